@@ -1,0 +1,1 @@
+"""Godambe matrices and tests."""

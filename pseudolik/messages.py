@@ -1,0 +1,113 @@
+"""Errors, warnings and the wording they share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class InputError(ValueError):
+    """A formula, frame, option or file that pseudolik cannot use, and how to fix it."""
+
+
+class PseudolikWarning(UserWarning):
+    """Something about the data or the fit that may change how the results are read."""
+
+
+def warn(message: str, category: type[Warning] = PseudolikWarning) -> None:
+    """Warn at the user's own line, however deep the call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals["__name__"] == "contextlib"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def in_experiment(name: str) -> Iterator[None]:
+    """Put the experiment's name on any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Experiment {name!r}: {error}") from error.__cause__
+
+
+def fold(text: str) -> str:
+    """Return `text` without differences of case, spacing or a byte-order mark."""
+    return "".join(text.casefold().replace("\ufeff", "").split())
+
+
+def show(value: Any) -> str:
+    """Quote a value briefly, without NumPy's type prefix."""
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def listing(items: Sequence[Any], most: int = 6) -> str:
+    """Quote the first few items and count the rest."""
+    text = ", ".join(show(item) for item in items[:most])
+    return text if len(items) <= most else f"{text} and {len(items) - most:,} more"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggest(word: Any, choices: Iterable[str]) -> str:
+    """Return a sentence with the choice nearest to `word`, or with the first choices."""
+    names = list(choices)
+    folded = {fold(name): name for name in reversed(names)}
+    target = fold(str(word))
+    near = difflib.get_close_matches(target, folded, n=1)
+    near = near or sorted((key for key in folded if target and target in key), key=len)
+    if near:
+        return f"Did you mean {show(folded[near[0]])}?"
+    return f"Choose from {listing(names, 8)}." if names else "There are none to choose from."
+
+
+def choose(option: str, value: Any, choices: Sequence[str]) -> str:
+    """Return the choice that `value` spells, in any letter case."""
+    for choice in choices:
+        if isinstance(value, str) and value.lower() == choice.lower():
+            return choice
+    raise InputError(f"{option}={show(value)} is not known. {suggest(value, choices)}")
+
+
+def check_number(
+    option: str, value: Any, above: float = 0.0, below: float = np.inf, *, closed: bool = False
+) -> float:
+    """Return `value` if it is a number between the bounds; `closed` admits the lower one."""
+    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not real or not (above < value < below or (closed and value == above)):
+        bound = f"of at least {above:g}" if closed else f"above {above:g}"
+        bound += f" and below {below:g}" if np.isfinite(below) else ""
+        raise InputError(f"{option} must be a finite number {bound}, not {show(value)}.")
+    return float(value)
+
+
+def check_count(option: str, value: Any, least: int) -> int:
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
+        raise InputError(f"{option} must be a whole number of at least {least}, not {show(value)}.")
+    return int(value)
+
+
+def check_flag(option: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{option} must be True or False, not {show(value)}.")
+    return bool(value)
+
+
+def reject_unknown(given: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse a misspelt keyword, as Python does, but with the nearest match."""
+    names = list(known)
+    for name in given:
+        if name not in names:
+            raise TypeError(f"There is no option {name!r} here. {suggest(name, names)}")

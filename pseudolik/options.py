@@ -1,0 +1,86 @@
+"""The options of a fit, checked once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from pseudolik.messages import (
+    InputError,
+    check_count,
+    check_flag,
+    check_number,
+    choose,
+    reject_unknown,
+    show,
+)
+from pseudolik.solver.penalties import PENALTIES
+
+TOLERANCE = 1e-8
+MAXITER = 200
+
+
+def _grid(lambdas: Any) -> np.ndarray:
+    try:
+        grid = np.atleast_1d(np.asarray(lambdas, dtype=float))
+    except (TypeError, ValueError):
+        grid = np.array([np.nan])
+    if grid.ndim != 1 or not len(grid) or not np.all(np.isfinite(grid) & (grid >= 0)):
+        raise InputError(f"lambdas must be finite numbers of at least 0, not {show(lambdas)}.")
+    return np.unique(grid)[::-1]
+
+
+@dataclass(frozen=True)
+class PathOptions:
+    """What `fit_path` takes."""
+
+    penalty: str = "scad"
+    a: float = 3.7
+    lambdas: Any = None
+    n_lambda: int = 100
+    lambda_min_ratio: float | None = None
+    max_selected: int | None = None
+    standardize: bool = True
+    tol: float = TOLERANCE
+    maxiter: int = MAXITER
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        reject_unknown(keywords, [field.name for field in fields(cls)])
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "penalty", choose("penalty", self.penalty, list(PENALTIES)))
+        PENALTIES[self.penalty](self.a)
+        if self.lambdas is not None:
+            object.__setattr__(self, "lambdas", _grid(self.lambdas))
+        check_count("n_lambda", self.n_lambda, 1)
+        if self.lambda_min_ratio is not None:
+            check_number("lambda_min_ratio", self.lambda_min_ratio, 0, 1)
+        if self.max_selected is not None:
+            check_count("max_selected", self.max_selected, 0)
+        check_flag("standardize", self.standardize)
+        check_number("tol", self.tol)
+        check_count("maxiter", self.maxiter, 1)
+
+
+@dataclass(frozen=True)
+class FitOptions(PathOptions):
+    """What `fit` takes."""
+
+    c: float | str = "auto"
+    small_sample: bool = True
+    refine: bool = True
+    cov_type: str = "HC0"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.c, str):
+            object.__setattr__(self, "c", choose("c", self.c, ["auto", "theory"]))
+        else:
+            object.__setattr__(self, "c", check_number("c", self.c))
+        check_flag("small_sample", self.small_sample)
+        check_flag("refine", self.refine)
+        cov_type = choose("cov_type", self.cov_type, ["HC0", "HC1", "HC3"])
+        object.__setattr__(self, "cov_type", cov_type)

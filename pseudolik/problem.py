@@ -1,0 +1,115 @@
+"""The arrays that the design hands to the numerical stages."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pseudolik.families import Response
+
+UNPENALIZED = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A design matrix, held once however many experiments use it."""
+
+    values: np.ndarray  # (columns, rows), so that a column is contiguous
+    predictor: np.ndarray  # (columns,) index of each column's predictor, or UNPENALIZED
+    intercept: bool  # column 0 is the intercept
+
+
+@dataclass(frozen=True, eq=False)
+class ExperimentData:
+    """The complete rows of one experiment."""
+
+    name: str
+    matrix: Matrix
+    response: Response
+    subjects: np.ndarray  # (rows,) subject numbers, common to all experiments
+    weight: float
+    scale: float | None  # None where it is estimated
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.subjects)
+
+    @cached_property
+    def repeats(self) -> sparse.csr_matrix | None:
+        """The (subjects, rows) indicator matrix, or None if every row is its own subject."""
+        distinct, codes = np.unique(self.subjects, return_inverse=True)
+        if len(distinct) == self.n_rows:
+            return None
+        return sparse.csr_matrix((np.ones(self.n_rows), (codes, np.arange(self.n_rows))))
+
+    @cached_property
+    def distinct_subjects(self) -> np.ndarray:
+        """The subjects in the order of `by_subject`."""
+        return self.subjects if self.repeats is None else np.unique(self.subjects)
+
+    def by_subject(self, values: np.ndarray) -> np.ndarray:
+        """Sum a (..., rows) array over each subject's rows."""
+        return values if self.repeats is None else (self.repeats @ values.T).T
+
+
+@dataclass(frozen=True)
+class Linked:
+    """Experiments joined, directly or not, by shared subjects."""
+
+    experiments: tuple[int, ...]
+    positions: tuple[np.ndarray | slice, ...]  # where each one's distinct subjects stand
+    n_subjects: int
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All experiments, with subjects numbered from 0."""
+
+    experiments: tuple[ExperimentData, ...]
+    penalty_weights: np.ndarray  # (predictors,), positive
+    n_subjects: int
+
+    @property
+    def n_predictors(self) -> int:
+        return len(self.penalty_weights)
+
+    def __sizeof__(self) -> int:
+        # Dask sends an argument to each worker once only if it reports a large size.
+        matrices = {experiment.matrix for experiment in self.experiments}
+        return 1024 + sum(matrix.values.nbytes for matrix in matrices)
+
+    @cached_property
+    def linked(self) -> tuple[Linked, ...]:
+        """The sets of experiments between which all covariances are zero."""
+        owned = [experiment.distinct_subjects for experiment in self.experiments]
+        owner = np.repeat(np.arange(len(owned)), [len(subjects) for subjects in owned])
+        member = sparse.csr_matrix((np.ones(len(owner)), (owner, np.concatenate(owned))))
+        count, labels = connected_components(member @ member.T, directed=False)
+        sets = []
+        for label in range(count):
+            inside = tuple(np.flatnonzero(labels == label).tolist())
+            every = np.unique(np.concatenate([owned[k] for k in inside]))
+            positions = tuple(
+                slice(None) if np.array_equal(every, owned[k]) else np.searchsorted(every, owned[k])
+                for k in inside
+            )
+            sets.append(Linked(inside, positions, len(every)))
+        return tuple(sets)
+
+    def take(self, keep: np.ndarray) -> "Problem":
+        """Return the problem on the subjects where `keep` is true."""
+        number = np.cumsum(keep) - 1
+        matrices: dict[tuple[Matrix, bytes], Matrix] = {}
+        experiments = []
+        for old in self.experiments:
+            rows = np.flatnonzero(keep[old.subjects])
+            key = old.matrix, rows.tobytes()
+            if key not in matrices:
+                matrices[key] = replace(old.matrix, values=old.matrix.values.take(rows, axis=1))
+            response, subjects = old.response.take(rows), number[old.subjects[rows]]
+            experiments.append(
+                replace(old, matrix=matrices[key], response=response, subjects=subjects)
+            )
+        return Problem(tuple(experiments), self.penalty_weights, int(keep.sum()))

@@ -1,0 +1,1 @@
+"""The results object, its tables, plots and storage."""

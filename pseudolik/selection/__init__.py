@@ -1,0 +1,1 @@
+"""pseu-BIC, its constant, and the search for its minimum."""

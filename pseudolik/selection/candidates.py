@@ -1,0 +1,129 @@
+"""Candidate models: sets of predictors with their unpenalised refits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pseudolik.solver import linalg
+from pseudolik.solver.refit import Refit, refit
+from pseudolik.solver.scaling import Scaled, ScaledExperiment
+
+# A fit that leaves less than this share of the null deviance leaves only rounding.
+_EXACT = 1e-22
+
+
+@dataclass(frozen=True)
+class Part:
+    """One experiment's refit, without anything of the length of its rows."""
+
+    columns: np.ndarray  # those estimated, the unpenalised first
+    aliased: np.ndarray
+    coef: np.ndarray  # on standardised columns
+    scale: float
+    llf: float  # w_k l_k
+    trace: float  # tr(H^-1 V) at unit weight
+    excess: float  # variance of the residuals over what a fixed dispersion says; else 1
+    correlation: float  # between the residuals of one subject
+    converged: bool
+    separated: bool
+    exact: bool
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A set of predictors with its refit."""
+
+    selected: tuple[int, ...]
+    parts: tuple[Part, ...]
+    llf: float
+
+    @property
+    def converged(self) -> bool:
+        return all(part.converged for part in self.parts)
+
+    @property
+    def separated(self) -> bool:
+        return any(part.separated for part in self.parts)
+
+
+class Candidates:
+    """Refits each set once, starting from the last fit that had a finite maximum."""
+
+    def __init__(self, scaled: Scaled) -> None:
+        self.scaled = scaled
+        self._seen: dict[tuple[int, ...], Candidate] = {}
+        self._warm = [experiment.null_coef for experiment in scaled.experiments]
+
+    def __call__(self, selected: tuple[int, ...]) -> Candidate:
+        if selected not in self._seen:
+            self._seen[selected] = self._evaluate(selected)
+        return self._seen[selected]
+
+    def _evaluate(self, selected: tuple[int, ...]) -> Candidate:
+        scaled = self.scaled
+        groups = np.array([scaled.problem.n_predictors, *selected])
+        fitted = {}
+        for shared, members in scaled.sharing.items():
+            columns = shared.of(groups)
+            x = shared.gather(columns)
+            for k in members:
+                fitted[k] = self._part(k, columns, x)
+        parts = tuple(fitted[k] for k in range(len(fitted)))
+        return Candidate(selected, parts, sum(part.llf for part in parts))
+
+    def _part(self, k: int, columns: np.ndarray, x: np.ndarray) -> Part:
+        experiment = self.scaled.experiments[k]
+        data, response = experiment.data, experiment.response
+        start = self._warm[k][columns]
+        if not response.evaluate(response.offset + start @ x)[0] <= experiment.null.deviance:
+            start = experiment.null_coef[columns]
+        fit = refit(x, response, start)
+        if fit.converged and not fit.separated:
+            self._warm[k] = np.zeros_like(experiment.null_coef)
+            self._warm[k][columns[fit.keep]] = fit.coef
+
+        floor = _EXACT * experiment.null.deviance
+        deviance = max(fit.deviance, floor)
+        scale = data.scale or response.dispersion(deviance)
+        excess, correlation = _residual_moments(experiment, fit)
+        return Part(
+            columns=columns[fit.keep],
+            aliased=columns[~fit.keep],
+            coef=fit.coef,
+            scale=scale,
+            llf=data.weight * response.loglike(deviance, scale),
+            trace=_trace(experiment, x if fit.keep.all() else x[fit.keep], fit) / scale,
+            excess=excess,
+            correlation=correlation,
+            converged=fit.converged,
+            separated=fit.separated,
+            exact=fit.deviance <= floor and not fit.separated,
+        )
+
+
+def _trace(experiment: ScaledExperiment, x: np.ndarray, fit: Refit) -> float:
+    """Return tr(H^-1 V) for one experiment at unit weight and dispersion."""
+    if experiment.data.repeats is None:
+        variability = linalg.weighted_gram(x, fit.score**2)
+    else:
+        scores = experiment.data.by_subject(x * fit.score)
+        variability = scores @ scores.T
+    return float(np.vdot(linalg.inverse(fit.lower), variability))
+
+
+def _residual_moments(experiment: ScaledExperiment, fit: Refit) -> tuple[float, float]:
+    data, response = experiment.data, experiment.response
+    fixed = None if response.binary else data.scale
+    if fixed is None and data.repeats is None:
+        return 1.0, 0.0
+    residuals = response.pearson(fit.eta)
+    squares = float(residuals @ residuals) + 1e-300
+    correlation = 0.0
+    if data.repeats is not None:
+        counts = np.diff(data.repeats.indptr).astype(float)
+        products = np.sum(data.by_subject(residuals) ** 2) - squares
+        correlation = products / (counts @ (counts - 1)) * data.n_rows / squares
+    excess = 1.0
+    if fixed is not None:  # the trace that a predictor unrelated to the others would have
+        excess = float(fit.score @ fit.score / (fixed * response.information(fit.eta).sum()))
+    return excess, float(np.clip(correlation, 0, 1))

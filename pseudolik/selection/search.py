@@ -1,0 +1,109 @@
+"""The search for the lowest pseu-BIC: along the path, then by single moves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pseudolik.options import FitOptions
+from pseudolik.selection.candidates import Candidate, Candidates
+from pseudolik.selection.criterion import Criterion
+from pseudolik.selection.gamma import choose_gamma
+from pseudolik.selection.inflation import Inflation
+from pseudolik.selection.refine import Move, refine
+from pseudolik.solver.path import PathPoint, PathSolver
+from pseudolik.solver.scaling import Scaled
+
+# The default grid ends once pseu-BIC is above its minimum by the price of this many predictors.
+_PAST_MINIMUM = 25
+_SMALLEST_RATIO = 1e-10
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Everything the search looked at."""
+
+    solver: PathSolver | None  # None for a subset that the user chose
+    visited: tuple[tuple[PathPoint, Candidate], ...]  # the path, led by the empty model
+    best: int  # position in `visited`
+    moves: tuple[Move, ...]
+    model: Candidate
+    criterion: Criterion
+
+
+def select(scaled: Scaled, options: FitOptions, tick: Callable[[], object] = int) -> Selection:
+    """Choose the predictors, calling `tick` after each path point and move."""
+    walk = _Walk(scaled, options, tick)
+    best, criterion = walk.follow(walk.empty)
+    if walk.visited[best][1] is not walk.empty:  # gamma is sharper at this pilot
+        best, criterion = walk.follow(walk.visited[best][1])
+    solver = walk.solver
+    if solver.stop_reason is None and len(solver.points) < len(solver.grid):
+        solver.stop_reason = "pseu-BIC is far past its minimum"
+
+    model, moves = walk.visited[best][1], []
+    if options.refine:
+        for move in refine(walk.candidates, criterion, model, options.max_selected):
+            moves.append(move)
+            model = move.model
+            tick()
+    return Selection(solver, tuple(walk.visited), best, tuple(moves), model, criterion)
+
+
+def fix(scaled: Scaled, selected: tuple[int, ...], options: FitOptions) -> Selection:
+    """Score a set that was chosen elsewhere."""
+    candidates = Candidates(scaled)
+    model = candidates(selected)
+    criterion = _criterion(scaled, model, options)
+    inflation = Inflation(scaled, candidates(()), options)
+    return Selection(None, (), 0, (), model, inflation.at(criterion, model))
+
+
+def _criterion(scaled: Scaled, pilot: Candidate, options: FitOptions) -> Criterion:
+    return Criterion(scaled, *choose_gamma(scaled, pilot, options.c), options.small_sample)
+
+
+class _Walk:
+    """The path with its refits, computed only as far as the criterion needs it."""
+
+    def __init__(self, scaled: Scaled, options: FitOptions, tick: Callable[[], object]) -> None:
+        self.scaled, self.options, self.tick = scaled, options, tick
+        self.solver, self.candidates = PathSolver(scaled, options), Candidates(scaled)
+        self.empty = self.candidates(())
+        self.inflation = Inflation(scaled, self.empty, options)
+        self.visited: list[tuple[PathPoint, Candidate]] = []
+        self.automatic = options.lambdas is None and options.lambda_min_ratio is None
+        if self.solver.grid[0] < scaled.lambda_max:
+            self.visited.append((self.solver.empty, self.empty))
+
+    def follow(self, pilot: Candidate) -> tuple[int, Criterion]:
+        """Return the path's best position, and the criterion with gamma taken at `pilot`."""
+        plain = _criterion(self.scaled, pilot, self.options)
+        leader, criterion = self.empty, self.inflation.at(plain, self.empty)
+        values: list[float] = []
+        while len(values) < len(self.visited) or self._advance(criterion, values):
+            model = self.visited[len(values)][1]
+            if self.inflation.prefers(plain, model, leader):
+                leader, criterion = model, self.inflation.at(plain, model)
+                values = [criterion(earlier) for _, earlier in self.visited[: len(values)]]
+            values.append(criterion(model))
+        return int(np.argmin(values)), criterion
+
+    def _advance(self, criterion: Criterion, values: list[float]) -> bool:
+        solver = self.solver
+        if self.automatic and values:
+            last, best = self.visited[-1][1].selected, self.visited[np.argmin(values)][1].selected
+            if len(last) >= len(best) + _PAST_MINIMUM:
+                price = criterion.gamma * criterion.nominal_df[list(last)].mean()
+                if values[-1] > min(values) + _PAST_MINIMUM * price:
+                    return False
+            at_end = len(solver.points) == len(solver.grid) > 1
+            # Just past the best model there may be weaker predictors still to come.
+            unfinished = len(last) < min(len(best) + 3, len(self.scaled.usable))
+            if at_end and unfinished and solver.grid[-1] > _SMALLEST_RATIO * solver.grid[0]:
+                solver.extend()
+        point = solver.advance()
+        if point is not None:
+            self.visited.append((point, self.candidates(point.selected)))
+            self.tick()
+        return point is not None

@@ -1,0 +1,1 @@
+"""The penalised path and the unpenalised refit, on arrays only."""

@@ -1,0 +1,58 @@
+"""Standardised views of a design matrix, shared by the experiments that use it."""
+
+import numpy as np
+
+from pseudolik.problem import UNPENALIZED, Matrix
+from pseudolik.solver import kernels
+
+
+class Columns:
+    """Columns of mean square 1, centred if there is an intercept, and 0 if constant.
+
+    The unpenalised columns form one more group, numbered after the predictors. Only `rough`,
+    in single precision, is stored whole: it serves to screen predictors and never to fit them.
+    """
+
+    def __init__(self, matrix: Matrix, n_predictors: int) -> None:
+        # One array type, however the matrix arrived, means one compiled version of each kernel.
+        self.values = np.ascontiguousarray(matrix.values).view(np.ndarray)
+        self.values.flags.writeable = False
+        self.intercept = matrix.intercept
+        self.n_columns, self.n_rows = self.values.shape
+        self.center, self.gain = np.empty(self.n_columns), np.empty(self.n_columns)
+        self.rough = np.empty(self.values.shape, dtype=np.float32)
+        kernels.standardize(self.values, self.intercept, self.center, self.gain, self.rough)
+        self.group = np.where(matrix.predictor == UNPENALIZED, n_predictors, matrix.predictor)
+        self.width = np.bincount(self.group, minlength=n_predictors + 1)
+        self._order = np.argsort(self.group, kind="stable")
+        self._start = np.cumsum(self.width) - self.width
+        self.unpenalized = self.of(np.array([n_predictors]))
+
+    def of(self, groups: np.ndarray) -> np.ndarray:
+        """Return the columns of `groups`, group by group."""
+        width = self.width[groups]
+        shift = self._start[groups] - (np.cumsum(width) - width)
+        return self._order[np.repeat(shift, width) + np.arange(width.sum())]
+
+    def gather(self, columns: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Return standardised `columns` as a (columns, rows) array."""
+        out = np.empty((len(columns), self.n_rows)) if out is None else out
+        kernels.gather(self.values, self.center, self.gain, np.array(columns, np.int64), out)
+        return out
+
+    def moments(self, weights: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """Return sum(w x), sum(w x^2) and sum(score x) for every column."""
+        out = np.empty((3, self.n_columns))
+        kernels.moments(self.values, self.center, self.gain, weights.copy(), score.copy(), out)
+        return out
+
+    def total(self, per_column: np.ndarray) -> np.ndarray:
+        """Sum over each predictor's columns."""
+        return np.bincount(self.group, per_column, minlength=len(self.width))[:-1]
+
+    def unscale(self, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """Map coefficients (along the first axis) to the data's scale; the intercept is first."""
+        raw = (coef.T * self.gain[columns]).T
+        if self.intercept:
+            raw[0] -= self.center[columns] @ raw
+        return raw

@@ -1,0 +1,175 @@
+"""The compiled loops. Each releases the GIL and returns within a fraction of a second."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+
+def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": {"reassoc", "contract", "nsz"},
+        "error_model": "numpy",
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return numba.njit(**options)(function)
+
+
+@_kernel
+def standardize(
+    values: np.ndarray, centred: bool, center: np.ndarray, gain: np.ndarray, rough: np.ndarray
+) -> None:
+    """Find each column's centre and 1 / spread (0 if constant), and write it so to `rough`."""
+    n = values.shape[1]
+    for j in range(values.shape[0]):
+        x, out = values[j], rough[j]
+        mean = 0.0
+        if centred and j > 0:
+            for i in range(n):
+                mean += x[i]
+            mean /= n
+        drift = squares = 0.0
+        for i in range(n):
+            drift += x[i] - mean
+            squares += (x[i] - mean) ** 2
+        if centred and j > 0:
+            squares -= drift * drift / n
+            mean += drift / n
+        factor = math.sqrt(n / squares) if squares > n * (1e-14 * mean) ** 2 else 0.0
+        center[j], gain[j] = mean, factor
+        for i in range(n):
+            out[i] = (x[i] - mean) * factor
+
+
+@_kernel
+def gather(
+    values: np.ndarray, center: np.ndarray, gain: np.ndarray, columns: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the standardised `columns` to `out`."""
+    for row in range(len(columns)):
+        j = columns[row]
+        x, target, mean, factor = values[j], out[row], center[j], gain[j]
+        for i in range(len(x)):
+            target[i] = (x[i] - mean) * factor
+
+
+@_kernel
+def moments(
+    values: np.ndarray,
+    center: np.ndarray,
+    gain: np.ndarray,
+    weights: np.ndarray,
+    score: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write sum(w x), sum(w x^2) and sum(score x) of every standardised column to `out`."""
+    for j in range(values.shape[0]):
+        x, mean = values[j], center[j]
+        first = second = product = 0.0
+        for i in range(len(x)):
+            value = x[i] - mean
+            first += weights[i] * value
+            second += weights[i] * value * value
+            product += score[i] * value
+        out[0, j], out[1, j], out[2, j] = first * gain[j], second * gain[j] ** 2, product * gain[j]
+
+
+@_kernel
+def descend(
+    gram: np.ndarray,
+    size: np.ndarray,
+    beta: np.ndarray,
+    score: np.ndarray,
+    unit: np.ndarray,
+    start: np.ndarray,
+    owner: np.ndarray,
+    slot: np.ndarray,
+    threshold: np.ndarray,
+    knee: float,
+    bend: float,
+    tolerance: float,
+    sweeps: int,
+    work: np.ndarray,
+) -> float:
+    """Run group descent on a penalised quadratic, updating `beta` and `score` in place.
+
+    Group g's coordinates are (owner[c], slot[c]) for c in start[g]:start[g + 1]. Returns the
+    largest optimality residual met in the last sweep; with no sweeps, the current one.
+
+    An update replaces the penalty by its tangent and the group's curvature by a diagonal bound.
+    Both lie above what they replace, so the objective falls however flat the likelihood is.
+    """
+    curvature, pull = work[0], work[1]
+    for g in range(len(threshold) if sweeps else 0):
+        first = start[g]
+        for c in range(start[g], start[g + 1]):
+            k, i = owner[c], slot[c]
+            if k != owner[first]:
+                first = c
+            bound, other = 0.0, first
+            while other < start[g + 1] and owner[other] == k:  # Gershgorin, on correlations
+                j = slot[other]
+                if gram[k, j, j] > 0:
+                    bound += abs(gram[k, i, j]) * math.sqrt(gram[k, i, i] / gram[k, j, j])
+                other += 1
+            curvature[c] = bound + 1e-14 * unit[k, i] ** 2
+
+    worst = 0.0
+    for _ in range(max(sweeps, 1)):
+        worst = 0.0
+        for g in range(len(threshold)):
+            low, high, level = start[g], start[g + 1], threshold[g]
+            norm = force = 0.0
+            for c in range(low, high):
+                norm += beta[owner[c], slot[c]] ** 2
+                force += score[owner[c], slot[c]] ** 2
+            norm = math.sqrt(norm)
+            if norm == 0 and force <= level * level:
+                continue
+            slope = max(level - bend * max(norm - knee * level, 0.0), 0.0)
+            on_score, on_beta = (1.0, slope / norm) if norm else (1 - level / math.sqrt(force), 0.0)
+            residual = 0.0
+            for c in range(low, high):
+                k, i = owner[c], slot[c]
+                residual += ((on_score * score[k, i] - on_beta * beta[k, i]) / unit[k, i]) ** 2
+            residual = math.sqrt(residual)
+            worst = max(worst, residual)
+            if sweeps == 0 or residual <= 0.25 * tolerance:
+                continue
+
+            force = steepest = 0.0
+            for c in range(low, high):
+                pull[c] = curvature[c] * beta[owner[c], slot[c]] + score[owner[c], slot[c]]
+                force += pull[c] ** 2
+                steepest = max(steepest, curvature[c])
+            force = math.sqrt(force)
+            # The new norm r solves sum (pull / (curvature r + slope))^2 = 1; Newton's method
+            # on the reciprocal root rises to it, in one step if the curvatures are equal.
+            norm = max(force - slope, 0.0) / steepest
+            for _ in range(50 if norm > 0 and slope > 0 else 0):
+                total = change = 0.0
+                for c in range(low, high):
+                    inverse = 1 / (curvature[c] * norm + slope)
+                    total += (pull[c] * inverse) ** 2
+                    change += (pull[c] * inverse) ** 2 * curvature[c] * inverse
+                step = total * (math.sqrt(total) - 1) / change
+                norm += step
+                if step <= 1e-7 * norm:
+                    break
+            for c in range(low, high):
+                k, i = owner[c], slot[c]
+                new = pull[c] / (curvature[c] + slope / norm) if norm > 0 else 0.0
+                step = new - beta[k, i]
+                if step != 0:
+                    beta[k, i] = new
+                    row, target = gram[k, i], score[k]
+                    for j in range(size[k]):
+                        target[j] -= step * row[j]
+        if worst <= tolerance:
+            break
+    return worst

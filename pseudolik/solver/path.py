@@ -1,0 +1,148 @@
+"""The penalised path, one lambda at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pseudolik.options import PathOptions
+from pseudolik.solver.penalties import PENALTIES
+from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.screening import Screen
+from pseudolik.solver.working import WorkingSet
+
+DEFAULT_RATIO = 1e-3
+
+
+@dataclass(frozen=True)
+class PathPoint:
+    """A stationary point of the objective."""
+
+    level: float  # lambda
+    selected: tuple[int, ...]
+    coefficients: tuple[tuple[np.ndarray, np.ndarray], ...]  # (columns, values) by experiment
+    converged: bool
+
+
+class PathSolver:
+    """Follows the path down a grid, and can be paused between its points."""
+
+    def __init__(self, scaled: Scaled, options: PathOptions) -> None:
+        self.scaled, self.options = scaled, options
+        self.grid = _grid(scaled, options)
+        self.points: list[PathPoint] = []
+        self.stop_reason: str | None = None
+        self.at_limit = False
+        self._penalty = PENALTIES[options.penalty](options.a)
+        self._tolerance = options.tol * scaled.residual_size
+        self._working = WorkingSet(scaled)
+        self._null = self._working.state
+        self._screen = Screen(scaled)
+        self._entry = scaled.entry
+        self._level = scaled.lambda_max
+        self.empty = self._point(scaled.lambda_max, True)
+
+    def advance(self) -> PathPoint | None:
+        """Solve the next point; return None at the end of the path."""
+        if self.stop_reason or len(self.points) == len(self.grid):
+            return None
+        if self._all_separated():
+            self.stop_reason = (
+                "the model separates every experiment, so smaller penalties change nothing "
+                "and the last coefficients have no finite limit"
+            )
+            return None
+        level = float(self.grid[len(self.points)])
+        point = self._point(level, level >= self.scaled.lambda_max or self._solve(level))
+        if not self._within_limit():
+            limit = self.options.max_selected
+            self.at_limit = True
+            self.stop_reason = "the next model " + (
+                "leaves an experiment under two rows per parameter (the default max_selected)"
+                if limit is None
+                else f"exceeds max_selected={limit}"
+                if len(point.selected) > limit
+                else "has as many parameters as an experiment has rows"
+            )
+            return None
+        self.points.append(point)
+        return point
+
+    def extend(self) -> None:
+        """Continue the grid at its own spacing, to twice its length."""
+        self.grid = np.concatenate([self.grid, self.grid[1:] * self.grid[-1] / self.grid[0]])
+
+    def _point(self, level: float, converged: bool) -> PathPoint:
+        working = self._working
+        coefficients = tuple(map(working.coefficients, range(len(working.beta))))
+        return PathPoint(level, tuple(working.selected().tolist()), coefficients, converged)
+
+    def _within_limit(self) -> bool:
+        return self.scaled.fits(self._working.selected(), self.options.max_selected)
+
+    def _all_separated(self) -> bool:
+        binary = all(e.response.binary for e in self.scaled.experiments)
+        return binary and bool(np.all(self._working.state.deviance < 1e-6 * self._null.deviance))
+
+    def _admit(self, cutoff: float) -> bool:
+        """Add the strongest predictors above `cutoff`, at most doubling the working set."""
+        working = self._working
+        outside = np.flatnonzero((self._entry > cutoff) & ~working.held[:-1])
+        if len(outside):
+            order = np.argsort(-self._entry[outside], kind="stable")
+            working.add(outside[order[: max(16, len(working.groups))]])
+        return bool(len(outside))
+
+    def _solve(self, level: float) -> bool:
+        working = self._working
+        self._admit(max(2 * level - self._level, 0.9 * level))  # the strong rule
+        self._level = level
+        while True:
+            converged = self._solve_working_set(level)
+            if working.held.all():
+                return converged
+            self._entry = self._screen.entry(working.state.row_score)
+            if not self._admit(level):
+                return converged
+
+    def _solve_working_set(self, level: float) -> bool:
+        """Take proximal Newton steps, keeping old Hessians for as long as they serve."""
+        working, tolerance = self._working, self._tolerance
+        model = working.quadratic(level, self._penalty)
+        objective = working.state.loss + model.cost(working.beta)
+        previous, fresh = np.inf, not working.curved
+        for _ in range(self.options.maxiter):
+            residual = model.descend(working.beta, working.score, tolerance, 0)
+            if residual <= tolerance:
+                return True
+            if residual > 0.2 * previous and not fresh:
+                working.refresh()
+                fresh = True
+            target = max(0.02 * residual * bool(working.curved), 0.5 * tolerance)
+            for _ in range(25):
+                beta = working.beta.copy()
+                model.minimize(beta, working.score.copy(), target)
+                state = working.evaluate(beta)
+                trial = state.loss + model.cost(beta)
+                if trial <= objective + 1e-11 * self._null.loss or not working.curved:
+                    break
+                # A concave penalty can rise along the step, so shorten it through the model.
+                if fresh:
+                    working.stiffen(3.0)
+                else:
+                    working.refresh()
+                    fresh = True
+            else:
+                working.refresh()
+                return False
+            working.move(beta, state)
+            objective, previous, fresh = trial, residual, not working.curved
+        return model.descend(working.beta, working.score, tolerance, 0) <= tolerance
+
+
+def _grid(scaled: Scaled, options: PathOptions) -> np.ndarray:
+    if options.lambdas is not None:
+        return options.lambdas
+    if scaled.lambda_max == 0:
+        return np.zeros(1)
+    ratio = options.lambda_min_ratio or DEFAULT_RATIO
+    return scaled.lambda_max * np.geomspace(1, ratio, options.n_lambda)

@@ -1,0 +1,48 @@
+"""Group penalties, as functions of a predictor's norm t and its threshold lambda."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pseudolik.messages import check_number
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Omega'(t) is lambda up to t = `knee` * lambda, then falls by `bend` per unit of t to 0."""
+
+    knee: float
+    bend: float
+
+    def slope(self, norm: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+        excess = np.maximum(norm - self.knee * threshold, 0)
+        return np.maximum(threshold - self.bend * excess, 0)
+
+    def value(self, norm: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+        if self.bend:
+            norm = np.minimum(norm, (self.knee + 1 / self.bend) * threshold)
+        excess = np.maximum(norm - self.knee * threshold, 0)
+        return threshold * norm - self.bend * excess**2 / 2
+
+    def concavity(self, norm: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+        """Return -Omega''(t)."""
+        return self.bend * ((norm > self.knee * threshold) & (self.slope(norm, threshold) > 0))
+
+
+def scad(a: float) -> Penalty:
+    """Omega'(t) = lambda for t <= lambda, then (a lambda - t)+ / (a - 1)."""
+    return Penalty(1.0, 1 / (check_number("For SCAD, a", a, above=2) - 1))
+
+
+def mcp(a: float) -> Penalty:
+    """Omega'(t) = (lambda - t / a)+."""
+    return Penalty(0.0, 1 / check_number("For MCP, a", a, above=1))
+
+
+def lasso(a: float) -> Penalty:
+    """Omega'(t) = lambda; `a` plays no part."""
+    return Penalty(0.0, 0.0)
+
+
+PENALTIES: dict[str, Callable[[float], Penalty]] = {"scad": scad, "mcp": mcp, "lasso": lasso}

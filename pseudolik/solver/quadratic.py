@@ -1,0 +1,118 @@
+"""The inner problem: a penalised quadratic on the working set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pseudolik.solver import kernels, linalg
+from pseudolik.solver.penalties import Penalty
+
+_ROUNDS = 30
+_LENGTHS = 2.0 ** np.arange(-12, 6)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each group's coordinates stand in the (experiments, slots) arrays."""
+
+    size: np.ndarray  # (experiments,) slots in use
+    start: np.ndarray  # (groups + 1,) offsets into the next three
+    owner: np.ndarray  # experiment of each coordinate
+    slot: np.ndarray
+    group: np.ndarray
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum an (experiments, slots) array within each group."""
+        return np.bincount(self.group, values[self.owner, self.slot], len(self.start) - 1)
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """Minimises sum_k (d_k' G_k d_k / 2 - score_k' d_k) + sum_j Omega(||beta_j + d_j||)."""
+
+    gram: np.ndarray  # (experiments, slots, slots)
+    unit: np.ndarray  # (experiments, slots)
+    layout: Layout
+    threshold: np.ndarray  # (groups,)
+    penalty: Penalty
+
+    def cost(self, beta: np.ndarray) -> float:
+        """Return the penalty at `beta`."""
+        return float(self.penalty.value(np.sqrt(self.layout.total(beta**2)), self.threshold).sum())
+
+    def descend(self, beta: np.ndarray, score: np.ndarray, tolerance: float, sweeps: int) -> float:
+        """Run at most `sweeps` sweeps in place, and return the optimality residual."""
+        layout, penalty = self.layout, self.penalty
+        return kernels.descend(
+            *(self.gram, layout.size, beta, score, self.unit),
+            *(layout.start, layout.owner, layout.slot, self.threshold, penalty.knee, penalty.bend),
+            *(float(tolerance), sweeps, np.empty((2, len(layout.slot)))),
+        )
+
+    def minimize(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:
+        """Descend in place; where collinearity makes that crawl, add Newton steps."""
+        size = self.layout.size
+        # Sweep for about as long as a Newton step takes, and briefly enough for Ctrl-C.
+        sweeps = max(1, min(40 + int(size.max()) // 2, int(2e8 / (size @ size + 1))))
+        for _ in range(_ROUNDS):
+            if self.descend(beta, score, tolerance, sweeps) <= tolerance:
+                return
+            self._newton(beta, score)
+            if self.descend(beta, score, tolerance, 2) <= tolerance:
+                return
+            self._newton(beta, score)
+
+    def _newton(self, beta: np.ndarray, score: np.ndarray) -> None:
+        """Move the non-zero groups to the best point found along their Newton direction."""
+        layout = self.layout
+        norm = np.sqrt(layout.total(beta**2))
+        step = self._direction(beta, score, norm)
+        change = np.zeros_like(score)
+        for k, size in enumerate(layout.size):
+            change[k, :size] = self.gram[k, :size, :size] @ step[k, :size]
+        inward, length = layout.total(beta * step), layout.total(step**2)
+        # The penalty has a kink where a group passes through zero.
+        kinks = -inward[inward < 0] / length[inward < 0]
+        t = np.concatenate([[0.0], _LENGTHS, np.sort(kinks)[:8]])
+        norms = np.sqrt(np.maximum(norm**2 + t[:, None] * (2 * inward + t[:, None] * length), 0))
+        cost = self.penalty.value(norms, self.threshold)
+        value = t * (t * np.vdot(step, change) / 2 - np.vdot(step, score)) + (cost - cost[0]).sum(1)
+        # Close to the solution the differences are rounding, and the full step is right.
+        best = t[np.argmin(value - 1e-14 * cost[0].sum() * (t == 1))]
+        beta += best * step
+        score -= best * change
+
+    def _direction(self, beta: np.ndarray, score: np.ndarray, norm: np.ndarray) -> np.ndarray:
+        """Solve for the Newton step without forming the stacked Hessian.
+
+        With c_j = Omega' / ||beta_j|| and unit vectors u_j, that Hessian is the block-diagonal
+        G_k + diag(c) less sum_j (c_j - Omega'') u_j u_j', so Woodbury's identity applies.
+        """
+        layout = self.layout
+        safe = np.where(norm > 0, norm, np.inf)
+        ridge = self.penalty.slope(norm, self.threshold) / safe
+        moving = ((norm > 0) | (self.threshold == 0))[layout.group]
+        curved = np.flatnonzero(ridge > 0)
+        coupling, pull, parts = np.zeros((len(curved),) * 2), np.zeros(len(curved)), []
+        for k in range(len(layout.size)):
+            mine = moving & (layout.owner == k)
+            slots, groups = layout.slot[mine], layout.group[mine]
+            block = self.gram[k][np.ix_(slots, slots)]
+            block[np.diag_indices(len(slots))] += ridge[groups] + 1e-14 * self.unit[k, slots] ** 2
+            root = linalg.invert_lower(linalg.damped_cholesky(block))
+            force = root @ (score[k, slots] - ridge[groups] * beta[k, slots])
+            radial = root @ ((groups[:, None] == curved) * (beta[k, slots] / safe[groups])[:, None])
+            coupling += radial.T @ radial
+            pull += radial.T @ force
+            parts.append((slots, root, force, radial))
+        along = np.zeros(len(curved))
+        # Where the penalty's concavity makes the Hessian indefinite, leave it out.
+        for concavity in (self.penalty.concavity(norm, self.threshold), 0.0):
+            lower = linalg.cholesky(np.diag((1 + 1e-12) / (ridge + concavity)[curved]) - coupling)
+            if lower is not None:
+                along = linalg.solve(lower, pull)
+                break
+        step = np.zeros_like(beta)
+        for k, (slots, root, force, radial) in enumerate(parts):
+            step[k, slots] = root.T @ (force + radial @ along)
+        return step

@@ -1,0 +1,182 @@
+"""The null model, and the coordinates in which each predictor's norm is the plain one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pseudolik.families import Response
+from pseudolik.messages import InputError, in_experiment, plural
+from pseudolik.problem import ExperimentData, Matrix, Problem
+from pseudolik.solver import linalg
+from pseudolik.solver.columns import Columns
+from pseudolik.solver.refit import Refit, first_guess, refit
+
+_NO_INFORMATION = 1e-10  # relative to an ordinary column
+
+
+@dataclass(frozen=True)
+class ScaledExperiment:
+    """An experiment ready for the solver."""
+
+    data: ExperimentData
+    columns: Columns
+    response: Response  # with `shift` taken off
+    shift: float  # the mean of a Gaussian response, whose origin would cost digits
+    null: Refit
+    null_coef: np.ndarray  # (columns,) on standardised columns
+    factor: float  # w_k / (n * null dispersion): turns l_k into its share of l_I / n
+    transform: linalg.BlockDiagonal  # from the penalty's coordinates to standardised columns
+    unit: np.ndarray  # (columns,) root of each coordinate's null information
+    rank: np.ndarray  # (predictors,)
+    null_score: np.ndarray  # (predictors,) squared norm of the null gradient
+
+    def unscale(self, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """Return coefficients on the data's scale."""
+        raw = self.columns.unscale(columns, coef)
+        raw[:1] += self.shift
+        return raw
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """A problem ready for the solver."""
+
+    problem: Problem
+    experiments: tuple[ScaledExperiment, ...]
+    sharing: dict[Columns, list[int]]  # the experiments on each matrix
+    rank: np.ndarray  # (experiments, predictors)
+    multiplier: np.ndarray  # (predictors,) m_j
+    entry: np.ndarray  # (predictors,) the lambda below which each would enter the null model
+    residual_size: float  # the scale of gradients, to which tolerances refer
+
+    @property
+    def lambda_max(self) -> float:
+        return float(self.entry.max(initial=0.0))
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The predictors that vary in some experiment."""
+        return np.flatnonzero(self.rank.any(axis=0))
+
+    def fits(self, selected: np.ndarray, max_selected: int | None) -> bool:
+        """Say whether a model is within `max_selected`, or by default has 2 rows a parameter."""
+        size = self.rank[:, selected].sum(axis=1)
+        rows = np.array([experiment.data.n_rows for experiment in self.experiments])
+        total = size + [len(experiment.null.coef) for experiment in self.experiments]
+        room = total <= rows - 2
+        if max_selected is None:
+            return bool(np.all((size == 0) | (room & (2 * total <= rows))))
+        return len(selected) <= max_selected and bool(room.all())
+
+
+def scale_problem(problem: Problem, standardize: bool = True) -> Scaled:
+    """Fit the null model and learn every scale from these rows alone."""
+    shared: dict[Matrix, Columns] = {}
+    sharing: dict[Columns, list[int]] = {}
+    experiments = []
+    for k, data in enumerate(problem.experiments):
+        if data.matrix not in shared:
+            shared[data.matrix] = Columns(data.matrix, problem.n_predictors)
+        sharing.setdefault(shared[data.matrix], []).append(k)
+        with in_experiment(data.name):
+            experiments.append(_scale(data, shared[data.matrix], problem.n_subjects, standardize))
+    rank = np.array([experiment.rank for experiment in experiments])
+    multiplier = problem.penalty_weights.copy()
+    if standardize:
+        multiplier *= np.sqrt(np.maximum(rank.sum(axis=0), 1))
+    entry = np.sqrt(np.sum([e.null_score for e in experiments], axis=0)) / multiplier
+    size = min(np.sqrt(e.factor * np.sum(e.response.pearson(e.null.eta) ** 2)) for e in experiments)
+    return Scaled(problem, tuple(experiments), sharing, rank, multiplier, entry, float(size))
+
+
+def _fit_null(x: np.ndarray, response: Response) -> Refit:
+    if len(response.y) < len(x) + 2:
+        raise InputError(
+            f"{plural(len(response.y), 'complete row')} cannot support "
+            f"{plural(len(x), 'unpenalised parameter')}. Add rows or penalise more terms."
+        )
+    if np.ptp(response.y) == 0:
+        raise InputError("the response is constant in these rows.")
+    return refit(x, response, first_guess(x, response))
+
+
+def _scale(data: ExperimentData, columns: Columns, n: int, standardize: bool) -> ScaledExperiment:
+    response, shift = data.response, 0.0
+    if response.family.linear and columns.intercept:
+        shift = float(np.mean(response.y - response.offset))
+        response = replace(response, y=response.y - shift)
+    free = columns.gather(columns.unpenalized)
+    null = _fit_null(free, response)
+    pearson = float(np.mean(response.pearson(null.eta) ** 2))
+    if null.deviance <= 0 or pearson <= 1e-24 * np.mean(response.information(null.eta) * null.eta**2):
+        raise InputError(
+            "the unpenalised terms and the offset reproduce the response exactly, so nothing is "
+            "left to select on. Remove the term that holds the response."
+        )
+    null_coef = np.zeros(columns.n_columns)
+    null_coef[columns.unpenalized[null.keep]] = null.coef
+
+    factor = data.weight / (n * (data.scale or pearson))
+    weights = factor * response.information(null.eta)
+    total = float(weights.sum())
+    first, second, gradient = columns.moments(weights, factor * null.score)
+    centred = columns.intercept or _spans_constant(free[null.keep])
+    information = second - centred * first**2 / total
+    alive = (information > _NO_INFORMATION * total) & (columns.group < len(columns.width) - 1)
+    root = np.sqrt(np.where(alive, information, 1.0))
+    gain = np.where(alive, columns.gain, 1.0)
+
+    blocks = _wide_blocks(columns, weights, centred)
+    single = alive & (columns.width[columns.group] == 1)
+    rank = columns.total(single).astype(int)
+    for index, block in blocks:
+        rank[columns.group[index[:, 0]]] = block.any(axis=1).sum(axis=1)
+    if standardize:
+        diagonal, unit = single / root, np.ones_like(root)
+    else:
+        diagonal, unit, blocks = alive / gain, root / gain, []
+    kept, free = columns.unpenalized[null.keep], free[null.keep]
+    if len(kept):
+        block = linalg.whitener((free @ free.T)[None] * total / columns.n_rows, 0.0)
+        if len(kept) == 1:
+            diagonal[kept] = block.item()
+        else:
+            blocks.append((kept[None], block))
+        unit[kept] = 1.0
+    transform = linalg.BlockDiagonal(diagonal, _assemble(blocks, columns.n_columns))
+    null_score = columns.total(transform.after(gradient) ** 2)
+    return ScaledExperiment(
+        data, columns, response, shift, null, null_coef, factor, transform, unit, rank, null_score
+    )
+
+
+def _spans_constant(x: np.ndarray) -> bool:
+    with_ones = np.vstack([x, np.ones(x.shape[1])])
+    return not linalg.independent(with_ones @ with_ones.T)[-1]
+
+
+def _wide_blocks(
+    columns: Columns, weights: np.ndarray, centred: bool
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Whiten the predictors with several columns; return stacks of (columns, T)."""
+    blocks, total, widths = [], weights.sum(), columns.width[:-1]
+    for width in np.unique(widths[widths > 1]):
+        groups = np.flatnonzero(widths == width)
+        for part in np.array_split(groups, min(len(groups), 1 + len(groups) * width // 64)):
+            index = columns.of(part)
+            x = columns.gather(index).reshape(len(part), width, -1)
+            if centred:
+                x -= (x @ weights / total)[..., None]
+            information = (x * weights) @ x.transpose(0, 2, 1)
+            block = linalg.whitener(information, _NO_INFORMATION * total)
+            blocks.append((index.reshape(-1, width), block))
+    return blocks
+
+
+def _assemble(blocks: list[tuple[np.ndarray, np.ndarray]], size: int) -> sparse.csr_matrix | None:
+    if not blocks:
+        return None
+    parts = [np.broadcast_arrays(b, i[:, :, None], i[:, None, :]) for i, b in blocks]
+    values, rows, cols = (np.concatenate([part[n].ravel() for part in parts]) for n in range(3))
+    return sparse.csr_matrix((values, (rows, cols)), shape=(size, size))

@@ -1,0 +1,157 @@
+"""The predictors that the solver holds in double precision, with their Gram matrices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pseudolik.solver import linalg
+from pseudolik.solver.penalties import Penalty
+from pseudolik.solver.quadratic import Layout, Quadratic
+from pseudolik.solver.scaling import Scaled
+
+
+@dataclass(frozen=True)
+class State:
+    """The likelihood at one value of the coefficients."""
+
+    eta: list[np.ndarray]
+    row_score: list[np.ndarray]  # d (l_I / n) / d eta
+    deviance: np.ndarray  # (experiments,)
+    loss: float  # -l_I / n, up to a constant
+
+
+class WorkingSet:
+    """A set that only grows along the path.
+
+    Predictors keep their order of entry. That order comes from the data, so the stationary
+    point reached under a concave penalty does not depend on how the formula is written.
+    `beta` is measured from the null model, in the penalty's coordinates.
+    """
+
+    def __init__(self, scaled: Scaled) -> None:
+        self.scaled = scaled
+        count = len(scaled.experiments)
+        self.groups = np.zeros(0, dtype=np.int64)
+        self.held = np.zeros(scaled.problem.n_predictors + 1, dtype=bool)
+        self.columns = {shared: np.zeros(0, dtype=np.int64) for shared in scaled.sharing}
+        self._x = {shared: np.empty((0, shared.n_rows)) for shared in scaled.sharing}
+        self._transform = [e.transform.take(self.groups) for e in scaled.experiments]
+        self.gram = np.zeros((count, 0, 0))
+        self.beta, self.score, self.unit = (np.zeros((count, 0)) for _ in range(3))
+        self._multiplier = np.append(scaled.multiplier, 0.0)
+        self._factor = np.array([e.factor for e in scaled.experiments])
+        self.curved = [k for k, e in enumerate(scaled.experiments) if not e.response.family.linear]
+        self.state = self.evaluate(self.beta)
+        self._weights = [self._curvature(k) for k in range(count)]
+        self.add(np.array([scaled.problem.n_predictors]))
+
+    def quadratic(self, level: float, penalty: Penalty) -> Quadratic:
+        threshold = level * self._multiplier[self.groups]
+        return Quadratic(self.gram, self.unit, self.layout, threshold, penalty)
+
+    def selected(self) -> np.ndarray:
+        """Return the non-zero predictors, sorted."""
+        return np.sort(self.groups[1:][self.layout.total(self.beta**2)[1:] > 0])
+
+    def coefficients(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return experiment k's columns in the set and their values on the data's scale."""
+        experiment = self.scaled.experiments[k]
+        columns = self.columns[experiment.columns]
+        coef = self._transform[k].dot(self.beta[k, : len(columns)]) + experiment.null_coef[columns]
+        return columns, experiment.unscale(columns, coef)
+
+    def evaluate(self, beta: np.ndarray) -> State:
+        count = len(beta)
+        eta, row_score, deviance = [beta] * count, [beta] * count, np.empty(count)
+        for shared, members in self.scaled.sharing.items():
+            size = len(self.columns[shared])
+            coef = np.array([self._transform[k].dot(beta[k, :size]) for k in members])
+            for k, change in zip(members, coef @ self._x[shared][:size], strict=True):
+                experiment = self.scaled.experiments[k]
+                eta[k] = experiment.null.eta + change
+                deviance[k], score = experiment.response.evaluate(eta[k])
+                row_score[k] = experiment.factor * score
+        return State(eta, row_score, deviance, float(self._factor @ deviance) / 2)
+
+    def move(self, beta: np.ndarray, state: State) -> None:
+        """Accept new coefficients and compute the exact gradient there."""
+        self.beta, self.state = beta, state
+        for shared, members in self.scaled.sharing.items():
+            size = len(self.columns[shared])
+            products = np.array([state.row_score[k] for k in members]) @ self._x[shared][:size].T
+            for k, product in zip(members, products, strict=True):
+                self.score[k, :size] = self._transform[k].after(product)
+
+    def _curvature(self, k: int) -> np.ndarray:
+        experiment, eta = self.scaled.experiments[k], self.state.eta[k]
+        response = experiment.response
+        weights = response.information(eta)
+        if not (response.family.linear or response.family.logistic):
+            weights = np.maximum(response.information(eta, observed=True), 0.05 * weights)
+        return experiment.factor * weights
+
+    def refresh(self) -> None:
+        """Recompute the Gram matrices whose weights depend on the coefficients."""
+        for k in self.curved:
+            shared, transform = self.scaled.experiments[k].columns, self._transform[k]
+            size = len(self.columns[shared])
+            self._weights[k] = self._curvature(k)
+            gram = linalg.weighted_gram(self._x[shared][:size], self._weights[k])
+            self.gram[k, :size, :size] = transform.after(transform.after(gram).T)
+
+    def stiffen(self, factor: float) -> None:
+        """Multiply those Gram matrices, to shorten a step that went too far."""
+        for k in self.curved:
+            self.gram[k] *= factor
+            self._weights[k] = factor * self._weights[k]
+
+    def add(self, groups: np.ndarray) -> None:
+        """Take in predictors, extending the Gram matrices at the weights they were built with."""
+        self.groups = np.concatenate([self.groups, groups])
+        self.held[groups] = True
+        for shared, members in self.scaled.sharing.items():
+            new = shared.of(groups)
+            old = len(self.columns[shared])
+            columns = self.columns[shared] = np.concatenate([self.columns[shared], new])
+            size = len(columns)
+            self._reserve(size)
+            if size > len(self._x[shared]):
+                # Growing in place spares a second copy. No view of `_x` outlives a method.
+                rows = min(size + size // 8 + 8, shared.n_columns)
+                self._x[shared].resize((rows, shared.n_rows), refcheck=False)
+            x = self._x[shared][:size]
+            shared.gather(new, x[old:])
+            plain = None
+            for k in members:
+                experiment, weights = self.scaled.experiments[k], self._weights[k]
+                if weights.min() == weights.max():
+                    plain = x[old:] @ x.T if plain is None else plain
+                    cross = weights[0] * plain
+                else:
+                    cross = (x[old:] * weights) @ x.T
+                own = experiment.transform.take(new)
+                self._transform[k] = experiment.transform.take(columns)
+                block = own.after(self._transform[k].after(cross).T)
+                self.gram[k, :size, old:size], self.gram[k, old:size, :size] = block, block.T
+                self.score[k, old:size] = own.after(x[old:] @ self.state.row_score[k])
+                self.unit[k, old:size] = experiment.unit[new]
+        self.layout = self._lay_out()
+
+    def _reserve(self, size: int) -> None:
+        extra = size - self.beta.shape[1]
+        if extra > 0:
+            room = (0, extra + size // 4 + 16)
+            self.gram = np.pad(self.gram, ((0, 0), room, room))
+            self.beta, self.score, self.unit = (
+                np.pad(array, ((0, 0), room)) for array in (self.beta, self.score, self.unit)
+            )
+
+    def _lay_out(self) -> Layout:
+        width = np.array([e.columns.width[self.groups] for e in self.scaled.experiments])
+        size = width.sum(axis=1)
+        owner = np.repeat(np.arange(len(size)), size)
+        slot = np.arange(len(owner)) - np.repeat(np.cumsum(size) - size, size)
+        group = np.repeat(np.tile(np.arange(len(self.groups)), len(size)), width.ravel())
+        order = np.argsort(group, kind="stable")
+        start = np.concatenate([[0], np.cumsum(width.sum(axis=0))])
+        return Layout(size, start, owner[order], slot[order], group[order])
