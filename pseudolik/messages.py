@@ -1,16 +1,21 @@
 """Errors, warnings and the wording they share."""
 
 import difflib
+import functools
+import inspect
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+from statsmodels.tools import sm_exceptions
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 class InputError(ValueError):
@@ -19,6 +24,14 @@ class InputError(ValueError):
 
 class PseudolikWarning(UserWarning):
     """Something about the data or the fit that may change how the results are read."""
+
+
+class ConvergenceWarning(PseudolikWarning, sm_exceptions.ConvergenceWarning):
+    """A path point or a refit did not converge."""
+
+
+class SeparationWarning(PseudolikWarning, sm_exceptions.PerfectSeparationWarning):
+    """The chosen model has no finite maximum-likelihood estimate in some experiment."""
 
 
 def warn(message: str, category: type[Warning] = PseudolikWarning) -> None:
@@ -111,3 +124,15 @@ def reject_unknown(given: Iterable[str], known: Iterable[str]) -> None:
     for name in given:
         if name not in names:
             raise TypeError(f"There is no option {name!r} here. {suggest(name, names)}")
+
+
+def checks_options(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Make a function answer a misspelt keyword with the nearest match."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        reject_unknown(kwargs, known)
+        return function(*args, **kwargs)
+
+    return checked

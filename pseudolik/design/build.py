@@ -1,0 +1,218 @@
+"""From the user's experiments to a Problem and the names that go with it."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.design import consistency
+from pseudolik.design.encoder import Offsets
+from pseudolik.design.experiment import Experiment, Stratum, number_repeats
+from pseudolik.design.expressions import Expression
+from pseudolik.design.factors import Factor, column_factor
+from pseudolik.design.frames import Frame
+from pseudolik.design.matrix import Layout, RightSide
+from pseudolik.design.notes import Notes
+from pseudolik.design.predictors import Predictors
+from pseudolik.design.reading import Reading, read_experiment
+from pseudolik.design.sides import Sides, read_responses, read_sides
+from pseudolik.design.subjects import Member, Subjects, align_rows, match_subjects
+from pseudolik.design.syntax import parse
+from pseudolik.design.terms import Term, term_name
+from pseudolik.design.values import Source
+from pseudolik.messages import InputError, check_number, in_experiment, show
+from pseudolik.problem import UNPENALIZED, ExperimentData, Matrix, Problem
+
+
+@dataclass(frozen=True)
+class ExperimentDesign:
+    """The names behind one experiment's arrays."""
+
+    name: str
+    formula: str
+    responses: tuple[Expression, ...]
+    event: str | None
+    layout: Layout
+    offsets: Offsets
+    n_dropped: int
+    rows: np.ndarray  # positions in the design's `row_labels`
+
+
+@dataclass(frozen=True)
+class Design:
+    problem: Problem
+    experiments: tuple[ExperimentDesign, ...]
+    predictors: Predictors
+    subjects: Subjects
+    row_labels: pd.Index
+    notes: tuple[str, ...]
+
+
+def build_design(
+    experiments: list[Experiment],
+    subject: Any,
+    predictor_options: tuple[Any, Any, Any],
+    missing: str,
+    scope: Mapping[str, Any],
+) -> Design:
+    """Read every experiment; `predictor_options` are the joins, unpenalised terms and weights."""
+    sides = _read_formulas(experiments)
+    terms = _expand(sides, subject)
+    sources = {side.frame: Source(side.frame, scope) for side in sides.values()}
+    built: dict[Any, RightSide] = {}
+    readings, notes = {}, Notes()
+    for name, side in sides.items():
+        with in_experiment(name):
+            readings[name] = read_experiment(
+                side, sources[side.frame], *terms[name], missing, built
+            )
+        for text, loud in readings[name].notes.items.items():
+            notes.items[f"Experiment {name!r}: {text}"] = loud
+
+    layouts = {name: reading.right.layout for name, reading in readings.items()}
+    every = list(dict.fromkeys(term for own, _ in terms.values() for term in own))
+    names = {term: term_name(term) for term in every}
+    measured = {names[term] for right in built.values() for term in right.layout.terms}
+    predictors = Predictors(every, measured, *predictor_options)
+    written = {name: [names[term] for term in own] for name, (own, _) in terms.items()}
+    consistency.check_names(written, predictors, notes)
+    consistency.check_factors(layouts, notes)
+    consistency.check_labels(layouts)
+
+    members = [Member(n, sides[n].frame, r.right.rows.positions) for n, r in readings.items()]
+    subjects = match_subjects(members, subject)
+    _remark_on_subjects(subjects, list(sides.values()), subject, notes)
+    data, matrices = [], list[Matrix]()
+    for (name, reading), codes in zip(readings.items(), subjects.codes, strict=True):
+        matrix = _matrix(reading.right, predictors, names, matrices)
+        with in_experiment(name):
+            data.append(_arrays(name, sides[name].experiment, reading, matrix, codes))
+    row_labels, rows = align_rows(members) or _stack_rows(members)
+    designs = [
+        _describe(name, sides[name], readings[name], rows[k]) for k, name in enumerate(sides)
+    ]
+    notes.raise_warnings()
+    problem = Problem(tuple(data), predictors.weights, subjects.count)
+    return Design(problem, tuple(designs), predictors, subjects, row_labels, tuple(notes.items))
+
+
+def _read_formulas(experiments: list[Experiment]) -> dict[str, Sides]:
+    if not experiments:
+        raise InputError(
+            "There are no experiments. Pass at least one (formula, family, dataframe)."
+        )
+    frames: dict[int, Frame] = {}
+    parsed = []
+    # Until its formula is read, an experiment goes by the text before the tilde.
+    early = [e.formula.partition("~")[0].strip().strip("`")[:40] for e in experiments]
+    for experiment, name in zip(experiments, number_repeats(early), strict=True):
+        with in_experiment(name if experiment.name is None else str(experiment.name)):
+            left, right = parse(experiment.formula)
+            if id(experiment.data) not in frames:
+                frames[id(experiment.data)] = Frame(experiment.data)
+            frame = frames[id(experiment.data)]
+            if not len(frame):
+                raise InputError("the frame is empty. Check the filter or file that made it.")
+            parsed.append((frame, read_responses(left, frame), right))
+    names = _names(experiments, [responses for _, responses, _ in parsed])
+    sides = {}
+    for name, experiment, parts in zip(names, experiments, parsed, strict=True):
+        with in_experiment(name):
+            sides[name] = read_sides(experiment, *parts)
+    return sides
+
+
+def _names(experiments: list[Experiment], responses: list[list[Factor]]) -> list[str]:
+    several = len({e.name for e in experiments if isinstance(e, Stratum)}) < len(experiments)
+    names, automatic = [], []
+    for k, (experiment, (response, *_)) in enumerate(zip(experiments, responses, strict=True)):
+        names.append(response.label if experiment.name is None else str(experiment.name))
+        if isinstance(experiment, Stratum) and several:
+            names[k] = f"{response.label}_{experiment.name}"
+        if experiment.name is None or isinstance(experiment, Stratum):
+            automatic.append(k)
+    for k, name in zip(automatic, number_repeats([names[k] for k in automatic]), strict=True):
+        names[k] = name
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{count} experiments are named {show(name)}. Give each its own name.")
+    return names
+
+
+def _expand(sides: dict[str, Sides], subject: Any) -> dict[str, tuple[list[Term], bool]]:
+    """Expand each formula, writing a:b and b:a alike in all of them."""
+    reserved = set() if subject is None or subject is False else {str(subject)}
+    for side in sides.values():
+        reserved |= side.reserved | {getattr(side.experiment, "by", "")}
+    spelling: dict[frozenset[Factor], Term] = {}
+    dots: dict[Frame, list[Term]] = {}
+    terms = {}
+    for name, side in sides.items():
+        if side.frame not in dots:
+            dots[side.frame] = [(column_factor(n),) for n in side.frame.names if n not in reserved]
+        with in_experiment(name):
+            own, intercept = side.terms(dots[side.frame])
+        own = [t if len(t) == 1 else spelling.setdefault(frozenset(t), t) for t in own]
+        terms[name] = own, intercept
+    return terms
+
+
+def _remark_on_subjects(subjects: Subjects, sides: list[Sides], subject: Any, notes: Notes) -> None:
+    several_frames = len({side.frame for side in sides}) > 1
+    if subject is None and several_frames and subjects.shared:
+        notes.add(
+            "Rows of different frames were paired by index label. For independent studies, "
+            "subject=False is right."
+        )
+    if subject is not None and subject is not False and several_frames and not subjects.shared:
+        notes.warn(
+            f"No id in the subject column {show(subject)} occurs in two experiments, so they count "
+            "as independent. If they share subjects, check that the ids have one form."
+        )
+
+
+def _matrix(
+    right: RightSide, predictors: Predictors, names: dict[Term, str], known: list[Matrix]
+) -> Matrix:
+    """Return the matrix, or an equal one that another experiment already has."""
+    layout, values = right.layout, right.values
+    numbers = [predictors.number[predictors.of_term[names[term]]] for term in layout.terms]
+    predictor = np.array([*numbers, UNPENALIZED])[layout.term_of]
+    for other in known:
+        alike = other.intercept == layout.intercept and np.array_equal(other.predictor, predictor)
+        if alike and (other.values is values or all(map(np.array_equal, other.values, values))):
+            return other
+    known.append(Matrix(values, predictor, layout.intercept))
+    return known[-1]
+
+
+def _arrays(
+    name: str, experiment: Experiment, reading: Reading, matrix: Matrix, subjects: np.ndarray
+) -> ExperimentData:
+    scale = None if reading.response.family.has_dispersion else 1.0
+    if experiment.scale is not None:
+        scale = check_number("scale", experiment.scale)
+    weight = check_number("weight", experiment.weight)
+    return ExperimentData(name, matrix, reading.response, subjects, weight, scale)
+
+
+def _stack_rows(members: list[Member]) -> tuple[pd.Index, list[np.ndarray]]:
+    labels = [member.frame.index[member.positions].to_flat_index() for member in members]
+    ends = np.cumsum([len(index) for index in labels])
+    return labels[0].append(labels[1:]), np.split(np.arange(ends[-1]), ends[:-1])
+
+
+def _describe(name: str, sides: Sides, reading: Reading, rows: np.ndarray) -> ExperimentDesign:
+    return ExperimentDesign(
+        name=name,
+        formula=sides.experiment.formula,
+        responses=reading.responses,
+        event=reading.event,
+        layout=reading.right.layout,
+        offsets=reading.offsets,
+        n_dropped=reading.n_dropped,
+        rows=rows,
+    )

@@ -1,0 +1,80 @@
+"""Checks for experiments that look alike and are not."""
+
+from collections import Counter
+from typing import Any
+
+from pseudolik.design.levels import near_twins
+from pseudolik.design.matrix import Layout
+from pseudolik.design.notes import Notes
+from pseudolik.design.predictors import Predictors
+from pseudolik.messages import InputError, fold, show
+
+
+def check_names(terms: dict[str, list[str]], predictors: Predictors, notes: Notes) -> None:
+    """Refuse Age in one experiment and age in another; `terms` is keyed by experiment."""
+    variants: dict[str, list[str]] = {}
+    for name in predictors.of_term:
+        variants.setdefault(fold(name), []).append(name)
+    for first, second, *_ in (names for names in variants.values() if len(names) > 1):
+        if predictors.of_term[first] == predictors.of_term[second]:
+            continue
+        a, b = ([key for key, own in terms.items() if name in own] for name in (first, second))
+        if not set(a) & set(b):
+            raise InputError(
+                f"Experiment {a[0]!r} has {show(first)} and experiment {b[0]!r} has "
+                f"{show(second)}, which differ only by case or spaces. Rename one, or join them "
+                f"with predictors={{{first.strip()!r}: [{first!r}, {second!r}]}}."
+            )
+        notes.warn(
+            f"Experiment {next(key for key in a if key in b)!r}: {show(first)} and {show(second)} "
+            "differ only by case or spaces and count as two predictors. Drop or rename one."
+        )
+
+
+def check_factors(layouts: dict[str, Layout], notes: Notes) -> None:
+    """Point out a factor that is spelt, typed or referenced differently between experiments."""
+    found: dict[str, dict[str, tuple[Any, ...] | None]] = {}
+    for name, layout in layouts.items():
+        for code in (factor for term in layout.codes.values() for factor in term.factors):
+            found.setdefault(code.expression.factor.label, {})[name] = code.levels
+    for name, layout in layouts.items() if found else ():
+        for term in layout.terms:
+            if term[0].label in found:
+                found[term[0].label].setdefault(name, None)
+    for label, levels in found.items():
+        factors = {name: own for name, own in levels.items() if own is not None}
+        numeric = [name for name in levels if name not in factors]
+        if any(len(own) > 2 for own in factors.values()) and numeric:
+            notes.warn(
+                f"{show(label)} is a factor in experiment {next(iter(factors))!r} and a number in "
+                f"{numeric[0]!r}. If it is one variable, give it one type."
+            )
+        _check_levels(label, factors, notes)
+
+
+def _check_levels(label: str, factors: dict[str, tuple[Any, ...]], notes: Notes) -> None:
+    twins = near_twins(level for own in factors.values() for level in own)
+    if twins and not any(set(twins) <= set(own) for own in factors.values()):
+        a, b = (next(name for name, own in factors.items() if twin in own) for twin in twins)
+        notes.warn(
+            f"{show(label)} has the level {show(twins[0])} in experiment {a!r} and "
+            f"{show(twins[1])} in {b!r}, which differ only by case or spaces. Give them one "
+            "spelling, or their coefficients will not line up."
+        )
+    first = {str(own[0]): name for name, own in reversed(factors.items())}
+    if len(first) > 1 and "," not in label:
+        where = " and ".join(f"{show(level)} in {name!r}" for level, name in first.items())
+        notes.add(f"The reference level of {show(label)} is {where}.")
+
+
+def check_labels(layouts: dict[str, Layout]) -> None:
+    """Refuse names that would give two parameters one label."""
+    nested = any(a.startswith(f"{b}.") for a in layouts for b in layouts)
+    if not nested and all(len(set(own.labels)) == len(own.labels) for own in layouts.values()):
+        return
+    labels = Counter(f"{name}.{label}" for name, own in layouts.items() for label in own.labels)
+    for label, count in labels.most_common(1):
+        if count > 1:
+            raise InputError(
+                f"Two parameters would be labelled {show(label)}. Rename a column or an experiment."
+            )

@@ -1,0 +1,129 @@
+"""Turning new rows into the columns of a fitted experiment."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pseudolik.design.coding import FactorCode, TermCode
+from pseudolik.design.columns import as_numbers, check_finite
+from pseudolik.design.expressions import Expression
+from pseudolik.design.factors import Factor
+from pseudolik.design.frames import Frame
+from pseudolik.design.levels import categorical
+from pseudolik.design.matrix import Layout
+from pseudolik.design.responses import refuse
+from pseudolik.design.sides import read_vector
+from pseudolik.design.values import Source, Value
+from pseudolik.messages import InputError, listing, show
+
+
+@dataclass(frozen=True)
+class Offsets:
+    """Where an experiment's offset comes from; an option is a column's name, True for an array."""
+
+    terms: tuple[Expression, ...]
+    offset: str | bool
+    exposure: str | bool
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The terms that a fit uses, with the state of their splines, centring and levels."""
+
+    intercept: bool
+    terms: tuple[TermCode, ...]
+    take: np.ndarray  # the fit's columns among the intercept and the terms' columns
+    offsets: Offsets
+    responses: tuple[Expression, ...]
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        columns: np.ndarray,
+        offsets: Offsets,
+        responses: tuple[Expression, ...],
+    ) -> "Encoder":
+        """Make the encoder for some of a layout's columns, in ascending order."""
+        used = np.unique(layout.term_of[columns])
+        every = np.flatnonzero(np.isin(layout.term_of, used))
+        terms = tuple(layout.code(position) for position in used[used >= 0])
+        return cls(layout.intercept, terms, np.searchsorted(every, columns), offsets, responses)
+
+    @property
+    def factors(self) -> dict[Factor, FactorCode]:
+        return {code.expression.factor: code for term in self.terms for code in term.factors}
+
+    def encode(self, frame: Frame, offset: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (columns, rows) matrix and the total offset, NaN for incomplete rows."""
+        source, every = Source(frame, {}), np.arange(len(frame))
+        complete = np.ones(len(frame), dtype=bool)
+        for factor in (*self.factors, *(term.factor for term in self.offsets.terms)):
+            complete &= source.complete(factor, every)
+        rows = every[complete]
+        x = np.full((len(self.take), len(frame)), np.nan)
+        total = np.where(complete, self._options(frame, offset, exposure), np.nan)
+        if not len(rows):
+            return x, total
+        arrays = {}
+        for factor, code in self.factors.items():
+            value = source.apply(code.expression, rows)
+            arrays[factor] = _array(code, value, frame.index[rows])
+            total[rows[value.missing]] = np.nan
+        for term in self.offsets.terms:
+            code = FactorCode(term, None, 1)
+            total[rows] += _array(code, source.apply(term, rows), frame.index[rows])
+        blocks = [np.ones((int(self.intercept), len(rows)))]
+        x[:, rows] = np.vstack(blocks + [term.columns(arrays) for term in self.terms])[self.take]
+        x[:, np.isnan(total)] = np.nan
+        return x, total
+
+    def observe(self, frame: Frame, event: str | None) -> np.ndarray:
+        """Return the response of new rows, NaN where it is missing."""
+        source, every = Source(frame, {}), np.arange(len(frame))
+        found = np.full((len(self.responses), len(frame)), np.nan)
+        for values, expression in zip(found, self.responses, strict=True):
+            rows = every[source.complete(expression.factor, every)]
+            column = source.apply(expression, rows).column
+            if len(found) == 2 or event in (None, "1"):
+                values[rows] = as_numbers(column, expression.factor.label)
+            else:
+                values[rows] = [str(level) == event for level in categorical(column)]
+        with np.errstate(invalid="ignore"):
+            return found[0] / found.sum(axis=0) if len(found) == 2 else found[0]
+
+    def _options(self, frame: Frame, offset: Any, exposure: Any) -> np.ndarray:
+        total = np.zeros(len(frame))
+        for option, given in (("offset", offset), ("exposure", exposure)):
+            trained = getattr(self.offsets, option)
+            if given is None and trained is True:
+                raise InputError(
+                    f"its {option} was given as an array, so pass {option}= for the new rows too."
+                )
+            if given is None and trained is False:
+                continue
+            values = read_vector(frame, trained if given is None else given, option)[0]
+            check_finite(values, option, frame.index)
+            if option == "exposure":
+                refuse(values <= 0, values, "the exposure", frame.index, "it must be positive")
+                values = np.log(values)
+            total += values
+        return total
+
+
+def _array(code: FactorCode, value: Value, index: Any) -> np.ndarray:
+    label = code.expression.factor.label
+    if code.levels is None:
+        numbers = as_numbers(value.column, label)
+        check_finite(numbers, label, index)
+        return numbers
+    known = {str(level): position for position, level in enumerate(code.levels)}
+    found = categorical(value.column)
+    for level in found.categories:
+        if str(level) not in known:
+            raise InputError(
+                f"{show(label)} has the level {show(level)}, which the fit did not see there. "
+                f"Its levels are {listing(code.levels)}: recode or drop those rows."
+            )
+    return np.array([*(known[str(level)] for level in found.categories), 0])[found.codes]

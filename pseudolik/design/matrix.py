@@ -1,0 +1,239 @@
+"""The right-hand side of one experiment, as a matrix on its complete rows."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pseudolik.design import coding
+from pseudolik.design.columns import Column, check_finite, quoted
+from pseudolik.design.expressions import Expression, capture
+from pseudolik.design.factors import Factor
+from pseudolik.design.levels import as_predictor, check_factor
+from pseudolik.design.limits import check_size
+from pseudolik.design.notes import Notes
+from pseudolik.design.rows import Rows
+from pseudolik.design.terms import Term, term_name
+from pseudolik.design.values import Source, Value
+from pseudolik.messages import listing, show
+
+_IDENTIFIER = re.compile(
+    r"Unnamed: \d+|index|level_0|(.*[_ .])?id|(?-i:.*[a-z]I[Dd])", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What each column of a design matrix is."""
+
+    intercept: bool
+    terms: tuple[Term, ...]  # those measured here, in the order of their columns
+    term_of: np.ndarray  # (columns,) position in `terms`; -1 for the intercept
+    labels: list[str]
+    codes: dict[Term, coding.TermCode]  # all but the plain numeric columns
+
+    def code(self, position: int) -> coding.TermCode:
+        term = self.terms[position]
+        return self.codes.get(term) or coding.plain_code(term[0])
+
+
+@dataclass(frozen=True)
+class RightSide:
+    values: np.ndarray  # (columns, rows)
+    layout: Layout
+    rows: Rows
+    notes: Notes
+
+
+class MatrixBuilder:
+    """Builds one right-hand side. Plain numeric columns are handled as one block."""
+
+    def __init__(self, source: Source, terms: list[Term], intercept: bool, rows: Rows) -> None:
+        self.source, self.terms, self.intercept, self.rows = source, terms, intercept, rows
+        self.notes = Notes()
+        factors = dict.fromkeys(factor for term in terms for factor in term)
+        plain = source.frame.plain
+        numeric = [f for f in factors if not f.code and f.columns[0] in plain]
+        self.slot = {factor: slot for slot, factor in enumerate(numeric, intercept)}
+        self.others = [factor for factor in factors if factor not in self.slot]
+        size = len(numeric) + intercept
+        check_size(len(terms), max(size, len(terms)), len(rows.positions))
+        self.block = np.empty((size, len(rows.positions)))
+        self.block[: int(intercept)] = 1.0
+        names = [factor.columns[0] for factor in numeric]
+        source.frame.read_plain(names, rows.positions, self.block[int(intercept) :])
+        self.unmeasured: dict[str, list[str]] = {"wholly missing": [], "constant": []}
+
+    def build(self, swept: set[str]) -> RightSide:
+        """Return the matrix; `swept` are the columns that only a dot brought in."""
+        start = self.rows.positions
+        self._keep_measured()
+        self._drop_incomplete()
+        learnt = self._learn()
+        if len(self.rows.positions) < len(start):
+            self.block = self.block.take(np.searchsorted(start, self.rows.positions), axis=1)
+            self._keep_measured()
+        self._check_swept(swept)
+        values, layout = self._assemble(learnt)
+        for reason, names in self.unmeasured.items():
+            if names:
+                self.notes.add(f"not measured, being {reason}: {listing(names, 12)}.")
+        return RightSide(values, layout, self.rows, self.notes)
+
+    def _keep_measured(self) -> None:
+        """Set aside terms that are wholly missing or constant, before they can cost any rows."""
+        low, high = self.block.min(axis=1), self.block.max(axis=1)
+        self.gappy = np.isnan(low)
+        for slot in np.flatnonzero(self.gappy):
+            low[slot], high[slot] = (
+                np.fmin.reduce(self.block[slot]),
+                np.fmax.reduce(self.block[slot]),
+            )
+        size = np.maximum(-low, high)
+        odd = np.flatnonzero((size > 1e100) | (size < 1e-100) | ~(low < high))
+        factors, empty, constant = list(self.slot), set(), set()
+        for slot in odd[odd >= self.intercept]:
+            factor = factors[slot - self.intercept]
+            check_finite(self.block[slot], factor.label, self.rows.labels())
+            if np.isnan(low[slot]):
+                empty.add(factor)
+            # Without an intercept, a constant column may be meant as one.
+            elif low[slot] == high[slot] and (self.intercept or low[slot] == 0):
+                constant.add(factor)
+        for factor in self.others:
+            if factor.code:
+                capture(factor, self.source.frame, self.source.scope)
+            complete = self.source.complete(factor, self.rows.positions)
+            inputs = self.source.inputs(factor, self.rows.positions[complete])
+            if not complete.any():
+                empty.add(factor)
+            elif self.intercept and all(c.n_distinct + c.missing.any() < 2 for c in inputs):
+                constant.add(factor)
+        if empty or constant:
+            self._set_aside(empty, constant)
+
+    def _set_aside(self, empty: set[Factor], constant: set[Factor]) -> None:
+        present = {frozenset(term) for term in [*self.terms, ()]}
+        kept = []
+        for term in self.terms:
+            if empty.intersection(term):
+                self.unmeasured["wholly missing"].append(term_name(term))
+            elif constant.intersection(term) and frozenset(term) - constant in present:
+                self.unmeasured["constant"].append(term_name(term))
+            else:
+                kept.append(term)
+        self.terms = kept
+        used = {factor for term in kept for factor in term}
+        self.others = [factor for factor in self.others if factor in used]
+        self.gappy[[slot for factor, slot in self.slot.items() if factor not in used]] = False
+
+    def _drop_incomplete(self) -> None:
+        factors, positions = list(self.slot), self.rows.positions
+        gaps = {
+            factors[slot - self.intercept].columns[0]: np.isnan(self.block[slot])
+            for slot in np.flatnonzero(self.gappy)
+        }
+        for factor in self.others:
+            lost = ~self.source.complete(factor, positions)
+            for name in factor.columns if lost.any() else ():
+                gaps[name] = self.source.column(name, positions).missing
+        self.rows.drop(gaps)
+
+    def _learn(self) -> dict[Factor, tuple[Expression, Value]]:
+        """Evaluate the other factors, starting again whenever one is undefined on some rows."""
+        learnt: dict[Factor, tuple[Expression, Value]] = {}
+        while len(learnt) < len(self.others):
+            factor = self.others[len(learnt)]
+            result = self.source.learn(factor, self.rows.positions)
+            if isinstance(result, np.ndarray):
+                self.rows.drop_undefined(factor.label, result, self.notes)
+                learnt.clear()
+            else:
+                learnt[factor] = result[0], self._checked(factor, result[1])
+        return learnt
+
+    def _checked(self, factor: Factor, value: Value) -> Value:
+        if not value.declared:
+            value = Value(as_predictor(value.column, factor.label, self.notes))
+        if value.column.kind == "number":
+            check_finite(value.column.values, factor.label, self.rows.labels())
+        else:
+            check_factor(value.column, factor.label, value.declared, self.notes)
+        return value
+
+    def _check_swept(self, swept: set[str]) -> None:
+        for factor, slot in self.slot.items():
+            name = factor.columns[0]
+            if name not in swept:
+                continue
+            if name[-2:] == ".1" and name[:-2] in self.source.frame:
+                self.notes.warn(
+                    f"'.' took in {show(name)}, which is how pandas renames a second column "
+                    f"called {show(name[:-2])}. Drop or rename it."
+                )
+            if _IDENTIFIER.fullmatch(name):
+                values = self.block[slot]
+                if np.all(values == np.round(values)) and len(np.unique(values)) > 10:
+                    self.notes.warn(
+                        f"'.' took in {show(name)}, which looks like an identifier or a row "
+                        f"number. Leave it out with '- {quoted(name)}', or name it in the formula."
+                    )
+
+    def _assemble(
+        self, learnt: dict[Factor, tuple[Expression, Value]]
+    ) -> tuple[np.ndarray, Layout]:
+        codes, arrays = {}, {}
+        contrasts: dict[Factor, Any] = {}
+        in_products = {f for term in self.terms if len(term) > 1 for f in term if f in self.slot}
+        for factor in in_products:
+            value = Value(Column("number", self.block[self.slot[factor]]))
+            learnt[factor] = Expression(factor, {}, {}), value
+        for factor, (expression, value) in learnt.items():
+            codes[factor], arrays[factor] = coding.code_factor(expression, value)
+            contrasts[factor] = value.contrast
+        most = sum(coding.most_columns(t, codes) if t[0] in codes else 1 for t in self.terms)
+        check_size(len(self.terms), most, self.block.shape[1])
+
+        levelled = {factor for factor, code in codes.items() if code.levels is not None}
+        planned: list[tuple[Term, coding.TermCode | None]] = []
+        for number, bucket in enumerate(coding.buckets(self.terms, levelled)):
+            if len(bucket) == 1 and bucket[0][0] not in codes:
+                planned.append((bucket[0], None))
+            elif bucket:
+                coded = coding.code_bucket(bucket, self.intercept and not number, codes, contrasts)
+                planned += zip(bucket, coded, strict=True)
+        return self._fill(planned, arrays)
+
+    def _fill(
+        self, planned: list[tuple[Term, coding.TermCode | None]], arrays: dict[Factor, np.ndarray]
+    ) -> tuple[np.ndarray, Layout]:
+        as_read = len(planned) == len(self.slot) and all(
+            code is None and term[0] == factor
+            for (term, code), factor in zip(planned, self.slot, strict=True)
+        )
+        values = self.block
+        if not as_read:
+            size = sum(1 if code is None else len(code.labels) for _, code in planned)
+            values = np.ones((size + self.intercept, values.shape[1]))
+        terms: list[Term] = []
+        labels, term_of, codes = ["Intercept"] * self.intercept, [-1] * self.intercept, {}
+        for term, code in planned:
+            if code is None:
+                if not as_read:
+                    values[len(labels)] = self.block[self.slot[term[0]]]
+                labels.append(term[0].label)
+            else:
+                block = code.columns(arrays) if code.labels else values[:0]
+                if not np.any(block != (block[:, :1] if self.intercept else 0)):
+                    self.unmeasured["constant"].append(code.name)
+                    continue
+                if len(term) > 1:
+                    check_finite(block, code.name, self.rows.labels())
+                values[len(labels) : len(labels) + len(block)] = block
+                labels += code.labels
+                codes[term] = code
+            term_of += [len(terms)] * (len(labels) - len(term_of))
+            terms.append(term)
+        layout = Layout(self.intercept, tuple(terms), np.array(term_of, dtype=int), labels, codes)
+        return values[: len(labels)], layout

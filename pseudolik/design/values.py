@@ -1,0 +1,96 @@
+"""A factor's values on a set of rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.design.columns import Column, clean, native
+from pseudolik.design.expressions import Expression, capture, complete_rows
+from pseudolik.design.factors import Factor
+from pseudolik.design.frames import Frame
+from pseudolik.design.levels import categorical
+from pseudolik.messages import InputError, listing, show
+
+
+@dataclass(frozen=True)
+class Value:
+    """What a factor evaluates to; numbers may be a (columns, rows) array."""
+
+    column: Column
+    declared: bool = False  # by C(...)
+    contrast: Any = None
+
+    @property
+    def missing(self) -> np.ndarray:
+        return np.asarray(np.atleast_2d(self.column.missing).any(axis=0))
+
+
+def to_value(result: Any, label: str, rows: int) -> Value:
+    """Classify what an expression returned."""
+    declared = type(result).__name__ == "_CategoricalBox"
+    data = result.data if declared else result
+    if isinstance(data, pd.DataFrame) or not hasattr(data, "dtype"):
+        data = np.asarray(data)
+    if data.ndim not in (1, 2) or len(data) != rows:
+        raise InputError(
+            f"the term {show(label)} gives shape {data.shape} for {rows:,} rows. It must give "
+            "one value, or one row of values, for each."
+        )
+    if data.ndim == 2 and data.shape[1] != 1:
+        if declared or data.dtype.kind not in "fiub":
+            raise InputError(f"the term {show(label)} gives several columns that are not numbers.")
+        return Value(Column("number", np.array(data.T, dtype=float)))
+    column = clean(data[:, 0] if data.ndim == 2 else data, label)
+    if not declared:
+        return Value(column)
+    levels = categorical(column)
+    if result.levels is not None:
+        wanted = [native(level) for level in result.levels]
+        extra = [level for level in levels.categories if level not in wanted]
+        if extra or len(set(wanted)) < len(wanted):
+            raise InputError(
+                f"the levels= of {show(label)} must name each of "
+                f"{listing(list(levels.categories))} once. Correct the list."
+            )
+        levels = levels.set_categories(pd.Index(wanted, dtype=object))
+    return Value(Column("category", levels), True, result.contrast)
+
+
+class Source:
+    """A frame and a scope from which factors are evaluated; each column is cleaned once."""
+
+    def __init__(self, frame: Frame, scope: Mapping[str, Any]) -> None:
+        self.frame, self.scope = frame, scope
+        self._clean: dict[str, Column] = {}
+
+    def column(self, name: str, rows: np.ndarray) -> Column:
+        if name not in self._clean:
+            self._clean[name] = clean(self.frame.series(name), name)
+        return self._clean[name].take(rows)
+
+    def inputs(self, factor: Factor, rows: np.ndarray) -> list[Column]:
+        return [self.column(name, rows) for name in factor.columns]
+
+    def complete(self, factor: Factor, rows: np.ndarray) -> np.ndarray:
+        return complete_rows(factor, self.inputs(factor, rows))
+
+    def learn(self, factor: Factor, rows: np.ndarray) -> tuple[Expression, Value] | np.ndarray:
+        """Evaluate a factor on complete rows, or return a mask of those where it is undefined."""
+        if not factor.code:
+            return Expression(factor, {}, {}), Value(self.column(factor.columns[0], rows))
+        blank = Expression(factor, capture(factor, self.frame, self.scope), {})
+        expression = blank.learn(self.inputs(factor, rows))
+        if isinstance(expression, np.ndarray):
+            return expression
+        value = self.apply(expression, rows)
+        return value.missing if value.missing.any() else (expression, value)
+
+    def apply(self, expression: Expression, rows: np.ndarray) -> Value:
+        factor = expression.factor
+        inputs = self.inputs(factor, rows)
+        if not factor.code:
+            return Value(inputs[0])
+        return to_value(expression.evaluate(inputs), factor.label, len(rows))
