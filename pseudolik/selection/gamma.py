@@ -34,7 +34,9 @@ def choose_gamma(scaled: Scaled, pilot: Candidate, c: float | str) -> tuple[floa
     alpha = min(0.05, scaled.problem.n_subjects**-0.5)
     shapes = shapes or [_Shape(p, np.ones((1, 1)), 1.0)]
     width = max(shape.weights.shape[1] for shape in shapes)
-    weights = np.vstack([np.pad(s.weights, ((0, 0), (width - s.weights.shape[1], 0))) for s in shapes])
+    weights = np.vstack(
+        [np.pad(s.weights, ((0, 0), (width - s.weights.shape[1], 0))) for s in shapes]
+    )
     counts = np.concatenate([np.full(len(s.weights), s.count / len(s.weights)) for s in shapes])
 
     def excess(gamma: float) -> float:
@@ -94,7 +96,10 @@ def _pool(
     trace = values.sum(axis=1)
     if not np.any(trace > 0):
         return None
-    values, noise = (values / (trace + 1e-300)[:, None])[trace > 0], (noise / (trace + 1e-300) ** 2)[trace > 0]
+    values, noise = (
+        (values / (trace + 1e-300)[:, None])[trace > 0],
+        (noise / (trace + 1e-300) ** 2)[trace > 0],
+    )
     alive = values > 1e-12
     rank = alive.sum(axis=1)
     equal = alive / rank[:, None]
@@ -110,7 +115,9 @@ def _blocks(
     """Return the eigenvalues of each predictor's B_j, and the variance summed over its entries."""
     values, noise = [], np.zeros(len(groups))
     for linked in scaled.problem.linked:
-        scores = np.zeros((len(groups), sum(width[k] for k in linked.experiments), linked.n_subjects))
+        scores = np.zeros(
+            (len(groups), sum(width[k] for k in linked.experiments), linked.n_subjects)
+        )
         low = 0
         for k, positions in zip(linked.experiments, linked.positions, strict=True):
             if width[k]:

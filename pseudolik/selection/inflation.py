@@ -72,7 +72,7 @@ def _moments(model: Candidate) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _clumping(scaled: Scaled, local: Local) -> np.ndarray:
-    """Return m_j: a subject's rows for a subject-level predictor, and near 1 for a row-level one."""
+    """Return m_j: rows per subject for a subject-level predictor, near 1 for a row-level one."""
     local = replace(local, score=np.sqrt(local.weights))
     experiment = local.experiment
     total = np.zeros(len(experiment.columns.width))

@@ -6,6 +6,7 @@ import numpy as np
 
 from pseudolik.selection.candidates import Candidate, Part
 from pseudolik.solver import linalg
+from pseudolik.solver.columns import Columns
 from pseudolik.solver.scaling import Scaled, ScaledExperiment
 
 _ELEMENTS = 1 << 19  # the size of a batch of candidate columns
@@ -46,11 +47,8 @@ class Local:
         columns = self.experiment.columns
         _, information, gradient = columns.moments(self.weights, self.score)
         total = self.weights.sum() + 1e-300
-        explained = np.zeros((columns.n_columns, len(self.x)), dtype=np.float32)
-        for rows in linalg.row_chunks(self.x):
-            basis = self.root @ (self.x[:, rows] * self.weights[rows]) / np.sqrt(total)
-            explained += columns.rough[:, rows] @ basis.astype(np.float32).T
-        left = information / total - np.einsum("ij,ij->i", explained, explained)
+        root = self.root / np.sqrt(total)
+        left = information / total - projected_squares(columns, self.x, root, self.weights)
         return columns.total(gradient**2 / (total * np.maximum(left, 1e-6)))
 
     def as_ratio(self, statistic: np.ndarray, sign: int) -> np.ndarray:
@@ -71,6 +69,18 @@ class Local:
             own, root = coef[group == wide], self.root[:, group == wide]
             statistic[wide] = own @ linalg.solve(linalg.damped_cholesky(root.T @ root), own)
         return statistic[:-1]
+
+
+def projected_squares(
+    columns: Columns, x: np.ndarray, root: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Return ||root X'W z||^2 for every column z, in single precision."""
+    products = np.zeros((columns.n_columns, len(x)), dtype=np.float32)
+    for rows in linalg.row_chunks(x):
+        products += (
+            columns.rough[:, rows] @ (root @ (x[:, rows] * weights[rows])).astype(np.float32).T
+        )
+    return np.einsum("ij,ij->i", products, products)
 
 
 def localize(scaled: Scaled, model: Candidate) -> list[Local]:

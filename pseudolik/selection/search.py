@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pseudolik.messages import InputError
 from pseudolik.options import FitOptions
 from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
@@ -16,6 +17,8 @@ from pseudolik.solver.scaling import Scaled
 
 # The default grid ends once pseu-BIC is above its minimum by the price of this many predictors.
 _PAST_MINIMUM = 25
+# Few predictors are cheap to exhaust, and if collinear they can give a second, late minimum.
+_ALWAYS_WHOLE = 100
 _SMALLEST_RATIO = 1e-10
 
 
@@ -29,6 +32,15 @@ class Selection:
     moves: tuple[Move, ...]
     model: Candidate
     criterion: Criterion
+
+    @property
+    def converged(self) -> bool:
+        return self.model.converged and all(point.converged for point, _ in self.visited)
+
+    @property
+    def exhausted(self) -> bool:
+        """Say whether the path went so low that no predictor has anything left to explain."""
+        return self.visited[-1][0].level <= _SMALLEST_RATIO * self.criterion.scaled.lambda_max
 
 
 def select(scaled: Scaled, options: FitOptions, tick: Callable[[], object] = int) -> Selection:
@@ -52,6 +64,13 @@ def select(scaled: Scaled, options: FitOptions, tick: Callable[[], object] = int
 
 def fix(scaled: Scaled, selected: tuple[int, ...], options: FitOptions) -> Selection:
     """Score a set that was chosen elsewhere."""
+    for experiment in scaled.experiments:
+        size = len(experiment.null.coef) + experiment.rank[list(selected)].sum()
+        if size > experiment.data.n_rows - 2:
+            raise InputError(
+                f"Experiment {experiment.data.name!r}: {experiment.data.n_rows} rows cannot "
+                f"support {size} parameters. Choose fewer predictors."
+            )
     candidates = Candidates(scaled)
     model = candidates(selected)
     criterion = _criterion(scaled, model, options)
@@ -93,7 +112,7 @@ class _Walk:
         solver = self.solver
         if self.automatic and values:
             last, best = self.visited[-1][1].selected, self.visited[np.argmin(values)][1].selected
-            if len(last) >= len(best) + _PAST_MINIMUM:
+            if len(last) >= len(best) + _PAST_MINIMUM and len(self.scaled.usable) > _ALWAYS_WHOLE:
                 price = criterion.gamma * criterion.nominal_df[list(last)].mean()
                 if values[-1] > min(values) + _PAST_MINIMUM * price:
                     return False

@@ -1,12 +1,14 @@
 """The penalised path, one lambda at a time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pseudolik.options import PathOptions
+from pseudolik.problem import Problem
 from pseudolik.solver.penalties import PENALTIES
-from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.scaling import Scaled, scale_problem
 from pseudolik.solver.screening import Screen
 from pseudolik.solver.working import WorkingSet
 
@@ -19,6 +21,7 @@ class PathPoint:
 
     level: float  # lambda
     selected: tuple[int, ...]
+    norms: np.ndarray  # of the selected predictors
     coefficients: tuple[tuple[np.ndarray, np.ndarray], ...]  # (columns, values) by experiment
     converged: bool
 
@@ -53,8 +56,8 @@ class PathSolver:
             return None
         level = float(self.grid[len(self.points)])
         point = self._point(level, level >= self.scaled.lambda_max or self._solve(level))
-        if not self._within_limit():
-            limit = self.options.max_selected
+        limit = self.options.max_selected
+        if not self.scaled.fits(np.array(point.selected, dtype=int), limit):
             self.at_limit = True
             self.stop_reason = "the next model " + (
                 "leaves an experiment under two rows per parameter (the default max_selected)"
@@ -74,10 +77,8 @@ class PathSolver:
     def _point(self, level: float, converged: bool) -> PathPoint:
         working = self._working
         coefficients = tuple(map(working.coefficients, range(len(working.beta))))
-        return PathPoint(level, tuple(working.selected().tolist()), coefficients, converged)
-
-    def _within_limit(self) -> bool:
-        return self.scaled.fits(self._working.selected(), self.options.max_selected)
+        selected, norms = working.selected()
+        return PathPoint(level, tuple(selected.tolist()), norms, coefficients, converged)
 
     def _all_separated(self) -> bool:
         binary = all(e.response.binary for e in self.scaled.experiments)
@@ -146,3 +147,13 @@ def _grid(scaled: Scaled, options: PathOptions) -> np.ndarray:
         return np.zeros(1)
     ratio = options.lambda_min_ratio or DEFAULT_RATIO
     return scaled.lambda_max * np.geomspace(1, ratio, options.n_lambda)
+
+
+def trace_path(
+    problem: Problem, options: PathOptions, tick: Callable[[], object] = int
+) -> PathSolver:
+    """Follow the whole path, calling `tick` after each point."""
+    solver = PathSolver(scale_problem(problem, options.standardize), options)
+    while solver.advance():
+        tick()
+    return solver

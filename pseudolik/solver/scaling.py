@@ -25,6 +25,7 @@ class ScaledExperiment:
     shift: float  # the mean of a Gaussian response, whose origin would cost digits
     null: Refit
     null_coef: np.ndarray  # (columns,) on standardised columns
+    centred: bool  # the unpenalised columns span the constant
     factor: float  # w_k / (n * null dispersion): turns l_k into its share of l_I / n
     transform: linalg.BlockDiagonal  # from the penalty's coordinates to standardised columns
     unit: np.ndarray  # (columns,) root of each coordinate's null information
@@ -109,7 +110,9 @@ def _scale(data: ExperimentData, columns: Columns, n: int, standardize: bool) ->
     free = columns.gather(columns.unpenalized)
     null = _fit_null(free, response)
     pearson = float(np.mean(response.pearson(null.eta) ** 2))
-    if null.deviance <= 0 or pearson <= 1e-24 * np.mean(response.information(null.eta) * null.eta**2):
+    if null.deviance <= 0 or pearson <= 1e-24 * np.mean(
+        response.information(null.eta) * null.eta**2
+    ):
         raise InputError(
             "the unpenalised terms and the offset reproduce the response exactly, so nothing is "
             "left to select on. Remove the term that holds the response."
@@ -147,7 +150,18 @@ def _scale(data: ExperimentData, columns: Columns, n: int, standardize: bool) ->
     transform = linalg.BlockDiagonal(diagonal, _assemble(blocks, columns.n_columns))
     null_score = columns.total(transform.after(gradient) ** 2)
     return ScaledExperiment(
-        data, columns, response, shift, null, null_coef, factor, transform, unit, rank, null_score
+        data,
+        columns,
+        response,
+        shift,
+        null,
+        null_coef,
+        centred,
+        factor,
+        transform,
+        unit,
+        rank,
+        null_score,
     )
 
 

@@ -49,9 +49,12 @@ class WorkingSet:
         threshold = level * self._multiplier[self.groups]
         return Quadratic(self.gram, self.unit, self.layout, threshold, penalty)
 
-    def selected(self) -> np.ndarray:
-        """Return the non-zero predictors, sorted."""
-        return np.sort(self.groups[1:][self.layout.total(self.beta**2)[1:] > 0])
+    def selected(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the non-zero predictors, sorted, and their norms."""
+        groups, norms = self.groups[1:], np.sqrt(self.layout.total(self.beta**2)[1:])
+        order = np.argsort(groups)
+        order = order[norms[order] > 0]
+        return groups[order], norms[order]
 
     def coefficients(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Return experiment k's columns in the set and their values on the data's scale."""

@@ -1,0 +1,45 @@
+"""Columns that the data cannot tell apart from those of a chosen model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pseudolik.selection.candidates import Candidate
+from pseudolik.selection.neighbours import batches, projected_squares
+from pseudolik.solver import linalg
+from pseudolik.solver.columns import Columns
+from pseudolik.solver.scaling import Scaled
+
+
+@dataclass(frozen=True)
+class Alias:
+    column: int
+    partners: np.ndarray  # the model's columns that it is a combination of
+
+
+def find_aliases(scaled: Scaled, model: Candidate) -> list[list[Alias]]:
+    """Return, by experiment, the columns inside or outside the model that it reproduces."""
+    found: dict[tuple[Columns, bytes], list[Alias]] = {}
+    aliases = []
+    for experiment, part in zip(scaled.experiments, model.parts, strict=True):
+        key = experiment.columns, part.columns.tobytes()
+        if key not in found:
+            found[key] = _aliases(experiment.columns, part.columns, part.aliased)
+        aliases.append(found[key])
+    return aliases
+
+
+def _aliases(columns: Columns, kept: np.ndarray, dropped: np.ndarray) -> list[Alias]:
+    x, n = columns.gather(kept), columns.n_rows
+    root = linalg.invert_lower(linalg.damped_cholesky(x @ x.T))
+    near = projected_squares(columns, x, root / np.sqrt(n), np.ones(n)) > 0.999
+    near[dropped], near[kept] = True, False
+    aliases = []
+    for part in batches(np.flatnonzero(near), n):
+        new = columns.gather(part)
+        coef = new @ x.T @ root.T @ root
+        left = np.mean((new - coef @ x) ** 2, axis=1)
+        for column, own, rest in zip(part.tolist(), coef, left, strict=True):
+            if rest <= linalg.ALIASED or column in dropped:
+                aliases.append(Alias(column, kept[np.abs(own) > 1e-6]))
+    return aliases
