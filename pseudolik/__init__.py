@@ -1,1 +1,23 @@
+"""Data integration by penalised pseudolikelihood, after Gao and Carroll."""
 
+from pseudolik import simulate
+from pseudolik._version import __version__
+from pseudolik.design.experiment import Experiment
+from pseudolik.messages import InputError, PseudolikWarning
+from pseudolik.model import PseudoLikelihoodModel
+from pseudolik.results.results import PseudoLikelihoodResults
+
+glm = PseudoLikelihoodModel.from_formula
+load = PseudoLikelihoodResults.load
+
+__all__ = [
+    "Experiment",
+    "InputError",
+    "PseudoLikelihoodModel",
+    "PseudoLikelihoodResults",
+    "PseudolikWarning",
+    "__version__",
+    "glm",
+    "load",
+    "simulate",
+]

@@ -30,7 +30,8 @@ def progress_bar(label: str, total: int | None, progress: bool | None) -> Any:
     if shown and notebook:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then uses text
-            from tqdm.auto import tqdm as bar
+            from tqdm.auto import tqdm as widget
+        bar = widget
     delay = 0.0 if progress else _QUIET_SECONDS
     return bar(desc=label, total=total, disable=not shown, delay=delay, leave=False)
 

@@ -1,0 +1,294 @@
+"""The model: it checks options and calls the stages in order."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pseudolik.design.build import build_design
+from pseudolik.design.experiment import collect, from_formulas
+from pseudolik.design.notes import Notes
+from pseudolik.design.scope import user_scope
+from pseudolik.messages import checks_options, choose, plural, reject_unknown
+from pseudolik.options import MAXITER, TOLERANCE, FitOptions, PathOptions
+from pseudolik.resampling import cross_validation, splitting, stability
+from pseudolik.resampling.runner import Schedule
+from pseudolik.results import diagnostics
+from pseudolik.results.assemble import fit_record, path_record
+from pseudolik.results.path import PenalizedPath
+from pseudolik.results.results import PseudoLikelihoodResults
+from pseudolik.runtime import one_blas_thread, progress_bar
+from pseudolik.selection.search import fix, select
+from pseudolik.solver.path import trace_path
+from pseudolik.solver.scaling import scale_problem
+
+_EXPERIMENT_OPTIONS = ("offset", "exposure", "var_weights", "scale")
+_MODEL_OPTIONS = ("subject", "predictors", "unpenalized", "penalty_weights", "missing", "eval_env")
+
+
+class PseudoLikelihoodModel:
+    """Several GLMs that share their predictors, integrated by a pseudolikelihood.
+
+    Parameters
+    ----------
+    experiments : list or dict
+        ``(formula, family, dataframe)`` triples or `Experiment`s, or a dict of them by name.
+    subject : str, None or False
+        The column whose equal values mark one subject, within and across experiments. With None,
+        equal index labels do. With False, every row stands alone.
+    predictors : dict, optional
+        Joins terms into one predictor: ``{"TP53": ["TP53_rna", "TP53_protein"]}``.
+    unpenalized : list of str
+        Terms that are in every model.
+    penalty_weights : dict, optional
+        Multiplies a predictor's lambda; 0 leaves it unpenalised.
+    missing : {"drop", "raise"}
+        An incomplete row leaves only its own experiment.
+    eval_env : int or dict
+        Where formulas find your functions; by default, the caller's scope.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> survey = sm.datasets.anes96.load_pandas().data
+    >>> model = PseudoLikelihoodModel([
+    ...     ("PID ~ selfLR + TVnews + age", "gaussian", survey),
+    ...     ("vote ~ selfLR + TVnews + age", sm.families.Binomial(), survey),
+    ... ])
+    >>> model.fit().selected
+    ['selfLR']
+    """
+
+    @checks_options
+    def __init__(
+        self,
+        experiments: Any,
+        *,
+        subject: Any = None,
+        predictors: Mapping[str, Iterable[str]] | None = None,
+        unpenalized: Iterable[str] | str = (),
+        penalty_weights: Mapping[str, float] | None = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> None:
+        self._design = build_design(
+            collect(experiments),
+            subject,
+            (predictors, unpenalized, penalty_weights),
+            choose("missing", missing, ["drop", "raise"]),
+            user_scope(eval_env, 2),
+        )
+
+    @classmethod
+    def from_formula(
+        cls, formula: Any, data: Any, family: Any = None, *, by: Any = None, **kwargs: Any
+    ) -> "PseudoLikelihoodModel":
+        """Build a model from one frame, as `statsmodels.formula.api.glm` does.
+
+        Parameters
+        ----------
+        formula, family : one, or a list
+            The family is Gaussian by default.
+        data : DataFrame
+        by : str, optional
+            Makes an experiment of each level of this column.
+        **kwargs
+            The model's options, and `offset`, `exposure`, `var_weights` or `scale` for every
+            experiment.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> pseudolik.glm("PID ~ selfLR + age", survey, by="vote").experiment_names
+        ['0', '1']
+        """
+        reject_unknown(kwargs, ("by", "family", *_EXPERIMENT_OPTIONS, *_MODEL_OPTIONS))
+        settings = {key: kwargs.pop(key) for key in _EXPERIMENT_OPTIONS if key in kwargs}
+        missing = choose("missing", kwargs.get("missing", "drop"), ["drop", "raise"])
+        kwargs["eval_env"] = user_scope(kwargs.get("eval_env", 0), 1)
+        return cls(from_formulas(formula, data, family, by, missing, settings), **kwargs)
+
+    @property
+    def experiment_names(self) -> list[str]:
+        """The experiments' names, in order."""
+        return [experiment.name for experiment in self._design.experiments]
+
+    @property
+    def predictor_names(self) -> list[str]:
+        """The penalised predictors, in the order of the formulas."""
+        return list(self._design.predictors.names)
+
+    @property
+    def nobs(self) -> int:
+        """The number of subjects."""
+        return self._design.problem.n_subjects
+
+    def __repr__(self) -> str:
+        counts = (self.experiment_names, "experiment"), (self.predictor_names, "predictor")
+        sizes = ", ".join(plural(len(names), noun) for names, noun in counts)
+        return f"<PseudoLikelihoodModel: {sizes}, {plural(self.nobs, 'subject')}>"
+
+    @checks_options
+    def fit(
+        self,
+        penalty: str = "scad",
+        *,
+        a: float = 3.7,
+        c: float | str = "auto",
+        lambdas: Any = None,
+        n_lambda: int = 100,
+        lambda_min_ratio: float | None = None,
+        max_selected: int | None = None,
+        standardize: bool = True,
+        small_sample: bool = True,
+        refine: bool = True,
+        cov_type: str = "HC0",
+        tol: float = TOLERANCE,
+        maxiter: int = MAXITER,
+        progress: bool | None = None,
+    ) -> PseudoLikelihoodResults:
+        """Follow the penalised path, choose the predictors by pseu-BIC, and refit them.
+
+        Parameters
+        ----------
+        penalty : {"scad", "mcp", "lasso"}
+        a : float
+            Where SCAD and MCP become flat, in multiples of lambda.
+        c : "auto", "theory" or float
+            A number prices an effective parameter at gamma = c log(p). "auto" holds the chance of
+            any false predictor near 5%; "theory" is the paper's Theorem 3.
+        lambdas : array_like, optional
+            The grid. By default `n_lambda` values fall from lambda_max to `lambda_min_ratio`
+            times it. With neither given, the path ends once pseu-BIC is far past its minimum.
+        n_lambda : int
+        lambda_min_ratio : float, optional
+        max_selected : int, optional
+            By default, the most that leaves every experiment two rows per parameter.
+        standardize : bool
+            Measure each predictor in its null information, so that units do not matter.
+        small_sample : bool
+            Keep d* from shrinking as a model overfits.
+        refine : bool
+            Go on from the path's best model by adding and dropping single predictors.
+        cov_type : {"HC0", "HC1", "HC3"}
+        tol : float
+            The largest optimality residual of a converged point, in standardised units.
+        maxiter : int
+            Newton steps for one working set at one lambda.
+        progress : bool, optional
+            By default a long fit shows a bar on a terminal or in a notebook.
+        """
+        options = FitOptions(
+            *(penalty, a, lambdas, n_lambda, lambda_min_ratio, max_selected, standardize),
+            *(tol, maxiter, c, small_sample, refine, cov_type),
+        )
+        with one_blas_thread(), progress_bar("fit", None, progress) as bar:
+            scaled = scale_problem(self._design.problem, standardize)
+            selection = select(scaled, options, bar.update)
+            return PseudoLikelihoodResults(fit_record(self._design, selection, options), self)
+
+    @checks_options
+    def fit_path(
+        self,
+        penalty: str = "scad",
+        *,
+        a: float = 3.7,
+        lambdas: Any = None,
+        n_lambda: int = 100,
+        lambda_min_ratio: float | None = None,
+        max_selected: int | None = None,
+        standardize: bool = True,
+        tol: float = TOLERANCE,
+        maxiter: int = MAXITER,
+        progress: bool | None = None,
+    ) -> PenalizedPath:
+        """Return the penalised path alone. The arguments are those of `fit`."""
+        options = PathOptions(
+            penalty, a, lambdas, n_lambda, lambda_min_ratio, max_selected, standardize, tol, maxiter
+        )
+        total = n_lambda if lambdas is None else len(options.lambdas)
+        with one_blas_thread(), progress_bar("path", total, progress) as bar:
+            solver = trace_path(self._design.problem, options, bar.update)
+        notes = Notes()
+        diagnostics.of_path(solver.points, notes)
+        notes.raise_warnings()
+        return PenalizedPath(path_record(self._design, solver, solver.points))
+
+    @checks_options
+    def fit_subset(
+        self,
+        predictors: Iterable[str] | str,
+        *,
+        c: float | str = "auto",
+        small_sample: bool = True,
+        cov_type: str = "HC0",
+    ) -> PseudoLikelihoodResults:
+        """Fit these predictors and the unpenalised terms, with no selection.
+
+        The options are those of `fit`.
+        """
+        options = FitOptions(c=c, small_sample=small_sample, cov_type=cov_type)
+        chosen = self._design.predictors.subset(predictors)
+        with one_blas_thread():
+            selection = fix(scale_problem(self._design.problem), chosen, options)
+            return PseudoLikelihoodResults(fit_record(self._design, selection, options), self)
+
+    def split_inference(
+        self,
+        n_splits: int = 50,
+        seed: Any = None,
+        n_jobs: int | None = 1,
+        *,
+        progress: bool | None = None,
+        **fit_options: Any,
+    ) -> splitting.SplitInference:
+        """Return p-values that allow for selection, adjusted for the family-wise error.
+
+        Each split selects on half of the subjects and tests on the other half.
+
+        Parameters
+        ----------
+        n_splits : int
+        seed : int or Generator, optional
+            One seed gives one answer for any `n_jobs` and joblib back end.
+        n_jobs : int
+            As in joblib.
+        progress : bool, optional
+        **fit_options
+            As in `fit`, but `cov_type` is "HC3" by default.
+        """
+        options = FitOptions.from_keywords({"cov_type": "HC3"} | fit_options)
+        return splitting.run(self._design, n_splits, Schedule(seed, n_jobs, progress), options)
+
+    def stability_selection(
+        self,
+        n_resamples: int = 100,
+        seed: Any = None,
+        n_jobs: int | None = 1,
+        *,
+        progress: bool | None = None,
+        **fit_options: Any,
+    ) -> stability.StabilitySelection:
+        """Return how often each predictor is selected on complementary halves of the subjects.
+
+        `n_resamples` counts halves, so it is even. The rest is as in `split_inference`.
+        """
+        options = FitOptions.from_keywords(fit_options)
+        return stability.run(self._design, n_resamples, Schedule(seed, n_jobs, progress), options)
+
+    def cross_validate(
+        self,
+        folds: int = 10,
+        seed: Any = None,
+        n_jobs: int | None = 1,
+        *,
+        progress: bool | None = None,
+        **path_options: Any,
+    ) -> cross_validation.CrossValidation:
+        """Return the held-out deviance along the path, over `folds` folds of subjects.
+
+        `path_options` are those of `fit_path`. The rest is as in `split_inference`.
+        """
+        options = PathOptions.from_keywords(path_options)
+        return cross_validation.run(
+            self, self._design, folds, Schedule(seed, n_jobs, progress), options
+        )

@@ -1,0 +1,196 @@
+"""Held-out deviance along the path."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from pseudolik.design.build import Design
+from pseudolik.design.notes import Notes
+from pseudolik.messages import InputError, check_count, choose, warn
+from pseudolik.options import FitOptions, PathOptions
+from pseudolik.problem import ExperimentData, Problem
+from pseudolik.resampling.base import Resampled
+from pseudolik.resampling.folds import deal
+from pseudolik.resampling.runner import Outcomes, Schedule
+from pseudolik.results import canvas, diagnostics
+from pseudolik.results.assemble import fit_record, path_record
+from pseudolik.results.path import PenalizedPath
+from pseudolik.results.record import PathRecord
+from pseudolik.results.render import Table, number
+from pseudolik.results.results import PseudoLikelihoodResults
+from pseudolik.runtime import one_blas_thread
+from pseudolik.selection.search import fix
+from pseudolik.solver.path import PathPoint, trace_path
+from pseudolik.solver.scaling import scale_problem
+
+
+@dataclass(frozen=True)
+class _Fold:
+    deviance: np.ndarray  # (lambdas reached, experiments), summed over held-out rows
+    multiplier: np.ndarray  # w_k over the training null dispersion
+    rows: np.ndarray
+    subjects: int
+
+
+class CrossValidation(Resampled):
+    """Held-out deviance, as returned by `cross_validate`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By lambda: ``n_selected``; ``deviance``, the weighted sum of the experiments' deviances
+        over their null dispersions, per subject; its ``std_err``; and for each experiment
+        ``deviance.<name>``, its own deviance per row.
+    lambda_min, lambda_1se : float
+        The minimum, and the largest lambda within one standard error of it.
+    path : PenalizedPath
+        The path on all subjects.
+    n_failed : int
+        Folds that failed. They are left out.
+
+    Examples
+    --------
+    >>> import pseudolik
+    >>> data = pseudolik.simulate.continuous(n=600, p=20, q=2, seed=0)
+    >>> model = pseudolik.PseudoLikelihoodModel(data.experiments)
+    >>> model.cross_validate(folds=5, seed=1).results("1se").selected
+    ['x1', 'x2']
+    """
+
+    def __init__(self, model: Any, design: Design, path: PathRecord, outcomes: Outcomes) -> None:
+        super().__init__(design, outcomes)
+        self._model, self._design, self._path = model, design, path
+        self.path = PenalizedPath(path)
+        folds: list[_Fold] = outcomes.values
+        size = min(len(fold.deviance) for fold in folds)
+        shares = np.array([fold.subjects for fold in folds]) / sum(fold.subjects for fold in folds)
+        each = np.array([fold.deviance[:size] @ fold.multiplier / fold.subjects for fold in folds])
+        mean = shares @ each
+        with np.errstate(invalid="ignore"):
+            error = np.sqrt(shares @ (each - mean) ** 2 / (len(folds) - 1 or np.nan))
+        own = np.sum([f.deviance[:size] for f in folds], axis=0) / sum(f.rows for f in folds)
+        columns = {"n_selected": self.path.n_selected[:size], "deviance": mean, "std_err": error}
+        columns |= {f"deviance.{e.name}": own[:, k] for k, e in enumerate(design.experiments)}
+        self.table = pd.DataFrame(columns, pd.Index(path.lambdas[:size], name="lambda"))
+        best = int(np.argmin(mean))
+        sparse = int(np.argmax(mean <= mean[best] + np.nan_to_num(error[best])))
+        self._position = {"min": best, "1se": sparse}
+        self.lambda_min, self.lambda_1se = float(path.lambdas[best]), float(path.lambdas[sparse])
+        if size < len(path.lambdas):
+            self._notes.append(f"Only the first {size} lambdas were reached in every fold.")
+        if best == size - 1 and self.path.n_selected[best] < design.problem.n_predictors:
+            self._notes.append(
+                "The held-out deviance is lowest at the end of the path, so a smaller lambda may "
+                "be better. Lower lambda_min_ratio or raise max_selected."
+            )
+            warn(self._notes[-1])
+
+    def results(self, choice: str = "min", *, cov_type: str = "HC0") -> PseudoLikelihoodResults:
+        """Return full results for the predictors at ``"min"`` or ``"1se"``.
+
+        `params` are their unpenalised refit; `penalized_params` are what was cross-validated.
+        """
+        at, path = self._position[choose("choice", choice, ["min", "1se"])], self._path
+        options, design = FitOptions(cov_type=cov_type), self._design
+        chosen = design.predictors.subset(self.path.selected[at])
+        with one_blas_thread():
+            record = fit_record(
+                design, fix(scale_problem(design.problem), chosen, options), options
+            )
+        rows = {
+            key: getattr(path, key)[[at]] for key in ("lambdas", "converged", "values", "norms")
+        }
+        record = replace(
+            record, chosen_by="cross-validation", path=path, point=replace(path, **rows)
+        )
+        return PseudoLikelihoodResults(record, self._model)
+
+    def summary(self) -> Summary:
+        """Report the two choices beside the start of the path."""
+        chosen = self.table.iloc[[0, self._position["1se"], self._position["min"]]]
+        rows = [
+            ["lambda", *(f"{level:.4g}" for level in chosen.index)],
+            ["Predictors", *map(str, chosen["n_selected"])],
+            ["Deviance per subject", *map(number, chosen["deviance"])],
+            ["Its standard error", *map(number, chosen["std_err"])],
+        ]
+        for one in self._design.experiments:
+            rows.append([f"{one.name}, per row", *map(number, chosen[f"deviance.{one.name}"])])
+        notes = [
+            "The overall deviance divides each experiment's by its null dispersion and applies "
+            "its weight.",
+            "Cross-validation tunes prediction, and its minimum tends to keep false predictors.",
+        ]
+        body = Table(rows, ["", "start", "one std err", "minimum"], "lrrr")
+        return self._report(
+            "Cross-Validation", "Folds", {"Penalty": self.path.penalty}, body, notes
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the deviance and its standard error against lambda, and return the figure."""
+        figure, ax = canvas.single(ax)
+        table = self.table[self.table.index > 0]
+        mean, error, colour = table["deviance"], table["std_err"], canvas.COLOURS[0]
+        ax.fill_between(table.index, mean - error, mean + error, color=colour, alpha=0.2, lw=0)
+        handles, labels = ax.plot(table.index, mean, color=colour), ["mean \u00b1 std err"]
+        for (choice, at), dashes in zip(self._position.items(), ("--", ":"), strict=True):
+            handles.append(ax.axvline(self.table.index[at], color="black", ls=dashes, lw=1))
+            labels.append(f"{choice}: {self.path.n_selected[at]} selected")
+        canvas.lambda_axis(ax)
+        canvas.legend(ax, handles, labels)
+        ax.set_ylabel("Held-out deviance per subject")
+        return figure
+
+
+def run(
+    model: Any, design: Design, folds: int, schedule: Schedule, options: PathOptions
+) -> CrossValidation:
+    problem = design.problem
+    if check_count("folds", folds, 2) > problem.n_subjects:
+        raise InputError(
+            f"folds={folds} is more than the {problem.n_subjects} subjects. Use fewer."
+        )
+    (fold,) = deal(problem, folds, schedule.generator())
+    with one_blas_thread():
+        solver = trace_path(problem, options)
+    _require_points(solver.points)
+    notes = Notes()
+    diagnostics.of_path(solver.points, notes)
+    notes.raise_warnings()
+    path = path_record(design, solver, solver.points)
+    del solver
+    options = replace(options, lambdas=path.lambdas)
+    outcomes = schedule.map("folds", _fold, problem, [fold != f for f in range(folds)], options)
+    return CrossValidation(model, design, path, outcomes)
+
+
+def _require_points(points: list[PathPoint]) -> None:
+    if not points:
+        raise InputError("The first lambda already exceeds max_selected. Start the grid higher.")
+
+
+def _fold(problem: Problem, training: np.ndarray, options: PathOptions) -> tuple[Any, bool]:
+    solver, held_out = trace_path(problem.take(training), options), problem.take(~training)
+    _require_points(solver.points)
+    deviance = [
+        [
+            _deviance(data, *own)
+            for data, own in zip(held_out.experiments, point.coefficients, strict=True)
+        ]
+        for point in solver.points
+    ]
+    multiplier = [e.factor * solver.scaled.problem.n_subjects for e in solver.scaled.experiments]
+    rows = [data.n_rows for data in held_out.experiments]
+    fold = _Fold(np.array(deviance), np.array(multiplier), np.array(rows), held_out.n_subjects)
+    return fold, all(point.converged for point in solver.points)
+
+
+def _deviance(data: ExperimentData, columns: np.ndarray, coef: np.ndarray) -> float:
+    eta = data.response.offset + coef @ data.matrix.values[columns]
+    deviance = data.response.evaluate(eta)[0]
+    if np.isinf(deviance):  # a held-out mean outside its range is scored at the edge
+        deviance = float(np.sum(data.response.deviance_residuals(eta) ** 2))
+    return np.inf if np.isnan(deviance) else deviance

@@ -1,0 +1,96 @@
+"""Running resamples through joblib."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from pseudolik.messages import ConvergenceWarning, InputError, show, warn
+from pseudolik.problem import Problem
+from pseudolik.runtime import one_blas_thread, progress_bar
+
+Task = Callable[[Problem, np.ndarray, Any], tuple[Any, bool]]  # the value, and "converged"
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    values: list[Any]  # of the resamples that succeeded, in order
+    failures: list[str]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How resamples are drawn and run. All randomness is spent before any job starts."""
+
+    seed: Any
+    n_jobs: int | None
+    progress: bool | None
+
+    def generator(self) -> np.random.Generator:
+        try:
+            return np.random.default_rng(self.seed)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"seed must be a whole number of at least 0 or a Generator, not {show(self.seed)}."
+            ) from error
+
+    def map(
+        self, label: str, task: Task, problem: Problem, masks: Sequence[np.ndarray], options: Any
+    ) -> Outcomes:
+        """Run `task` on each mask of training subjects, and report those that fail."""
+        results = run_jobs(
+            label,
+            _attempt,
+            [(task, problem, mask, options) for mask in masks],
+            self.n_jobs,
+            self.progress,
+        )
+        failures = [result for result in results if isinstance(result, str)]
+        done = [result for result in results if not isinstance(result, str)]
+        notes = []
+        if failures:
+            reason = Counter(failures).most_common(1)[0][0]
+            notes.append(
+                f"{len(failures)} of {len(masks)} {label} failed, most often with: {reason}"
+            )
+            if not done:
+                raise InputError(notes[0])
+            warn(notes[-1])
+        if unconverged := sum(not converged for _, converged in done):
+            notes.append(f"In {unconverged} of {len(masks)} {label}, a fit did not converge.")
+            warn(notes[-1], ConvergenceWarning)
+        return Outcomes([value for value, _ in done], failures, notes)
+
+
+def run_jobs(
+    label: str,
+    function: Callable[..., Any],
+    arguments: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[Any]:
+    """Return `function` of each tuple of arguments, in order, on joblib's active back end."""
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {show(n_jobs)}.")
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing back end cannot stream its results
+        parallel = Parallel(n_jobs)
+    results = []
+    with one_blas_thread(), progress_bar(label, len(arguments), progress) as bar:
+        for result in parallel(delayed(function)(*own) for own in arguments):
+            results.append(result)
+            bar.update()
+    return results
+
+
+def _attempt(task: Task, problem: Problem, mask: np.ndarray, options: Any) -> Any:
+    try:
+        with one_blas_thread():
+            return task(problem, mask, options)
+    except (InputError, FloatingPointError, np.linalg.LinAlgError) as error:
+        return str(error)

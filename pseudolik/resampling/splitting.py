@@ -1,0 +1,138 @@
+"""Multi-sample splitting (Meinshausen, Meier and Buehlmann 2009)."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.iolib.summary import Summary
+
+from pseudolik.design.build import Design
+from pseudolik.inference.godambe import estimate
+from pseudolik.inference.statistics import wald
+from pseudolik.messages import InputError, check_count, check_number
+from pseudolik.options import FitOptions
+from pseudolik.problem import Problem
+from pseudolik.resampling.base import Resampled, by_predictor, leading, lollipops
+from pseudolik.resampling.folds import deal
+from pseudolik.resampling.runner import Outcomes, Schedule
+from pseudolik.results.render import probability
+from pseudolik.selection.candidates import Candidates
+from pseudolik.selection.search import select
+from pseudolik.solver.scaling import Scaled, scale_problem
+
+_LEAST_QUANTILE = 0.05
+
+
+class SplitInference(Resampled):
+    """P-values that allow for selection, as returned by `split_inference`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By predictor: ``pvalue``, adjusted for the family-wise error, and ``frequency``, the share
+        of splits that selected it.
+    n_failed : int
+        Splits that failed. They count as selecting nothing.
+
+    Examples
+    --------
+    >>> import pseudolik
+    >>> data = pseudolik.simulate.continuous(n=600, p=20, q=2, seed=0)
+    >>> model = pseudolik.PseudoLikelihoodModel(data.experiments)
+    >>> model.split_inference(n_splits=10, seed=1).significant()
+    ['x1', 'x2']
+    """
+
+    def __init__(self, design: Design, outcomes: Outcomes, cov_type: str) -> None:
+        super().__init__(design, outcomes)
+        self._cov_type = cov_type
+        p = design.problem.n_predictors
+        adjusted, chosen = np.ones((self._count, p)), np.zeros(p)
+        for row, (selected, pvalues) in zip(adjusted, outcomes.values, strict=False):
+            row[selected] = np.minimum(pvalues * len(selected), 1)
+            chosen[selected] += 1
+        self.table = by_predictor(
+            design, pvalue=aggregate(adjusted), frequency=chosen / self._count
+        )
+
+    def significant(self, alpha: float = 0.05) -> list[str]:
+        """Return the predictors found at a family-wise error of `alpha`."""
+        return self.table.index[self.table["pvalue"] <= check_number("alpha", alpha, 0, 1)].tolist()
+
+    def _ranked(self) -> Any:
+        return self.table.sort_values(["pvalue", "frequency"], ascending=[True, False])
+
+    def summary(self, top: int = 50) -> Summary:
+        """Report the `top` predictors with the smallest p-values."""
+        columns = {
+            "pvalue": ("adjusted p", probability),
+            "frequency": ("selected in", "{:.0%}".format),
+        }
+        notes = [
+            "Each split selects on half of the subjects and tests on the rest that a predictor "
+            "has no effect in any experiment. P-values are adjusted for the family-wise error.",
+            "They assume that a half's selection keeps the real predictors. One that stands in "
+            "for a correlated predictor which was missed can be significant.",
+        ]
+        body = leading(self._ranked(), check_count("top", top, 1), columns)
+        return self._report(
+            "Multi-Split Inference",
+            "Splits",
+            {"Covariance": f"Godambe {self._cov_type}"},
+            body,
+            notes,
+        )
+
+    def plot(self, ax: Any = None, *, top: int = 30, alpha: float = 0.05) -> Any:
+        """Draw the smallest p-values against the level `alpha`, and return the figure."""
+        shown = self._ranked().query("frequency > 0").head(check_count("top", top, 1))
+        values = -np.log10(shown["pvalue"].clip(lower=1e-20))
+        cutoff = -np.log10(check_number("alpha", alpha, 0, 1))
+        return lollipops(values, cutoff, "\u2212log10 adjusted p-value (at most 20)", ax)[0]
+
+
+def aggregate(pvalues: np.ndarray) -> np.ndarray:
+    """Combine (splits, predictors) p-values by their best quantile, paying for the search."""
+    count = len(pvalues)
+    if count == 1:
+        return pvalues[0]
+    share = np.arange(1, count + 1) / count
+    scaled = (np.sort(pvalues, axis=0) / share[:, None])[share > _LEAST_QUANTILE]
+    return np.minimum((1 - np.log(_LEAST_QUANTILE)) * scaled.min(axis=0), 1)
+
+
+def run(design: Design, n_splits: int, schedule: Schedule, options: FitOptions) -> SplitInference:
+    halves = deal(design.problem, 2, schedule.generator(), check_count("n_splits", n_splits, 1))
+    outcomes = schedule.map("splits", _split, design.problem, [h == 0 for h in halves], options)
+    return SplitInference(design, outcomes, options.cov_type)
+
+
+def _split(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple[Any, bool]:
+    selection = select(scale_problem(problem.take(training), options.standardize), options)
+    selected = np.array(selection.model.selected, dtype=int)
+    pvalues = np.ones(0)
+    if len(selected):
+        pvalues = joint_pvalues(scale_problem(problem.take(~training)), selected, options.cov_type)
+    return (selected, pvalues), selection.converged
+
+
+def joint_pvalues(scaled: Scaled, selected: np.ndarray, cov_type: str) -> np.ndarray:
+    """Test each predictor across experiments, referring Wald's statistic to Hotelling's T^2."""
+    if not scaled.fits(selected, len(selected)):
+        raise InputError("The testing half has too few rows for the selected model.")
+    estimates = estimate(scaled, Candidates(scaled)(tuple(selected.tolist())), cov_type)
+    if not all(block.converged for block in estimates.blocks):
+        raise InputError("The refit on the testing half did not converge.")
+    pairs = list(zip(scaled.experiments, estimates.blocks, strict=True))
+    sizes = [len(block.coef) for _, block in pairs]
+    coef = np.concatenate([block.coef for _, block in pairs])
+    group = np.concatenate([experiment.columns.group[block.columns] for experiment, block in pairs])
+    spare = np.repeat([len(e.data.distinct_subjects) - len(b.coef) for e, b in pairs], sizes)
+    pvalues = np.ones(len(selected))
+    for position, j in enumerate(selected):
+        own = np.flatnonzero(group == j)
+        statistic, df = wald(coef[own], estimates.cov[np.ix_(own, own)])
+        if df and (residual := spare[own].min()) >= df:
+            ratio = statistic * (residual - df + 1) / (residual * df)
+            pvalues[position] = special.fdtrc(df, residual - df + 1, ratio)
+    return pvalues

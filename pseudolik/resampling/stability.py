@@ -1,0 +1,109 @@
+"""Stability selection on complementary halves (Shah and Samworth 2013)."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib.summary import Summary
+
+from pseudolik.design.build import Design
+from pseudolik.messages import InputError, check_count, check_number, show
+from pseudolik.options import FitOptions
+from pseudolik.problem import Problem
+from pseudolik.resampling.base import Resampled, by_predictor, leading, lollipops
+from pseudolik.resampling.folds import deal
+from pseudolik.resampling.runner import Outcomes, Schedule
+from pseudolik.results.render import number
+from pseudolik.selection.search import select
+from pseudolik.solver.scaling import scale_problem
+
+
+def _threshold(value: float) -> float:
+    if check_number("threshold", value, 0.5) > 1:
+        raise InputError(f"threshold is a frequency above 0.5 and at most 1, not {show(value)}.")
+    return value
+
+
+class StabilitySelection(Resampled):
+    """Selection frequencies, as returned by `stability_selection`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By predictor: ``frequency``, and ``expected_false``, the bound with that frequency as the
+        threshold (NaN up to one half).
+    mean_selected : float
+        The average size q of a selected set.
+    n_failed : int
+        Resamples that failed. They count as selecting nothing.
+
+    Examples
+    --------
+    >>> import pseudolik
+    >>> data = pseudolik.simulate.continuous(n=600, p=20, q=2, seed=0)
+    >>> model = pseudolik.PseudoLikelihoodModel(data.experiments)
+    >>> model.stability_selection(n_resamples=10, seed=1).stable()
+    ['x1', 'x2']
+    """
+
+    def __init__(self, design: Design, outcomes: Outcomes) -> None:
+        super().__init__(design, outcomes)
+        chosen = np.array([j for selected in outcomes.values for j in selected], dtype=int)
+        frequency = np.bincount(chosen, minlength=design.problem.n_predictors) / self._count
+        self.mean_selected = len(chosen) / self._count
+        self._numerator = self.mean_selected**2 / max(len(frequency), 1)
+        bound = self._numerator / np.where(frequency > 0.5, 2 * frequency - 1, np.nan)
+        self.table = by_predictor(design, frequency=frequency, expected_false=bound)
+
+    def stable(self, threshold: float = 0.75) -> list[str]:
+        """Return the predictors selected in at least this share of the halves."""
+        return self.table.index[self.table["frequency"] >= _threshold(threshold)].tolist()
+
+    def expected_false(self, threshold: float = 0.75) -> float:
+        """Bound the expected false predictors in `stable`: q^2 / ((2 threshold - 1) p)."""
+        return self._numerator / (2 * _threshold(threshold) - 1)
+
+    def _ranked(self) -> Any:
+        return self.table.sort_values("frequency", ascending=False, kind="stable")
+
+    def summary(self, top: int = 50, threshold: float = 0.75) -> Summary:
+        """Report the `top` most frequent predictors, and the bound at `threshold`."""
+        columns = {
+            "frequency": ("frequency", "{:.2f}".format),
+            "expected_false": ("bound on false", lambda value: number(value, 3)),
+        }
+        notes = [
+            f"Stable at a frequency of {threshold:g}: {len(self.stable(threshold))}, of which at "
+            f"most {self.expected_false(threshold):.3g} are expected to be false.",
+            "The bound is q^2 / ((2 threshold - 1) p). It assumes that the false predictors are "
+            "exchangeable, that selection is no worse than guessing, and a threshold fixed in "
+            "advance. A predictor correlated with a real one breaks the first.",
+        ]
+        body = leading(self._ranked(), check_count("top", top, 1), columns)
+        facts = {"Mean selected (q)": f"{self.mean_selected:.2f}"}
+        return self._report("Stability Selection", "Half-samples", facts, body, notes)
+
+    def plot(self, ax: Any = None, *, top: int = 30, threshold: float = 0.75) -> Any:
+        """Draw the highest frequencies against `threshold`, and return the figure."""
+        values = self._ranked().query("frequency > 0").head(check_count("top", top, 1))["frequency"]
+        figure, ax = lollipops(values, _threshold(threshold), "Selection frequency", ax)
+        ax.set_xlim(0, 1)
+        return figure
+
+
+def run(
+    design: Design, n_resamples: int, schedule: Schedule, options: FitOptions
+) -> StabilitySelection:
+    if check_count("n_resamples", n_resamples, 2) % 2:
+        raise InputError(
+            f"n_resamples counts halves in pairs, so it must be even, not {n_resamples}."
+        )
+    halves = deal(design.problem, 2, schedule.generator(), n_resamples // 2)
+    masks = [half == side for half in halves for side in (0, 1)]
+    return StabilitySelection(
+        design, schedule.map("resamples", _half, design.problem, masks, options)
+    )
+
+
+def _half(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple[Any, bool]:
+    selection = select(scale_problem(problem.take(training), options.standardize), options)
+    return selection.model.selected, selection.converged

@@ -1,0 +1,370 @@
+"""The results of a fit."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.data import PandasData
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.iolib.summary import Summary
+
+from pseudolik.design.scope import user_scope
+from pseudolik.inference.statistics import precision
+from pseudolik.messages import InputError, check_count, check_flag, checks_options, choose
+from pseudolik.results import effect_plots, hypotheses, plots, storage, tables
+from pseudolik.results.glm import as_glm_results
+from pseudolik.results.path import PenalizedPath
+from pseudolik.results.prediction import Prediction, critical_value, linear_predictors
+from pseudolik.results.record import FitRecord, PathRecord
+from pseudolik.results.render import Table
+from pseudolik.results.summary import summarize
+
+
+class _FittedModel:
+    """The model as table packages expect it: with the names of one fit's parameters."""
+
+    def __init__(self, record: FitRecord, source: Any) -> None:
+        self._source = source
+        self.endog_names = ", ".join(record.where)
+        self.exog_names = list(record.names)
+        exog = pd.DataFrame(np.zeros((1, len(record.names))), columns=record.names)
+        self.data = PandasData(pd.Series([0.0], name=self.endog_names), exog, hasconst=False)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or self._source is None:
+            raise AttributeError(
+                f"No {name!r}: results that were loaded or stripped hold no model."
+            )
+        return getattr(self._source, name)
+
+
+class _Core(LikelihoodModelResults):
+    """The array-valued results on which statsmodels' own methods run."""
+
+    def __init__(self, record: FitRecord, source: Any) -> None:
+        super().__init__(_FittedModel(record, source), record.params)
+        scales = [one.to_data_scale() for one in record.experiments]
+        self.cov_params_default = record.sandwiched(record.cov, scales)
+        self.cov_type = record.cov_type
+        self.df_resid = sum(one.n_rows - len(one.labels) for one in record.experiments)
+        self.df_model = sum(len(e.labels) - e.encoder.intercept for e in record.experiments)
+
+
+class PseudoLikelihoodResults(LikelihoodResultsWrapper):
+    """The unpenalised refit on the selected predictors, with its Godambe covariance.
+
+    `PseudoLikelihoodModel.fit`, `fit_subset` and `pseudolik.load` make these. As in statsmodels
+    there are `params`, `bse`, `tvalues`, `pvalues`, `conf_int()` and `cov_params()`, here labelled
+    ``experiment.column``. ``results[name]`` is one experiment as `GLMResults`.
+
+    Attributes
+    ----------
+    selected : list of str
+        The penalised predictors in the model.
+    aliased : list of str
+        Columns that are exact combinations of the model's, and have no estimate.
+    llf, df_effective, gamma, pseu_bic : float
+        pseu_bic = -2 llf + gamma df_effective.
+    omega : float
+        How unequal the chi-square weights of a null predictor are; 1 for a true likelihood.
+    scale : Series
+        The dispersions.
+    nobs : int
+        The number of subjects.
+    notes : list of str
+        The remarks and warnings that `summary()` prints.
+
+    Examples
+    --------
+    >>> import pseudolik
+    >>> data = pseudolik.simulate.continuous(n=500, p=20, q=2, seed=0)
+    >>> results = pseudolik.PseudoLikelihoodModel(data.experiments).fit()
+    >>> results.selected
+    ['x1', 'x2']
+    >>> results.params.index[:3].tolist()
+    ['y1.Intercept', 'y1.x1', 'y1.x2']
+    """
+
+    def __init__(self, record: FitRecord, source: Any = None) -> None:
+        self._results = _Core(record, source)
+        self._record, self._source = record, source
+        self.selected, self.aliased = list(record.selected), list(record.aliased)
+        self.notes = list(record.notes)
+        self.llf, self.df_effective, self.nobs = record.llf, record.df, record.n_subjects
+        self.gamma, self.omega = record.gamma, record.omega
+        self.pseu_bic = -2 * record.llf + record.gamma * record.df
+        self.scale = pd.Series({one.name: one.scale for one in record.experiments})
+        self.lambda_ = None if record.point is None else float(record.point.lambdas[0])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._record, self._source)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*object.__dir__(self), *dir(self._results)})
+
+    def __repr__(self) -> str:
+        record = self._record
+        return (
+            f"<PseudoLikelihoodResults: {len(record.selected)} of {record.n_predictors} predictors "
+            f"in {', '.join(record.where)}>"
+        )
+
+    def __getitem__(self, experiment: Any) -> Any:
+        return as_glm_results(self._record, self._record.experiment(experiment))
+
+    def __iter__(self) -> Any:
+        return iter(self._record.where)
+
+    # Selection
+
+    @cached_property
+    def coef(self) -> pd.DataFrame:
+        """The estimates, columns by experiments: 0 where unselected, NaN where not measured."""
+        return tables.coef_frame(self._record)
+
+    @cached_property
+    def bic_table(self) -> pd.DataFrame:
+        """The criterion at each path point and refinement step."""
+        return pd.DataFrame(self._record.table)
+
+    @cached_property
+    def path(self) -> PenalizedPath | None:
+        """The penalised path; None after `fit_subset`."""
+        return None if self._record.path is None else PenalizedPath(self._record.path)
+
+    @cached_property
+    def penalized_params(self) -> pd.Series | None:
+        """The penalised estimates at `lambda_`, the path's best point."""
+        point = self._record.point
+        return None if point is None else PenalizedPath(point).params.iloc[0].rename(None)
+
+    # Inference
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the Godambe covariance, labelled; arguments transform it as in statsmodels."""
+        cov, names = self._results.cov_params(*args, **kwargs), self._record.names
+        return cov if args or kwargs else pd.DataFrame(cov, names, names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return normal intervals in the columns 0 and 1."""
+        reach = critical_value(alpha) * self.bse
+        return pd.concat([self.params - reach, self.params + reach], axis=1)
+
+    def _dual(self, matrix: np.ndarray) -> pd.DataFrame:
+        record = self._record
+        matrix = record.sandwiched(matrix, [one.from_data_scale().T for one in record.experiments])
+        return pd.DataFrame(matrix, record.names, record.names)
+
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """H, the observed information of l_I."""
+        return self._dual(self._record.information)
+
+    @property
+    def variability(self) -> pd.DataFrame:
+        """V, the sum over subjects of outer products of scores, as adjusted by `cov_type`."""
+        record = self._record
+        return self._dual(
+            record.sandwiched(record.cov, [e.information for e in record.experiments])
+        )
+
+    @property
+    def godambe(self) -> pd.DataFrame:
+        """H V^-1 H, the inverse of `cov_params()`."""
+        return self._dual(precision(self._record.cov)[0])
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test each linear hypothesis, such as ``"VIX.OEX = DJI.OEX"``, on its own."""
+        return self._results.t_test(hypotheses.constraints(self._record, r_matrix), cov_p, use_t)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, **options: Any) -> Any:
+        """Test linear hypotheses jointly; the options are statsmodels'."""
+        matrix, values = hypotheses.constraints(self._record, r_matrix)
+        if options.get("invcov") is None:
+            # statsmodels judges rank on the raw covariance, where units can hide a constraint.
+            cov = self._results.cov_params(r_matrix=matrix, cov_p=cov_p)
+            spread = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
+            matrix, values = matrix / spread[:, None], values / spread
+        return self._results.wald_test((matrix, values), cov_p, **{"scalar": True} | options)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
+        """Refer `wald_test` to an F distribution with `df_resid` degrees of freedom."""
+        return self.wald_test(r_matrix, cov_p, invcov=invcov, use_f=True)
+
+    def predictor_tests(self) -> pd.DataFrame:
+        """Return each selected predictor's strength, joint Wald test and test of equal effects.
+
+        Effects are compared between experiments with the same link, columns and coding;
+        ``compared`` names them.
+        """
+        return hypotheses.predictor_tests(self._record, self._results.cov_params_default)
+
+    def compare_lr_test(self, restricted: "PseudoLikelihoodResults") -> hypotheses.RatioTest:
+        """Test a nested fit by the pseudolikelihood ratio and its weighted chi-square law.
+
+        Returns ``(statistic, pvalue, df)``.
+        """
+        if not isinstance(restricted, PseudoLikelihoodResults):
+            raise InputError("restricted must be results, as from model.fit_subset([...]).")
+        return hypotheses.ratio_test(self._record, restricted._record)
+
+    # Prediction
+
+    @checks_options
+    def predict(
+        self,
+        data: Any = None,
+        experiment: Any = None,
+        which: str = "mean",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Predict a column for each experiment, or a Series for the one named.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New rows, with the columns of the selected terms and offsets. Incomplete rows give
+            NaN. By default, the rows of the fit.
+        experiment : str, optional
+        which : {"mean", "linear"}
+        offset, exposure : array_like, optional
+            For the new rows, where the fit had them as arrays.
+        """
+        linear = choose("which", which, ["mean", "linear"]) == "linear"
+        linears = linear_predictors(self._record, data, experiment, offset, exposure)
+        return linears.collect(lambda part: part.eta if linear else part.mean)
+
+    @checks_options
+    def get_prediction(
+        self, data: Any = None, experiment: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> Prediction:
+        """Predict means as `predict` does, with standard errors and intervals."""
+        return Prediction(linear_predictors(self._record, data, experiment, offset, exposure))
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The fitted means, a column for each experiment."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.DataFrame:
+        """Responses less fitted means."""
+        return linear_predictors(self._record).collect(
+            lambda p: p.experiment.rows.response.y - p.mean
+        )
+
+    @property
+    def resid_pearson(self) -> pd.DataFrame:
+        """Pearson residuals, at unit dispersion as in statsmodels."""
+        return linear_predictors(self._record).collect(
+            lambda p: p.experiment.rows.response.pearson(p.eta)
+        )
+
+    @property
+    def resid_deviance(self) -> pd.DataFrame:
+        """Deviance residuals, at unit dispersion as in statsmodels."""
+        linears = linear_predictors(self._record)
+        return linears.collect(lambda p: p.experiment.rows.response.deviance_residuals(p.eta))
+
+    # Tables
+
+    @checks_options
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """Return the report; it has `as_text`, `as_html`, `as_latex` and `as_csv`."""
+        return summarize(self._record, self.summary_frame(alpha), alpha, title)
+
+    @checks_options
+    def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Return a row per parameter; `exponentiate` adds odds, risk and rate ratios."""
+        exponentiate = check_flag("exponentiate", exponentiate)
+        return tables.tidy_frame(self._record, self._results.bse, alpha, exponentiate)
+
+    @checks_options
+    def coef_table(self, stars: bool = True, digits: int = 3) -> Table:
+        """Return predictors by experiments, with standard errors under the estimates.
+
+        The table has `as_text`, `as_html`, `as_latex`, `as_csv` and `to_frame`.
+        """
+        options = check_flag("stars", stars), check_count("digits", digits, 1)
+        return tables.wide_table(self._record, self.summary_frame(), *options)
+
+    # Plots
+
+    def _path_record(self) -> PathRecord:
+        if self._record.path is None:
+            raise InputError("These results come from fit_subset and have no path. Use fit().")
+        return self._record.path
+
+    def plot_path(self, ax: Any = None) -> Any:
+        """Draw each predictor's norm against lambda, and return the figure."""
+        return plots.plot_path(self._path_record(), self.selected, self.lambda_, ax)
+
+    def plot_bic(self, ax: Any = None, *, others: Any = (), labels: Any = None) -> Any:
+        """Draw pseu-BIC against model size, with the curves of `others`, and return the figure."""
+        fits = [self, *([others] if isinstance(others, PseudoLikelihoodResults) else others)]
+        names = [fit._path_record().penalty for fit in fits]
+        names = [name if name == "lasso" else name.upper() for name in names]
+        if labels is not None and len(labels) != len(fits):
+            raise InputError(f"labels needs one entry for each of the {len(fits)} fits.")
+        return plots.plot_bic([fit._record for fit in fits], labels or names, ax)
+
+    def plot_coef(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Draw a forest plot by experiment, and return the figure."""
+        return effect_plots.plot_coef(self._record, self.summary_frame(alpha), alpha, ax)
+
+    def plot_heatmap(self, ax: Any = None, *, values: str = "data") -> Any:
+        """Draw the selected predictors' ``"data"`` or ``"z"`` statistics, and return the figure."""
+        values = choose("values", values, ["data", "z"])
+        return effect_plots.plot_heatmap(self._record, self.summary_frame(), values, ax)
+
+    def plot_fit(
+        self, ax: Any = None, *, data: Any = None, experiment: Any = None, **offsets: Any
+    ) -> Any:
+        """Draw observed against predicted, on the fit's rows or `data`, and return the figure."""
+        return effect_plots.plot_fit(
+            linear_predictors(self._record, data, experiment, **offsets), ax
+        )
+
+    # Storage
+
+    def remove_data(self) -> None:
+        """Forget the training rows and the model; summaries, tests and new predictions remain."""
+        self._record, self._source = self._record.without_rows(), None
+        self._results = _Core(self._record, None)
+
+    @checks_options
+    def save(self, fname: storage.Target, remove_data: bool = False) -> None:
+        """Write an archive of data only, for `pseudolik.load`.
+
+        It holds the responses, the selected columns and the row labels unless `remove_data`.
+        """
+        stripped = check_flag("remove_data", remove_data)
+        storage.write(self._record.without_rows() if stripped else self._record, fname)
+
+    @classmethod
+    def load(
+        cls, fname: storage.Target, *, trust: bool = False, eval_env: Any = 0
+    ) -> "PseudoLikelihoodResults":
+        """Restore results that `save` wrote, without running any code from the file.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        trust : bool
+            Consent to formula terms outside the safe set. They run when you predict.
+        eval_env : int or dict
+            Where those terms find your own functions; by default, the caller's scope.
+
+        Examples
+        --------
+        >>> import io, pseudolik
+        >>> data = pseudolik.simulate.continuous(n=500, p=20, q=2, seed=0)
+        >>> file = io.BytesIO()
+        >>> pseudolik.PseudoLikelihoodModel(data.experiments).fit().save(file)
+        >>> pseudolik.load(io.BytesIO(file.getvalue())).selected
+        ['x1', 'x2']
+        """
+        return cls(storage.read(fname, check_flag("trust", trust), user_scope(eval_env, 1)))
