@@ -63,8 +63,8 @@ def capture(factor: Factor, frame: Frame, scope: Mapping[str, Any]) -> dict[str,
             continue
         if inspect.ismodule(value):
             namespace[name] = Imported(value.__name__)
-        elif isinstance(value, np.ufunc) and getattr(np, value.__name__, None) is value:
-            namespace[name] = Imported("numpy", value.__name__)
+        elif isinstance(value, np.ufunc) and vars(np).get(own := value.__name__) is value:
+            namespace[name] = Imported("numpy", own)
         elif name in scope:
             namespace[name] = value
             if _holds_rows(value, len(frame)):

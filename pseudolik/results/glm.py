@@ -75,5 +75,5 @@ def as_glm_results(record: FitRecord, one: ExperimentRecord) -> GLMResultsWrappe
     results.cov_type = record.cov_type
     results.cov_kwds = {"description": "Standard errors are from the Godambe sandwich."}
     results.method = "Firth" if one.separated else "Newton"
-    results.fit_history = {"iteration": "-"}
+    results.fit_history = {"iteration": 0}  # statsmodels itself fits nothing
     return GLMResultsWrapper(results)

@@ -36,7 +36,8 @@ class PathSolver:
         self.stop_reason: str | None = None
         self.at_limit = False
         self._penalty = PENALTIES[options.penalty](options.a)
-        self._tolerance = options.tol * scaled.residual_size
+        # Residuals are measured in standardised units, which raw columns can magnify.
+        self._tolerance = options.tol * scaled.residual_size * (1 if options.standardize else 0.01)
         self._working = WorkingSet(scaled)
         self._null = self._working.state
         self._screen = Screen(scaled)

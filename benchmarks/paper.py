@@ -1,0 +1,63 @@
+"""The cells of Gao and Carroll's three results tables, with the figures they report."""
+
+from pseudolik import Experiment, PseudoLikelihoodModel, simulate
+
+SETTINGS = {"small_sample": False, "refine": False, "max_selected": 150}
+
+# (design, p, n): PSR and FDR in percent for (integrated, single) at c = 1, then at c = 6.
+RATES = {
+    ("continuous", 200, 500): [(100, 2), (91, 28), (99, 0), (73, 3)],
+    ("continuous", 200, 1000): [(100, 0), (96, 27), (100, 0), (90, 4)],
+    ("continuous", 1000, 500): [(100, 7), (81, 35), (99, 0), (57, 2)],
+    ("continuous", 1000, 1000): [(100, 0), (91, 29), (100, 0), (81, 4)],
+    ("mixed", 200, 1000): [(100, 1), (96, 30), (93, 0), (89, 5)],
+    ("mixed", 200, 1500): [(100, 1), (99, 29), (97, 0), (94, 5)],
+    ("mixed", 1000, 1000): [(99, 1), (90, 34), (83, 0), (81, 5)],
+    ("mixed", 1000, 1500): [(100, 1), (95, 32), (96, 0), (88, 4)],
+}
+COLUMNS = [("integrated", 1), ("single", 1), ("integrated", 6), ("single", 6)]
+# (r, penalty): PSR, FDR and 100 x SSE of the penalised estimate. The paper does not state c.
+CORRELATED = {
+    (0.2, "lasso"): (100, 1, 224),
+    (0.2, "scad"): (100, 0, 47),
+    (0.5, "lasso"): (99, 3, 464),
+    (0.5, "scad"): (99, 1, 282),
+}
+
+
+def known_variance(triples):
+    return PseudoLikelihoodModel([Experiment(*triple, scale=1.0) for triple in triples])
+
+
+def measures(key, fit, truth, params=None):
+    found = {"PSR": simulate.psr(fit.selected, truth), "FDR": simulate.fdr(fit.selected, truth)}
+    if params is not None:
+        found["SSE"] = simulate.sse(params, truth)
+    return {(*key, name): value for name, value in found.items()}
+
+
+def rates(rng, design, p, n):
+    """One replicate of a row of the first or third table, and of the defaults."""
+    triples, truth = getattr(simulate, design)(n, p, seed=rng)
+    _, family, frame = triples[0]
+    alone = "y1 ~ ." + "".join(f" - {name}" for name in truth.columns[1:] if name in frame)
+    models = {
+        "integrated": known_variance(triples),
+        "single": known_variance([(alone, family, frame)]),
+    }
+    found = measures(("default", 0), PseudoLikelihoodModel(triples).fit(), truth)
+    for kind, c in COLUMNS:
+        found |= measures((kind, c), models[kind].fit(c=c, **SETTINGS), truth)
+    return found
+
+
+def correlated(rng, r):
+    """One replicate of a row of the second table, and of the defaults."""
+    triples, truth = simulate.correlated(r=r, seed=rng)
+    fit, model = PseudoLikelihoodModel(triples).fit(), known_variance(triples)
+    found = measures(("default", 0), fit, truth, fit.params)
+    for penalty in ("lasso", "scad"):
+        for c in (1, 6):
+            fit = model.fit(penalty, c=c, **SETTINGS)
+            found |= measures((penalty, c), fit, truth, fit.penalized_params)
+    return found

@@ -1,0 +1,148 @@
+"""The accuracy study: ``python -m benchmarks.study``. It prints the tables of docs/accuracy.md."""
+
+import argparse
+import warnings
+import zlib
+from contextlib import ExitStack
+
+import joblib
+import numpy as np
+import pandas as pd
+
+from benchmarks import paper, scenarios
+from benchmarks.common import print_table
+from pseudolik.resampling.runner import run_jobs
+
+
+class Study:
+    def __init__(self, share, n_jobs):
+        self.share, self.n_jobs = share, n_jobs
+
+    def run(self, replicates, function, *arguments):
+        """Return a row of outcomes for each replicate; a cell's seeds depend on its name alone."""
+        label = " ".join([function.__name__, *map(str, arguments)])
+
+        def replicate(number):
+            rng = np.random.default_rng([zlib.crc32(label.encode()), number])
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # separation and limits are part of the study
+                return function(rng, *arguments)
+
+        jobs = [(number,) for number in range(max(2, round(replicates * self.share)))]
+        return pd.DataFrame(run_jobs(label[:40], replicate, jobs, self.n_jobs, True))
+
+
+def cell(values, reported=None):
+    """Write 100 x the mean, its Monte Carlo error, and the paper's figure."""
+    values = 100 * values.astype(float)
+    text = f"{values.mean():.1f} ± {values.sem():.1f}" if values.notna().any() else ""
+    return text if reported is None else f"{text} [{reported}]"
+
+
+def paper_tables(study):
+    defaults, rows = [], {"continuous": [], "mixed": []}
+    for (design, p, n), reported in paper.RATES.items():
+        found = study.run(100, paper.rates, design, p, n)
+        defaults.append([f"{design}, p = {p}, n = {n}", *_cells(found, "default", 0), ""])
+        for c, figures in ((1, reported[:2]), (6, reported[2:])):
+            both = _cells(found, "integrated", c, figures[0]) + _cells(
+                found, "single", c, figures[1]
+            )
+            rows[design].append([p, n, c, *both])
+    second = []
+    for r in (0.2, 0.5):
+        found = study.run(100, paper.correlated, r)
+        defaults.append([f"correlated, r = {r}", *_cells(found, "default", 0, [None] * 3)])
+        for penalty in ("lasso", "scad"):
+            for c in (1, 6):
+                second.append(
+                    [r, penalty, c, *_cells(found, penalty, c, paper.CORRELATED[r, penalty])]
+                )
+    header = ["p", "n", "c", "integrated PSR", "integrated FDR", "single PSR", "single FDR"]
+    print_table("Defaults", ["design", "PSR", "FDR", "100 x SSE"], defaults)
+    print_table("Continuous responses", header, rows["continuous"])
+    print_table("Correlated predictors", ["r", "penalty", "c", "PSR", "FDR", "100 x SSE"], second)
+    print_table("Mixed responses", header, rows["mixed"])
+
+
+def _cells(found, kind, c, reported=(None, None)):
+    names = zip(("PSR", "FDR", "SSE"), reported, strict=False)
+    return [cell(found[kind, c, name], figure) for name, figure in names]
+
+
+def any_selected(rng, name):
+    fit = (scenarios.NOISE | scenarios.SKEWED)[name](rng).fit()
+    return {"any": bool(fit.selected), "flagged": any("leverage" in note for note in fit.notes)}
+
+
+def noise(study):
+    rows = []
+    for name in scenarios.NOISE | scenarios.SKEWED:
+        found = study.run(1000, any_selected, name)
+        rows.append([name, cell(found["any"]), cell(found["any"] & ~found["flagged"])])
+    print_table("Pure noise", ["design", "anything selected", "and no leverage note"], rows)
+
+
+def recovery(rng, name):
+    make, q = scenarios.SMALL[name]
+    selected = make(rng).fit().selected
+    real = sum(int(predictor[1:]) <= q for predictor in selected)
+    return {"PSR": real / q, "FDR": (len(selected) - real) / max(len(selected), 1)}
+
+
+def small(study):
+    found = {name: study.run(400, recovery, name) for name in scenarios.SMALL}
+    rows = [[name, cell(own["PSR"]), cell(own["FDR"])] for name, own in found.items()]
+    print_table("Small samples", ["design", "PSR", "FDR"], rows)
+
+
+def intervals(study):
+    found = study.run(2000, scenarios.coverage)
+    names = dict.fromkeys(name for name, _ in found)
+    rows = [[name, cell(found[name, "Godambe"]), cell(found[name, "naive"])] for name in names]
+    print_table("Coverage of 95% intervals", ["quantity", "Godambe", "naive"], rows)
+    found = {n: study.run(4000, scenarios.ratio_test, n) for n in (100, 300, 1000)}
+    rows = [[n, cell(own["weighted"]), cell(own["plain"])] for n, own in found.items()]
+    print_table("Size of the 5% ratio test", ["n", "weighted chi-square", "plain chi-square"], rows)
+
+
+def splitting(study):
+    rows = []
+    for name in scenarios.SPLITS:
+        found = study.run(200, scenarios.split_errors, name)
+        rows.append([name, *(cell(found[column]) for column in found)])
+    header = ["design", "split error", "split power", "naive error", "naive power"]
+    print_table("Family-wise error at 5%", header, rows)
+
+
+PARTS = {
+    "paper": paper_tables,
+    "noise": noise,
+    "small": small,
+    "intervals": intervals,
+    "splitting": splitting,
+}
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--share", type=float, default=1.0, help="of the replicates to run")
+    parser.add_argument("--jobs", type=int, default=-1, help="workers, as in joblib")
+    parser.add_argument("--dask", metavar="ADDRESS", help="run on the Dask scheduler there")
+    options = parser.parse_args(arguments)
+    with ExitStack() as stack:
+        if options.dask:
+            import cloudpickle
+            from dask.distributed import Client
+
+            for module in (paper, scenarios):  # workers have pseudolik but not this folder
+                cloudpickle.register_pickle_by_value(module)
+            stack.enter_context(Client(options.dask))
+            stack.enter_context(joblib.parallel_config(backend="dask"))
+        for part in options.parts:
+            PARTS[part](Study(options.share, options.jobs))
+
+
+if __name__ == "__main__":
+    main()

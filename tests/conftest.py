@@ -1,0 +1,40 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tests.helpers import DATA, mixed_model, people
+
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture
+def real_data():
+    """Read other people's data, which the repository does not hold."""
+
+    def read(name):
+        if not (SHARED / name).exists():
+            pytest.skip(f"{name} is not in ../shared/data")
+        return pd.read_csv(SHARED / name)
+
+    return read
+
+
+@pytest.fixture
+def studies():
+    return pd.read_csv(DATA / "studies.csv")
+
+
+@pytest.fixture
+def frame():
+    return people()
+
+
+@pytest.fixture(scope="session")
+def model():
+    return mixed_model(people())
+
+
+@pytest.fixture(scope="session")
+def fit(model):
+    return model.fit()
