@@ -36,7 +36,7 @@ class Simulation(NamedTuple):
 
 
 def continuous(n: int = 500, p: int = 200, *, q: int = 50, seed: Any = None) -> Simulation:
-    """Section 5.1: Gaussian, each on its own predictors, correlated at 0.2 in blocks of 50."""
+    """Section 5.1: each has its own predictors, correlated at 0.2 in blocks of 50."""
     rng = _generator(n, p, q, seed)
     blocks = [slice(low, low + 50) for low in range(0, p, 50)]
     return _simulate([_normal(rng, n, p, blocks, 0.2) for _ in range(_EXPERIMENTS)], q, 0, rng)

@@ -51,12 +51,17 @@ def _drops(criterion: Criterion, local: list[Local], model: Candidate) -> list[i
     return selected[np.argsort((loss - price)[selected], kind="stable")[:_REFITS]].tolist()
 
 
-def _additions(
-    criterion: Criterion, local: list[Local], model: Candidate, max_selected: int | None
-) -> list[int]:
-    if max_selected is not None and len(model.selected) >= max_selected:
-        return []
-    scaled, gamma, nominal = criterion.scaled, criterion.gamma, criterion.nominal_df
+def could_grow(criterion: Criterion, model: Candidate) -> bool:
+    """Say whether some predictor outside `model` promises to gain more than its price."""
+    outside, gain, df = _gains(criterion, localize(criterion.scaled, model), model)
+    return bool(np.any((gain > criterion.gamma * np.maximum(df, criterion.nominal_df))[outside]))
+
+
+def _gains(
+    criterion: Criterion, local: list[Local], model: Candidate
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the most promising additions, and by predictor their score statistics and df."""
+    scaled, nominal = criterion.scaled, criterion.nominal_df
     outside = np.setdiff1d(scaled.usable, model.selected)
     if len(outside) > _SHORTLIST:
         rough = np.sum([one.as_ratio(one.rough_statistics(), -1) for one in local], axis=0)
@@ -71,6 +76,16 @@ def _additions(
                 scores = one.efficient_scores(part)
                 gain[part] += one.as_ratio(np.sum(scores.sum(axis=2) ** 2, axis=1), -1)
                 df[part] += one.experiment.data.weight * np.einsum("gdi,gdi->g", scores, scores)
+    return outside, gain, df
+
+
+def _additions(
+    criterion: Criterion, local: list[Local], model: Candidate, max_selected: int | None
+) -> list[int]:
+    if max_selected is not None and len(model.selected) >= max_selected:
+        return []
+    scaled, gamma, nominal = criterion.scaled, criterion.gamma, criterion.nominal_df
+    outside, gain, df = _gains(criterion, local, model)
     # Scores at the smaller model overstate the df of a strong predictor, so rank both ways.
     chosen: list[int] = []
     for price, count in ((nominal, _REFITS - 1), (np.maximum(df, nominal), _REFITS)):

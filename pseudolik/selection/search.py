@@ -11,14 +11,12 @@ from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
 from pseudolik.selection.gamma import choose_gamma
 from pseudolik.selection.inflation import Inflation
-from pseudolik.selection.refine import Move, refine
+from pseudolik.selection.refine import Move, could_grow, refine
 from pseudolik.solver.path import PathPoint, PathSolver
 from pseudolik.solver.scaling import Scaled
 
 # The default grid ends once pseu-BIC is above its minimum by the price of this many predictors.
 _PAST_MINIMUM = 25
-# Few predictors are cheap to exhaust, and if collinear they can give a second, late minimum.
-_ALWAYS_WHOLE = 100
 _SMALLEST_RATIO = 1e-10
 
 
@@ -112,9 +110,11 @@ class _Walk:
         solver = self.solver
         if self.automatic and values:
             last, best = self.visited[-1][1].selected, self.visited[np.argmin(values)][1].selected
-            if len(last) >= len(best) + _PAST_MINIMUM and len(self.scaled.usable) > _ALWAYS_WHOLE:
+            if len(last) >= len(best) + _PAST_MINIMUM:
                 price = criterion.gamma * criterion.nominal_df[list(last)].mean()
-                if values[-1] > min(values) + _PAST_MINIMUM * price:
+                far = values[-1] > min(values) + _PAST_MINIMUM * price
+                # Collinear predictors can hide a late minimum, which their scores betray.
+                if far and not could_grow(criterion, self.visited[-1][1]):
                     return False
             at_end = len(solver.points) == len(solver.grid) > 1
             # Just past the best model there may be weaker predictors still to come.

@@ -1,0 +1,104 @@
+"""Costs that need no peer: growth, memory, start-up, wide formulas and parallel jobs."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+
+import numpy as np
+
+import pseudolik
+from benchmarks.common import print_table
+from benchmarks.race import WORKS, gaussian, timed
+from benchmarks.scenarios import table
+
+FIRST_FIT = """
+import time, statsmodels.api as sm
+start = time.perf_counter()
+import pseudolik
+data = sm.datasets.anes96.load_pandas().data
+def fit():
+    begin = time.perf_counter()
+    str(pseudolik.glm(["PID ~ .", "vote ~ ."], data, ["gaussian", "binomial"]).fit().summary())
+    return time.perf_counter() - begin
+fit()
+print(time.perf_counter() - start - fit())
+"""
+
+
+def whole_fit(triples):
+    fit = pseudolik.PseudoLikelihoodModel(triples).fit()
+    str(fit.summary())
+    return fit
+
+
+def peak_memory(triples):
+    """Return the peak of allocations from frames to summary, and the distinct data, in MB."""
+    whole_fit(triples)
+    tracemalloc.start()
+    whole_fit(triples)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    frames = {id(frame): frame for _, _, frame in triples}
+    return peak / 1e6, sum(8 * frame.size for frame in frames.values()) / 1e6
+
+
+def growth():
+    base, rows = {"n": 2000, "p": 500, "count": 4}, []
+    for change in ({}, {"n": 20_000}, {"p": 5000}, {"count": 40}):
+        triples = gaussian(np.random.default_rng(0), **base | change, q=10, shared=False)
+        seconds, fit = timed(lambda own=triples: whole_fit(own))
+        rows.append(
+            [*(base | change).values(), len(fit.selected), seconds, peak_memory(triples)[0]]
+        )
+    first = rows[0]
+    rows = [
+        [*r[:4], f"{r[4]:.2f}", f"{r[4] / first[4]:.1f}", f"{r[5]:.0f}", f"{r[5] / first[5]:.1f}"]
+        for r in rows
+    ]
+    print_table("Growth", ["n", "p", "K", "selected", "seconds", "ratio", "MB", "ratio"], rows)
+
+
+def memory():
+    rows = []
+    for name, work in WORKS.items():
+        peak, data = peak_memory(work.make(np.random.default_rng(0)))
+        rows.append([name, f"{data:.0f}", f"{peak:.0f}", f"{peak / data:.2f}"])
+    print_table("Memory", ["work", "data, MB", "peak, MB", "ratio"], rows)
+
+
+def overheads():
+    rows = []
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("first process, compiling", "later processes"):
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            seconds = subprocess.check_output([sys.executable, "-c", FIRST_FIT], env=environment)
+            rows.append([f"{label}: beyond importing statsmodels and a warm fit", float(seconds)])
+    rng = np.random.default_rng(0)
+    frame = table(rng.normal(size=(500, 20_000)), y=rng.normal(size=500))
+    for label, right in (
+        ("`y ~ .`", "."),
+        ("a written-out formula", " + ".join(frame.columns[:-1])),
+    ):
+        seconds, _ = timed(lambda own=right: pseudolik.glm(f"y ~ {own}", frame))
+        rows.append([f"model for {label}, 500 x 20,000", seconds])
+    print_table(
+        "Overheads", ["step", "seconds"], [[label, f"{value:.2f}"] for label, value in rows]
+    )
+
+
+def parallel():
+    model, seconds = pseudolik.PseudoLikelihoodModel(WORKS["B"].make(np.random.default_rng(0))), []
+    model.fit()
+    for n_jobs in (1, 2):
+        start = time.perf_counter()
+        model.stability_selection(100, seed=0, n_jobs=n_jobs)
+        seconds.append(time.perf_counter() - start)
+    row = [
+        "100 half-samples of B, worker start-up included",
+        *(f"{value:.1f}" for value in seconds),
+    ]
+    header = ["job", "`n_jobs=1`, seconds", "`n_jobs=2`, seconds", "speed-up"]
+    print_table("Parallel resampling", header, [[*row, f"{seconds[0] / seconds[1]:.2f}"]])

@@ -1,0 +1,72 @@
+"""The speed benchmark: ``python -m benchmarks.speed``. It prints the tables of docs/speed.md."""
+
+import argparse
+import os
+import sys
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks import costs
+from benchmarks.common import print_table
+from benchmarks.race import WORKS, race
+from pseudolik.results import canvas
+
+COSTS = {
+    part.__name__: part for part in (costs.growth, costs.memory, costs.overheads, costs.parallel)
+}
+
+
+def plot(rows, target):
+    rows = [row for row in rows if row[3] is not None]
+    figure, ax = canvas.single(None, (8.0, canvas.height_for(len(rows))))
+    for position, (work, program, _, seconds, *_) in enumerate(rows):
+        colour = canvas.COLOURS[0] if program == "pseudolik" else canvas.GREY
+        ax.plot(seconds, position, "o" if program == "pseudolik" else "s", color=colour)
+        ax.annotate(
+            f"{seconds:.2g} s", (seconds, position), (7, -3), textcoords="offset points", size=8
+        )
+        if position and rows[position - 1][0] != work:
+            ax.axhline(position - 0.5, color=canvas.GREY, lw=0.5)
+    canvas.label_rows(
+        ax, [f"{work}  {program}: {task.split(' with')[0]}" for work, program, task, *_ in rows]
+    )
+    ax.set(xscale="log", xlabel="Seconds on one thread")
+    ax.margins(x=0.1)
+    figure.savefig(target, dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=[*WORKS, *COSTS], default=[*WORKS, *COSTS])
+    parser.add_argument(
+        "--adelie-python", default=sys.executable, help="an interpreter with adelie"
+    )
+    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--plot", metavar="PNG")
+    options = parser.parse_args()
+    os.environ.update(
+        dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+    )
+    threadpool_limits(1)
+    rows = [
+        [name, *row]
+        for name in options.parts
+        if name in WORKS
+        for row in race(name, options.adelie_python, not options.no_peers)
+    ]
+    if rows:
+        formats = ["", "", "", ".3f", ".7f", ".0e"]
+        cells = [
+            ["" if v is None else format(v, f) for v, f in zip(row, formats, strict=True)]
+            for row in rows
+        ]
+        print_table("Paths", ["work", "program", "task", "seconds", "objective", "residual"], cells)
+        if options.plot:
+            plot(rows, options.plot)
+    for name in options.parts:
+        if name in COSTS:
+            COSTS[name]()
+
+
+if __name__ == "__main__":
+    main()
