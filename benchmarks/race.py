@@ -18,6 +18,7 @@ from pseudolik import PseudoLikelihoodModel, simulate
 from pseudolik.solver.penalties import PENALTIES
 
 PEERS = Path(__file__).with_name("peers")
+PATIENCE = 120  # seconds for all of one peer's runs
 
 
 def gaussian(rng, n, p, count, q, shared):
@@ -171,7 +172,11 @@ def race(name, adelie_python, with_peers=True):
             if command is None:
                 yield peer, "not installed", None, None, None
                 continue
-            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+            try:
+                subprocess.run(command, check=True, stdout=subprocess.DEVNULL, timeout=PATIENCE)
+            except subprocess.TimeoutExpired:
+                yield peer, f"unfinished after {PATIENCE} s", None, None, None
+                continue
             report = json.loads((folder / "report.json").read_text())
             for number, (task, seconds) in enumerate(report.items()):
                 slopes = np.fromfile(folder / f"beta{number}").reshape(

@@ -48,12 +48,11 @@ def main():
         dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
     )
     threadpool_limits(1)
-    rows = [
-        [name, *row]
-        for name in options.parts
-        if name in WORKS
-        for row in race(name, options.adelie_python, not options.no_peers)
-    ]
+    rows = []
+    for name in (name for name in options.parts if name in WORKS):
+        for row in race(name, options.adelie_python, not options.no_peers):
+            rows.append([name, *row])
+            print(*rows[-1], file=sys.stderr)
     if rows:
         formats = ["", "", "", ".3f", ".7f", ".0e"]
         cells = [

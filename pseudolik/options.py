@@ -18,7 +18,7 @@ from pseudolik.messages import (
 from pseudolik.solver.penalties import PENALTIES
 
 TOLERANCE = 1e-8
-MAXITER = 200
+MAXITER = 500
 
 
 def _grid(lambdas: Any) -> np.ndarray:

@@ -60,7 +60,11 @@ class Linked:
 
     experiments: tuple[int, ...]
     positions: tuple[np.ndarray | slice, ...]  # where each one's distinct subjects stand
-    n_subjects: int
+    subjects: np.ndarray  # sorted
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.subjects)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +99,7 @@ class Problem:
                 slice(None) if np.array_equal(every, owned[k]) else np.searchsorted(every, owned[k])
                 for k in inside
             )
-            sets.append(Linked(inside, positions, len(every)))
+            sets.append(Linked(inside, positions, every))
         return tuple(sets)
 
     def take(self, keep: np.ndarray) -> "Problem":

@@ -1,8 +1,10 @@
-"""Progress bars and BLAS threads."""
+"""Progress bars, BLAS threads and garbage collection."""
 
+import gc
 import sys
 import warnings
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
@@ -48,3 +50,15 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     crowd parallel jobs, and make the last digits depend on the number of cores.
     """
     return _controller().limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def no_collection() -> Iterator[None]:
+    """Pause the cycle collector, which otherwise takes half the time of reading a wide frame."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

@@ -25,6 +25,7 @@ from pseudolik.design.terms import Term, term_name
 from pseudolik.design.values import Source
 from pseudolik.messages import InputError, check_number, in_experiment, show
 from pseudolik.problem import UNPENALIZED, ExperimentData, Matrix, Problem
+from pseudolik.runtime import no_collection
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Design:
     notes: tuple[str, ...]
 
 
+@no_collection()
 def build_design(
     experiments: list[Experiment],
     subject: Any,
@@ -148,13 +150,14 @@ def _expand(sides: dict[str, Sides], subject: Any) -> dict[str, tuple[list[Term]
     for side in sides.values():
         reserved |= side.reserved | {getattr(side.experiment, "by", "")}
     spelling: dict[frozenset[Factor], Term] = {}
-    dots: dict[Frame, list[Term]] = {}
+    dots: dict[tuple[str, ...], list[Term]] = {}
     terms = {}
     for name, side in sides.items():
-        if side.frame not in dots:
-            dots[side.frame] = [(column_factor(n),) for n in side.frame.names if n not in reserved]
+        swept = tuple(column for column in side.frame.names if column not in reserved)
+        if swept not in dots:
+            dots[swept] = [(column_factor(column),) for column in swept]
         with in_experiment(name):
-            own, intercept = side.terms(dots[side.frame])
+            own, intercept = side.terms(dots[swept])
         own = [t if len(t) == 1 else spelling.setdefault(frozenset(t), t) for t in own]
         terms[name] = own, intercept
     return terms

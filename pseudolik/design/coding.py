@@ -67,6 +67,8 @@ def code_factor(expression: Expression, value: Value) -> tuple[FactorCode, np.nd
 
 def buckets(terms: list[Term], levelled: set[Factor]) -> list[list[Term]]:
     """Sort terms as patsy does: by their numeric factors, none first, then by degree."""
+    if not levelled and max(map(len, terms), default=1) == 1:
+        return [[], *([term] for term in terms)]
     found: dict[Any, list[Term]] = {frozenset(): []}
     for term in terms:
         found.setdefault(frozenset(term) - levelled, []).append(term)

@@ -18,9 +18,7 @@ from pseudolik.design.terms import Term, term_name
 from pseudolik.design.values import Source, Value
 from pseudolik.messages import listing, show
 
-_IDENTIFIER = re.compile(
-    r"Unnamed: \d+|index|level_0|(.*[_ .])?id|(?-i:.*[a-z]I[Dd])", re.IGNORECASE
-)
+_IDENTIFIER = re.compile(r"^Unnamed: \d+$|^index$|^level_0$|(?:^|[_ .])(?:id|Id|ID)$|[a-z]I[Dd]$")
 
 
 @dataclass(frozen=True)
@@ -172,7 +170,7 @@ class MatrixBuilder:
                     f"'.' took in {show(name)}, which is how pandas renames a second column "
                     f"called {show(name[:-2])}. Drop or rename it."
                 )
-            if _IDENTIFIER.fullmatch(name):
+            if _IDENTIFIER.search(name):
                 values = self.block[slot]
                 if np.all(values == np.round(values)) and len(np.unique(values)) > 10:
                     self.notes.warn(

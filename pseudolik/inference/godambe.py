@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import pinvh
 
-from pseudolik.problem import ExperimentData
+from pseudolik.problem import ExperimentData, Linked
 from pseudolik.selection.candidates import Candidate, Part
 from pseudolik.solver import linalg
 from pseudolik.solver.refit import first_guess, firth, information_factor
@@ -13,6 +13,7 @@ from pseudolik.solver.scaling import Scaled, ScaledExperiment
 
 # Above this leverage a row is fitted by a parameter of its own and leaves no residual.
 OWN_PARAMETER = 1 - 1e-8
+_BATCH = 1 << 18  # scores held at once
 
 
 @dataclass(frozen=True)
@@ -37,31 +38,65 @@ def slices(sizes: list[int]) -> list[slice]:
     return [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
 
 
+@dataclass(frozen=True)
+class _Scores:
+    """One experiment's row scores, in coordinates where its information at unit scale is I."""
+
+    experiment: ScaledExperiment
+    columns: np.ndarray
+    root: np.ndarray  # takes standardised columns to those coordinates
+    multiplier: np.ndarray  # (rows,) dl / d eta, as `cov_type` adjusts it
+    floor: float  # the least variance of any direction
+
+    def of(self, rows: np.ndarray) -> np.ndarray:
+        x = self.experiment.columns.block(self.columns, rows)
+        return self.root @ x * self.multiplier[rows]
+
+
 def estimate(scaled: Scaled, model: Candidate, cov_type: str) -> Estimate:
     """Return the refit, or Firth's estimates where it separates, with their covariance."""
-    where = slices([len(part.columns) for part in model.parts])
-    cov, blocks = np.zeros((where[-1].stop,) * 2), {}
+    pairs = zip(scaled.experiments, model.parts, strict=True)
+    blocks, scores = zip(*(_block(*pair, cov_type) for pair in pairs), strict=True)
+    where = slices([len(block.columns) for block in blocks])
+    cov = np.zeros((where[-1].stop,) * 2)
     for linked in scaled.problem.linked:
-        influence: dict[int, np.ndarray] = {}
-        for k, positions in zip(linked.experiments, linked.positions, strict=True):
-            blocks[k], own, cov[where[k], where[k]] = _block(
-                scaled.experiments[k], model.parts[k], cov_type
-            )
-            if not isinstance(positions, slice):
-                spread = np.zeros((len(own), linked.n_subjects))
-                spread[:, positions] = own
-                own = spread
-            for other, theirs in influence.items():
-                cov[where[k], where[other]] = own @ theirs.T
-                cov[where[other], where[k]] = cov[where[k], where[other]].T
-            influence[k] = own
-    return Estimate(tuple(blocks[k] for k in range(len(blocks))), cov)
+        places = np.r_[tuple(where[k] for k in linked.experiments)]
+        cov[np.ix_(places, places)] = _meat(linked, [scores[k] for k in linked.experiments])
+    for place, own in zip(where, scores, strict=True):
+        if own.floor:
+            values, vectors = np.linalg.eigh(cov[place, place])
+            cov[place, place] = vectors * np.maximum(values, own.floor) @ vectors.T
+    return Estimate(blocks, sandwiched(cov, [own.root.T for own in scores]))
 
 
-def _block(
-    experiment: ScaledExperiment, part: Part, cov_type: str
-) -> tuple[Block, np.ndarray, np.ndarray]:
-    """Return the estimates, each subject's influence on them, and their covariance."""
+def sandwiched(matrix: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
+    """Overwrite M with B M B', for the block-diagonal B, and return it."""
+    for place, block in zip(slices([len(block) for block in blocks]), blocks, strict=True):
+        matrix[place] = block @ matrix[place]
+        matrix[:, place] = matrix[:, place] @ block.T
+    return matrix
+
+
+def _meat(linked: Linked, scores: list[_Scores]) -> np.ndarray:
+    """Sum the outer products of subjects' scores, a batch of subjects at a time."""
+    where = slices([len(own.columns) for own in scores])
+    size = where[-1].stop
+    subjects = [np.searchsorted(linked.subjects, own.experiment.data.subjects) for own in scores]
+    meat, step = np.zeros((size, size)), max(size, _BATCH // max(size, 1))
+    for low in range(0, linked.n_subjects, step):
+        count = min(step, linked.n_subjects - low)
+        batch = np.zeros((size, count))
+        for place, own, subject in zip(where, scores, subjects, strict=True):
+            rows = np.flatnonzero((subject >= low) & (subject < low + count))
+            if own.experiment.data.repeats is None:
+                batch[place, subject[rows] - low] = own.of(rows)
+            else:
+                np.add.at(batch[place].T, subject[rows] - low, own.of(rows).T)
+        meat += batch @ batch.T
+    return meat
+
+
+def _block(experiment: ScaledExperiment, part: Part, cov_type: str) -> tuple[Block, _Scores]:
     data, response = experiment.data, experiment.response
     order = np.argsort(part.columns)
     columns, coef, converged = part.columns[order], part.coef[order], part.converged
@@ -77,22 +112,16 @@ def _block(
     weights, score = response.information(eta, observed=True), response.evaluate(eta)[1]
     leverage = weights * np.einsum("ij,ij->j", x, x)
     if cov_type == "HC3":
-        influence = _jackknife(data, x, weights, score, leverage)
-    else:
-        influence = data.by_subject(np.multiply(x, score, out=x))
+        score = _jackknife(data, x, weights, score, leverage)
     if cov_type == "HC1":
-        subjects, n = influence.shape[1], data.n_rows
-        influence *= np.sqrt(subjects / max(subjects - 1, 1) * (n - 1) / (n - len(columns)))
-    meat = influence @ influence.T
-    if part.separated or (cov_type == "HC3" and leverage.max() > OWN_PARAMETER):
-        # Residuals near zero would claim a precision that the data do not have, so let no
-        # direction have less than its model-based variance.
-        values, vectors = np.linalg.eigh(meat)
-        meat = vectors * np.maximum(values, part.scale) @ vectors.T
-    for rows in linalg.row_chunks(influence):
-        influence[:, rows] = root.T @ influence[:, rows]
+        subjects, n = len(data.distinct_subjects), data.n_rows
+        score = score * np.sqrt(subjects / max(subjects - 1, 1) * (n - 1) / (n - len(columns)))
+    # Residuals near zero would claim a precision that the data do not have, so there no
+    # direction gets less than its model-based variance.
+    floored = part.separated or (cov_type == "HC3" and leverage.max() > OWN_PARAMETER)
     information = data.weight / part.scale * lower @ lower.T
-    return Block(columns, coef, information, leverage, converged), influence, root.T @ meat @ root
+    block = Block(columns, coef, information, leverage, converged)
+    return block, _Scores(experiment, columns, root, score, part.scale * floored)
 
 
 def _jackknife(
@@ -102,16 +131,17 @@ def _jackknife(
     score: np.ndarray,
     leverage: np.ndarray,
 ) -> np.ndarray:
-    """Return (H - H_i)^-1 u_i, the one-step effect of leaving each subject out, where H = I."""
+    """Return each row's score at the one-step fit without its subject, where H = I."""
     if data.repeats is None:
-        return x * (score / np.where(leverage > OWN_PARAMETER, np.inf, 1 - leverage))
-    influence = data.by_subject(x * score)
-    for subject, rows in enumerate(np.split(data.repeats.indices, data.repeats.indptr[1:-1])):
-        rest = np.eye(len(x)) - (x[:, rows] * weights[rows]) @ x[:, rows].T
-        lower = linalg.cholesky(rest - (1 - OWN_PARAMETER) * np.eye(len(x)))
-        if lower is None:
+        return score / np.where(leverage > OWN_PARAMETER, np.inf, 1 - leverage)
+    score, unit = score.copy(), np.eye(len(x))
+    for rows in np.split(data.repeats.indices, data.repeats.indptr[1:-1]):
+        own = x[:, rows]
+        rest, total = unit - (own * weights[rows]) @ own.T, own @ score[rows]
+        if linalg.cholesky(rest - (1 - OWN_PARAMETER) * unit) is None:
             leverage[rows] = 1.0  # the subject as a whole has a parameter of its own
-            influence[:, subject] = pinvh(rest, atol=1 - OWN_PARAMETER) @ influence[:, subject]
+            shift = pinvh(rest, atol=1 - OWN_PARAMETER) @ total
         else:
-            influence[:, subject] = np.linalg.solve(rest, influence[:, subject])
-    return influence
+            shift = np.linalg.solve(rest, total)
+        score[rows] += weights[rows] * (shift @ own)
+    return score

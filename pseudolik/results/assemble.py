@@ -60,12 +60,13 @@ def fit_record(design: Design, selection: Selection, options: FitOptions) -> Fit
 
     selected, subjects = _estimated(scaled, model), design.subjects
     parts = zip(design.experiments, scaled.experiments, model.parts, estimates.blocks, strict=True)
+    copies: dict[Any, np.ndarray] = {}  # experiments on the same columns keep one copy
     path = point = None
     if solver is not None:
         path = path_record(design, solver, solver.points)
         point = path_record(design, solver, [selection.visited[selection.best][0]])
     return FitRecord(
-        experiments=tuple(_experiment(design, *part) for part in parts),
+        experiments=tuple(_experiment(design, copies, *part) for part in parts),
         cov=estimates.cov,
         cov_type=options.cov_type,
         chosen_by="user" if solver is None else "pseu-BIC",
@@ -114,10 +115,17 @@ def _strength(scaled: Scaled, blocks: Sequence[Block]) -> np.ndarray:
 
 
 def _experiment(
-    design: Design, names: ExperimentDesign, experiment: ScaledExperiment, part: Part, block: Block
+    design: Design,
+    copies: dict[Any, np.ndarray],
+    names: ExperimentDesign,
+    experiment: ScaledExperiment,
+    part: Part,
+    block: Block,
 ) -> ExperimentRecord:
     data, layout, columns = experiment.data, names.layout, block.columns
-    response = data.response
+    response, key = data.response, (data.matrix, columns.tobytes())
+    if key not in copies:
+        copies[key] = data.matrix.values[columns]
     digest = hashlib.sha256(f"{response.family.name} {response.family.link_name}".encode())
     for array in (response.y, response.prior, response.offset, data.subjects):
         digest.update(np.asarray(array, dtype="<f8").tobytes())
@@ -145,7 +153,7 @@ def _experiment(
         separated=part.separated,
         fingerprint=digest.hexdigest(),
         encoder=Encoder.of(layout, columns, names.offsets, names.responses),
-        training=Training(data.matrix.values[columns], response, names.rows),
+        training=Training(copies[key], response, names.rows),
     )
 
 

@@ -136,14 +136,6 @@ class FitRecord:
         """H, on standardised columns."""
         return block_diag(*(one.information for one in self.experiments))
 
-    def sandwiched(self, matrix: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
-        """Return B M B' for the block-diagonal B."""
-        result = matrix.copy()
-        for place, block in zip(self.where.values(), blocks, strict=True):
-            result[place] = block @ result[place]
-            result[:, place] = result[:, place] @ block.T
-        return result
-
     def experiment(self, name: object) -> ExperimentRecord:
         for one in self.experiments:
             if one.name == str(name):

@@ -10,6 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 from statsmodels.iolib.summary import Summary
 
 from pseudolik.design.scope import user_scope
+from pseudolik.inference.godambe import sandwiched
 from pseudolik.inference.statistics import precision
 from pseudolik.messages import InputError, check_count, check_flag, checks_options, choose
 from pseudolik.results import effect_plots, hypotheses, plots, storage, tables
@@ -45,7 +46,7 @@ class _Core(LikelihoodModelResults):
     def __init__(self, record: FitRecord, source: Any) -> None:
         super().__init__(_FittedModel(record, source), record.params)
         scales = [one.to_data_scale() for one in record.experiments]
-        self.cov_params_default = record.sandwiched(record.cov, scales)
+        self.cov_params_default = sandwiched(record.cov.copy(), scales)
         self.cov_type = record.cov_type
         self.df_resid = sum(one.n_rows - len(one.labels) for one in record.experiments)
         self.df_model = sum(len(e.labels) - e.encoder.intercept for e in record.experiments)
@@ -153,7 +154,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
 
     def _dual(self, matrix: np.ndarray) -> pd.DataFrame:
         record = self._record
-        matrix = record.sandwiched(matrix, [one.from_data_scale().T for one in record.experiments])
+        matrix = sandwiched(matrix, [one.from_data_scale().T for one in record.experiments])
         return pd.DataFrame(matrix, record.names, record.names)
 
     @property
@@ -166,13 +167,13 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         """V, the sum over subjects of outer products of scores, as adjusted by `cov_type`."""
         record = self._record
         return self._dual(
-            record.sandwiched(record.cov, [e.information for e in record.experiments])
+            sandwiched(record.cov.copy(), [e.information for e in record.experiments])
         )
 
     @property
     def godambe(self) -> pd.DataFrame:
         """H V^-1 H, the inverse of `cov_params()`."""
-        return self._dual(precision(self._record.cov)[0])
+        return self._dual(precision(self._record.cov.copy())[0])
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each linear hypothesis, such as ``"VIX.OEX = DJI.OEX"``, on its own."""

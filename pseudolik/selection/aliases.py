@@ -35,7 +35,7 @@ def _aliases(columns: Columns, kept: np.ndarray, dropped: np.ndarray) -> list[Al
     near = projected_squares(columns, x, root / np.sqrt(n), np.ones(n)) > 0.999
     near[dropped], near[kept] = True, False
     aliases = []
-    for part in batches(np.flatnonzero(near), n):
+    for part in batches(np.flatnonzero(near), n, columns):
         new = columns.gather(part)
         coef = new @ x.T @ root.T @ root
         left = np.mean((new - coef @ x) ** 2, axis=1)

@@ -9,7 +9,7 @@ from pseudolik.selection.candidates import Candidate
 from pseudolik.selection.neighbours import Local, batches, by_shape, localize
 from pseudolik.solver.scaling import Scaled
 
-_SAMPLE = 128  # predictors whose blocks are computed
+_SAMPLE = 128  # predictors whose blocks are computed; fewer where each block is precise
 
 
 @dataclass(frozen=True)
@@ -63,11 +63,12 @@ def saddlepoint_tail(weights: np.ndarray, x: float) -> np.ndarray:
 def _shapes(scaled: Scaled, pilot: Candidate) -> list[_Shape]:
     local = localize(scaled, pilot)
     shapes = []
+    budget = int(np.clip(2e6 / scaled.problem.n_subjects, 32, _SAMPLE))
     for groups in by_shape(scaled, scaled.usable):
         sample = np.setdiff1d(groups, pilot.selected)
         adjust = bool(len(sample))
         sample = sample if adjust else groups
-        size = max(16, _SAMPLE * len(groups) // len(scaled.usable))
+        size = max(16, budget * len(groups) // len(scaled.usable))
         if len(sample) > size:
             # Evenly spaced in strength, so names, order and units cannot change the sample.
             ranks = ((np.arange(size) + 0.5) * len(sample) / size).astype(int)
@@ -91,7 +92,8 @@ def _pool(
         linked.n_subjects * sum(width[k] for k in linked.experiments)
         for linked in scaled.problem.linked
     )
-    blocks = [_blocks(scaled, local, part, width, adjust) for part in batches(sample, each)]
+    parts = batches(sample, each // 2, local[0].experiment.columns)
+    blocks = [_blocks(scaled, local, part, width, adjust) for part in parts]
     values, noise = (np.concatenate(column) for column in zip(*blocks, strict=True))
     trace = values.sum(axis=1)
     if not np.any(trace > 0):

@@ -78,7 +78,7 @@ def _clumping(scaled: Scaled, local: Local) -> np.ndarray:
     total = np.zeros(len(experiment.columns.width))
     for groups in by_shape(scaled, np.flatnonzero(experiment.rank)):
         size = experiment.columns.width[groups[0]] * experiment.columns.n_rows
-        for part in batches(groups, size):
+        for part in batches(groups, size, experiment.columns):
             total[part] = np.sum(local.efficient_scores(part) ** 2, axis=(1, 2))
     total[-1] = np.sum(experiment.data.by_subject(local.root @ local.x * local.score) ** 2)
     return total / np.maximum(np.append(experiment.rank, len(local.x)), 1)

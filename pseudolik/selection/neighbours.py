@@ -9,7 +9,7 @@ from pseudolik.solver import linalg
 from pseudolik.solver.columns import Columns
 from pseudolik.solver.scaling import Scaled, ScaledExperiment
 
-_ELEMENTS = 1 << 19  # the size of a batch of candidate columns
+_ELEMENTS = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def by_shape(scaled: Scaled, groups: np.ndarray) -> list[np.ndarray]:
     return [groups[shape == code] for code in range(shape.max() + 1)]
 
 
-def batches(groups: np.ndarray, elements_each: int) -> list[np.ndarray]:
-    """Split predictors so that no batch's columns take much memory."""
-    step = max(4, _ELEMENTS // max(elements_each, 1))
+def batches(groups: np.ndarray, elements_each: int, columns: Columns) -> list[np.ndarray]:
+    """Split predictors so that a batch takes little memory beside the matrix `columns`."""
+    step = max(1, max(_ELEMENTS, columns.values.size // 16) // max(elements_each, 1))
     return [groups[low : low + step] for low in range(0, len(groups), step)]

@@ -72,7 +72,7 @@ def _gains(
         for one in local:
             columns = one.experiment.columns
             width = columns.width[groups[0]]
-            for part in batches(groups, width * columns.n_rows) if width else []:
+            for part in batches(groups, width * columns.n_rows, columns) if width else []:
                 scores = one.efficient_scores(part)
                 gain[part] += one.as_ratio(np.sum(scores.sum(axis=2) ** 2, axis=1), -1)
                 df[part] += one.experiment.data.weight * np.einsum("gdi,gdi->g", scores, scores)

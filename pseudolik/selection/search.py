@@ -122,6 +122,7 @@ class _Walk:
             if at_end and unfinished and solver.grid[-1] > _SMALLEST_RATIO * solver.grid[0]:
                 solver.extend()
         point = solver.advance()
+        solver.make_room()
         if point is not None:
             self.visited.append((point, self.candidates(point.selected)))
             self.tick()

@@ -40,6 +40,11 @@ class Columns:
         kernels.gather(self.values, self.center, self.gain, np.array(columns, np.int64), out)
         return out
 
+    def block(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return standardised `columns` on some rows."""
+        values = self.values[np.ix_(columns, rows)]
+        return (values - self.center[columns, None]) * self.gain[columns, None]
+
     def moments(self, weights: np.ndarray, score: np.ndarray) -> np.ndarray:
         """Return sum(w x), sum(w x^2) and sum(score x) for every column."""
         out = np.empty((3, self.n_columns))

@@ -80,6 +80,18 @@ def moments(
 
 
 @_kernel
+def products(rough: np.ndarray, columns: np.ndarray, scores: np.ndarray, out: np.ndarray) -> None:
+    """Write each score's product with each of `columns` to `out`, in single precision."""
+    for position in range(len(columns)):
+        x = rough[columns[position]]
+        for k in range(len(scores)):
+            score, total = scores[k], np.float32(0)
+            for i in range(len(x)):
+                total += x[i] * score[i]
+            out[k, position] = total
+
+
+@_kernel
 def descend(
     gram: np.ndarray,
     size: np.ndarray,
@@ -95,6 +107,7 @@ def descend(
     tolerance: float,
     sweeps: int,
     work: np.ndarray,
+    order: np.ndarray,
 ) -> float:
     """Run group descent on a penalised quadratic, updating `beta` and `score` in place.
 
@@ -119,10 +132,15 @@ def descend(
                 other += 1
             curvature[c] = bound + 1e-14 * unit[k, i] ** 2
 
-    worst = 0.0
-    for _ in range(max(sweeps, 1)):
+    worst, state = 0.0, 1
+    for sweep in range(max(sweeps, 1)):
         worst = 0.0
-        for g in range(len(threshold)):
+        # A fixed cycle crawls on correlated columns, so later sweeps follow fixed shuffles.
+        for position in range(1, len(order) if sweep > 1 else 0):
+            state = (state * 1103515245 + 12345) & 0x7FFFFFFF
+            other = (state * (position + 1)) >> 31
+            order[position], order[other] = order[other], order[position]
+        for g in order:
             low, high, level = start[g], start[g + 1], threshold[g]
             norm = force = 0.0
             for c in range(low, high):

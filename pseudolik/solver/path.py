@@ -71,6 +71,10 @@ class PathSolver:
         self.points.append(point)
         return point
 
+    def make_room(self) -> None:
+        """Free memory for a refit; the path can go on afterwards."""
+        self._working.make_room()
+
     def extend(self) -> None:
         """Continue the grid at its own spacing, to twice its length."""
         self.grid = np.concatenate([self.grid, self.grid[1:] * self.grid[-1] / self.grid[0]])
@@ -96,13 +100,15 @@ class PathSolver:
 
     def _solve(self, level: float) -> bool:
         working = self._working
-        self._admit(max(2 * level - self._level, 0.9 * level))  # the strong rule
+        self._admit(_strong_rule(self._level, level))
         self._level = level
+        following = self.grid[min(len(self.points) + 1, len(self.grid) - 1)]
+        cutoff = _strong_rule(level, following)
         while True:
             converged = self._solve_working_set(level)
             if working.held.all():
                 return converged
-            self._entry = self._screen.entry(working.state.row_score)
+            self._entry = self._screen.entry(working.state.row_score, cutoff, working.held[:-1])
             if not self._admit(level):
                 return converged
 
@@ -129,7 +135,7 @@ class PathSolver:
                     break
                 # A concave penalty can rise along the step, so shorten it through the model.
                 if fresh:
-                    working.stiffen(3.0)
+                    working.stiffen(state)
                 else:
                     working.refresh()
                     fresh = True
@@ -139,6 +145,11 @@ class PathSolver:
             working.move(beta, state)
             objective, previous, fresh = trial, residual, not working.curved
         return model.descend(working.beta, working.score, tolerance, 0) <= tolerance
+
+
+def _strong_rule(previous: float, level: float) -> float:
+    """Return the entry value above which a predictor is likely to be needed at `level`."""
+    return max(2 * level - previous, 0.9 * level)
 
 
 def _grid(scaled: Scaled, options: PathOptions) -> np.ndarray:

@@ -47,6 +47,7 @@ class Quadratic:
             *(self.gram, layout.size, beta, score, self.unit),
             *(layout.start, layout.owner, layout.slot, self.threshold, penalty.knee, penalty.bend),
             *(float(tolerance), sweeps, np.empty((2, len(layout.slot)))),
+            np.arange(len(self.threshold)),
         )
 
     def minimize(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:

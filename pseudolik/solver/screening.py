@@ -2,38 +2,108 @@
 
 import numpy as np
 
+from pseudolik.solver import kernels
+from pseudolik.solver.columns import Columns
 from pseudolik.solver.scaling import Scaled
 
 _EPS = float(np.finfo(np.float32).eps)
+_DIRECTIONS = 8
+_WORTH_A_PASS = 0.1  # the share of predictors in doubt above which all are recomputed
 
 
 class Screen:
     """Bounds from above the lambda at which each predictor would enter.
 
-    The pass over all columns is limited by memory traffic, so it runs in single precision and
-    adds an allowance for rounding. A predictor that might enter joins the working set, where
-    the question is settled in double precision.
+    A pass over all columns is limited by memory traffic, so it is made rarely and in single
+    precision. Along a path the scores r stay close to the span of a few earlier ones, Q, whose
+    products X'Q are kept. With r = Qc + e, |x'r| <= |x'Qc| + ||x|| ||e||, and only predictors
+    that this leaves in doubt are computed. Those that might enter, allowing for rounding, join
+    the working set, where the question is settled in double precision.
     """
 
     def __init__(self, scaled: Scaled) -> None:
         self.scaled = scaled
-        # An inner product of length n errs by at most a few sqrt(n) eps ||x|| ||r||.
-        self._rounding = np.array(
+        # (experiments, predictors) bounds on ||x||^2 in the penalty's coordinates
+        self._reach = np.array(
             [
-                e.columns.total(abs(e.transform).after(np.ones(e.columns.n_columns)) ** 2)
-                * (4 * _EPS * e.columns.n_rows) ** 2
+                e.columns.n_rows
+                * e.columns.total(abs(e.transform).after(np.ones(e.columns.n_columns)) ** 2)
                 for e in scaled.experiments
             ]
         )
+        self._basis, self._products = {}, {}
+        for shared, members in scaled.sharing.items():
+            shape = len(members), _DIRECTIONS
+            self._basis[shared] = np.zeros((*shape, shared.n_rows), dtype=np.float32)
+            self._products[shared] = np.zeros((*shape, shared.n_columns), dtype=np.float32)
+        self._used = 0
 
-    def entry(self, row_score: list[np.ndarray]) -> np.ndarray:
+    def entry(self, row_score: list[np.ndarray], cutoff: float, held: np.ndarray) -> np.ndarray:
+        """Return bounds that are sharp wherever they exceed `cutoff`, except where `held`."""
         scaled = self.scaled
         length = np.array([np.sqrt(score @ score) + 1e-300 for score in row_score])
-        squares = np.zeros(scaled.problem.n_predictors)
+        left, rounding = np.empty(len(length)), np.empty(len(length))
+        known, rest = {}, {}
         for shared, members in scaled.sharing.items():
             scores = np.array([row_score[k] / length[k] for k in members], dtype=np.float32)
+            basis = self._basis[shared][:, : self._used]
+            along = (basis @ scores[:, :, None]).transpose(0, 2, 1)
+            rest[shared] = scores - (along @ basis)[:, 0]
+            known[shared] = (along @ self._products[shared][:, : self._used])[:, 0]
+            left[members] = np.sqrt(np.einsum("ki,ki->k", rest[shared], rest[shared]))
+            # An inner product of length n errs by at most a few sqrt(n) eps ||x|| ||r||.
+            rounding[members] = 4 * _EPS * np.sqrt(shared.n_rows * _DIRECTIONS)
+        loose, tight = np.sqrt((length * [left + rounding, rounding]) ** 2 @ self._reach)
+        bound = (self._norms(known, length) + loose) / scaled.multiplier
+        doubtful = np.flatnonzero((bound > cutoff) & ~held)
+        if len(doubtful) > _WORTH_A_PASS * len(bound):
+            self._learn(known, rest, row_score, length)
+            return (self._norms(known, length) + tight) / scaled.multiplier
+        if len(doubtful):
+            for shared in scaled.sharing:
+                columns = shared.of(doubtful)
+                known[shared][:, columns] += _products(shared, columns, rest[shared])
+            bound[doubtful] = ((self._norms(known, length) + tight) / scaled.multiplier)[doubtful]
+        return bound
+
+    def _norms(self, products: dict[Columns, np.ndarray], length: np.ndarray) -> np.ndarray:
+        """Return each predictor's gradient norm, from products with scores of unit length."""
+        squares = np.zeros(self.scaled.problem.n_predictors)
+        for shared, members in self.scaled.sharing.items():
             total = np.zeros(shared.n_columns)
-            for k, product in zip(members, (shared.rough @ scores.T).T, strict=True):
-                total += (length[k] * scaled.experiments[k].transform.after(product)) ** 2
+            for k, product in zip(members, products[shared], strict=True):
+                total += length[k] ** 2 * self.scaled.experiments[k].transform.after(product) ** 2
             squares += shared.total(total)
-        return (np.sqrt(squares) + np.sqrt(length**2 @ self._rounding)) / scaled.multiplier
+        return np.sqrt(squares)
+
+    def _learn(
+        self,
+        known: dict[Columns, np.ndarray],
+        rest: dict[Columns, np.ndarray],
+        row_score: list[np.ndarray],
+        length: np.ndarray,
+    ) -> None:
+        """Complete `known` by a full pass, and keep the new direction, or start afresh."""
+        afresh = self._used == _DIRECTIONS
+        slot = 0 if afresh else self._used
+        for shared, members in self.scaled.sharing.items():
+            new = rest[shared]
+            if afresh:
+                new = np.array([row_score[k] / length[k] for k in members], dtype=np.float32)
+                known[shared][:] = 0
+            products = _products(shared, np.arange(shared.n_columns), new)
+            known[shared] += products
+            # A remainder that is mostly rounding would not be orthogonal to the basis.
+            size = np.linalg.norm(new, axis=1, keepdims=True)
+            size[size < 1e-3] = np.inf
+            self._basis[shared][:, slot], self._products[shared][:, slot] = (
+                new / size,
+                products / size,
+            )
+        self._used = slot + 1
+
+
+def _products(shared: Columns, columns: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    out = np.empty((len(scores), len(columns)), dtype=np.float32)
+    kernels.products(shared.rough, columns, scores, out)
+    return out

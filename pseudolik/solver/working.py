@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pseudolik.solver import linalg
+from pseudolik.solver.columns import Columns
 from pseudolik.solver.penalties import Penalty
 from pseudolik.solver.quadratic import Layout, Quadratic
 from pseudolik.solver.scaling import Scaled
+
+_LARGE = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class WorkingSet:
         self.held = np.zeros(scaled.problem.n_predictors + 1, dtype=bool)
         self.columns = {shared: np.zeros(0, dtype=np.int64) for shared in scaled.sharing}
         self._x = {shared: np.empty((0, shared.n_rows)) for shared in scaled.sharing}
+        self._filled = dict.fromkeys(scaled.sharing, 0)
         self._transform = [e.transform.take(self.groups) for e in scaled.experiments]
         self.gram = np.zeros((count, 0, 0))
         self.beta, self.score, self.unit = (np.zeros((count, 0)) for _ in range(3))
@@ -43,6 +47,7 @@ class WorkingSet:
         self.curved = [k for k, e in enumerate(scaled.experiments) if not e.response.family.linear]
         self.state = self.evaluate(self.beta)
         self._weights = [self._curvature(k) for k in range(count)]
+        self._extra: list[np.ndarray | float] = [0.0] * count  # added by `stiffen`, and fading
         self.add(np.array([scaled.problem.n_predictors]))
 
     def quadratic(self, level: float, penalty: Penalty) -> Quadratic:
@@ -63,13 +68,32 @@ class WorkingSet:
         coef = self._transform[k].dot(self.beta[k, : len(columns)]) + experiment.null_coef[columns]
         return columns, experiment.unscale(columns, coef)
 
+    def _rows(self, shared: Columns) -> np.ndarray:
+        """Return the set's standardised columns of one matrix, gathering any that are new."""
+        columns, filled = self.columns[shared], self._filled[shared]
+        size = len(columns)
+        if size > len(self._x[shared]):
+            # Growing in place spares a second copy. No view of `_x` outlives a method.
+            room = min(size + size // 8 + 8, shared.n_columns)
+            self._x[shared].resize((room, shared.n_rows), refcheck=False)
+        if size > filled:
+            shared.gather(columns[filled:], self._x[shared][filled:size])
+            self._filled[shared] = size
+        return self._x[shared][:size]
+
+    def make_room(self) -> None:
+        """Give up, until they are next needed, copies of columns that rival the data in size."""
+        for shared, x in self._x.items():
+            if x.size > _LARGE and 4 * len(x) > shared.n_columns:
+                self._x[shared], self._filled[shared] = np.empty((0, shared.n_rows)), 0
+
     def evaluate(self, beta: np.ndarray) -> State:
         count = len(beta)
         eta, row_score, deviance = [beta] * count, [beta] * count, np.empty(count)
         for shared, members in self.scaled.sharing.items():
             size = len(self.columns[shared])
             coef = np.array([self._transform[k].dot(beta[k, :size]) for k in members])
-            for k, change in zip(members, coef @ self._x[shared][:size], strict=True):
+            for k, change in zip(members, coef @ self._rows(shared), strict=True):
                 experiment = self.scaled.experiments[k]
                 eta[k] = experiment.null.eta + change
                 deviance[k], score = experiment.response.evaluate(eta[k])
@@ -81,7 +105,7 @@ class WorkingSet:
         self.beta, self.state = beta, state
         for shared, members in self.scaled.sharing.items():
             size = len(self.columns[shared])
-            products = np.array([state.row_score[k] for k in members]) @ self._x[shared][:size].T
+            products = np.array([state.row_score[k] for k in members]) @ self._rows(shared).T
             for k, product in zip(members, products, strict=True):
                 self.score[k, :size] = self._transform[k].after(product)
 
@@ -96,17 +120,31 @@ class WorkingSet:
     def refresh(self) -> None:
         """Recompute the Gram matrices whose weights depend on the coefficients."""
         for k in self.curved:
-            shared, transform = self.scaled.experiments[k].columns, self._transform[k]
-            size = len(self.columns[shared])
-            self._weights[k] = self._curvature(k)
-            gram = linalg.weighted_gram(self._x[shared][:size], self._weights[k])
-            self.gram[k, :size, :size] = transform.after(transform.after(gram).T)
+            self._extra[k] = self._extra[k] / 4
+            self._reweight(k, self._curvature(k) + self._extra[k])
 
-    def stiffen(self, factor: float) -> None:
-        """Multiply those Gram matrices, to shorten a step that went too far."""
+    def stiffen(self, trial: State) -> None:
+        """Raise the curvature of the rows that made the step to `trial` fail.
+
+        Near separation those are a few rows of almost no weight. Shortening the whole step for
+        their sake would stall the others.
+        """
         for k in self.curved:
-            self.gram[k] *= factor
-            self._weights[k] = factor * self._weights[k]
+            weights, move = self._weights[k], trial.eta[k] - self.state.eta[k]
+            needed = 3 * weights
+            if np.isfinite(trial.deviance[k]):
+                squares = move**2 + 1e-200
+                secant = (self.state.row_score[k] - trial.row_score[k]) * move / squares
+                needed = np.minimum(1.5 * secant, 4 * (weights @ squares) / squares)
+            raised = np.maximum(weights, needed)
+            self._extra[k] = self._extra[k] + raised - weights
+            self._reweight(k, raised)
+
+    def _reweight(self, k: int, weights: np.ndarray) -> None:
+        x, transform = self._rows(self.scaled.experiments[k].columns), self._transform[k]
+        self._weights[k] = weights
+        gram = linalg.weighted_gram(x, weights)
+        self.gram[k, : len(x), : len(x)] = transform.after(transform.after(gram).T)
 
     def add(self, groups: np.ndarray) -> None:
         """Take in predictors, extending the Gram matrices at the weights they were built with."""
@@ -118,12 +156,7 @@ class WorkingSet:
             columns = self.columns[shared] = np.concatenate([self.columns[shared], new])
             size = len(columns)
             self._reserve(size)
-            if size > len(self._x[shared]):
-                # Growing in place spares a second copy. No view of `_x` outlives a method.
-                rows = min(size + size // 8 + 8, shared.n_columns)
-                self._x[shared].resize((rows, shared.n_rows), refcheck=False)
-            x = self._x[shared][:size]
-            shared.gather(new, x[old:])
+            x = self._rows(shared)
             plain = None
             for k in members:
                 experiment, weights = self.scaled.experiments[k], self._weights[k]
@@ -131,7 +164,9 @@ class WorkingSet:
                     plain = x[old:] @ x.T if plain is None else plain
                     cross = weights[0] * plain
                 else:
-                    cross = (x[old:] * weights) @ x.T
+                    cross = np.zeros((size - old, size))
+                    for rows in linalg.row_chunks(x):
+                        cross += (x[old:, rows] * weights[rows]) @ x[:, rows].T
                 own = experiment.transform.take(new)
                 self._transform[k] = experiment.transform.take(columns)
                 block = own.after(self._transform[k].after(cross).T)

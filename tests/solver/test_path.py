@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import pseudolik
+from benchmarks import scenarios
 from pseudolik import Experiment, PseudoLikelihoodModel
 from tests.helpers import (
     DATA,
@@ -16,6 +17,7 @@ from tests.helpers import (
     mixed_model,
     optimality_residuals,
     people,
+    quiet,
     reference,
 )
 
@@ -155,3 +157,18 @@ def test_the_path_ends_where_every_experiment_is_separated(frame):
 def test_scad_stops_shrinking_strong_effects(frame):
     path = pseudolik.glm("score ~ x1", frame).fit_path(lambdas=[0.05])
     assert_allclose(path.params.iloc[0], reference("score ~ x1", F.Gaussian(), frame).params, 1e-6)
+
+
+@pytest.mark.parametrize("seed", [13, 38, 54])
+def test_the_path_goes_on_past_the_separation_of_one_experiment(seed):
+    x, ys = scenarios.three_families(np.random.default_rng(seed), 40, 50, np.array([0.8, -0.8]))
+    frame = scenarios.table(x, a=ys[0], b=ys[1], c=ys[2] * 1)
+    kinds = {"a": F.Gaussian(), "b": F.Gaussian(), "c": F.Binomial()}
+    path = pseudolik.glm([f"{k} ~ ." for k in kinds], frame, list(kinds.values())).fit_path(
+        maxiter=60
+    )
+    right = " + ".join(frame.columns[:50])
+    experiments = {k: (f"{k} ~ {right}", family, frame, 1, {}) for k, family in kinds.items()}
+    assert path.params.filter(like="c.").abs().max(axis=None) > 20
+    with quiet():
+        assert optimality_residuals(path, experiments, 40, True).max() < 1e-6

@@ -1,0 +1,75 @@
+import ast
+import gc
+import io
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pseudolik
+from benchmarks.race import gaussian
+from pseudolik import runtime
+
+PACKAGE = Path(pseudolik.__file__).parent
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "progress", "shown"),
+    [
+        (Terminal, None, True),
+        (io.StringIO, None, False),
+        (Terminal, False, False),
+        (io.StringIO, True, True),
+    ],
+)
+def test_a_bar_shows_only_where_it_is_watched_or_asked_for(
+    model, monkeypatch, stream, progress, shown
+):
+    monkeypatch.setattr(runtime, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys, "stderr", stream())
+    model.fit_path(n_lambda=3, progress=progress)
+    assert ("path:" in sys.stderr.getvalue()) == shown
+
+
+def test_the_collector_is_back_on_after_an_error(frame):
+    with pytest.raises(pseudolik.InputError):
+        pseudolik.glm("nothing ~ x1", frame)
+    assert gc.isenabled()
+
+
+@pytest.mark.parametrize(("n", "p", "shared"), [(20_000, 100, True), (300, 3000, False)])
+def test_peak_memory_is_within_two_and_a_half_times_the_data(fit, n, p, shared):
+    triples = gaussian(np.random.default_rng(0), n, p, 3, 5, shared)
+    tracemalloc.start()
+    pseudolik.PseudoLikelihoodModel(triples).fit().summary()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2.5 * 8 * n * p * (1 if shared else 3)
+
+
+def test_a_fit_works_with_nowhere_to_cache():
+    # Without locators numba finds no folder, as in a read-only install with a read-only home.
+    script = (
+        "from numba.core import caching;"
+        "caching.CacheImpl._locator_classes = [];"
+        "import pseudolik;"
+        "print(pseudolik.glm('y ~ x', {'y': [1, 2, 4, 8, 9, 12], 'x': [1, 2, 3, 4, 5, 6]}).fit().selected)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "['x']\n"
+
+
+def test_imports_point_only_against_the_flow_of_data():
+    stages = ["design", "solver", "selection", "inference", "results", "resampling"]
+    for position, stage in enumerate(stages):
+        for path in (PACKAGE / stage).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("pseudolik."):
+                    assert node.module.split(".")[1] not in stages[position + 1 :], path
