@@ -61,7 +61,7 @@ WORKS = {
     "D": Work(binary_studies, 0.3, ("adelie",)),
     "E1": Work(lambda rng: simulate.mixed(100_000, 200, seed=rng).experiments, 0.02, ()),
     "E2": Work(lambda rng: gaussian(rng, 100_000, 200, 4, 50, True), 0.02, ("adelie", "glmnet")),
-    "E3": Work(lambda rng: gaussian(rng, 500, 1000, 50, 20, False), 0.05, ("adelie",)),
+    "E3": Work(lambda rng: gaussian(rng, 500, 1000, 50, 20, False), 0.15, ("adelie",)),
 }
 
 

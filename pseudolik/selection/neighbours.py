@@ -76,10 +76,9 @@ def projected_squares(
 ) -> np.ndarray:
     """Return ||root X'W z||^2 for every column z, in single precision."""
     products = np.zeros((columns.n_columns, len(x)), dtype=np.float32)
-    for rows in linalg.row_chunks(x):
-        products += (
-            columns.rough[:, rows] @ (root @ (x[:, rows] * weights[rows])).astype(np.float32).T
-        )
+    for rows in linalg.row_chunks(columns.values, least=1024):
+        basis = root @ (x[:, rows] * weights[rows])
+        products += columns.rough(rows) @ basis.astype(np.float32).T
     return np.einsum("ij,ij->i", products, products)
 
 

@@ -15,7 +15,7 @@ from pseudolik.selection.refine import Move, could_grow, refine
 from pseudolik.solver.path import PathPoint, PathSolver
 from pseudolik.solver.scaling import Scaled
 
-# The default grid ends once pseu-BIC is above its minimum by the price of this many predictors.
+# The default path ends once pseu-BIC exceeds its minimum by what this many useless predictors cost.
 _PAST_MINIMUM = 25
 _SMALLEST_RATIO = 1e-10
 
@@ -111,8 +111,10 @@ class _Walk:
         if self.automatic and values:
             last, best = self.visited[-1][1].selected, self.visited[np.argmin(values)][1].selected
             if len(last) >= len(best) + _PAST_MINIMUM:
-                price = criterion.gamma * criterion.nominal_df[list(last)].mean()
-                far = values[-1] > min(values) + _PAST_MINIMUM * price
+                # A useless predictor gains its df on average, and pays gamma times that.
+                loss = max(criterion.gamma - 1, criterion.gamma / 4)
+                loss *= criterion.nominal_df[list(last)].mean()
+                far = values[-1] > min(values) + _PAST_MINIMUM * loss
                 # Collinear predictors can hide a late minimum, which their scores betray.
                 if far and not could_grow(criterion, self.visited[-1][1]):
                     return False

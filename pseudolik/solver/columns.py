@@ -5,12 +5,14 @@ import numpy as np
 from pseudolik.problem import UNPENALIZED, Matrix
 from pseudolik.solver import kernels
 
+_TALL = 20  # rows per column above which a second copy costs more memory than it saves time
+
 
 class Columns:
     """Columns of mean square 1, centred if there is an intercept, and 0 if constant.
 
-    The unpenalised columns form one more group, numbered after the predictors. Only `rough`,
-    in single precision, is stored whole: it serves to screen predictors and never to fit them.
+    The unpenalised columns form one more group, numbered after the predictors. A wide matrix
+    also has a copy in single precision, which serves to screen predictors and never to fit them.
     """
 
     def __init__(self, matrix: Matrix, n_predictors: int) -> None:
@@ -20,8 +22,9 @@ class Columns:
         self.intercept = matrix.intercept
         self.n_columns, self.n_rows = self.values.shape
         self.center, self.gain = np.empty(self.n_columns), np.empty(self.n_columns)
-        self.rough = np.empty(self.values.shape, dtype=np.float32)
-        kernels.standardize(self.values, self.intercept, self.center, self.gain, self.rough)
+        self._wide = self.n_rows <= _TALL * self.n_columns
+        self._rough = np.empty((self.n_columns, self.n_rows * self._wide), dtype=np.float32)
+        kernels.standardize(self.values, self.intercept, self.center, self.gain, self._rough)
         self.group = np.where(matrix.predictor == UNPENALIZED, n_predictors, matrix.predictor)
         self.width = np.bincount(self.group, minlength=n_predictors + 1)
         self._order = np.argsort(self.group, kind="stable")
@@ -44,6 +47,24 @@ class Columns:
         """Return standardised `columns` on some rows."""
         values = self.values[np.ix_(columns, rows)]
         return (values - self.center[columns, None]) * self.gain[columns, None]
+
+    def rough(self, rows: slice) -> np.ndarray:
+        """Return every standardised column on some rows, in single precision."""
+        if self._wide:
+            return self._rough[:, rows]
+        centred = self.values[:, rows] - self.center[:, None]
+        return np.multiply(centred, self.gain[:, None], out=np.empty(centred.shape, np.float32))
+
+    def rough_products(self, columns: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Return the (scores, columns) inner products, to single precision."""
+        out = np.empty((len(scores), len(columns)), dtype=np.float32 if self._wide else float)
+        if self._wide:
+            kernels.products(
+                self._rough, np.zeros(self.n_columns, np.float32), columns, scores, out
+            )
+            return out
+        kernels.products(self.values, self.center, columns, scores, out)
+        return out * self.gain[columns]
 
     def moments(self, weights: np.ndarray, score: np.ndarray) -> np.ndarray:
         """Return sum(w x), sum(w x^2) and sum(score x) for every column."""

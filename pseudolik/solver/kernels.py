@@ -42,7 +42,7 @@ def standardize(
             mean += drift / n
         factor = math.sqrt(n / squares) if squares > n * (1e-14 * mean) ** 2 else 0.0
         center[j], gain[j] = mean, factor
-        for i in range(n):
+        for i in range(len(out)):
             out[i] = (x[i] - mean) * factor
 
 
@@ -80,14 +80,16 @@ def moments(
 
 
 @_kernel
-def products(rough: np.ndarray, columns: np.ndarray, scores: np.ndarray, out: np.ndarray) -> None:
-    """Write each score's product with each of `columns` to `out`, in single precision."""
+def products(
+    values: np.ndarray, center: np.ndarray, columns: np.ndarray, scores: np.ndarray, out: np.ndarray
+) -> None:
+    """Write each score's product with each of the centred `columns` to `out`."""
     for position in range(len(columns)):
-        x = rough[columns[position]]
+        x, mean = values[columns[position]], center[columns[position]]
         for k in range(len(scores)):
             score, total = scores[k], np.float32(0)
             for i in range(len(x)):
-                total += x[i] * score[i]
+                total += (x[i] - mean) * score[i]
             out[k, position] = total
 
 

@@ -11,15 +11,15 @@ ALIASED = 1e-11
 _CHUNK = 1 << 17  # elements of a temporary that stays in cache
 
 
-def row_chunks(x: np.ndarray) -> list[slice]:
-    step = max(256, _CHUNK // max(len(x), 1))
+def row_chunks(x: np.ndarray, least: int = 256) -> list[slice]:
+    step = max(least, _CHUNK // max(len(x), 1))
     return [slice(low, low + step) for low in range(0, x.shape[1], step)]
 
 
 def weighted_gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return X'WX without a temporary of the size of X."""
     least = weights.min()
-    if least == weights.max():
+    if least == weights.max() and x.size * len(x) < 1e10:  # one short call, so Ctrl-C is heard
         return least * (x @ x.T)
     total = np.zeros((len(x), len(x)))
     for rows in row_chunks(x):

@@ -90,12 +90,12 @@ class PathSolver:
         return binary and bool(np.all(self._working.state.deviance < 1e-6 * self._null.deviance))
 
     def _admit(self, cutoff: float) -> bool:
-        """Add the strongest predictors above `cutoff`, at most doubling the working set."""
+        """Add the strongest predictors above `cutoff`, no more than half as many as are selected."""
         working = self._working
         outside = np.flatnonzero((self._entry > cutoff) & ~working.held[:-1])
         if len(outside):
             order = np.argsort(-self._entry[outside], kind="stable")
-            working.add(outside[order[: max(16, len(working.groups))]])
+            working.add(outside[order[: max(16, len(working.selected()[0]) // 2)]])
         return bool(len(outside))
 
     def _solve(self, level: float) -> bool:

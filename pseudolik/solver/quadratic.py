@@ -53,11 +53,13 @@ class Quadratic:
     def minimize(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:
         """Descend in place; where collinearity makes that crawl, add Newton steps."""
         size = self.layout.size
-        # Sweep for about as long as a Newton step takes, and briefly enough for Ctrl-C.
-        sweeps = max(1, min(40 + int(size.max()) // 2, int(2e8 / (size @ size + 1))))
+        # Sweep for about as long as a Newton step takes, in calls short enough for Ctrl-C.
+        sweeps = 40 + int(size.max()) // 2
+        each = max(3, min(sweeps, int(3e8 / (size @ size + 1))))
         for _ in range(_ROUNDS):
-            if self.descend(beta, score, tolerance, sweeps) <= tolerance:
-                return
+            for _ in range(sweeps // each):
+                if self.descend(beta, score, tolerance, each) <= tolerance:
+                    return
             self._newton(beta, score)
             if self.descend(beta, score, tolerance, 2) <= tolerance:
                 return

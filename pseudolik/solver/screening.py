@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pseudolik.solver import kernels
 from pseudolik.solver.columns import Columns
 from pseudolik.solver.scaling import Scaled
 
@@ -62,7 +61,7 @@ class Screen:
         if len(doubtful):
             for shared in scaled.sharing:
                 columns = shared.of(doubtful)
-                known[shared][:, columns] += _products(shared, columns, rest[shared])
+                known[shared][:, columns] += shared.rough_products(columns, rest[shared])
             bound[doubtful] = ((self._norms(known, length) + tight) / scaled.multiplier)[doubtful]
         return bound
 
@@ -91,7 +90,7 @@ class Screen:
             if afresh:
                 new = np.array([row_score[k] / length[k] for k in members], dtype=np.float32)
                 known[shared][:] = 0
-            products = _products(shared, np.arange(shared.n_columns), new)
+            products = shared.rough_products(np.arange(shared.n_columns), new)
             known[shared] += products
             # A remainder that is mostly rounding would not be orthogonal to the basis.
             size = np.linalg.norm(new, axis=1, keepdims=True)
@@ -101,9 +100,3 @@ class Screen:
                 products / size,
             )
         self._used = slot + 1
-
-
-def _products(shared: Columns, columns: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    out = np.empty((len(scores), len(columns)), dtype=np.float32)
-    kernels.products(shared.rough, columns, scores, out)
-    return out

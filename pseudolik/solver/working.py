@@ -176,10 +176,11 @@ class WorkingSet:
         self.layout = self._lay_out()
 
     def _reserve(self, size: int) -> None:
-        extra = size - self.beta.shape[1]
-        if extra > 0:
-            room = (0, extra + size // 4 + 16)
-            self.gram = np.pad(self.gram, ((0, 0), room, room))
+        slots = self.beta.shape[1]
+        if size > slots:
+            room = (0, size - slots + size // 8 + 8)
+            old, self.gram = self.gram, np.zeros((len(self.gram), *[slots + room[1]] * 2))
+            self.gram[:, :slots, :slots] = old
             self.beta, self.score, self.unit = (
                 np.pad(array, ((0, 0), room)) for array in (self.beta, self.score, self.unit)
             )
