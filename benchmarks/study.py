@@ -109,7 +109,7 @@ def intervals(study):
 def splitting(study):
     rows = []
     for name in scenarios.SPLITS:
-        found = study.run(200, scenarios.split_errors, name)
+        found = study.run(100, scenarios.split_errors, name)
         rows.append([name, *(cell(found[column]) for column in found)])
     header = ["design", "split error", "split power", "naive error", "naive power"]
     print_table("Family-wise error at 5%", header, rows)

@@ -36,7 +36,7 @@ class Simulation(NamedTuple):
 
 
 def continuous(n: int = 500, p: int = 200, *, q: int = 50, seed: Any = None) -> Simulation:
-    """Section 5.1: each has its own predictors, correlated at 0.2 in blocks of 50."""
+    """Section 5.1: own predictors in each experiment, correlated at 0.2 in blocks of 50."""
     rng = _generator(n, p, q, seed)
     blocks = [slice(low, low + 50) for low in range(0, p, 50)]
     return _simulate([_normal(rng, n, p, blocks, 0.2) for _ in range(_EXPERIMENTS)], q, 0, rng)
@@ -45,7 +45,7 @@ def continuous(n: int = 500, p: int = 200, *, q: int = 50, seed: Any = None) -> 
 def correlated(
     n: int = 1000, p: int = 1000, *, r: float = 0.2, q: int = 50, seed: Any = None
 ) -> Simulation:
-    """Section 5.2: as `continuous`, but the first 200 predictors correlate at `r`, and no others."""
+    """Section 5.2: as `continuous`, but only the first 200 predictors correlate, at `r`."""
     rng, r = _generator(n, p, q, seed), check_number("r", r, 0, 1, closed=True)
     return _simulate([_normal(rng, n, p, [slice(200)], r) for _ in range(_EXPERIMENTS)], q, 0, rng)
 

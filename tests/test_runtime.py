@@ -61,7 +61,8 @@ def test_a_fit_works_with_nowhere_to_cache():
         "from numba.core import caching;"
         "caching.CacheImpl._locator_classes = [];"
         "import pseudolik;"
-        "print(pseudolik.glm('y ~ x', {'y': [1, 2, 4, 8, 9, 12], 'x': [1, 2, 3, 4, 5, 6]}).fit().selected)"
+        "data = {'y': [1, 2, 4, 8, 9, 12], 'x': [1, 2, 3, 4, 5, 6]};"
+        "print(pseudolik.glm('y ~ x', data).fit().selected)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "['x']\n"
 

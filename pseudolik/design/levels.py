@@ -77,8 +77,9 @@ def as_predictor(column: Column, name: str, notes: Notes) -> Column:
         return column
     if levels:
         notes.warn(
-            f"column {show(name)} holds numbers as text, such as {show(levels[0])}, and is taken "
-            f"as numeric. Use pd.to_numeric to confirm, or write C({quoted(name)}) for a factor."
+            f"column {show(name)} holds numbers as text and is taken as numeric. Use "
+            f"pd.to_numeric to confirm, or write C({quoted(name)}) for a factor.",
+            detail=f"One value is {show(levels[0])}.",
         )
     return numbers
 

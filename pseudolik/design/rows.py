@@ -40,7 +40,8 @@ class Rows:
     def drop_undefined(self, label: str, mask: np.ndarray, notes: Notes) -> None:
         notes.warn(
             f"{show(label)} is not a number in {plural(int(mask.sum()), 'row')} with no missing "
-            f"input, first at {show(self.labels()[mask][0])}. They were dropped: check its domain."
+            "input. They were dropped: check its domain.",
+            detail=f"The first is row {show(self.labels()[mask][0])}.",
         )
         self.drop({label: mask})
 

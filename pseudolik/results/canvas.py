@@ -61,25 +61,27 @@ def label_rows(ax: Any, labels: Sequence[str]) -> None:
 
 
 def legend(ax: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    """Add a legend beside the axes; labels are set afterwards, as a leading _ would hide one."""
-    columns = math.ceil(len(labels) / 20)
-    box = ax.legend(
-        handles,
-        ["-"] * len(labels),
-        frameon=False,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        ncols=columns,
-    )
+    """Add a legend, beside the axes if the figure will make room for it."""
+    beside = ax.figure.get_layout_engine() if hasattr(ax.figure, "get_layout_engine") else None
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if beside else {}
+    box = ax.legend(handles, ["-"] * len(labels), ncols=math.ceil(len(labels) / 20), **place)
+    # Labels are set afterwards, since matplotlib hides one that starts with an underscore.
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set_text(for_plot(label))
 
 
 def lambda_axis(ax: Any) -> None:
     """Let the model grow from left to right."""
+    from matplotlib import ticker
+
     ax.set_xscale("log")
     if not ax.xaxis_inverted():
         ax.invert_xaxis()
+    left, right = ax.get_xlim()
+    steps = (1,) if left > 200 * right else (1, 2, 5) if left > 5 * right else range(1, 10)
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=tuple(steps)))
+    ax.xaxis.set_major_formatter("{x:.3g}")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     ax.set_xlabel("\u03bb")
 
 

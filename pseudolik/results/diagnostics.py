@@ -120,18 +120,19 @@ def _of_leverage(
     design: Design, k: int, leverage: np.ndarray, size: int, separated: bool, notes: Notes
 ) -> None:
     names, row = design.experiments[k], int(np.argmax(leverage))
-    lead = f"Experiment {names.name!r}: row {show(design.row_labels[names.rows[row]])}"
+    lead = f"Experiment {names.name!r}: a row"
     if separated or not size:
         return
     if leverage[row] > OWN_PARAMETER:
         notes.warn(
             f"{lead} has a parameter to itself, such as a level seen once, whose HC0 or HC1 "
-            "standard error is too small. Merge rare levels, or use cov_type='HC3'."
+            "standard error is too small. Merge rare levels, or use cov_type='HC3'.",
+            detail=f"It is row {show(design.row_labels[names.rows[row]])}.",
         )
     elif leverage[row] > max(0.3, 10 * size / len(leverage)):
         notes.add(
             f"{lead} has leverage {leverage[row]:.2f}, so a predictor may owe its selection to "
-            "that row. Transform skewed predictors, or compare with cov_type='HC3'."
+            "that row. Transform skewed predictors, or check with split_inference."
         )
 
 

@@ -12,7 +12,7 @@ from pseudolik.results.prediction import Linears
 from pseudolik.results.record import FitRecord
 
 _MOST_PANELS = 6
-_MOST_HEAT_COLUMNS = 2000
+_HEAT_COLUMNS = 300  # in all; beyond that neighbouring rows are averaged
 
 
 def _slopes(record: FitRecord, tidy: pd.DataFrame) -> pd.DataFrame:
@@ -71,11 +71,13 @@ def plot_heatmap(record: FitRecord, tidy: pd.DataFrame, values: str, ax: Any) ->
             x = one.rows.x[:, np.argsort(one.rows.response.y, kind="stable")]
             spread = np.maximum(x.std(axis=1, keepdims=True), 1e-300)
             x = (x - x.mean(axis=1, keepdims=True)) / spread
-            own = pd.DataFrame(x[:, :: 1 + x.shape[1] // _MOST_HEAT_COLUMNS], one.labels)
+            count = min(x.shape[1], max(_HEAT_COLUMNS // len(record.where), 10))
+            bins = np.array_split(x, count, axis=1)
+            own = pd.DataFrame(np.column_stack([part.mean(axis=1) for part in bins]), one.labels)
         else:
             own = tidy[tidy["experiment"] == one.name].set_index("column")[["z"]]
         blocks.append(own.reindex(labels).to_numpy())
-    limit = 3.0 if values == "data" else float(np.nanmax(np.abs(np.hstack(blocks))))
+    limit = float(np.nanquantile(np.abs(np.hstack(blocks)), 0.99 if values == "data" else 1))
     for k, block in enumerate(blocks):
         extent = k, k + 1, len(labels) - 0.5, -0.5
         image = ax.imshow(

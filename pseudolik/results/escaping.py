@@ -43,8 +43,8 @@ def for_html(text: str) -> str:
 
 
 def for_latex(text: str) -> str:
-    if re.fullmatch(r"-\d[\d.]*(e[-+]\d+)?\**", text):
-        return "$-$" + text[1:]
+    if re.fullmatch(r"-?\d[\d.]*(e[-+]\d+)?\**", text):
+        return re.sub("^-", "$-$", text)
     return "".join(_LATEX.get(sign, sign) for sign in plain(text))
 
 

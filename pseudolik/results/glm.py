@@ -57,13 +57,19 @@ def as_glm_results(record: FitRecord, one: ExperimentRecord) -> GLMResultsWrappe
         names = [expression.factor.label for expression in one.encoder.responses]
         counts = response.trials * np.array([response.y, 1 - response.y])
         endog, weights = pd.DataFrame(counts.T, index, names), weights / response.trials
+    # statsmodels gives marginal effects with an exposure, but not with an offset.
+    offsets, shift = one.encoder.offsets, {}
+    if offsets.offset or offsets.terms:
+        shift["offset"] = response.offset.copy()
+    elif offsets.exposure:
+        shift["exposure"] = np.exp(response.offset)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DomainWarning)  # the fit has kept every mean in range
         model = GLM(
             endog,
             pd.DataFrame(training.x.T, index, one.labels, copy=True),
             family=copy.deepcopy(one.family.sm),
-            offset=response.offset.copy() if response.offset.any() else None,
+            **shift,
             var_weights=None if np.all(weights == 1) else weights,
         )
     model.scaletype = one.scale

@@ -96,12 +96,10 @@ def _pool(
     blocks = [_blocks(scaled, local, part, width, adjust) for part in parts]
     values, noise = (np.concatenate(column) for column in zip(*blocks, strict=True))
     trace = values.sum(axis=1)
-    if not np.any(trace > 0):
+    seen = trace > 1e-100  # a separated experiment leaves no scores
+    if not seen.any():
         return None
-    values, noise = (
-        (values / (trace + 1e-300)[:, None])[trace > 0],
-        (noise / (trace + 1e-300) ** 2)[trace > 0],
-    )
+    values, noise = values[seen] / trace[seen, None], noise[seen] / trace[seen] ** 2
     alive = values > 1e-12
     rank = alive.sum(axis=1)
     equal = alive / rank[:, None]

@@ -159,7 +159,8 @@ def descend(
                 residual += ((on_score * score[k, i] - on_beta * beta[k, i]) / unit[k, i]) ** 2
             residual = math.sqrt(residual)
             worst = max(worst, residual)
-            if sweeps == 0 or residual <= 0.25 * tolerance:
+            # A sweep that ends the loop has moved nothing, so its residuals all still hold.
+            if sweeps == 0 or residual <= tolerance:
                 continue
 
             force = steepest = 0.0

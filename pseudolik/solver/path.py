@@ -13,6 +13,7 @@ from pseudolik.solver.screening import Screen
 from pseudolik.solver.working import WorkingSet
 
 DEFAULT_RATIO = 1e-3
+_PATIENCE = 8
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,9 @@ class PathSolver:
                 "and the last coefficients have no finite limit"
             )
             return None
+        if [point.converged for point in self.points[-_PATIENCE:]] == [False] * _PATIENCE:
+            self.stop_reason = f"{_PATIENCE} points in a row did not converge"
+            return None
         level = float(self.grid[len(self.points)])
         point = self._point(level, level >= self.scaled.lambda_max or self._solve(level))
         limit = self.options.max_selected
@@ -90,7 +94,7 @@ class PathSolver:
         return binary and bool(np.all(self._working.state.deviance < 1e-6 * self._null.deviance))
 
     def _admit(self, cutoff: float) -> bool:
-        """Add the strongest predictors above `cutoff`, no more than half as many as are selected."""
+        """Add the strongest predictors above `cutoff`, up to half as many as are selected."""
         working = self._working
         outside = np.flatnonzero((self._entry > cutoff) & ~working.held[:-1])
         if len(outside):

@@ -140,6 +140,6 @@ def test_a_sandwich_that_cannot_be_trusted_is_warned_of(frame):
     with pytest.warns(PseudolikWarning, match="3 subjects for 2 parameters are too few"):
         pseudolik.glm("score ~ x1", frame, subject="f").fit_subset("x1")
     frame.loc[7, "f"] = "rare"
-    with pytest.warns(PseudolikWarning, match="row 7 has a parameter to itself"):
+    with pytest.warns(PseudolikWarning, match="has a parameter to itself.*It is row 7"):
         fit = pseudolik.glm("score ~ f", frame).fit_subset("f", cov_type="HC3")
     assert fit.bse["score.f[T.rare]"] > np.sqrt(fit.scale["score"])

@@ -59,11 +59,13 @@ def test_bad_new_rows_are_named(frame, fit, new):
 def test_offsets_of_new_rows(frame, fit, new):
     frame["years"] = np.exp(frame.x4 / 4)
     expected = reference("visits ~ x1", F.Poisson(), frame, exposure=frame.years)
+    margins = expected.get_margeff().margeff
     expected = expected.predict(new, exposure=new.years.to_numpy())
     for exposure in ("years", frame.years):
         named = pseudolik.glm("visits ~ x1", frame, "poisson", exposure=exposure).fit()
         assert_allclose(named.predict(new, "visits"), expected)
         assert_allclose(named["visits"].predict(new), expected)
+        assert_allclose(named["visits"].get_margeff().margeff, margins)
     array = pseudolik.glm("visits ~ x1", frame, "poisson", exposure=frame.years.to_numpy()).fit()
     assert_allclose(array.predict(new, "visits", exposure=new.years), expected)
     with refused("pass exposure="):

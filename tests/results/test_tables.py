@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
-import pseudolik
 from benchmarks.scenarios import gaussian_noise
 from pseudolik import Experiment, PseudoLikelihoodModel
 from pseudolik.results.render import number

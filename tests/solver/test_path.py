@@ -172,3 +172,14 @@ def test_the_path_goes_on_past_the_separation_of_one_experiment(seed):
     assert path.params.filter(like="c.").abs().max(axis=None) > 20
     with quiet():
         assert optimality_residuals(path, experiments, 40, True).max() < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_level_with_no_events_does_not_stall_the_path(seed):
+    frame = people(80, seed)
+    frame["x3"] = (frame.x3 > 1.2) * 1.0
+    frame.loc[frame.x3 == 1, "passed"] = 0
+    path = pseudolik.glm(f"passed ~ {RIGHT}", frame, "binomial").fit_path(maxiter=60)
+    experiments = {"passed": (f"passed ~ {RIGHT}", F.Binomial(), frame, 1, {})}
+    assert path.converged.all()
+    assert optimality_residuals(path, experiments, 80, True).max() < 1e-6

@@ -1,0 +1,56 @@
+"""The README, the manual and the vignettes run, and say what the code does."""
+
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import pseudolik
+from tests.conftest import SHARED
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(page, "python"))
+    if "dask" in code:
+        pytest.importorskip("distributed")
+    exec(code, {"__name__": "__main__"})
+    assert capsys.readouterr().out.split() == "".join(blocks(page, "text")).split()
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "vignettes").glob("*.py")), ids=lambda p: p.stem)
+def test_vignettes_run_and_their_pages_are_current(script, tmp_path, monkeypatch):
+    pytest.importorskip("jupytext")
+    if script.stem == "market":
+        if not (SHARED / "indices_train.csv").exists():
+            pytest.skip("the market data are not in ../shared/data")
+        monkeypatch.setenv("MARKET_DATA", str(SHARED))
+    runpy.run_path(ROOT / "docs" / "render_vignettes.py")["render"](script, tmp_path)
+    page = f"{script.stem}.md"
+    assert blocks(tmp_path / page, "python") == blocks(ROOT / "docs" / "vignettes" / page, "python")
+    assert list(tmp_path.glob("*.png"))
+
+
+def test_links_lead_somewhere():
+    for page in [*PAGES, *(ROOT / "docs" / "vignettes").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    for kind in (pseudolik.PseudoLikelihoodModel, pseudolik.PseudoLikelihoodResults):
+        for name in (name for name in vars(kind) if not name.startswith("_")):
+            assert re.search(rf"\b{name}\b", reference), name
+    for option in inspect.signature(pseudolik.PseudoLikelihoodModel.fit).parameters:
+        assert option == "self" or f"`{option}" in reference, option
