@@ -60,4 +60,22 @@ def correlated(rng, r):
         for c in (1, 6):
             fit = model.fit(penalty, c=c, **SETTINGS)
             found |= measures((penalty, c), fit, truth, fit.penalized_params)
+            last = max(i for i, own in enumerate(fit.path.selected) if own == fit.selected)
+            found[penalty, c, "last SSE"] = simulate.sse(fit.path.params.iloc[last], truth)
+    return found
+
+
+def sensitivity(rng):
+    """One replicate of the cells that differ most from the paper's, under other settings."""
+    triples, truth = simulate.continuous(500, 1000, seed=rng)
+    single, found = known_variance(triples[:1]), {}
+    for most in (50, 75, 150):
+        for c in (1, 6):
+            fit = single.fit(c=c, **SETTINGS | {"max_selected": most})
+            found |= measures((f"single, p = 1000, n = 500, `max_selected={most}`", c), fit, truth)
+    triples, truth = simulate.mixed(1000, 1000, seed=rng)
+    model = known_variance(triples)
+    for flag in (False, True):
+        fit = model.fit(c=1, **SETTINGS | {"small_sample": flag})
+        found |= measures((f"mixed, p = n = 1000, `small_sample={flag}`", 1), fit, truth)
     return found

@@ -1,6 +1,7 @@
 """The accuracy study: ``python -m benchmarks.study``. It prints the tables of docs/accuracy.md."""
 
 import argparse
+import itertools
 import warnings
 import zlib
 from contextlib import ExitStack
@@ -39,30 +40,38 @@ def cell(values, reported=None):
     return text if reported is None else f"{text} [{reported}]"
 
 
-def paper_tables(study):
+def rates(study):
     defaults, rows = [], {"continuous": [], "mixed": []}
     for (design, p, n), reported in paper.RATES.items():
         found = study.run(100, paper.rates, design, p, n)
-        defaults.append([f"{design}, p = {p}, n = {n}", *_cells(found, "default", 0), ""])
-        for c, figures in ((1, reported[:2]), (6, reported[2:])):
-            both = _cells(found, "integrated", c, figures[0]) + _cells(
-                found, "single", c, figures[1]
-            )
+        defaults.append([f"{design}, p = {p}, n = {n}", *_cells(found, "default", 0)])
+        for c, (together, alone) in ((1, reported[:2]), (6, reported[2:])):
+            both = _cells(found, "integrated", c, together) + _cells(found, "single", c, alone)
             rows[design].append([p, n, c, *both])
-    second = []
+    header = ["p", "n", "c", "integrated PSR", "integrated FDR", "single PSR", "single FDR"]
+    print_table("Defaults", ["design", "PSR", "FDR"], defaults)
+    print_table("Continuous responses", header, rows["continuous"])
+    print_table("Mixed responses", header, rows["mixed"])
+
+
+def correlated(study):
+    defaults, rows = [], []
     for r in (0.2, 0.5):
         found = study.run(100, paper.correlated, r)
-        defaults.append([f"correlated, r = {r}", *_cells(found, "default", 0, [None] * 3)])
-        for penalty in ("lasso", "scad"):
-            for c in (1, 6):
-                second.append(
-                    [r, penalty, c, *_cells(found, penalty, c, paper.CORRELATED[r, penalty])]
-                )
-    header = ["p", "n", "c", "integrated PSR", "integrated FDR", "single PSR", "single FDR"]
-    print_table("Defaults", ["design", "PSR", "FDR", "100 x SSE"], defaults)
-    print_table("Continuous responses", header, rows["continuous"])
-    print_table("Correlated predictors", ["r", "penalty", "c", "PSR", "FDR", "100 x SSE"], second)
-    print_table("Mixed responses", header, rows["mixed"])
+        defaults.append([r, *_cells(found, "default", 0, [None] * 3)])
+        for penalty, c in itertools.product(("lasso", "scad"), (1, 6)):
+            reported = paper.CORRELATED[r, penalty]
+            last = cell(found[penalty, c, "last SSE"], reported[2])
+            rows.append([r, penalty, c, *_cells(found, penalty, c, (*reported[:2], None)), last])
+    print_table("Defaults, correlated predictors", ["r", "PSR", "FDR", "100 x SSE"], defaults)
+    header = ["r", "penalty", "c", "PSR", "FDR", "100 x SSE, first", "100 x SSE, last"]
+    print_table("Correlated predictors", header, rows)
+
+
+def sensitivity(study):
+    found = study.run(100, paper.sensitivity)
+    rows = [[*key, *_cells(found, *key)] for key in dict.fromkeys(column[:2] for column in found)]
+    print_table("Other settings", ["cell", "c", "PSR", "FDR"], rows)
 
 
 def _cells(found, kind, c, reported=(None, None)):
@@ -116,11 +125,8 @@ def splitting(study):
 
 
 PARTS = {
-    "paper": paper_tables,
-    "noise": noise,
-    "small": small,
-    "intervals": intervals,
-    "splitting": splitting,
+    part.__name__: part
+    for part in (rates, correlated, sensitivity, noise, small, intervals, splitting)
 }
 
 

@@ -49,6 +49,13 @@ def of_search(selection: Selection, options: FitOptions, notes: Notes) -> None:
     if solver is None:
         return
     of_path(solver.points, notes)
+    refits = {id(model): model.converged for _, model in selection.visited}
+    if selection.model.converged and not all(refits.values()):
+        notes.warn(
+            f"{list(refits.values()).count(False)} of {plural(len(refits), 'refit')} along the path "
+            f"did not converge, so their pseu-BIC may be too high. {_LINK_ADVICE}.",
+            ConvergenceWarning,
+        )
     size, last = len(selection.model.selected), selection.visited[-1][1]
     if selection.criterion.gamma == 0 and len(scaled.usable):
         notes.warn("With one predictor, c * log(p) is 0 and nothing is penalised. Use c='auto'.")
