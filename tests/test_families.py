@@ -51,3 +51,10 @@ def test_an_unknown_family_gets_the_nearest_name(frame):
         pseudolik.glm("visits ~ x1", frame, "poison")
     with refused("not a family"):
         pseudolik.glm("visits ~ x1", frame, F.links.Log())
+
+
+def test_a_mean_that_the_link_cannot_give_is_refused(frame):
+    with refused("'score'", "the link Log cannot give"):
+        pseudolik.glm(
+            "score ~ x1", frame.assign(score=frame.score - 20), F.Gaussian(F.links.Log())
+        ).fit()

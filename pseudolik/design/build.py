@@ -82,6 +82,7 @@ def build_design(
     written = {name: [names[term] for term in own] for name, (own, _) in terms.items()}
     consistency.check_names(written, predictors, notes)
     consistency.check_factors(layouts, notes)
+    consistency.check_references(layouts, notes)
     consistency.check_labels(layouts)
 
     members = [Member(n, sides[n].frame, r.right.rows.positions) for n, r in readings.items()]
@@ -148,7 +149,7 @@ def _expand(sides: dict[str, Sides], subject: Any) -> dict[str, tuple[list[Term]
     """Expand each formula, writing a:b and b:a alike in all of them."""
     reserved = set() if subject is None or subject is False else {str(subject)}
     for side in sides.values():
-        reserved |= side.reserved | {getattr(side.experiment, "by", "")}
+        reserved |= side.reserved
     spelling: dict[frozenset[Factor], Term] = {}
     dots: dict[tuple[str, ...], list[Term]] = {}
     terms = {}

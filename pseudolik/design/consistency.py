@@ -32,7 +32,7 @@ def check_names(terms: dict[str, list[str]], predictors: Predictors, notes: Note
 
 
 def check_factors(layouts: dict[str, Layout], notes: Notes) -> None:
-    """Point out a factor that is spelt, typed or referenced differently between experiments."""
+    """Point out a factor that is spelt or typed differently between experiments."""
     found: dict[str, dict[str, tuple[Any, ...] | None]] = {}
     for name, layout in layouts.items():
         for code in (factor for term in layout.codes.values() for factor in term.factors):
@@ -61,10 +61,22 @@ def _check_levels(label: str, factors: dict[str, tuple[Any, ...]], notes: Notes)
             f"{show(twins[1])} in {b!r}, which differ only by case or spaces. Give them one "
             "spelling, or their coefficients will not line up."
         )
-    first = {str(own[0]): name for name, own in reversed(factors.items())}
-    if len(first) > 1 and "," not in label:
-        where = " and ".join(f"{show(level)} in {name!r}" for level, name in first.items())
-        notes.add(f"The reference level of {show(label)} is {where}.")
+
+
+def check_references(layouts: dict[str, Layout], notes: Notes) -> None:
+    """Point out a factor whose coefficients are contrasts with different levels."""
+    found: dict[str, dict[str, str]] = {}
+    for name, layout in layouts.items():
+        for term in layout.codes.values():
+            for position, contrast in (pair for block in term.blocks for pair in block):
+                code = term.factors[position]
+                if contrast is not None and code.levels and not contrast.any(axis=1).all():
+                    level = code.levels[contrast.any(axis=1).argmin()]
+                    found.setdefault(code.expression.factor.label, {}).setdefault(str(level), name)
+    for label, references in found.items():
+        if len(references) > 1:
+            where = " and ".join(f"{show(level)} in {name!r}" for level, name in references.items())
+            notes.add(f"The reference level of {show(label)} is {where}.")
 
 
 def check_labels(layouts: dict[str, Layout]) -> None:

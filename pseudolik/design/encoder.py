@@ -15,7 +15,7 @@ from pseudolik.design.matrix import Layout
 from pseudolik.design.responses import refuse
 from pseudolik.design.sides import read_vector
 from pseudolik.design.values import Source, Value
-from pseudolik.messages import InputError, listing, show
+from pseudolik.messages import InputError, listing, show, warn
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,16 @@ class Encoder:
         total = np.where(complete, self._options(frame, offset, exposure), np.nan)
         if not len(rows):
             return x, total
+        for expression in (
+            *(code.expression for code in self.factors.values()),
+            *self.offsets.terms,
+        ):
+            if not expression.rowwise:
+                warn(
+                    f"The term {show(expression.factor.label)} depends on all the rows it is "
+                    "given, so on new rows it is not what was fitted. Use center, standardize "
+                    "or constants."
+                )
         arrays = {}
         for factor, code in self.factors.items():
             value = source.apply(code.expression, rows)

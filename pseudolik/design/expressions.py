@@ -106,6 +106,7 @@ class Expression:
     factor: Factor
     namespace: dict[str, Any]
     state: dict[str, dict[str, Any]]
+    rowwise: bool = True  # a row's value does not depend on the other rows
 
     def learn(self, columns: list[Column]) -> "Expression | np.ndarray":
         """Fit the stateful transforms, or return a mask of the rows on which they cannot be."""

@@ -38,6 +38,10 @@ def column_factor(name: str) -> Factor:
 
 def read_factor(text: str, names: Container[str]) -> Factor:
     """Read one factor's text against the columns `names`; a bare name is always a column."""
+    if re.fullmatch(r"[\d.]+", text):
+        raise InputError(
+            f"the number {text} is not a term. If it names a column, put it in `backticks`."
+        )
     if text in names or text.isidentifier():
         return column_factor(text)
     columns: dict[str, int] = {}

@@ -35,11 +35,12 @@ def _to_pandas(data: Any) -> pd.DataFrame:
         return pd.DataFrame(data)
     if not isinstance(data, Mapping):
         raise InputError(
-            f"the data are a {type(data).__name__}. Pass a pandas or polars DataFrame, or a dict "
-            "of arrays, with named columns."
+            f"the data have type {type(data).__name__}. Pass a pandas or polars DataFrame, or a "
+            "dict of arrays, with named columns."
         )
     try:
-        return pd.DataFrame(dict(data))
+        one_row = all(np.isscalar(value) for value in data.values())
+        return pd.DataFrame([dict(data)] if data and one_row else dict(data))
     except (ValueError, TypeError) as error:
         shapes = {np.shape(np.asarray(value, dtype=object)): key for key, value in data.items()}
         found = ", ".join(f"{show(key)} has shape {shape}" for shape, key in shapes.items())

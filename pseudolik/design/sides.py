@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.design.columns import as_numbers, clean
-from pseudolik.design.experiment import Experiment
+from pseudolik.design.experiment import Experiment, Stratum
 from pseudolik.design.factors import Factor, column_factor, read_factor, unwrap
 from pseudolik.design.frames import Frame
 from pseudolik.design.syntax import Node
@@ -30,6 +30,8 @@ def read_vector(frame: Frame, value: Any, option: str) -> tuple[np.ndarray, str 
                 "its .to_numpy() to pair by position."
             )
         value = value.reindex(frame.index)
+    if isinstance(value, list | tuple):
+        value = pd.Series(value, dtype=object).to_numpy()
     if np.ndim(value) == 0:
         value = np.full(len(frame), value)
     if np.shape(value) != (len(frame),):
@@ -66,7 +68,12 @@ class Sides:
         for option, (_, name) in self.vectors.items():
             given = getattr(self.experiment, option)
             # np.log(frame["years"]) keeps the name of the column it came from.
-            names |= {str(given.name)} if isinstance(given, pd.Series) else {name or ""}
+            if isinstance(given, pd.Series) and given.name is not None:
+                name = str(given.name)
+            if name is not None:
+                names.add(name)
+        if isinstance(self.experiment, Stratum):
+            names.add(self.experiment.by)
         return names
 
     def terms(self, dot: list[Term]) -> tuple[list[Term], bool]:
@@ -103,7 +110,7 @@ def read_responses(left: Node, frame: Frame) -> list[Factor]:
     expanded = _expander(frame, None)(left)
     terms = list(expanded.items.values())
     if expanded.intercept is not None or not terms or any(len(term) > 1 for term in terms):
-        raise InputError("the response must be a column or an expression, such as I(a / b).")
+        raise InputError("the response must be a column or an expression, such as I(a / b) or `0`.")
     return [inner for (factor,) in terms for inner in unwrap(factor, "cbind") or [factor]]
 
 

@@ -1,7 +1,7 @@
 """A factor's values on a set of rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,25 @@ class Source:
         if isinstance(expression, np.ndarray):
             return expression
         value = self.apply(expression, rows)
-        return value.missing if value.missing.any() else (expression, value)
+        if value.missing.any():
+            return value.missing
+        return replace(expression, rowwise=self._is_rowwise(expression, value, rows)), value
+
+    def _is_rowwise(self, expression: Expression, value: Value, rows: np.ndarray) -> bool:
+        """Say whether some rows alone get the values they had among all, unlike x - x.mean()."""
+        first = self.column(expression.factor.columns[0], rows)
+        order = np.argsort(first.values) if first.kind == "number" else np.arange(len(rows))
+        some = np.sort(order[: len(rows) // 3 + 1])
+        try:
+            alone = np.asarray(self.apply(expression, rows[some]).column.values)
+        except InputError:
+            return False
+        among = np.asarray(value.column.values)[..., some]
+        if alone.shape == among.shape and alone.dtype.kind == among.dtype.kind == "f":
+            return bool(
+                np.allclose(alone, among, rtol=1e-9, atol=1e-12 * np.ptp(np.nan_to_num(among)))
+            )
+        return np.array_equal(alone, among)
 
     def apply(self, expression: Expression, rows: np.ndarray) -> Value:
         factor = expression.factor

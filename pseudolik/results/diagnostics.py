@@ -52,7 +52,7 @@ def of_search(selection: Selection, options: FitOptions, notes: Notes) -> None:
     refits = {id(model): model.converged for _, model in selection.visited}
     if selection.model.converged and not all(refits.values()):
         notes.warn(
-            f"{list(refits.values()).count(False)} of {plural(len(refits), 'refit')} along the path "
+            f"{list(refits.values()).count(False)} of {plural(len(refits), 'refit')} on the path "
             f"did not converge, so their pseu-BIC may be too high. {_LINK_ADVICE}.",
             ConvergenceWarning,
         )

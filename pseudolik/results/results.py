@@ -322,12 +322,17 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         return effect_plots.plot_heatmap(self._record, self.summary_frame(), values, ax)
 
     def plot_fit(
-        self, ax: Any = None, *, data: Any = None, experiment: Any = None, **offsets: Any
+        self,
+        ax: Any = None,
+        *,
+        data: Any = None,
+        experiment: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> Any:
         """Draw observed against predicted, on the fit's rows or `data`, and return the figure."""
-        return effect_plots.plot_fit(
-            linear_predictors(self._record, data, experiment, **offsets), ax
-        )
+        linears = linear_predictors(self._record, data, experiment, offset, exposure)
+        return effect_plots.plot_fit(linears, ax)
 
     # Storage
 

@@ -33,6 +33,8 @@ def write(record: FitRecord, target: Target) -> None:
         _write(document, arrays, target)
         return
     path = Path(os.path.realpath(target))
+    if path.is_dir():
+        raise IsADirectoryError(f"Cannot save {os.fspath(target)!r}: it is a folder.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {os.fspath(target)!r}: its folder does not exist.")
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
@@ -61,6 +63,10 @@ def read(source: Target, trust: bool, scope: Mapping[str, Any]) -> FitRecord:
     if isinstance(source, str | os.PathLike):
         with open(source, "rb") as file:
             return _read(file, repr(os.fspath(source)), trust, scope)
+    if not hasattr(source, "seek"):
+        raise InputError(
+            f"load takes a path or an open binary file, not a {type(source).__name__}."
+        )
     return _read(source, "The file", trust, scope)
 
 

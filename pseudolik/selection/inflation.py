@@ -2,7 +2,7 @@
 
 There d* is well above the number of parameters, and it is estimated from the candidate's own
 residuals. A false predictor shrinks those residuals and so pays for itself. The remedy is a floor
-that no candidate can move: Moulton's factor phi (1 + rho (m_j - 1)), with the dispersion phi and
+that no candidate can move: Moulton's factor phi (1 + rho (r_j - 1)), with the dispersion phi and
 the within-subject correlation rho taken at one model.
 """
 
@@ -72,7 +72,7 @@ def _moments(model: Candidate) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _clumping(scaled: Scaled, local: Local) -> np.ndarray:
-    """Return m_j: rows per subject for a subject-level predictor, near 1 for a row-level one."""
+    """Return r_j: rows per subject for a subject-level predictor, near 1 for a row-level one."""
     local = replace(local, score=np.sqrt(local.weights))
     experiment = local.experiment
     total = np.zeros(len(experiment.columns.width))

@@ -31,6 +31,11 @@ def first_guess(x: np.ndarray, response: Response) -> np.ndarray:
     mean = np.full_like(response.y, np.average(response.y, weights=response.prior))
     with np.errstate(all="ignore"):
         level, near = family.link(mean), family.link(family.starting_mu(response.y))
+    if not offset.any() and not np.allclose(response.family.mean(level), mean, rtol=1e-6, atol=0):
+        raise InputError(
+            f"the response averages {mean[0]:g}, which the link {response.family.link_name} "
+            "cannot give. Change the link."
+        )
     for target in (level - offset, near - offset, level - offset.min(), level - offset.max()):
         if np.all(np.isfinite(target)):
             coef = np.linalg.lstsq(x.T, target, rcond=None)[0] if len(x) else np.zeros(0)

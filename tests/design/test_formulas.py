@@ -188,6 +188,7 @@ def test_a_variable_never_stands_in_for_a_missing_column(frame, right):
         ("score ~ log(x1)", "Write np.log"),
         ("score ~ x1^2", "I(x**2)"),
         ("score ~ (x1 + x2)^2", "** in place of ^"),
+        ("score ~ 1 + 2", "put it in `backticks`"),
         ("score ~ x1 +", "lacks a term"),
         ("score ~ (x1", "lacks a ')'"),
         ("score ~ `x1", "unmatched `"),
@@ -234,3 +235,8 @@ def test_a_design_beyond_a_memory_cap_is_refused_with_its_size():
     assert "166,667,500 columns by 2,000 rows" in lines[0]
     assert "500,500 columns" in lines[1]
     assert "GB is available" in lines[3]
+
+
+def test_the_dot_keeps_a_column_with_an_empty_name(frame):
+    odd = frame[["score", "x1", "x2"]].rename(columns={"x1": ""})
+    assert pseudolik.glm("score ~ .", odd, offset=np.zeros(300)).fit().selected == ["", "x2"]

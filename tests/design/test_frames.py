@@ -115,7 +115,7 @@ def test_levels_that_only_some_experiments_have(clean):
     ).fit()
     assert_allclose(fit["part"].params, reference("score ~ f", F.Gaussian(), part).params)
     assert np.isnan(fit.coef.loc["f[T.b]", "part"])
-    assert "reference level of 'f' is 'b' in 'part' and 'a' in 'all'" in flat(fit.summary())
+    assert "reference level of 'f' is 'a' in 'all' and 'b' in 'part'" in flat(fit.summary())
     assert np.isnan(fit.predictor_tests().loc["f", "equal_pvalue"])
 
 

@@ -102,3 +102,14 @@ def test_intervals_are_ordered_under_a_decreasing_link():
     table = fit.get_prediction({"x1": [0.0, 0.99 * pole]}, "y").summary_frame()
     assert (table.mean_ci_lower < table["mean"]).all()
     assert table["mean"][0] < table.mean_ci_upper[0] < table.mean_ci_upper[1] == np.inf
+
+
+@pytest.mark.parametrize("term", ["I(x1 - x1.mean())", "I(x1 > x1.median())", "x1.rank()"])
+def test_a_term_that_would_change_its_meaning_on_new_rows_is_warned_of(frame, new, term):
+    fit = pseudolik.glm(f"score ~ {term}", frame).fit()
+    with pytest.warns(pseudolik.PseudolikWarning, match="depends on all the rows"):
+        fit.predict(new)
+
+
+def test_one_row_may_be_a_dict_of_values(fit, new):
+    assert_allclose(fit.predict(new.iloc[0].to_dict()), fit.predict(new.head(1)))
