@@ -94,7 +94,7 @@ class Source:
         """Say whether some rows alone get the values they had among all, unlike x - x.mean()."""
         first = self.column(expression.factor.columns[0], rows)
         order = np.argsort(first.values) if first.kind == "number" else np.arange(len(rows))
-        some = np.sort(order[: len(rows) // 3 + 1])
+        some = np.sort(order[len(rows) // 8 : 3 * len(rows) // 8 + 1])  # off-centre, no extremes
         try:
             alone = np.asarray(self.apply(expression, rows[some]).column.values)
         except InputError:
