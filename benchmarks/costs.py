@@ -6,8 +6,10 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import pseudolik
 from benchmarks.common import print_table
@@ -28,13 +30,13 @@ print(time.perf_counter() - start - fit())
 """
 
 
-def whole_fit(triples):
+def whole_fit(triples: list[tuple[str, Any, pd.DataFrame]]) -> pseudolik.PseudoLikelihoodResults:
     fit = pseudolik.PseudoLikelihoodModel(triples).fit()
     str(fit.summary())
     return fit
 
 
-def peak_memory(triples):
+def peak_memory(triples: list[tuple[str, Any, pd.DataFrame]]) -> tuple[float, float]:
     """Return the peak of allocations from frames to summary, and the distinct data, in MB."""
     whole_fit(triples)
     tracemalloc.start()
@@ -45,7 +47,7 @@ def peak_memory(triples):
     return peak / 1e6, sum(8 * frame.size for frame in frames.values()) / 1e6
 
 
-def growth():
+def growth() -> None:
     base, rows = {"n": 2000, "p": 500, "count": 4}, []
     for change in ({}, {"n": 20_000}, {"p": 5000}, {"count": 40}):
         triples = gaussian(np.random.default_rng(0), **base | change, q=10, shared=False)
@@ -61,7 +63,7 @@ def growth():
     print_table("Growth", ["n", "p", "K", "selected", "seconds", "ratio", "MB", "ratio"], rows)
 
 
-def memory():
+def memory() -> None:
     rows = []
     for name, work in WORKS.items():
         peak, data = peak_memory(work.make(np.random.default_rng(0)))
@@ -69,7 +71,7 @@ def memory():
     print_table("Memory", ["work", "data, MB", "peak, MB", "ratio"], rows)
 
 
-def overheads():
+def overheads() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as cache:
         for label in ("first process, compiling", "later processes"):
@@ -89,7 +91,7 @@ def overheads():
     )
 
 
-def parallel():
+def parallel() -> None:
     model, seconds = pseudolik.PseudoLikelihoodModel(WORKS["B"].make(np.random.default_rng(0))), []
     model.fit()
     for n_jobs in (1, 2):

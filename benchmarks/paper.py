@@ -1,6 +1,11 @@
 """The cells of Gao and Carroll's three results tables, with the figures they report."""
 
-from pseudolik import Experiment, PseudoLikelihoodModel, simulate
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudolik import Experiment, PseudoLikelihoodModel, PseudoLikelihoodResults, simulate
 
 SETTINGS = {"small_sample": False, "refine": False, "max_selected": 150}
 
@@ -25,18 +30,23 @@ CORRELATED = {
 }
 
 
-def known_variance(triples):
+def known_variance(triples: list[tuple[str, Any, pd.DataFrame]]) -> PseudoLikelihoodModel:
     return PseudoLikelihoodModel([Experiment(*triple, scale=1.0) for triple in triples])
 
 
-def measures(key, fit, truth, params=None):
+def measures(
+    key: tuple[str, int],
+    fit: PseudoLikelihoodResults,
+    truth: pd.DataFrame,
+    params: pd.Series | None = None,
+) -> dict[Any, Any]:
     found = {"PSR": simulate.psr(fit.selected, truth), "FDR": simulate.fdr(fit.selected, truth)}
     if params is not None:
         found["SSE"] = simulate.sse(params, truth)
     return {(*key, name): value for name, value in found.items()}
 
 
-def rates(rng, design, p, n):
+def rates(rng: np.random.Generator, design: str, p: int, n: int) -> dict[Any, Any]:
     """One replicate of a row of the first or third table, and of the defaults."""
     triples, truth = getattr(simulate, design)(n, p, seed=rng)
     _, family, frame = triples[0]
@@ -51,7 +61,7 @@ def rates(rng, design, p, n):
     return found
 
 
-def correlated(rng, r):
+def correlated(rng: np.random.Generator, r: float) -> dict[Any, Any]:
     """One replicate of a row of the second table, and of the defaults."""
     triples, truth = simulate.correlated(r=r, seed=rng)
     fit, model = PseudoLikelihoodModel(triples).fit(), known_variance(triples)
@@ -65,7 +75,7 @@ def correlated(rng, r):
     return found
 
 
-def sensitivity(rng):
+def sensitivity(rng: np.random.Generator) -> dict[Any, Any]:
     """One replicate of the cells that differ most from the paper's, under other settings."""
     triples, truth = simulate.continuous(500, 1000, seed=rng)
     single, found = known_variance(triples[:1]), {}

@@ -6,11 +6,13 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from benchmarks import scenarios
@@ -21,7 +23,9 @@ PEERS = Path(__file__).with_name("peers")
 PATIENCE = 120  # seconds for all of one peer's runs
 
 
-def gaussian(rng, n, p, count, q, shared):
+def gaussian(
+    rng: np.random.Generator, n: int, p: int, count: int, q: int, shared: bool
+) -> list[tuple[str, Any, pd.DataFrame]]:
     xs = [rng.normal(size=(n, p)) for _ in range(1 if shared else count)]
     noise = scenarios.errors(rng, n, count, 0.7)
     ys = [xs[k % len(xs)][:, :q] @ rng.uniform(0.05, 0.5, q) + noise[k] for k in range(count)]
@@ -32,7 +36,7 @@ def gaussian(rng, n, p, count, q, shared):
     return [(f"y{k} ~ .", "gaussian", frame) for k, frame in enumerate(frames)]
 
 
-def binary_studies(rng):
+def binary_studies(rng: np.random.Generator) -> list[tuple[str, Any, pd.DataFrame]]:
     triples = []
     for k in range(2):
         x = rng.normal(size=(300, 20_000))
@@ -65,7 +69,7 @@ WORKS = {
 }
 
 
-def timed(run):
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     """Return the median time after one warm-up, and the last value."""
     times = []
     while len(times) < 2 or (len(times) < 6 and sum(times) < 20):
@@ -78,7 +82,7 @@ def timed(run):
 class Standardized:
     """The objective on columns of unit null information, for peers and for judging any path."""
 
-    def __init__(self, triples):
+    def __init__(self, triples: list[tuple[str, Any, pd.DataFrame]]) -> None:
         self.names = [formula.split()[0] for formula, _, _ in triples]
         frames = [frame for _, _, frame in triples]
         self.columns = [column for column in frames[0] if column not in self.names]
@@ -96,7 +100,7 @@ class Standardized:
             self.unit.append(spread * (y.std() if self.binary[k] else 1 / y.std()))
         self.gain = [1 / y.std() if b else 1.0 for y, b in zip(ys, self.binary, strict=True)]
 
-    def write(self, folder, lambdas):
+    def write(self, folder: Path, lambdas: np.ndarray) -> list[str]:
         n, p = self.x[0].shape
         with open(folder / "x", "wb") as file:
             for x, gain in list(zip(self.x, self.gain, strict=True))[: 1 if self.shared else None]:
@@ -107,13 +111,13 @@ class Standardized:
         (folder / "spec.json").write_text(json.dumps(spec))
         return [str(size) for size in (n, p, len(self.y), sum(self.binary))]
 
-    def slopes(self, path):
+    def slopes(self, path: Any) -> np.ndarray:
         own = [path.params[[f"{name}.{c}" for c in self.columns]].to_numpy() for name in self.names]
         return np.stack(
             [values * unit for values, unit in zip(own, self.unit, strict=True)], axis=2
         )
 
-    def judge(self, slopes, lambdas, penalty):
+    def judge(self, slopes: np.ndarray, lambdas: np.ndarray, penalty: str) -> tuple[float, float]:
         """Return the mean objective and the worst optimality residual, at the best intercepts."""
         loss, gradient = 0.0, np.empty_like(slopes)
         for k, (x, y, gain) in enumerate(zip(self.x, self.y, self.gain, strict=True)):
@@ -133,7 +137,7 @@ class Standardized:
         return np.mean(loss + shape.value(norm, level).sum(axis=1)), residual.max()
 
 
-def peer_command(peer, folder, sizes, adelie_python):
+def peer_command(peer: str, folder: Path, sizes: list[str], adelie_python: str) -> list[Any] | None:
     """Return the command for a peer, or None where it is not installed."""
     if peer in ("adelie", "skglm"):
         python = adelie_python if peer == "adelie" else sys.executable
@@ -145,7 +149,7 @@ def peer_command(peer, folder, sizes, adelie_python):
     return None
 
 
-def race(name, adelie_python, with_peers=True):
+def race(name: str, adelie_python: str, with_peers: bool = True) -> Iterator[tuple[Any, ...]]:
     """Yield (program, task, seconds, objective, residual) for one work."""
     work = WORKS[name]
     triples = work.make(np.random.default_rng(0))

@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -16,7 +17,7 @@ COSTS = {
 }
 
 
-def plot(rows, target):
+def plot(rows: list[Any], target: str) -> None:
     rows = [row for row in rows if row[3] is not None]
     figure, ax = canvas.single(None, (8.0, canvas.height_for(len(rows))))
     for position, (work, program, _, seconds, *_) in enumerate(rows):
@@ -35,7 +36,7 @@ def plot(rows, target):
     figure.savefig(target, dpi=100)
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=[*WORKS, *COSTS], default=[*WORKS, *COSTS])
     parser.add_argument(

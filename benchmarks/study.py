@@ -4,7 +4,9 @@ import argparse
 import itertools
 import warnings
 import zlib
+from collections.abc import Callable
 from contextlib import ExitStack
+from typing import Any
 
 import joblib
 import numpy as np
@@ -16,14 +18,14 @@ from pseudolik.resampling.runner import run_jobs
 
 
 class Study:
-    def __init__(self, share, n_jobs):
+    def __init__(self, share: float, n_jobs: int) -> None:
         self.share, self.n_jobs = share, n_jobs
 
-    def run(self, replicates, function, *arguments):
+    def run(self, replicates: int, function: Callable[..., Any], *arguments: Any) -> pd.DataFrame:
         """Return a row of outcomes for each replicate; a cell's seeds depend on its name alone."""
         label = " ".join([function.__name__, *map(str, arguments)])
 
-        def replicate(number):
+        def replicate(number: int) -> Any:
             rng = np.random.default_rng([zlib.crc32(label.encode()), number])
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # separation and limits are part of the study
@@ -33,14 +35,14 @@ class Study:
         return pd.DataFrame(run_jobs(label[:40], replicate, jobs, self.n_jobs, True))
 
 
-def cell(values, reported=None):
+def cell(values: pd.Series, reported: Any = None) -> str:
     """Write 100 x the mean, its Monte Carlo error, and the paper's figure."""
     values = 100 * values.astype(float)
     text = f"{values.mean():.1f} ± {values.sem():.1f}" if values.notna().any() else ""
     return text if reported is None else f"{text} [{reported}]"
 
 
-def rates(study):
+def rates(study: Study) -> None:
     defaults, rows = [], {"continuous": [], "mixed": []}
     for (design, p, n), reported in paper.RATES.items():
         found = study.run(100, paper.rates, design, p, n)
@@ -54,7 +56,7 @@ def rates(study):
     print_table("Mixed responses", header, rows["mixed"])
 
 
-def correlated(study):
+def correlated(study: Study) -> None:
     defaults, rows = [], []
     for r in (0.2, 0.5):
         found = study.run(100, paper.correlated, r)
@@ -68,23 +70,23 @@ def correlated(study):
     print_table("Correlated predictors", header, rows)
 
 
-def sensitivity(study):
+def sensitivity(study: Study) -> None:
     found = study.run(100, paper.sensitivity)
     rows = [[*key, *_cells(found, *key)] for key in dict.fromkeys(column[:2] for column in found)]
     print_table("Other settings", ["cell", "c", "PSR", "FDR"], rows)
 
 
-def _cells(found, kind, c, reported=(None, None)):
+def _cells(found: pd.DataFrame, kind: str, c: int, reported: Any = (None, None)) -> list[str]:
     names = zip(("PSR", "FDR", "SSE"), reported, strict=False)
     return [cell(found[kind, c, name], figure) for name, figure in names]
 
 
-def any_selected(rng, name):
+def any_selected(rng: np.random.Generator, name: str) -> dict[str, bool]:
     fit = (scenarios.NOISE | scenarios.SKEWED)[name](rng).fit()
     return {"any": bool(fit.selected), "flagged": any("leverage" in note for note in fit.notes)}
 
 
-def noise(study):
+def noise(study: Study) -> None:
     rows = []
     for name in scenarios.NOISE | scenarios.SKEWED:
         found = study.run(1000, any_selected, name)
@@ -92,20 +94,20 @@ def noise(study):
     print_table("Pure noise", ["design", "anything selected", "and no leverage note"], rows)
 
 
-def recovery(rng, name):
+def recovery(rng: np.random.Generator, name: str) -> dict[str, float]:
     make, q = scenarios.SMALL[name]
     selected = make(rng).fit().selected
     real = sum(int(predictor[1:]) <= q for predictor in selected)
     return {"PSR": real / q, "FDR": (len(selected) - real) / max(len(selected), 1)}
 
 
-def small(study):
+def small(study: Study) -> None:
     found = {name: study.run(400, recovery, name) for name in scenarios.SMALL}
     rows = [[name, cell(own["PSR"]), cell(own["FDR"])] for name, own in found.items()]
     print_table("Small samples", ["design", "PSR", "FDR"], rows)
 
 
-def intervals(study):
+def intervals(study: Study) -> None:
     found = study.run(2000, scenarios.coverage)
     names = dict.fromkeys(name for name, _ in found)
     rows = [[name, cell(found[name, "Godambe"]), cell(found[name, "naive"])] for name in names]
@@ -115,7 +117,7 @@ def intervals(study):
     print_table("Size of the 5% ratio test", ["n", "weighted chi-square", "plain chi-square"], rows)
 
 
-def splitting(study):
+def splitting(study: Study) -> None:
     rows = []
     for name in scenarios.SPLITS:
         found = study.run(100, scenarios.split_errors, name)
@@ -130,7 +132,7 @@ PARTS = {
 }
 
 
-def main(arguments=None):
+def main(arguments: Any = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--share", type=float, default=1.0, help="of the replicates to run")

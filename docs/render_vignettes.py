@@ -9,7 +9,7 @@ import jupytext
 from matplotlib import pyplot
 
 
-def render(script, folder):
+def render(script: Path, folder: Path) -> None:
     """Write `script` as Markdown, with what each cell prints and draws."""
     parts, scope, count = [], {"__name__": "__main__"}, 0
     for cell in jupytext.read(script).cells:

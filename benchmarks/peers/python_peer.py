@@ -3,7 +3,9 @@
 import json
 import sys
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,14 +19,14 @@ lambdas = np.fromfile(folder / "lambdas")
 responses = np.ascontiguousarray(ys.T)
 
 
-def stacked(intercepts):
+def stacked(intercepts: bool) -> sparse.csc_matrix:
     """Return the block-diagonal design with each predictor's columns side by side."""
     blocks = [np.column_stack([np.ones(n), x]) if intercepts else x for x in xs]
     order = np.arange(count * (p + intercepts)).reshape(count, -1).T.ravel()
     return sparse.block_diag([sparse.csc_matrix(block) for block in blocks], format="csc")[:, order]
 
 
-def adelie_paths():
+def adelie_paths() -> Iterator[tuple[str, Callable[[], Any]]]:
     import adelie as ad
 
     options = {"lmda_path": lambdas / count, "early_exit": False, "progress_bar": False}
@@ -44,15 +46,15 @@ def adelie_paths():
     yield "sparse stacked", lambda: ad.grpnet(held, glm, **options).betas
 
 
-def skglm_paths():
+def skglm_paths() -> Iterator[tuple[str, Callable[[], Any]]]:
     import skglm
 
-    def multitask():
+    def multitask() -> np.ndarray:
         estimator = skglm.MultiTaskLasso(fit_intercept=False, tol=1e-5)
         coefs = estimator.path(xs[0], responses, lambdas * np.sqrt(count))[1]
         return coefs.transpose(2, 1, 0).reshape(len(lambdas), -1)
 
-    def grouped():
+    def grouped() -> list[np.ndarray]:
         estimator = skglm.GroupLasso(count, fit_intercept=False, tol=1e-5, warm_start=True)
         alphas = lambdas / np.sqrt(count)
         return [estimator.set_params(alpha=a).fit(design, ys.ravel()).coef_.copy() for a in alphas]
