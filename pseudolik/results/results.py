@@ -173,7 +173,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     @property
     def godambe(self) -> pd.DataFrame:
         """H V^-1 H, the inverse of `cov_params()`."""
-        return self._dual(precision(self._record.cov.copy())[0])
+        return self._dual(precision(self._record.cov)[0])
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each linear hypothesis, such as ``"VIX.OEX = DJI.OEX"``, on its own."""

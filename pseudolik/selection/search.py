@@ -116,8 +116,10 @@ class _Walk:
                 loss *= criterion.nominal_df[list(last)].mean()
                 far = values[-1] > min(values) + _PAST_MINIMUM * loss
                 # Collinear predictors can hide a late minimum, which their scores betray.
-                if far and not could_grow(criterion, self.visited[-1][1]):
-                    return False
+                if far:
+                    solver.make_room(fully=True)
+                    if not could_grow(criterion, self.visited[-1][1]):
+                        return False
             at_end = len(solver.points) == len(solver.grid) > 1
             # Just past the best model there may be weaker predictors still to come.
             unfinished = len(last) < min(len(best) + 3, len(self.scaled.usable))

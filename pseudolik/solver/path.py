@@ -75,9 +75,9 @@ class PathSolver:
         self.points.append(point)
         return point
 
-    def make_room(self) -> None:
+    def make_room(self, fully: bool = False) -> None:
         """Free memory for a refit; the path can go on afterwards."""
-        self._working.make_room()
+        self._working.make_room(fully)
 
     def extend(self) -> None:
         """Continue the grid at its own spacing, to twice its length."""

@@ -81,10 +81,10 @@ class WorkingSet:
             self._filled[shared] = size
         return self._x[shared][:size]
 
-    def make_room(self) -> None:
-        """Give up, until they are next needed, copies of columns that rival the data in size."""
+    def make_room(self, fully: bool) -> None:
+        """Give up, until they are next needed, the large copies of columns, or `fully` all."""
         for shared, x in self._x.items():
-            if x.size > _LARGE and 4 * len(x) > shared.n_columns:
+            if fully or (x.size > _LARGE and 4 * len(x) > shared.n_columns):
                 self._x[shared], self._filled[shared] = np.empty((0, shared.n_rows)), 0
 
     def evaluate(self, beta: np.ndarray) -> State:

@@ -155,15 +155,15 @@ def test_a_perfect_predictor_is_selected_with_jeffreys_estimates(frame, link):
         fit = pseudolik.glm("y ~ x1 + x2 + x3 + x4", frame, F.Binomial(link)).fit()
     assert fit.selected == ["x3"]
     assert "Firth" in str(fit.summary())
-    with quiet():
-        glm = sm.GLM(frame.y, sm.add_constant(frame.x3), F.Binomial(link))
+    x = sm.add_constant(frame.x3).to_numpy()
 
     def posterior(theta):
         with quiet():
-            return (
-                glm.loglike(theta)
-                + np.linalg.slogdet(-glm.hessian(theta, 1.0, observed=False))[1] / 2
-            )
+            mu = np.clip(link.inverse(x @ theta), 1e-15, 1 - 1e-15)
+            weights = link.inverse_deriv(x @ theta) ** 2 / (mu * (1 - mu))
+        return (
+            stats.bernoulli.logpmf(frame.y, mu).sum() + np.linalg.slogdet(x.T * weights @ x)[1] / 2
+        )
 
     best = fit.params.to_numpy()
     for step in np.vstack([np.eye(2), -np.eye(2)]):
