@@ -5,7 +5,6 @@ from typing import Any
 
 from pseudolik.design.build import build_design
 from pseudolik.design.experiment import collect, from_formulas
-from pseudolik.design.notes import Notes
 from pseudolik.design.scope import user_scope
 from pseudolik.messages import checks_options, choose, plural, reject_unknown
 from pseudolik.options import MAXITER, TOLERANCE, FitOptions, PathOptions
@@ -208,9 +207,7 @@ class PseudoLikelihoodModel:
         total = n_lambda if lambdas is None else len(options.lambdas)
         with one_blas_thread(), progress_bar("path", total, progress) as bar:
             solver = trace_path(self._design.problem, options, bar.update)
-        notes = Notes()
-        diagnostics.of_path(solver.points, notes)
-        notes.raise_warnings()
+        diagnostics.warn_of_path(solver.points)
         return PenalizedPath(path_record(self._design, solver, solver.points))
 
     @checks_options

@@ -8,7 +8,6 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from pseudolik.design.build import Design
-from pseudolik.design.notes import Notes
 from pseudolik.messages import InputError, check_count, choose, warn
 from pseudolik.options import FitOptions, PathOptions
 from pseudolik.problem import ExperimentData, Problem
@@ -157,9 +156,7 @@ def run(
     with one_blas_thread():
         solver = trace_path(problem, options)
     _require_points(solver.points)
-    notes = Notes()
-    diagnostics.of_path(solver.points, notes)
-    notes.raise_warnings()
+    diagnostics.warn_of_path(solver.points)
     path = path_record(design, solver, solver.points)
     del solver
     options = replace(options, lambdas=path.lambdas)

@@ -34,7 +34,14 @@ def of_step(design: Design, criterion: Criterion, model: Candidate, converged: b
     return remarks + ["ruled out"] * criterion.rules_out(model)
 
 
-def of_path(points: Sequence[PathPoint], notes: Notes) -> None:
+def warn_of_path(points: Sequence[PathPoint]) -> None:
+    """Warn of a path that stands alone, with no summary to carry its notes."""
+    notes = Notes()
+    _of_path(points, notes)
+    notes.raise_warnings()
+
+
+def _of_path(points: Sequence[PathPoint], notes: Notes) -> None:
     failed = [point.level for point in points if not point.converged]
     if failed:
         notes.warn(
@@ -48,7 +55,7 @@ def of_search(selection: Selection, options: FitOptions, notes: Notes) -> None:
     solver, scaled = selection.solver, selection.criterion.scaled
     if solver is None:
         return
-    of_path(solver.points, notes)
+    _of_path(solver.points, notes)
     refits = {id(model): model.converged for _, model in selection.visited}
     if selection.model.converged and not all(refits.values()):
         notes.warn(
