@@ -17,7 +17,7 @@ from scipy import special
 
 from benchmarks import scenarios
 from pseudolik import PseudoLikelihoodModel, simulate
-from pseudolik.solver.penalties import PENALTIES
+from pseudolik.penalties import PENALTIES
 
 PEERS = Path(__file__).with_name("peers")
 PATIENCE = 120  # seconds for all of one peer's runs

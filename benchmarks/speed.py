@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import costs
 from benchmarks.common import print_table
 from benchmarks.race import WORKS, race
-from pseudolik.results import canvas
+from pseudolik.report import canvas
 
 COSTS = {
     part.__name__: part for part in (costs.growth, costs.memory, costs.overheads, costs.parallel)

@@ -1,26 +1,38 @@
 """The model: it checks options and calls the stages in order."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Unpack
 
 from pseudolik.design.build import build_design
-from pseudolik.design.experiment import collect, from_formulas
-from pseudolik.design.scope import user_scope
+from pseudolik.design.experiment import ExperimentsLike, collect, from_formulas
+from pseudolik.design.specification import VECTORS
+from pseudolik.fitted import diagnostics
+from pseudolik.fitted.assemble import fit_record, path_record
+from pseudolik.formula.scope import user_scope
 from pseudolik.messages import checks_options, choose, plural, reject_unknown
 from pseudolik.options import MAXITER, TOLERANCE, FitOptions, PathOptions
 from pseudolik.resampling import cross_validation, splitting, stability
 from pseudolik.resampling.runner import Schedule
-from pseudolik.results import diagnostics
-from pseudolik.results.assemble import fit_record, path_record
-from pseudolik.results.path import PenalizedPath
+from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.runtime import one_blas_thread, progress_bar
 from pseudolik.selection.search import fix, select
 from pseudolik.solver.path import trace_path
 from pseudolik.solver.scaling import scale_problem
+from pseudolik.typing import (
+    FamilyLike,
+    FitKeywords,
+    GlmKeywords,
+    GridLike,
+    Label,
+    Names,
+    PathKeywords,
+    Scope,
+    Seed,
+    TableLike,
+)
 
-_EXPERIMENT_OPTIONS = ("offset", "exposure", "var_weights", "scale")
-_MODEL_OPTIONS = ("subject", "predictors", "unpenalized", "penalty_weights", "missing", "eval_env")
+_EXPERIMENT_OPTIONS = (*VECTORS, "scale")
 
 
 class PseudoLikelihoodModel:
@@ -59,26 +71,34 @@ class PseudoLikelihoodModel:
     @checks_options
     def __init__(
         self,
-        experiments: Any,
+        experiments: ExperimentsLike,
         *,
-        subject: Any = None,
+        subject: Label | None = None,
         predictors: Mapping[str, Iterable[str]] | None = None,
-        unpenalized: Iterable[str] | str = (),
+        unpenalized: Names = (),
         penalty_weights: Mapping[str, float] | None = None,
         missing: str = "drop",
-        eval_env: Any = 0,
+        eval_env: Scope = 0,
     ) -> None:
         self._design = build_design(
             collect(experiments),
-            subject,
-            (predictors, unpenalized, penalty_weights),
-            choose("missing", missing, ["drop", "raise"]),
-            user_scope(eval_env, 2),
+            subject=subject,
+            joined=predictors,
+            unpenalized=unpenalized,
+            penalty_weights=penalty_weights,
+            missing=choose("missing", missing, ["drop", "raise"]),
+            scope=user_scope(eval_env, 2),
         )
 
     @classmethod
     def from_formula(
-        cls, formula: Any, data: Any, family: Any = None, *, by: Any = None, **kwargs: Any
+        cls,
+        formula: str | Sequence[str],
+        data: TableLike,
+        family: FamilyLike | Sequence[FamilyLike] = None,
+        *,
+        by: Label | None = None,
+        **kwargs: Unpack[GlmKeywords],
     ) -> "PseudoLikelihoodModel":
         """Build a model from one frame, as `statsmodels.formula.api.glm` does.
 
@@ -100,11 +120,15 @@ class PseudoLikelihoodModel:
         >>> pseudolik.glm("PID ~ selfLR + age", survey, by="vote").experiment_names
         ['0', '1']
         """
-        reject_unknown(kwargs, ("by", "family", *_EXPERIMENT_OPTIONS, *_MODEL_OPTIONS))
-        settings = {key: kwargs.pop(key) for key in _EXPERIMENT_OPTIONS if key in kwargs}
-        missing = choose("missing", kwargs.get("missing", "drop"), ["drop", "raise"])
-        kwargs["eval_env"] = user_scope(kwargs.get("eval_env", 0), 1)
-        return cls(from_formulas(formula, data, family, by, missing, settings), **kwargs)
+        reject_unknown(kwargs, ("by", "family", *GlmKeywords.__annotations__))
+        options: dict[str, Any] = dict(kwargs)
+        settings = {key: options.pop(key) for key in _EXPERIMENT_OPTIONS if key in options}
+        missing = choose("missing", options.get("missing", "drop"), ["drop", "raise"])
+        options["eval_env"] = user_scope(options.get("eval_env", 0), 1)
+        experiments = from_formulas(
+            formula, data, family, by=by, missing=missing, settings=settings
+        )
+        return cls(experiments, **options)
 
     @property
     def experiment_names(self) -> list[str]:
@@ -133,7 +157,7 @@ class PseudoLikelihoodModel:
         *,
         a: float = 3.7,
         c: float | str = "auto",
-        lambdas: Any = None,
+        lambdas: GridLike | None = None,
         n_lambda: int = 100,
         lambda_min_ratio: float | None = None,
         max_selected: int | None = None,
@@ -177,8 +201,19 @@ class PseudoLikelihoodModel:
             By default a long fit shows a bar on a terminal or in a notebook.
         """
         options = FitOptions(
-            *(penalty, a, lambdas, n_lambda, lambda_min_ratio, max_selected, standardize),
-            *(tol, maxiter, c, small_sample, refine, cov_type),
+            penalty=penalty,
+            a=a,
+            lambdas=lambdas,
+            n_lambda=n_lambda,
+            lambda_min_ratio=lambda_min_ratio,
+            max_selected=max_selected,
+            standardize=standardize,
+            tol=tol,
+            maxiter=maxiter,
+            c=c,
+            small_sample=small_sample,
+            refine=refine,
+            cov_type=cov_type,
         )
         with one_blas_thread(), progress_bar("fit", None, progress) as bar:
             scaled = scale_problem(self._design.problem, standardize)
@@ -191,7 +226,7 @@ class PseudoLikelihoodModel:
         penalty: str = "scad",
         *,
         a: float = 3.7,
-        lambdas: Any = None,
+        lambdas: GridLike | None = None,
         n_lambda: int = 100,
         lambda_min_ratio: float | None = None,
         max_selected: int | None = None,
@@ -202,7 +237,15 @@ class PseudoLikelihoodModel:
     ) -> PenalizedPath:
         """Return the penalised path alone. The arguments are those of `fit`."""
         options = PathOptions(
-            penalty, a, lambdas, n_lambda, lambda_min_ratio, max_selected, standardize, tol, maxiter
+            penalty=penalty,
+            a=a,
+            lambdas=lambdas,
+            n_lambda=n_lambda,
+            lambda_min_ratio=lambda_min_ratio,
+            max_selected=max_selected,
+            standardize=standardize,
+            tol=tol,
+            maxiter=maxiter,
         )
         total = n_lambda if lambdas is None else len(options.lambdas)
         with one_blas_thread(), progress_bar("path", total, progress) as bar:
@@ -213,7 +256,7 @@ class PseudoLikelihoodModel:
     @checks_options
     def fit_subset(
         self,
-        predictors: Iterable[str] | str,
+        predictors: Names,
         *,
         c: float | str = "auto",
         small_sample: bool = True,
@@ -232,11 +275,11 @@ class PseudoLikelihoodModel:
     def split_inference(
         self,
         n_splits: int = 50,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = 1,
         *,
         progress: bool | None = None,
-        **fit_options: Any,
+        **fit_options: Unpack[FitKeywords],
     ) -> splitting.SplitInference:
         """Return p-values that allow for selection, adjusted for the family-wise error.
 
@@ -253,17 +296,17 @@ class PseudoLikelihoodModel:
         **fit_options
             As in `fit`, but `cov_type` is "HC3" by default.
         """
-        options = FitOptions.from_keywords({"cov_type": "HC3"} | fit_options)
+        options = FitOptions.from_keywords({"cov_type": "HC3", **fit_options})
         return splitting.run(self._design, n_splits, Schedule(seed, n_jobs, progress), options)
 
     def stability_selection(
         self,
         n_resamples: int = 100,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = 1,
         *,
         progress: bool | None = None,
-        **fit_options: Any,
+        **fit_options: Unpack[FitKeywords],
     ) -> stability.StabilitySelection:
         """Return how often each predictor is selected on complementary halves of the subjects.
 
@@ -275,11 +318,11 @@ class PseudoLikelihoodModel:
     def cross_validate(
         self,
         folds: int = 10,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = 1,
         *,
         progress: bool | None = None,
-        **path_options: Any,
+        **path_options: Unpack[PathKeywords],
     ) -> cross_validation.CrossValidation:
         """Return the held-out deviance along the path, over `folds` folds of subjects.
 

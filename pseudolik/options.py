@@ -15,7 +15,7 @@ from pseudolik.messages import (
     reject_unknown,
     show,
 )
-from pseudolik.solver.penalties import PENALTIES
+from pseudolik.penalties import PENALTIES
 
 TOLERANCE = 1e-8
 MAXITER = 500
@@ -31,13 +31,13 @@ def _grid(lambdas: Any) -> np.ndarray:
     return np.unique(grid)[::-1]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PathOptions:
     """What `fit_path` takes."""
 
     penalty: str = "scad"
     a: float = 3.7
-    lambdas: Any = None
+    lambdas: Any = None  # a `GridLike`, which becomes a falling array
     n_lambda: int = 100
     lambda_min_ratio: float | None = None
     max_selected: int | None = None
@@ -65,7 +65,7 @@ class PathOptions:
         check_count("maxiter", self.maxiter, 1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FitOptions(PathOptions):
     """What `fit` takes."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pseudolik.families import Response
+from pseudolik.likelihoods.base import Response
 
 UNPENALIZED = -1
 
@@ -19,6 +19,10 @@ class Matrix:
     values: np.ndarray  # (columns, rows), so that a column is contiguous
     predictor: np.ndarray  # (columns,) index of each column's predictor, or UNPENALIZED
     intercept: bool  # column 0 is the intercept
+
+    def dense(self, columns: np.ndarray) -> np.ndarray:
+        """Return some columns as a (columns, rows) array on the data's scale."""
+        return self.values[columns]
 
 
 @dataclass(frozen=True, eq=False)

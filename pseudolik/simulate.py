@@ -14,13 +14,14 @@ Examples
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
 from pseudolik.messages import InputError, check_count, check_number, listing
+from pseudolik.typing import FamilyLike, Seed
 
 __all__ = ["Simulation", "continuous", "correlated", "fdr", "mixed", "psr", "sse"]
 
@@ -31,11 +32,11 @@ _ERROR_CORRELATION = 0.7
 class Simulation(NamedTuple):
     """Triples for `PseudoLikelihoodModel`, and the true slopes, predictors by experiments."""
 
-    experiments: list[tuple[str, Any, pd.DataFrame]]
+    experiments: list[tuple[str, FamilyLike, pd.DataFrame]]
     truth: pd.DataFrame
 
 
-def continuous(n: int = 500, p: int = 200, *, q: int = 50, seed: Any = None) -> Simulation:
+def continuous(n: int = 500, p: int = 200, *, q: int = 50, seed: Seed = None) -> Simulation:
     """Section 5.1: own predictors in each experiment, correlated at 0.2 in blocks of 50."""
     rng = _generator(n, p, q, seed)
     blocks = [slice(low, low + 50) for low in range(0, p, 50)]
@@ -43,14 +44,14 @@ def continuous(n: int = 500, p: int = 200, *, q: int = 50, seed: Any = None) -> 
 
 
 def correlated(
-    n: int = 1000, p: int = 1000, *, r: float = 0.2, q: int = 50, seed: Any = None
+    n: int = 1000, p: int = 1000, *, r: float = 0.2, q: int = 50, seed: Seed = None
 ) -> Simulation:
     """Section 5.2: as `continuous`, but only the first 200 predictors correlate, at `r`."""
     rng, r = _generator(n, p, q, seed), check_number("r", r, 0, 1, closed=True)
     return _simulate([_normal(rng, n, p, [slice(200)], r) for _ in range(_EXPERIMENTS)], q, 0, rng)
 
 
-def mixed(n: int = 1000, p: int = 200, *, q: int = 50, seed: Any = None) -> Simulation:
+def mixed(n: int = 1000, p: int = 200, *, q: int = 50, seed: Seed = None) -> Simulation:
     """Section 5.3: two Gaussian and two binary responses on the same independent predictors.
 
     The binary responses are signs of latent Gaussian ones and are fitted as logistic. Their
@@ -85,7 +86,7 @@ def _real(truth: pd.DataFrame) -> set[str]:
     return set(truth.index[truth.ne(0).any(axis=1)])
 
 
-def _generator(n: int, p: int, q: int, seed: Any) -> np.random.Generator:
+def _generator(n: int, p: int, q: int, seed: Seed) -> np.random.Generator:
     check_count("n", n, 1)
     check_count(f"With q={q} true predictors, p", p, max(check_count("q", q, 0), 1))
     return np.random.default_rng(seed)

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 
 from pseudolik import InputError, PseudoLikelihoodModel
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent / "frozen"
 F, L = sm.families, sm.families.links
 RIGHT = "x1 + x2 + x3 + x4 + x5 + f"
 

@@ -1,1 +1,1 @@
-"""From formulas and frames to arrays."""
+"""From data and formulas to the arrays of a Problem."""

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.data.frames import Frame
+from pseudolik.data.subjects import Member, Subjects, align_rows, match_subjects
 from pseudolik.design import consistency
-from pseudolik.design.encoder import Offsets
+from pseudolik.design.complete_cases import CompleteCases, read_complete_cases
 from pseudolik.design.experiment import Experiment, Stratum, number_repeats
-from pseudolik.design.expressions import Expression
-from pseudolik.design.factors import Factor, column_factor
-from pseudolik.design.frames import Frame
 from pseudolik.design.matrix import Layout, RightSide
-from pseudolik.design.notes import Notes
 from pseudolik.design.predictors import Predictors
-from pseudolik.design.reading import Reading, read_experiment
-from pseudolik.design.sides import Sides, read_responses, read_sides
-from pseudolik.design.subjects import Member, Subjects, align_rows, match_subjects
-from pseudolik.design.syntax import parse
-from pseudolik.design.terms import Term, term_name
-from pseudolik.design.values import Source
+from pseudolik.design.recipe import Offsets
+from pseudolik.design.specification import Specification, read_responses, specify
+from pseudolik.formula.evaluator import Evaluator
+from pseudolik.formula.expressions import Expression
+from pseudolik.formula.factors import Factor, column_factor
+from pseudolik.formula.syntax import parse
+from pseudolik.formula.terms import Term, term_name
 from pseudolik.messages import InputError, check_number, in_experiment, show
+from pseudolik.notes import Notes
 from pseudolik.problem import UNPENALIZED, ExperimentData, Matrix, Problem
 from pseudolik.runtime import no_collection
 
@@ -55,54 +55,57 @@ class Design:
 @no_collection()
 def build_design(
     experiments: list[Experiment],
+    *,
     subject: Any,
-    predictor_options: tuple[Any, Any, Any],
+    joined: Any,
+    unpenalized: Any,
+    penalty_weights: Any,
     missing: str,
     scope: Mapping[str, Any],
 ) -> Design:
-    """Read every experiment; `predictor_options` are the joins, unpenalised terms and weights."""
-    sides = _read_formulas(experiments)
-    terms = _expand(sides, subject)
-    sources = {side.frame: Source(side.frame, scope) for side in sides.values()}
+    """Read every experiment, and match their predictors and subjects."""
+    specs = _read_formulas(experiments)
+    terms = _expand(specs, subject)
+    evaluators = {spec.frame: Evaluator(spec.frame, scope) for spec in specs.values()}
     built: dict[Any, RightSide] = {}
-    readings, notes = {}, Notes()
-    for name, side in sides.items():
+    cases, notes = {}, Notes()
+    for name, spec in specs.items():
         with in_experiment(name):
-            readings[name] = read_experiment(
-                side, sources[side.frame], *terms[name], missing, built
+            cases[name] = read_complete_cases(
+                spec, evaluators[spec.frame], *terms[name], missing, built
             )
-        for text, loud in readings[name].notes.items.items():
+        for text, loud in cases[name].notes.items.items():
             notes.items[f"Experiment {name!r}: {text}"] = loud
 
-    layouts = {name: reading.right.layout for name, reading in readings.items()}
+    layouts = {name: complete.right.layout for name, complete in cases.items()}
     every = list(dict.fromkeys(term for own, _ in terms.values() for term in own))
     names = {term: term_name(term) for term in every}
     measured = {names[term] for right in built.values() for term in right.layout.terms}
-    predictors = Predictors(every, measured, *predictor_options)
+    predictors = Predictors(
+        every, measured, joined=joined, unpenalized=unpenalized, weights=penalty_weights
+    )
     written = {name: [names[term] for term in own] for name, (own, _) in terms.items()}
     consistency.check_names(written, predictors, notes)
     consistency.check_factors(layouts, notes)
     consistency.check_references(layouts, notes)
     consistency.check_labels(layouts)
 
-    members = [Member(n, sides[n].frame, r.right.rows.positions) for n, r in readings.items()]
+    members = [Member(n, specs[n].frame, r.right.rows.positions) for n, r in cases.items()]
     subjects = match_subjects(members, subject)
-    _remark_on_subjects(subjects, list(sides.values()), subject, notes)
+    _remark_on_subjects(subjects, list(specs.values()), subject, notes)
     data, matrices = [], list[Matrix]()
-    for (name, reading), codes in zip(readings.items(), subjects.codes, strict=True):
-        matrix = _matrix(reading.right, predictors, names, matrices)
+    for (name, complete), codes in zip(cases.items(), subjects.codes, strict=True):
+        matrix = _matrix(complete.right, predictors, names, matrices)
         with in_experiment(name):
-            data.append(_arrays(name, sides[name].experiment, reading, matrix, codes))
+            data.append(_arrays(name, specs[name].experiment, complete, matrix, codes))
     row_labels, rows = align_rows(members) or _stack_rows(members)
-    designs = [
-        _describe(name, sides[name], readings[name], rows[k]) for k, name in enumerate(sides)
-    ]
+    designs = [_describe(name, specs[name], cases[name], rows[k]) for k, name in enumerate(specs)]
     notes.raise_warnings()
     problem = Problem(tuple(data), predictors.weights, subjects.count)
     return Design(problem, tuple(designs), predictors, subjects, row_labels, tuple(notes.items))
 
 
-def _read_formulas(experiments: list[Experiment]) -> dict[str, Sides]:
+def _read_formulas(experiments: list[Experiment]) -> dict[str, Specification]:
     if not experiments:
         raise InputError(
             "There are no experiments. Pass at least one (formula, family, dataframe)."
@@ -121,11 +124,11 @@ def _read_formulas(experiments: list[Experiment]) -> dict[str, Sides]:
                 raise InputError("the frame is empty. Check the filter or file that made it.")
             parsed.append((frame, read_responses(left, frame), right))
     names = _names(experiments, [responses for _, responses, _ in parsed])
-    sides = {}
+    specs = {}
     for name, experiment, parts in zip(names, experiments, parsed, strict=True):
         with in_experiment(name):
-            sides[name] = read_sides(experiment, *parts)
-    return sides
+            specs[name] = specify(experiment, *parts)
+    return specs
 
 
 def _names(experiments: list[Experiment], responses: list[list[Factor]]) -> list[str]:
@@ -145,27 +148,29 @@ def _names(experiments: list[Experiment], responses: list[list[Factor]]) -> list
     return names
 
 
-def _expand(sides: dict[str, Sides], subject: Any) -> dict[str, tuple[list[Term], bool]]:
+def _expand(specs: dict[str, Specification], subject: Any) -> dict[str, tuple[list[Term], bool]]:
     """Expand each formula, writing a:b and b:a alike in all of them."""
     reserved = set() if subject is None or subject is False else {str(subject)}
-    for side in sides.values():
-        reserved |= side.reserved
+    for spec in specs.values():
+        reserved |= spec.reserved
     spelling: dict[frozenset[Factor], Term] = {}
     dots: dict[tuple[str, ...], list[Term]] = {}
     terms = {}
-    for name, side in sides.items():
-        swept = tuple(column for column in side.frame.names if column not in reserved)
+    for name, spec in specs.items():
+        swept = tuple(column for column in spec.frame.names if column not in reserved)
         if swept not in dots:
             dots[swept] = [(column_factor(column),) for column in swept]
         with in_experiment(name):
-            own, intercept = side.terms(dots[swept])
+            own, intercept = spec.terms(dots[swept])
         own = [t if len(t) == 1 else spelling.setdefault(frozenset(t), t) for t in own]
         terms[name] = own, intercept
     return terms
 
 
-def _remark_on_subjects(subjects: Subjects, sides: list[Sides], subject: Any, notes: Notes) -> None:
-    several_frames = len({side.frame for side in sides}) > 1
+def _remark_on_subjects(
+    subjects: Subjects, specs: list[Specification], subject: Any, notes: Notes
+) -> None:
+    several_frames = len({spec.frame for spec in specs}) > 1
     if subject is None and several_frames and subjects.shared:
         notes.add(
             "Rows of different frames were paired by index label. For independent studies, "
@@ -194,13 +199,13 @@ def _matrix(
 
 
 def _arrays(
-    name: str, experiment: Experiment, reading: Reading, matrix: Matrix, subjects: np.ndarray
+    name: str, experiment: Experiment, complete: CompleteCases, matrix: Matrix, subjects: np.ndarray
 ) -> ExperimentData:
-    scale = None if reading.response.family.has_dispersion else 1.0
+    scale = None if complete.response.family.has_dispersion else 1.0
     if experiment.scale is not None:
         scale = check_number("scale", experiment.scale)
     weight = check_number("weight", experiment.weight)
-    return ExperimentData(name, matrix, reading.response, subjects, weight, scale)
+    return ExperimentData(name, matrix, complete.response, subjects, weight, scale)
 
 
 def _stack_rows(members: list[Member]) -> tuple[pd.Index, list[np.ndarray]]:
@@ -209,14 +214,16 @@ def _stack_rows(members: list[Member]) -> tuple[pd.Index, list[np.ndarray]]:
     return labels[0].append(labels[1:]), np.split(np.arange(ends[-1]), ends[:-1])
 
 
-def _describe(name: str, sides: Sides, reading: Reading, rows: np.ndarray) -> ExperimentDesign:
+def _describe(
+    name: str, spec: Specification, complete: CompleteCases, rows: np.ndarray
+) -> ExperimentDesign:
     return ExperimentDesign(
         name=name,
-        formula=sides.experiment.formula,
-        responses=reading.responses,
-        event=reading.event,
-        layout=reading.right.layout,
-        offsets=reading.offsets,
-        n_dropped=reading.n_dropped,
+        formula=spec.experiment.formula,
+        responses=complete.responses,
+        event=complete.event,
+        layout=complete.right.layout,
+        offsets=complete.offsets,
+        n_dropped=complete.n_dropped,
         rows=rows,
     )

@@ -3,11 +3,11 @@
 from collections import Counter
 from typing import Any
 
-from pseudolik.design.levels import near_twins
+from pseudolik.data.levels import near_twins
 from pseudolik.design.matrix import Layout
-from pseudolik.design.notes import Notes
 from pseudolik.design.predictors import Predictors
 from pseudolik.messages import InputError, fold, show
+from pseudolik.notes import Notes
 
 
 def check_names(terms: dict[str, list[str]], predictors: Predictors, notes: Notes) -> None:

@@ -1,16 +1,17 @@
 """What the user passes for each experiment."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from pseudolik.design.frames import Frame, is_frame
-from pseudolik.design.levels import level_codes
-from pseudolik.families import is_family
+from pseudolik.data.frames import Frame, is_frame
+from pseudolik.data.levels import level_codes
+from pseudolik.likelihoods.registry import is_family
 from pseudolik.messages import InputError, checks_options, plural, show, warn
+from pseudolik.typing import FamilyLike, TableLike, VectorLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +43,23 @@ class Experiment:
     """
 
     formula: str
-    family: Any
-    data: Any = field(repr=False)
+    family: FamilyLike
+    data: TableLike = field(repr=False)
     _: KW_ONLY
     name: str | None = None
     weight: float = 1.0
     scale: float | None = None
-    offset: Any = field(default=None, repr=False)
-    exposure: Any = field(default=None, repr=False)
-    var_weights: Any = field(default=None, repr=False)
+    offset: VectorLike | None = field(default=None, repr=False)
+    exposure: VectorLike | None = field(default=None, repr=False)
+    var_weights: VectorLike | None = field(default=None, repr=False)
 
 
 Experiment.__init__ = checks_options(Experiment.__init__)  # type: ignore[method-assign]
+
+ExperimentLike: TypeAlias = Experiment | tuple[str, FamilyLike, TableLike]
+ExperimentsLike: TypeAlias = (
+    ExperimentLike | Iterable[ExperimentLike] | Mapping[Any, ExperimentLike]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +109,9 @@ def _one(item: Any, where: str) -> Experiment:
 def _role(value: Any) -> str:
     if isinstance(value, str):
         return "formula" if "~" in value else "family"
-    return (
-        "family" if is_family(value) else "dataframe" if is_frame(value) else type(value).__name__
-    )
+    if is_family(value):
+        return "family"
+    return "dataframe" if is_frame(value) else type(value).__name__
 
 
 def number_repeats(names: Sequence[str]) -> list[str]:

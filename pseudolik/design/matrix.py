@@ -6,17 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.design import coding
-from pseudolik.design.columns import Column, check_finite, quoted
-from pseudolik.design.expressions import Expression, capture
-from pseudolik.design.factors import Factor
-from pseudolik.design.levels import as_predictor, check_factor
-from pseudolik.design.limits import check_size
-from pseudolik.design.notes import Notes
-from pseudolik.design.rows import Rows
-from pseudolik.design.terms import Term, term_name
-from pseudolik.design.values import Source, Value
+from pseudolik.data.dtypes import Column, check_finite, quoted
+from pseudolik.data.levels import as_predictor, check_factor
+from pseudolik.data.limits import check_size
+from pseudolik.data.rows import Rows
+from pseudolik.formula.contrasts import (
+    TermCode,
+    buckets,
+    code_bucket,
+    code_factor,
+    most_columns,
+    plain_code,
+)
+from pseudolik.formula.evaluator import Evaluator, FactorValue
+from pseudolik.formula.expressions import Expression, capture
+from pseudolik.formula.factors import Factor
+from pseudolik.formula.terms import Term, term_name
 from pseudolik.messages import listing, show
+from pseudolik.notes import Notes
 
 _IDENTIFIER = re.compile(r"^Unnamed: \d+$|^index$|^level_0$|(?:^|[_ .])(?:id|Id|ID)$|[a-z]I[Dd]$")
 
@@ -29,11 +36,11 @@ class Layout:
     terms: tuple[Term, ...]  # those measured here, in the order of their columns
     term_of: np.ndarray  # (columns,) position in `terms`; -1 for the intercept
     labels: list[str]
-    codes: dict[Term, coding.TermCode]  # all but the plain numeric columns
+    codes: dict[Term, TermCode]  # all but the plain numeric columns
 
-    def code(self, position: int) -> coding.TermCode:
+    def code(self, position: int) -> TermCode:
         term = self.terms[position]
-        return self.codes.get(term) or coding.plain_code(term[0])
+        return self.codes.get(term) or plain_code(term[0])
 
 
 @dataclass(frozen=True)
@@ -47,11 +54,13 @@ class RightSide:
 class MatrixBuilder:
     """Builds one right-hand side. Plain numeric columns are handled as one block."""
 
-    def __init__(self, source: Source, terms: list[Term], intercept: bool, rows: Rows) -> None:
-        self.source, self.terms, self.intercept, self.rows = source, terms, intercept, rows
+    def __init__(
+        self, evaluator: Evaluator, terms: list[Term], intercept: bool, rows: Rows
+    ) -> None:
+        self.evaluator, self.terms, self.intercept, self.rows = evaluator, terms, intercept, rows
         self.notes = Notes()
         factors = dict.fromkeys(factor for term in terms for factor in term)
-        plain = source.frame.plain
+        plain = evaluator.frame.plain
         numeric = [f for f in factors if not f.code and f.columns[0] in plain]
         self.slot = {factor: slot for slot, factor in enumerate(numeric, intercept)}
         self.others = [factor for factor in factors if factor not in self.slot]
@@ -60,7 +69,7 @@ class MatrixBuilder:
         self.block = np.empty((size, len(rows.positions)))
         self.block[: int(intercept)] = 1.0
         names = [factor.columns[0] for factor in numeric]
-        source.frame.read_plain(names, rows.positions, self.block[int(intercept) :])
+        evaluator.frame.read_plain(names, rows.positions, self.block[int(intercept) :])
         self.unmeasured: dict[str, list[str]] = {"wholly missing": [], "constant": []}
 
     def build(self, swept: set[str]) -> RightSide:
@@ -101,9 +110,9 @@ class MatrixBuilder:
                 constant.add(factor)
         for factor in self.others:
             if factor.code:
-                capture(factor, self.source.frame, self.source.scope)
-            complete = self.source.complete(factor, self.rows.positions)
-            inputs = self.source.inputs(factor, self.rows.positions[complete])
+                capture(factor, self.evaluator.frame, self.evaluator.scope)
+            complete = self.evaluator.complete(factor, self.rows.positions)
+            inputs = self.evaluator.inputs(factor, self.rows.positions[complete])
             if not complete.any():
                 empty.add(factor)
             elif self.intercept and all(c.n_distinct + c.missing.any() < 2 for c in inputs):
@@ -133,17 +142,17 @@ class MatrixBuilder:
             for slot in np.flatnonzero(self.gappy)
         }
         for factor in self.others:
-            lost = ~self.source.complete(factor, positions)
+            lost = ~self.evaluator.complete(factor, positions)
             for name in factor.columns if lost.any() else ():
-                gaps[name] = self.source.column(name, positions).missing
+                gaps[name] = self.evaluator.column(name, positions).missing
         self.rows.drop(gaps)
 
-    def _learn(self) -> dict[Factor, tuple[Expression, Value]]:
+    def _learn(self) -> dict[Factor, tuple[Expression, FactorValue]]:
         """Evaluate the other factors, starting again whenever one is undefined on some rows."""
-        learnt: dict[Factor, tuple[Expression, Value]] = {}
+        learnt: dict[Factor, tuple[Expression, FactorValue]] = {}
         while len(learnt) < len(self.others):
             factor = self.others[len(learnt)]
-            result = self.source.learn(factor, self.rows.positions)
+            result = self.evaluator.learn(factor, self.rows.positions)
             if isinstance(result, np.ndarray):
                 self.rows.drop_undefined(factor.label, result, self.notes)
                 learnt.clear()
@@ -151,9 +160,9 @@ class MatrixBuilder:
                 learnt[factor] = result[0], self._checked(factor, result[1])
         return learnt
 
-    def _checked(self, factor: Factor, value: Value) -> Value:
+    def _checked(self, factor: Factor, value: FactorValue) -> FactorValue:
         if not value.declared:
-            value = Value(as_predictor(value.column, factor.label, self.notes))
+            value = FactorValue(as_predictor(value.column, factor.label, self.notes))
         if value.column.kind == "number":
             check_finite(value.column.values, factor.label, self.rows.labels())
         else:
@@ -165,7 +174,7 @@ class MatrixBuilder:
             name = factor.columns[0]
             if name not in swept:
                 continue
-            if name[-2:] == ".1" and name[:-2] in self.source.frame:
+            if name[-2:] == ".1" and name[:-2] in self.evaluator.frame:
                 self.notes.warn(
                     f"'.' took in {show(name)}, which is how pandas renames a second column "
                     f"called {show(name[:-2])}. Drop or rename it."
@@ -179,32 +188,32 @@ class MatrixBuilder:
                     )
 
     def _assemble(
-        self, learnt: dict[Factor, tuple[Expression, Value]]
+        self, learnt: dict[Factor, tuple[Expression, FactorValue]]
     ) -> tuple[np.ndarray, Layout]:
         codes, arrays = {}, {}
         contrasts: dict[Factor, Any] = {}
         in_products = {f for term in self.terms if len(term) > 1 for f in term if f in self.slot}
         for factor in in_products:
-            value = Value(Column("number", self.block[self.slot[factor]]))
+            value = FactorValue(Column("number", self.block[self.slot[factor]]))
             learnt[factor] = Expression(factor, {}, {}), value
         for factor, (expression, value) in learnt.items():
-            codes[factor], arrays[factor] = coding.code_factor(expression, value)
+            codes[factor], arrays[factor] = code_factor(expression, value)
             contrasts[factor] = value.contrast
-        most = sum(coding.most_columns(t, codes) if t[0] in codes else 1 for t in self.terms)
+        most = sum(most_columns(t, codes) if t[0] in codes else 1 for t in self.terms)
         check_size(len(self.terms), most, self.block.shape[1])
 
         levelled = {factor for factor, code in codes.items() if code.levels is not None}
-        planned: list[tuple[Term, coding.TermCode | None]] = []
-        for number, bucket in enumerate(coding.buckets(self.terms, levelled)):
+        planned: list[tuple[Term, TermCode | None]] = []
+        for number, bucket in enumerate(buckets(self.terms, levelled)):
             if len(bucket) == 1 and bucket[0][0] not in codes:
                 planned.append((bucket[0], None))
             elif bucket:
-                coded = coding.code_bucket(bucket, self.intercept and not number, codes, contrasts)
+                coded = code_bucket(bucket, self.intercept and not number, codes, contrasts)
                 planned += zip(bucket, coded, strict=True)
         return self._fill(planned, arrays)
 
     def _fill(
-        self, planned: list[tuple[Term, coding.TermCode | None]], arrays: dict[Factor, np.ndarray]
+        self, planned: list[tuple[Term, TermCode | None]], arrays: dict[Factor, np.ndarray]
     ) -> tuple[np.ndarray, Layout]:
         as_read = len(planned) == len(self.slot) and all(
             code is None and term[0] == factor
@@ -215,7 +224,8 @@ class MatrixBuilder:
             size = sum(1 if code is None else len(code.labels) for _, code in planned)
             values = np.ones((size + self.intercept, values.shape[1]))
         terms: list[Term] = []
-        labels, term_of, codes = ["Intercept"] * self.intercept, [-1] * self.intercept, {}
+        labels, term_of = (["Intercept"], [-1]) if self.intercept else ([], [])
+        codes = {}
         for term, code in planned:
             if code is None:
                 if not as_read:

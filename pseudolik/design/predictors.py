@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.design.factors import read_factor
-from pseudolik.design.syntax import parse_side
-from pseudolik.design.terms import Expander, Term, term_name
+from pseudolik.formula.factors import read_factor
+from pseudolik.formula.syntax import parse_side
+from pseudolik.formula.terms import Expander, Term, term_name
 from pseudolik.messages import InputError, check_number, show, suggest
 from pseudolik.problem import UNPENALIZED
 

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import pinvh
 
+from pseudolik import linalg
+from pseudolik.likelihoods.derivatives import Scores
+from pseudolik.messages import InputError
 from pseudolik.problem import ExperimentData, Linked
 from pseudolik.selection.candidates import Candidate, Part
-from pseudolik.solver import linalg
-from pseudolik.solver.refit import first_guess, firth, information_factor
+from pseudolik.solver.firth import firth
+from pseudolik.solver.refit import first_guess, information_factor
 from pseudolik.solver.scaling import Scaled, ScaledExperiment
 
 # Above this leverage a row is fitted by a parameter of its own and leaves no residual.
@@ -39,18 +42,20 @@ def slices(sizes: list[int]) -> list[slice]:
 
 
 @dataclass(frozen=True)
-class _Scores:
+class _Whitened:
     """One experiment's row scores, in coordinates where its information at unit scale is I."""
 
     experiment: ScaledExperiment
     columns: np.ndarray
     root: np.ndarray  # takes standardised columns to those coordinates
     multiplier: np.ndarray  # (rows,) dl / d eta, as `cov_type` adjusts it
+    correction: np.ndarray | None  # that of `Scores`, in these coordinates
     floor: float  # the least variance of any direction
 
     def of(self, rows: np.ndarray) -> np.ndarray:
         x = self.experiment.columns.block(self.columns, rows)
-        return self.root @ x * self.multiplier[rows]
+        scores = self.root @ x * self.multiplier[rows]
+        return scores if self.correction is None else scores - self.correction[:, rows]
 
 
 def estimate(scaled: Scaled, model: Candidate, cov_type: str) -> Estimate:
@@ -77,7 +82,7 @@ def sandwiched(matrix: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
     return matrix
 
 
-def _meat(linked: Linked, scores: list[_Scores]) -> np.ndarray:
+def _meat(linked: Linked, scores: list[_Whitened]) -> np.ndarray:
     """Sum the outer products of subjects' scores, a batch of subjects at a time."""
     where = slices([len(own.columns) for own in scores])
     size = where[-1].stop
@@ -96,32 +101,43 @@ def _meat(linked: Linked, scores: list[_Scores]) -> np.ndarray:
     return meat
 
 
-def _block(experiment: ScaledExperiment, part: Part, cov_type: str) -> tuple[Block, _Scores]:
-    data, response = experiment.data, experiment.response
+def _block(experiment: ScaledExperiment, part: Part, cov_type: str) -> tuple[Block, _Whitened]:
+    data, likelihood = experiment.data, experiment.likelihood
     order = np.argsort(part.columns)
     columns, coef, converged = part.columns[order], part.coef[order], part.converged
     x = experiment.columns.gather(columns)
     if part.separated:
-        shrunk = firth(x, response, first_guess(x, response), part.scale)
+        shrunk = firth(x, likelihood, first_guess(x, likelihood), part.scale)
         coef, converged = (coef, False) if shrunk is None else (shrunk, True)
-    eta = response.offset + coef @ x
-    lower = information_factor(x, response, eta)
+    eta = likelihood.offset + coef @ x
+    lower = information_factor(x, likelihood, eta)
     root = linalg.invert_lower(lower)
     for rows in linalg.row_chunks(x):  # from here on H is the identity
         x[:, rows] = root @ x[:, rows]
-    weights, score = response.information(eta, observed=True), response.evaluate(eta)[1]
-    leverage = weights * np.einsum("ij,ij->j", x, x)
+    curvature = likelihood.curvature(eta, observed=True)
+    scores = likelihood.scores(eta, likelihood.evaluate(eta)[1])
+    leverage = curvature.leverage(x)
     if cov_type == "HC3":
-        score = _jackknife(data, x, weights, score, leverage)
+        if curvature.coupling is not None:
+            raise InputError(
+                f"Experiment {data.name!r}: the rows of the {likelihood.family.name} family cannot "
+                "be left out one by one, as HC3 needs. Use cov_type='HC0' or 'HC1'."
+            )
+        scores = Scores(_jackknife(data, x, curvature.diagonal, scores.values, leverage))
     if cov_type == "HC1":
         subjects, n = len(data.distinct_subjects), data.n_rows
-        score = score * np.sqrt(subjects / max(subjects - 1, 1) * (n - 1) / (n - len(columns)))
+        scores = scores.scaled(
+            np.sqrt(subjects / max(subjects - 1, 1) * (n - 1) / (n - len(columns)))
+        )
+    correction = None if scores.correction is None else scores.correction(x)
     # Residuals near zero would claim a precision that the data do not have, so there no
     # direction gets less than its model-based variance.
     floored = part.separated or (cov_type == "HC3" and leverage.max() > OWN_PARAMETER)
     information = data.weight / part.scale * lower @ lower.T
     block = Block(columns, coef, information, leverage, converged)
-    return block, _Scores(experiment, columns, root, score, part.scale * floored)
+    return block, _Whitened(
+        experiment, columns, root, scores.values, correction, part.scale if floored else 0.0
+    )
 
 
 def _jackknife(

@@ -1,8 +1,10 @@
 """Wald statistics and the weighted chi-square distribution."""
 
 import numpy as np
-from scipy import integrate, optimize
+from scipy import integrate, optimize, special
 from scipy.linalg import pinvh
+
+from pseudolik.messages import check_number
 
 
 def precision(cov: np.ndarray) -> tuple[np.ndarray, int]:
@@ -57,3 +59,7 @@ def weighted_chi2_tail(weights: np.ndarray, x: float) -> float:
         along, -35, 45, points=[-5, 0, 2, 5, 15], epsabs=0, epsrel=1e-9, limit=400
     )[0]
     return float(np.clip(np.exp(peak) * area / np.pi, 0, 1))
+
+
+def critical_value(alpha: float) -> float:
+    return float(-special.ndtri(check_number("alpha", alpha, 0, 1) / 2))

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.design.build import Design
+from pseudolik.report import canvas
+from pseudolik.report.render import Report, Table, header_table
 from pseudolik.resampling.runner import Outcomes
-from pseudolik.results import canvas
-from pseudolik.results.render import Report, Table, header_table
 
 
 class Resampled:
@@ -51,9 +51,8 @@ def leading(
         [str(name), *(write(row[key]) for key, (_, write) in columns.items())]
         for name, row in shown.iterrows()
     ]
-    note = f"{len(table) - len(shown):,} more predictors are in `table`." * (
-        len(shown) < len(table)
-    )
+    hidden = len(table) - len(shown)
+    note = f"{hidden:,} more predictors are in `table`." if hidden else ""
     header = ["", *(heading for heading, _ in columns.values())]
     return Table(rows, header, "l" + "r" * len(columns), note=note)
 

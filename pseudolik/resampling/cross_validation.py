@@ -5,25 +5,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from pseudolik.design.build import Design
+from pseudolik.fitted import diagnostics
+from pseudolik.fitted.assemble import fit_record, path_record
+from pseudolik.fitted.record import PathRecord
 from pseudolik.messages import InputError, check_count, choose, warn
 from pseudolik.options import FitOptions, PathOptions
 from pseudolik.problem import ExperimentData, Problem
+from pseudolik.report import canvas
+from pseudolik.report.render import Report, Table, number
 from pseudolik.resampling.base import Resampled
 from pseudolik.resampling.folds import deal
 from pseudolik.resampling.runner import Outcomes, Schedule
-from pseudolik.results import canvas, diagnostics
-from pseudolik.results.assemble import fit_record, path_record
-from pseudolik.results.path import PenalizedPath
-from pseudolik.results.record import PathRecord
-from pseudolik.results.render import Table, number
+from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.runtime import one_blas_thread
 from pseudolik.selection.search import fix
 from pseudolik.solver.path import PathPoint, trace_path
 from pseudolik.solver.scaling import scale_problem
+from pseudolik.typing import Axes, Figure
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class CrossValidation(Resampled):
         )
         return PseudoLikelihoodResults(record, self._model)
 
-    def summary(self) -> Summary:
+    def summary(self) -> Report:
         """Report the two choices beside the start of the path."""
         chosen = self.table.iloc[[0, self._position["1se"], self._position["min"]]]
         rows = [
@@ -128,7 +129,7 @@ class CrossValidation(Resampled):
             "Cross-Validation", "Folds", {"Penalty": self.path.penalty}, body, notes
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the deviance and its standard error against lambda, and return the figure."""
         figure, ax = canvas.single(ax)
         table = self.table[self.table.index > 0]
@@ -186,8 +187,5 @@ def _fold(problem: Problem, training: np.ndarray, options: PathOptions) -> tuple
 
 
 def _deviance(data: ExperimentData, columns: np.ndarray, coef: np.ndarray) -> float:
-    eta = data.response.offset + coef @ data.matrix.values[columns]
-    deviance = data.response.evaluate(eta)[0]
-    if np.isinf(deviance):  # a held-out mean outside its range is scored at the edge
-        deviance = float(np.sum(data.response.deviance_residuals(eta) ** 2))
-    return np.inf if np.isnan(deviance) else deviance
+    eta = data.response.offset + coef @ data.matrix.dense(columns)
+    return data.response.likelihood.held_out_deviance(eta)

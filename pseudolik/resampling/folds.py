@@ -8,13 +8,11 @@ from pseudolik.problem import Problem
 def _cells(problem: Problem) -> np.ndarray:
     """Return (cells, subjects) flags, the rarest first, for what every fold should have.
 
-    A cell is a class of a binary experiment, the zeros or non-zeros of a count, or an experiment.
+    A cell is one of a likelihood's strata: a binary class, a count's zeros, or all its rows.
     """
     cells = []
     for experiment in problem.experiments:
-        response = experiment.response
-        positive = response.y > 0 if response.family.positive else np.ones(len(response.y), bool)
-        for rows in (positive, ~positive):
+        for rows in experiment.response.likelihood.strata():
             member = np.zeros(problem.n_subjects, dtype=bool)
             member[experiment.subjects[rows]] = True
             cells.append(member)

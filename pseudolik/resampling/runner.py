@@ -11,6 +11,7 @@ from joblib import Parallel, delayed
 from pseudolik.messages import ConvergenceWarning, InputError, show, warn
 from pseudolik.problem import Problem
 from pseudolik.runtime import one_blas_thread, progress_bar
+from pseudolik.typing import Seed
 
 Task = Callable[[Problem, np.ndarray, Any], tuple[Any, bool]]  # the value, and "converged"
 
@@ -26,7 +27,7 @@ class Outcomes:
 class Schedule:
     """How resamples are drawn and run. All randomness is spent before any job starts."""
 
-    seed: Any
+    seed: Seed
     n_jobs: int | None
     progress: bool | None
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
-from statsmodels.iolib.summary import Summary
 
 from pseudolik.design.build import Design
 from pseudolik.inference.godambe import estimate
@@ -12,13 +12,14 @@ from pseudolik.inference.statistics import wald
 from pseudolik.messages import InputError, check_count, check_number
 from pseudolik.options import FitOptions
 from pseudolik.problem import Problem
+from pseudolik.report.render import Report, probability
 from pseudolik.resampling.base import Resampled, by_predictor, leading, lollipops
 from pseudolik.resampling.folds import deal
 from pseudolik.resampling.runner import Outcomes, Schedule
-from pseudolik.results.render import probability
 from pseudolik.selection.candidates import Candidates
 from pseudolik.selection.search import select
 from pseudolik.solver.scaling import Scaled, scale_problem
+from pseudolik.typing import Axes, Figure
 
 _LEAST_QUANTILE = 0.05
 
@@ -59,10 +60,10 @@ class SplitInference(Resampled):
         """Return the predictors found at a family-wise error of `alpha`."""
         return self.table.index[self.table["pvalue"] <= check_number("alpha", alpha, 0, 1)].tolist()
 
-    def _ranked(self) -> Any:
+    def _ranked(self) -> pd.DataFrame:
         return self.table.sort_values(["pvalue", "frequency"], ascending=[True, False])
 
-    def summary(self, top: int = 50) -> Summary:
+    def summary(self, top: int = 50) -> Report:
         """Report the `top` predictors with the smallest p-values."""
         columns = {
             "pvalue": ("adjusted p", probability),
@@ -83,7 +84,7 @@ class SplitInference(Resampled):
             notes,
         )
 
-    def plot(self, ax: Any = None, *, top: int = 30, alpha: float = 0.05) -> Any:
+    def plot(self, ax: Axes | None = None, *, top: int = 30, alpha: float = 0.05) -> Figure:
         """Draw the smallest p-values against the level `alpha`, and return the figure."""
         shown = self._ranked().query("frequency > 0").head(check_count("top", top, 1))
         values = -np.log10(shown["pvalue"].clip(lower=1e-20))

@@ -3,18 +3,19 @@
 from typing import Any
 
 import numpy as np
-from statsmodels.iolib.summary import Summary
+import pandas as pd
 
 from pseudolik.design.build import Design
 from pseudolik.messages import InputError, check_count, check_number, show
 from pseudolik.options import FitOptions
 from pseudolik.problem import Problem
+from pseudolik.report.render import Report, number
 from pseudolik.resampling.base import Resampled, by_predictor, leading, lollipops
 from pseudolik.resampling.folds import deal
 from pseudolik.resampling.runner import Outcomes, Schedule
-from pseudolik.results.render import number
 from pseudolik.selection.search import select
 from pseudolik.solver.scaling import scale_problem
+from pseudolik.typing import Axes, Figure
 
 
 def _threshold(value: float) -> float:
@@ -62,10 +63,10 @@ class StabilitySelection(Resampled):
         """Bound the expected false predictors in `stable`: q^2 / ((2 threshold - 1) p)."""
         return self._numerator / (2 * _threshold(threshold) - 1)
 
-    def _ranked(self) -> Any:
+    def _ranked(self) -> pd.DataFrame:
         return self.table.sort_values("frequency", ascending=False, kind="stable")
 
-    def summary(self, top: int = 50, threshold: float = 0.75) -> Summary:
+    def summary(self, top: int = 50, threshold: float = 0.75) -> Report:
         """Report the `top` most frequent predictors, and the bound at `threshold`."""
         columns = {
             "frequency": ("frequency", "{:.2f}".format),
@@ -82,7 +83,7 @@ class StabilitySelection(Resampled):
         facts = {"Mean selected (q)": f"{self.mean_selected:.2f}"}
         return self._report("Stability Selection", "Half-samples", facts, body, notes)
 
-    def plot(self, ax: Any = None, *, top: int = 30, threshold: float = 0.75) -> Any:
+    def plot(self, ax: Axes | None = None, *, top: int = 30, threshold: float = 0.75) -> Figure:
         """Draw the highest frequencies against `threshold`, and return the figure."""
         values = self._ranked().query("frequency > 0").head(check_count("top", top, 1))["frequency"]
         figure, ax = lollipops(values, _threshold(threshold), "Selection frequency", ax)

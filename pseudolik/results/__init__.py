@@ -1,1 +1,1 @@
-"""The results object, its tables, plots and storage."""
+"""The objects that users hold."""

@@ -1,55 +1,41 @@
 """The results of a fit."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.data import PandasData
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
-from statsmodels.iolib.summary import Summary
+from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.stats.contrast import ContrastResults
 
-from pseudolik.design.scope import user_scope
-from pseudolik.inference.godambe import sandwiched
-from pseudolik.inference.statistics import precision
+from pseudolik.fitted import estimates, hypotheses
+from pseudolik.fitted.experiment_view import as_statsmodels
+from pseudolik.fitted.linear_predictors import linear_predictors
+from pseudolik.fitted.record import FitRecord
+from pseudolik.formula.scope import user_scope
+from pseudolik.inference.statistics import critical_value
 from pseudolik.messages import InputError, check_count, check_flag, checks_options, choose
-from pseudolik.results import effect_plots, hypotheses, plots, storage, tables
-from pseudolik.results.glm import as_glm_results
-from pseudolik.results.path import PenalizedPath
-from pseudolik.results.prediction import Prediction, critical_value, linear_predictors
-from pseudolik.results.record import FitRecord, PathRecord
-from pseudolik.results.render import Table
-from pseudolik.results.summary import summarize
-
-
-class _FittedModel:
-    """The model as table packages expect it: with the names of one fit's parameters."""
-
-    def __init__(self, record: FitRecord, source: Any) -> None:
-        self._source = source
-        self.endog_names = ", ".join(record.where)
-        self.exog_names = list(record.names)
-        exog = pd.DataFrame(np.zeros((1, len(record.names))), columns=record.names)
-        self.data = PandasData(pd.Series([0.0], name=self.endog_names), exog, hasconst=False)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or self._source is None:
-            raise AttributeError(
-                f"No {name!r}: results that were loaded or stripped hold no model."
-            )
-        return getattr(self._source, name)
-
-
-class _Core(LikelihoodModelResults):
-    """The array-valued results on which statsmodels' own methods run."""
-
-    def __init__(self, record: FitRecord, source: Any) -> None:
-        super().__init__(_FittedModel(record, source), record.params)
-        scales = [one.to_data_scale() for one in record.experiments]
-        self.cov_params_default = sandwiched(record.cov.copy(), scales)
-        self.cov_type = record.cov_type
-        self.df_resid = sum(one.n_rows - len(one.labels) for one in record.experiments)
-        self.df_model = sum(len(e.labels) - e.encoder.intercept for e in record.experiments)
+from pseudolik.report import effect_plots, search_plots
+from pseudolik.report.coef_table import wide_table
+from pseudolik.report.render import Report, Table
+from pseudolik.report.summary import summarize
+from pseudolik.results.array_results import ArrayResults
+from pseudolik.results.penalized_path import PenalizedPath
+from pseudolik.results.prediction import Prediction
+from pseudolik.storage import archive
+from pseudolik.typing import (
+    Axes,
+    Figure,
+    FileLike,
+    HasValues,
+    HypothesisLike,
+    Label,
+    Scope,
+    TableLike,
+    VectorLike,
+)
 
 
 class PseudoLikelihoodResults(LikelihoodResultsWrapper):
@@ -87,8 +73,13 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     ['y1.Intercept', 'y1.x1', 'y1.x2']
     """
 
+    params: pd.Series
+    bse: pd.Series
+    tvalues: pd.Series
+    pvalues: pd.Series
+
     def __init__(self, record: FitRecord, source: Any = None) -> None:
-        self._results = _Core(record, source)
+        self._results = ArrayResults(record, source)
         self._record, self._source = record, source
         self.selected, self.aliased = list(record.selected), list(record.aliased)
         self.notes = list(record.notes)
@@ -111,10 +102,10 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
             f"in {', '.join(record.where)}>"
         )
 
-    def __getitem__(self, experiment: Any) -> Any:
-        return as_glm_results(self._record, self._record.experiment(experiment))
+    def __getitem__(self, experiment: Label) -> ResultsWrapper:
+        return as_statsmodels(self._record, self._record.experiment(experiment))
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[str]:
         return iter(self._record.where)
 
     # Selection
@@ -122,7 +113,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     @cached_property
     def coef(self) -> pd.DataFrame:
         """The estimates, columns by experiments: 0 where unselected, NaN where not measured."""
-        return tables.coef_frame(self._record)
+        return estimates.coef_frame(self._record)
 
     @cached_property
     def bic_table(self) -> pd.DataFrame:
@@ -142,7 +133,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
 
     # Inference
 
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+    def cov_params(self, *args: Any, **kwargs: Any) -> pd.DataFrame | np.ndarray:
         """Return the Godambe covariance, labelled; arguments transform it as in statsmodels."""
         cov, names = self._results.cov_params(*args, **kwargs), self._record.names
         return cov if args or kwargs else pd.DataFrame(cov, names, names, copy=True)
@@ -152,44 +143,40 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         reach = critical_value(alpha) * self.bse
         return pd.concat([self.params - reach, self.params + reach], axis=1)
 
-    def _dual(self, matrix: np.ndarray) -> pd.DataFrame:
-        record = self._record
-        matrix = sandwiched(matrix, [one.from_data_scale().T for one in record.experiments])
-        return pd.DataFrame(matrix, record.names, record.names)
-
     @property
     def sensitivity(self) -> pd.DataFrame:
         """H, the observed information of l_I."""
-        return self._dual(self._record.information)
+        return estimates.sensitivity(self._record)
 
     @property
     def variability(self) -> pd.DataFrame:
         """V, the sum over subjects of outer products of scores, as adjusted by `cov_type`."""
-        record = self._record
-        return self._dual(
-            sandwiched(record.cov.copy(), [e.information for e in record.experiments])
-        )
+        return estimates.variability(self._record)
 
     @property
     def godambe(self) -> pd.DataFrame:
         """H V^-1 H, the inverse of `cov_params()`."""
-        return self._dual(precision(self._record.cov)[0])
+        return estimates.godambe(self._record)
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: HypothesisLike, cov_p: HasValues | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test each linear hypothesis, such as ``"VIX.OEX = DJI.OEX"``, on its own."""
         return self._results.t_test(hypotheses.constraints(self._record, r_matrix), cov_p, use_t)
 
-    def wald_test(self, r_matrix: Any, cov_p: Any = None, **options: Any) -> Any:
+    def wald_test(
+        self, r_matrix: HypothesisLike, cov_p: HasValues | None = None, **options: Any
+    ) -> ContrastResults:
         """Test linear hypotheses jointly; the options are statsmodels'."""
-        matrix, values = hypotheses.constraints(self._record, r_matrix)
-        if options.get("invcov") is None:
-            # statsmodels judges rank on the raw covariance, where units can hide a constraint.
-            cov = self._results.cov_params(r_matrix=matrix, cov_p=cov_p)
-            spread = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
-            matrix, values = matrix / spread[:, None], values / spread
-        return self._results.wald_test((matrix, values), cov_p, **{"scalar": True} | options)
+        constraints = hypotheses.constraints(self._record, r_matrix)
+        return self._results.joint_test(*constraints, cov_p, **options)
 
-    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
+    def f_test(
+        self,
+        r_matrix: HypothesisLike,
+        cov_p: HasValues | None = None,
+        invcov: HasValues | None = None,
+    ) -> ContrastResults:
         """Refer `wald_test` to an F distribution with `df_resid` degrees of freedom."""
         return self.wald_test(r_matrix, cov_p, invcov=invcov, use_f=True)
 
@@ -215,13 +202,13 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     @checks_options
     def predict(
         self,
-        data: Any = None,
-        experiment: Any = None,
+        data: TableLike | None = None,
+        experiment: Label | None = None,
         which: str = "mean",
         *,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> Any:
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
+    ) -> pd.DataFrame | pd.Series:
         """Predict a column for each experiment, or a Series for the one named.
 
         Parameters
@@ -240,7 +227,12 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
 
     @checks_options
     def get_prediction(
-        self, data: Any = None, experiment: Any = None, *, offset: Any = None, exposure: Any = None
+        self,
+        data: TableLike | None = None,
+        experiment: Label | None = None,
+        *,
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
     ) -> Prediction:
         """Predict means as `predict` does, with standard errors and intervals."""
         return Prediction(linear_predictors(self._record, data, experiment, offset, exposure))
@@ -253,27 +245,22 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     @property
     def resid_response(self) -> pd.DataFrame:
         """Responses less fitted means."""
-        return linear_predictors(self._record).collect(
-            lambda p: p.experiment.rows.response.y - p.mean
-        )
+        return linear_predictors(self._record).collect(lambda part: part.residuals("response"))
 
     @property
     def resid_pearson(self) -> pd.DataFrame:
         """Pearson residuals, at unit dispersion as in statsmodels."""
-        return linear_predictors(self._record).collect(
-            lambda p: p.experiment.rows.response.pearson(p.eta)
-        )
+        return linear_predictors(self._record).collect(lambda part: part.residuals("pearson"))
 
     @property
     def resid_deviance(self) -> pd.DataFrame:
         """Deviance residuals, at unit dispersion as in statsmodels."""
-        linears = linear_predictors(self._record)
-        return linears.collect(lambda p: p.experiment.rows.response.deviance_residuals(p.eta))
+        return linear_predictors(self._record).collect(lambda part: part.residuals("deviance"))
 
     # Tables
 
     @checks_options
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
         """Return the report; it has `as_text`, `as_html`, `as_latex` and `as_csv`."""
         return summarize(self._record, self.summary_frame(alpha), alpha, title)
 
@@ -281,7 +268,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Return a row per parameter; `exponentiate` adds odds, risk and rate ratios."""
         exponentiate = check_flag("exponentiate", exponentiate)
-        return tables.tidy_frame(self._record, self._results.bse, alpha, exponentiate)
+        return estimates.tidy_frame(self._record, self._results.bse, alpha, exponentiate)
 
     @checks_options
     def coef_table(self, stars: bool = True, digits: int = 3) -> Table:
@@ -289,47 +276,44 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
 
         The table has `as_text`, `as_html`, `as_latex`, `as_csv` and `to_frame`.
         """
-        options = check_flag("stars", stars), check_count("digits", digits, 1)
-        return tables.wide_table(self._record, self.summary_frame(), *options)
+        stars, digits = check_flag("stars", stars), check_count("digits", digits, 1)
+        return wide_table(self._record, self.summary_frame(), stars, digits)
 
     # Plots
 
-    def _path_record(self) -> PathRecord:
-        if self._record.path is None:
-            raise InputError("These results come from fit_subset and have no path. Use fit().")
-        return self._record.path
-
-    def plot_path(self, ax: Any = None) -> Any:
+    def plot_path(self, ax: Axes | None = None) -> Figure:
         """Draw each predictor's norm against lambda, and return the figure."""
-        return plots.plot_path(self._path_record(), self.selected, self.lambda_, ax)
+        return search_plots.plot_path(self._record.searched_path, self.selected, self.lambda_, ax)
 
-    def plot_bic(self, ax: Any = None, *, others: Any = (), labels: Any = None) -> Any:
+    def plot_bic(
+        self,
+        ax: Axes | None = None,
+        *,
+        others: "PseudoLikelihoodResults | Iterable[PseudoLikelihoodResults]" = (),
+        labels: Sequence[str] | None = None,
+    ) -> Figure:
         """Draw pseu-BIC against model size, with the curves of `others`, and return the figure."""
         fits = [self, *([others] if isinstance(others, PseudoLikelihoodResults) else others)]
-        names = [fit._path_record().penalty for fit in fits]
-        names = [name if name == "lasso" else name.upper() for name in names]
-        if labels is not None and len(labels) != len(fits):
-            raise InputError(f"labels needs one entry for each of the {len(fits)} fits.")
-        return plots.plot_bic([fit._record for fit in fits], labels or names, ax)
+        return search_plots.plot_bic([fit._record for fit in fits], labels, ax)
 
-    def plot_coef(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+    def plot_coef(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
         """Draw a forest plot by experiment, and return the figure."""
         return effect_plots.plot_coef(self._record, self.summary_frame(alpha), alpha, ax)
 
-    def plot_heatmap(self, ax: Any = None, *, values: str = "data") -> Any:
+    def plot_heatmap(self, ax: Axes | None = None, *, values: str = "data") -> Figure:
         """Draw the selected predictors' ``"data"`` or ``"z"`` statistics, and return the figure."""
         values = choose("values", values, ["data", "z"])
         return effect_plots.plot_heatmap(self._record, self.summary_frame(), values, ax)
 
     def plot_fit(
         self,
-        ax: Any = None,
+        ax: Axes | None = None,
         *,
-        data: Any = None,
-        experiment: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> Any:
+        data: TableLike | None = None,
+        experiment: Label | None = None,
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
+    ) -> Figure:
         """Draw observed against predicted, on the fit's rows or `data`, and return the figure."""
         linears = linear_predictors(self._record, data, experiment, offset, exposure)
         return effect_plots.plot_fit(linears, ax)
@@ -339,20 +323,20 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     def remove_data(self) -> None:
         """Forget the training rows and the model; summaries, tests and new predictions remain."""
         self._record, self._source = self._record.without_rows(), None
-        self._results = _Core(self._record, None)
+        self._results = ArrayResults(self._record, None)
 
     @checks_options
-    def save(self, fname: storage.Target, remove_data: bool = False) -> None:
+    def save(self, fname: FileLike, remove_data: bool = False) -> None:
         """Write an archive of data only, for `pseudolik.load`.
 
         It holds the responses, the selected columns and the row labels unless `remove_data`.
         """
         stripped = check_flag("remove_data", remove_data)
-        storage.write(self._record.without_rows() if stripped else self._record, fname)
+        archive.write(self._record.without_rows() if stripped else self._record, fname)
 
     @classmethod
     def load(
-        cls, fname: storage.Target, *, trust: bool = False, eval_env: Any = 0
+        cls, fname: FileLike, *, trust: bool = False, eval_env: Scope = 0
     ) -> "PseudoLikelihoodResults":
         """Restore results that `save` wrote, without running any code from the file.
 
@@ -373,4 +357,4 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> pseudolik.load(io.BytesIO(file.getvalue())).selected
         ['x1', 'x2']
         """
-        return cls(storage.read(fname, check_flag("trust", trust), user_scope(eval_env, 1)))
+        return cls(archive.read(fname, check_flag("trust", trust), user_scope(eval_env, 1)))

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pseudolik import linalg
+from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.selection.candidates import Candidate
 from pseudolik.selection.neighbours import batches, projected_squares
-from pseudolik.solver import linalg
-from pseudolik.solver.columns import Columns
 from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.store import ColumnStore
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Alias:
 
 def find_aliases(scaled: Scaled, model: Candidate) -> list[list[Alias]]:
     """Return, by experiment, the columns inside or outside the model that it reproduces."""
-    found: dict[tuple[Columns, bytes], list[Alias]] = {}
+    found: dict[tuple[ColumnStore, bytes], list[Alias]] = {}
     aliases = []
     for experiment, part in zip(scaled.experiments, model.parts, strict=True):
         key = experiment.columns, part.columns.tobytes()
@@ -29,10 +30,10 @@ def find_aliases(scaled: Scaled, model: Candidate) -> list[list[Alias]]:
     return aliases
 
 
-def _aliases(columns: Columns, kept: np.ndarray, dropped: np.ndarray) -> list[Alias]:
+def _aliases(columns: ColumnStore, kept: np.ndarray, dropped: np.ndarray) -> list[Alias]:
     x, n = columns.gather(kept), columns.n_rows
     root = linalg.invert_lower(linalg.damped_cholesky(x @ x.T))
-    near = projected_squares(columns, x, root / np.sqrt(n), np.ones(n)) > 0.999
+    near = projected_squares(columns, x, root / np.sqrt(n), Curvature(np.ones(n))) > 0.999
     near[dropped], near[kept] = True, False
     aliases = []
     for part in batches(np.flatnonzero(near), n, columns):

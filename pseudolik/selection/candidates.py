@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pseudolik.solver import linalg
+from pseudolik import linalg
 from pseudolik.solver.refit import Refit, refit
 from pseudolik.solver.scaling import Scaled, ScaledExperiment
 
@@ -73,25 +73,25 @@ class Candidates:
 
     def _part(self, k: int, columns: np.ndarray, x: np.ndarray) -> Part:
         experiment = self.scaled.experiments[k]
-        data, response = experiment.data, experiment.response
+        data, likelihood = experiment.data, experiment.likelihood
         start = self._warm[k][columns]
-        if not response.evaluate(response.offset + start @ x)[0] <= experiment.null.deviance:
+        if not likelihood.evaluate(likelihood.offset + start @ x)[0] <= experiment.null.deviance:
             start = experiment.null_coef[columns]
-        fit = refit(x, response, start)
+        fit = refit(x, likelihood, start)
         if fit.converged and not fit.separated:
             self._warm[k] = np.zeros_like(experiment.null_coef)
             self._warm[k][columns[fit.keep]] = fit.coef
 
         floor = _EXACT * experiment.null.deviance
         deviance = max(fit.deviance, floor)
-        scale = data.scale or response.dispersion(deviance)
+        scale = data.scale or likelihood.dispersion(deviance)
         excess, correlation = _residual_moments(experiment, fit)
         return Part(
             columns=columns[fit.keep],
             aliased=columns[~fit.keep],
             coef=fit.coef,
             scale=scale,
-            llf=data.weight * response.loglike(deviance, scale),
+            llf=data.weight * likelihood.loglike(deviance, scale),
             trace=_trace(experiment, x if fit.keep.all() else x[fit.keep], fit) / scale,
             excess=excess,
             correlation=correlation,
@@ -103,20 +103,21 @@ class Candidates:
 
 def _trace(experiment: ScaledExperiment, x: np.ndarray, fit: Refit) -> float:
     """Return tr(H^-1 V) for one experiment at unit weight and dispersion."""
+    scores = experiment.likelihood.scores(fit.eta, fit.score)
     if experiment.data.repeats is None:
-        variability = linalg.weighted_gram(x, fit.score**2)
+        variability = scores.gram(x)
     else:
-        scores = experiment.data.by_subject(x * fit.score)
-        variability = scores @ scores.T
+        totals = experiment.data.by_subject(scores.of(x))
+        variability = totals @ totals.T
     return float(np.vdot(linalg.inverse(fit.lower), variability))
 
 
 def _residual_moments(experiment: ScaledExperiment, fit: Refit) -> tuple[float, float]:
-    data, response = experiment.data, experiment.response
-    fixed = None if response.binary else data.scale
+    data, likelihood = experiment.data, experiment.likelihood
+    fixed = data.scale if likelihood.can_overdisperse else None
     if fixed is None and data.repeats is None:
         return 1.0, 0.0
-    residuals = response.pearson(fit.eta)
+    residuals = likelihood.pearson(fit.eta)
     squares = float(residuals @ residuals) + 1e-300
     correlation = 0.0
     if data.repeats is not None:
@@ -125,5 +126,7 @@ def _residual_moments(experiment: ScaledExperiment, fit: Refit) -> tuple[float, 
         correlation = products / (counts @ (counts - 1)) * data.n_rows / squares
     excess = 1.0
     if fixed is not None:  # the trace that a predictor unrelated to the others would have
-        excess = float(fit.score @ fit.score / (fixed * response.information(fit.eta).sum()))
+        excess = float(
+            fit.score @ fit.score / (fixed * likelihood.curvature(fit.eta).diagonal.sum())
+        )
     return excess, float(np.clip(correlation, 0, 1))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pseudolik.selection.candidates import Candidate
-from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.scaling import Scaled, supports
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,18 @@ class Criterion:
         for k, (part, experiment) in enumerate(
             zip(model.parts, self.scaled.experiments, strict=True)
         ):
-            share, size, rows = part.trace * traces, len(part.coef), experiment.data.n_rows
+            share, size, rows = (
+                part.trace if traces else 0.0,
+                len(part.coef),
+                experiment.data.n_rows,
+            )
             if self.small_sample:
                 least = size
                 if self.floor is not None:
                     least = self.floor[k, experiment.columns.group[part.columns]].sum()
-                share = max(share, least) * rows / (rows - size - 1) if rows > size + 1 else np.inf
+                share = (
+                    max(share, least) * rows / (rows - size - 1) if supports(rows, size) else np.inf
+                )
             total += experiment.data.weight * share
         return float(total)
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pseudolik.likelihoods.derivatives import Scores
 from pseudolik.options import FitOptions
 from pseudolik.selection.candidates import Candidate
 from pseudolik.selection.criterion import Criterion
@@ -23,7 +24,7 @@ class Inflation:
     def __init__(self, scaled: Scaled, empty: Candidate, options: FitOptions) -> None:
         data = [experiment.data for experiment in scaled.experiments]
         repeated = [one.repeats is not None for one in data]
-        fixed = [one.scale is not None and not one.response.binary for one in data]
+        fixed = [one.scale is not None and one.response.likelihood.can_overdisperse for one in data]
         self.active = options.small_sample and options.c == "auto" and any(repeated + fixed)
         # Excess variance within two standard errors of none raises gamma and sets no floor.
         self._plausible = 1 + 2 * np.sqrt(2 / np.array([one.n_rows for one in data]))
@@ -73,12 +74,12 @@ def _moments(model: Candidate) -> tuple[np.ndarray, np.ndarray]:
 
 def _clumping(scaled: Scaled, local: Local) -> np.ndarray:
     """Return r_j: rows per subject for a subject-level predictor, near 1 for a row-level one."""
-    local = replace(local, score=np.sqrt(local.weights))
+    local = replace(local, scores=Scores(np.sqrt(local.curvature.diagonal)))
     experiment = local.experiment
     total = np.zeros(len(experiment.columns.width))
     for groups in by_shape(scaled, np.flatnonzero(experiment.rank)):
         size = experiment.columns.width[groups[0]] * experiment.columns.n_rows
         for part in batches(groups, size, experiment.columns):
             total[part] = np.sum(local.efficient_scores(part) ** 2, axis=(1, 2))
-    total[-1] = np.sum(experiment.data.by_subject(local.root @ local.x * local.score) ** 2)
+    total[-1] = np.sum(experiment.data.by_subject(local.scores.of(local.root @ local.x)) ** 2)
     return total / np.maximum(np.append(experiment.rank, len(local.x)), 1)

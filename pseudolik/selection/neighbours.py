@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pseudolik import linalg
+from pseudolik.likelihoods.derivatives import Curvature, Scores
 from pseudolik.selection.candidates import Candidate, Part
-from pseudolik.solver import linalg
-from pseudolik.solver.columns import Columns
 from pseudolik.solver.scaling import Scaled, ScaledExperiment
+from pseudolik.solver.store import ColumnStore
 
 _ELEMENTS = 1 << 17
 
@@ -19,8 +20,8 @@ class Local:
     experiment: ScaledExperiment
     part: Part
     x: np.ndarray  # the model's columns
-    weights: np.ndarray  # expected information by row
-    score: np.ndarray
+    curvature: Curvature  # expected
+    scores: Scores
     root: np.ndarray  # L^-1, where L L' = X'WX
 
     def efficient_scores(self, groups: np.ndarray, adjust: bool = True) -> np.ndarray:
@@ -33,22 +34,23 @@ class Local:
         size = len(self.x) if adjust else len(self.experiment.null.coef)
         x, root = self.x[:size], self.root[:size, :size]
         new = columns.gather(columns.of(groups))
-        new -= ((new * self.weights) @ x.T @ root.T @ root) @ x
-        new = new.reshape(len(groups), -1, columns.n_rows)
-        information = (new * self.weights) @ new.transpose(0, 2, 1)
-        whiten = linalg.whitener(information, 1e-10 * self.weights.sum())
+        new -= (self.curvature.times(new) @ x.T @ root.T @ root) @ x
+        shape = len(groups), -1, columns.n_rows
+        weighted, new = self.curvature.times(new).reshape(shape), new.reshape(shape)
+        information = weighted @ new.transpose(0, 2, 1)
+        del weighted
+        whiten = linalg.whitener(information, 1e-10 * self.curvature.diagonal.sum())
         new = whiten * new if new.shape[1] == 1 else whiten.transpose(0, 2, 1) @ new
-        new *= self.score
-        scores = self.experiment.data.by_subject(new.reshape(-1, columns.n_rows))
+        scores = self.experiment.data.by_subject(self.scores.of(new.reshape(-1, columns.n_rows)))
         return scores.reshape(*new.shape[:2], -1)
 
     def rough_statistics(self) -> np.ndarray:
         """Return each predictor's score statistic, column by column in single precision."""
         columns = self.experiment.columns
-        _, information, gradient = columns.moments(self.weights, self.score)
-        total = self.weights.sum() + 1e-300
+        _, information, gradient = columns.moments(self.curvature.diagonal, self.scores.values)
+        total = self.curvature.diagonal.sum() + 1e-300
         root = self.root / np.sqrt(total)
-        left = information / total - projected_squares(columns, self.x, root, self.weights)
+        left = information / total - projected_squares(columns, self.x, root, self.curvature)
         return columns.total(gradient**2 / (total * np.maximum(left, 1e-6)))
 
     def as_ratio(self, statistic: np.ndarray, sign: int) -> np.ndarray:
@@ -72,12 +74,13 @@ class Local:
 
 
 def projected_squares(
-    columns: Columns, x: np.ndarray, root: np.ndarray, weights: np.ndarray
+    columns: ColumnStore, x: np.ndarray, root: np.ndarray, curvature: Curvature
 ) -> np.ndarray:
     """Return ||root X'W z||^2 for every column z, in single precision."""
     products = np.zeros((columns.n_columns, len(x)), dtype=np.float32)
-    for rows in linalg.row_chunks(columns.values, least=1024):
-        basis = root @ (x[:, rows] * weights[rows])
+    parts = linalg.chunks_of(columns.n_columns, columns.n_rows, least=1024)
+    for rows, weighted in curvature.chunks(x, parts):
+        basis = root @ weighted
         products += columns.rough(rows) @ basis.astype(np.float32).T
     return np.einsum("ij,ij->i", products, products)
 
@@ -90,12 +93,12 @@ def localize(scaled: Scaled, model: Candidate) -> list[Local]:
         key = experiment.columns, part.columns.tobytes()
         if key not in gathered:
             gathered[key] = experiment.columns.gather(part.columns)
-        x, response = gathered[key], experiment.response
-        eta = response.offset + part.coef @ x
-        weights = response.information(eta) / part.scale
-        score = response.evaluate(eta)[1] / part.scale
-        root = linalg.invert_lower(linalg.damped_cholesky(linalg.weighted_gram(x, weights)))
-        approximations.append(Local(experiment, part, x, weights, score, root))
+        x, likelihood = gathered[key], experiment.likelihood
+        eta = likelihood.offset + part.coef @ x
+        curvature = likelihood.curvature(eta).scaled(1 / part.scale)
+        scores = likelihood.scores(eta, likelihood.evaluate(eta)[1]).scaled(1 / part.scale)
+        root = linalg.invert_lower(linalg.damped_cholesky(curvature.gram(x)))
+        approximations.append(Local(experiment, part, x, curvature, scores, root))
     return approximations
 
 
@@ -108,7 +111,7 @@ def by_shape(scaled: Scaled, groups: np.ndarray) -> list[np.ndarray]:
     return [groups[shape == code] for code in range(shape.max() + 1)]
 
 
-def batches(groups: np.ndarray, elements_each: int, columns: Columns) -> list[np.ndarray]:
+def batches(groups: np.ndarray, elements_each: int, columns: ColumnStore) -> list[np.ndarray]:
     """Split predictors so that a batch takes little memory beside the matrix `columns`."""
-    step = max(1, max(_ELEMENTS, columns.values.size // 16) // max(elements_each, 1))
+    step = max(1, max(_ELEMENTS, columns.n_columns * columns.n_rows // 16) // max(elements_each, 1))
     return [groups[low : low + step] for low in range(0, len(groups), step)]

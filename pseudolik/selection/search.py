@@ -13,7 +13,7 @@ from pseudolik.selection.gamma import choose_gamma
 from pseudolik.selection.inflation import Inflation
 from pseudolik.selection.refine import Move, could_grow, refine
 from pseudolik.solver.path import PathPoint, PathSolver
-from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.scaling import Scaled, supports
 
 # The default path ends once pseu-BIC exceeds its minimum by what this many useless predictors cost.
 _PAST_MINIMUM = 25
@@ -41,7 +41,13 @@ class Selection:
         return self.visited[-1][0].level <= _SMALLEST_RATIO * self.criterion.scaled.lambda_max
 
 
-def select(scaled: Scaled, options: FitOptions, tick: Callable[[], object] = int) -> Selection:
+def _no_progress() -> None:
+    pass
+
+
+def select(
+    scaled: Scaled, options: FitOptions, tick: Callable[[], object] = _no_progress
+) -> Selection:
     """Choose the predictors, calling `tick` after each path point and move."""
     walk = _Walk(scaled, options, tick)
     best, criterion = walk.follow(walk.empty)
@@ -63,8 +69,8 @@ def select(scaled: Scaled, options: FitOptions, tick: Callable[[], object] = int
 def fix(scaled: Scaled, selected: tuple[int, ...], options: FitOptions) -> Selection:
     """Score a set that was chosen elsewhere."""
     for experiment in scaled.experiments:
-        size = len(experiment.null.coef) + experiment.rank[list(selected)].sum()
-        if size > experiment.data.n_rows - 2:
+        size = experiment.size(np.array(selected, dtype=int))
+        if not supports(experiment.data.n_rows, size):
             raise InputError(
                 f"Experiment {experiment.data.name!r}: {experiment.data.n_rows} rows cannot "
                 f"support {size} parameters. Choose fewer predictors."

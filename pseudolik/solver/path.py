@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pseudolik.options import PathOptions
+from pseudolik.penalties import PENALTIES
 from pseudolik.problem import Problem
-from pseudolik.solver.penalties import PENALTIES
 from pseudolik.solver.scaling import Scaled, scale_problem
 from pseudolik.solver.screening import Screen
 from pseudolik.solver.working import WorkingSet
@@ -56,7 +56,8 @@ class PathSolver:
                 "and the last coefficients have no finite limit"
             )
             return None
-        if [point.converged for point in self.points[-_PATIENCE:]] == [False] * _PATIENCE:
+        recent = self.points[-_PATIENCE:]
+        if len(recent) == _PATIENCE and not any(point.converged for point in recent):
             self.stop_reason = f"{_PATIENCE} points in a row did not converge"
             return None
         level = float(self.grid[len(self.points)])
@@ -64,13 +65,7 @@ class PathSolver:
         limit = self.options.max_selected
         if not self.scaled.fits(np.array(point.selected, dtype=int), limit):
             self.at_limit = True
-            self.stop_reason = "the next model " + (
-                "leaves an experiment under two rows per parameter (the default max_selected)"
-                if limit is None
-                else f"exceeds max_selected={limit}"
-                if len(point.selected) > limit
-                else "has as many parameters as an experiment has rows"
-            )
+            self.stop_reason = f"the next model {_too_large(len(point.selected), limit)}"
             return None
         self.points.append(point)
         return point
@@ -90,8 +85,8 @@ class PathSolver:
         return PathPoint(level, tuple(selected.tolist()), norms, coefficients, converged)
 
     def _all_separated(self) -> bool:
-        binary = all(e.response.binary for e in self.scaled.experiments)
-        return binary and bool(np.all(self._working.state.deviance < 1e-6 * self._null.deviance))
+        classes = all(e.likelihood.can_classify for e in self.scaled.experiments)
+        return classes and bool(np.all(self._working.state.deviance < 1e-6 * self._null.deviance))
 
     def _admit(self, cutoff: float) -> bool:
         """Add the strongest predictors above `cutoff`, up to half as many as are selected."""
@@ -129,7 +124,7 @@ class PathSolver:
             if residual > 0.2 * previous and not fresh:
                 working.refresh()
                 fresh = True
-            target = max(0.02 * residual * bool(working.curved), 0.5 * tolerance)
+            target = max(0.02 * residual if working.curved else 0.0, 0.5 * tolerance)
             for _ in range(25):
                 beta = working.beta.copy()
                 model.minimize(beta, working.score.copy(), target)
@@ -151,6 +146,14 @@ class PathSolver:
         return model.descend(working.beta, working.score, tolerance, 0) <= tolerance
 
 
+def _too_large(size: int, limit: int | None) -> str:
+    if limit is None:
+        return "leaves an experiment under two rows per parameter (the default max_selected)"
+    if size > limit:
+        return f"exceeds max_selected={limit}"
+    return "has as many parameters as an experiment has rows"
+
+
 def _strong_rule(previous: float, level: float) -> float:
     """Return the entry value above which a predictor is likely to be needed at `level`."""
     return max(2 * level - previous, 0.9 * level)
@@ -166,10 +169,11 @@ def _grid(scaled: Scaled, options: PathOptions) -> np.ndarray:
 
 
 def trace_path(
-    problem: Problem, options: PathOptions, tick: Callable[[], object] = int
+    problem: Problem, options: PathOptions, tick: Callable[[], object] | None = None
 ) -> PathSolver:
     """Follow the whole path, calling `tick` after each point."""
     solver = PathSolver(scale_problem(problem, options.standardize), options)
     while solver.advance():
-        tick()
+        if tick is not None:
+            tick()
     return solver

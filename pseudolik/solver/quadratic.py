@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pseudolik.solver import kernels, linalg
-from pseudolik.solver.penalties import Penalty
+from pseudolik import linalg
+from pseudolik.penalties import Penalty
+from pseudolik.solver import kernels
 
 _ROUNDS = 30
 _LENGTHS = 2.0 ** np.arange(-12, 6)
 
 
 @dataclass(frozen=True)
-class Layout:
+class GroupIndex:
     """Where each group's coordinates stand in the (experiments, slots) arrays."""
 
     size: np.ndarray  # (experiments,) slots in use
@@ -32,27 +33,38 @@ class Quadratic:
 
     gram: np.ndarray  # (experiments, slots, slots)
     unit: np.ndarray  # (experiments, slots)
-    layout: Layout
+    index: GroupIndex
     threshold: np.ndarray  # (groups,)
     penalty: Penalty
 
     def cost(self, beta: np.ndarray) -> float:
         """Return the penalty at `beta`."""
-        return float(self.penalty.value(np.sqrt(self.layout.total(beta**2)), self.threshold).sum())
+        return float(self.penalty.value(np.sqrt(self.index.total(beta**2)), self.threshold).sum())
 
     def descend(self, beta: np.ndarray, score: np.ndarray, tolerance: float, sweeps: int) -> float:
         """Run at most `sweeps` sweeps in place, and return the optimality residual."""
-        layout, penalty = self.layout, self.penalty
+        index, penalty = self.index, self.penalty
         return kernels.descend(
-            *(self.gram, layout.size, beta, score, self.unit),
-            *(layout.start, layout.owner, layout.slot, self.threshold, penalty.knee, penalty.bend),
-            *(float(tolerance), sweeps, np.empty((2, len(layout.slot)))),
-            np.arange(len(self.threshold)),
+            gram=self.gram,
+            size=index.size,
+            beta=beta,
+            score=score,
+            unit=self.unit,
+            start=index.start,
+            owner=index.owner,
+            slot=index.slot,
+            threshold=self.threshold,
+            knee=penalty.knee,
+            bend=penalty.bend,
+            tolerance=float(tolerance),
+            sweeps=sweeps,
+            work=np.empty((2, len(index.slot))),
+            order=np.arange(len(self.threshold)),
         )
 
     def minimize(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:
         """Descend in place; where collinearity makes that crawl, add Newton steps."""
-        size = self.layout.size
+        size = self.index.size
         # Sweep for about as long as a Newton step takes, in calls short enough for Ctrl-C.
         sweeps = 40 + int(size.max()) // 2
         each = max(3, min(sweeps, int(3e8 / (size @ size + 1))))
@@ -67,13 +79,13 @@ class Quadratic:
 
     def _newton(self, beta: np.ndarray, score: np.ndarray) -> None:
         """Move the non-zero groups to the best point found along their Newton direction."""
-        layout = self.layout
-        norm = np.sqrt(layout.total(beta**2))
+        index = self.index
+        norm = np.sqrt(index.total(beta**2))
         step = self._direction(beta, score, norm)
         change = np.zeros_like(score)
-        for k, size in enumerate(layout.size):
+        for k, size in enumerate(index.size):
             change[k, :size] = self.gram[k, :size, :size] @ step[k, :size]
-        inward, length = layout.total(beta * step), layout.total(step**2)
+        inward, length = index.total(beta * step), index.total(step**2)
         # The penalty has a kink where a group passes through zero.
         kinks = -inward[inward < 0] / length[inward < 0]
         t = np.concatenate([[0.0], _LENGTHS, np.sort(kinks)[:8]])
@@ -91,15 +103,15 @@ class Quadratic:
         With c_j = Omega' / ||beta_j|| and unit vectors u_j, that Hessian is the block-diagonal
         G_k + diag(c) less sum_j (c_j - Omega'') u_j u_j', so Woodbury's identity applies.
         """
-        layout = self.layout
+        index = self.index
         safe = np.where(norm > 0, norm, np.inf)
         ridge = self.penalty.slope(norm, self.threshold) / safe
-        moving = ((norm > 0) | (self.threshold == 0))[layout.group]
+        moving = ((norm > 0) | (self.threshold == 0))[index.group]
         curved = np.flatnonzero(ridge > 0)
         coupling, pull, parts = np.zeros((len(curved),) * 2), np.zeros(len(curved)), []
-        for k in range(len(layout.size)):
-            mine = moving & (layout.owner == k)
-            slots, groups = layout.slot[mine], layout.group[mine]
+        for k in range(len(index.size)):
+            mine = moving & (index.owner == k)
+            slots, groups = index.slot[mine], index.group[mine]
             block = self.gram[k][np.ix_(slots, slots)]
             block[np.diag_indices(len(slots))] += ridge[groups] + 1e-14 * self.unit[k, slots] ** 2
             root = linalg.invert_lower(linalg.damped_cholesky(block))

@@ -1,17 +1,18 @@
 """The null model, and the coordinates in which each predictor's norm is the plain one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from pseudolik.families import Response
+from pseudolik import linalg
+from pseudolik.likelihoods.base import Likelihood
 from pseudolik.messages import InputError, in_experiment, plural
 from pseudolik.problem import ExperimentData, Matrix, Problem
-from pseudolik.solver import linalg
-from pseudolik.solver.columns import Columns
 from pseudolik.solver.refit import Refit, first_guess, refit
+from pseudolik.solver.store import ColumnStore
 
+_Count = int | np.ndarray
 _NO_INFORMATION = 1e-10  # relative to an ordinary column
 
 
@@ -20,9 +21,9 @@ class ScaledExperiment:
     """An experiment ready for the solver."""
 
     data: ExperimentData
-    columns: Columns
-    response: Response  # with `shift` taken off
-    shift: float  # the mean of a Gaussian response, whose origin would cost digits
+    columns: ColumnStore
+    likelihood: Likelihood  # with `shift` taken off eta
+    shift: float
     null: Refit
     null_coef: np.ndarray  # (columns,) on standardised columns
     centred: bool  # the unpenalised columns span the constant
@@ -31,6 +32,10 @@ class ScaledExperiment:
     unit: np.ndarray  # (columns,) root of each coordinate's null information
     rank: np.ndarray  # (predictors,)
     null_score: np.ndarray  # (predictors,) squared norm of the null gradient
+
+    def size(self, selected: np.ndarray) -> int:
+        """Count the parameters of a model."""
+        return len(self.null.coef) + int(self.rank[selected].sum())
 
     def unscale(self, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """Return coefficients on the data's scale."""
@@ -45,7 +50,7 @@ class Scaled:
 
     problem: Problem
     experiments: tuple[ScaledExperiment, ...]
-    sharing: dict[Columns, list[int]]  # the experiments on each matrix
+    sharing: dict[ColumnStore, list[int]]  # the experiments on each matrix
     rank: np.ndarray  # (experiments, predictors)
     multiplier: np.ndarray  # (predictors,) m_j
     entry: np.ndarray  # (predictors,) the lambda below which each would enter the null model
@@ -62,23 +67,28 @@ class Scaled:
 
     def fits(self, selected: np.ndarray, max_selected: int | None) -> bool:
         """Say whether a model is within `max_selected`, or by default has 2 rows a parameter."""
-        size = self.rank[:, selected].sum(axis=1)
         rows = np.array([experiment.data.n_rows for experiment in self.experiments])
-        total = size + [len(experiment.null.coef) for experiment in self.experiments]
-        room = total <= rows - 2
+        total = np.array([experiment.size(selected) for experiment in self.experiments])
+        room = supports(rows, total)
         if max_selected is None:
-            return bool(np.all((size == 0) | (room & (2 * total <= rows))))
+            absent = ~self.rank[:, selected].any(axis=1)
+            return bool(np.all(absent | (room & (2 * total <= rows))))
         return len(selected) <= max_selected and bool(room.all())
+
+
+def supports(rows: _Count, parameters: _Count) -> np.ndarray:
+    """Say whether there are two more rows than parameters, which the small-sample d* needs."""
+    return np.greater_equal(rows, parameters + 2)
 
 
 def scale_problem(problem: Problem, standardize: bool = True) -> Scaled:
     """Fit the null model and learn every scale from these rows alone."""
-    shared: dict[Matrix, Columns] = {}
-    sharing: dict[Columns, list[int]] = {}
+    shared: dict[Matrix, ColumnStore] = {}
+    sharing: dict[ColumnStore, list[int]] = {}
     experiments = []
     for k, data in enumerate(problem.experiments):
         if data.matrix not in shared:
-            shared[data.matrix] = Columns(data.matrix, problem.n_predictors)
+            shared[data.matrix] = ColumnStore(data.matrix, problem.n_predictors)
         sharing.setdefault(shared[data.matrix], []).append(k)
         with in_experiment(data.name):
             experiments.append(_scale(data, shared[data.matrix], problem.n_subjects, standardize))
@@ -87,32 +97,34 @@ def scale_problem(problem: Problem, standardize: bool = True) -> Scaled:
     if standardize:
         multiplier *= np.sqrt(np.maximum(rank.sum(axis=0), 1))
     entry = np.sqrt(np.sum([e.null_score for e in experiments], axis=0)) / multiplier
-    size = min(np.sqrt(e.factor * np.sum(e.response.pearson(e.null.eta) ** 2)) for e in experiments)
+    size = min(
+        np.sqrt(e.factor * np.sum(e.likelihood.pearson(e.null.eta) ** 2)) for e in experiments
+    )
     return Scaled(problem, tuple(experiments), sharing, rank, multiplier, entry, float(size))
 
 
-def _fit_null(x: np.ndarray, response: Response) -> Refit:
-    if len(response.y) < len(x) + 2:
+def _fit_null(x: np.ndarray, likelihood: Likelihood, rows: int) -> Refit:
+    if not supports(rows, len(x)):
         raise InputError(
-            f"{plural(len(response.y), 'complete row')} cannot support "
+            f"{plural(rows, 'complete row')} cannot support "
             f"{plural(len(x), 'unpenalised parameter')}. Add rows or penalise more terms."
         )
-    if np.ptp(response.y) == 0:
+    if likelihood.constant:
         raise InputError("the response is constant in these rows.")
-    return refit(x, response, first_guess(x, response))
+    return refit(x, likelihood, first_guess(x, likelihood))
 
 
-def _scale(data: ExperimentData, columns: Columns, n: int, standardize: bool) -> ScaledExperiment:
-    response, shift = data.response, 0.0
-    if response.family.linear and columns.intercept:
-        shift = float(np.mean(response.y - response.offset))
-        response = replace(response, y=response.y - shift)
+def _scale(
+    data: ExperimentData, columns: ColumnStore, n: int, standardize: bool
+) -> ScaledExperiment:
+    likelihood, shift = data.response.likelihood, 0.0
+    if columns.intercept:
+        likelihood, shift = likelihood.recentred()
     free = columns.gather(columns.unpenalized)
-    null = _fit_null(free, response)
-    pearson = float(np.mean(response.pearson(null.eta) ** 2))
-    if null.deviance <= 0 or pearson <= 1e-24 * np.mean(
-        response.information(null.eta) * null.eta**2
-    ):
+    null = _fit_null(free, likelihood, data.n_rows)
+    pearson = float(np.mean(likelihood.pearson(null.eta) ** 2))
+    curvature = likelihood.curvature(null.eta).diagonal
+    if null.deviance <= 0 or pearson <= 1e-24 * np.mean(curvature * null.eta**2):
         raise InputError(
             "the unpenalised terms and the offset reproduce the response exactly, so nothing is "
             "left to select on. Remove the term that holds the response."
@@ -121,11 +133,11 @@ def _scale(data: ExperimentData, columns: Columns, n: int, standardize: bool) ->
     null_coef[columns.unpenalized[null.keep]] = null.coef
 
     factor = data.weight / (n * (data.scale or pearson))
-    weights = factor * response.information(null.eta)
+    weights = factor * curvature
     total = float(weights.sum())
     first, second, gradient = columns.moments(weights, factor * null.score)
     centred = columns.intercept or _spans_constant(free[null.keep])
-    information = second - centred * first**2 / total
+    information = second - first**2 / total if centred else second
     alive = (information > _NO_INFORMATION * total) & (columns.group < len(columns.width) - 1)
     root = np.sqrt(np.where(alive, information, 1.0))
     gain = np.where(alive, columns.gain, 1.0)
@@ -150,18 +162,18 @@ def _scale(data: ExperimentData, columns: Columns, n: int, standardize: bool) ->
     transform = linalg.BlockDiagonal(diagonal, _assemble(blocks, columns.n_columns))
     null_score = columns.total(transform.after(gradient) ** 2)
     return ScaledExperiment(
-        data,
-        columns,
-        response,
-        shift,
-        null,
-        null_coef,
-        centred,
-        factor,
-        transform,
-        unit,
-        rank,
-        null_score,
+        data=data,
+        columns=columns,
+        likelihood=likelihood,
+        shift=shift,
+        null=null,
+        null_coef=null_coef,
+        centred=centred,
+        factor=factor,
+        transform=transform,
+        unit=unit,
+        rank=rank,
+        null_score=null_score,
     )
 
 
@@ -171,7 +183,7 @@ def _spans_constant(x: np.ndarray) -> bool:
 
 
 def _wide_blocks(
-    columns: Columns, weights: np.ndarray, centred: bool
+    columns: ColumnStore, weights: np.ndarray, centred: bool
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Whiten the predictors with several columns; return stacks of (columns, T)."""
     blocks, total, widths = [], weights.sum(), columns.width[:-1]

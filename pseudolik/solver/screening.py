@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pseudolik.solver.columns import Columns
 from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.store import ColumnStore
 
 _EPS = float(np.finfo(np.float32).eps)
 _DIRECTIONS = 8
@@ -37,10 +37,14 @@ class Screen:
             self._products[shared] = np.zeros((*shape, shared.n_columns), dtype=np.float32)
         self._used = 0
 
-    def entry(self, row_score: list[np.ndarray], cutoff: float, held: np.ndarray) -> np.ndarray:
+    def entry(
+        self, row_score: dict[int, np.ndarray], cutoff: float, held: np.ndarray
+    ) -> np.ndarray:
         """Return bounds that are sharp wherever they exceed `cutoff`, except where `held`."""
         scaled = self.scaled
-        length = np.array([np.sqrt(score @ score) + 1e-300 for score in row_score])
+        length = np.array(
+            [np.sqrt(row_score[k] @ row_score[k]) + 1e-300 for k in range(len(row_score))]
+        )
         left, rounding = np.empty(len(length)), np.empty(len(length))
         known, rest = {}, {}
         for shared, members in scaled.sharing.items():
@@ -65,7 +69,7 @@ class Screen:
             bound[doubtful] = ((self._norms(known, length) + tight) / scaled.multiplier)[doubtful]
         return bound
 
-    def _norms(self, products: dict[Columns, np.ndarray], length: np.ndarray) -> np.ndarray:
+    def _norms(self, products: dict[ColumnStore, np.ndarray], length: np.ndarray) -> np.ndarray:
         """Return each predictor's gradient norm, from products with scores of unit length."""
         squares = np.zeros(self.scaled.problem.n_predictors)
         for shared, members in self.scaled.sharing.items():
@@ -77,9 +81,9 @@ class Screen:
 
     def _learn(
         self,
-        known: dict[Columns, np.ndarray],
-        rest: dict[Columns, np.ndarray],
-        row_score: list[np.ndarray],
+        known: dict[ColumnStore, np.ndarray],
+        rest: dict[ColumnStore, np.ndarray],
+        row_score: dict[int, np.ndarray],
         length: np.ndarray,
     ) -> None:
         """Complete `known` by a full pass, and keep the new direction, or start afresh."""

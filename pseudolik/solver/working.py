@@ -4,21 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pseudolik.solver import linalg
-from pseudolik.solver.columns import Columns
-from pseudolik.solver.penalties import Penalty
-from pseudolik.solver.quadratic import Layout, Quadratic
+from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.penalties import Penalty
+from pseudolik.solver.quadratic import GroupIndex, Quadratic
 from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.store import ColumnStore
 
 _LARGE = 1 << 19
+
+
+def _with_headroom(size: int) -> int:
+    """Return a capacity that lets the set grow a little before it is copied again."""
+    return size + size // 8 + 8
 
 
 @dataclass(frozen=True)
 class State:
     """The likelihood at one value of the coefficients."""
 
-    eta: list[np.ndarray]
-    row_score: list[np.ndarray]  # d (l_I / n) / d eta
+    eta: dict[int, np.ndarray]  # by experiment
+    row_score: dict[int, np.ndarray]  # d (l_I / n) / d eta
     deviance: np.ndarray  # (experiments,)
     loss: float  # -l_I / n, up to a constant
 
@@ -44,19 +49,19 @@ class WorkingSet:
         self.beta, self.score, self.unit = (np.zeros((count, 0)) for _ in range(3))
         self._multiplier = np.append(scaled.multiplier, 0.0)
         self._factor = np.array([e.factor for e in scaled.experiments])
-        self.curved = [k for k, e in enumerate(scaled.experiments) if not e.response.family.linear]
+        self.curved = [k for k, e in enumerate(scaled.experiments) if not e.likelihood.quadratic]
         self.state = self.evaluate(self.beta)
-        self._weights = [self._curvature(k) for k in range(count)]
+        self._curvature = [self._exact_curvature(k) for k in range(count)]
         self._extra: list[np.ndarray | float] = [0.0] * count  # added by `stiffen`, and fading
         self.add(np.array([scaled.problem.n_predictors]))
 
     def quadratic(self, level: float, penalty: Penalty) -> Quadratic:
         threshold = level * self._multiplier[self.groups]
-        return Quadratic(self.gram, self.unit, self.layout, threshold, penalty)
+        return Quadratic(self.gram, self.unit, self.index, threshold, penalty)
 
     def selected(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the non-zero predictors, sorted, and their norms."""
-        groups, norms = self.groups[1:], np.sqrt(self.layout.total(self.beta**2)[1:])
+        groups, norms = self.groups[1:], np.sqrt(self.index.total(self.beta**2)[1:])
         order = np.argsort(groups)
         order = order[norms[order] > 0]
         return groups[order], norms[order]
@@ -68,13 +73,13 @@ class WorkingSet:
         coef = self._transform[k].dot(self.beta[k, : len(columns)]) + experiment.null_coef[columns]
         return columns, experiment.unscale(columns, coef)
 
-    def _rows(self, shared: Columns) -> np.ndarray:
+    def _rows(self, shared: ColumnStore) -> np.ndarray:
         """Return the set's standardised columns of one matrix, gathering any that are new."""
         columns, filled = self.columns[shared], self._filled[shared]
         size = len(columns)
         if size > len(self._x[shared]):
             # Growing in place spares a second copy. No view of `_x` outlives a method.
-            room = min(size + size // 8 + 8, shared.n_columns)
+            room = min(_with_headroom(size), shared.n_columns)
             self._x[shared].resize((room, shared.n_rows), refcheck=False)
         if size > filled:
             shared.gather(columns[filled:], self._x[shared][filled:size])
@@ -88,15 +93,14 @@ class WorkingSet:
                 self._x[shared], self._filled[shared] = np.empty((0, shared.n_rows)), 0
 
     def evaluate(self, beta: np.ndarray) -> State:
-        count = len(beta)
-        eta, row_score, deviance = [beta] * count, [beta] * count, np.empty(count)
+        eta, row_score, deviance = {}, {}, np.empty(len(beta))
         for shared, members in self.scaled.sharing.items():
             size = len(self.columns[shared])
             coef = np.array([self._transform[k].dot(beta[k, :size]) for k in members])
             for k, change in zip(members, coef @ self._rows(shared), strict=True):
                 experiment = self.scaled.experiments[k]
                 eta[k] = experiment.null.eta + change
-                deviance[k], score = experiment.response.evaluate(eta[k])
+                deviance[k], score = experiment.likelihood.evaluate(eta[k])
                 row_score[k] = experiment.factor * score
         return State(eta, row_score, deviance, float(self._factor @ deviance) / 2)
 
@@ -109,19 +113,16 @@ class WorkingSet:
             for k, product in zip(members, products, strict=True):
                 self.score[k, :size] = self._transform[k].after(product)
 
-    def _curvature(self, k: int) -> np.ndarray:
-        experiment, eta = self.scaled.experiments[k], self.state.eta[k]
-        response = experiment.response
-        weights = response.information(eta)
-        if not (response.family.linear or response.family.logistic):
-            weights = np.maximum(response.information(eta, observed=True), 0.05 * weights)
-        return experiment.factor * weights
+    def _exact_curvature(self, k: int) -> Curvature:
+        experiment = self.scaled.experiments[k]
+        return experiment.likelihood.step_curvature(self.state.eta[k]).scaled(experiment.factor)
 
     def refresh(self) -> None:
         """Recompute the Gram matrices whose weights depend on the coefficients."""
         for k in self.curved:
             self._extra[k] = self._extra[k] / 4
-            self._reweight(k, self._curvature(k) + self._extra[k])
+            exact = self._exact_curvature(k)
+            self._reweight(k, exact.with_diagonal(exact.diagonal + self._extra[k]))
 
     def stiffen(self, trial: State) -> None:
         """Raise the curvature of the rows that made the step to `trial` fail.
@@ -130,7 +131,7 @@ class WorkingSet:
         their sake would stall the others.
         """
         for k in self.curved:
-            weights, move = self._weights[k], trial.eta[k] - self.state.eta[k]
+            weights, move = self._curvature[k].diagonal, trial.eta[k] - self.state.eta[k]
             needed = 3 * weights
             if np.isfinite(trial.deviance[k]):
                 squares = move**2 + 1e-200
@@ -138,12 +139,12 @@ class WorkingSet:
                 needed = np.minimum(1.5 * secant, 4 * (weights @ squares) / squares)
             raised = np.maximum(weights, needed)
             self._extra[k] = self._extra[k] + raised - weights
-            self._reweight(k, raised)
+            self._reweight(k, self._curvature[k].with_diagonal(raised))
 
-    def _reweight(self, k: int, weights: np.ndarray) -> None:
+    def _reweight(self, k: int, curvature: Curvature) -> None:
         x, transform = self._rows(self.scaled.experiments[k].columns), self._transform[k]
-        self._weights[k] = weights
-        gram = linalg.weighted_gram(x, weights)
+        self._curvature[k] = curvature
+        gram = curvature.gram(x)
         self.gram[k, : len(x), : len(x)] = transform.after(transform.after(gram).T)
 
     def add(self, groups: np.ndarray) -> None:
@@ -159,33 +160,35 @@ class WorkingSet:
             x = self._rows(shared)
             plain = None
             for k in members:
-                experiment, weights = self.scaled.experiments[k], self._weights[k]
-                if weights.min() == weights.max():
-                    plain = x[old:] @ x.T if plain is None else plain
-                    cross = weights[0] * plain
+                experiment, curvature = self.scaled.experiments[k], self._curvature[k]
+                if curvature.constant is None:
+                    cross = curvature.cross(x[old:], x)
                 else:
-                    cross = np.zeros((size - old, size))
-                    for rows in linalg.row_chunks(x):
-                        cross += (x[old:, rows] * weights[rows]) @ x[:, rows].T
+                    plain = x[old:] @ x.T if plain is None else plain
+                    cross = curvature.constant * plain
                 own = experiment.transform.take(new)
                 self._transform[k] = experiment.transform.take(columns)
                 block = own.after(self._transform[k].after(cross).T)
                 self.gram[k, :size, old:size], self.gram[k, old:size, :size] = block, block.T
                 self.score[k, old:size] = own.after(x[old:] @ self.state.row_score[k])
                 self.unit[k, old:size] = experiment.unit[new]
-        self.layout = self._lay_out()
+        self.index = self._index_groups()
 
     def _reserve(self, size: int) -> None:
-        slots = self.beta.shape[1]
-        if size > slots:
-            room = (0, size - slots + size // 8 + 8)
-            old, self.gram = self.gram, np.zeros((len(self.gram), *[slots + room[1]] * 2))
-            self.gram[:, :slots, :slots] = old
-            self.beta, self.score, self.unit = (
-                np.pad(array, ((0, 0), room)) for array in (self.beta, self.score, self.unit)
-            )
+        """Give every experiment at least `size` slots, keeping what the old ones hold."""
+        old = self.beta.shape[1]
+        if size <= old:
+            return
+        new = _with_headroom(size)
+        gram = np.zeros((len(self.gram), new, new))
+        gram[:, :old, :old] = self.gram
+        self.gram = gram
+        padding = (0, 0), (0, new - old)
+        self.beta = np.pad(self.beta, padding)
+        self.score = np.pad(self.score, padding)
+        self.unit = np.pad(self.unit, padding)
 
-    def _lay_out(self) -> Layout:
+    def _index_groups(self) -> GroupIndex:
         width = np.array([e.columns.width[self.groups] for e in self.scaled.experiments])
         size = width.sum(axis=1)
         owner = np.repeat(np.arange(len(size)), size)
@@ -193,4 +196,4 @@ class WorkingSet:
         group = np.repeat(np.tile(np.arange(len(self.groups)), len(size)), width.ravel())
         order = np.argsort(group, kind="stable")
         start = np.concatenate([[0], np.cumsum(width.sum(axis=0))])
-        return Layout(size, start, owner[order], slot[order], group[order])
+        return GroupIndex(size, start, owner[order], slot[order], group[order])

@@ -1,0 +1,1 @@
+"""Users' tables: dtypes, levels, missing values and subjects."""

@@ -1,0 +1,171 @@
+"""One column, from any dtype to numbers, levels or dates."""
+
+import numbers
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from pseudolik.messages import InputError, show
+
+MISSING_MARKS = frozenset(
+    ["?", ".", "..", "-", "--", "\u2013", "\u2014", "*", "na", "n/a", "n.a.", "#n/a", "nan", "null"]
+)
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[iI]nf)", re.ASCII)
+_DRESSED_NUMBER = re.compile(
+    r"[-+\u2212(<>]?\s*[$\u20ac\u00a3]?\s*-?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[-%$\u20ac)]?"
+)
+_DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])(\d\d?|[A-Za-z]{3})\3\d{2,4})([ T].*)?")
+_DATE_KINDS = ("datetime", "datetime64", "date", "time", "timedelta", "timedelta64", "period")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of one kind: "number", "bool", "text", "category" or "date".
+
+    Numbers are float64 with NaN; dates stay a Series; the rest are a `pandas.Categorical`.
+    """
+
+    kind: str
+    values: Any
+
+    @property
+    def missing(self) -> np.ndarray:
+        return np.asarray(pd.isna(self.values))
+
+    @property
+    def n_distinct(self) -> int:
+        return len(pd.unique(self.values[~self.missing]))
+
+    def take(self, rows: np.ndarray) -> "Column":
+        return Column(self.kind, self.values.take(rows))
+
+    def series(self) -> pd.Series:
+        """Return the column as an expression in a formula sees it."""
+        series = pd.Series(self.values).reset_index(drop=True)
+        if self.kind == "bool" and not self.missing.any():
+            return series.astype(bool)
+        return series.astype(object) if self.kind in ("bool", "text") else series
+
+
+def clean(values: Any, name: str) -> Column:
+    """Bring a Series or flat array to one of the five kinds."""
+    series = pd.Series(values).reset_index(drop=True)
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return Column("category", series.array)
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        return Column("date", series)
+    if dtype.kind in "fiu":
+        return Column("number", series.to_numpy(dtype=float, na_value=np.nan))
+    objects = series.to_numpy(dtype=object, copy=True)
+    present = ~pd.isna(objects)
+    objects[~present] = None
+    kind = types.infer_dtype(objects[present])
+    if kind == "boolean":
+        codes = np.where(present, objects.astype(bool), -1)
+        return Column("bool", pd.Categorical.from_codes(codes, [False, True]))
+    if kind in _DATE_KINDS:
+        return Column("date", series)
+    if kind != "string":
+        if all(isinstance(value, numbers.Real | Decimal) for value in objects[present]):
+            return Column("number", np.where(present, objects, np.nan).astype(float))
+        objects[present] = [_as_text(value, name) for value in objects[present]]
+    text = pd.Categorical(objects)
+    return Column("text", text.remove_categories([v for v in text.categories if not v.strip()]))
+
+
+def _as_text(value: Any, name: str) -> str:
+    if isinstance(value, complex | list | dict | set | np.ndarray):
+        raise InputError(
+            f"column {show(name)} holds {show(value)}, which is neither a real number nor a "
+            "label. Convert the column, or leave it out."
+        )
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(native(value))
+
+
+def native(value: Any) -> str | int | float | bool:
+    """Return a level as a plain value; 2.0 is 2, since one NaN turns integers into floats."""
+    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if isinstance(value, str | int | float | bool) else str(value)
+
+
+def text_as_numbers(column: Column, name: str) -> Column | None:
+    """Parse text that is plainly numbers, refuse numbers in disguise, and pass over words."""
+    if column.kind != "text":
+        return None
+    text = column.values.remove_unused_categories()
+    levels = [level.strip() for level in text.categories]
+    other = [level for level in levels if not _NUMBER.fullmatch(level)]
+    if not other:
+        return Column("number", np.append(np.array(levels, dtype=float), np.nan)[text.codes])
+    marks = [level for level in other if level.casefold() in MISSING_MARKS]
+    dressed = [v for v in other if _DRESSED_NUMBER.fullmatch(v) and not _DATE.fullmatch(v)]
+    numeric = len(levels) - len(other) + len(dressed)
+    words = len(levels) - numeric - len(marks)
+    if numeric == 0 or words > numeric / 4:
+        return None
+    if dressed:
+        value = max(dressed[:200], key=len)
+        fix = (
+            "Read the file with decimal=',' or thousands=',' (or whichever marks it uses), and "
+            "remove any units or signs"
+        )
+    else:
+        value = (marks or other)[0]
+        fix = f"If that means missing, read the file with na_values=[{value!r}], or replace it"
+    raise InputError(
+        f"column {show(name)} holds numbers as text, with values such as {show(value)}. {fix}. "
+        f"If these are labels, write C({quoted(name)})."
+    )
+
+
+def as_numbers(column: Column, name: str) -> np.ndarray:
+    """Return a column that has to be numeric."""
+    if column.kind == "category":
+        column = clean(np.asarray(column.values, dtype=object), name)
+    if column.kind == "bool":
+        return np.where(column.missing, np.nan, column.values.codes)
+    column = text_as_numbers(column, name) or column
+    if column.kind != "number":
+        values = np.asarray(column.values, dtype=object)[~column.missing]
+        value = next((v for v in values if not _NUMBER.fullmatch(str(v).strip())), None)
+        raise InputError(
+            f"{show(name)} must be numeric, but it holds {show(value)}. Convert it to numbers."
+        )
+    return column.values
+
+
+def is_date_text(levels: list[Any]) -> bool:
+    return all(isinstance(level, str) and _DATE.fullmatch(level.strip()) for level in levels)
+
+
+def quoted(name: str) -> str:
+    """Return a column's name as a formula would write it."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def check_finite(values: np.ndarray, name: str, labels: Any) -> None:
+    """Refuse infinities, and magnitudes whose squares would overflow or vanish."""
+    size = np.abs(np.nan_to_num(values, nan=0.0, posinf=np.inf, neginf=np.inf))
+    largest = size.max(initial=0.0)
+    if largest > 1e100 or 0 < largest < 1e-100:
+        where = np.unravel_index(np.argmax(size), size.shape)
+        fix = "Replace it by NaN or a finite number" if np.isinf(largest) else "Change its units"
+        raise InputError(
+            f"{show(name)} is {values[where]:g} in row {show(labels[where[-1]])}. {fix}."
+        )
+
+
+def refuse(bad: np.ndarray, values: np.ndarray, name: str, rows: pd.Index, advice: str) -> None:
+    """Raise for the first of the `bad` values, if any."""
+    if bad.any():
+        raise InputError(f"{name} is {values[bad][0]:g} in row {show(rows[bad][0])}, but {advice}.")

@@ -1,0 +1,109 @@
+"""The levels of a factor, and the ways in which text can be mistaken for one."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.data.dtypes import (
+    MISSING_MARKS,
+    Column,
+    clean,
+    is_date_text,
+    native,
+    quoted,
+    text_as_numbers,
+)
+from pseudolik.messages import InputError, fold, listing, show
+from pseudolik.notes import Notes
+
+MOST_LEVELS = 50  # of a text column that is not wrapped in C(...)
+_MOST_CODES = 20  # whole numbers held as text count as labels up to this many
+
+
+def categorical(column: Column) -> pd.Categorical:
+    """Return any column as a Categorical of its levels in use, as plain values."""
+    values = pd.Categorical(column.values).remove_unused_categories()
+    return values.rename_categories(pd.Index([native(v) for v in values.categories], dtype=object))
+
+
+def level_codes(values: Any, name: str, strict: bool) -> tuple[np.ndarray, list[Any]]:
+    """Return codes, -1 where missing, and the levels in use."""
+    levels = categorical(clean(values, name))
+    if strict:
+        check_spelling(list(levels.categories), name, None)
+    return np.asarray(levels.codes), list(levels.categories)
+
+
+def near_twins(names: Iterable[Any]) -> tuple[str, str] | None:
+    """Find two names that differ only by case or spaces."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if isinstance(name, str) and seen.setdefault(fold(name), name) != name:
+            return seen[fold(name)], name
+    return None
+
+
+def check_spelling(levels: Sequence[Any], name: str, notes: Notes | None) -> None:
+    """Refuse levels such as yes and Yes; with `notes`, only warn."""
+    twins = near_twins(levels)
+    if twins:
+        message = (
+            f"{show(name)} has the levels {show(twins[0])} and {show(twins[1])}, which differ "
+            "only by case or spaces. Merge them with .str.strip().str.lower(), or if they are "
+            "distinct, rename one."
+        )
+        if notes is None:
+            raise InputError(message)
+        notes.warn(message)
+
+
+def as_predictor(column: Column, name: str, notes: Notes) -> Column:
+    """Decide whether a column that stands bare in a formula is numbers or a factor."""
+    numbers = text_as_numbers(column, name)
+    if numbers is None:
+        return column
+    levels = [level.strip() for level in column.values.remove_unused_categories().categories]
+    whole = all(level.lstrip("+-").isdigit() for level in levels)
+    if whole and any(len(level) > 1 and level[0] == "0" for level in levels):
+        return column
+    if whole and len(levels) <= _MOST_CODES:
+        if len(levels) > 2:
+            notes.warn(
+                f"column {show(name)} holds whole numbers as text ({listing(levels, 3)}) and is "
+                f"taken as a factor. Write C({quoted(name)}) to confirm, or use pd.to_numeric."
+            )
+        return column
+    if levels:
+        notes.warn(
+            f"column {show(name)} holds numbers as text and is taken as numeric. Use "
+            f"pd.to_numeric to confirm, or write C({quoted(name)}) for a factor.",
+            detail=f"One value is {show(levels[0])}.",
+        )
+    return numbers
+
+
+def check_factor(column: Column, name: str, declared: bool, notes: Notes) -> None:
+    """Refuse dates and identifiers, unless the user has `declared` them a factor."""
+    levels = list(categorical(column).categories)
+    leave_out = f"leave it out with '- {quoted(name)}'"
+    if not declared and (column.kind == "date" or is_date_text(levels)):
+        raise InputError(
+            f"column {show(name)} holds dates or times, such as {show(levels[0])}. Turn them "
+            f"into numbers, write C({quoted(name)}) for a factor, or {leave_out}."
+        )
+    rows = int(np.sum(~column.missing))
+    if not declared and (len(levels) > MOST_LEVELS or len(levels) > max(rows / 2, 5)):
+        raise InputError(
+            f"column {show(name)} has {len(levels):,} different values in {rows:,} rows, such as "
+            f"{show(levels[0])}, and looks like an identifier. Pass it as subject=, {leave_out}, "
+            f"or write C({quoted(name)}) if you want that many dummies."
+        )
+    check_spelling(levels, name, notes if declared or column.kind == "category" else None)
+    marks = [v for v in levels if isinstance(v, str) and v.strip().casefold() in MISSING_MARKS]
+    if marks and not declared and not {"+", "++"} & set(levels):
+        notes.warn(
+            f"column {show(name)} has the level {show(marks[0])}. If that means missing, replace "
+            f"it by NaN; write C({quoted(name)}) to keep it as a level."
+        )

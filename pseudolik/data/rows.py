@@ -1,0 +1,51 @@
+"""Which rows an experiment keeps, and what cost it the others."""
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.messages import InputError, plural, show
+from pseudolik.notes import Notes
+
+
+class Rows:
+    """The positions still in use, with a count of the gaps in each column."""
+
+    def __init__(self, positions: np.ndarray, index: pd.Index, missing: str) -> None:
+        self.positions, self.index, self.missing = positions, index, missing
+        self.blame: dict[str, int] = {}
+
+    def labels(self) -> pd.Index:
+        return self.index[self.positions]
+
+    def drop(self, gaps: dict[str, np.ndarray]) -> None:
+        """Drop the rows marked by any of the masks, which are keyed by the column to blame."""
+        lost = np.zeros(len(self.positions), dtype=bool)
+        for name, mask in gaps.items():
+            if not mask.any():
+                continue
+            if self.missing == "raise":
+                raise InputError(
+                    f"{show(name)} is missing in {plural(int(mask.sum()), 'row')}, first at "
+                    f"{show(self.labels()[mask][0])}. Fill or drop them, or pass missing='drop'."
+                )
+            self.blame[name] = self.blame.get(name, 0) + int(mask.sum())
+            lost |= mask
+        self.positions = self.positions[~lost]
+        if not len(self.positions):
+            raise InputError(
+                f"no row is complete. Missing values: {self.culprits()}. Fill those columns or "
+                "leave them out of the formula."
+            )
+
+    def drop_undefined(self, label: str, mask: np.ndarray, notes: Notes) -> None:
+        notes.warn(
+            f"{show(label)} is not a number in {plural(int(mask.sum()), 'row')} with no missing "
+            "input. They were dropped: check its domain.",
+            detail=f"The first is row {show(self.labels()[mask][0])}.",
+        )
+        self.drop({label: mask})
+
+    def culprits(self) -> str:
+        worst = sorted(self.blame, key=self.blame.__getitem__, reverse=True)
+        text = ", ".join(f"{show(name)} ({self.blame[name]:,})" for name in worst[:6])
+        return text + (f" and {len(worst) - 6:,} more columns" if len(worst) > 6 else "")

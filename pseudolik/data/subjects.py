@@ -1,0 +1,118 @@
+"""Which rows, within and across experiments, belong to one subject."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.data.dtypes import native
+from pseudolik.data.frames import Frame
+from pseudolik.messages import InputError, fold, in_experiment, plural, show
+
+
+@dataclass(frozen=True)
+class Member:
+    """An experiment's rows within its frame."""
+
+    name: str
+    frame: Frame
+    positions: np.ndarray
+
+
+@dataclass(frozen=True)
+class Subjects:
+    codes: list[np.ndarray]  # by experiment, numbered from 0
+    count: int
+    shared: int  # in more than one experiment
+    repeated: int  # with several rows in one experiment
+    matched_by: str
+
+
+def align_rows(members: list[Member]) -> tuple[pd.Index, list[np.ndarray]] | None:
+    """Return common row labels and each experiment's positions in them, if rows can be paired."""
+    first = members[0].frame.index
+    if all(member.frame.index.equals(first) for member in members):
+        return first, [member.positions for member in members]
+    if not all(member.frame.index.is_unique for member in members):
+        return None
+    labels = [member.frame.index[member.positions] for member in members]
+    if len({index.nlevels for index in labels}) > 1:
+        labels = [index.to_flat_index() for index in labels]
+    union = labels[0].append(labels[1:]).unique()
+    return union, [union.get_indexer(index) for index in labels]
+
+
+def match_subjects(members: list[Member], subject: Any) -> Subjects:
+    if subject is False:
+        ends = np.cumsum([len(member.positions) for member in members])
+        return _count(np.split(np.arange(ends[-1]), ends[:-1]), "none")
+    if subject is not None:
+        return _count(_by_id(members, subject), f"column {subject}")
+    aligned = align_rows(members)
+    if aligned is None:
+        member = next(member for member in members if not member.frame.index.is_unique)
+        label = member.frame.index[member.frame.index.duplicated()][0]
+        raise InputError(
+            f"Experiment {member.name!r}: the index repeats the label {show(label)} and differs "
+            "from another experiment's, so rows cannot be paired. Pass subject='<id column>', or "
+            "subject=False if the experiments are independent."
+        )
+    if not all(member.frame.index is members[0].frame.index for member in members):
+        _check_forms(members, [m.frame.index[m.positions] for m in members], "the index")
+    return _count(aligned[1], "index")
+
+
+def _by_id(members: list[Member], subject: Any) -> list[np.ndarray]:
+    ids = []
+    for member in members:
+        with in_experiment(member.name):
+            values = member.frame.labels(subject, "subject").iloc[member.positions]
+            values = values.to_numpy(dtype=object)
+            missing = pd.isna(values) | [isinstance(v, str) and not v.strip() for v in values]
+            if missing.any():
+                raise InputError(
+                    f"the subject column {show(subject)} is missing in "
+                    f"{plural(int(missing.sum()), 'row')}, first at "
+                    f"{show(member.frame.index[member.positions[missing][0]])}. Give each an id."
+                )
+        ids.append(values)
+    _check_forms(members, ids, f"the subject column {show(subject)}")
+    codes = pd.factorize(np.concatenate(ids))[0]
+    return np.split(codes, np.cumsum([len(values) for values in ids])[:-1])
+
+
+def _check_forms(members: list[Member], ids: list[Any], where: str) -> None:
+    """Refuse ids that are surely meant to match and do not, such as 7 and "7"."""
+    distinct = [pd.Index(values, tupleize_cols=False).unique() for values in ids]
+    if not any(index.inferred_type.startswith(("string", "mixed", "categ")) for index in distinct):
+        return
+    seen: dict[str, list[tuple[Any, str]]] = {}
+    for member, values in zip(members, distinct, strict=True):
+        own = set(values)
+        for value in values:
+            key = fold(str(native(value))).removesuffix(".0").lstrip("0")
+            for other, owner in seen.setdefault(key, []):
+                # Generated codes may differ by case alone, and then both occur in one frame.
+                coded = other in own and str(other).lower() == str(value).lower()
+                if other != value and not (coded and str(other) != str(value)):
+                    raise InputError(
+                        f"Experiment {member.name!r}: {where} has {show(value)} where experiment "
+                        f"{owner!r} has {show(other)}, and these do not match. Give the ids one "
+                        "type and spelling, or pass subject=False if they are unrelated."
+                    )
+            if all(other != value for other, _ in seen[key]):
+                seen[key].append((value, member.name))
+
+
+def _count(codes: list[np.ndarray], matched_by: str) -> Subjects:
+    distinct, dense = np.unique(np.concatenate(codes), return_inverse=True)
+    codes = np.split(dense, np.cumsum([len(own) for own in codes])[:-1])
+    experiments, repeated = np.zeros(len(distinct), dtype=int), np.zeros(len(distinct), dtype=bool)
+    for own in codes:
+        subjects, rows = np.unique(own, return_counts=True)
+        experiments[subjects] += 1
+        repeated[subjects[rows > 1]] = True
+    return Subjects(
+        codes, len(distinct), int(np.sum(experiments > 1)), int(repeated.sum()), matched_by
+    )

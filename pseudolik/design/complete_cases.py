@@ -1,0 +1,151 @@
+"""One experiment's arrays, on the rows where nothing that it needs is missing."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
+from pseudolik.data.rows import Rows
+from pseudolik.design.matrix import MatrixBuilder, RightSide
+from pseudolik.design.recipe import Offsets
+from pseudolik.design.specification import Specification
+from pseudolik.formula.evaluator import Evaluator
+from pseudolik.formula.expressions import Expression, capture
+from pseudolik.formula.factors import Factor
+from pseudolik.formula.terms import Term
+from pseudolik.likelihoods.base import Observed, Response
+from pseudolik.messages import InputError, show
+from pseudolik.notes import Notes
+
+
+@dataclass(frozen=True)
+class CompleteCases:
+    right: RightSide
+    response: Response
+    event: str | None
+    offsets: Offsets
+    responses: tuple[Expression, ...]
+    n_dropped: int
+    notes: Notes
+
+
+def read_complete_cases(
+    spec: Specification,
+    evaluator: Evaluator,
+    terms: list[Term],
+    intercept: bool,
+    missing: str,
+    built: dict[Any, RightSide],
+) -> CompleteCases:
+    """Read an experiment, taking its matrix from `built` if another has the same one."""
+    frame, notes = spec.frame, Notes()
+    mine = getattr(spec.experiment, "rows", None)
+    every = np.arange(len(frame)) if mine is None else np.flatnonzero(mine)
+    rows = Rows(every, frame.index, missing)
+    _drop_without_response(spec, evaluator, rows, notes)
+
+    key = frame, tuple(terms), intercept, rows.positions.tobytes()
+    if key not in built:
+        builder = MatrixBuilder(
+            evaluator, terms, intercept, Rows(rows.positions, frame.index, missing)
+        )
+        built[key] = builder.build(set(frame.names) - spec.named)
+    right = built[key]
+    notes.items |= right.notes.items
+    blame, rows = rows.blame, copy.copy(right.rows)
+    rows.blame = blame | rows.blame
+    _warn_of_losses(spec, every, rows, notes)
+
+    learnt, columns = zip(*(_learn(evaluator, f, rows) for f in spec.responses), strict=True)
+    try:
+        observed = _observed(spec, list(columns), rows)
+    except InputError as error:
+        if 5 * len(rows.positions) >= 4 * len(every):
+            raise
+        raise InputError(
+            f"{error} Only {len(rows.positions):,} of {len(every):,} rows are complete; values are "
+            f"missing in {rows.culprits()}."
+        ) from None
+    prior, offset, offsets = _weights_and_offset(spec, evaluator, rows)
+    prior = prior if observed.trials is None else prior * observed.trials
+    response = Response(spec.family, observed.y, prior, offset, observed.trials)
+    return CompleteCases(
+        right, response, observed.event, offsets, learnt, len(every) - len(prior), notes
+    )
+
+
+def _observed(spec: Specification, columns: list[Column], rows: Rows) -> Observed:
+    names = [factor.label for factor in spec.responses]
+    observed = spec.family.read(columns, names, rows.labels())
+    if np.all(observed.y == observed.y[0]):
+        value = observed.y[0] if len(columns) > 1 else np.asarray(columns[0].values)[0]
+        raise InputError(
+            f"the response {show(names[0])} is constant: {show(value)} in every complete row. "
+            "There is nothing to fit, so leave this experiment out."
+        )
+    return observed
+
+
+def _learn(evaluator: Evaluator, factor: Factor, rows: Rows) -> tuple[Expression, Column]:
+    result = evaluator.learn(factor, rows.positions)
+    if isinstance(result, np.ndarray) or np.ndim(result[1].column.values) > 1:
+        raise InputError(f"{show(factor.label)} must give one value for each complete row.")
+    return result[0], result[1].column
+
+
+def _drop_without_response(
+    spec: Specification, evaluator: Evaluator, rows: Rows, notes: Notes
+) -> None:
+    factors, gaps = spec.responses + spec.offsets, {}
+    for factor in factors:
+        if factor.code:
+            capture(factor, evaluator.frame, evaluator.scope)
+        gaps[factor.label] = ~evaluator.complete(factor, rows.positions)
+    for option, (values, name) in spec.vectors.items():
+        gaps[name or option] = np.isnan(values[rows.positions])
+    rows.drop(gaps)
+    for factor in factors:
+        while isinstance(result := evaluator.learn(factor, rows.positions), np.ndarray):
+            rows.drop_undefined(factor.label, result, notes)
+    if len(spec.responses) > 1:
+        columns = [_learn(evaluator, factor, rows)[1] for factor in spec.responses]
+        rows.drop(spec.family.empty_rows(columns, [factor.label for factor in spec.responses]))
+
+
+def _warn_of_losses(spec: Specification, every: np.ndarray, rows: Rows, notes: Notes) -> None:
+    kept = len(rows.positions)
+    if 5 * (len(every) - kept) <= len(every):
+        return
+    lost = spec.frame.data.iloc[np.setdiff1d(every, rows.positions)]
+    n_lost = int(lost.notna().to_numpy().any(axis=1).sum())  # wholly empty rows are no loss
+    if 5 * n_lost > n_lost + kept:
+        notes.warn(
+            f"{n_lost:,} of {n_lost + kept:,} rows were dropped for missing values in "
+            f"{rows.culprits()}. Fill those columns or leave them out to keep the rows."
+        )
+
+
+def _weights_and_offset(
+    spec: Specification, evaluator: Evaluator, rows: Rows
+) -> tuple[np.ndarray, np.ndarray, Offsets]:
+    labels, size = rows.labels(), len(rows.positions)
+    given = {"offset": np.zeros(size), "exposure": np.ones(size), "var_weights": np.ones(size)}
+    origin: dict[str, str | bool] = {}
+    for option, (values, name) in spec.vectors.items():
+        values = given[option] = values[rows.positions]
+        origin[option] = name or True
+        check_finite(values, name or option, labels)
+        if option != "offset":
+            what = f"{option} (column {show(name)})" if name else option
+            refuse(values <= 0, values, what, labels, "it must be positive. Drop such rows")
+    offset, terms = given["offset"] + np.log(given["exposure"]), []
+    for factor in spec.offsets:
+        expression, column = _learn(evaluator, factor, rows)
+        values = as_numbers(column, factor.label)
+        check_finite(values, f"offset({factor.label})", labels)
+        offset += values
+        terms.append(expression)
+    offsets = Offsets(tuple(terms), origin.get("offset", False), origin.get("exposure", False))
+    return given["var_weights"], offset, offsets

@@ -1,0 +1,103 @@
+"""An experiment's formula and options, read against its frame."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.data.frames import Frame
+from pseudolik.data.vectors import read_vector
+from pseudolik.design.experiment import Experiment, Stratum
+from pseudolik.formula.factors import Factor, column_factor, read_factor, unwrap
+from pseudolik.formula.syntax import Node
+from pseudolik.formula.terms import Expander, Term
+from pseudolik.likelihoods.base import Family
+from pseudolik.likelihoods.registry import resolve as resolve_family
+from pseudolik.messages import InputError, show
+
+VECTORS = ("offset", "exposure", "var_weights")
+
+
+@dataclass(frozen=True)
+class Specification:
+    """One experiment's response, options and right-hand side, before the dot is known."""
+
+    experiment: Experiment
+    frame: Frame
+    family: Family
+    responses: list[Factor]
+    right: Node
+    offsets: list[Factor]
+    vectors: dict[str, tuple[np.ndarray, str | None]]
+    named: set[str]  # the columns that the right-hand side writes out
+
+    @property
+    def reserved(self) -> set[str]:
+        """The columns that no experiment's dot may take in."""
+        names = {name for factor in self.responses + self.offsets for name in factor.columns}
+        for option, (_, name) in self.vectors.items():
+            given = getattr(self.experiment, option)
+            # np.log(frame["years"]) keeps the name of the column it came from.
+            if isinstance(given, pd.Series) and given.name is not None:
+                name = str(given.name)
+            if name is not None:
+                names.add(name)
+        if isinstance(self.experiment, Stratum):
+            names.add(self.experiment.by)
+        return names
+
+    def terms(self, dot: list[Term]) -> tuple[list[Term], bool]:
+        """Return the terms but the offsets, and whether there is an intercept."""
+        expanded = _expander(self.frame, dot)(self.right)
+        terms = [term for term in expanded.items.values() if not _offsets_in(term)]
+        responses = {factor.columns[0] for factor in self.responses if not factor.code}
+        for name in responses & self.named:
+            if frozenset([column_factor(name)]) in expanded.items:
+                raise InputError(f"the response {show(name)} is also a predictor. Remove it there.")
+        return terms, expanded.intercept is not False
+
+
+def _expander(frame: Frame, dot: list[Term] | None, seen: set[str] | None = None) -> Expander:
+    def resolve(text: str) -> Factor:
+        factor = read_factor(text, frame)
+        for name in factor.columns:
+            frame.require(name)
+        if seen is not None:
+            seen.update(factor.columns)
+        return factor
+
+    return Expander(resolve, dot, len(frame))
+
+
+def _offsets_in(term: Term) -> list[Factor]:
+    found = [inner for factor in term if factor.code for inner in unwrap(factor, "offset") or ()]
+    if found and len(found) + len(term) > 2:
+        raise InputError("offset(...) takes one expression and stands alone, joined by +.")
+    return found
+
+
+def read_responses(left: Node, frame: Frame) -> list[Factor]:
+    expanded = _expander(frame, None)(left)
+    terms = list(expanded.items.values())
+    if expanded.intercept is not None or not terms or any(len(term) > 1 for term in terms):
+        raise InputError("the response must be a column or an expression, such as I(a / b) or `0`.")
+    return [inner for (factor,) in terms for inner in unwrap(factor, "cbind") or [factor]]
+
+
+def specify(
+    experiment: Experiment, frame: Frame, responses: list[Factor], right: Node
+) -> Specification:
+    family = resolve_family(experiment.family)
+    if len(responses) > family.most_responses:
+        raise InputError(
+            f"the formula has {len(responses)} responses. Give each its own formula; only the "
+            "binomial family takes two, as 'successes + failures'."
+        )
+    if experiment.exposure is not None and not family.takes_exposure:
+        raise InputError(f"exposure needs the log link, not {family.link_name}. Use an offset.")
+    named: set[str] = set()
+    written = _expander(frame, [], named)(right).items.values()
+    offsets = [factor for term in written for factor in _offsets_in(term)]
+    given = {option: getattr(experiment, option) for option in VECTORS}
+    vectors = {k: read_vector(frame, value, k) for k, value in given.items() if value is not None}
+    return Specification(experiment, frame, family, responses, right, offsets, vectors, named)

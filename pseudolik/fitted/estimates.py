@@ -1,0 +1,63 @@
+"""The estimates and their matrices, as labelled frames."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pseudolik.fitted.record import FitRecord
+from pseudolik.inference.godambe import sandwiched
+from pseudolik.inference.statistics import critical_value, precision
+
+
+def tidy_frame(
+    record: FitRecord, bse: np.ndarray, alpha: float, exponentiate: bool
+) -> pd.DataFrame:
+    rows = [
+        (one.name, predictor or "Intercept", label, one.family.ratio_name, predictor is None)
+        for one in record.experiments
+        for predictor, label in zip(one.predictors, one.labels, strict=True)
+    ]
+    keys = ["experiment", "predictor", "column"]
+    frame = pd.DataFrame([row[:3] for row in rows], record.names, keys)
+    coef, reach = record.params, critical_value(alpha) * bse
+    with np.errstate(all="ignore"):
+        z = coef / bse
+        frame = frame.assign(coef=coef, std_err=bse, z=z, pvalue=2 * special.ndtr(-np.abs(z)))
+        frame = frame.assign(ci_lower=coef - reach, ci_upper=coef + reach)
+        if exponentiate:
+            kinds = [kind and ("baseline" if intercept else kind) for *_, kind, intercept in rows]
+            mask = np.array([1.0 if kind else np.nan for kind in kinds])
+            ratios = {"ratio": coef, "ratio_lower": coef - reach, "ratio_upper": coef + reach}
+            frame = frame.assign(
+                **{k: mask * np.exp(v) for k, v in ratios.items()}, ratio_type=kinds
+            )
+    return frame
+
+
+def coef_frame(record: FitRecord) -> pd.DataFrame:
+    """Return columns by experiments: 0 where unselected, NaN where not measured."""
+    labels = pd.Index(dict.fromkeys(label for one in record.experiments for label in one.measured))
+    values = np.full((len(labels), len(record.experiments)), np.nan)
+    for k, one in enumerate(record.experiments):
+        values[labels.get_indexer(one.measured), k] = 0.0
+        values[labels.get_indexer(one.labels), k] = one.params
+    return pd.DataFrame(values, labels, list(record.where))
+
+
+def _dual(record: FitRecord, matrix: np.ndarray) -> pd.DataFrame:
+    """Label a matrix that transforms as the inverse of a covariance does."""
+    matrix = sandwiched(matrix, [one.from_data_scale().T for one in record.experiments])
+    return pd.DataFrame(matrix, record.names, record.names)
+
+
+def sensitivity(record: FitRecord) -> pd.DataFrame:
+    return _dual(record, record.information)
+
+
+def variability(record: FitRecord) -> pd.DataFrame:
+    blocks = [one.information for one in record.experiments]
+    return _dual(record, sandwiched(record.cov.copy(), blocks))
+
+
+def godambe(record: FitRecord) -> pd.DataFrame:
+    return _dual(record, precision(record.cov)[0])

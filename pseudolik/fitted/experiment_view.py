@@ -1,0 +1,48 @@
+"""One experiment of a fit, as statsmodels' own results."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.data.frames import Frame, is_frame
+from pseudolik.fitted.record import ExperimentRecord, FitRecord
+from pseudolik.likelihoods.base import Estimates
+from pseudolik.messages import in_experiment
+
+
+def as_statsmodels(record: FitRecord, one: ExperimentRecord) -> Any:
+    training, offsets = one.rows, one.recipe.offsets
+    assert record.row_labels is not None
+    scale, place = one.to_data_scale(), record.where[one.name]
+    inverse = np.linalg.inv(one.information * one.scale / one.weight)
+    option = "exposure" if offsets.exposure else None
+    estimates = Estimates(
+        response=training.response,
+        response_names=[expression.factor.label for expression in one.recipe.responses],
+        exog=pd.DataFrame(training.x.T, record.row_labels[training.rows], one.labels, copy=True),
+        params=one.params.copy(),
+        cov=scale @ record.cov[place, place] @ scale.T,
+        cov_type=record.cov_type,
+        inverse_information=scale @ inverse @ scale.T,
+        scale=one.scale,
+        method="Firth" if one.separated else "Newton",
+        offset_option="offset" if offsets.offset or offsets.terms else option,
+        encode=partial(_encode, one),
+    )
+    with in_experiment(one.name):
+        return one.family.as_statsmodels(estimates)
+
+
+def _encode(
+    one: ExperimentRecord, data: Any, offset: Any, exposure: Any
+) -> tuple[pd.DataFrame, np.ndarray] | None:
+    if not is_frame(data):
+        return None
+    frame = Frame(data)
+    if one.recipe.intercept and frame.names == one.labels:  # a design matrix already
+        return None
+    with in_experiment(one.name):
+        x, total = one.recipe.encode(frame, offset, exposure)
+    return pd.DataFrame(x.T, frame.index, one.labels), total

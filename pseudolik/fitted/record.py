@@ -1,0 +1,153 @@
+"""A fit as plain data: all that results are derived from, and all that `save` writes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from pseudolik.design.recipe import Recipe
+from pseudolik.inference.godambe import slices
+from pseudolik.likelihoods.base import Family, Response
+from pseudolik.messages import InputError, show, suggest
+
+
+@dataclass(frozen=True)
+class Training:
+    """The rows that an experiment was fitted on."""
+
+    x: np.ndarray  # (estimated columns, rows), on the data's scale
+    response: Response
+    rows: np.ndarray  # positions in the record's `row_labels`
+
+
+@dataclass(frozen=True)
+class ExperimentRecord:
+    name: str
+    formula: str
+    family: Family
+    event: str | None
+    weight: float
+    scale: float
+    scale_fixed: bool
+    n_rows: int
+    n_dropped: int
+    measured: list[str]  # every column of the design
+    labels: list[str]  # the estimated columns
+    predictors: list[str | None]  # of each of those; None for the intercept
+    params: np.ndarray
+    center: np.ndarray  # a standardised column is (x - center) * gain
+    gain: np.ndarray
+    information: np.ndarray  # block of H, on standardised columns
+    separated: bool
+    fingerprint: str  # equal where the rows, response, subjects and weights are
+    recipe: Recipe
+    training: Training | None
+
+    @property
+    def rows(self) -> Training:
+        if self.training is None:
+            raise InputError(
+                "These results hold no training rows, as they were saved or stripped with "
+                "remove_data. Pass data= where the method takes it, or keep the rows when saving."
+            )
+        return self.training
+
+    @property
+    def response_name(self) -> str:
+        return " + ".join(expression.factor.label for expression in self.recipe.responses)
+
+    def to_data_scale(self) -> np.ndarray:
+        """Return A, where the parameters are A times those of the standardised columns."""
+        matrix = np.diag(self.gain)
+        matrix[:1] -= self.center * self.gain
+        return matrix
+
+    def from_data_scale(self) -> np.ndarray:
+        """Return the inverse of A."""
+        matrix = np.diag(1 / self.gain)
+        matrix[:1] += self.center
+        return matrix
+
+
+@dataclass(frozen=True)
+class PathRecord:
+    """Points of a path; only what is non-zero somewhere is held."""
+
+    penalty: str
+    lambdas: np.ndarray
+    lambda_max: float
+    converged: np.ndarray
+    stop_reason: str | None
+    measured: dict[str, list[str]]  # every column, by experiment
+    positions: np.ndarray  # of the columns of `values` among those
+    values: np.ndarray  # (lambdas, positions)
+    predictors: list[str]
+    norms: np.ndarray  # (lambdas, predictors)
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    experiments: tuple[ExperimentRecord, ...]
+    cov: np.ndarray  # on standardised columns
+    cov_type: str
+    chosen_by: str  # "pseu-BIC", "user" or "cross-validation"
+    selected: list[str]
+    unpenalized: list[str]
+    aliased: list[str]
+    strength: np.ndarray  # standardised norm of each selected predictor
+    n_predictors: int
+    n_subjects: int
+    n_shared: int
+    n_repeated: int
+    matched_by: str
+    c: float | str
+    llf: float
+    df: float
+    gamma: float
+    omega: float
+    table: dict[str, list]  # the columns of `bic_table`
+    path: PathRecord | None
+    point: PathRecord | None  # the path's best point
+    notes: list[str]
+    row_labels: pd.Index | None
+
+    @cached_property
+    def where(self) -> dict[str, slice]:
+        """Each experiment's place among the parameters."""
+        places = slices([len(one.labels) for one in self.experiments])
+        return {one.name: place for one, place in zip(self.experiments, places, strict=True)}
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [f"{one.name}.{label}" for one in self.experiments for label in one.labels]
+
+    @property
+    def params(self) -> np.ndarray:
+        return np.concatenate([one.params for one in self.experiments])
+
+    @property
+    def information(self) -> np.ndarray:
+        """H, on standardised columns."""
+        return block_diag(*(one.information for one in self.experiments))
+
+    @property
+    def searched_path(self) -> PathRecord:
+        if self.path is None:
+            raise InputError("These results come from fit_subset and have no path. Use fit().")
+        return self.path
+
+    def experiment(self, name: object) -> ExperimentRecord:
+        for one in self.experiments:
+            if one.name == str(name):
+                return one
+        raise UnknownExperiment(f"There is no experiment {show(name)}. {suggest(name, self.where)}")
+
+    def without_rows(self) -> "FitRecord":
+        experiments = tuple(replace(one, training=None) for one in self.experiments)
+        return replace(self, experiments=experiments, row_labels=None)
+
+
+class UnknownExperiment(InputError, KeyError):
+    __str__ = InputError.__str__  # a KeyError would quote its message

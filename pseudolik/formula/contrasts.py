@@ -1,0 +1,166 @@
+"""How a term's factors become columns: patsy chooses the contrasts, which are kept as data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import patsy
+import patsy.builtins
+
+from pseudolik.data.levels import categorical
+from pseudolik.formula.evaluator import FactorValue
+from pseudolik.formula.expressions import Expression
+from pseudolik.formula.factors import Factor
+from pseudolik.formula.terms import Term, term_name
+from pseudolik.messages import InputError, listing, show
+
+
+@dataclass(frozen=True)
+class FactorCode:
+    expression: Expression
+    levels: tuple[Any, ...] | None  # None for numbers
+    width: int  # columns of numbers, or levels
+
+
+@dataclass(frozen=True)
+class TermCode:
+    """A term's columns: for each block, the row-wise product of its coded factors."""
+
+    name: str
+    factors: tuple[FactorCode, ...]
+    blocks: tuple[tuple[tuple[int, np.ndarray | None], ...], ...]  # (factor, contrast matrix)
+    labels: tuple[str, ...]
+
+    def columns(self, arrays: Mapping[Factor, np.ndarray]) -> np.ndarray:
+        """Return (columns, rows) from each factor's numbers or level codes."""
+        blocks = []
+        for block in self.blocks:
+            result: Any = None
+            for position, contrast in block:
+                part = arrays[self.factors[position].expression.factor]
+                part = np.atleast_2d(part) if contrast is None else contrast[part].T
+                if result is not None:  # the first factor varies fastest, as in patsy
+                    part = (part[:, None] * result).reshape(-1, part.shape[1])
+                result = part
+            blocks.append(result)
+        return np.vstack(blocks)
+
+
+def plain_code(factor: Factor) -> TermCode:
+    code = FactorCode(Expression(factor, {}, {}), None, 1)
+    return TermCode(factor.label, (code,), (((0, None),),), (factor.label,))
+
+
+def code_factor(expression: Expression, value: FactorValue) -> tuple[FactorCode, np.ndarray]:
+    """Return a factor's code, and its numbers or level codes."""
+    if value.column.kind == "number":
+        numbers = np.atleast_2d(value.column.values)
+        return FactorCode(expression, None, len(numbers)), numbers
+    # A contrast given as a matrix has a row for every level, used or not.
+    by_matrix = isinstance(value.contrast, np.ndarray | list | patsy.ContrastMatrix)
+    levels = value.column.values if by_matrix else categorical(value.column)
+    return FactorCode(expression, tuple(levels.categories), len(levels.categories)), levels.codes
+
+
+def buckets(terms: list[Term], levelled: set[Factor]) -> list[list[Term]]:
+    """Sort terms as patsy does: by their numeric factors, none first, then by degree."""
+    if not levelled and max(map(len, terms), default=1) == 1:
+        return [[], *([term] for term in terms)]
+    found: dict[Any, list[Term]] = {frozenset(): []}
+    for term in terms:
+        found.setdefault(frozenset(term) - levelled, []).append(term)
+    return [bucket if len(bucket) < 2 else sorted(bucket, key=len) for bucket in found.values()]
+
+
+def most_columns(term: Term, codes: Mapping[Factor, FactorCode]) -> int:
+    return math.prod(codes[factor].width for factor in term)
+
+
+def code_bucket(
+    bucket: list[Term],
+    intercept: bool,
+    codes: Mapping[Factor, FactorCode],
+    contrasts: Mapping[Factor, Any],
+) -> list[TermCode]:
+    """Code terms that share their numeric factors; no other term affects their contrasts."""
+    factors = list(dict.fromkeys(factor for term in bucket for factor in term))
+    if all(codes[factor].levels is None for factor in factors):
+        return [_term_code(term, codes, [dict.fromkeys(term)]) for term in bucket]
+    lookups = {factor: patsy.LookupFactor(f"f{i}") for i, factor in enumerate(factors)}
+    stubs = {}
+    for i, factor in enumerate(factors):
+        levels = codes[factor].levels
+        stubs[f"f{i}"] = (
+            np.zeros(1) if levels is None else patsy.builtins.C([], contrasts[factor], levels)
+        )
+    terms = [patsy.Term([lookups[factor] for factor in term]) for term in bucket]
+    try:
+        info = patsy.design_matrix_builders(
+            [[patsy.INTERCEPT, *terms] if intercept else terms],
+            lambda: iter([stubs]),
+            patsy.EvalEnvironment([]),
+        )[0]
+    except Exception as error:  # a contrast is the user's code
+        factor = next((f for f in factors if _fails(contrasts[f], codes[f].levels)), factors[0])
+        raise InputError(
+            f"the contrast of {show(factor.label)} does not suit its levels here, "
+            f"{listing(codes[factor].levels or ())} ({getattr(error, 'message', error)}). "
+            "Name a level that this experiment has."
+        ) from error
+    return [
+        _term_code(
+            term,
+            codes,
+            [
+                {
+                    f: sub.contrast_matrices.get(lookups[f])
+                    for f in term
+                    if lookups[f] in sub.factors
+                }
+                for sub in info.term_codings[coded]
+            ],
+        )
+        for term, coded in zip(bucket, terms, strict=True)
+    ]
+
+
+def _fails(contrast: Any, levels: tuple[Any, ...] | None) -> bool:
+    try:
+        if levels is not None:
+            patsy.dmatrix("f", {"f": patsy.builtins.C(list(levels), contrast, levels)})
+    except Exception:
+        return True
+    return False
+
+
+def _term_code(
+    term: Term, codes: Mapping[Factor, FactorCode], blocks: list[dict[Factor, Any]]
+) -> TermCode:
+    labels, matrices = [], []
+    for block in blocks:
+        pieces = []
+        for factor, contrast in block.items():
+            width = codes[factor].width
+            if contrast is None:
+                suffixes = [f"[{i}]" for i in range(width)] if width > 1 else [""]
+            elif len(contrast.matrix) == width:
+                suffixes = contrast.column_suffixes
+            else:
+                raise InputError(
+                    f"the contrast of {show(factor.label)} has {len(contrast.matrix)} rows for "
+                    f"{width} levels. Give it one row a level."
+                )
+            pieces.append([factor.label + suffix for suffix in suffixes])
+        names = [":".join(reversed(names)) for names in product(*reversed(pieces))]
+        if names and block:
+            labels += names
+            matrices.append(
+                tuple(
+                    (term.index(factor), None if c is None else np.asarray(c.matrix, dtype=float))
+                    for factor, c in block.items()
+                )
+            )
+    return TermCode(term_name(term), tuple(codes[f] for f in term), tuple(matrices), tuple(labels))

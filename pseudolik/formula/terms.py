@@ -1,0 +1,115 @@
+"""From a parsed formula to its terms, by patsy's rules and R's dot."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from itertools import combinations
+
+from pseudolik.data.limits import check_size
+from pseudolik.formula.factors import Factor
+from pseudolik.formula.syntax import Chain, Node
+from pseudolik.messages import InputError, show
+
+Term = tuple[Factor, ...]
+
+
+def term_name(term: Term) -> str:
+    return term[0].label if len(term) == 1 else ":".join(factor.label for factor in term)
+
+
+@dataclass
+class Terms:
+    """An ordered set of terms; `intercept` is None until the formula mentions it."""
+
+    items: dict[frozenset[Factor], Term] = field(default_factory=dict)
+    intercept: bool | None = None
+
+    def extend(self, terms: Iterable[Term]) -> "Terms":
+        for term in terms:
+            self.items.setdefault(frozenset(term), term)
+        return self
+
+    def interactable(self) -> list[Term]:
+        if self.intercept:
+            raise InputError("the intercept, 1, cannot be part of an interaction. Remove it.")
+        return list(self.items.values())
+
+
+def _join(terms: Iterable[Term]) -> Term:
+    return tuple(dict.fromkeys(factor for term in terms for factor in term))
+
+
+@dataclass(frozen=True)
+class Expander:
+    """Expands formulas, checking each result's size before it is made."""
+
+    resolve: Callable[[str], Factor]
+    dot: list[Term] | None  # None where a dot has no meaning
+    rows: int
+
+    def __call__(self, node: Node) -> Terms:
+        if isinstance(node, str):
+            return self._atom(node)
+        if node.first is None:
+            return self._unary(node)
+        result = self(node.first)
+        for operator, operand in node.rest:
+            if operator in ("+", "-"):
+                self._sum(result, operator, operand)
+            elif operator == "**":
+                result = self._power(result.interactable(), operand)
+            else:
+                result = self._product(
+                    result.interactable(), operator, self(operand).interactable()
+                )
+        return result
+
+    def _atom(self, text: str) -> Terms:
+        if text in ("0", "1"):
+            return Terms(intercept=text == "1")
+        if text != ".":
+            return Terms().extend([(self.resolve(text),)])
+        if self.dot is None:
+            raise InputError("'.' can stand only on the right of '~'. Name the column.")
+        return Terms().extend(self.dot)
+
+    def _unary(self, node: Chain) -> Terms:
+        operator, operand = node.rest[0]
+        if operator == "+":
+            return self(operand)
+        if operand not in ("0", "1"):
+            raise InputError("a '-' with nothing before it can remove only 1. Write '. - x'.")
+        return Terms(intercept=operand == "0")
+
+    def _sum(self, left: Terms, operator: str, operand: Node) -> None:
+        right = self(operand)
+        if operator == "+":
+            left.extend(right.items.values())
+            if len(right.items) > 1:
+                self._check(len(left.items))
+        else:
+            for key in right.items:
+                left.items.pop(key, None)
+        # patsy ignores the -1 of "x + (-1)"; so do we.
+        if right.intercept or operand == "0":
+            left.intercept = right.intercept == (operator == "+")
+
+    def _product(self, left: list[Term], operator: str, right: list[Term]) -> Terms:
+        main = {":": [], "*": left + right, "/": left}[operator]
+        outer = [_join(left)] if operator == "/" else left
+        self._check(len(main) + len(outer) * len(right))
+        return Terms().extend(main).extend(_join([a, b]) for a in outer for b in right)
+
+    def _power(self, base: list[Term], operand: Node) -> Terms:
+        digits = isinstance(operand, str) and operand.isascii() and operand.isdigit()
+        if not digits or not 1 <= float(str(operand)) < 1e9:
+            found = f", not {show(operand)}" if isinstance(operand, str) else ""
+            raise InputError(
+                f"** needs a positive whole number{found}. For a power, write I(x**a)."
+            )
+        orders = range(1, min(int(str(operand)), len(base)) + 1)
+        self._check(sum(math.comb(len(base), order) for order in orders[:40]))
+        return Terms().extend(_join(part) for order in orders for part in combinations(base, order))
+
+    def _check(self, count: int) -> None:
+        check_size(count, count, self.rows)

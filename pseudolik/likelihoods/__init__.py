@@ -1,0 +1,1 @@
+"""One interface, in `base`, and a file for each kind of response."""

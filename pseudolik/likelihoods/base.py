@@ -1,0 +1,206 @@
+"""All that the rest of the package may ask about a kind of response.
+
+A `Family` knows no rows, a `Response` is one experiment's rows as plain data, and a `Likelihood`
+is the two together, as a function of the linear predictor eta.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.data.dtypes import Column, as_numbers
+from pseudolik.likelihoods.derivatives import Curvature, Scores
+from pseudolik.messages import InputError
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What a family reads from the left of a formula."""
+
+    y: np.ndarray  # rows first
+    trials: np.ndarray | None = None
+    event: str | None = None  # what a mean is the probability of
+
+
+@dataclass(frozen=True)
+class Response:
+    """One experiment's observations. `prior` is the variance weights times the `trials`."""
+
+    family: "Family"
+    y: np.ndarray
+    prior: np.ndarray
+    offset: np.ndarray
+    trials: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "Response":
+        trials = None if self.trials is None else self.trials[rows]
+        return replace(
+            self, y=self.y[rows], prior=self.prior[rows], offset=self.offset[rows], trials=trials
+        )
+
+    @cached_property
+    def likelihood(self) -> "Likelihood":
+        return self.family.likelihood(self)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One fitted experiment, as a family needs it to make statsmodels' results."""
+
+    response: Response
+    response_names: list[str]
+    exog: pd.DataFrame
+    params: np.ndarray
+    cov: np.ndarray
+    cov_type: str
+    inverse_information: np.ndarray  # at unit dispersion
+    scale: float
+    method: str
+    offset_option: str | None  # "offset" or "exposure": how the user gave the offset
+    # From new rows, an offset and an exposure to (exog, total offset); None if it is exog already.
+    encode: Callable[[Any, Any, Any], tuple[pd.DataFrame, np.ndarray] | None]
+
+
+class Family(ABC):
+    """A kind of response: how it is read, named, predicted and stored."""
+
+    name: str  # as the summary shows it
+    link_name: str
+    has_dispersion = False
+    most_responses = 1  # columns on the left of a formula
+    takes_exposure = False
+    predicts_probability = False
+    ratio_name: str | None = None  # what exp(coefficient) is
+    remark: str | None = None  # for the summary
+
+    @property
+    def effect_scale(self) -> Hashable:
+        """Equal for families whose coefficients can be compared."""
+        return self.name, self.link_name
+
+    def empty_rows(self, columns: list[Column], names: list[str]) -> dict[str, np.ndarray]:
+        """Mark, under a label for the reason, the complete rows that hold no observation."""
+        return {}
+
+    @abstractmethod
+    def read(self, columns: list[Column], names: list[str], rows: pd.Index) -> Observed:
+        """Check and code the response's columns, whose rows are complete and labelled `rows`."""
+
+    def observe(self, columns: list[Column], names: list[str], event: str | None) -> np.ndarray:
+        """Return new rows' responses on the scale of `mean`."""
+        return as_numbers(columns[0], names[0])
+
+    @abstractmethod
+    def likelihood(self, response: Response) -> "Likelihood": ...
+
+    @abstractmethod
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        """Return the prediction."""
+
+    @abstractmethod
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        """Return d `mean` / d eta."""
+
+    def describe(self) -> dict[str, Any]:
+        """Return the family as plain data, from which `registry.restore` rebuilds it."""
+        raise InputError(f"{self.name} cannot be stored as data. Use pickle for this fit.")
+
+    def as_statsmodels(self, estimates: Estimates) -> Any:
+        """Return the matching statsmodels results."""
+        raise InputError(f"statsmodels has no results class for the {self.name} family.")
+
+
+class Likelihood(ABC):
+    """One experiment's log-likelihood l(eta), at unit dispersion.
+
+    eta is flat and includes `offset`. A response with several linear predictors has a row for
+    each, and its curvature couples the rows of one subject. Nuisance parameters other than the
+    dispersion, such as thresholds or a baseline hazard, are profiled out: every method refers to
+    their best values at eta.
+    """
+
+    quadratic = False  # the curvature does not depend on eta, so one Newton step is exact
+    can_separate = False  # the supremum can lie at infinite coefficients
+    can_classify = False  # a model can take the deviance to 0 by putting each row in its class
+    can_overdisperse = False  # the variance can differ from what a fixed dispersion says
+
+    def __init__(self, response: Response) -> None:
+        self.family = response.family
+        self.y, self.prior, self.offset = response.y, response.prior, response.offset
+
+    # Loss, scores and curvature
+
+    @abstractmethod
+    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the deviance, inf outside the family's range, and dl / d eta."""
+
+    @abstractmethod
+    def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        """Return the expected or the observed information about eta."""
+
+    def step_curvature(self, eta: np.ndarray) -> Curvature:
+        """Return a positive semi-definite curvature for the path's Newton steps."""
+        return self.curvature(eta)
+
+    def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
+        """Return the rows' contributions to the score, given `evaluate`'s gradient at eta."""
+        return Scores(gradient)
+
+    def held_out_deviance(self, eta: np.ndarray) -> float:
+        """Return the deviance of rows that eta was not fitted to."""
+        return self.evaluate(eta)[0]
+
+    # Starting
+
+    @property
+    def constant(self) -> bool:
+        """Whether the rows all have one response."""
+        return bool(np.all(self.y == self.y[0]))
+
+    def starts(self) -> Iterator[np.ndarray]:
+        """Yield values of eta less the offset to start from, the best first."""
+        yield np.zeros_like(self.offset)
+
+    def recentred(self) -> tuple["Likelihood", float]:
+        """Return the likelihood with a constant taken off eta, and the constant.
+
+        Only where that is exact, and a distant origin would cost digits.
+        """
+        return self, 0.0
+
+    # Dispersion
+
+    def dispersion(self, deviance: float) -> float:
+        """Return the dispersion that maximises `loglike` at this deviance."""
+        return 1.0
+
+    def loglike(self, deviance: float, scale: float) -> float:
+        return -deviance / (2 * scale)
+
+    # Separation
+
+    def classifies_all(self, eta: np.ndarray) -> bool:
+        """Say whether scaling up the coefficients would take the deviance to 0."""
+        return False
+
+    def curvature_slope(self, eta: np.ndarray) -> np.ndarray | None:
+        """Return d log W_ii / d eta_i for Firth's estimates, or None if they are not offered."""
+        return None
+
+    # Rows
+
+    @abstractmethod
+    def pearson(self, eta: np.ndarray) -> np.ndarray:
+        """Return residuals whose variance is the dispersion."""
+
+    @abstractmethod
+    def deviance_residuals(self, eta: np.ndarray) -> np.ndarray: ...
+
+    def strata(self) -> list[np.ndarray]:
+        """Mark the kinds of row of which every fold should have its share."""
+        return [np.ones(len(self.offset), dtype=bool)]

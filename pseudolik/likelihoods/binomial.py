@@ -1,0 +1,150 @@
+"""Binary responses, proportions, and counts of successes and failures."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.genmod.families import links
+
+from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse, text_as_numbers
+from pseudolik.data.levels import categorical, check_spelling
+from pseudolik.likelihoods.base import Likelihood, Observed, Response
+from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
+from pseudolik.messages import InputError, listing, show
+
+_EPS = np.finfo(float).eps
+
+
+class BinomialFamily(GLMFamily):
+    most_responses = 2
+    predicts_probability = True
+
+    def __init__(self, sm: Any) -> None:
+        super().__init__(sm)
+        self.sigmoid = issubclass(self.link, links.Logit)  # maps the whole line onto (0, 1)
+        if self.log_link:
+            self.ratio_name = "risk ratio"
+
+    def empty_rows(self, columns: list[Column], names: list[str]) -> dict[str, np.ndarray]:
+        if len(columns) == 1:
+            return {}
+        successes, failures = map(as_numbers, columns, names)
+        return {" + ".join(names) + " (no trials)": (successes == 0) & (failures == 0)}
+
+    def read(self, columns: list[Column], names: list[str], rows: pd.Index) -> Observed:
+        if len(columns) == 1:
+            return _one_column(columns[0], names[0], rows)
+        successes, failures = (_counts(c, n, rows) for c, n in zip(columns, names, strict=True))
+        trials = successes + failures
+        return Observed(successes / trials, trials, names[0])
+
+    def observe(self, columns: list[Column], names: list[str], event: str | None) -> np.ndarray:
+        if len(columns) == 2:
+            successes, failures = map(as_numbers, columns, names)
+            with np.errstate(invalid="ignore"):
+                return successes / (successes + failures)
+        if event == "1":
+            return super().observe(columns, names, event)
+        return np.array([str(level) == event for level in categorical(columns[0])], dtype=float)
+
+    def likelihood(self, response: Response) -> Likelihood:
+        return BinomialLikelihood(response)
+
+    def inside(self, mu: np.ndarray) -> np.ndarray:
+        return np.clip(mu, _EPS, 1 - _EPS)
+
+
+class BinomialLikelihood(GLMLikelihood):
+    family: BinomialFamily
+
+    def __init__(self, response: Response) -> None:
+        super().__init__(response)
+        self.can_separate = self.family.sigmoid or self.family.log_link
+        self.can_classify = bool(np.all((self.y == 0) | (self.y == 1)))
+        self.can_overdisperse = not self.can_classify
+
+    def _in_range(self, mu: np.ndarray) -> bool:
+        low, high = (mu < _EPS) & (self.y > 0), (mu > 1 - _EPS) & (self.y < 1)
+        return not np.any(low | high | (mu < 0) | (mu > 1))
+
+    def classifies_all(self, eta: np.ndarray) -> bool:
+        if not (self.family.sigmoid and self.can_classify):
+            return False
+        return bool(np.min((eta - self.offset) * (self.y - 0.5)) > 1e-6)
+
+
+class LogisticFamily(BinomialFamily):
+    """The logit link in closed form: statsmodels' saturates where separation is decided."""
+
+    ratio_name = "odds ratio"
+
+    def likelihood(self, response: Response) -> Likelihood:
+        return LogisticLikelihood(response)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return special.expit(eta)
+
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            tail = np.exp(-np.abs(eta))
+            return tail / (1 + tail) ** 2
+
+    def bends(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        bend = 1 - 2 * self.inside(self.mean(eta))
+        return bend, bend
+
+
+class LogisticLikelihood(BinomialLikelihood):
+    @cached_property
+    def _entropy(self) -> float:
+        return float(self.prior @ (special.entr(self.y) + special.entr(1 - self.y)))
+
+    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
+        tail, up = np.exp(-np.abs(eta)), eta > 0
+        side = up - self.y
+        loss = np.log1p(tail) + side * eta
+        score = np.copysign(tail / (1 + tail), up - 0.5) - side
+        return 2 * (float(self.prior @ loss) - self._entropy), self.prior * score
+
+    def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        return Curvature(self.prior * self.family.slope(eta))
+
+    def step_curvature(self, eta: np.ndarray) -> Curvature:
+        return self.curvature(eta)
+
+
+def _counts(column: Column, name: str, rows: pd.Index) -> np.ndarray:
+    values = as_numbers(column, name)
+    check_finite(values, name, rows)
+    advice = "a two-column response holds successes and failures. Correct the count"
+    refuse(values < 0, values, f"the response {show(name)}", rows, advice)
+    return values
+
+
+def _one_column(column: Column, name: str, rows: pd.Index) -> Observed:
+    column = text_as_numbers(column, name) or column
+    if column.kind == "number":
+        y = column.values
+        distinct = set(np.unique(y).tolist())
+        if distinct == {1, 2} or len(distinct) == 1:
+            return Observed(y - 1, event="2")
+        advice = (
+            "a binomial response is 0/1, 1/2, two labels or a proportion. Write a comparison "
+            "such as I(y > 0), or 'successes + failures' for counts"
+        )
+        refuse((y < 0) | (y > 1), y, f"the response {show(name)}", rows, advice)
+        return Observed(y, event="1")
+    values = categorical(column)
+    levels = list(values.categories)
+    check_spelling(levels, name, None)
+    if len(levels) > 2:
+        raise InputError(
+            f"the binomial response {show(name)} has {len(levels):,} levels: {listing(levels)}. "
+            "Recode it to two, with NaN for anything that means missing."
+        )
+    # R collates without regard to case, so "Yes" comes after "no".
+    event = max(levels, key=lambda v: v.strip().casefold()) if column.kind == "text" else levels[-1]
+    return Observed(np.asarray(values.codes == levels.index(event), dtype=float), event=str(event))

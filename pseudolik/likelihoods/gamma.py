@@ -1,0 +1,41 @@
+"""The Gamma family, whose dispersion has no closed form."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, special
+
+from pseudolik.likelihoods.base import Likelihood, Response
+from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
+
+
+class GammaFamily(GLMFamily):
+    def likelihood(self, response: Response) -> Likelihood:
+        return GammaLikelihood(response)
+
+
+class GammaLikelihood(GLMLikelihood):
+    @cached_property
+    def _distinct_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.unique(self.prior, return_counts=True)
+
+    def dispersion(self, deviance: float) -> float:
+        start = super().dispersion(deviance)
+        if start < 1e-6 * self.prior.min():
+            return start
+        prior, count = self._distinct_prior
+
+        def excess(log_scale: float) -> float:
+            shape = prior / np.exp(log_scale)
+            return 2 * (count * prior) @ (np.log(shape) - special.digamma(shape)) - deviance
+
+        # 1 / (2 x) < log x - digamma(x) < 1 / x brackets the root.
+        return float(np.exp(optimize.brentq(excess, *np.log([start / 2.1, start * 1.1]))))
+
+    def loglike(self, deviance: float, scale: float) -> float:
+        """Return the quasi-likelihood less Stirling's remainder, which is the exact likelihood."""
+        prior, count = self._distinct_prior
+        shape = prior / scale
+        stirling = (shape - 0.5) * np.log(shape) - shape + 0.5 * np.log(2 * np.pi)
+        remainder = np.where(shape > 1e4, 1 / shape / 12, special.gammaln(shape) - stirling)
+        return super().loglike(deviance, scale) - float(count @ remainder)

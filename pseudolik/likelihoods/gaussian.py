@@ -1,0 +1,34 @@
+"""The Gaussian family with the identity link: least squares."""
+
+import copy
+
+import numpy as np
+
+from pseudolik.likelihoods.base import Likelihood, Response
+from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
+
+
+class LinearFamily(GLMFamily):
+    def likelihood(self, response: Response) -> Likelihood:
+        return LinearLikelihood(response)
+
+
+class LinearLikelihood(GLMLikelihood):
+    quadratic = True
+
+    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
+        residual = self.y - eta
+        score = self.prior * residual
+        return float(score @ residual), score
+
+    def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        return Curvature(self.prior)
+
+    def step_curvature(self, eta: np.ndarray) -> Curvature:
+        return self.curvature(eta)
+
+    def recentred(self) -> tuple[Likelihood, float]:
+        shift, moved = float(np.mean(self.y - self.offset)), copy.copy(self)
+        moved.y = self.y - shift
+        return moved, shift

@@ -1,0 +1,187 @@
+"""Any of statsmodels' families and links, used through their own methods."""
+
+import copy
+from collections.abc import Hashable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import links
+
+from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
+from pseudolik.data.levels import categorical
+from pseudolik.likelihoods.base import Estimates, Family, Likelihood, Observed, Response
+from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.likelihoods.glm_results import as_glm_results
+from pseudolik.likelihoods.statsmodels_names import describe, exact_link, kind_of
+from pseudolik.messages import InputError, listing, show
+
+
+class GLMFamily(Family):
+    """Wraps a statsmodels family, `sm`, that no one else holds."""
+
+    def __init__(self, sm: Any) -> None:
+        self.sm, self.kind, self.link = sm, kind_of(sm), exact_link(sm.link)
+        power = getattr(sm, "var_power", None)
+        parameter = getattr(sm, "alpha", power)
+        self.name = type(sm).__name__ + ("" if parameter is None else f"({parameter:g})")
+        self.link_name = self.link.__name__
+        if self.link_name == "Power":
+            self.link_name = f"Power({sm.link.power:g})"
+        self.has_dispersion = self.kind not in ("binomial", "poisson", "negative_binomial")
+        self.log_link = self.takes_exposure = self.link is links.Log
+        self.positive = self.kind not in ("gaussian", "other") and power != 0
+        self.allows_zero = self.kind not in ("gamma", "inverse_gaussian") and (power or 0) < 2
+        if self.log_link:
+            self.ratio_name = "mean ratio" if self.has_dispersion else "rate ratio"
+        if self.kind in ("tweedie", "other"):
+            self.remark = "A Tweedie or custom family enters through its extended quasi-likelihood."
+
+    @property
+    def effect_scale(self) -> Hashable:
+        return self.predicts_probability, self.link_name
+
+    def read(self, columns: list[Column], names: list[str], rows: pd.Index) -> Observed:
+        column, name = columns[0], names[0]
+        if column.kind in ("text", "category") and column.n_distinct == 2:
+            levels = list(categorical(column).categories)
+            if all(isinstance(level, str) and level.strip().isalpha() for level in levels):
+                raise InputError(
+                    f"the response {show(name)} has the levels {listing(levels)}, but the family "
+                    f"is {self.name}. Use the binomial family."
+                )
+        y = as_numbers(column, name)
+        check_finite(y, name, rows)
+        if self.positive:
+            bad, needs = (y < 0, "of at least 0") if self.allows_zero else (y <= 0, "above 0")
+            advice = f"the {self.name} family needs values {needs}. Correct it or change the family"
+            refuse(bad, y, f"the response {show(name)}", rows, advice)
+        return Observed(y)
+
+    def likelihood(self, response: Response) -> Likelihood:
+        return GLMLikelihood(response)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.sm.link.inverse(eta)
+
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.sm.link.inverse_deriv(eta)
+
+    def inside(self, mu: np.ndarray) -> np.ndarray:
+        """Move means that rounding put on the edge of their range just inside it."""
+        return np.maximum(mu, 1e-100) if self.positive else mu
+
+    def bends(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives in eta of log |d mu / d eta| and of log V(mu)."""
+        mu, slope = self.inside(self.mean(eta)), self.slope(eta)
+        with np.errstate(all="ignore"):
+            link = np.ones_like(mu) if self.log_link else self.sm.link.inverse_deriv2(eta) / slope
+            variance = self.sm.variance.deriv(mu) * slope / self.sm.variance(mu)
+        return np.where(np.isfinite(link), link, 0.0), variance
+
+    def describe(self) -> dict[str, Any]:
+        return describe(self.sm, self.name)
+
+    def as_statsmodels(self, estimates: Estimates) -> Any:
+        return as_glm_results(self.sm, estimates)
+
+
+class GLMLikelihood(Likelihood):
+    family: GLMFamily
+    can_overdisperse = True
+
+    def __init__(self, response: Response) -> None:
+        super().__init__(response)
+        family, self.trials = self.family, response.trials
+        # A mean at the edge of its range needs an infinite linear predictor.
+        self.can_separate = family.positive and family.allows_zero and family.log_link
+
+    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
+        family, y = self.family, self.y
+        mu = family.mean(eta)
+        if not self._in_range(mu):
+            return np.inf, np.zeros_like(y)
+        mu = family.inside(mu)
+        with np.errstate(all="ignore"):
+            deviance = float(family.sm.deviance(y, mu, self.prior))
+            score = self.prior * (y - mu) * family.slope(eta) / family.sm.variance(mu)
+        return (deviance if np.isfinite(deviance + score.sum()) else np.inf), score
+
+    def _in_range(self, mu: np.ndarray) -> bool:
+        return not (self.family.positive and np.any((mu < 0) | ((mu == 0) & (self.y > 0))))
+
+    def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        family = self.family
+        mu, slope = family.inside(family.mean(eta)), family.slope(eta)
+        ratio = self.prior * slope / family.sm.variance(mu)
+        if not observed:
+            return Curvature(ratio * slope)
+        link, variance = family.bends(eta)
+        return Curvature(ratio * (slope - (self.y - mu) * (link - variance)))
+
+    def step_curvature(self, eta: np.ndarray) -> Curvature:
+        observed, expected = self.curvature(eta, observed=True), self.curvature(eta)
+        return Curvature(np.maximum(observed.diagonal, 0.05 * expected.diagonal))
+
+    def held_out_deviance(self, eta: np.ndarray) -> float:
+        deviance = self.evaluate(eta)[0]
+        if np.isinf(deviance):  # a mean outside its range is scored at the edge
+            deviance = float(np.sum(self.deviance_residuals(eta) ** 2))
+        return np.inf if np.isnan(deviance) else deviance
+
+    def starts(self) -> Iterator[np.ndarray]:
+        family, offset = self.family, self.offset
+        mean = np.full_like(self.y, np.average(self.y, weights=self.prior))
+        with np.errstate(all="ignore"):
+            level, near = family.sm.link(mean), family.sm.link(family.sm.starting_mu(self.y))
+        if not offset.any() and not np.allclose(family.mean(level), mean, rtol=1e-6, atol=0):
+            raise InputError(
+                f"the response averages {mean[0]:g}, which the link {family.link_name} "
+                "cannot give. Change the link."
+            )
+        yield from (level - offset, near - offset, level - offset.min(), level - offset.max())
+
+    def dispersion(self, deviance: float) -> float:
+        return deviance / len(self.y)
+
+    def loglike(self, deviance: float, scale: float) -> float:
+        """Return the log-likelihood, or for Tweedie the extended quasi-likelihood."""
+        if not self.family.has_dispersion:
+            return (self._saturated - deviance / 2) / scale
+        rest = -0.5 * (deviance / scale + len(self.y) * np.log(2 * np.pi * scale))
+        return float(rest - 0.5 * self._log_variance)
+
+    @cached_property
+    def _log_variance(self) -> float:
+        y = self.y
+        if self.family.positive:
+            # V(0) = 0: Nelder and Pregibon's y + 1/6, in units of the smallest positive value.
+            y = np.where(y > 0, y, y[y > 0].min() / 6)
+        return float(np.sum(np.log(self.family.sm.variance(y) / self.prior)))
+
+    @cached_property
+    def _saturated(self) -> float:
+        family, weights = copy.copy(self.family.sm), self.prior
+        if self.trials is not None:
+            family.n, weights = self.trials, self.prior / self.trials
+        mu = family.starting_mu(self.y)
+        return float(family.loglike(self.y, mu, weights) + family.deviance(self.y, mu, weights) / 2)
+
+    def curvature_slope(self, eta: np.ndarray) -> np.ndarray:
+        link, variance = self.family.bends(eta)
+        return 2 * link - variance
+
+    def pearson(self, eta: np.ndarray) -> np.ndarray:
+        mu = self.family.inside(self.family.mean(eta))
+        return (self.y - mu) * np.sqrt(self.prior / self.family.sm.variance(mu))
+
+    def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
+        mu = self.family.inside(self.family.mean(eta))
+        with np.errstate(all="ignore"):
+            return self.family.sm.resid_dev(self.y, mu, self.prior)
+
+    def strata(self) -> list[np.ndarray]:
+        return [self.y > 0, self.y <= 0] if self.family.positive else super().strata()

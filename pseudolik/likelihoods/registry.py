@@ -1,0 +1,60 @@
+"""From what users and saved files call a family to the class that handles it."""
+
+import copy
+import inspect
+from typing import Any
+
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from pseudolik.likelihoods.base import Family
+from pseudolik.likelihoods.binomial import BinomialFamily, LogisticFamily
+from pseudolik.likelihoods.gamma import GammaFamily
+from pseudolik.likelihoods.gaussian import LinearFamily
+from pseudolik.likelihoods.glm import GLMFamily
+from pseudolik.likelihoods.statsmodels_names import FAMILIES, exact_link, kind_of, rebuild
+from pseudolik.messages import InputError, fold, show, suggest
+
+_BY_KIND_AND_LINK: dict[tuple[str, type], type[GLMFamily]] = {
+    ("gaussian", links.Identity): LinearFamily,
+    ("binomial", links.Logit): LogisticFamily,
+}
+_BY_KIND: dict[str, type[GLMFamily]] = {"binomial": BinomialFamily, "gamma": GammaFamily}
+
+
+def is_family(value: Any) -> bool:
+    """Say whether `value` is one of our families or statsmodels', or the class of one."""
+    kind = value if inspect.isclass(value) else type(value)
+    return issubclass(kind, Family | families.Family)
+
+
+def resolve(family: Any) -> Family:
+    """Return a private `Family` for a family, its class, its name, or None for the Gaussian."""
+    if family is None or isinstance(family, str):
+        family = _named("gaussian" if family is None else family)
+    if not is_family(family):
+        raise InputError(
+            f"a {type(family).__name__} is not a family. Pass a statsmodels family, such as "
+            "sm.families.Binomial(), or its name."
+        )
+    family = family() if inspect.isclass(family) else copy.deepcopy(family)
+    if isinstance(family, Family):
+        return family
+    if isinstance(family, families.Binomial):
+        family.n = 1  # a two-column fit in statsmodels leaves its trials on the family
+    kind = kind_of(family)
+    general = _BY_KIND.get(kind, GLMFamily)
+    return _BY_KIND_AND_LINK.get((kind, exact_link(family.link)), general)(family)
+
+
+def restore(data: dict[str, Any]) -> Family:
+    """Invert `Family.describe`."""
+    return resolve(rebuild(data))
+
+
+def _named(text: str) -> Any:
+    key = fold(text).translate(str.maketrans("", "", "_-."))
+    for name, kind in FAMILIES.items():
+        if key == name.replace("_", ""):
+            return kind
+    raise InputError(f"there is no family {show(text)}. {suggest(text, FAMILIES)}")

@@ -1,0 +1,61 @@
+"""statsmodels' families and links by name. Saved files hold these names."""
+
+from typing import Any
+
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from pseudolik.messages import InputError
+
+FAMILIES = {
+    "gaussian": families.Gaussian,
+    "binomial": families.Binomial,
+    "poisson": families.Poisson,
+    "negative_binomial": families.NegativeBinomial,
+    "gamma": families.Gamma,
+    "inverse_gaussian": families.InverseGaussian,
+    "tweedie": families.Tweedie,
+}
+_LINKS = {
+    name: getattr(links, name)
+    for name in (
+        *("Logit", "Probit", "Cauchy", "CLogLog", "LogLog", "Log", "LogC", "Identity"),
+        *("Sqrt", "InversePower", "InverseSquared", "Power", "NegativeBinomial"),
+    )
+}
+
+
+def kind_of(family: Any) -> str:
+    return next((name for name, kind in FAMILIES.items() if isinstance(family, kind)), "other")
+
+
+def exact_link(link: Any) -> type:
+    """Return a link's own class: Probit and its kin subclass Logit, so isinstance cannot tell."""
+    kind = type(link)
+    old_alias = kind.__name__.islower() and kind.__name__ in dir(links)
+    return kind.__mro__[1] if old_alias else kind
+
+
+def describe(family: Any, name: str) -> dict[str, Any]:
+    """Return a statsmodels family as plain data."""
+    kind, link = kind_of(family), exact_link(family.link).__name__
+    built_in = type(family) is FAMILIES.get(kind) and link in _LINKS
+    if not built_in or type(family.link).__module__ != links.__name__:
+        raise InputError(
+            f"{name} with the link {link} is not built into statsmodels, so it "
+            "cannot be stored as data. Use pickle for this fit."
+        )
+    of_link = {"Power": ["power"], "NegativeBinomial": ["alpha"]}.get(link, [])
+    own = [key for key in ("alpha", "var_power") if hasattr(family, key)]
+    return {
+        "family": kind,
+        "arguments": {key: float(getattr(family, key)) for key in own},
+        "link": link,
+        "link_arguments": {key: float(getattr(family.link, key)) for key in of_link},
+    }
+
+
+def rebuild(data: dict[str, Any]) -> Any:
+    """Invert `describe`."""
+    link = _LINKS[data["link"]](**data["link_arguments"])
+    return FAMILIES[data["family"]](link=link, check_link=False, **data["arguments"])

@@ -1,0 +1,118 @@
+"""Small dense linear algebra on matrices stored as (columns, rows)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+# A column is aliased when those before it leave less than this share of its sum of squares.
+ALIASED = 1e-11
+_CHUNK = 1 << 17  # elements of a temporary that stays in cache
+
+
+def row_chunks(x: np.ndarray) -> list[slice]:
+    return chunks_of(len(x), x.shape[1], least=256)
+
+
+def chunks_of(columns: int, rows: int, least: int) -> list[slice]:
+    """Split the rows so that a chunk of all columns stays in cache, or has `least` rows."""
+    step = max(least, _CHUNK // max(columns, 1))
+    return [slice(low, low + step) for low in range(0, rows, step)]
+
+
+def weighted_gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return X'WX without a temporary of the size of X."""
+    least = weights.min()
+    if least == weights.max() and x.size * len(x) < 1e10:  # one short call, so Ctrl-C is heard
+        return least * (x @ x.T)
+    total = np.zeros((len(x), len(x)))
+    for rows in row_chunks(x):
+        if least >= 0:
+            part = x[:, rows] * np.sqrt(weights[rows])
+            total += part @ part.T
+        else:
+            total += (x[:, rows] * weights[rows]) @ x[:, rows].T
+    return total
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray | None:
+    """Return the lower factor, or None if the matrix is not positive definite."""
+    if not len(matrix):
+        return matrix
+    lower, failed = lapack.dpotrf(matrix, lower=1, clean=1)
+    return None if failed or not np.isfinite(lower[-1, -1]) else lower
+
+
+def damped_cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Factor a semi-definite matrix, raising its diagonal as little as needed."""
+    lower, ridge = cholesky(matrix), 1e-13
+    while lower is None and ridge < 10:
+        diagonal = np.abs(matrix.diagonal())
+        lower = cholesky(matrix + np.diag(ridge * (diagonal + 1e-8 * diagonal.max()) + 1e-300))
+        ridge *= 100
+    if lower is None:
+        raise FloatingPointError("The information matrix is not finite.")
+    return lower
+
+
+def solve(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return (L L')^-1 right."""
+    return lapack.dpotrs(lower, right, lower=1)[0] if right.size else right
+
+
+def invert_lower(lower: np.ndarray) -> np.ndarray:
+    return lapack.dtrtri(lower, lower=1)[0] if len(lower) else lower
+
+
+def inverse(lower: np.ndarray) -> np.ndarray:
+    """Return (L L')^-1."""
+    root = invert_lower(lower)
+    return root.T @ root
+
+
+def independent(gram: np.ndarray) -> np.ndarray:
+    """Mark the columns that are no combination of those before them."""
+    rest = gram.copy()
+    keep = np.zeros(len(gram), dtype=bool)
+    for j in range(len(gram)):
+        keep[j] = rest[j, j] > ALIASED * gram[j, j] and gram[j, j] > 0
+        if keep[j]:
+            rest[j + 1 :, j + 1 :] -= np.outer(rest[j + 1 :, j], rest[j, j + 1 :] / rest[j, j])
+    return keep
+
+
+def whitener(blocks: np.ndarray, floor: float) -> np.ndarray:
+    """For a stack of matrices S, return T with T'ST = I, and 0 on eigenvalues up to `floor`."""
+    if blocks.shape[-1] == 1:
+        values, vectors = blocks[..., 0], np.ones_like(blocks)
+    else:
+        values, vectors = np.linalg.eigh(blocks)
+    return vectors / np.sqrt(np.where(values > floor, values, np.inf))[..., None, :]
+
+
+@dataclass(frozen=True)
+class BlockDiagonal:
+    """A block-diagonal matrix T that costs no more than a vector when its blocks are 1 x 1."""
+
+    diagonal: np.ndarray  # the 1 x 1 blocks, and 0 within larger ones
+    blocks: sparse.csr_matrix | None
+
+    def take(self, columns: np.ndarray) -> "BlockDiagonal":
+        """Restrict T to `columns`, which must hold whole blocks."""
+        blocks = None if self.blocks is None else self.blocks[columns][:, columns]
+        return BlockDiagonal(self.diagonal[columns], blocks)
+
+    def dot(self, vector: np.ndarray) -> np.ndarray:
+        """Return T v."""
+        product = self.diagonal * vector
+        return product if self.blocks is None else product + self.blocks @ vector
+
+    def after(self, rows: np.ndarray) -> np.ndarray:
+        """Return A T, for a vector or matrix A."""
+        product = rows * self.diagonal
+        return product if self.blocks is None else product + rows @ self.blocks
+
+    def __abs__(self) -> "BlockDiagonal":
+        blocks = None if self.blocks is None else abs(self.blocks)
+        return BlockDiagonal(np.abs(self.diagonal), blocks)

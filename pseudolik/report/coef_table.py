@@ -1,0 +1,33 @@
+"""The estimates as a wide table for a paper."""
+
+import pandas as pd
+
+from pseudolik.fitted.record import FitRecord
+from pseudolik.report.render import Table, number
+
+_STARS = (0.05, 0.01, 0.001)
+
+
+def wide_table(record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int) -> Table:
+    cells = {}
+    for row in tidy.itertuples():
+        marks = "*" * sum(row.pvalue < level for level in _STARS) if stars else ""
+        cells[row.column, row.experiment] = (
+            number(row.coef, digits) + marks,
+            f"({number(row.std_err, digits)})",
+        )
+    rows = []
+    for label in dict.fromkeys(tidy["column"]):
+        pairs = [cells.get((label, name), ("", "")) for name in record.where]
+        rows += [[label, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
+    rows.append(["Family", *(one.family.name for one in record.experiments)])
+    rows.append(["Link", *(one.family.link_name for one in record.experiments)])
+    rows.append(["Rows", *(str(one.n_rows) for one in record.experiments)])
+    note = f"Godambe {record.cov_type} standard errors in parentheses, given the selected set."
+    if len(cells) < tidy["column"].nunique() * len(record.where):
+        note += " Blank: not measured, or aliased."
+    if separated := [one.name for one in record.experiments if one.separated]:
+        note += f" Firth estimates: {', '.join(separated)}."
+    if stars:
+        note += " * p<0.05, ** p<0.01, *** p<0.001."
+    return Table(rows, ["", *record.where], "l" + "r" * len(record.where), note=note)

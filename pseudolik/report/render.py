@@ -1,0 +1,215 @@
+"""statsmodels' tables and summaries, rendered within 78 characters and with text escaped."""
+
+import csv
+import io
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from pseudolik.report.escaping import for_csv, for_html, for_latex, plain
+
+WIDTH = 78
+_GAP = 2
+_NO_MATH = 'class="tex2jax_ignore mathjax_ignore"'
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Write a number with `digits` decimals, or an exponent if that would hide its size."""
+    if np.isnan(value):
+        return ""
+    if value == 0 or 10.0 ** (2 - digits) <= abs(value) < 1e5 or np.isinf(value):
+        return f"{value:.{digits}f}"
+    if 1e-4 <= abs(value) < 1:
+        return f"{value:#.{max(digits - 1, 2)}g}"
+    return f"{value:.{max(digits - 2, 1)}e}"
+
+
+def probability(value: float) -> str:
+    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _wrap(text: str, width: int = WIDTH, indent: str = "") -> list[str]:
+    return textwrap.wrap(plain(text), width, subsequent_indent=indent, break_on_hyphens=False)
+
+
+class Table(SimpleTable):
+    """A table of text cells; `align` has an l or r for each column."""
+
+    def __init__(
+        self,
+        rows: Sequence[Sequence[str]],
+        header: Sequence[str],
+        align: str,
+        title: str = "",
+        note: str = "",
+    ) -> None:
+        self.rows, self.header = [list(row) for row in rows], list(header)
+        self.align, self.note = align, note
+        super().__init__(self.rows or [[""] * len(align)], self.header or None, title=title)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (self.rows, self.header, self.align, self.title, self.note)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the cells as text, indexed by the first column."""
+        body = [row[1:] for row in self.rows]
+        return pd.DataFrame(body, [row[0] for row in self.rows], self.header[1:] or None)
+
+    def as_text(self, **_: Any) -> str:
+        cells = [[plain(cell) for cell in row] for row in [self.header, *self.rows] if row]
+        widths = [max(len(row[c]) for row in cells) for c in range(len(self.align))]
+        lines = [line.center(WIDTH).rstrip() for line in _wrap(self.title)] + ["=" * WIDTH]
+        for count, columns in enumerate(self._panels(widths)):
+            if count:
+                lines.append("")
+            fitted = self._fit(widths, columns)
+            for position, row in enumerate(cells):
+                lines += self._lines(row, fitted)
+                if position == 0 and self.header:
+                    lines.append("-" * WIDTH)
+        return "\n".join([*lines, "=" * WIDTH, *_wrap(self.note)])
+
+    def _panels(self, widths: list[int]) -> list[list[int]]:
+        """Split the columns after the first into sets that fit on a line."""
+        panels, used = [[0]], 0
+        for column, width in list(enumerate(widths))[1:]:
+            needs = min(width, 6 if self.align[column] == "l" else 14) + _GAP
+            if used + needs > WIDTH - 4:
+                panels, used = [*panels, [0]], 0
+            panels[-1].append(column)
+            used += needs
+        return panels
+
+    def _fit(self, widths: list[int], columns: list[int]) -> dict[int, int]:
+        """Share the line: narrow the first column, then other text, and spread what is left."""
+        fitted = {column: widths[column] for column in columns}
+        spare = WIDTH - sum(fitted.values()) - _GAP * (len(columns) - 1)
+        text = [column for column in columns[1:] if self.align[column] == "l"]
+        stages = (([0], 20), (text, 24), (columns[1:], 24), ([0], 4), (text, 6), (columns[1:], 14))
+        for narrowed, least in stages:
+            while (
+                spare < 0
+                and narrowed
+                and fitted[widest := max(narrowed, key=fitted.__getitem__)] > least
+            ):
+                fitted[widest] -= 1
+                spare += 1
+        for column in columns[1:]:
+            fitted[column] += min(spare // len(columns), 6)
+        fitted[0] += WIDTH - sum(fitted.values()) - _GAP * (len(columns) - 1)
+        return fitted
+
+    def _lines(self, row: list[str], widths: dict[int, int]) -> list[str]:
+        lines, row = [], list(row)
+        if len(row[0]) > widths[0]:  # a long name gets lines of its own, and is never cut
+            lines, row[0] = _wrap(row[0]), ""
+        wrapped = {c: _wrap(row[c], w) if len(row[c]) > w else [row[c]] for c, w in widths.items()}
+        for depth in range(max(map(len, wrapped.values()))):
+            cells = [
+                (str.ljust if self.align[c] == "l" else str.rjust)(
+                    "".join(own[depth : depth + 1]), widths[c]
+                )
+                for c, own in wrapped.items()
+            ]
+            lines.append((" " * _GAP).join(cells).rstrip())
+        return lines
+
+    def as_html(self, **_: Any) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            sides = ["left" if side == "l" else "right" for side in self.align]
+            style = "padding:0.1em 0.6em;text-align:"
+            inner = (
+                f'<{tag} style="{style}{side}">{for_html(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+            return f"<tr>{''.join(inner)}</tr>"
+
+        rules = "border-collapse:collapse;border-top:2px solid;border-bottom:2px solid"
+        lines = [f'<div {_NO_MATH}><table class="simpletable" style="{rules};margin:0.8em 0">']
+        if self.title:
+            lines.append(f"<caption>{for_html(self.title)}</caption>")
+        if self.header:
+            lines.append(f'<thead style="border-bottom:1px solid">{row(self.header, "th")}</thead>')
+        lines += ["<tbody>", *(row(cells, "td") for cells in self.rows), "</tbody></table>"]
+        if self.note:
+            lines.append(f"<p>{for_html(self.note)}</p>")
+        return "\n".join([*lines, "</div>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        def row(cells: list[str]) -> str:
+            return " & ".join(map(for_latex, cells)) + r" \\"
+
+        lines = []
+        if self.title:
+            lines.append(rf"\textbf{{{for_latex(self.title)}}}\par\nopagebreak\smallskip")
+        lines += [rf"\begin{{tabular}}{{{self.align}}}", r"\toprule"]
+        if self.header:
+            lines += [row(self.header), r"\midrule"]
+        lines += [*map(row, self.rows), r"\bottomrule", r"\end{tabular}"]
+        if self.note:
+            lines.append(rf"\par\smallskip{{\footnotesize {for_latex(self.note)}\par}}")
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def as_latex(self) -> str:
+        """Return a tabular that needs the booktabs package."""
+        return self.as_latex_tabular()
+
+    def as_csv(self, **_: Any) -> str:
+        return _csv([[self.title], self.header, *self.rows, [self.note]])
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    buffer = io.StringIO()
+    # Quoting every cell keeps a semicolon in a name from starting a new one.
+    writer = csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_ALL)
+    writer.writerows([for_csv(cell) for cell in row] for row in rows if any(row))
+    return buffer.getvalue()
+
+
+class Report(Summary):
+    """A `Summary` of `Table`s with numbered notes."""
+
+    def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        self.add_extra_txt([f"[{count}] {plain(note)}" for count, note in enumerate(notes, 1)])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    @property
+    def _notes(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
+
+    def as_text(self) -> str:
+        notes = "\n".join(line for note in self._notes for line in _wrap(note, indent="    "))
+        return "\n\n".join([*(table.as_text() for table in self.tables), notes]).rstrip()
+
+    def as_html(self) -> str:
+        notes = "<br>\n".join(map(for_html, self._notes))
+        return "\n".join(
+            [*(table.as_html() for table in self.tables), f"<p {_NO_MATH}>{notes}</p>"]
+        )
+
+    def as_latex(self) -> str:
+        notes = [rf"\noindent{{\footnotesize {for_latex(note)}\par}}" for note in self._notes]
+        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+
+    def as_csv(self) -> str:
+        notes = _csv([[note] for note in self._notes])
+        return "\n".join([*(table.as_csv() for table in self.tables), notes])
+
+
+def header_table(title: str, left: dict[str, str], right: dict[str, str]) -> Table:
+    """Return two columns of labelled values."""
+    depth = max(len(left), len(right))
+    sides = [[[f"{k}:", v] for k, v in side.items()] + [["", ""]] * depth for side in (left, right)]
+    return Table([sides[0][row] + sides[1][row] for row in range(depth)], [], "lrlr", title)

@@ -1,0 +1,146 @@
+"""What `summary()` says."""
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.fitted.record import ExperimentRecord, FitRecord
+from pseudolik.messages import plural
+from pseudolik.report.render import Report, Table, header_table, number, probability
+
+_NEIGHBOURS = 3  # distinct models shown on each side of the path's best
+_LAST_MOVES = 6
+
+
+def summarize(record: FitRecord, tidy: pd.DataFrame, alpha: float, title: str | None) -> Report:
+    tables = [_header(record, title or "Pseudolikelihood Data Integration"), _experiments(record)]
+    for one in record.experiments:
+        tables.append(_coefficients(one, tidy.iloc[record.where[one.name]], alpha))
+    if record.chosen_by == "pseu-BIC":
+        tables.append(_criterion(record))
+    return Report(tables, _notes(record))
+
+
+def _header(record: FitRecord, title: str) -> Table:
+    left = {
+        "Experiments": str(len(record.experiments)),
+        "Subjects": str(record.n_subjects),
+        "Shared subjects": str(record.n_shared),
+        "Selected": f"{len(record.selected)} of {record.n_predictors}",
+        "Chosen by": record.chosen_by,
+        "Covariance": f"Godambe {record.cov_type}",
+    }
+    penalty, level = "none", ""
+    if record.point is not None:
+        penalty = record.point.penalty
+        penalty = f"group {penalty if penalty == 'lasso' else penalty.upper()}"
+        level = f"{record.point.lambdas[0]:.4g}"
+    c = record.c if isinstance(record.c, str) else f"{record.c:g}"
+    right = {
+        "Penalty": penalty,
+        "Lambda": level,
+        "Log-pseudolikelihood": f"{record.llf:.2f}",
+        "Effective df": f"{record.df:.2f}",
+        f"Gamma (c = {c})": f"{record.gamma:.3f}",
+        "pseu-BIC": f"{record.gamma * record.df - 2 * record.llf:.2f}",
+    }
+    return header_table(title, left, {key: value for key, value in right.items() if value})
+
+
+def _experiments(record: FitRecord) -> Table:
+    every = record.experiments
+    columns = {
+        "Experiment": ("l", [one.name for one in every]),
+        "Family": ("l", [one.family.name for one in every]),
+        "Link": ("l", [one.family.link_name for one in every]),
+        "Rows": ("r", [str(one.n_rows) for one in every]),
+        "Dropped": ("r", [str(one.n_dropped) for one in every]),
+        "Dispersion": ("r", [_dispersion(one) for one in every]),
+    }
+    if any(one.weight != 1 for one in every):
+        columns["Weight"] = "r", [f"{one.weight:.3g}" for one in every]
+    if any(one.event for one in every):
+        columns["Event"] = "l", [one.event or "" for one in every]
+    rows = list(zip(*(cells for _, cells in columns.values()), strict=True))
+    return Table(rows, list(columns), "".join(side for side, _ in columns.values()))
+
+
+def _dispersion(one: ExperimentRecord) -> str:
+    return f"{one.scale:.4g} fixed" if one.scale_fixed else f"{one.scale:.4g}"
+
+
+def _coefficients(one: ExperimentRecord, tidy: pd.DataFrame, alpha: float) -> Table:
+    header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows = [
+        [
+            row.column,
+            number(row.coef),
+            number(row.std_err),
+            f"{row.z:.2f}" if abs(row.z) < 1e5 else f"{row.z:.1e}",
+            probability(row.pvalue),
+            number(row.ci_lower),
+            number(row.ci_upper),
+        ]
+        for row in tidy.itertuples()
+    ]
+    title = one.name if one.name == one.response_name else f"{one.name}: {one.response_name}"
+    if one.separated:
+        title += " (Firth estimates)"
+    return Table(rows, header, "lrrrrrr", title)
+
+
+def _criterion(record: FitRecord) -> Table:
+    table = pd.DataFrame(record.table)
+    path, moves = table[table["step"] == "path"], table[table["step"] != "path"]
+    path = path[path["llf"].ne(path["llf"].shift())]
+    best = int(np.argmin(path["pseu_bic"]))
+    shown = [
+        path.iloc[max(best - _NEIGHBOURS, 0) : best + _NEIGHBOURS + 1],
+        moves.tail(_LAST_MOVES),
+    ]
+    rows = [
+        [
+            f"{row['step']} *" if row["best"] else row["step"],
+            "" if np.isnan(row["lambda"]) else f"{row['lambda']:.4g}",
+            str(row["n_selected"]),
+            f"{row['llf']:.2f}",
+            f"{row['df']:.2f}",
+            f"{row['pseu_bic']:.2f}",
+            row["note"],
+        ]
+        for part in shown
+        for _, row in part.iterrows()
+    ]
+    if len(moves) > _LAST_MOVES:
+        rows.insert(len(shown[0]), ["...", *[""] * 5, plural(len(moves) - _LAST_MOVES, "move")])
+    header = ["step", "lambda", "selected", "llf", "df", "pseu-BIC", "note"]
+    width = 7 if any(row[-1] for row in rows) else 6
+    rows = [row[:width] for row in rows]
+    return Table(rows, header[:width], "lrrrrrl"[:width], "pseu-BIC around its minimum (*)")
+
+
+def _notes(record: FitRecord) -> list[str]:
+    if record.matched_by == "none":
+        subjects = "Every row is a subject of its own (subject=False)."
+    else:
+        subjects = (
+            f"Subjects are matched by {record.matched_by}: {record.n_shared} of "
+            f"{record.n_subjects} are shared between experiments"
+            + (f", and {record.n_repeated} have repeated rows." if record.n_repeated else ".")
+        )
+    notes = [subjects]
+    if not record.selected:
+        notes.append("No predictor was selected.")
+    elif record.chosen_by == "user":
+        notes.append("Intervals and p-values treat the set of predictors as given in advance.")
+    else:
+        notes.append(
+            "Intervals and p-values treat the selected set as given, which holds for strong "
+            "effects only. For weak ones, see split_inference."
+        )
+    if record.unpenalized:
+        notes.append(f"Unpenalised: {', '.join(record.unpenalized)}.")
+    notes += dict.fromkeys(one.family.remark for one in record.experiments if one.family.remark)
+    if record.path is not None and record.path.stop_reason:
+        count = plural(len(record.path.lambdas), "point")
+        notes.append(f"The path stopped after {count}: {record.path.stop_reason}.")
+    return notes + record.notes

@@ -1,0 +1,126 @@
+"""The archive that `save` writes: a zip of one JSON document and NumPy arrays."""
+
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from pseudolik._version import __version__
+from pseudolik.fitted.record import FitRecord
+from pseudolik.formula.expressions import Expression
+from pseudolik.formula.safety import External, is_safe
+from pseudolik.messages import InputError, show
+from pseudolik.storage import codec
+from pseudolik.storage.migrations import VERSION, upgrade
+from pseudolik.typing import FileLike
+
+FORMAT = "pseudolik-results"
+_DOCUMENT = "fit.json"
+
+
+def write(record: FitRecord, target: FileLike) -> None:
+    """Write the archive; a file is replaced only once the new one is whole."""
+    arrays: list[np.ndarray] = []
+    document = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+    document["record"] = codec.encode(record, arrays)
+    if not isinstance(target, str | os.PathLike):
+        _write(document, arrays, target)
+        return
+    path = Path(os.path.realpath(target))
+    if path.is_dir():
+        raise IsADirectoryError(f"Cannot save {os.fspath(target)!r}: it is a folder.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save {os.fspath(target)!r}: its folder does not exist.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with open(draft, "xb") as file:
+            if path.exists():
+                draft.chmod(path.stat().st_mode)
+            _write(document, arrays, file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _write(document: dict[str, Any], arrays: list[np.ndarray], file: IO[bytes]) -> None:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
+        for number, array in enumerate(arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read(source: FileLike, trust: bool, scope: Mapping[str, Any]) -> FitRecord:
+    """Read an archive without running anything in it."""
+    if isinstance(source, str | os.PathLike):
+        with open(source, "rb") as file:
+            return _read(file, repr(os.fspath(source)), trust, scope)
+    if not hasattr(source, "seek"):
+        raise InputError(
+            f"load takes a path or an open binary file, not a {type(source).__name__}."
+        )
+    return _read(source, "The file", trust, scope)
+
+
+def _read(file: IO[bytes], name: str, trust: bool, scope: Mapping[str, Any]) -> FitRecord:
+    foreign = InputError(f"{name} was not written by pseudolik's save(). Check the path.")
+    start = file.tell()
+    if not b"PK\x03\x04".startswith(file.read(4)):
+        raise foreign
+    file.seek(start)
+    try:
+        with zipfile.ZipFile(file) as archive:
+            listed = _DOCUMENT in archive.namelist()
+            document = json.loads(archive.read(_DOCUMENT)) if listed else None
+            if not isinstance(document, dict) or document.get("format") != FORMAT:
+                raise foreign
+            if document["version"] > VERSION:
+                raise InputError(
+                    f"{name} has format version {document['version']}, and this pseudolik "
+                    f"({__version__}) reads up to {VERSION}. Upgrade to a newer pseudolik."
+                )
+
+            def array(number: int) -> np.ndarray:
+                with archive.open(f"arrays/{int(number)}.npy") as member:
+                    values = np.lib.format.read_array(member, allow_pickle=False)
+                    member.read()  # the checksum is compared at the member's end
+                    return values
+
+            current = upgrade(document["record"], document["version"])
+            record = codec.decode(current, array, lambda e: _vet(e, name, trust, scope))
+            if not isinstance(record, FitRecord) or record.cov.shape != (len(record.params),) * 2:
+                raise ValueError("its parts do not fit together")
+            return record
+    except InputError:
+        raise
+    except Exception as error:  # damage can surface as nearly anything
+        raise InputError(
+            f"{name} is truncated or damaged ({type(error).__name__}: {error}). Restore it from a "
+            "copy, or fit and save again."
+        ) from error
+
+
+def _vet(expression: Expression, name: str, trust: bool, scope: Mapping[str, Any]) -> Expression:
+    factor = expression.factor
+    if not trust and not is_safe(expression):
+        raise InputError(
+            f"{name} has the term {show(factor.label)}, whose code {factor.code!r} is outside the "
+            "safe set and would run at prediction. If you trust the file, load it with trust=True."
+        )
+    namespace = dict(expression.namespace)
+    for key in [key for key, value in namespace.items() if isinstance(value, External)]:
+        if key not in scope:
+            raise InputError(
+                f"{name} has the term {show(factor.label)}, which needs your own {key!r}. Define "
+                "or import it before loading, or pass it in eval_env."
+            )
+        namespace[key] = scope[key]
+    return replace(expression, namespace=namespace)

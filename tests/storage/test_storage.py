@@ -1,0 +1,197 @@
+import io
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pseudolik
+from pseudolik.storage import archive as storage
+from tests.helpers import DATA, FAMILIES, family_frame, mixed_model, refused
+
+RICH = (
+    "bs(x1, df=4) + center(x2):C(f, Sum) + standardize(np.exp(x3 / 2)) + I(x4.clip(-1, 1) ** 2)"
+    " + te(cr(x4, df=3), cc(x5, df=3), constraints='center')"
+)
+
+
+def archive_of(fit, **options):
+    file = io.BytesIO()
+    fit.save(file, **options)
+    return file.getvalue()
+
+
+def load(data, **options):
+    return pseudolik.load(io.BytesIO(data), **options)
+
+
+def edited(data, change):
+    """Return an archive whose members have passed through `change(name, content)`."""
+    file = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(file, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(name, old.read(name)))
+    return file.getvalue()
+
+
+def test_a_new_process_gets_the_same_summary_and_predictions(frame, tmp_path):
+    model = mixed_model(frame, RICH)
+    fit = model.fit_subset(model.predictor_names)
+    fit.save(tmp_path / "fit")
+    frame.to_pickle(tmp_path / "frame")
+    script = (
+        "import pandas as pd, pseudolik, sys; fit = pseudolik.load(sys.argv[1] + '/fit');"
+        "print(fit.summary(), fit.predict(pd.read_pickle(sys.argv[1] + '/frame')).to_csv())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path], text=True)
+    assert printed == f"{fit.summary()} {fit.predict(frame).to_csv()}\n"
+
+
+def test_everything_comes_back(fit):
+    back = load(archive_of(fit))
+    for name in ("bic_table", "coef", "variability", "resid_deviance"):
+        pd.testing.assert_frame_equal(getattr(back, name), getattr(fit, name))
+    pd.testing.assert_frame_equal(back.path.params, fit.path.params)
+    pd.testing.assert_frame_equal(back.predictor_tests(), fit.predictor_tests())
+    assert_allclose(back["passed"].get_margeff().margeff, fit["passed"].get_margeff().margeff)
+    assert str(load(archive_of(back)).summary()) == str(fit.summary())
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_family_and_link_comes_back(name):
+    frame = family_frame(name, 200)
+    fit = pseudolik.glm("y ~ x1", frame, FAMILIES[name][0], offset="o").fit_subset("x1")
+    back = load(archive_of(fit))
+    assert back.predict(frame).equals(fit.predict(frame))
+    assert back.resid_deviance.equals(fit.resid_deviance)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([f"p{i}" for i in range(300)], name="id"),
+        pd.date_range("2020-01-01", periods=300, tz="Europe/Paris"),
+        pd.period_range("2020-01", periods=300, freq="M"),
+        pd.MultiIndex.from_product([range(100), list("abc")], names=["id", None]),
+    ],
+)
+def test_row_labels_come_back(frame, index):
+    back = load(archive_of(pseudolik.glm("score ~ x1", frame.set_axis(index)).fit()))
+    assert back.fittedvalues.index.equals(index)
+    assert back.fittedvalues.index.names == index.names
+
+
+def test_the_rows_can_be_left_out(frame):
+    frame.index = [f"patient{i}" for i in frame.index]
+    fit = mixed_model(frame, "bs(x1, df=4) + x2 + f").fit()
+    data = archive_of(fit, remove_data=True)
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        assert b"patient" not in archive.read("fit.json")
+        arrays = [np.load(archive.open(name)) for name in archive.namelist()[1:]]
+    assert not any(300 in array.shape for array in arrays)
+    back = load(data)
+    assert str(back.summary()) == str(fit.summary())
+    assert (
+        back.get_prediction(frame).summary_frame().equals(fit.get_prediction(frame).summary_frame())
+    )
+    with refused("no training rows"):
+        back.predict()
+    fit.remove_data()
+    assert b"patient" not in pickle.dumps(fit)
+
+
+def test_own_functions_need_consent_and_a_definition(frame):
+    def double(values):
+        return 2 * values
+
+    fit = pseudolik.glm("score ~ double(x1)", frame).fit()
+    with refused("'double(x1)'", "trust=True"):
+        load(archive_of(fit))
+    with refused("needs your own 'double'"):
+        load(archive_of(fit), trust=True)
+    back = pseudolik.load(io.BytesIO(archive_of(fit)), trust=True)
+    assert back.predict(frame).equals(fit.predict(frame))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "open('{path}', 'w')",
+        "I(_column0_.to_csv('{path}'))",
+        "np.save('{path}', _column0_)",
+        "I(np.lib.npyio.save('{path}', 1))",
+        "I([open('{path}', 'w') for _ in [1]])",
+        "I((lambda: open('{path}', 'w'))())",
+        "np.abs(_column0_, where=open('{path}', 'w'))",
+        "I(__import__('os').mkdir('{path}'))",
+        "I(_column0_.__class__)",
+        "Q('open')('{path}', 'w')",
+        "I(_column0_ + 9 ** 9 ** 9)",
+    ],
+)
+def test_code_in_a_file_is_refused_and_never_run(frame, tmp_path, code):
+    data = archive_of(pseudolik.glm("score ~ np.exp(x1 / 4)", frame).fit())
+    code = json.dumps(code.format(path=tmp_path / "ran")).encode()
+    with refused("outside the safe set"):
+        load(edited(data, lambda _, text: text.replace(b'"np.exp(_column0_ / 4)"', code)))
+    assert not list(tmp_path.iterdir())
+
+
+def test_other_modules_and_pickled_arrays_are_refused(frame):
+    data = archive_of(pseudolik.glm("score ~ np.exp(x1 / 4)", frame).fit())
+    with refused("outside the safe set"):
+        load(edited(data, lambda _, text: text.replace(b'"numpy"', b'"math"')))
+    objects = io.BytesIO()
+    np.save(objects, np.array([{}]), allow_pickle=True)
+    with refused("damaged"):
+        load(edited(data, lambda name, text: objects.getvalue() if name.endswith(".npy") else text))
+
+
+def test_truncated_damaged_foreign_and_newer_files(fit):
+    data = archive_of(fit)
+    for length in (0, 3, 100, len(data) // 2, len(data) - 5):
+        with refused("truncated or damaged"):
+            load(data[:length])
+    with refused("truncated or damaged"):
+        load(data[:500] + bytes(40) + data[540:])
+    other = io.BytesIO()
+    np.savez(other, a=[1])
+    for foreign in (b"a,b\n1,2\n", pickle.dumps(fit), other.getvalue()):
+        with refused("not written by pseudolik"):
+            load(foreign)
+    with refused("format version 2", "Upgrade"):
+        load(edited(data, lambda _, text: text.replace(b'"version": 1', b'"version": 2')))
+
+
+def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise OSError("disk full")
+
+    fit.save(tmp_path / "fit")
+    monkeypatch.setattr(storage.np.lib.format, "write_array", fail)
+    with pytest.raises(OSError, match="disk full"):
+        fit.save(tmp_path / "fit")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+    assert pseudolik.load(tmp_path / "fit").selected == fit.selected
+
+
+def test_a_version_1_file_opens_whole(studies):
+    fit, then = (
+        pseudolik.load(DATA / "version_1.pseudolik"),
+        json.loads((DATA / "version_1.json").read_text()),
+    )
+    assert fit.selected == then["selected"]
+    assert fit.params.to_dict() == then["params"]
+    assert_allclose(fit.bse, then["bse"], rtol=1e-10)
+    assert_allclose(
+        fit.predict(studies.query("study == 'c'").head(5)), then["predictions"], rtol=1e-10
+    )
+    assert_allclose(fit.resid_pearson.pow(2).sum(), then["pearson"], rtol=1e-10)
+    assert_allclose(fit.bic_table.pseu_bic.min(), then["pseu_bic"])
+    assert fit.path.params.shape == tuple(then["path"])
+    assert f"{then['pseu_bic']:.2f}" in str(fit.summary())

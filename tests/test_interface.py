@@ -1,0 +1,113 @@
+"""What a release made public keeps working: names and arguments may only be added."""
+
+import inspect
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pseudolik
+from tests.helpers import DATA, mixed_model, people
+
+RELEASED = json.loads((DATA / "interface.json").read_text())
+
+
+def public_objects():
+    model = mixed_model(people())
+    fit = model.fit()
+    return {
+        "pseudolik": pseudolik,
+        "simulate": pseudolik.simulate,
+        "simulation": pseudolik.simulate.mixed(10, 2, q=1, seed=0),
+        "experiment": pseudolik.Experiment("y ~ x", None, {}),
+        "model": model,
+        "results": fit,
+        "path": fit.path,
+        "prediction": fit.get_prediction(),
+        "summary": fit.summary(),
+        "coef_table": fit.coef_table(),
+        "ratio_test": fit.compare_lr_test(model.fit_subset("x1")),
+        "splits": model.split_inference(1, seed=0),
+        "stability": model.stability_selection(2, seed=0),
+        "cross_validation": model.cross_validate(3, seed=0),
+    }
+
+
+def arguments(function):
+    """Return [name, kind, default] of each argument; a required one has the default None."""
+    return [
+        [one.name, one.kind.name, None if one.default is one.empty else repr(one.default)]
+        for one in inspect.signature(function).parameters.values()
+    ]
+
+
+def breaks(old, new):
+    """List the ways in which a call that suits the arguments `old` could fail with `new`."""
+    then, now = ({name: rest for name, *rest in side} for side in (old, new))
+    found = [f"{name} changed or went" for name in then if now.get(name) != then[name]]
+    for name, (kind, default) in now.items():
+        if name not in then and default is None and not kind.startswith("VAR"):
+            found.append(f"{name} is new and required")
+    before, after = ([a[0] for a in side if a[1].startswith("POSITIONAL")] for side in (old, new))
+    if after[: len(before)] != before:
+        found.append("the positions changed")
+    return found
+
+
+@pytest.fixture(scope="module")
+def objects():
+    return public_objects()
+
+
+@pytest.mark.parametrize("owner", RELEASED)
+def test_released_names_and_arguments_remain(objects, owner):
+    for name, released in RELEASED[owner].items():
+        value = getattr(objects[owner], name)
+        if released is not None:
+            assert not breaks(released, arguments(value)), name
+
+
+@pytest.mark.parametrize(
+    ("new", "broken"),
+    [
+        (lambda a, b=1, z=0, *, c=2, d=3: 0, False),
+        (lambda a, b=1: 0, True),
+        (lambda a, b=5, *, c=2: 0, True),
+        (lambda a, z=0, b=1, *, c=2: 0, True),
+        (lambda a, *, b=1, c=2: 0, True),
+        (lambda a, b=1, *, c=2, d: 0, True),
+    ],
+)
+def test_only_growth_passes_for_compatible(new, broken):
+    assert bool(breaks(arguments(lambda a, b=1, *, c=2: 0), arguments(new))) == broken
+
+
+def test_released_keywords_are_still_taken(frame, model):
+    path = {"penalty": "mcp", "a": 3, "lambdas": None, "n_lambda": 30, "lambda_min_ratio": 1e-3}
+    path |= {"max_selected": 6, "standardize": True, "tol": 1e-6, "maxiter": 99}
+    fit = path | {"c": 2, "small_sample": True, "refine": False, "cov_type": "HC1"}
+    assert model.cross_validate(3, 0, **path).path.penalty == "mcp"
+    assert "x1" in model.split_inference(1, 0, **fit).significant()
+    assert "x1" in model.stability_selection(2, 0, **fit).stable()
+    options = {"subject": None, "predictors": None, "unpenalized": (), "penalty_weights": None}
+    options |= {"missing": "drop", "eval_env": 0, "scale": None}
+    options |= {"offset": None, "exposure": None, "var_weights": None}
+    assert pseudolik.glm("score ~ x1", frame, **options).predictor_names == ["x1"]
+
+
+def test_mypy_passes_a_users_script_and_catches_each_wrong_argument(tmp_path):
+    """An ignore comment that mypy does not need is an error, so each wrong call must be caught."""
+    pytest.importorskip("mypy")
+    script = Path(__file__).with_name("typed_script.py")
+    options = ["--strict", "--ignore-missing-imports", "--follow-imports=silent"]
+    done = subprocess.run(
+        [sys.executable, "-m", "mypy", *options, "--config-file=", script],
+        capture_output=True,
+        text=True,
+        cwd=tmp_path,
+        env=os.environ | {"MYPYPATH": str(Path(pseudolik.__file__).parents[1])},
+    )
+    assert done.returncode == 0, done.stdout
