@@ -12,9 +12,11 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from benchmarks import paper, scenarios
+from benchmarks import balance, few_subjects, paper, scenarios
 from benchmarks.common import print_table
 from pseudolik.resampling.runner import run_jobs
+
+NOISE = scenarios.NOISE | balance.WEIGHTED_NOISE | scenarios.SKEWED
 
 
 class Study:
@@ -82,13 +84,13 @@ def _cells(found: pd.DataFrame, kind: str, c: int, reported: Any = (None, None))
 
 
 def any_selected(rng: np.random.Generator, name: str) -> dict[str, bool]:
-    fit = (scenarios.NOISE | scenarios.SKEWED)[name](rng).fit()
+    fit = NOISE[name](rng).fit()
     return {"any": bool(fit.selected), "flagged": any("leverage" in note for note in fit.notes)}
 
 
 def noise(study: Study) -> None:
     rows = []
-    for name in scenarios.NOISE | scenarios.SKEWED:
+    for name in NOISE:
         found = study.run(1000, any_selected, name)
         rows.append([name, cell(found["any"]), cell(found["any"] & ~found["flagged"])])
     print_table("Pure noise", ["design", "anything selected", "and no leverage note"], rows)
@@ -126,9 +128,61 @@ def splitting(study: Study) -> None:
     print_table("Family-wise error at 5%", header, rows)
 
 
+def _table(
+    study: Study, title: str, names: Any, replicates: int, function: Any, columns: dict[str, str]
+) -> None:
+    rows = []
+    for name in names:
+        found = study.run(replicates, function, name)
+        rows.append([name, *(cell(found[key]) for key in columns)])
+    print_table(title, ["design", *columns.values()], rows)
+
+
+def drowning(study: Study) -> None:
+    columns = {"x5": "Gaussian's predictor", "x1": "the other's", "false": "any false"}
+    columns["x5, literal"] = "Gaussian's, unbalanced"
+    _table(study, "Beside a loud experiment", balance.LOUD, 200, balance.drowning, columns)
+
+
+def interactions(study: Study) -> None:
+    rows = []
+    for product, hierarchy in itertools.product((0.0, 0.3), (True, False)):
+        found = study.run(200, balance.interactions, product, hierarchy)
+        rows.append([product, hierarchy, cell(found["truth"]), cell(found["beaten"])])
+    print_table("Interactions", ["interaction", "`hierarchy`", "true model", "beaten"], rows)
+
+
+def joint(study: Study) -> None:
+    columns = {name: name for name in ("no effect", "equal effects", "at 0.5%", "power")}
+    columns |= {
+        "Wald, warned or not": "Wald",
+        "Wald": "quiet Wald",
+        "F": "quiet F",
+        "ratio": "quiet ratio",
+    }
+    _table(study, "Joint tests", few_subjects.JOINT, 500, few_subjects.joint_tests, columns)
+
+
+def single(study: Study) -> None:
+    columns = {name: name for name in ("HC0", "warned", "HC2")}
+    _table(study, "One coefficient", few_subjects.TREATED, 2000, few_subjects.single_tests, columns)
+
+
 PARTS = {
     part.__name__: part
-    for part in (rates, correlated, sensitivity, noise, small, intervals, splitting)
+    for part in (
+        rates,
+        correlated,
+        sensitivity,
+        noise,
+        small,
+        drowning,
+        interactions,
+        intervals,
+        joint,
+        single,
+        splitting,
+    )
 }
 
 
@@ -144,7 +198,12 @@ def main(arguments: Any = None) -> None:
             import cloudpickle
             from dask.distributed import Client
 
-            for module in (paper, scenarios):  # workers have pseudolik but not this folder
+            for module in (
+                balance,
+                few_subjects,
+                paper,
+                scenarios,
+            ):  # workers have pseudolik but not this folder
                 cloudpickle.register_pickle_by_value(module)
             stack.enter_context(Client(options.dask))
             stack.enter_context(joblib.parallel_config(backend="dask"))

@@ -82,6 +82,11 @@ def independent(gram: np.ndarray) -> np.ndarray:
     return keep
 
 
+def spans_constant(x: np.ndarray) -> bool:
+    with_ones = np.vstack([x, np.ones(x.shape[1])])
+    return not independent(with_ones @ with_ones.T)[-1]
+
+
 def whitener(blocks: np.ndarray, floor: float) -> np.ndarray:
     """For a stack of matrices S, return T with T'ST = I, and 0 on eigenvalues up to `floor`."""
     if blocks.shape[-1] == 1:

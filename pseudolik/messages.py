@@ -14,12 +14,26 @@ import numpy as np
 from statsmodels.tools import sm_exceptions
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_ROW_WEIGHTS = (
+    "weights",
+    "weight",
+    "sample_weight",
+    "sample_weights",
+    "sampling_weights",
+    "freq_weights",
+    "var_weights",
+)
+_BETWEEN = ("contextlib", "functools", "statsmodels.")  # modules that call us for the user
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
 class InputError(ValueError):
     """A formula, frame, option or file that pseudolik cannot use, and how to fix it."""
+
+
+class _WhichWeights(InputError, TypeError):
+    """An unknown keyword, for which the nearest name might be the wrong thing."""
 
 
 class PseudolikWarning(UserWarning):
@@ -38,7 +52,8 @@ def warn(message: str, category: type[Warning] = PseudolikWarning) -> None:
     """Warn at the user's own line, however deep the call."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and (
-        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals["__name__"] == "contextlib"
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__", "").startswith(_BETWEEN)
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
@@ -83,7 +98,7 @@ def suggest(word: Any, choices: Iterable[str]) -> str:
     near = near or sorted((key for key in folded if target and target in key), key=len)
     if near:
         return f"Did you mean {show(folded[near[0]])}?"
-    return f"Choose from {listing(names, 8)}." if names else "There are none to choose from."
+    return f"Choose from {listing(names, 12)}." if names else "There are none to choose from."
 
 
 def choose(option: str, value: Any, choices: Sequence[str]) -> str:
@@ -122,6 +137,14 @@ def reject_unknown(given: Iterable[str], known: Iterable[str]) -> None:
     """Refuse a misspelt keyword, as Python does, but with the nearest match."""
     names = list(known)
     for name in given:
+        if name in _ROW_WEIGHTS and name not in names:
+            raise _WhichWeights(
+                f"There is no option {name!r} here. Give Experiment or glm one of three kinds of "
+                "row weight: sampling_weights for a survey's inverse probabilities of inclusion, "
+                "freq_weights for counts of identical rows, or var_weights for rows that are "
+                "averages, with a variance inversely proportional to the weight. Experiment's "
+                "weight= is one number for the whole experiment."
+            )
         if name not in names:
             raise TypeError(f"There is no option {name!r} here. {suggest(name, names)}")
 

@@ -16,9 +16,7 @@ from pseudolik.resampling.runner import Schedule
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.runtime import one_blas_thread, progress_bar
-from pseudolik.selection.search import fix, select
-from pseudolik.solver.path import trace_path
-from pseudolik.solver.scaling import scale_problem
+from pseudolik.selection.search import fix, follow_path, select
 from pseudolik.typing import (
     FamilyLike,
     FitKeywords,
@@ -110,8 +108,8 @@ class PseudoLikelihoodModel:
         by : str, optional
             Makes an experiment of each level of this column.
         **kwargs
-            The model's options, and `offset`, `exposure`, `var_weights` or `scale` for every
-            experiment.
+            The model's options, and for every experiment `offset`, `exposure`, `scale`,
+            `var_weights`, `sampling_weights` or `freq_weights`.
 
         Examples
         --------
@@ -162,6 +160,7 @@ class PseudoLikelihoodModel:
         lambda_min_ratio: float | None = None,
         max_selected: int | None = None,
         standardize: bool = True,
+        hierarchy: bool = True,
         small_sample: bool = True,
         refine: bool = True,
         cov_type: str = "HC0",
@@ -188,11 +187,14 @@ class PseudoLikelihoodModel:
             By default, the most that leaves every experiment two rows per parameter.
         standardize : bool
             Measure each predictor in its null information, so that units do not matter.
+        hierarchy : bool
+            Select an interaction only with those of its lower-order terms that are in the formula.
         small_sample : bool
             Keep d* from shrinking as a model overfits.
         refine : bool
-            Go on from the path's best model by adding and dropping single predictors.
-        cov_type : {"HC0", "HC1", "HC3"}
+            Go on from the path's best model by adding, dropping and swapping single predictors.
+        cov_type : {"HC0", "HC1", "HC2", "HC3"}
+            "HC2" is for few subjects: the bias-reduced sandwich, with Satterthwaite's t tests.
         tol : float
             The largest optimality residual of a converged point, in standardised units.
         maxiter : int
@@ -208,6 +210,7 @@ class PseudoLikelihoodModel:
             lambda_min_ratio=lambda_min_ratio,
             max_selected=max_selected,
             standardize=standardize,
+            hierarchy=hierarchy,
             tol=tol,
             maxiter=maxiter,
             c=c,
@@ -216,8 +219,7 @@ class PseudoLikelihoodModel:
             cov_type=cov_type,
         )
         with one_blas_thread(), progress_bar("fit", None, progress) as bar:
-            scaled = scale_problem(self._design.problem, standardize)
-            selection = select(scaled, options, bar.update)
+            selection = select(self._design.searched.problem, options, bar.update)
             return PseudoLikelihoodResults(fit_record(self._design, selection, options), self)
 
     @checks_options
@@ -231,6 +233,7 @@ class PseudoLikelihoodModel:
         lambda_min_ratio: float | None = None,
         max_selected: int | None = None,
         standardize: bool = True,
+        hierarchy: bool = True,
         tol: float = TOLERANCE,
         maxiter: int = MAXITER,
         progress: bool | None = None,
@@ -244,12 +247,13 @@ class PseudoLikelihoodModel:
             lambda_min_ratio=lambda_min_ratio,
             max_selected=max_selected,
             standardize=standardize,
+            hierarchy=hierarchy,
             tol=tol,
             maxiter=maxiter,
         )
         total = n_lambda if lambdas is None else len(options.lambdas)
         with one_blas_thread(), progress_bar("path", total, progress) as bar:
-            solver = trace_path(self._design.problem, options, bar.update)
+            solver = follow_path(self._design.searched.problem, options, bar.update)
         diagnostics.warn_of_path(solver.points)
         return PenalizedPath(path_record(self._design, solver, solver.points))
 
@@ -269,7 +273,7 @@ class PseudoLikelihoodModel:
         options = FitOptions(c=c, small_sample=small_sample, cov_type=cov_type)
         chosen = self._design.predictors.subset(predictors)
         with one_blas_thread():
-            selection = fix(scale_problem(self._design.problem), chosen, options)
+            selection = fix(self._design.searched.problem, chosen, options)
             return PseudoLikelihoodResults(fit_record(self._design, selection, options), self)
 
     def split_inference(
@@ -294,9 +298,9 @@ class PseudoLikelihoodModel:
             As in joblib.
         progress : bool, optional
         **fit_options
-            As in `fit`, but `cov_type` is "HC3" by default.
+            As in `fit`, but `cov_type` is "HC2" by default.
         """
-        options = FitOptions.from_keywords({"cov_type": "HC3", **fit_options})
+        options = FitOptions.from_keywords({"cov_type": "HC2", **fit_options})
         return splitting.run(self._design, n_splits, Schedule(seed, n_jobs, progress), options)
 
     def stability_selection(

@@ -44,6 +44,7 @@ class PathOptions:
     standardize: bool = True
     tol: float = TOLERANCE
     maxiter: int = MAXITER
+    hierarchy: bool = True
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
@@ -61,6 +62,7 @@ class PathOptions:
         if self.max_selected is not None:
             check_count("max_selected", self.max_selected, 0)
         check_flag("standardize", self.standardize)
+        check_flag("hierarchy", self.hierarchy)
         check_number("tol", self.tol)
         check_count("maxiter", self.maxiter, 1)
 
@@ -82,5 +84,10 @@ class FitOptions(PathOptions):
             object.__setattr__(self, "c", check_number("c", self.c))
         check_flag("small_sample", self.small_sample)
         check_flag("refine", self.refine)
-        cov_type = choose("cov_type", self.cov_type, ["HC0", "HC1", "HC3"])
+        cov_type = choose("cov_type", self.cov_type, ["HC0", "HC1", "HC2", "HC3"])
         object.__setattr__(self, "cov_type", cov_type)
+
+    @property
+    def literal(self) -> bool:
+        """Whether this is the paper's method as written, with the weights as they are given."""
+        return not (self.small_sample or isinstance(self.c, str))

@@ -1,6 +1,7 @@
 """The arrays that the design hands to the numerical stages."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,9 @@ class Matrix:
     values: np.ndarray  # (columns, rows), so that a column is contiguous
     predictor: np.ndarray  # (columns,) index of each column's predictor, or UNPENALIZED
     intercept: bool  # column 0 is the intercept
+    # The columns of each interaction, and those of its lower-order terms.
+    margins: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+    lift: sparse.csr_matrix | None = None  # takes coefficients to those of the formula's columns
 
     def dense(self, columns: np.ndarray) -> np.ndarray:
         """Return some columns as a (columns, rows) array on the data's scale."""
@@ -71,6 +75,24 @@ class Linked:
         return len(self.subjects)
 
 
+def link(experiments: Sequence[ExperimentData]) -> tuple[Linked, ...]:
+    """Return the sets of experiments between which all covariances are zero."""
+    owned = [experiment.distinct_subjects for experiment in experiments]
+    owner = np.repeat(np.arange(len(owned)), [len(subjects) for subjects in owned])
+    member = sparse.csr_matrix((np.ones(len(owner)), (owner, np.concatenate(owned))))
+    count, labels = connected_components(member @ member.T, directed=False)
+    sets = []
+    for label in range(count):
+        inside = tuple(np.flatnonzero(labels == label).tolist())
+        every = np.unique(np.concatenate([owned[k] for k in inside]))
+        positions = tuple(
+            slice(None) if np.array_equal(every, owned[k]) else np.searchsorted(every, owned[k])
+            for k in inside
+        )
+        sets.append(Linked(inside, positions, every))
+    return tuple(sets)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """All experiments, with subjects numbered from 0."""
@@ -78,10 +100,16 @@ class Problem:
     experiments: tuple[ExperimentData, ...]
     penalty_weights: np.ndarray  # (predictors,), positive
     n_subjects: int
+    # By predictor, or UNPENALIZED, the predictors that hold its interactions' lower-order terms.
+    parents: dict[int, frozenset[int]] = field(default_factory=dict)
 
     @property
     def n_predictors(self) -> int:
         return len(self.penalty_weights)
+
+    def with_matrices(self, matrices: list[Matrix]) -> "Problem":
+        pairs = zip(self.experiments, matrices, strict=True)
+        return replace(self, experiments=tuple(replace(old, matrix=new) for old, new in pairs))
 
     def __sizeof__(self) -> int:
         # Dask sends an argument to each worker once only if it reports a large size.
@@ -90,21 +118,7 @@ class Problem:
 
     @cached_property
     def linked(self) -> tuple[Linked, ...]:
-        """The sets of experiments between which all covariances are zero."""
-        owned = [experiment.distinct_subjects for experiment in self.experiments]
-        owner = np.repeat(np.arange(len(owned)), [len(subjects) for subjects in owned])
-        member = sparse.csr_matrix((np.ones(len(owner)), (owner, np.concatenate(owned))))
-        count, labels = connected_components(member @ member.T, directed=False)
-        sets = []
-        for label in range(count):
-            inside = tuple(np.flatnonzero(labels == label).tolist())
-            every = np.unique(np.concatenate([owned[k] for k in inside]))
-            positions = tuple(
-                slice(None) if np.array_equal(every, owned[k]) else np.searchsorted(every, owned[k])
-                for k in inside
-            )
-            sets.append(Linked(inside, positions, every))
-        return tuple(sets)
+        return link(self.experiments)
 
     def take(self, keep: np.ndarray) -> "Problem":
         """Return the problem on the subjects where `keep` is true."""
@@ -120,4 +134,4 @@ class Problem:
             experiments.append(
                 replace(old, matrix=matrices[key], response=response, subjects=subjects)
             )
-        return Problem(tuple(experiments), self.penalty_weights, int(keep.sum()))
+        return replace(self, experiments=tuple(experiments), n_subjects=int(keep.sum()))

@@ -68,6 +68,8 @@ class GlmKeywords(TypedDict, total=False):
     offset: VectorLike | None
     exposure: VectorLike | None
     var_weights: VectorLike | None
+    sampling_weights: VectorLike | None
+    freq_weights: VectorLike | None
     scale: float | None
 
 
@@ -83,6 +85,7 @@ class PathKeywords(TypedDict, total=False):
     standardize: bool
     tol: float
     maxiter: int
+    hierarchy: bool
 
 
 class FitKeywords(PathKeywords, total=False):

@@ -32,6 +32,15 @@ def people(n=300, seed=0):
     return frame
 
 
+def survey():
+    """Study c in 25 clusters of unequal size, with sampling weights `w` and a cluster's `arm`."""
+    frame = pd.read_csv(DATA / "studies.csv").query("study == 'c'").reset_index(drop=True)
+    ids = np.floor(25 * (frame.index / len(frame)) ** 1.5).astype(int)
+    hits = frame["count"].clip(upper=5)
+    extra = {"id": ids, "arm": 1 * (ids % 6 == 0), "hits": hits, "misses": 1 + frame.index % 4}
+    return frame.assign(w=1000 * np.exp(frame.x8.rank(pct=True) * 3), **extra)
+
+
 def mixed_triples(frame, right=RIGHT):
     kinds = {"score": F.Gaussian(), "passed": F.Binomial(), "visits": F.Poisson()}
     return [(f"{name} ~ {right}", family, frame) for name, family in kinds.items()]
@@ -198,3 +207,18 @@ def optimality_residuals(path, experiments, n, standardize, unpenalized=(), weig
                 )
         worst.append(max(violations))
     return np.array(worst)
+
+
+R_MODELS = {
+    "gaussian": ("y", None),
+    "logit": ("event", "binomial"),
+    "probit": ("event", F.Binomial(L.Probit())),
+    "poisson": ("count", "quasipoisson"),
+    "trials": ("hits + misses", "quasibinomial"),
+}
+
+
+def from_r(method, model, unit):
+    """Return frozen values for a model of `survey()`."""
+    table = pd.read_csv(DATA / "sandwiches.csv").set_index(["method", "model", "unit"])
+    return table[table.index == (method, model, unit)]

@@ -123,7 +123,7 @@ def test_misspelt_options_get_the_nearest_match(frame, model):
         (lambda: model.cross_validate(penality="mcp"), "penalty"),
         (lambda: mixed_model(frame, unpenalised=["x1"]), "unpenalized"),
         (lambda: pseudolik.glm("score ~ x1", frame, subjects="f"), "subject"),
-        (lambda: Experiment("score ~ x1", None, frame, weights=2), "weight"),
+        (lambda: Experiment("score ~ x1", None, frame, wieght=2), "weight"),
     ]:
         with pytest.raises(TypeError, match=f"Did you mean '{near}'"):
             call()
@@ -136,12 +136,13 @@ def test_misspelt_options_get_the_nearest_match(frame, model):
         ({"c": "theroy"}, "Did you mean 'theory'"),
         ({"c": -1}, "c must be"),
         ({"a": 2}, "above 2"),
-        ({"cov_type": "HC2"}, "cov_type='HC2'"),
+        ({"cov_type": "HC4"}, "cov_type='HC4'"),
         ({"lambdas": [0.1, np.nan]}, "lambdas must be"),
         ({"lambdas": []}, "lambdas must be"),
         ({"n_lambda": 2.5}, "whole number"),
         ({"lambda_min_ratio": 1}, "below 1"),
         ({"max_selected": -1}, "at least 0"),
+        ({"hierarchy": 1}, "True or False"),
         ({"refine": "no"}, "True or False"),
     ],
 )

@@ -118,10 +118,11 @@ class Frame:
     def read_plain(self, names: list[str], rows: np.ndarray, out: np.ndarray) -> None:
         """Copy such columns, at the positions `rows`, to a (columns, rows) array."""
         positions = np.array([self.position[name] for name in names], dtype=int)
-        step = max(1, _BULK_ELEMENTS // max(len(self), 1))
+        step = max(1, _BULK_ELEMENTS // max(len(self), len(rows), 1))
+        whole = np.array_equal(rows, np.arange(len(self)))
         for low in range(0, len(names), step):
             part: Any = positions[low : low + step]
             if np.all(np.diff(part) == 1):
                 part = slice(part[0], part[-1] + 1)
             block = self.data.iloc[:, part].to_numpy(dtype=float).T
-            out[low : low + len(block)] = block if len(rows) == len(self) else block[:, rows]
+            out[low : low + len(block)] = block if whole else block[:, rows]

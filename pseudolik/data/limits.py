@@ -33,6 +33,11 @@ def available_memory() -> float:
     return min(limits)
 
 
+def fits_in_memory(columns: float, rows: float) -> bool:
+    needed = 8 * _COPIES * columns * rows
+    return needed < _ALWAYS_FITS or needed <= available_memory()
+
+
 def check_size(terms: int, columns: int, rows: int) -> None:
     """Raise unless a design of this size can be built and fitted."""
     columns, terms = min(columns, 10**30), min(terms, 10**30)

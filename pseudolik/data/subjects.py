@@ -17,7 +17,7 @@ class Member:
 
     name: str
     frame: Frame
-    positions: np.ndarray
+    positions: np.ndarray  # ascending; a row with a frequency is there so many times
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,29 @@ def match_subjects(members: list[Member], subject: Any) -> Subjects:
         )
     if not all(member.frame.index is members[0].frame.index for member in members):
         _check_forms(members, [m.frame.index[m.positions] for m in members], "the index")
-    return _count(aligned[1], "index")
+    return _count(_split_copies(members, *aligned), "index")
+
+
+def _split_copies(
+    members: list[Member], labels: pd.Index, places: list[np.ndarray]
+) -> list[np.ndarray]:
+    """Make each copy of a row a subject, paired with that copy in the other experiments."""
+    if all(np.all(np.diff(member.positions)) for member in members):
+        return places
+    counts = np.array([np.bincount(own, minlength=len(labels)) for own in places])
+    most = counts.max(axis=0)
+    for k, place in np.argwhere((counts > 0) & (counts < most))[:1]:
+        raise InputError(
+            f"Experiment {members[k].name!r}: row {show(labels[place])} stands for "
+            f"{plural(counts[k, place], 'subject')}, but for {most[place]:,} in experiment "
+            f"{members[counts[:, place].argmax()].name!r}. Give shared rows the same freq_weights, "
+            "or pass subject=False if the experiments are independent."
+        )
+    first = np.cumsum(most) - most
+    return [
+        first[own] + np.arange(len(own)) - np.searchsorted(member.positions, member.positions)
+        for member, own in zip(members, places, strict=True)
+    ]
 
 
 def _by_id(members: list[Member], subject: Any) -> list[np.ndarray]:

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from pseudolik.data.frames import Frame
 from pseudolik.data.subjects import Member, Subjects, align_rows, match_subjects
-from pseudolik.design import consistency
+from pseudolik.design import consistency, structure
 from pseudolik.design.complete_cases import CompleteCases, read_complete_cases
 from pseudolik.design.experiment import Experiment, Stratum, number_repeats
 from pseudolik.design.matrix import Layout, RightSide
@@ -40,6 +41,7 @@ class ExperimentDesign:
     offsets: Offsets
     n_dropped: int
     rows: np.ndarray  # positions in the design's `row_labels`
+    carriers: tuple[int, ...]  # the predictors that the formula takes its constant from
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,32 @@ class Design:
     subjects: Subjects
     row_labels: pd.Index
     notes: tuple[str, ...]
+
+    @cached_property
+    def searched(self) -> "Design":
+        """The design with an intercept wherever a formula takes its constant from a predictor."""
+        return self._with_constants([k for k, one in enumerate(self.experiments) if one.carriers])
+
+    def as_reported(self, selected: tuple[int, ...]) -> "Design":
+        """Return the design with only those added intercepts that this model needs."""
+        needed = [
+            set(one.carriers) and set(one.carriers).isdisjoint(selected) for one in self.experiments
+        ]
+        return self._with_constants([k for k, lacks in enumerate(needed) if lacks])
+
+    def _with_constants(self, where: list[int]) -> "Design":
+        if not where:
+            return self
+        experiments, matrices = list(self.experiments), [e.matrix for e in self.problem.experiments]
+        known: list[Matrix] = []
+        for k in where:
+            layout, matrix = structure.with_constant(experiments[k].layout, matrices[k])
+            experiments[k], matrices[k] = (
+                replace(experiments[k], layout=layout),
+                _shared(matrix, known),
+            )
+        problem = self.problem.with_matrices(matrices)
+        return replace(self, problem=problem, experiments=tuple(experiments))
 
 
 @no_collection()
@@ -93,15 +121,33 @@ def build_design(
     members = [Member(n, specs[n].frame, r.right.rows.positions) for n, r in cases.items()]
     subjects = match_subjects(members, subject)
     _remark_on_subjects(subjects, list(specs.values()), subject, notes)
-    data, matrices = [], list[Matrix]()
-    for (name, complete), codes in zip(cases.items(), subjects.codes, strict=True):
-        matrix = _matrix(complete.right, predictors, names, matrices)
-        with in_experiment(name):
-            data.append(_arrays(name, specs[name].experiment, complete, matrix, codes))
     row_labels, rows = align_rows(members) or _stack_rows(members)
-    designs = [_describe(name, specs[name], cases[name], rows[k]) for k, name in enumerate(specs)]
+    data, designs, matrices = [], [], list[Matrix]()
+    for k, (name, complete) in enumerate(cases.items()):
+        layout, values = complete.right.layout, complete.right.values
+        numbers = [predictors.number[predictors.of_term[names[term]]] for term in layout.terms]
+        owner = np.array([*numbers, UNPENALIZED])[layout.term_of]
+        matrix = Matrix(values, owner, layout.intercept, structure.margins(layout))
+        experiment = specs[name].experiment
+        with in_experiment(name):
+            data.append(
+                _arrays(name, experiment, complete, _shared(matrix, matrices), subjects.codes[k])
+            )
+        designs.append(
+            ExperimentDesign(
+                name=name,
+                formula=experiment.formula,
+                responses=complete.responses,
+                event=complete.event,
+                layout=layout,
+                offsets=complete.offsets,
+                n_dropped=complete.n_dropped,
+                rows=rows[k],
+                carriers=structure.carriers(layout, values, owner),
+            )
+        )
     notes.raise_warnings()
-    problem = Problem(tuple(data), predictors.weights, subjects.count)
+    problem = Problem(tuple(data), predictors.weights, subjects.count, structure.parents(matrices))
     return Design(problem, tuple(designs), predictors, subjects, row_labels, tuple(notes.items))
 
 
@@ -176,26 +222,27 @@ def _remark_on_subjects(
             "Rows of different frames were paired by index label. For independent studies, "
             "subject=False is right."
         )
-    if subject is not None and subject is not False and several_frames and not subjects.shared:
+    by_id = subject is not None and subject is not False
+    if by_id and any("freq_weights" in spec.vectors for spec in specs):
+        notes.add(f"The copies that freq_weights makes of a row share its {show(subject)}.")
+    if by_id and several_frames and not subjects.shared:
         notes.warn(
             f"No id in the subject column {show(subject)} occurs in two experiments, so they count "
             "as independent. If they share subjects, check that the ids have one form."
         )
 
 
-def _matrix(
-    right: RightSide, predictors: Predictors, names: dict[Term, str], known: list[Matrix]
-) -> Matrix:
+def _shared(matrix: Matrix, known: list[Matrix]) -> Matrix:
     """Return the matrix, or an equal one that another experiment already has."""
-    layout, values = right.layout, right.values
-    numbers = [predictors.number[predictors.of_term[names[term]]] for term in layout.terms]
-    predictor = np.array([*numbers, UNPENALIZED])[layout.term_of]
+    values = matrix.values
     for other in known:
-        alike = other.intercept == layout.intercept and np.array_equal(other.predictor, predictor)
+        alike = other.intercept == matrix.intercept and np.array_equal(
+            other.predictor, matrix.predictor
+        )
         if alike and (other.values is values or all(map(np.array_equal, other.values, values))):
             return other
-    known.append(Matrix(values, predictor, layout.intercept))
-    return known[-1]
+    known.append(matrix)
+    return matrix
 
 
 def _arrays(
@@ -209,21 +256,10 @@ def _arrays(
 
 
 def _stack_rows(members: list[Member]) -> tuple[pd.Index, list[np.ndarray]]:
-    labels = [member.frame.index[member.positions].to_flat_index() for member in members]
-    ends = np.cumsum([len(index) for index in labels])
-    return labels[0].append(labels[1:]), np.split(np.arange(ends[-1]), ends[:-1])
-
-
-def _describe(
-    name: str, spec: Specification, complete: CompleteCases, rows: np.ndarray
-) -> ExperimentDesign:
-    return ExperimentDesign(
-        name=name,
-        formula=spec.experiment.formula,
-        responses=complete.responses,
-        event=complete.event,
-        layout=complete.right.layout,
-        offsets=complete.offsets,
-        n_dropped=complete.n_dropped,
-        rows=rows,
-    )
+    labels: list[pd.Index] = []
+    rows = []
+    for member in members:
+        distinct, place = np.unique(member.positions, return_inverse=True)
+        rows.append(sum(map(len, labels)) + place)
+        labels.append(member.frame.index[distinct].to_flat_index())
+    return labels[0].append(labels[1:]), rows

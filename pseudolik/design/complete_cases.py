@@ -11,12 +11,13 @@ from pseudolik.data.rows import Rows
 from pseudolik.design.matrix import MatrixBuilder, RightSide
 from pseudolik.design.recipe import Offsets
 from pseudolik.design.specification import Specification
+from pseudolik.design.weights import weighted_response, weighted_rows
 from pseudolik.formula.evaluator import Evaluator
 from pseudolik.formula.expressions import Expression, capture
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.terms import Term
 from pseudolik.likelihoods.base import Observed, Response
-from pseudolik.messages import InputError, show
+from pseudolik.messages import InputError, plural, show
 from pseudolik.notes import Notes
 
 
@@ -42,9 +43,13 @@ def read_complete_cases(
     """Read an experiment, taking its matrix from `built` if another has the same one."""
     frame, notes = spec.frame, Notes()
     mine = getattr(spec.experiment, "rows", None)
-    every = np.arange(len(frame)) if mine is None else np.flatnonzero(mine)
+    given = np.arange(len(frame)) if mine is None else np.flatnonzero(mine)
+    every = weighted_rows(spec, given, len(terms), notes)
+    n_given = len(every) + len(given) - len(np.unique(every))
     rows = Rows(every, frame.index, missing)
     _drop_without_response(spec, evaluator, rows, notes)
+    unexposed = _unexposed(spec, evaluator, rows, notes)
+    every, rows.positions = (own[~np.isin(own, unexposed)] for own in (every, rows.positions))
 
     key = frame, tuple(terms), intercept, rows.positions.tobytes()
     if key not in built:
@@ -68,12 +73,10 @@ def read_complete_cases(
             f"{error} Only {len(rows.positions):,} of {len(every):,} rows are complete; values are "
             f"missing in {rows.culprits()}."
         ) from None
-    prior, offset, offsets = _weights_and_offset(spec, evaluator, rows)
-    prior = prior if observed.trials is None else prior * observed.trials
-    response = Response(spec.family, observed.y, prior, offset, observed.trials)
-    return CompleteCases(
-        right, response, observed.event, offsets, learnt, len(every) - len(prior), notes
-    )
+    offset, offsets = _offset(spec, evaluator, rows)
+    response = weighted_response(spec, rows.positions, observed, offset, notes)
+    n_dropped = n_given - len(rows.positions)
+    return CompleteCases(right, response, observed.event, offsets, learnt, n_dropped, notes)
 
 
 def _observed(spec: Specification, columns: list[Column], rows: Rows) -> Observed:
@@ -114,11 +117,33 @@ def _drop_without_response(
         rows.drop(spec.family.empty_rows(columns, [factor.label for factor in spec.responses]))
 
 
+def _unexposed(spec: Specification, evaluator: Evaluator, rows: Rows, notes: Notes) -> np.ndarray:
+    """Return the positions with no exposure and so no count, which say nothing."""
+    if not spec.family.takes_exposure or len(spec.responses) > 1:
+        return rows.positions[:0]
+    none = np.zeros(len(rows.positions), dtype=bool)
+    for option, nothing in (("exposure", 0.0), ("offset", -np.inf)):
+        if option in spec.vectors:
+            none |= spec.vectors[option][0][rows.positions] == nothing
+    for factor in spec.offsets:
+        none |= as_numbers(_learn(evaluator, factor, rows)[1], factor.label) == -np.inf
+    if none.any():
+        (factor,) = spec.responses
+        none &= as_numbers(_learn(evaluator, factor, rows)[1], factor.label) == 0
+    if none.all():
+        raise InputError("the exposure is 0 in every row. Leave this experiment out.")
+    if none.any():
+        notes.add(
+            f"the exposure and the count are 0 in {plural(int(none.sum()), 'row')}, left out."
+        )
+    return rows.positions[none]
+
+
 def _warn_of_losses(spec: Specification, every: np.ndarray, rows: Rows, notes: Notes) -> None:
     kept = len(rows.positions)
     if 5 * (len(every) - kept) <= len(every):
         return
-    lost = spec.frame.data.iloc[np.setdiff1d(every, rows.positions)]
+    lost = spec.frame.data.iloc[every[~np.isin(every, rows.positions)]]
     n_lost = int(lost.notna().to_numpy().any(axis=1).sum())  # wholly empty rows are no loss
     if 5 * n_lost > n_lost + kept:
         notes.warn(
@@ -127,25 +152,22 @@ def _warn_of_losses(spec: Specification, every: np.ndarray, rows: Rows, notes: N
         )
 
 
-def _weights_and_offset(
-    spec: Specification, evaluator: Evaluator, rows: Rows
-) -> tuple[np.ndarray, np.ndarray, Offsets]:
-    labels, size = rows.labels(), len(rows.positions)
-    given = {"offset": np.zeros(size), "exposure": np.ones(size), "var_weights": np.ones(size)}
-    origin: dict[str, str | bool] = {}
-    for option, (values, name) in spec.vectors.items():
-        values = given[option] = values[rows.positions]
-        origin[option] = name or True
+def _offset(spec: Specification, evaluator: Evaluator, rows: Rows) -> tuple[np.ndarray, Offsets]:
+    labels, offset, terms = rows.labels(), np.zeros(len(rows.positions)), []
+    origin: dict[str, str | bool] = {"offset": False, "exposure": False}
+    for option in (option for option in origin if option in spec.vectors):
+        values, name = spec.vectors[option]
+        values, origin[option] = values[rows.positions], name or True
         check_finite(values, name or option, labels)
-        if option != "offset":
-            what = f"{option} (column {show(name)})" if name else option
-            refuse(values <= 0, values, what, labels, "it must be positive. Drop such rows")
-    offset, terms = given["offset"] + np.log(given["exposure"]), []
+        if option == "exposure":
+            advice = "it must be positive, or 0 with a count of 0. Correct or drop such rows"
+            refuse(values <= 0, values, spec.describe(option), labels, advice)
+            values = np.log(values)
+        offset += values
     for factor in spec.offsets:
         expression, column = _learn(evaluator, factor, rows)
         values = as_numbers(column, factor.label)
         check_finite(values, f"offset({factor.label})", labels)
         offset += values
         terms.append(expression)
-    offsets = Offsets(tuple(terms), origin.get("offset", False), origin.get("exposure", False))
-    return given["var_weights"], offset, offsets
+    return offset, Offsets(tuple(terms), origin["offset"], origin["exposure"])

@@ -34,6 +34,10 @@ class Experiment:
         A known dispersion. By default it is estimated, where the family has one.
     offset, exposure, var_weights : str or array_like, optional
         A column's name, or one value a row. They mean what they do in `statsmodels.api.GLM`.
+    sampling_weights : str or array_like, optional
+        Inverse probabilities of inclusion. Their scale changes nothing.
+    freq_weights : str or array_like, optional
+        Whole numbers: the fit is that of a frame with each row repeated so many times.
 
     Examples
     --------
@@ -52,6 +56,8 @@ class Experiment:
     offset: VectorLike | None = field(default=None, repr=False)
     exposure: VectorLike | None = field(default=None, repr=False)
     var_weights: VectorLike | None = field(default=None, repr=False)
+    sampling_weights: VectorLike | None = field(default=None, repr=False)
+    freq_weights: VectorLike | None = field(default=None, repr=False)
 
 
 Experiment.__init__ = checks_options(Experiment.__init__)  # type: ignore[method-assign]

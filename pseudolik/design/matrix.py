@@ -42,6 +42,13 @@ class Layout:
         term = self.terms[position]
         return self.codes.get(term) or plain_code(term[0])
 
+    def stands_alone(self, column: int) -> bool:
+        """Say whether a column's own test is of use: it is no intercept, and no part of a basis."""
+        if self.term_of[column] < 0:
+            return False
+        factors = self.code(self.term_of[column]).factors
+        return not any(code.levels is None and code.width > 1 for code in factors)
+
 
 @dataclass(frozen=True)
 class RightSide:

@@ -15,7 +15,8 @@ from pseudolik.likelihoods.base import Family
 from pseudolik.likelihoods.registry import resolve as resolve_family
 from pseudolik.messages import InputError, show
 
-VECTORS = ("offset", "exposure", "var_weights")
+WEIGHTS = ("var_weights", "sampling_weights", "freq_weights")
+VECTORS = ("offset", "exposure", *WEIGHTS)
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Specification:
         if isinstance(self.experiment, Stratum):
             names.add(self.experiment.by)
         return names
+
+    def describe(self, option: str) -> str:
+        """Name one of `vectors` for a message."""
+        column = self.vectors[option][1]
+        return f"{option} (column {show(column)})" if column else option
 
     def terms(self, dot: list[Term]) -> tuple[list[Term], bool]:
         """Return the terms but the offsets, and whether there is an intercept."""
@@ -95,6 +101,8 @@ def specify(
         )
     if experiment.exposure is not None and not family.takes_exposure:
         raise InputError(f"exposure needs the log link, not {family.link_name}. Use an offset.")
+    if experiment.scale is not None and family.estimates_scale:
+        raise InputError(f"the {family.name} family estimates its dispersion. Leave out scale=.")
     named: set[str] = set()
     written = _expander(frame, [], named)(right).items.values()
     offsets = [factor for term in written for factor in _offsets_in(term)]

@@ -6,33 +6,40 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.design.build import Design, ExperimentDesign
+from pseudolik.design.build import Design
 from pseudolik.design.recipe import Recipe
-from pseudolik.fitted import diagnostics
+from pseudolik.fitted import cautions, diagnostics
 from pseudolik.fitted.record import ExperimentRecord, FitRecord, PathRecord, Training
 from pseudolik.formula.terms import term_name
-from pseudolik.inference.godambe import Block, estimate
+from pseudolik.inference.estimate import Estimate, estimate
+from pseudolik.inference.godambe import Block, covariance
 from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
 from pseudolik.selection.aliases import find_aliases
-from pseudolik.selection.candidates import Candidate, Part
+from pseudolik.selection.candidates import Candidate, Candidates, Part
 from pseudolik.selection.search import Selection
 from pseudolik.solver.path import PathPoint, PathSolver
-from pseudolik.solver.scaling import Scaled, ScaledExperiment
+from pseudolik.solver.scaling import Scaled, ScaledExperiment, scale_problem
 
 
 def path_record(design: Design, solver: PathSolver, points: Sequence[PathPoint]) -> PathRecord:
-    measured = {one.name: one.layout.labels for one in design.experiments}
+    measured = {one.name: one.layout.labels for one in design.searched.experiments}
     starts = np.cumsum([0, *map(len, measured.values())])
     # The working set only grows, so each point's columns lead the last point's.
     last = (points[-1] if points else solver.empty).coefficients
     blocks = [np.zeros((len(points), len(columns))) for columns, _ in last]
-    groups = sorted({j for point in points for j in point.selected})
-    norms = np.zeros((len(points), len(groups)))
+    whole = solver.scaled.hierarchy.whole
+    groups = whole(j for point in points for j in point.selected)
+    norms, included = (
+        np.zeros((len(points), len(groups))),
+        np.zeros((len(points), len(groups)), bool),
+    )
     for row, point in enumerate(points):
         norms[row, np.searchsorted(groups, point.selected)] = point.norms
+        included[row, np.searchsorted(groups, whole(point.selected))] = True
         for block, (_, values) in zip(blocks, point.coefficients, strict=True):
             block[row, : len(values)] = values
+    needed = included & (norms == 0)
     return PathRecord(
         penalty=solver.options.penalty,
         lambdas=np.array([point.level for point in points]),
@@ -44,44 +51,59 @@ def path_record(design: Design, solver: PathSolver, points: Sequence[PathPoint])
         values=np.hstack(blocks),
         predictors=[design.predictors.names[j] for j in groups],
         norms=norms,
+        needed=needed if needed.any() else None,
     )
 
 
 def fit_record(design: Design, selection: Selection, options: FitOptions) -> FitRecord:
     """Estimate the chosen model, and warn of anything that bears on how it is read."""
-    model, criterion, solver = selection.model, selection.criterion, selection.solver
-    scaled, names = criterion.scaled, design.predictors.names
-    estimates = estimate(scaled, model, options.cov_type)
-    notes = Notes()
-    diagnostics.of_search(selection, options, notes)
-    diagnostics.of_estimates(design, selection, estimates, notes)
-    aliased = diagnostics.of_aliases(design, find_aliases(scaled, model), notes)
-    notes.raise_warnings()
-
-    selected, subjects = _estimated(scaled, model), design.subjects
-    parts = zip(design.experiments, scaled.experiments, model.parts, estimates.blocks, strict=True)
-    copies: dict[Any, np.ndarray] = {}  # experiments on the same columns keep one copy
+    criterion, solver, subjects = selection.criterion, selection.solver, design.subjects
     path = point = None
     if solver is not None:
         path = path_record(design, solver, solver.points)
         point = path_record(design, solver, [selection.visited[selection.best][0]])
+    design, names = design.as_reported(selection.chosen), design.predictors.names
+    scaled, model = criterion.scaled, selection.model
+    if scaled.problem is not design.problem:  # the search had other columns of the same span
+        scaled = scale_problem(design.problem)
+        model = Candidates(scaled)(selection.chosen)
+    estimates = estimate(scaled, model)
+    cov = covariance([one.sample for one in estimates], options.cov_type)
+
+    notes = Notes()
+    diagnostics.of_search(selection, options, notes)
+    diagnostics.of_structure(design, selection, notes)
+    for k, one in enumerate(design.experiments):
+        cautions.of_estimates(design, k, model.parts[k], estimates[k], notes)
+        cautions.of_support(design, k, estimates[k], cov.blocks[k], options.cov_type, notes)
+        diagnostics.of_design_effect(one.name, selection, k, notes)
+    aliased = cautions.of_aliases(design, find_aliases(scaled, model), notes)
+    notes.raise_warnings()
+
+    selected = _estimated(scaled, model)
+    experiments = tuple(
+        _experiment(design, selection, k, experiment, model.parts[k], estimates[k], cov.blocks[k])
+        for k, experiment in enumerate(scaled.experiments)
+    )
     return FitRecord(
-        experiments=tuple(_experiment(design, copies, *part) for part in parts),
-        cov=estimates.cov,
+        experiments=experiments,
+        cov=cov.matrix,
         cov_type=options.cov_type,
         chosen_by="user" if solver is None else "pseu-BIC",
         selected=[names[j] for j in selected],
         unpenalized=list(design.predictors.unpenalized),
         aliased=aliased,
-        strength=_strength(scaled, estimates.blocks)[selected],
+        strength=_strength(scaled, estimates)[selected],
         n_predictors=len(names),
         n_subjects=subjects.count,
         n_shared=subjects.shared,
         n_repeated=subjects.repeated,
         matched_by=subjects.matched_by,
         c=options.c,
-        llf=model.llf,
-        df=criterion.df(model),
+        llf=sum(one.weight * one.llf for one in experiments),
+        df=criterion.df(selection.model),
+        pseu_bic=-2 * selection.model.llf + criterion.gamma * criterion.df(selection.model),
+        tests=None,
         gamma=criterion.gamma,
         omega=criterion.omega,
         table=_table(design, selection),
@@ -101,7 +123,7 @@ def _estimated(scaled: Scaled, model: Candidate) -> list[int]:
     return np.intersect1d(groups, model.selected).tolist()
 
 
-def _strength(scaled: Scaled, blocks: Sequence[Block]) -> np.ndarray:
+def _strength(scaled: Scaled, blocks: Sequence[Estimate]) -> np.ndarray:
     """Return each predictor's norm in the metric of its centred null information."""
     squares = np.zeros(scaled.problem.n_predictors + 1)
     for experiment, block in zip(scaled.experiments, blocks, strict=True):
@@ -117,19 +139,25 @@ def _strength(scaled: Scaled, blocks: Sequence[Block]) -> np.ndarray:
 
 def _experiment(
     design: Design,
-    copies: dict[Any, np.ndarray],
-    names: ExperimentDesign,
+    selection: Selection,
+    k: int,
     experiment: ScaledExperiment,
     part: Part,
+    estimate: Estimate,
     block: Block,
 ) -> ExperimentRecord:
-    data, layout, columns = experiment.data, names.layout, block.columns
-    response, key = data.response, (data.matrix, columns.tobytes())
-    if key not in copies:
-        copies[key] = data.matrix.dense(columns)
+    names, data, sample = design.experiments[k], experiment.data, estimate.sample
+    layout, columns, response = names.layout, estimate.columns, data.response
+    x = sample.data.matrix.values
+    balance = selection.criterion.scaled.experiments[k].weight / data.weight
+    constant = None
+    if names.carriers and not layout.intercept:
+        constant = np.linalg.lstsq(x.T, np.ones(data.n_rows), rcond=None)[0]
     digest = hashlib.sha256(f"{response.family.name} {response.family.link_name}".encode())
     for array in (response.y, response.prior, response.offset, data.subjects):
         digest.update(np.asarray(array, dtype="<f8").tobytes())
+    if response.sampling is not None:
+        digest.update(np.asarray(response.sampling, dtype="<f8").tobytes())
     digest.update(repr((data.weight, data.scale)).encode())
     return ExperimentRecord(
         name=names.name,
@@ -137,8 +165,8 @@ def _experiment(
         family=response.family,
         event=names.event,
         weight=data.weight,
-        scale=part.scale,
-        scale_fixed=data.scale is not None,
+        scale=sample.scale,
+        scale_fixed=data.scale is not None and not response.family.estimates_scale,
         n_rows=data.n_rows,
         n_dropped=names.n_dropped,
         measured=layout.labels,
@@ -147,14 +175,22 @@ def _experiment(
             None if term < 0 else design.predictors.of_term[term_name(layout.terms[term])]
             for term in layout.term_of[columns]
         ],
-        params=experiment.unscale(columns, block.coef),
-        center=experiment.columns.center[columns],
-        gain=experiment.columns.gain[columns],
-        information=block.information,
+        params=experiment.unscale(columns, estimate.coef),
+        center=sample.center,
+        gain=sample.gain,
+        information=data.weight / sample.scale * block.information,
         separated=part.separated,
         fingerprint=digest.hexdigest(),
         recipe=Recipe.of(layout, columns, names.offsets, names.responses),
-        training=Training(copies[key], response, names.rows),
+        training=Training(x, response, names.rows, data.subjects),
+        n_subjects=len(data.distinct_subjects),
+        sampled=response.sampling is not None,
+        support=block.support,
+        design_effect=float(selection.effects.typical[k]),
+        llf=sample.likelihood.reported(sample.eta, part.deviance, sample.scale),
+        deviance=part.deviance,
+        balance=balance * sample.scale / part.scale,
+        constant=constant,
     )
 
 
@@ -162,7 +198,12 @@ def _table(design: Design, selection: Selection) -> dict[str, list[Any]]:
     criterion = selection.criterion
     steps = [("path", point.level, point.converged, "", m) for point, m in selection.visited]
     for move in selection.moves:
-        steps.append((move.kind, np.nan, True, design.predictors.names[move.predictor], move.model))
+        sides = [
+            ", ".join(design.predictors.names[j] for j in own) for own in (move.added, move.dropped)
+        ]
+        steps.append(
+            (move.kind, np.nan, True, " for ".join(side for side in sides if side), move.model)
+        )
     steps = steps or [("subset", np.nan, True, "", selection.model)]
     best = len(steps) - 1 if selection.moves else selection.best
     rows = []
@@ -172,7 +213,9 @@ def _table(design: Design, selection: Selection) -> dict[str, list[Any]]:
             {
                 "step": step,
                 "lambda": level,
-                "n_selected": len(_estimated(criterion.scaled, model)),
+                "n_selected": len(
+                    criterion.scaled.hierarchy.whole(_estimated(criterion.scaled, model))
+                ),
                 "llf": model.llf,
                 "df": criterion.df(model),
                 "pseu_bic": criterion(model),

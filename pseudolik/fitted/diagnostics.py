@@ -1,23 +1,20 @@
-"""What a reader of a fit should be told."""
+"""What a reader should be told of the search."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from pseudolik.design.build import Design
-from pseudolik.inference.godambe import OWN_PARAMETER, Estimate
-from pseudolik.messages import ConvergenceWarning, SeparationWarning, listing, plural, show
+from pseudolik.messages import ConvergenceWarning, listing, plural
 from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
-from pseudolik.selection.aliases import Alias
 from pseudolik.selection.candidates import Candidate
 from pseudolik.selection.criterion import Criterion
 from pseudolik.selection.search import Selection
+from pseudolik.solver.hierarchy import Hierarchy
 from pseudolik.solver.path import PathPoint
 
-_FEW_SUBJECTS = 15
-_MOST_ALIASES = 5  # named for one experiment; `aliased` lists them all
-_LINK_ADVICE = (
+LINK_ADVICE = (
     "A link that lets means leave their range (identity, or log for a binomial) can do this"
 )
 
@@ -49,7 +46,7 @@ def _of_path(points: Sequence[PathPoint], notes: Notes) -> None:
     if failed:
         notes.warn(
             f"{len(failed)} of {plural(len(points), 'path point')} did not converge, the first at "
-            f"lambda = {failed[0]:.4g}; `converged` marks them. Raise maxiter. {_LINK_ADVICE}.",
+            f"lambda = {failed[0]:.4g}; `converged` marks them. Raise maxiter. {LINK_ADVICE}.",
             ConvergenceWarning,
         )
 
@@ -63,7 +60,7 @@ def of_search(selection: Selection, options: FitOptions, notes: Notes) -> None:
     if selection.model.converged and not all(refits.values()):
         notes.warn(
             f"{list(refits.values()).count(False)} of {plural(len(refits), 'refit')} on the path "
-            f"did not converge, so their pseu-BIC may be too high. {_LINK_ADVICE}.",
+            f"did not converge, so their pseu-BIC may be too high. {LINK_ADVICE}.",
             ConvergenceWarning,
         )
     size, last = len(selection.model.selected), selection.visited[-1][1]
@@ -90,83 +87,39 @@ def of_search(selection: Selection, options: FitOptions, notes: Notes) -> None:
         )
 
 
-def of_estimates(design: Design, selection: Selection, estimates: Estimate, notes: Notes) -> None:
-    criterion = selection.criterion
-    for k, (names, data) in enumerate(
-        zip(design.experiments, design.problem.experiments, strict=True)
-    ):
-        part, block, lead = (
-            selection.model.parts[k],
-            estimates.blocks[k],
-            f"Experiment {names.name!r}:",
+def of_structure(design: Design, selection: Selection, notes: Notes) -> None:
+    """Point out interactions without their lower-order terms, and intercepts that were added."""
+    names, chosen = design.predictors.names, selection.chosen
+    rules = Hierarchy(design.problem.parents)
+    if missing := [names[j] for j in rules.whole(rules.closed(chosen)) if j not in chosen]:
+        text = (
+            f"The model has an interaction without its lower-order terms {listing(missing)}, so "
+            "its fit depends on the predictors' origins and the factors' reference levels."
         )
-        if part.separated:
-            notes.warn(
-                f"{lead} separation. The chosen model predicts some responses perfectly, so the "
-                "estimates are Firth's (Jeffreys prior) and their variances at least the "
-                "model-based ones. Read its tests with care.",
-                SeparationWarning,
-            )
-        if not block.converged:
-            notes.warn(
-                f"{lead} the refit did not converge, so do not use its estimates or standard "
-                f"errors. {_LINK_ADVICE}: try another.",
-                ConvergenceWarning,
-            )
-        if part.exact:
-            notes.warn(
-                f"{lead} the chosen predictors reproduce the response exactly, so its standard "
-                "errors are rounding error. Check whether a column is derived from the response."
-            )
-        subjects, size = len(data.distinct_subjects), len(block.columns)
-        if data.repeats is not None and subjects < max(_FEW_SUBJECTS, size + 1):
-            notes.warn(
-                f"{lead} {plural(subjects, 'subject')} for {plural(size, 'parameter')} are too few "
-                "for a sandwich covariance, and the standard errors may be far too small."
-            )
-        _of_leverage(design, k, block.leverage, size, part.separated, notes)
-        if criterion.floor is not None and criterion.floor[k].max() >= 1.05:
-            cause = "overdispersion" if data.repeats is None else "repeated or overdispersed rows"
+        if selection.solver is None:
+            notes.warn(f"{text} Add them, or leave them out of the formula.")
+        else:
+            notes.add(text)
+    for one in design.experiments:
+        if one.carriers and one.layout.intercept:
             notes.add(
-                f"{lead} for {cause}, pseu-BIC counts a parameter up to "
-                f"{criterion.floor[k].max():.3g} times."
+                f"Experiment {one.name!r}: the formula takes its constant from "
+                f"{listing([names[j] for j in one.carriers])}, which is not in the model, so an "
+                "intercept stands in."
             )
 
 
-def _of_leverage(
-    design: Design, k: int, leverage: np.ndarray, size: int, separated: bool, notes: Notes
-) -> None:
-    names, row = design.experiments[k], int(np.argmax(leverage))
-    lead = f"Experiment {names.name!r}: a row"
-    if separated or not size:
-        return
-    if leverage[row] > OWN_PARAMETER:
-        notes.warn(
-            f"{lead} has a parameter to itself, such as a level seen once, whose HC0 or HC1 "
-            "standard error is too small. Merge rare levels, or use cov_type='HC3'.",
-            detail=f"It is row {show(design.row_labels[names.rows[row]])}.",
-        )
-    elif leverage[row] > max(0.3, 10 * size / len(leverage)):
+def of_design_effect(name: str, selection: Selection, k: int, notes: Notes) -> None:
+    experiment, effect = selection.criterion.scaled.experiments[k], selection.effects.typical[k]
+    share = experiment.weight / experiment.data.weight
+    if abs(np.log(effect)) >= 0.05:
+        causes = ["dispersion"]
+        if np.any(experiment.likelihood.prior != 1):
+            causes.append("weights")
+        if experiment.data.repeats is not None:
+            causes.append("repeated rows")
         notes.add(
-            f"{lead} has leverage {leverage[row]:.2f}, so a predictor may owe its selection to "
-            "that row. Transform skewed predictors, or check with split_inference."
+            f"Experiment {name!r}: its design effect, from {' or '.join(causes)}, is {effect:.3g}, "
+            "and pseu-BIC counts a parameter about that many times."
+            + ("" if share == 1 else f" The search multiplies its weight by {share:.3g}.")
         )
-
-
-def of_aliases(design: Design, aliases: list[list[Alias]], notes: Notes) -> list[str]:
-    """Name the aliased columns, and return their labels."""
-    labelled = []
-    for names, own in zip(design.experiments, aliases, strict=True):
-        labels, term_of = names.layout.labels, names.layout.term_of
-        labelled += [f"{names.name}.{labels[alias.column]}" for alias in own]
-        lead = f"Experiment {names.name!r}:"
-        for alias in own[:_MOST_ALIASES]:
-            partners = listing([labels[column] for column in alias.partners]) or "a constant"
-            text = f"{lead} {show(labels[alias.column])} is aliased with {partners} and left out"
-            if set(term_of[alias.partners]) <= {-1, term_of[alias.column]}:
-                notes.add(f"{text}.")
-            else:
-                notes.warn(f"{text}. The data cannot tell their effects apart.")
-        if len(own) > _MOST_ALIASES:
-            notes.add(f"{lead} {len(own) - _MOST_ALIASES} more columns are aliased: see `aliased`.")
-    return labelled

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pseudolik.fitted.record import FitRecord
 from pseudolik.inference.godambe import sandwiched
-from pseudolik.inference.statistics import critical_value, precision
+from pseudolik.inference.statistics import critical_value, precision, two_sided
 
 
 def tidy_frame(
@@ -19,11 +18,13 @@ def tidy_frame(
     ]
     keys = ["experiment", "predictor", "column"]
     frame = pd.DataFrame([row[:3] for row in rows], record.names, keys)
-    coef, reach = record.params, critical_value(alpha) * bse
+    coef, reach = record.params, critical_value(alpha, record.t_df) * bse
     with np.errstate(all="ignore"):
         z = coef / bse
-        frame = frame.assign(coef=coef, std_err=bse, z=z, pvalue=2 * special.ndtr(-np.abs(z)))
+        frame = frame.assign(coef=coef, std_err=bse, z=z, pvalue=two_sided(z, record.t_df))
         frame = frame.assign(ci_lower=coef - reach, ci_upper=coef + reach)
+        if record.cov_type == "HC2":
+            frame = frame.assign(df=record.t_df)
         if exponentiate:
             kinds = [kind and ("baseline" if intercept else kind) for *_, kind, intercept in rows]
             mask = np.array([1.0 if kind else np.nan for kind in kinds])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.data.frames import Frame, is_frame
+from pseudolik.fitted.hypotheses import LinearTests
 from pseudolik.fitted.record import ExperimentRecord, FitRecord
 from pseudolik.likelihoods.base import Estimates
 from pseudolik.messages import in_experiment
@@ -27,6 +28,7 @@ def as_statsmodels(record: FitRecord, one: ExperimentRecord) -> Any:
         cov_type=record.cov_type,
         inverse_information=scale @ inverse @ scale.T,
         scale=one.scale,
+        tests=LinearTests(record, place),
         method="Firth" if one.separated else "Newton",
         offset_option="offset" if offsets.offset or offsets.terms else option,
         encode=partial(_encode, one),

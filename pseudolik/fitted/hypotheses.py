@@ -1,25 +1,25 @@
-"""Tests within and across experiments."""
+"""Tests of linear hypotheses, within and across experiments."""
 
 import re
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
-from scipy.linalg import block_diag
+from statsmodels.stats.contrast import ContrastResults
 
-from pseudolik.fitted.record import ExperimentRecord, FitRecord
+from pseudolik.fitted import laws
+from pseudolik.fitted.cautions import UNRELIABLE
+from pseudolik.fitted.record import FitRecord
 from pseudolik.formula.constraints import Unreadable, linear_constraint
-from pseudolik.inference.statistics import ratio_weights, wald, weighted_chi2_tail
-from pseudolik.messages import InputError, SeparationWarning, listing, show, suggest, warn
+from pseudolik.inference.joint import Reference
+from pseudolik.inference.references import FromSupport
+from pseudolik.inference.statistics import critical_value
+from pseudolik.messages import InputError, listing, show, suggest, warn
+from pseudolik.runtime import one_blas_thread
 
-
-class RatioTest(NamedTuple):
-    """What `compare_lr_test` returns; it unpacks like statsmodels' triple."""
-
-    statistic: float
-    pvalue: float
-    df: int
+LIBERAL = 0.08  # the size of a 5% joint test, above which it warns
 
 
 def constraints(record: FitRecord, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -63,85 +63,92 @@ def _substitute(record: FitRecord, text: str) -> tuple[str, list[str]]:
     return re.sub(pattern, replace, text), list(aliases.values())
 
 
-def predictor_tests(record: FitRecord, cov: np.ndarray) -> pd.DataFrame:
-    params, rows = record.params, []
-    owner = np.array([name for one in record.experiments for name in one.predictors], dtype=object)
-    for name, strength in zip(record.selected, record.strength, strict=True):
-        own = np.flatnonzero(owner == name)
-        effect, block = params[own], cov[np.ix_(own, own)]
-        statistic, df = wald(effect, block)
-        contrast, compared = _equality(record, name)
-        equal, equal_df = wald(contrast @ effect, contrast @ block @ contrast.T)
-        equal = equal if equal_df else np.nan
-        tests = [statistic, df, special.chdtrc(df, statistic)]
-        tests += [equal, equal_df, special.chdtrc(equal_df, equal)]
-        rows.append((np.linalg.norm(effect), strength, *tests, compared))
-    columns = ["strength", "std_strength", "statistic", "df", "pvalue"]
-    columns += ["equal_statistic", "equal_df", "equal_pvalue", "compared"]
-    return pd.DataFrame(rows, pd.Index(record.selected, name="predictor"), columns)
+@dataclass(frozen=True)
+class LinearTests:
+    """Takes statsmodels' large-sample tests of R params = q, and allows for the subjects.
+
+    With HC2 the reference law changes. With another covariance it stays, and warns if it is wrong.
+    """
+
+    record: FitRecord
+    place: slice  # the parameters that R refers to
+
+    @property
+    def df(self) -> np.ndarray:
+        return self.record.t_df[self.place]
+
+    @cached_property
+    def _rough(self) -> FromSupport:
+        return laws.from_support(self.record)
+
+    def _exact(self) -> Reference:
+        return laws.from_rows(self.record) or self._rough
+
+    def _standardized(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix @ laws.to_data_scale(self.record)[self.place]
+
+    def denominator(self, matrix: np.ndarray) -> int:
+        """Count the subjects behind R: less one if they have several rows, else less parameters."""
+        contrasts, most = self._standardized(matrix), dict[int, int]()
+        for one, label in zip(self.record.experiments, self._rough.sets, strict=True):
+            if contrasts[:, self.record.where[one.name]].any():
+                spent = 1 if one.n_subjects < one.n_rows else len(one.labels)
+                most[label] = max(most.get(label, 0), one.n_subjects - spent)
+        return sum(most.values())
+
+    def t_test(
+        self, normal: ContrastResults, matrix: np.ndarray, use_t: bool | None
+    ) -> ContrastResults:
+        contrasts = self._standardized(matrix)
+        if self.record.cov_type == "HC2" and use_t is not False:
+            with one_blas_thread():
+                df = np.array(list(map(self._exact().df, contrasts)))
+            if np.isnan(df).any():
+                warn("A single subject decides this contrast, so it cannot be tested.")
+        else:
+            df = np.array([self.denominator(row[None]) if use_t else np.inf for row in matrix])
+            critical = critical_value(0.05, df) ** 2
+            sizes = [
+                self._rough.noise(row[None]).size(x)
+                for row, x in zip(contrasts, critical, strict=True)
+                if row.any()
+            ]
+            warn_if_liberal(max(sizes, default=0.0), UNRELIABLE, self.record.cov_type)
+            if not use_t:
+                return normal
+        common = df[0].item() if len(set(df)) == 1 else df
+        return ContrastResults(effect=normal.effect, t=normal.tvalue, sd=normal.sd, df_denom=common)
+
+    def wald_test(
+        self, chi2: ContrastResults, matrix: np.ndarray, values: np.ndarray, use_f: bool | None
+    ) -> ContrastResults:
+        contrasts, q = self._standardized(matrix), chi2.df_denom
+        if self.record.cov_type == "HC2" and use_f is not False:
+            with one_blas_thread():
+                test = self._exact().test(
+                    contrasts, matrix @ self.record.params[self.place] - values
+                )
+            if test.note:
+                warn(f"This joint test has {test.note}.")
+            df = test.wishart_df - test.df + 1
+            ratio = test.statistic * df / (test.wishart_df * test.df)
+            return ContrastResults(F=ratio + 0 * chi2.statistic, df_num=test.df, df_denom=df)
+        df = self.denominator(matrix)
+        critical = q * special.fdtri(q, df, 0.95) if use_f else special.chdtri(q, 0.05)
+        size = self._rough.noise(contrasts).size(critical)
+        warn_if_liberal(size, LIBERAL, self.record.cov_type)
+        return ContrastResults(F=chi2.statistic / q, df_num=q, df_denom=df) if use_f else chi2
 
 
-def _equality(record: FitRecord, predictor: str) -> tuple[np.ndarray, str]:
-    """Contrast a predictor's parameters between experiments in which they mean the same."""
-    classes: dict[Any, list[tuple[str, list[int]]]] = {}
-    size = 0
-    for one in record.experiments:
-        labels = [a for a, b in zip(one.labels, one.predictors, strict=True) if b == predictor]
-        if labels:
-            positions = (size + np.argsort(labels)).tolist()
-            classes.setdefault(_meaning(one, labels), []).append((one.name, positions))
-        size += len(labels)
-    unit, rows = np.eye(size), [np.zeros((0, size))]
-    groups = [members for members in classes.values() if len(members) > 1]
-    for (_, first), *others in groups:
-        rows += [unit[positions] - unit[first] for _, positions in others]
-    return np.vstack(rows), "; ".join(" = ".join(name for name, _ in group) for group in groups)
-
-
-def _meaning(one: ExperimentRecord, labels: list[str]) -> tuple[Any, ...]:
-    """Return what must agree for coefficients to be comparable: link, columns and coding."""
-    codings = []
-    for term in one.recipe.terms:
-        for code in term.factors if set(term.labels) & set(labels) else ():
-            # Centring a main effect moves only the intercept; knots and scales change its meaning.
-            state = {k: v for k, v in code.expression.state.items() if "__center__" not in k}
-            with np.printoptions(precision=12, threshold=10**6):
-                codings.append(repr((term.name, code.levels, state)))
-    return one.family.effect_scale, tuple(sorted(labels)), tuple(sorted(codings))
-
-
-def ratio_test(full: FitRecord, restricted: FitRecord) -> RatioTest:
-    same_rows = {e.name: e.fingerprint for e in full.experiments} == {
-        e.name: e.fingerprint for e in restricted.experiments
-    }
-    if not same_rows or not _same_columns(full, restricted):
-        raise InputError(
-            "The two fits differ in their experiments, rows, columns, families or weights. Get "
-            "the restricted one from fit_subset on the same model."
+def warn_if_liberal(size: float, limit: float, cov_type: str) -> None:
+    if size > limit:
+        remedy = (
+            "use t_test or f_test"
+            if cov_type == "HC2"
+            else "fit with cov_type='HC2' and use t_test or f_test"
         )
-    large, small = set(full.names), set(restricted.names)
-    extra = [name for name in restricted.names if name not in large]
-    tested = [position for position, name in enumerate(full.names) if name not in small]
-    if extra or not tested:
-        problem = f"has {listing(extra)}, which this fit lacks" if extra else "is no smaller"
-        raise InputError(f"The restricted fit {problem}. It must be nested in this one.")
-    if any(one.separated for one in full.experiments):
-        warn("An experiment is separated, so this test's p-value is unreliable.", SeparationWarning)
-    naive = block_diag(*(np.linalg.inv(one.information) for one in full.experiments))
-    block = np.ix_(tested, tested)
-    statistic = max(2 * (full.llf - restricted.llf), 0.0)
-    pvalue = weighted_chi2_tail(ratio_weights(naive[block], full.cov[block]), statistic)
-    return RatioTest(statistic, pvalue, len(tested))
-
-
-def _same_columns(full: FitRecord, restricted: FitRecord) -> bool:
-    """Say whether columns with one label have the same mean and spread in both fits."""
-    for small in restricted.experiments:
-        large = full.experiment(small.name)
-        shared = [label for label in small.labels if label in large.labels]
-        a, b = ([one.labels.index(label) for label in shared] for one in (small, large))
-        if small.recipe.intercept == large.recipe.intercept:
-            drift = (small.center[a] - large.center[b]) * small.gain[a]
-            if not (np.allclose(small.gain[a] / large.gain[b], 1) and np.allclose(drift, 0)):
-                return False
-    return True
+        warn(
+            f"There are too few subjects for this test with the {cov_type} covariance: at 5% it "
+            f"could reject up to {size:.0%} of true nulls. For a test that holds its size, "
+            f"{remedy}, or see predictor_tests()."
+        )

@@ -9,6 +9,8 @@ from scipy.linalg import block_diag
 
 from pseudolik.design.recipe import Recipe
 from pseudolik.inference.godambe import slices
+from pseudolik.inference.sample import to_data_scale
+from pseudolik.inference.support import Support
 from pseudolik.likelihoods.base import Family, Response
 from pseudolik.messages import InputError, show, suggest
 
@@ -20,6 +22,7 @@ class Training:
     x: np.ndarray  # (estimated columns, rows), on the data's scale
     response: Response
     rows: np.ndarray  # positions in the record's `row_labels`
+    subjects: np.ndarray | None  # numbers common to all experiments; None from a version 1 file
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,14 @@ class ExperimentRecord:
     fingerprint: str  # equal where the rows, response, subjects and weights are
     recipe: Recipe
     training: Training | None
+    sampled: bool  # with sampling weights
+    n_subjects: int
+    support: Support
+    design_effect: float  # NaN from a version 1 file, as are the next three
+    llf: float  # at unit weight
+    deviance: float
+    balance: float  # what the search multiplied `llf` by, beside `weight`
+    constant: np.ndarray | None  # with no intercept, the parameters that give a constant
 
     @property
     def rows(self) -> Training:
@@ -60,9 +71,7 @@ class ExperimentRecord:
 
     def to_data_scale(self) -> np.ndarray:
         """Return A, where the parameters are A times those of the standardised columns."""
-        matrix = np.diag(self.gain)
-        matrix[:1] -= self.center * self.gain
-        return matrix
+        return to_data_scale(self.center, self.gain)
 
     def from_data_scale(self) -> np.ndarray:
         """Return the inverse of A."""
@@ -85,6 +94,11 @@ class PathRecord:
     values: np.ndarray  # (lambdas, positions)
     predictors: list[str]
     norms: np.ndarray  # (lambdas, predictors)
+    needed: np.ndarray | None  # likewise, true if selected at a norm of 0, for an interaction
+
+    @property
+    def included(self) -> np.ndarray:
+        return self.norms > 0 if self.needed is None else (self.norms > 0) | self.needed
 
 
 @dataclass(frozen=True)
@@ -112,6 +126,8 @@ class FitRecord:
     point: PathRecord | None  # the path's best point
     notes: list[str]
     row_labels: pd.Index | None
+    pseu_bic: float
+    tests: dict[str, list] | None  # the columns of `predictor_tests`, once they are computed
 
     @cached_property
     def where(self) -> dict[str, slice]:
@@ -131,6 +147,12 @@ class FitRecord:
     def information(self) -> np.ndarray:
         """H, on standardised columns."""
         return block_diag(*(one.information for one in self.experiments))
+
+    @property
+    def t_df(self) -> np.ndarray:
+        """The df of each parameter's test: Satterthwaite's for HC2, and otherwise infinite."""
+        df = np.concatenate([one.support.df for one in self.experiments])
+        return df if self.cov_type == "HC2" else np.full(len(df), np.inf)
 
     @property
     def searched_path(self) -> PathRecord:

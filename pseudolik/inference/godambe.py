@@ -1,39 +1,36 @@
-"""Estimates on a chosen set, and their Godambe covariance H^-1 V H^-1."""
+"""The Godambe covariance H^-1 V H^-1, on standardised columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import pinvh
 
 from pseudolik import linalg
+from pseudolik.inference.influence import Influence
+from pseudolik.inference.sample import OWN_PARAMETER, Sample
+from pseudolik.inference.support import Support, support
 from pseudolik.likelihoods.derivatives import Scores
 from pseudolik.messages import InputError
-from pseudolik.problem import ExperimentData, Linked
-from pseudolik.selection.candidates import Candidate, Part
-from pseudolik.solver.firth import firth
-from pseudolik.solver.refit import first_guess, information_factor
-from pseudolik.solver.scaling import Scaled, ScaledExperiment
+from pseudolik.problem import ExperimentData, Linked, link
 
-# Above this leverage a row is fitted by a parameter of its own and leaves no residual.
-OWN_PARAMETER = 1 - 1e-8
 _BATCH = 1 << 18  # scores held at once
 
 
 @dataclass(frozen=True)
 class Block:
-    """One experiment's estimates, on standardised columns in the design's order."""
+    """What the covariance learns of one experiment."""
 
-    columns: np.ndarray
-    coef: np.ndarray
-    information: np.ndarray  # its block of H
+    information: np.ndarray  # at unit weight and dispersion
     leverage: np.ndarray  # (rows,)
-    converged: bool
+    support: Support
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Covariance:
+    matrix: np.ndarray
     blocks: tuple[Block, ...]
-    cov: np.ndarray
 
 
 def slices(sizes: list[int]) -> list[slice]:
@@ -45,33 +42,46 @@ def slices(sizes: list[int]) -> list[slice]:
 class _Whitened:
     """One experiment's row scores, in coordinates where its information at unit scale is I."""
 
-    experiment: ScaledExperiment
-    columns: np.ndarray
-    root: np.ndarray  # takes standardised columns to those coordinates
+    sample: Sample
+    lower: np.ndarray
     multiplier: np.ndarray  # (rows,) dl / d eta, as `cov_type` adjusts it
     correction: np.ndarray | None  # that of `Scores`, in these coordinates
     floor: float  # the least variance of any direction
+    unseen: np.ndarray | float  # the model-based variance of directions that leave no residual
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        return linalg.invert_lower(self.lower)
 
     def of(self, rows: np.ndarray) -> np.ndarray:
-        x = self.experiment.columns.block(self.columns, rows)
-        scores = self.root @ x * self.multiplier[rows]
+        scores = self.root @ self.sample.x(rows) * self.multiplier[rows]
         return scores if self.correction is None else scores - self.correction[:, rows]
 
 
-def estimate(scaled: Scaled, model: Candidate, cov_type: str) -> Estimate:
-    """Return the refit, or Firth's estimates where it separates, with their covariance."""
-    pairs = zip(scaled.experiments, model.parts, strict=True)
-    blocks, scores = zip(*(_block(*pair, cov_type) for pair in pairs), strict=True)
-    where = slices([len(block.columns) for block in blocks])
+def covariance(samples: Sequence[Sample], cov_type: str) -> Covariance:
+    blocks, scores = zip(*(_block(sample, cov_type) for sample in samples), strict=True)
+    return Covariance(_combine(scores), blocks)
+
+
+def bias_reduced(influences: Sequence[Influence]) -> np.ndarray:
+    """Return HC2, or for a likelihood whose rows are coupled, HC1."""
+    return _combine(
+        [_block(one.sample, "HC1")[1] if one.sample.coupled else _hc2(one) for one in influences]
+    )
+
+
+def _combine(scores: Sequence[_Whitened]) -> np.ndarray:
+    where = slices([len(own.lower) for own in scores])
     cov = np.zeros((where[-1].stop,) * 2)
-    for linked in scaled.problem.linked:
+    for linked in link([own.sample.data for own in scores]):
         places = np.r_[tuple(where[k] for k in linked.experiments)]
         cov[np.ix_(places, places)] = _meat(linked, [scores[k] for k in linked.experiments])
     for place, own in zip(where, scores, strict=True):
+        cov[place, place] += own.unseen
         if own.floor:
             values, vectors = np.linalg.eigh(cov[place, place])
             cov[place, place] = vectors * np.maximum(values, own.floor) @ vectors.T
-    return Estimate(blocks, sandwiched(cov, [own.root.T for own in scores]))
+    return sandwiched(cov, [own.root.T for own in scores])
 
 
 def sandwiched(matrix: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
@@ -84,16 +94,16 @@ def sandwiched(matrix: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
 
 def _meat(linked: Linked, scores: list[_Whitened]) -> np.ndarray:
     """Sum the outer products of subjects' scores, a batch of subjects at a time."""
-    where = slices([len(own.columns) for own in scores])
+    where = slices([len(own.lower) for own in scores])
     size = where[-1].stop
-    subjects = [np.searchsorted(linked.subjects, own.experiment.data.subjects) for own in scores]
+    subjects = [np.searchsorted(linked.subjects, own.sample.data.subjects) for own in scores]
     meat, step = np.zeros((size, size)), max(size, _BATCH // max(size, 1))
     for low in range(0, linked.n_subjects, step):
         count = min(step, linked.n_subjects - low)
         batch = np.zeros((size, count))
         for place, own, subject in zip(where, scores, subjects, strict=True):
             rows = np.flatnonzero((subject >= low) & (subject < low + count))
-            if own.experiment.data.repeats is None:
+            if own.sample.data.repeats is None:
                 batch[place, subject[rows] - low] = own.of(rows)
             else:
                 np.add.at(batch[place].T, subject[rows] - low, own.of(rows).T)
@@ -101,43 +111,52 @@ def _meat(linked: Linked, scores: list[_Whitened]) -> np.ndarray:
     return meat
 
 
-def _block(experiment: ScaledExperiment, part: Part, cov_type: str) -> tuple[Block, _Whitened]:
-    data, likelihood = experiment.data, experiment.likelihood
-    order = np.argsort(part.columns)
-    columns, coef, converged = part.columns[order], part.coef[order], part.converged
-    x = experiment.columns.gather(columns)
-    if part.separated:
-        shrunk = firth(x, likelihood, first_guess(x, likelihood), part.scale)
-        coef, converged = (coef, False) if shrunk is None else (shrunk, True)
-    eta = likelihood.offset + coef @ x
-    lower = information_factor(x, likelihood, eta)
-    root = linalg.invert_lower(lower)
-    for rows in linalg.row_chunks(x):  # from here on H is the identity
-        x[:, rows] = root @ x[:, rows]
-    curvature = likelihood.curvature(eta, observed=True)
-    scores = likelihood.scores(eta, likelihood.evaluate(eta)[1])
-    leverage = curvature.leverage(x)
-    if cov_type == "HC3":
-        if curvature.coupling is not None:
-            raise InputError(
-                f"Experiment {data.name!r}: the rows of the {likelihood.family.name} family cannot "
-                "be left out one by one, as HC3 needs. Use cov_type='HC0' or 'HC1'."
-            )
-        scores = Scores(_jackknife(data, x, curvature.diagonal, scores.values, leverage))
-    if cov_type == "HC1":
-        subjects, n = len(data.distinct_subjects), data.n_rows
-        scores = scores.scaled(
-            np.sqrt(subjects / max(subjects - 1, 1) * (n - 1) / (n - len(columns)))
+def _block(sample: Sample, cov_type: str) -> tuple[Block, _Whitened]:
+    data, likelihood = sample.data, sample.likelihood
+    if sample.coupled and cov_type in ("HC2", "HC3"):
+        raise InputError(
+            f"Experiment {data.name!r}: the rows of the {likelihood.family.name} family cannot "
+            f"be left out one by one, as {cov_type} needs. Use cov_type='HC0' or 'HC1'."
         )
-    correction = None if scores.correction is None else scores.correction(x)
-    # Residuals near zero would claim a precision that the data do not have, so there no
-    # direction gets less than its model-based variance.
-    floored = part.separated or (cov_type == "HC3" and leverage.max() > OWN_PARAMETER)
-    information = data.weight / part.scale * lower @ lower.T
-    block = Block(columns, coef, information, leverage, converged)
-    return block, _Whitened(
-        experiment, columns, root, scores.values, correction, part.scale if floored else 0.0
-    )
+    # Survey software and the bias-reduced sandwich both take the expected information.
+    expected = cov_type == "HC2" or data.response.sampling is not None
+    lower, x = whitened = sample.whitened(expected)
+    curvature = likelihood.curvature(sample.eta, observed=not expected)
+    leverage = curvature.leverage(x)
+    if cov_type != "HC2":
+        scores = likelihood.scores(sample.eta, likelihood.evaluate(sample.eta)[1])
+        if cov_type == "HC3":
+            scores = Scores(_jackknife(data, x, curvature.diagonal, scores.values, leverage))
+        scores = scores.scaled(np.sqrt(_inflation(data, len(x), cov_type)))
+        correction = None if scores.correction is None else scores.correction(x)
+        # Residuals near zero would claim a precision that the data do not have, so there no
+        # direction gets less than its model-based variance.
+        floored = sample.separated or (cov_type == "HC3" and leverage.max() > OWN_PARAMETER)
+        own = _Whitened(
+            sample, lower, scores.values, correction, sample.scale if floored else 0.0, 0.0
+        )
+    same = np.array_equal(curvature.diagonal, likelihood.curvature(sample.eta).diagonal)
+    influence = Influence(sample, whitened if same else None)
+    if cov_type == "HC2":
+        own = _hc2(influence)
+    rests = support(influence, cov_type, _inflation(data, len(x), cov_type))
+    return Block(lower @ lower.T, leverage, rests), own
+
+
+def _inflation(data: ExperimentData, size: int, cov_type: str) -> float:
+    """Return the factor of HC1, or that which survey software puts on HC0."""
+    subjects, n = len(data.distinct_subjects), data.n_rows
+    clusters = subjects / max(subjects - 1, 1)
+    if cov_type == "HC1":
+        return clusters * (n - 1) / (n - size)
+    return clusters if cov_type == "HC0" and data.response.sampling is not None else 1.0
+
+
+def _hc2(influence: Influence) -> _Whitened:
+    sample, lost = influence.sample, influence.lost
+    unseen = sample.scale * lost @ influence.variance @ lost
+    floor = sample.scale if sample.separated else 0.0
+    return _Whitened(sample, influence.lower, influence.bias_reduced[0], None, floor, unseen)
 
 
 def _jackknife(

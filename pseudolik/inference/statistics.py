@@ -61,5 +61,12 @@ def weighted_chi2_tail(weights: np.ndarray, x: float) -> float:
     return float(np.clip(np.exp(peak) * area / np.pi, 0, 1))
 
 
-def critical_value(alpha: float) -> float:
-    return float(-special.ndtri(check_number("alpha", alpha, 0, 1) / 2))
+def critical_value(alpha: float, df: np.ndarray | float = np.inf) -> np.ndarray:
+    """Return the two-sided quantile of Student's t, which at infinite df is the normal's."""
+    tail = check_number("alpha", alpha, 0, 1) / 2
+    return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
+
+
+def two_sided(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
+    below = -np.abs(statistic)
+    return 2 * np.where(np.isinf(df), special.ndtr(below), special.stdtr(df, below))

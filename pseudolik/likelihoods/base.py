@@ -6,7 +6,7 @@ is the two together, as a function of the linear predictor eta.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ import pandas as pd
 
 from pseudolik.data.dtypes import Column, as_numbers
 from pseudolik.likelihoods.derivatives import Curvature, Scores
+from pseudolik.likelihoods.small_sample import Tests
 from pseudolik.messages import InputError
 
 
@@ -29,18 +30,22 @@ class Observed:
 
 @dataclass(frozen=True)
 class Response:
-    """One experiment's observations. `prior` is the variance weights times the `trials`."""
+    """One experiment's observations.
+
+    `prior` multiplies a row's deviance: its variance weight, `trials` and `sampling` weight.
+    """
 
     family: "Family"
     y: np.ndarray
     prior: np.ndarray
     offset: np.ndarray
     trials: np.ndarray | None = None
+    sampling: np.ndarray | None = None  # of mean 1 over the experiment's rows
 
     def take(self, rows: np.ndarray) -> "Response":
-        trials = None if self.trials is None else self.trials[rows]
-        return replace(
-            self, y=self.y[rows], prior=self.prior[rows], offset=self.offset[rows], trials=trials
+        trials, sampling = (None if v is None else v[rows] for v in (self.trials, self.sampling))
+        return Response(
+            self.family, self.y[rows], self.prior[rows], self.offset[rows], trials, sampling
         )
 
     @cached_property
@@ -61,6 +66,7 @@ class Estimates:
     inverse_information: np.ndarray  # at unit dispersion
     scale: float
     method: str
+    tests: Tests
     offset_option: str | None  # "offset" or "exposure": how the user gave the offset
     # From new rows, an offset and an exposure to (exog, total offset); None if it is exog already.
     encode: Callable[[Any, Any, Any], tuple[pd.DataFrame, np.ndarray] | None]
@@ -71,12 +77,18 @@ class Family(ABC):
 
     name: str  # as the summary shows it
     link_name: str
-    has_dispersion = False
+    has_dispersion = False  # that the likelihood is maximised over
+    quasi = False  # the dispersion that is reported is Pearson's
     most_responses = 1  # columns on the left of a formula
     takes_exposure = False
     predicts_probability = False
     ratio_name: str | None = None  # what exp(coefficient) is
     remark: str | None = None  # for the summary
+
+    @property
+    def estimates_scale(self) -> bool:
+        """Whether, like quasi-Poisson, it estimates a dispersion that its likelihood lacks."""
+        return self.quasi and not self.has_dispersion
 
     @property
     def effect_scale(self) -> Hashable:
@@ -127,11 +139,15 @@ class Likelihood(ABC):
     quadratic = False  # the curvature does not depend on eta, so one Newton step is exact
     can_separate = False  # the supremum can lie at infinite coefficients
     can_classify = False  # a model can take the deviance to 0 by putting each row in its class
-    can_overdisperse = False  # the variance can differ from what a fixed dispersion says
 
     def __init__(self, response: Response) -> None:
         self.family = response.family
         self.y, self.prior, self.offset = response.y, response.prior, response.offset
+        self.sampling = (
+            np.broadcast_to(1.0, len(self.prior))
+            if response.sampling is None
+            else response.sampling
+        )
 
     # Loss, scores and curvature
 
@@ -180,7 +196,17 @@ class Likelihood(ABC):
         return 1.0
 
     def loglike(self, deviance: float, scale: float) -> float:
+        """Return what the search maximises."""
         return -deviance / (2 * scale)
+
+    def reported(self, eta: np.ndarray, deviance: float, scale: float) -> float:
+        """Return the log-likelihood that the results show."""
+        return self.loglike(deviance, scale)
+
+    def score_variance(self, eta: np.ndarray) -> float:
+        """Return the variance of an unrelated column's score, over its information."""
+        gradient = self.evaluate(eta)[1]
+        return float(gradient @ gradient / self.curvature(eta).diagonal.sum())
 
     # Separation
 
@@ -197,6 +223,10 @@ class Likelihood(ABC):
     @abstractmethod
     def pearson(self, eta: np.ndarray) -> np.ndarray:
         """Return residuals whose variance is the dispersion."""
+
+    def response_variance(self, eta: np.ndarray) -> np.ndarray:
+        """Return each response's variance, up to a constant, if the model is right."""
+        return np.ones(len(eta))
 
     @abstractmethod
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray: ...

@@ -22,8 +22,8 @@ class BinomialFamily(GLMFamily):
     most_responses = 2
     predicts_probability = True
 
-    def __init__(self, sm: Any) -> None:
-        super().__init__(sm)
+    def __init__(self, sm: Any, quasi: bool = False) -> None:
+        super().__init__(sm, quasi)
         self.sigmoid = issubclass(self.link, links.Logit)  # maps the whole line onto (0, 1)
         if self.log_link:
             self.ratio_name = "risk ratio"
@@ -64,11 +64,16 @@ class BinomialLikelihood(GLMLikelihood):
         super().__init__(response)
         self.can_separate = self.family.sigmoid or self.family.log_link
         self.can_classify = bool(np.all((self.y == 0) | (self.y == 1)))
-        self.can_overdisperse = not self.can_classify
 
     def _in_range(self, mu: np.ndarray) -> bool:
         low, high = (mu < _EPS) & (self.y > 0), (mu > 1 - _EPS) & (self.y < 1)
         return not np.any(low | high | (mu < 0) | (mu > 1))
+
+    def score_variance(self, eta: np.ndarray) -> float:
+        if not self.can_classify:
+            return super().score_variance(eta)
+        # A 0/1 response has the variance of its mean, so only weights can make a difference.
+        return float(np.average(self.prior, weights=self.curvature(eta).diagonal + 1e-300))
 
     def classifies_all(self, eta: np.ndarray) -> bool:
         if not (self.family.sigmoid and self.can_classify):

@@ -16,14 +16,15 @@ class GammaFamily(GLMFamily):
 
 class GammaLikelihood(GLMLikelihood):
     @cached_property
-    def _distinct_prior(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.unique(self.prior, return_counts=True)
+    def _distinct_precision(self) -> tuple[np.ndarray, np.ndarray]:
+        values, position = np.unique(self.precision, return_inverse=True)
+        return values, np.bincount(position, self.sampling)
 
     def dispersion(self, deviance: float) -> float:
         start = super().dispersion(deviance)
-        if start < 1e-6 * self.prior.min():
+        prior, count = self._distinct_precision
+        if start < 1e-6 * prior[0]:
             return start
-        prior, count = self._distinct_prior
 
         def excess(log_scale: float) -> float:
             shape = prior / np.exp(log_scale)
@@ -34,7 +35,7 @@ class GammaLikelihood(GLMLikelihood):
 
     def loglike(self, deviance: float, scale: float) -> float:
         """Return the quasi-likelihood less Stirling's remainder, which is the exact likelihood."""
-        prior, count = self._distinct_prior
+        prior, count = self._distinct_precision
         shape = prior / scale
         stirling = (shape - 0.5) * np.log(shape) - shape + 0.5 * np.log(2 * np.pi)
         remainder = np.where(shape > 1e4, 1 / shape / 12, special.gammaln(shape) - stirling)

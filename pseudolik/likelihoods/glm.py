@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,26 @@ from pseudolik.data.levels import categorical
 from pseudolik.likelihoods.base import Estimates, Family, Likelihood, Observed, Response
 from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.likelihoods.glm_results import as_glm_results
-from pseudolik.likelihoods.statsmodels_names import describe, exact_link, kind_of
+from pseudolik.likelihoods.statsmodels_names import QUASI, describe, exact_link, kind_of
 from pseudolik.messages import InputError, listing, show
+
+
+def without_zeros(y: np.ndarray) -> np.ndarray:
+    """Mend V(0) = 0 by Nelder and Pregibon's y + 1/6, in units of the smallest positive value."""
+    return np.where(y > 0, y, y[y > 0].min() / 6)
 
 
 class GLMFamily(Family):
     """Wraps a statsmodels family, `sm`, that no one else holds."""
 
-    def __init__(self, sm: Any) -> None:
+    def __init__(self, sm: Any, quasi: bool = False) -> None:
+        self.quasi = quasi
         self.sm, self.kind, self.link = sm, kind_of(sm), exact_link(sm.link)
         power = getattr(sm, "var_power", None)
         parameter = getattr(sm, "alpha", power)
         self.name = type(sm).__name__ + ("" if parameter is None else f"({parameter:g})")
+        if quasi and self.kind in QUASI.values():
+            self.name = f"Quasi{self.name}"
         self.link_name = self.link.__name__
         if self.link_name == "Power":
             self.link_name = f"Power({sm.link.power:g})"
@@ -35,8 +43,8 @@ class GLMFamily(Family):
         self.allows_zero = self.kind not in ("gamma", "inverse_gaussian") and (power or 0) < 2
         if self.log_link:
             self.ratio_name = "mean ratio" if self.has_dispersion else "rate ratio"
-        if self.kind in ("tweedie", "other"):
-            self.remark = "A Tweedie or custom family enters through its extended quasi-likelihood."
+        if self.kind == "other":
+            self.remark = "A custom family enters through its extended quasi-likelihood."
 
     @property
     def effect_scale(self) -> Hashable:
@@ -83,19 +91,28 @@ class GLMFamily(Family):
         return np.where(np.isfinite(link), link, 0.0), variance
 
     def describe(self) -> dict[str, Any]:
-        return describe(self.sm, self.name)
+        return describe(self.sm, self.name, self.quasi)
 
     def as_statsmodels(self, estimates: Estimates) -> Any:
-        return as_glm_results(self.sm, estimates)
+        family = copy.deepcopy(self.sm)
+        if self.estimates_scale:
+            family.loglike_obs = partial(_at_unit_scale, family.loglike_obs)
+        return as_glm_results(family, estimates)
+
+
+def _at_unit_scale(
+    loglike: Any, endog: Any, mu: Any, var_weights: Any = 1.0, scale: float = 1.0
+) -> Any:
+    return loglike(endog, mu, var_weights, 1.0)
 
 
 class GLMLikelihood(Likelihood):
     family: GLMFamily
-    can_overdisperse = True
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
         family, self.trials = self.family, response.trials
+        self._count = float(self.sampling.sum())
         # A mean at the edge of its range needs an infinite linear predictor.
         self.can_separate = family.positive and family.allows_zero and family.log_link
 
@@ -145,30 +162,40 @@ class GLMLikelihood(Likelihood):
         yield from (level - offset, near - offset, level - offset.min(), level - offset.max())
 
     def dispersion(self, deviance: float) -> float:
-        return deviance / len(self.y)
+        return deviance / self._count
 
     def loglike(self, deviance: float, scale: float) -> float:
-        """Return the log-likelihood, or for Tweedie the extended quasi-likelihood."""
+        """Return the log-likelihood, or where that is not known the extended quasi-likelihood."""
         if not self.family.has_dispersion:
             return (self._saturated - deviance / 2) / scale
-        rest = -0.5 * (deviance / scale + len(self.y) * np.log(2 * np.pi * scale))
+        rest = -0.5 * (deviance / scale + self._count * np.log(2 * np.pi * scale))
         return float(rest - 0.5 * self._log_variance)
+
+    def reported(self, eta: np.ndarray, deviance: float, scale: float) -> float:
+        # A quasi family has no likelihood of its own, so it shows its namesake's.
+        return self.loglike(deviance, 1.0 if self.family.estimates_scale else scale)
 
     @cached_property
     def _log_variance(self) -> float:
-        y = self.y
-        if self.family.positive:
-            # V(0) = 0: Nelder and Pregibon's y + 1/6, in units of the smallest positive value.
-            y = np.where(y > 0, y, y[y > 0].min() / 6)
-        return float(np.sum(np.log(self.family.sm.variance(y) / self.prior)))
+        y = without_zeros(self.y) if self.family.positive else self.y
+        return float(self.sampling @ np.log(self.family.sm.variance(y) / self.precision))
 
     @cached_property
     def _saturated(self) -> float:
-        family, weights = copy.copy(self.family.sm), self.prior
+        family, weights = copy.copy(self.family.sm), self.precision
         if self.trials is not None:
-            family.n, weights = self.trials, self.prior / self.trials
-        mu = family.starting_mu(self.y)
-        return float(family.loglike(self.y, mu, weights) + family.deviance(self.y, mu, weights) / 2)
+            family.n, weights = self.trials, weights / self.trials
+        mu, sampling = family.starting_mu(self.y), self.sampling
+        near = family.loglike(self.y, mu, weights, sampling)
+        return float(near + family.deviance(self.y, mu, weights, sampling) / 2)
+
+    @property
+    def precision(self) -> np.ndarray:
+        """The weights that divide the variance."""
+        return self.prior / self.sampling
+
+    def response_variance(self, eta: np.ndarray) -> np.ndarray:
+        return self.family.sm.variance(self.family.inside(self.family.mean(eta))) / self.precision
 
     def curvature_slope(self, eta: np.ndarray) -> np.ndarray:
         link, variance = self.family.bends(eta)

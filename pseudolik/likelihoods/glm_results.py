@@ -1,6 +1,5 @@
 """One fitted experiment as statsmodels' GLMResults."""
 
-import copy
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +10,10 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResu
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from pseudolik.likelihoods.base import Estimates
+from pseudolik.likelihoods.small_sample import SubjectTests
 
 
-class ExperimentResults(GLMResults):
+class ExperimentResults(SubjectTests, GLMResults):
     """GLMResults that, like those of `smf.glm`, predict from a frame of the original columns."""
 
     _encode: Callable[..., Any]
@@ -43,11 +43,13 @@ class ExperimentResults(GLMResults):
 
 
 def as_glm_results(family: Any, estimates: Estimates) -> GLMResultsWrapper:
+    """`family` is a copy, since statsmodels writes a binomial's trials on it."""
     model = _model(family, estimates)
     model.scaletype = estimates.scale
     results = ExperimentResults(
         model, estimates.params, estimates.inverse_information, estimates.scale
     )
+    results.use_tests(estimates.tests)
     results._encode = estimates.encode
     results.cov_params_default = estimates.cov
     results.cov_type = estimates.cov_type
@@ -60,7 +62,8 @@ def as_glm_results(family: Any, estimates: Estimates) -> GLMResultsWrapper:
 def _model(family: Any, estimates: Estimates) -> GLM:
     response, index, names = estimates.response, estimates.exog.index, estimates.response_names
     endog: Any = pd.Series(response.y, index, name=names[0], copy=True)
-    weights = response.prior.copy()
+    sampling = response.sampling  # it multiplies a row's log-likelihood, as a frequency does
+    weights = response.prior / (1.0 if sampling is None else sampling)
     if response.trials is not None:
         counts = response.trials * np.array([response.y, 1 - response.y])
         endog, weights = pd.DataFrame(counts.T, index, names), weights / response.trials
@@ -75,7 +78,8 @@ def _model(family: Any, estimates: Estimates) -> GLM:
         return GLM(
             endog,
             estimates.exog,
-            family=copy.deepcopy(family),
-            var_weights=None if np.all(weights == 1) else weights,
+            family=family,
+            var_weights=None if np.allclose(weights, 1, rtol=1e-14, atol=0) else weights,
+            freq_weights=None if sampling is None else sampling.copy(),
             **shift,
         )

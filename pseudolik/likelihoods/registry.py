@@ -12,14 +12,19 @@ from pseudolik.likelihoods.binomial import BinomialFamily, LogisticFamily
 from pseudolik.likelihoods.gamma import GammaFamily
 from pseudolik.likelihoods.gaussian import LinearFamily
 from pseudolik.likelihoods.glm import GLMFamily
-from pseudolik.likelihoods.statsmodels_names import FAMILIES, exact_link, kind_of, rebuild
+from pseudolik.likelihoods.statsmodels_names import FAMILIES, QUASI, exact_link, kind_of, rebuild
+from pseudolik.likelihoods.tweedie import TweedieFamily
 from pseudolik.messages import InputError, fold, show, suggest
 
 _BY_KIND_AND_LINK: dict[tuple[str, type], type[GLMFamily]] = {
     ("gaussian", links.Identity): LinearFamily,
     ("binomial", links.Logit): LogisticFamily,
 }
-_BY_KIND: dict[str, type[GLMFamily]] = {"binomial": BinomialFamily, "gamma": GammaFamily}
+_BY_KIND: dict[str, type[GLMFamily]] = {
+    "binomial": BinomialFamily,
+    "gamma": GammaFamily,
+    "tweedie": TweedieFamily,
+}
 
 
 def is_family(value: Any) -> bool:
@@ -31,30 +36,33 @@ def is_family(value: Any) -> bool:
 def resolve(family: Any) -> Family:
     """Return a private `Family` for a family, its class, its name, or None for the Gaussian."""
     if family is None or isinstance(family, str):
-        family = _named("gaussian" if family is None else family)
+        name = _known_name("gaussian" if family is None else family)
+        return _wrap(FAMILIES[QUASI.get(name, name)](), quasi=name in QUASI)
     if not is_family(family):
         raise InputError(
             f"a {type(family).__name__} is not a family. Pass a statsmodels family, such as "
             "sm.families.Binomial(), or its name."
         )
     family = family() if inspect.isclass(family) else copy.deepcopy(family)
-    if isinstance(family, Family):
-        return family
-    if isinstance(family, families.Binomial):
-        family.n = 1  # a two-column fit in statsmodels leaves its trials on the family
-    kind = kind_of(family)
-    general = _BY_KIND.get(kind, GLMFamily)
-    return _BY_KIND_AND_LINK.get((kind, exact_link(family.link)), general)(family)
+    return family if isinstance(family, Family) else _wrap(family, quasi=False)
 
 
 def restore(data: dict[str, Any]) -> Family:
     """Invert `Family.describe`."""
-    return resolve(rebuild(data))
+    return _wrap(rebuild(data), quasi=data["family"] in QUASI)
 
 
-def _named(text: str) -> Any:
-    key = fold(text).translate(str.maketrans("", "", "_-."))
-    for name, kind in FAMILIES.items():
+def _wrap(family: Any, quasi: bool) -> Family:
+    if isinstance(family, families.Binomial):
+        family.n = 1  # a two-column fit in statsmodels leaves its trials on the family
+    kind = kind_of(family)
+    general = _BY_KIND.get(kind, GLMFamily)
+    return _BY_KIND_AND_LINK.get((kind, exact_link(family.link)), general)(family, quasi)
+
+
+def _known_name(text: str) -> str:
+    key, names = fold(text).translate(str.maketrans("", "", "_-.")), [*FAMILIES, *QUASI]
+    for name in names:
         if key == name.replace("_", ""):
-            return kind
-    raise InputError(f"there is no family {show(text)}. {suggest(text, FAMILIES)}")
+            return name
+    raise InputError(f"there is no family {show(text)}. {suggest(text, names)}")

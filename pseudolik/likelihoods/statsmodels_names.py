@@ -16,6 +16,7 @@ FAMILIES = {
     "inverse_gaussian": families.InverseGaussian,
     "tweedie": families.Tweedie,
 }
+QUASI = {"quasipoisson": "poisson", "quasibinomial": "binomial"}
 _LINKS = {
     name: getattr(links, name)
     for name in (
@@ -36,7 +37,7 @@ def exact_link(link: Any) -> type:
     return kind.__mro__[1] if old_alias else kind
 
 
-def describe(family: Any, name: str) -> dict[str, Any]:
+def describe(family: Any, name: str, quasi: bool) -> dict[str, Any]:
     """Return a statsmodels family as plain data."""
     kind, link = kind_of(family), exact_link(family.link).__name__
     built_in = type(family) is FAMILIES.get(kind) and link in _LINKS
@@ -47,8 +48,10 @@ def describe(family: Any, name: str) -> dict[str, Any]:
         )
     of_link = {"Power": ["power"], "NegativeBinomial": ["alpha"]}.get(link, [])
     own = [key for key in ("alpha", "var_power") if hasattr(family, key)]
+    if getattr(family, "eql", False):
+        own.append("eql")
     return {
-        "family": kind,
+        "family": f"quasi{kind}" if quasi and kind in QUASI.values() else kind,
         "arguments": {key: float(getattr(family, key)) for key in own},
         "link": link,
         "link_arguments": {key: float(getattr(family.link, key)) for key in of_link},
@@ -56,6 +59,7 @@ def describe(family: Any, name: str) -> dict[str, Any]:
 
 
 def rebuild(data: dict[str, Any]) -> Any:
-    """Invert `describe`."""
+    """Return the statsmodels family that `describe` was given."""
     link = _LINKS[data["link"]](**data["link_arguments"])
-    return FAMILIES[data["family"]](link=link, check_link=False, **data["arguments"])
+    kind = QUASI.get(data["family"], data["family"])
+    return FAMILIES[kind](link=link, check_link=False, **data["arguments"])

@@ -64,7 +64,7 @@ def plot_bic(records: Sequence[FitRecord], labels: Sequence[str] | None, ax: Any
         number = sum(line.get_gid() == "pseu-BIC" for line in ax.lines)
         style, table = canvas.style(number), pd.DataFrame(record.table)
         table = table[np.isfinite(table["pseu_bic"])]
-        path, moves = table[table["step"] == "path"], table[table["step"].isin(["add", "drop"])]
+        path, moves = table[table["step"] == "path"], table[table["step"] != "path"]
         dashes = ("-", "--", "-.")[number % 3]
         ax.plot(
             path["n_selected"],

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.fitted.record import ExperimentRecord, FitRecord
-from pseudolik.messages import plural
+from pseudolik.messages import listing, plural
 from pseudolik.report.render import Report, Table, header_table, number, probability
 
 _NEIGHBOURS = 3  # distinct models shown on each side of the path's best
@@ -41,7 +41,7 @@ def _header(record: FitRecord, title: str) -> Table:
         "Log-pseudolikelihood": f"{record.llf:.2f}",
         "Effective df": f"{record.df:.2f}",
         f"Gamma (c = {c})": f"{record.gamma:.3f}",
-        "pseu-BIC": f"{record.gamma * record.df - 2 * record.llf:.2f}",
+        "pseu-BIC": f"{record.pseu_bic:.2f}",
     }
     return header_table(title, left, {key: value for key, value in right.items() if value})
 
@@ -82,10 +82,14 @@ def _coefficients(one: ExperimentRecord, tidy: pd.DataFrame, alpha: float) -> Ta
         ]
         for row in tidy.itertuples()
     ]
+    if "df" in tidy:
+        header[3:5] = ["t", "df", "P>|t|"]
+        for cells, df in zip(rows, tidy["df"], strict=True):
+            cells.insert(4, "" if np.isnan(df) else f"{df:.1f}")
     title = one.name if one.name == one.response_name else f"{one.name}: {one.response_name}"
     if one.separated:
         title += " (Firth estimates)"
-    return Table(rows, header, "lrrrrrr", title)
+    return Table(rows, header, "l" + "r" * (len(header) - 1), title)
 
 
 def _criterion(record: FitRecord) -> Table:
@@ -137,6 +141,8 @@ def _notes(record: FitRecord) -> list[str]:
             "Intervals and p-values treat the selected set as given, which holds for strong "
             "effects only. For weak ones, see split_inference."
         )
+    if weighted := [one.name for one in record.experiments if one.sampled]:
+        notes.append(f"Sampling weights, with the subjects as sampling units: {listing(weighted)}.")
     if record.unpenalized:
         notes.append(f"Unpenalised: {', '.join(record.unpenalized)}.")
     notes += dict.fromkeys(one.family.remark for one in record.experiments if one.family.remark)

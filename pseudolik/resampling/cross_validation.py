@@ -21,9 +21,8 @@ from pseudolik.resampling.runner import Outcomes, Schedule
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.runtime import one_blas_thread
-from pseudolik.selection.search import fix
-from pseudolik.solver.path import PathPoint, trace_path
-from pseudolik.solver.scaling import scale_problem
+from pseudolik.selection.search import fix, follow_path
+from pseudolik.solver.path import PathPoint
 from pseudolik.typing import Axes, Figure
 
 
@@ -97,12 +96,11 @@ class CrossValidation(Resampled):
         options, design = FitOptions(cov_type=cov_type), self._design
         chosen = design.predictors.subset(self.path.selected[at])
         with one_blas_thread():
-            record = fit_record(
-                design, fix(scale_problem(design.problem), chosen, options), options
-            )
+            record = fit_record(design, fix(design.searched.problem, chosen, options), options)
         rows = {
             key: getattr(path, key)[[at]] for key in ("lambdas", "converged", "values", "norms")
         }
+        rows["needed"] = None if path.needed is None else path.needed[[at]]
         record = replace(
             record, chosen_by="cross-validation", path=path, point=replace(path, **rows)
         )
@@ -148,14 +146,14 @@ class CrossValidation(Resampled):
 def run(
     model: Any, design: Design, folds: int, schedule: Schedule, options: PathOptions
 ) -> CrossValidation:
-    problem = design.problem
+    problem = design.searched.problem
     if check_count("folds", folds, 2) > problem.n_subjects:
         raise InputError(
             f"folds={folds} is more than the {problem.n_subjects} subjects. Use fewer."
         )
     (fold,) = deal(problem, folds, schedule.generator())
     with one_blas_thread():
-        solver = trace_path(problem, options)
+        solver = follow_path(problem, options)
     _require_points(solver.points)
     diagnostics.warn_of_path(solver.points)
     path = path_record(design, solver, solver.points)
@@ -171,7 +169,7 @@ def _require_points(points: list[PathPoint]) -> None:
 
 
 def _fold(problem: Problem, training: np.ndarray, options: PathOptions) -> tuple[Any, bool]:
-    solver, held_out = trace_path(problem.take(training), options), problem.take(~training)
+    solver, held_out = follow_path(problem.take(training), options), problem.take(~training)
     _require_points(solver.points)
     deviance = [
         [

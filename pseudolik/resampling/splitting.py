@@ -7,7 +7,12 @@ import pandas as pd
 from scipy import special
 
 from pseudolik.design.build import Design
-from pseudolik.inference.godambe import estimate
+from pseudolik.fitted.hypotheses import LIBERAL
+from pseudolik.inference.estimate import estimate
+from pseudolik.inference.godambe import bias_reduced, covariance
+from pseudolik.inference.influence import Influence
+from pseudolik.inference.joint import hotelling_tail
+from pseudolik.inference.references import FromRows
 from pseudolik.inference.statistics import wald
 from pseudolik.messages import InputError, check_count, check_number
 from pseudolik.options import FitOptions
@@ -104,13 +109,15 @@ def aggregate(pvalues: np.ndarray) -> np.ndarray:
 
 def run(design: Design, n_splits: int, schedule: Schedule, options: FitOptions) -> SplitInference:
     halves = deal(design.problem, 2, schedule.generator(), check_count("n_splits", n_splits, 1))
-    outcomes = schedule.map("splits", _split, design.problem, [h == 0 for h in halves], options)
+    outcomes = schedule.map(
+        "splits", _split, design.searched.problem, [h == 0 for h in halves], options
+    )
     return SplitInference(design, outcomes, options.cov_type)
 
 
 def _split(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple[Any, bool]:
-    selection = select(scale_problem(problem.take(training), options.standardize), options)
-    selected = np.array(selection.model.selected, dtype=int)
+    selection = select(problem.take(training), options)
+    selected = np.array(selection.chosen, dtype=int)
     pvalues = np.ones(0)
     if len(selected):
         pvalues = joint_pvalues(scale_problem(problem.take(~training)), selected, options.cov_type)
@@ -118,22 +125,38 @@ def _split(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple
 
 
 def joint_pvalues(scaled: Scaled, selected: np.ndarray, cov_type: str) -> np.ndarray:
-    """Test each predictor across experiments, referring Wald's statistic to Hotelling's T^2."""
+    """Test each predictor across experiments, as `predictor_tests` does.
+
+    Another covariance than HC2 is referred to Hotelling's T^2 on the spare subjects, unless that
+    would not hold its size.
+    """
     if not scaled.fits(selected, len(selected)):
         raise InputError("The testing half has too few rows for the selected model.")
-    estimates = estimate(scaled, Candidates(scaled)(tuple(selected.tolist())), cov_type)
-    if not all(block.converged for block in estimates.blocks):
+    estimates = estimate(scaled, Candidates(scaled)(tuple(selected.tolist())))
+    if not all(one.converged for one in estimates):
         raise InputError("The refit on the testing half did not converge.")
-    pairs = list(zip(scaled.experiments, estimates.blocks, strict=True))
-    sizes = [len(block.coef) for _, block in pairs]
-    coef = np.concatenate([block.coef for _, block in pairs])
-    group = np.concatenate([experiment.columns.group[block.columns] for experiment, block in pairs])
-    spare = np.repeat([len(e.data.distinct_subjects) - len(b.coef) for e, b in pairs], sizes)
+    samples = [one.sample for one in estimates]
+    influences = [Influence(sample) for sample in samples]
+    reference = FromRows(influences, bias_reduced(influences))
+    cov = None if cov_type == "HC2" else covariance(samples, cov_type)
+    coef = np.concatenate([one.coef for one in estimates])
+    group = np.concatenate([sample.data.matrix.predictor for sample in samples])
+    spare = np.concatenate(
+        [np.full(len(s.gain), len(s.data.distinct_subjects) - len(s.gain)) for s in samples]
+    )
     pvalues = np.ones(len(selected))
     for position, j in enumerate(selected):
         own = np.flatnonzero(group == j)
-        statistic, df = wald(coef[own], estimates.cov[np.ix_(own, own)])
-        if df and (residual := spare[own].min()) >= df:
-            ratio = statistic * (residual - df + 1) / (residual * df)
-            pvalues[position] = special.fdtrc(df, residual - df + 1, ratio)
+        contrasts = (own[:, None] == np.arange(len(coef))).astype(float)
+        test = reference.test(contrasts, coef[own])
+        pvalues[position] = np.nan_to_num(test.pvalue, nan=1.0)
+        if cov is not None and not test.note:
+            df, bias = (
+                spare[own].min(),
+                np.concatenate([b.support.bias for b in cov.blocks])[own].mean(),
+            )
+            statistic, q = wald(coef[own], cov.matrix[np.ix_(own, own)])
+            critical = q * df / max(df - q + 1, 1) * special.fdtri(q, df - q + 1, 0.95)
+            if hotelling_tail(critical * bias, q, test.wishart_df) <= LIBERAL:
+                pvalues[position] = hotelling_tail(statistic, q, df)
     return pvalues

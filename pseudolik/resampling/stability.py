@@ -14,7 +14,6 @@ from pseudolik.resampling.base import Resampled, by_predictor, leading, lollipop
 from pseudolik.resampling.folds import deal
 from pseudolik.resampling.runner import Outcomes, Schedule
 from pseudolik.selection.search import select
-from pseudolik.solver.scaling import scale_problem
 from pseudolik.typing import Axes, Figure
 
 
@@ -101,10 +100,10 @@ def run(
     halves = deal(design.problem, 2, schedule.generator(), n_resamples // 2)
     masks = [half == side for half in halves for side in (0, 1)]
     return StabilitySelection(
-        design, schedule.map("resamples", _half, design.problem, masks, options)
+        design, schedule.map("resamples", _half, design.searched.problem, masks, options)
     )
 
 
 def _half(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple[Any, bool]:
-    selection = select(scale_problem(problem.take(training), options.standardize), options)
-    return selection.model.selected, selection.converged
+    selection = select(problem.take(training), options)
+    return selection.chosen, selection.converged

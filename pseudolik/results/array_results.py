@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.data import PandasData
-from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults
 
+from pseudolik.fitted.hypotheses import LinearTests
 from pseudolik.fitted.record import FitRecord
 from pseudolik.inference.godambe import sandwiched
+from pseudolik.likelihoods.small_sample import SubjectTests
 
 
 class _FittedModel:
@@ -30,7 +30,7 @@ class _FittedModel:
         return getattr(self._source, name)
 
 
-class ArrayResults(LikelihoodModelResults):
+class ArrayResults(SubjectTests):
     """The array-valued results on which statsmodels' own methods run."""
 
     def __init__(self, record: FitRecord, source: Any) -> None:
@@ -40,13 +40,4 @@ class ArrayResults(LikelihoodModelResults):
         self.cov_type = record.cov_type
         self.df_resid = sum(one.n_rows - len(one.labels) for one in record.experiments)
         self.df_model = sum(len(e.labels) - e.recipe.intercept for e in record.experiments)
-
-    def joint_test(
-        self, matrix: np.ndarray, values: np.ndarray, cov_p: Any, **options: Any
-    ) -> ContrastResults:
-        if options.get("invcov") is None:
-            # statsmodels judges rank on the raw covariance, where units can hide a constraint.
-            cov = self.cov_params(r_matrix=matrix, cov_p=cov_p)
-            spread = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
-            matrix, values = matrix / spread[:, None], values / spread
-        return self.wald_test((matrix, values), cov_p, **{"scalar": True} | options)
+        self.use_tests(LinearTests(record, slice(None)))

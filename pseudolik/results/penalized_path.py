@@ -38,7 +38,7 @@ class PenalizedPath:
         self.penalty = record.penalty
         self.lambdas = record.lambdas.copy()
         self.lambda_max = record.lambda_max
-        self.n_selected = np.count_nonzero(record.norms, axis=1)
+        self.n_selected = record.included.sum(axis=1)
         self.converged = record.converged.copy()
         self.stop_reason = record.stop_reason
 
@@ -68,7 +68,7 @@ class PenalizedPath:
     def selected(self) -> list[list[str]]:
         """The predictors at each lambda."""
         record = self._record
-        return [[record.predictors[j] for j in np.flatnonzero(row)] for row in record.norms]
+        return [[record.predictors[j] for j in np.flatnonzero(row)] for row in record.included]
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw each predictor's norm against lambda, and return the figure."""

@@ -4,7 +4,18 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.fitted.linear_predictors import Linear, Linears
+from pseudolik.fitted.record import FitRecord
 from pseudolik.inference.statistics import critical_value
+
+
+def _df(record: FitRecord, part: Linear) -> np.ndarray | float:
+    """Return each row's df: its coefficients', averaged by what each adds to its variance."""
+    one, place = part.experiment, record.where[part.experiment.name]
+    if record.cov_type != "HC2":
+        return np.inf
+    z = (part.x - one.center[:, None]) * one.gain[:, None]
+    weights = record.cov[place, place].diagonal()[:, None] * z**2 + 1e-300
+    return weights.sum(axis=0) / (np.nan_to_num(1 / one.support.df, nan=1.0) @ weights)
 
 
 class Prediction:
@@ -16,24 +27,25 @@ class Prediction:
 
     def __init__(self, linears: Linears) -> None:
         self._linears = linears
-        self._spread = {}
+        self._spread, self._df = {}, {}
         for part in linears.parts:
             one, place = part.experiment, linears.record.where[part.experiment.name]
             z = (part.x - one.center[:, None]) * one.gain[:, None]
             variance = np.einsum("ij,ij->j", linears.record.cov[place, place] @ z, z)
             self._spread[one.name] = np.sqrt(np.maximum(variance, 0)) + 0 * part.eta
+            self._df[one.name] = _df(linears.record, part)
         self.predicted_mean = linears.collect(lambda part: part.mean)
         self.se_mean = linears.collect(
             lambda p: np.abs(p.experiment.family.slope(p.eta)) * self._spread[p.experiment.name]
         )
 
     def _bound(self, part: Linear, alpha: float, side: int) -> np.ndarray:
-        family = part.experiment.family
+        family, name = part.experiment.family, part.experiment.name
         rising = np.where(family.slope(part.eta) < 0, -1, 1)
-        reach = side * rising * critical_value(alpha) * self._spread[part.experiment.name]
+        reach = side * rising * critical_value(alpha, self._df[name]) * self._spread[name]
         bound = family.mean(part.eta + reach)
         # An interval that crosses the pole of an inverse link has no end on that side.
-        crossed = ~(side * (bound - part.mean) >= 0) & ~np.isnan(part.mean)
+        crossed = ~(side * (bound - part.mean) >= 0) & ~np.isnan(part.mean + reach)
         return np.where(crossed, side * np.inf, bound)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -10,9 +10,10 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults
 
-from pseudolik.fitted import estimates, hypotheses
+from pseudolik.fitted import estimates, hypotheses, predictor_tests
 from pseudolik.fitted.experiment_view import as_statsmodels
 from pseudolik.fitted.linear_predictors import linear_predictors
+from pseudolik.fitted.ratio_test import RatioTest, ratio_test
 from pseudolik.fitted.record import FitRecord
 from pseudolik.formula.scope import user_scope
 from pseudolik.inference.statistics import critical_value
@@ -52,7 +53,10 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     aliased : list of str
         Columns that are exact combinations of the model's, and have no estimate.
     llf, df_effective, gamma, pseu_bic : float
-        pseu_bic = -2 llf + gamma df_effective.
+        pseu_bic = -2 llf + gamma df_effective, unless the search balanced the experiments or
+        one is Tweedie or quasi. Then it takes the llf of `bic_table`.
+    design_effect : Series
+        How many times each experiment's likelihood overstates its information.
     omega : float
         How unequal the chi-square weights of a null predictor are; 1 for a true likelihood.
     scale : Series
@@ -85,8 +89,9 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         self.notes = list(record.notes)
         self.llf, self.df_effective, self.nobs = record.llf, record.df, record.n_subjects
         self.gamma, self.omega = record.gamma, record.omega
-        self.pseu_bic = -2 * record.llf + record.gamma * record.df
+        self.pseu_bic = record.pseu_bic
         self.scale = pd.Series({one.name: one.scale for one in record.experiments})
+        self.design_effect = pd.Series({one.name: one.design_effect for one in record.experiments})
         self.lambda_ = None if record.point is None else float(record.point.lambdas[0])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -139,8 +144,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         return cov if args or kwargs else pd.DataFrame(cov, names, names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return normal intervals in the columns 0 and 1."""
-        reach = critical_value(alpha) * self.bse
+        """Return intervals in the columns 0 and 1: normal, or with HC2 Student's."""
+        reach = critical_value(alpha, self._record.t_df) * self.bse
         return pd.concat([self.params - reach, self.params + reach], axis=1)
 
     @property
@@ -169,7 +174,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     ) -> ContrastResults:
         """Test linear hypotheses jointly; the options are statsmodels'."""
         constraints = hypotheses.constraints(self._record, r_matrix)
-        return self._results.joint_test(*constraints, cov_p, **options)
+        return self._results.wald_test(constraints, cov_p, **options)
 
     def f_test(
         self,
@@ -177,25 +182,27 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         cov_p: HasValues | None = None,
         invcov: HasValues | None = None,
     ) -> ContrastResults:
-        """Refer `wald_test` to an F distribution with `df_resid` degrees of freedom."""
+        """Refer `wald_test` to an F distribution whose denominator counts subjects."""
         return self.wald_test(r_matrix, cov_p, invcov=invcov, use_f=True)
 
     def predictor_tests(self) -> pd.DataFrame:
         """Return each selected predictor's strength, joint Wald test and test of equal effects.
 
         Effects are compared between experiments with the same link, columns and coding;
-        ``compared`` names them.
+        ``compared`` names them. Whatever `cov_type` is, both tests take the HC2 covariance and a
+        small-sample law. Where one is impossible it is NaN, and ``note`` says why.
         """
-        return hypotheses.predictor_tests(self._record, self._results.cov_params_default)
+        self._record = predictor_tests.with_tests(self._record)
+        return predictor_tests.as_frame(self._record)
 
-    def compare_lr_test(self, restricted: "PseudoLikelihoodResults") -> hypotheses.RatioTest:
+    def compare_lr_test(self, restricted: "PseudoLikelihoodResults") -> RatioTest:
         """Test a nested fit by the pseudolikelihood ratio and its weighted chi-square law.
 
         Returns ``(statistic, pvalue, df)``.
         """
         if not isinstance(restricted, PseudoLikelihoodResults):
             raise InputError("restricted must be results, as from model.fit_subset([...]).")
-        return hypotheses.ratio_test(self._record, restricted._record)
+        return ratio_test(self._record, restricted._record)
 
     # Prediction
 
@@ -322,7 +329,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
 
     def remove_data(self) -> None:
         """Forget the training rows and the model; summaries, tests and new predictions remain."""
-        self._record, self._source = self._record.without_rows(), None
+        self._record, self._source = predictor_tests.with_tests(self._record).without_rows(), None
         self._results = ArrayResults(self._record, None)
 
     @checks_options
@@ -332,6 +339,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         It holds the responses, the selected columns and the row labels unless `remove_data`.
         """
         stripped = check_flag("remove_data", remove_data)
+        self._record = predictor_tests.with_tests(self._record)
         archive.write(self._record.without_rows() if stripped else self._record, fname)
 
     @classmethod

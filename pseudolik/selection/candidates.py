@@ -20,10 +20,9 @@ class Part:
     aliased: np.ndarray
     coef: np.ndarray  # on standardised columns
     scale: float
-    llf: float  # w_k l_k
+    deviance: float
+    llf: float  # l_k
     trace: float  # tr(H^-1 V) at unit weight
-    excess: float  # variance of the residuals over what a fixed dispersion says; else 1
-    correlation: float  # between the residuals of one subject
     converged: bool
     separated: bool
     exact: bool
@@ -35,7 +34,7 @@ class Candidate:
 
     selected: tuple[int, ...]
     parts: tuple[Part, ...]
-    llf: float
+    llf: float  # with the experiments' balanced weights
 
     @property
     def converged(self) -> bool:
@@ -69,7 +68,8 @@ class Candidates:
             for k in members:
                 fitted[k] = self._part(k, columns, x)
         parts = tuple(fitted[k] for k in range(len(fitted)))
-        return Candidate(selected, parts, sum(part.llf for part in parts))
+        llf = sum(e.weight * part.llf for e, part in zip(scaled.experiments, parts, strict=True))
+        return Candidate(selected, parts, llf)
 
     def _part(self, k: int, columns: np.ndarray, x: np.ndarray) -> Part:
         experiment = self.scaled.experiments[k]
@@ -85,16 +85,14 @@ class Candidates:
         floor = _EXACT * experiment.null.deviance
         deviance = max(fit.deviance, floor)
         scale = data.scale or likelihood.dispersion(deviance)
-        excess, correlation = _residual_moments(experiment, fit)
         return Part(
             columns=columns[fit.keep],
             aliased=columns[~fit.keep],
             coef=fit.coef,
             scale=scale,
-            llf=data.weight * likelihood.loglike(deviance, scale),
+            deviance=deviance,
+            llf=likelihood.loglike(deviance, scale),
             trace=_trace(experiment, x if fit.keep.all() else x[fit.keep], fit) / scale,
-            excess=excess,
-            correlation=correlation,
             converged=fit.converged,
             separated=fit.separated,
             exact=fit.deviance <= floor and not fit.separated,
@@ -110,23 +108,3 @@ def _trace(experiment: ScaledExperiment, x: np.ndarray, fit: Refit) -> float:
         totals = experiment.data.by_subject(scores.of(x))
         variability = totals @ totals.T
     return float(np.vdot(linalg.inverse(fit.lower), variability))
-
-
-def _residual_moments(experiment: ScaledExperiment, fit: Refit) -> tuple[float, float]:
-    data, likelihood = experiment.data, experiment.likelihood
-    fixed = data.scale if likelihood.can_overdisperse else None
-    if fixed is None and data.repeats is None:
-        return 1.0, 0.0
-    residuals = likelihood.pearson(fit.eta)
-    squares = float(residuals @ residuals) + 1e-300
-    correlation = 0.0
-    if data.repeats is not None:
-        counts = np.diff(data.repeats.indptr).astype(float)
-        products = np.sum(data.by_subject(residuals) ** 2) - squares
-        correlation = products / (counts @ (counts - 1)) * data.n_rows / squares
-    excess = 1.0
-    if fixed is not None:  # the trace that a predictor unrelated to the others would have
-        excess = float(
-            fit.score @ fit.score / (fixed * likelihood.curvature(fit.eta).diagonal.sum())
-        )
-    return excess, float(np.clip(correlation, 0, 1))

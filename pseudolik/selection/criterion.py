@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pseudolik.selection.candidates import Candidate
-from pseudolik.solver.scaling import Scaled, supports
+from pseudolik.selection.candidates import Candidate, Part
+from pseudolik.solver.scaling import Scaled, ScaledExperiment, supports
 
 
 @dataclass(frozen=True)
@@ -17,8 +17,7 @@ class Criterion:
     gamma: float
     omega: float
     small_sample: bool
-    # (experiments, predictors + 1) least df of a parameter, the unpenalised last; None for 1
-    floor: np.ndarray | None = None
+    prices: dict[int, np.ndarray]  # those of `DesignEffects`, which replace the traces
 
     def __call__(self, model: Candidate) -> float:
         return np.inf if self.rules_out(model) else -2 * model.llf + self.gamma * self.df(model)
@@ -30,29 +29,37 @@ class Criterion:
             for part, experiment in zip(model.parts, self.scaled.experiments, strict=True)
         )
 
-    def df(self, model: Candidate, *, traces: bool = True) -> float:
-        """Return d*; without `traces`, the least that it can be."""
+    def df(self, model: Candidate) -> float:
+        """Return d*."""
         total = 0.0
         for k, (part, experiment) in enumerate(
             zip(model.parts, self.scaled.experiments, strict=True)
         ):
-            share, size, rows = (
-                part.trace if traces else 0.0,
-                len(part.coef),
-                experiment.data.n_rows,
-            )
+            share = part.trace
             if self.small_sample:
-                least = size
-                if self.floor is not None:
-                    least = self.floor[k, experiment.columns.group[part.columns]].sum()
-                share = (
-                    max(share, least) * rows / (rows - size - 1) if supports(rows, size) else np.inf
-                )
-            total += experiment.data.weight * share
+                share = max(share, len(part.coef))
+                if k in self.prices:
+                    share = priced_df(experiment, part, self.prices[k])
+                share *= overfit(experiment, part)
+            total += experiment.weight * share
         return float(total)
 
     @cached_property
     def nominal_df(self) -> np.ndarray:
         """What each predictor is expected to add to d*."""
-        weights = np.array([experiment.data.weight for experiment in self.scaled.experiments])
-        return weights @ (self.scaled.rank * (1 if self.floor is None else self.floor[:, :-1]))
+        weights = np.array([experiment.weight for experiment in self.scaled.experiments])
+        each = self.scaled.rank.astype(float)
+        for k, prices in self.prices.items():
+            each[k] *= prices[:-1]
+        return weights @ each
+
+
+def priced_df(experiment: ScaledExperiment, part: Part, prices: np.ndarray) -> float:
+    """Sum the prices, given by predictor, of an experiment's parameters."""
+    return float(prices[experiment.columns.group[part.columns]].sum())
+
+
+def overfit(experiment: ScaledExperiment, part: Part) -> float:
+    """Return the small-sample factor n / (n - d - 1)."""
+    rows, size = experiment.data.n_rows, len(part.coef)
+    return rows / (rows - size - 1) if supports(rows, size) else np.inf

@@ -122,7 +122,7 @@ def _blocks(
         for k, positions in zip(linked.experiments, linked.positions, strict=True):
             if width[k]:
                 own = local[k].efficient_scores(groups, adjust)
-                own *= np.sqrt(local[k].experiment.data.weight)
+                own *= np.sqrt(local[k].experiment.weight)
                 scores[:, low : low + width[k], positions] = own
                 low += width[k]
         if low:

@@ -20,6 +20,7 @@ class Local:
     experiment: ScaledExperiment
     part: Part
     x: np.ndarray  # the model's columns
+    eta: np.ndarray
     curvature: Curvature  # expected
     scores: Scores
     root: np.ndarray  # L^-1, where L L' = X'WX
@@ -30,19 +31,43 @@ class Local:
         The groups have one width here. Their columns are cleared of the model's, or without
         `adjust` of its unpenalised columns only.
         """
-        columns = self.experiment.columns
-        size = len(self.x) if adjust else len(self.experiment.null.coef)
-        x, root = self.x[:size], self.root[:size, :size]
+        new = self._cleared(groups, len(self.x) if adjust else len(self.experiment.null.coef))[0]
+        scores = self.scores.of(new.reshape(-1, new.shape[2]))
+        return self.experiment.data.by_subject(scores).reshape(*new.shape[:2], -1)
+
+    def _cleared(self, groups: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Regress the groups' columns on the model's first `size`, and whiten what is left.
+
+        Returns that as (groups, width, rows), and the regression's coefficients likewise.
+        """
+        columns, x, root = self.experiment.columns, self.x[:size], self.root[:size, :size]
         new = columns.gather(columns.of(groups))
-        new -= (self.curvature.times(new) @ x.T @ root.T @ root) @ x
-        shape = len(groups), -1, columns.n_rows
-        weighted, new = self.curvature.times(new).reshape(shape), new.reshape(shape)
-        information = weighted @ new.transpose(0, 2, 1)
-        del weighted
+        coef = self.curvature.times(new) @ x.T @ root.T @ root
+        new -= coef @ x
+        shape = len(groups), len(new) // len(groups)
+        information = self.curvature.times(new).reshape(*shape, -1)
+        new = new.reshape(*shape, -1)
+        information = information @ new.transpose(0, 2, 1)
         whiten = linalg.whitener(information, 1e-10 * self.curvature.diagonal.sum())
-        new = whiten * new if new.shape[1] == 1 else whiten.transpose(0, 2, 1) @ new
-        scores = self.experiment.data.by_subject(self.scores.of(new.reshape(-1, columns.n_rows)))
-        return scores.reshape(*new.shape[:2], -1)
+        whiten = whiten.transpose(0, 2, 1)
+        new = np.multiply(new, whiten, out=new) if shape[1] == 1 else whiten @ new
+        return new, whiten @ coef.reshape(*shape, size)
+
+    def traces(self, scaled: Scaled) -> np.ndarray:
+        """Return each predictor's tr(H^-1 V) a parameter, given the model; the unpenalised last."""
+        experiment, columns = self.experiment, self.experiment.columns
+        group, traces = columns.group[self.part.columns], np.zeros(len(columns.width))
+        outside = np.setdiff1d(np.flatnonzero(experiment.rank), group)
+        for groups in by_shape(scaled, outside):
+            for part in batches(groups, columns.width[groups[0]] * columns.n_rows, columns):
+                squares = np.sum(self.efficient_scores(part) ** 2, axis=(1, 2))
+                traces[part] = squares / experiment.rank[part]
+        whitened = experiment.data.by_subject(self.scores.of(self.root @ self.x))
+        variability = whitened @ whitened.T
+        for j in np.unique(group):
+            basis = np.linalg.qr(self.root[:, group == j])[0]
+            traces[j] = np.trace(basis.T @ variability @ basis) / basis.shape[1]
+        return traces
 
     def rough_statistics(self) -> np.ndarray:
         """Return each predictor's score statistic, column by column in single precision."""
@@ -59,18 +84,36 @@ class Local:
         if data.scale is None:  # exact for a Gaussian response
             change = np.maximum(sign * statistic / data.n_rows, 1e-12 - 1)
             statistic = sign * data.n_rows * np.log1p(change)
-        return data.weight * statistic
+        return self.experiment.weight * statistic
 
     def wald_statistics(self) -> np.ndarray:
         """Return the model-based Wald statistic of each predictor in the model."""
-        columns, coef = self.experiment.columns, self.part.coef
-        group = columns.group[self.part.columns]
-        statistic = np.zeros(len(columns.width))
-        statistic[group] = coef**2 / np.sum(self.root**2, axis=0)
-        for wide in np.unique(group[columns.width[group] > 1]):
-            own, root = coef[group == wide], self.root[:, group == wide]
-            statistic[wide] = own @ linalg.solve(linalg.damped_cholesky(root.T @ root), own)
+        statistic = np.zeros(len(self.experiment.columns.width))
+        inside, values = self._wald(self.part.coef[None], np.zeros((1, 0, len(self.x))))
+        statistic[inside] = values[0]
         return statistic[:-1]
+
+    def wald_beside(self, groups: np.ndarray, selected: np.ndarray) -> np.ndarray:
+        """Return (groups, selected): those statistics one Newton step after adding each group."""
+        if not self.experiment.columns.width[groups[0]]:
+            return np.tile(self.wald_statistics()[selected], (len(groups), 1))
+        new, regression = self._cleared(groups, len(self.x))
+        step = np.einsum("gw,gwd->gd", new @ self.scores.values, regression)
+        inside, values = self._wald(self.part.coef - step, regression)
+        return values @ (inside[:, None] == selected)
+
+    def _wald(self, coef: np.ndarray, extra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Test each group for a stack of estimates, whose covariance has `extra`'`extra` added."""
+        group = self.experiment.columns.group[self.part.columns]
+        inside, first, width = np.unique(group, return_index=True, return_counts=True)
+        variance = np.sum(self.root**2, axis=0) + np.sum(extra**2, axis=1)
+        values = (coef**2 / variance)[:, first]
+        for position in np.flatnonzero(width > 1):
+            own = group == inside[position]
+            root, more = self.root[:, own], extra[:, :, own]
+            whiten = linalg.whitener(root.T @ root + more.transpose(0, 2, 1) @ more, 0.0)
+            values[:, position] = np.sum((coef[:, None, own] @ whiten) ** 2, axis=(1, 2))
+        return inside, values
 
 
 def projected_squares(
@@ -98,7 +141,7 @@ def localize(scaled: Scaled, model: Candidate) -> list[Local]:
         curvature = likelihood.curvature(eta).scaled(1 / part.scale)
         scores = likelihood.scores(eta, likelihood.evaluate(eta)[1]).scaled(1 / part.scale)
         root = linalg.invert_lower(linalg.damped_cholesky(curvature.gram(x)))
-        approximations.append(Local(experiment, part, x, curvature, scores, root))
+        approximations.append(Local(experiment, part, x, eta, curvature, scores, root))
     return approximations
 
 

@@ -1,4 +1,4 @@
-"""Descent on pseu-BIC by adding or dropping one predictor at a time."""
+"""Descent on pseu-BIC by adding, dropping or swapping one predictor at a time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,90 +7,144 @@ import numpy as np
 
 from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
-from pseudolik.selection.neighbours import Local, batches, by_shape, localize
+from pseudolik.selection.neighbours import batches, by_shape, localize
 
 _SHORTLIST = 32  # additions ranked in double precision
 _REFITS = 3  # moves of each kind that are refitted
 
+Selected = tuple[int, ...]
+
 
 @dataclass(frozen=True)
 class Move:
-    kind: str  # "add" or "drop"
-    predictor: int
+    """A step to `model`. An interaction takes its lower-order terms in, and goes out with them."""
+
+    added: Selected
+    dropped: Selected
     model: Candidate
+
+    @classmethod
+    def between(cls, old: Candidate, new: Candidate) -> "Move":
+        before, after = set(old.selected), set(new.selected)
+        return cls(tuple(sorted(after - before)), tuple(sorted(before - after)), new)
+
+    @property
+    def kind(self) -> str:
+        if self.added and self.dropped:
+            return "swap"
+        return "add" if self.added else "drop"
 
 
 def refine(
     candidates: Candidates, criterion: Criterion, model: Candidate, max_selected: int | None
 ) -> Iterator[Move]:
-    """Yield the best move for as long as it lowers pseu-BIC."""
-    scaled = criterion.scaled
+    """Yield the best move for as long as it lowers pseu-BIC; swaps are tried last."""
     while True:
-        local = localize(scaled, model)
-        moves = [("drop", j) for j in _drops(criterion, local, model)]
-        moves += [("add", j) for j in _additions(criterion, local, model, max_selected)]
-        del local
-        best, lowest = None, criterion(model)
-        margin = 1e-7 * criterion.gamma * criterion.df(model)  # so rounding breaks no ties
-        for kind, j in moves:
-            trial = candidates(tuple(sorted(set(model.selected) ^ {j})))
-            if criterion(trial) < lowest - margin:
-                best, lowest = Move(kind, j, trial), criterion(trial)
+        near = _Neighbourhood(criterion, model, max_selected)
+        best = _best(candidates, criterion, model, near.drops() + near.additions())
+        best = best or _best(candidates, criterion, model, near.swaps())
         if best is None:
             return
-        model = best.model
-        yield best
+        del near
+        yield Move.between(model, best)
+        model = best
 
 
-def _drops(criterion: Criterion, local: list[Local], model: Candidate) -> list[int]:
-    if model.separated:  # Wald statistics vanish under separation and rank nothing
-        return list(model.selected)
-    selected = np.array(model.selected, dtype=int)
-    loss = np.sum([one.as_ratio(one.wald_statistics(), 1) for one in local], axis=0)
-    price = criterion.gamma * criterion.nominal_df
-    return selected[np.argsort((loss - price)[selected], kind="stable")[:_REFITS]].tolist()
+def _best(
+    candidates: Candidates, criterion: Criterion, model: Candidate, trials: list[Selected]
+) -> Candidate | None:
+    best, lowest = None, criterion(model)
+    margin = 1e-7 * criterion.gamma * criterion.df(model)  # so rounding breaks no ties
+    for trial in map(candidates, trials):
+        if criterion(trial) < lowest - margin:
+            best, lowest = trial, criterion(trial)
+    return best
 
 
 def could_grow(criterion: Criterion, model: Candidate) -> bool:
     """Say whether some predictor outside `model` promises to gain more than its price."""
-    outside, gain, df = _gains(criterion, localize(criterion.scaled, model), model)
-    return bool(np.any((gain > criterion.gamma * np.maximum(df, criterion.nominal_df))[outside]))
+    near = _Neighbourhood(criterion, model, None)
+    return bool(np.any((near.gain > near.dearer)[near.outside]))
 
 
-def _gains(
-    criterion: Criterion, local: list[Local], model: Candidate
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the most promising additions, and by predictor their score statistics and df."""
-    scaled, nominal = criterion.scaled, criterion.nominal_df
-    outside = np.setdiff1d(scaled.usable, model.selected)
-    if len(outside) > _SHORTLIST:
-        rough = np.sum([one.as_ratio(one.rough_statistics(), -1) for one in local], axis=0)
-        strongest = np.argsort(-rough[outside] / nominal[outside], kind="stable")
-        outside = np.sort(outside[strongest[:_SHORTLIST]])
-    gain, df = np.zeros(len(nominal)), np.zeros(len(nominal))
-    for groups in by_shape(scaled, outside):
-        for one in local:
-            columns = one.experiment.columns
-            width = columns.width[groups[0]]
-            for part in batches(groups, width * columns.n_rows, columns) if width else []:
-                scores = one.efficient_scores(part)
-                gain[part] += one.as_ratio(np.sum(scores.sum(axis=2) ** 2, axis=1), -1)
-                df[part] += one.experiment.data.weight * np.einsum("gdi,gdi->g", scores, scores)
-    return outside, gain, df
+class _Neighbourhood:
+    """The models one move away that score and Wald statistics say are worth a refit."""
 
+    def __init__(self, criterion: Criterion, model: Candidate, max_selected: int | None) -> None:
+        self.scaled, self.model, self.max_selected = criterion.scaled, model, max_selected
+        self.local, nominal = localize(self.scaled, model), criterion.nominal_df
+        self.outside = self._shortlist(nominal)
+        self.gain, df = np.zeros(len(nominal)), np.zeros(len(nominal))
+        for groups in by_shape(self.scaled, self.outside):
+            for one in self.local:
+                columns = one.experiment.columns
+                width = columns.width[groups[0]]
+                for part in batches(groups, width * columns.n_rows, columns) if width else []:
+                    scores = one.efficient_scores(part)
+                    self.gain[part] += one.as_ratio(np.sum(scores.sum(axis=2) ** 2, axis=1), -1)
+                    df[part] += one.experiment.weight * np.einsum("gdi,gdi->g", scores, scores)
+        self.price = criterion.gamma * nominal
+        self.dearer = criterion.gamma * np.maximum(df, nominal)
 
-def _additions(
-    criterion: Criterion, local: list[Local], model: Candidate, max_selected: int | None
-) -> list[int]:
-    if max_selected is not None and len(model.selected) >= max_selected:
-        return []
-    scaled, gamma, nominal = criterion.scaled, criterion.gamma, criterion.nominal_df
-    outside, gain, df = _gains(criterion, local, model)
-    # Scores at the smaller model overstate the df of a strong predictor, so rank both ways.
-    chosen: list[int] = []
-    for price, count in ((nominal, _REFITS - 1), (np.maximum(df, nominal), _REFITS)):
-        for j in outside[np.argsort((gamma * price - gain)[outside], kind="stable")].tolist():
-            fits = scaled.fits(np.array([*model.selected, j]), max_selected)
-            if len(chosen) < count and j not in chosen and fits:
-                chosen.append(j)
-    return chosen
+    def _shortlist(self, nominal: np.ndarray) -> np.ndarray:
+        outside = np.setdiff1d(self.scaled.usable, self.model.selected)
+        if len(outside) <= _SHORTLIST:
+            return outside
+        rough = np.sum([one.as_ratio(one.rough_statistics(), -1) for one in self.local], axis=0)
+        strongest = np.argsort(-rough[outside] / nominal[outside], kind="stable")[:_SHORTLIST]
+        return np.intersect1d(outside, self.scaled.hierarchy.closed(outside[strongest].tolist()))
+
+    def _entering(self, j: int) -> list[int]:
+        return [i for i in self.scaled.hierarchy.closed([j]) if i not in self.model.selected]
+
+    def _net(self, price: np.ndarray) -> np.ndarray:
+        """Return the rise in pseu-BIC that adding each of `outside` promises."""
+        rise = price - self.gain
+        return np.array([rise[self._entering(j)].sum() for j in self.outside.tolist()])
+
+    def _fits(self, selected: Selected) -> bool:
+        return self.scaled.fits(np.array(selected, dtype=int), self.max_selected)
+
+    def drops(self) -> list[Selected]:
+        selected = self.model.selected
+        trials = [self.scaled.hierarchy.without(selected, j) for j in selected]
+        if self.model.separated:  # Wald statistics vanish under separation and rank nothing
+            return trials
+        loss = np.sum([one.as_ratio(one.wald_statistics(), 1) for one in self.local], axis=0)
+        rise = loss - self.price
+        return sorted(trials, key=lambda kept: rise[list(set(selected) - set(kept))].sum())[
+            :_REFITS
+        ]
+
+    def additions(self) -> list[Selected]:
+        # Scores at the smaller model overstate the df of a strong predictor, so rank both ways.
+        chosen: list[Selected] = []
+        for price, count in ((self.price, _REFITS - 1), (self.dearer, _REFITS)):
+            for j in self.outside[np.argsort(self._net(price), kind="stable")].tolist():
+                trial = self.scaled.hierarchy.closed([*self.model.selected, j])
+                if len(chosen) < count and trial not in chosen and self._fits(trial):
+                    chosen.append(trial)
+        return chosen
+
+    def swaps(self) -> list[Selected]:
+        selected, hierarchy = np.array(self.model.selected, dtype=int), self.scaled.hierarchy
+        if not len(selected) or not len(self.outside) or self.model.separated:
+            return []
+        rise = self._net(self.price)[:, None] - self.price[selected]
+        for groups in by_shape(self.scaled, self.outside):
+            for one in self.local:
+                columns = one.experiment.columns
+                for part in batches(groups, columns.width[groups[0]] * columns.n_rows, columns):
+                    loss = one.as_ratio(one.wald_beside(part, selected), 1)
+                    rise[np.searchsorted(self.outside, part)] += loss
+        chosen: list[Selected] = []
+        for place in np.argsort(rise, axis=None, kind="stable"):
+            row, column = divmod(int(place), len(selected))
+            new, old = int(self.outside[row]), int(selected[column])
+            # The quadratic approximation errs, so a swap that is a little worse gets its refit.
+            if len(chosen) == _REFITS or rise[row, column] > self.price[selected].max():
+                break
+            trial = hierarchy.without(hierarchy.closed([*self.model.selected, new]), old)
+            if new in trial and trial not in chosen and self._fits(trial):
+                chosen.append(trial)
+        return chosen

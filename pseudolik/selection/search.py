@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pseudolik.messages import InputError
-from pseudolik.options import FitOptions
+from pseudolik.options import FitOptions, PathOptions
+from pseudolik.problem import Problem
 from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
+from pseudolik.selection.design_effects import DesignEffects, design_effects
 from pseudolik.selection.gamma import choose_gamma
-from pseudolik.selection.inflation import Inflation
 from pseudolik.selection.refine import Move, could_grow, refine
+from pseudolik.solver.hierarchy import Hierarchy
 from pseudolik.solver.path import PathPoint, PathSolver
-from pseudolik.solver.scaling import Scaled, supports
+from pseudolik.solver.scaling import Scaled, scale_problem, supports
 
 # The default path ends once pseu-BIC exceeds its minimum by what this many useless predictors cost.
 _PAST_MINIMUM = 25
@@ -30,6 +32,11 @@ class Selection:
     moves: tuple[Move, ...]
     model: Candidate
     criterion: Criterion
+    effects: DesignEffects
+
+    @property
+    def chosen(self) -> tuple[int, ...]:
+        return self.criterion.scaled.hierarchy.whole(self.model.selected)
 
     @property
     def converged(self) -> bool:
@@ -46,10 +53,12 @@ def _no_progress() -> None:
 
 
 def select(
-    scaled: Scaled, options: FitOptions, tick: Callable[[], object] = _no_progress
+    problem: Problem, options: FitOptions, tick: Callable[[], object] = _no_progress
 ) -> Selection:
     """Choose the predictors, calling `tick` after each path point and move."""
-    walk = _Walk(scaled, options, tick)
+    scaled = scale_problem(problem, options.standardize, options.hierarchy)
+    effects = design_effects(scaled, options.literal)
+    walk = _Walk(effects.balance(scaled), effects, options, tick)
     best, criterion = walk.follow(walk.empty)
     if walk.visited[best][1] is not walk.empty:  # gamma is sharper at this pilot
         best, criterion = walk.follow(walk.visited[best][1])
@@ -63,11 +72,29 @@ def select(
             moves.append(move)
             model = move.model
             tick()
-    return Selection(solver, tuple(walk.visited), best, tuple(moves), model, criterion)
+    return Selection(solver, tuple(walk.visited), best, tuple(moves), model, criterion, effects)
 
 
-def fix(scaled: Scaled, selected: tuple[int, ...], options: FitOptions) -> Selection:
+def follow_path(
+    problem: Problem, options: PathOptions, tick: Callable[[], object] = _no_progress
+) -> PathSolver:
+    """Follow the whole path, with the experiments weighted as `select` weights them by default."""
+    scaled = scale_problem(problem, options.standardize, options.hierarchy)
+    if len(scaled.experiments) > 1:
+        scaled = design_effects(scaled).balance(scaled)
+    solver = PathSolver(scaled, options)
+    while solver.advance():
+        tick()
+    return solver
+
+
+def fix(problem: Problem, selected: tuple[int, ...], options: FitOptions) -> Selection:
     """Score a set that was chosen elsewhere."""
+    # Where the set has every lower-order term, it is scored as the search would score it.
+    closed = Hierarchy(problem.parents)
+    hierarchical = closed.whole(closed.closed(selected)) == selected
+    scaled = scale_problem(problem, hierarchy=hierarchical)
+    selected = scaled.hierarchy.closed(selected)
     for experiment in scaled.experiments:
         size = experiment.size(np.array(selected, dtype=int))
         if not supports(experiment.data.n_rows, size):
@@ -75,25 +102,35 @@ def fix(scaled: Scaled, selected: tuple[int, ...], options: FitOptions) -> Selec
                 f"Experiment {experiment.data.name!r}: {experiment.data.n_rows} rows cannot "
                 f"support {size} parameters. Choose fewer predictors."
             )
-    candidates = Candidates(scaled)
-    model = candidates(selected)
-    criterion = _criterion(scaled, model, options)
-    inflation = Inflation(scaled, candidates(()), options)
-    return Selection(None, (), 0, (), model, inflation.at(criterion, model))
+    effects = design_effects(scaled, options.literal)
+    scaled = effects.balance(scaled)
+    model = Candidates(scaled)(selected)
+    return Selection(None, (), 0, (), model, _criterion(scaled, effects, model, options), effects)
 
 
-def _criterion(scaled: Scaled, pilot: Candidate, options: FitOptions) -> Criterion:
-    return Criterion(scaled, *choose_gamma(scaled, pilot, options.c), options.small_sample)
+def _criterion(
+    scaled: Scaled, effects: DesignEffects, pilot: Candidate, options: FitOptions
+) -> Criterion:
+    gamma, omega = choose_gamma(scaled, pilot, options.c)
+    if options.c == "auto":
+        gamma *= effects.doubt
+    return Criterion(scaled, gamma, omega, options.small_sample, effects.prices)
 
 
 class _Walk:
     """The path with its refits, computed only as far as the criterion needs it."""
 
-    def __init__(self, scaled: Scaled, options: FitOptions, tick: Callable[[], object]) -> None:
+    def __init__(
+        self,
+        scaled: Scaled,
+        effects: DesignEffects,
+        options: FitOptions,
+        tick: Callable[[], object],
+    ) -> None:
         self.scaled, self.options, self.tick = scaled, options, tick
         self.solver, self.candidates = PathSolver(scaled, options), Candidates(scaled)
         self.empty = self.candidates(())
-        self.inflation = Inflation(scaled, self.empty, options)
+        self.effects = effects
         self.visited: list[tuple[PathPoint, Candidate]] = []
         self.automatic = options.lambdas is None and options.lambda_min_ratio is None
         if self.solver.grid[0] < scaled.lambda_max:
@@ -101,15 +138,10 @@ class _Walk:
 
     def follow(self, pilot: Candidate) -> tuple[int, Criterion]:
         """Return the path's best position, and the criterion with gamma taken at `pilot`."""
-        plain = _criterion(self.scaled, pilot, self.options)
-        leader, criterion = self.empty, self.inflation.at(plain, self.empty)
+        criterion = _criterion(self.scaled, self.effects, pilot, self.options)
         values: list[float] = []
         while len(values) < len(self.visited) or self._advance(criterion, values):
-            model = self.visited[len(values)][1]
-            if self.inflation.prefers(plain, model, leader):
-                leader, criterion = model, self.inflation.at(plain, model)
-                values = [criterion(earlier) for _, earlier in self.visited[: len(values)]]
-            values.append(criterion(model))
+            values.append(criterion(self.visited[len(values)][1]))
         return int(np.argmin(values)), criterion
 
     def _advance(self, criterion: Criterion, values: list[float]) -> bool:

@@ -1,14 +1,12 @@
 """The penalised path, one lambda at a time."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pseudolik.options import PathOptions
 from pseudolik.penalties import PENALTIES
-from pseudolik.problem import Problem
-from pseudolik.solver.scaling import Scaled, scale_problem
+from pseudolik.solver.scaling import Scaled
 from pseudolik.solver.screening import Screen
 from pseudolik.solver.working import WorkingSet
 
@@ -22,7 +20,7 @@ class PathPoint:
 
     level: float  # lambda
     selected: tuple[int, ...]
-    norms: np.ndarray  # of the selected predictors
+    norms: np.ndarray  # of the selected predictors; 0 for one that only an interaction needs
     coefficients: tuple[tuple[np.ndarray, np.ndarray], ...]  # (columns, values) by experiment
     converged: bool
 
@@ -82,7 +80,10 @@ class PathSolver:
         working = self._working
         coefficients = tuple(map(working.coefficients, range(len(working.beta))))
         selected, norms = working.selected()
-        return PathPoint(level, tuple(selected.tolist()), norms, coefficients, converged)
+        model = self.scaled.hierarchy.closed(selected.tolist())
+        padded = np.zeros(len(model))
+        padded[np.searchsorted(model, selected)] = norms
+        return PathPoint(level, model, padded, coefficients, converged)
 
     def _all_separated(self) -> bool:
         classes = all(e.likelihood.can_classify for e in self.scaled.experiments)
@@ -94,7 +95,10 @@ class PathSolver:
         outside = np.flatnonzero((self._entry > cutoff) & ~working.held[:-1])
         if len(outside):
             order = np.argsort(-self._entry[outside], kind="stable")
-            working.add(outside[order[: max(16, len(working.selected()[0]) // 2)]])
+            new = outside[order[: max(16, len(working.selected()[0]) // 2)]]
+            needed = np.setdiff1d(self.scaled.hierarchy.closed(new.tolist()), new)
+            needed = needed[np.argsort(-self._entry[needed], kind="stable")]
+            working.add(np.concatenate([new, needed[~working.held[needed]]]))
         return bool(len(outside))
 
     def _solve(self, level: float) -> bool:
@@ -166,14 +170,3 @@ def _grid(scaled: Scaled, options: PathOptions) -> np.ndarray:
         return np.zeros(1)
     ratio = options.lambda_min_ratio or DEFAULT_RATIO
     return scaled.lambda_max * np.geomspace(1, ratio, options.n_lambda)
-
-
-def trace_path(
-    problem: Problem, options: PathOptions, tick: Callable[[], object] | None = None
-) -> PathSolver:
-    """Follow the whole path, calling `tick` after each point."""
-    solver = PathSolver(scale_problem(problem, options.standardize), options)
-    while solver.advance():
-        if tick is not None:
-            tick()
-    return solver

@@ -8,7 +8,8 @@ from scipy import sparse
 from pseudolik import linalg
 from pseudolik.likelihoods.base import Likelihood
 from pseudolik.messages import InputError, in_experiment, plural
-from pseudolik.problem import ExperimentData, Matrix, Problem
+from pseudolik.problem import ExperimentData, Problem
+from pseudolik.solver.hierarchy import Hierarchy, for_search
 from pseudolik.solver.refit import Refit, first_guess, refit
 from pseudolik.solver.store import ColumnStore
 
@@ -27,7 +28,8 @@ class ScaledExperiment:
     null: Refit
     null_coef: np.ndarray  # (columns,) on standardised columns
     centred: bool  # the unpenalised columns span the constant
-    factor: float  # w_k / (n * null dispersion): turns l_k into its share of l_I / n
+    weight: float  # w_k, as balanced for the criterion
+    factor: float  # w_k / (n * null dispersion), as balanced for the path
     transform: linalg.BlockDiagonal  # from the penalty's coordinates to standardised columns
     unit: np.ndarray  # (columns,) root of each coordinate's null information
     rank: np.ndarray  # (predictors,)
@@ -55,6 +57,8 @@ class Scaled:
     multiplier: np.ndarray  # (predictors,) m_j
     entry: np.ndarray  # (predictors,) the lambda below which each would enter the null model
     residual_size: float  # the scale of gradients, to which tolerances refer
+    standardize: bool
+    hierarchy: Hierarchy
 
     @property
     def lambda_max(self) -> float:
@@ -81,17 +85,44 @@ def supports(rows: _Count, parameters: _Count) -> np.ndarray:
     return np.greater_equal(rows, parameters + 2)
 
 
-def scale_problem(problem: Problem, standardize: bool = True) -> Scaled:
+def scale_problem(problem: Problem, standardize: bool = True, hierarchy: bool = False) -> Scaled:
     """Fit the null model and learn every scale from these rows alone."""
-    shared: dict[Matrix, ColumnStore] = {}
+    rules = Hierarchy(problem.parents if hierarchy else {})
+    if hierarchy and any(data.matrix.margins for data in problem.experiments):
+        problem = for_search(problem, rules, clear=standardize)
+    matrices = dict.fromkeys(data.matrix for data in problem.experiments)
+    stores = {matrix: ColumnStore(matrix, problem.n_predictors) for matrix in matrices}
+    ones = np.ones(len(problem.experiments))
+    own = [stores[data.matrix] for data in problem.experiments]
+    return _scale_all(problem, own, standardize, rules, path=ones, criterion=ones)
+
+
+def balanced(scaled: Scaled, *, path: np.ndarray, criterion: np.ndarray) -> Scaled:
+    """Return the problem with the user's weights multiplied by these, by experiment."""
+    stores = [experiment.columns for experiment in scaled.experiments]
+    return _scale_all(
+        scaled.problem, stores, scaled.standardize, scaled.hierarchy, path=path, criterion=criterion
+    )
+
+
+def _scale_all(
+    problem: Problem,
+    stores: list[ColumnStore],
+    standardize: bool,
+    hierarchy: Hierarchy,
+    *,
+    path: np.ndarray,
+    criterion: np.ndarray,
+) -> Scaled:
     sharing: dict[ColumnStore, list[int]] = {}
     experiments = []
-    for k, data in enumerate(problem.experiments):
-        if data.matrix not in shared:
-            shared[data.matrix] = ColumnStore(data.matrix, problem.n_predictors)
-        sharing.setdefault(shared[data.matrix], []).append(k)
+    for k, (data, store) in enumerate(zip(problem.experiments, stores, strict=True)):
+        sharing.setdefault(store, []).append(k)
         with in_experiment(data.name):
-            experiments.append(_scale(data, shared[data.matrix], problem.n_subjects, standardize))
+            per_subject = float(data.weight * path[k]) / problem.n_subjects
+            experiments.append(
+                _scale(data, store, float(data.weight * criterion[k]), per_subject, standardize)
+            )
     rank = np.array([experiment.rank for experiment in experiments])
     multiplier = problem.penalty_weights.copy()
     if standardize:
@@ -100,7 +131,17 @@ def scale_problem(problem: Problem, standardize: bool = True) -> Scaled:
     size = min(
         np.sqrt(e.factor * np.sum(e.likelihood.pearson(e.null.eta) ** 2)) for e in experiments
     )
-    return Scaled(problem, tuple(experiments), sharing, rank, multiplier, entry, float(size))
+    return Scaled(
+        problem,
+        tuple(experiments),
+        sharing,
+        rank,
+        multiplier,
+        entry,
+        float(size),
+        standardize,
+        hierarchy,
+    )
 
 
 def _fit_null(x: np.ndarray, likelihood: Likelihood, rows: int) -> Refit:
@@ -115,7 +156,7 @@ def _fit_null(x: np.ndarray, likelihood: Likelihood, rows: int) -> Refit:
 
 
 def _scale(
-    data: ExperimentData, columns: ColumnStore, n: int, standardize: bool
+    data: ExperimentData, columns: ColumnStore, weight: float, per_subject: float, standardize: bool
 ) -> ScaledExperiment:
     likelihood, shift = data.response.likelihood, 0.0
     if columns.intercept:
@@ -132,11 +173,11 @@ def _scale(
     null_coef = np.zeros(columns.n_columns)
     null_coef[columns.unpenalized[null.keep]] = null.coef
 
-    factor = data.weight / (n * (data.scale or pearson))
+    factor = per_subject / (data.scale or pearson)
     weights = factor * curvature
     total = float(weights.sum())
     first, second, gradient = columns.moments(weights, factor * null.score)
-    centred = columns.intercept or _spans_constant(free[null.keep])
+    centred = columns.intercept or linalg.spans_constant(free[null.keep])
     information = second - first**2 / total if centred else second
     alive = (information > _NO_INFORMATION * total) & (columns.group < len(columns.width) - 1)
     root = np.sqrt(np.where(alive, information, 1.0))
@@ -169,17 +210,13 @@ def _scale(
         null=null,
         null_coef=null_coef,
         centred=centred,
+        weight=weight,
         factor=factor,
         transform=transform,
         unit=unit,
         rank=rank,
         null_score=null_score,
     )
-
-
-def _spans_constant(x: np.ndarray) -> bool:
-    with_ones = np.vstack([x, np.ones(x.shape[1])])
-    return not linalg.independent(with_ones @ with_ones.T)[-1]
 
 
 def _wide_blocks(

@@ -43,11 +43,6 @@ class ColumnStore:
         kernels.gather(self._values, self.center, self.gain, np.array(columns, np.int64), out)
         return out
 
-    def block(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return standardised `columns` on some rows."""
-        values = self._values[np.ix_(columns, rows)]
-        return (values - self.center[columns, None]) * self.gain[columns, None]
-
     def rough(self, rows: slice) -> np.ndarray:
         """Return every standardised column on some rows, in single precision."""
         if self._wide:

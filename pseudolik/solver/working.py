@@ -71,7 +71,8 @@ class WorkingSet:
         experiment = self.scaled.experiments[k]
         columns = self.columns[experiment.columns]
         coef = self._transform[k].dot(self.beta[k, : len(columns)]) + experiment.null_coef[columns]
-        return columns, experiment.unscale(columns, coef)
+        raw, lift = experiment.unscale(columns, coef), experiment.data.matrix.lift
+        return columns, raw if lift is None else lift[columns][:, columns] @ raw
 
     def _rows(self, shared: ColumnStore) -> np.ndarray:
         """Return the set's standardised columns of one matrix, gathering any that are new."""

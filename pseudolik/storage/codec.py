@@ -117,6 +117,7 @@ def decode(
         "tuple": tuple,
         "dict": dict,
         "array": array,
+        "values": np.array,  # an array that a migration made
         "index": _index,
         "factor": lambda parts: Factor(str(parts[0]), str(parts[1]), tuple(map(str, parts[2]))),
         "external": lambda _: External(),

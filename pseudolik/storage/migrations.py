@@ -3,10 +3,40 @@
 from collections.abc import Callable
 from typing import Any
 
-VERSION = 1
+VERSION = 2
+_UNKNOWN = {"float": "nan"}
+
+
+def _from_1(record: Any) -> Any:
+    """Version 1 has no subject numbers, design effects or small-sample tests."""
+    fit = record["fit"]
+    llf, df, gamma = (_number(fit[key]) for key in ("llf", "df", "gamma"))
+    fit |= {"pseu_bic": -2 * llf + gamma * df, "tests": None}
+    for path in (fit["path"], fit["point"]):
+        if path is not None:
+            path["path"]["needed"] = None
+    for item in fit["experiments"]["tuple"]:
+        one = item["experiment"]
+        subjects, size = min(one["n_rows"], fit["n_subjects"]), len(one["labels"])
+        # These are what a normal predictor would have. They only decide when a test warns.
+        df, bias = max((subjects - size) / 3, 1.0), max(1 - (size + 2) / subjects, 0.1)
+        one["support"] = {
+            "support": {"df": {"values": [df] * size}, "bias": {"values": [bias] * size}}
+        }
+        one |= {"n_subjects": subjects, "sampled": False, "constant": None}
+        one |= dict.fromkeys(["design_effect", "llf", "deviance", "balance"], _UNKNOWN)
+        if one["training"] is not None:
+            training = one["training"]["training"]
+            training["subjects"] = training["response"]["response"]["sampling"] = None
+    return record
+
+
+def _number(value: Any) -> float:
+    return float(value["float"] if isinstance(value, dict) else value)
+
 
 # By version, what turns the JSON of its record into that of the next version.
-STEPS: dict[int, Callable[[Any], Any]] = {}
+STEPS: dict[int, Callable[[Any], Any]] = {1: _from_1}
 
 
 def upgrade(record: Any, version: int) -> Any:

@@ -11,6 +11,7 @@ from pseudolik.design.recipe import Offsets, Recipe
 from pseudolik.fitted.record import ExperimentRecord, FitRecord, PathRecord, Training
 from pseudolik.formula.contrasts import FactorCode, TermCode
 from pseudolik.formula.expressions import Expression, Imported
+from pseudolik.inference.support import Support
 from pseudolik.likelihoods.base import Response
 
 
@@ -38,21 +39,23 @@ KINDS = {
         FitRecord,
         """experiments cov cov_type chosen_by selected unpenalized aliased strength n_predictors
         n_subjects n_shared n_repeated matched_by c llf df gamma omega table path point notes
-        row_labels""",
+        row_labels pseu_bic tests""",
     ),
     "experiment": Kind(
         ExperimentRecord,
         """name formula family event weight scale scale_fixed n_rows n_dropped measured labels
-        predictors params center gain information separated fingerprint encoder training""",
+        predictors params center gain information separated fingerprint encoder training
+        sampled n_subjects support design_effect llf deviance balance constant""",
         renamed={"encoder": "recipe"},
     ),
     "path": Kind(
         PathRecord,
         """penalty lambdas lambda_max converged stop_reason measured positions values predictors
-        norms""",
+        norms needed""",
     ),
-    "training": Kind(Training, "x response rows"),
-    "response": Kind(Response, "family y prior offset trials"),
+    "support": Kind(Support, "df bias"),
+    "training": Kind(Training, "x response rows subjects"),
+    "response": Kind(Response, "family y prior offset trials sampling"),
     "encoder": Kind(Recipe, "intercept terms take offsets responses"),
     "offsets": Kind(Offsets, "terms offset exposure"),
     "term": Kind(TermCode, "name factors blocks labels"),

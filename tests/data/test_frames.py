@@ -313,8 +313,8 @@ def test_bad_frames_weights_and_offsets(clean):
         run(clean.to_numpy())
     with refused("'score'", "'x1' has shape (2,)"):
         run({"score": [1, 2, 3], "x1": [1, 2]})
-    with refused("'score'", "column 'w'", "is 0 in row 0", "positive"):
-        run(clean.assign(w=range(300)), var_weights="w")
+    with refused("'score'", "column 'w'", "is -1 in row 0", "positive"):
+        run(clean.assign(w=range(-1, 299)), var_weights="w")
     with refused("'score'", "offset has shape (2,)"):
         run(clean, offset=[1, 2])
     with refused("'score'", "index does not cover"):

@@ -45,15 +45,17 @@ def test_predictor_tests(frame):
     families = [None, None, "binomial"]
     fit = pseudolik.glm(
         [f"{y} ~ x1 + f + x4" for y in ("score", "retest", "passed")], frame, families
-    ).fit()
+    ).fit(cov_type="HC2")
     row = fit.predictor_tests().loc["f"]
     names = [name for name in fit.params.index if ".f[" in name]
     joint = fit.wald_test(names)
     equal = fit.wald_test("score.f[T.b] = retest.f[T.b], score.f[T.c] = retest.f[T.c]")
-    assert_allclose([row.statistic, row.df, row.pvalue], [joint.statistic, 6, joint.pvalue])
-    assert_allclose(
-        [row.equal_statistic, row.equal_df, row.equal_pvalue], [equal.statistic, 2, equal.pvalue]
-    )
+    cov = fit.cov_params().loc[names, names]
+    statistic = fit.params[names] @ np.linalg.solve(cov, fit.params[names])
+    assert_allclose([row.statistic, row.df, row.pvalue], [statistic, 6, joint.pvalue])
+    assert_allclose([row.equal_df, row.equal_pvalue], [2, equal.pvalue])
+    assert_allclose(row.equal_pvalue, stats.chi2.sf(row.equal_statistic, 2), rtol=0.02)
+    assert_allclose(fit.model.fit().predictor_tests().pvalue["f"], row.pvalue)
     assert_allclose(row.strength, np.linalg.norm(fit.params[names]))
     assert row.compared == "score = retest"
 

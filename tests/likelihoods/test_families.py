@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pseudolik
-from tests.helpers import FAMILIES, F, family_frame, reference, refused
+from tests.helpers import FAMILIES, F, family_frame, reference, refused, survey
+from tests.storage.test_storage import archive_of, load
 
 
 @pytest.mark.parametrize("name", [name for name in FAMILIES if "Tweedie" not in name])
@@ -23,15 +25,44 @@ def test_llf_is_the_likelihood_at_its_best_dispersion(name):
     assert_allclose(fit.llf, llf(best), rtol=1e-9)
 
 
-def test_tweedie_uses_the_extended_quasi_likelihood():
-    name = next(name for name in FAMILIES if name.startswith("Tweedie-Log"))
-    family, frame = FAMILIES[name][0], family_frame(name)
-    assert (frame.y == 0).any()
-    fit = pseudolik.glm("y ~ x1", frame, family).fit_subset("x1")
-    scale = reference("y ~ x1", family, frame).deviance / len(frame)
-    y = frame.y.where(frame.y > 0, frame.y[frame.y > 0].min() / 6)
-    assert_allclose(fit.llf, -0.5 * np.sum(1 + np.log(2 * np.pi * scale * y**1.5)), rtol=1e-9)
+def test_tweedie_with_many_zeros_has_its_dispersion_and_its_density():
+    rng, family = np.random.default_rng(0), F.Tweedie(var_power=1.5)
+    x = rng.normal(size=20_000)
+    root = np.exp(0.15 * x)
+    frame = pd.DataFrame({"x": x, "y": rng.gamma(rng.poisson(root / 5), 5 * root)})
+    fit = pseudolik.glm("y ~ x", frame, family).fit()
+    expected = reference("y ~ x", family, frame)
+    assert_allclose(fit.scale["y"], 10, rtol=0.05)
+    assert_allclose(
+        [fit.scale["y"], fit.llf, fit["y"].llf], [expected.scale, expected.llf, expected.llf]
+    )
+
+
+def test_a_tweedie_power_without_a_density_takes_the_saddlepoints():
+    frame = family_frame(next(name for name in FAMILIES if "2.5" in name))
+    fit = pseudolik.glm("y ~ x1", frame, F.Tweedie(var_power=3)).fit_subset("x1")
+    mu = reference("y ~ x1", F.InverseGaussian(F.links.Log()), frame).mu
+    expected = F.InverseGaussian().loglike(frame.y, mu, scale=fit.scale["y"])
+    assert_allclose([fit.llf, fit["y"].llf], expected)
     assert "quasi-likelihood" in str(fit.summary())
+
+
+@pytest.mark.parametrize(
+    ("left", "name", "family"),
+    [("count", "quasipoisson", F.Poisson()), ("hits + misses", "quasibinomial", F.Binomial())],
+)
+def test_quasi_families_estimate_pearsons_dispersion(left, name, family):
+    model = pseudolik.glm(f"{left} ~ x1 + x2", survey(), name)
+    fit, small = model.fit_subset(["x1", "x2"]), model.fit_subset("x1")
+    full, less = (reference(f"{left} ~ {right}", family, survey()) for right in ("x1 + x2", "x1"))
+    scale = np.sum(full.resid_pearson**2) / full.df_resid
+    assert_allclose(fit.params, full.params)
+    assert_allclose([fit.scale.item(), fit.llf], [scale, full.llf])
+    assert_allclose(fit[next(iter(fit))].llf, fit.llf)
+    assert_allclose(fit.compare_lr_test(small).statistic, (less.deviance - full.deviance) / scale)
+    assert f"Quasi{type(family).__name__}" in str(load(archive_of(fit)).summary())
+    with refused("estimates its dispersion"):
+        pseudolik.glm(f"{left} ~ x1", survey(), name, scale=2)
 
 
 def test_a_fixed_scale_is_used_as_given(frame):

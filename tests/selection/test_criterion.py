@@ -49,7 +49,7 @@ def test_the_whole_table_from_statsmodels_alone(small_sample):
         )
 
 
-def test_overdispersion_sets_a_floor_under_the_price_of_a_parameter():
+def test_overdispersion_sets_the_price_of_a_parameter():
     rng = np.random.default_rng(0)
     frame = scenarios.table(rng.normal(size=(200, 8)))
     frame["y"] = rng.poisson(np.exp(1.5 + 0.6 * frame.x1) * rng.gamma(2, 0.5, 200))
@@ -57,12 +57,8 @@ def test_overdispersion_sets_a_floor_under_the_price_of_a_parameter():
     assert fit.selected == ["x1"]
     mu = reference("y ~ x1", F.Poisson(), frame).mu
     excess = np.sum((frame.y - mu) ** 2) / mu.sum()
-    full = reference("y ~ " + " + ".join(frame.columns[:8]), F.Poisson(), frame)
-    trace = np.trace(np.linalg.solve(*sandwich([full], [frame.index])))
-    assert_allclose(
-        fit.bic_table.df[fit.bic_table.n_selected == 8], max(trace, 9 * excess) * 200 / 190
-    )
-    assert f"counts a parameter up to {excess:.3g} times" in flat(fit.summary())
+    assert_allclose(fit.bic_table.df[fit.bic_table.n_selected == 8], 9 * excess * 200 / 190)
+    assert f"design effect, from dispersion, is {excess:.3g}" in flat(fit.summary())
 
 
 @pytest.mark.parametrize(

@@ -164,8 +164,13 @@ def test_truncated_damaged_foreign_and_newer_files(fit):
     for foreign in (b"a,b\n1,2\n", pickle.dumps(fit), other.getvalue()):
         with refused("not written by pseudolik"):
             load(foreign)
-    with refused("format version 2", "Upgrade"):
-        load(edited(data, lambda _, text: text.replace(b'"version": 1', b'"version": 2')))
+    with refused("format version 99", "Upgrade"):
+        load(
+            edited(
+                data,
+                lambda _, text: text.replace(b'"version": %d' % storage.VERSION, b'"version": 99'),
+            )
+        )
 
 
 def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):

@@ -1,0 +1,65 @@
+"""What a formula's terms need of each other: lower-order terms, and the constant."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from pseudolik import linalg
+from pseudolik.design.matrix import Layout
+from pseudolik.problem import UNPENALIZED, Matrix
+
+
+def margins(layout: Layout) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    """Return the columns of each interaction and of its lower-order terms, where it has any."""
+    products = [term for term in layout.codes if len(term) > 1]
+    if not products:
+        return ()
+    starts = np.searchsorted(layout.term_of, np.arange(len(layout.terms) + 1))
+    columns = {frozenset(t): np.arange(*starts[n : n + 2]) for n, t in enumerate(layout.terms)}
+    found = []
+    for term in products:
+        own = frozenset(term)
+        if 2 ** len(term) < len(columns):
+            orders = range(1, len(term))
+            lower = [frozenset(part) for order in orders for part in combinations(term, order)]
+        else:
+            lower = [other for other in columns if other < own]
+        if present := [columns[other] for other in lower if other in columns]:
+            found.append((columns[own], np.concatenate(present)))
+    return tuple(found)
+
+
+def parents(matrices: list[Matrix]) -> dict[int, frozenset[int]]:
+    """Return the penalised predictors that each predictor, or the null model, needs."""
+    found: dict[int, frozenset[int]] = {}
+    for matrix in matrices:
+        for columns, lower in matrix.margins:
+            child = int(matrix.predictor[columns[0]])
+            needed = set(matrix.predictor[lower].tolist()) - {child, UNPENALIZED}
+            found[child] = found.get(child, frozenset()) | needed
+    return found
+
+
+def carriers(layout: Layout, values: np.ndarray, predictor: np.ndarray) -> tuple[int, ...]:
+    """Return the penalised predictors on which a formula without an intercept relies for one.
+
+    In `0 + a + b`, a has a column for every level. That is a way of writing the model, and no
+    reason to select a.
+    """
+    if layout.intercept or linalg.spans_constant(values[predictor == UNPENALIZED]):
+        return ()
+    found = []
+    for position, term in enumerate(layout.terms):
+        if term in layout.codes and len(layout.codes[term].labels) > 1:
+            columns = np.flatnonzero(layout.term_of == position)
+            if linalg.spans_constant(values[columns]):
+                found.append(int(predictor[columns[0]]))
+    return tuple(found)
+
+
+def with_constant(layout: Layout, matrix: Matrix) -> tuple[Layout, Matrix]:
+    labels, term_of = ["Intercept", *layout.labels], np.append(-1, layout.term_of)
+    layout = replace(layout, intercept=True, labels=labels, term_of=term_of)
+    values = np.vstack([np.ones(matrix.values.shape[1]), matrix.values])
+    return layout, Matrix(values, np.append(UNPENALIZED, matrix.predictor), True, margins(layout))

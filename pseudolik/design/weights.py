@@ -1,0 +1,61 @@
+"""Weights of rows: which rows they remove or repeat, and what they do to the likelihood."""
+
+import numpy as np
+
+from pseudolik.data.dtypes import check_finite, refuse
+from pseudolik.data.limits import fits_in_memory
+from pseudolik.design.specification import WEIGHTS, Specification
+from pseudolik.likelihoods.base import Observed, Response
+from pseudolik.messages import InputError, plural
+from pseudolik.notes import Notes
+
+_COLUMNS_BESIDE = 12  # what a fit holds for each row beside the design, in columns
+
+
+def weighted_rows(spec: Specification, rows: np.ndarray, terms: int, notes: Notes) -> np.ndarray:
+    """Return the positions `rows` without those of weight 0, and repeated by their frequency."""
+    for option in (option for option in WEIGHTS if option in spec.vectors):
+        values, labels = spec.vectors[option][0][rows], spec.frame.index[rows]
+        what = spec.describe(option)
+        check_finite(values, spec.vectors[option][1] or option, labels)
+        refuse(values < 0, values, what, labels, "it must be positive or 0. Correct such rows")
+        if np.all(values == 0):
+            raise InputError(f"{what} is 0 in every row. Leave this experiment out.")
+        if zeros := int(np.sum(values == 0)):
+            notes.add(f"{what} is 0 in {plural(zeros, 'row')}, left out.")
+        rows = rows[values != 0]
+    return _repeated(spec, rows, terms) if "freq_weights" in spec.vectors else rows
+
+
+def _repeated(spec: Specification, rows: np.ndarray, terms: int) -> np.ndarray:
+    what = spec.describe("freq_weights")
+    counts = np.nan_to_num(spec.vectors["freq_weights"][0][rows], nan=1.0)  # dropped later
+    whole = np.round(counts)
+    advice = "a frequency is a whole number. For a survey's weights, use sampling_weights"
+    refuse(np.abs(counts - whole) > 1e-9 * counts, counts, what, spec.frame.index[rows], advice)
+    if not fits_in_memory(terms + _COLUMNS_BESIDE, whole.sum()):
+        raise InputError(
+            f"{what} stands for {whole.sum():,.0f} rows, which do not fit in memory. If these "
+            "are a survey's weights, use sampling_weights."
+        )
+    return np.repeat(rows, whole.astype(np.int64))
+
+
+def weighted_response(
+    spec: Specification, rows: np.ndarray, observed: Observed, offset: np.ndarray, notes: Notes
+) -> Response:
+    given = {option: values[rows] for option, (values, _) in spec.vectors.items()}
+    precision, sampling = given.get("var_weights", np.ones(len(rows))), None
+    prior = precision if observed.trials is None else precision * observed.trials
+    if "sampling_weights" in given:
+        sampling = given["sampling_weights"] / given["sampling_weights"].mean()
+        prior = prior * sampling
+    response = Response(spec.family, observed.y, prior, offset, observed.trials, sampling)
+    counts = precision.max() > 1 and np.all(precision == np.round(precision))
+    if counts and observed.trials is None and response.likelihood.can_classify:
+        notes.warn(
+            f"{spec.describe('var_weights')} holds whole numbers, but a 0/1 response is no "
+            "average, and each row counts as one subject. If they count identical rows, use "
+            "freq_weights; if they are a survey's, use sampling_weights."
+        )
+    return response

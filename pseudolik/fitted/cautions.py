@@ -1,0 +1,104 @@
+"""What a reader should be told of the estimates and their standard errors."""
+
+import numpy as np
+
+from pseudolik.design.build import Design
+from pseudolik.fitted.diagnostics import LINK_ADVICE
+from pseudolik.inference.estimate import Estimate
+from pseudolik.inference.godambe import Block
+from pseudolik.inference.sample import OWN_PARAMETER
+from pseudolik.messages import ConvergenceWarning, SeparationWarning, listing, plural, show
+from pseudolik.notes import Notes
+from pseudolik.selection.aliases import Alias
+from pseudolik.selection.candidates import Part
+
+# The sizes of one coefficient's 5% test above which a fit remarks on it, and warns of it.
+_DOUBTFUL, UNRELIABLE = 0.15, 0.18
+_FEW_SUBJECTS = 15
+_MOST_ALIASES = 5  # named for one experiment; `aliased` lists them all
+
+
+def of_estimates(design: Design, k: int, part: Part, estimate: Estimate, notes: Notes) -> None:
+    lead = f"Experiment {design.experiments[k].name!r}:"
+    if part.separated:
+        notes.warn(
+            f"{lead} separation. The chosen model predicts some responses perfectly, so the "
+            "estimates are Firth's (Jeffreys prior) and their variances at least the "
+            "model-based ones. Read its tests with care.",
+            SeparationWarning,
+        )
+    if not estimate.converged:
+        notes.warn(
+            f"{lead} the refit did not converge, so do not use its estimates or standard "
+            f"errors. {LINK_ADVICE}: try another.",
+            ConvergenceWarning,
+        )
+    if part.exact:
+        notes.warn(
+            f"{lead} the chosen predictors reproduce the response exactly, so its standard "
+            "errors are rounding error. Check whether a column is derived from the response."
+        )
+
+
+def of_support(
+    design: Design, k: int, estimate: Estimate, block: Block, cov_type: str, notes: Notes
+) -> None:
+    """Warn of standard errors that rest on too few subjects, and name the remedy."""
+    names, data, size = design.experiments[k], estimate.sample.data, len(estimate.columns)
+    if not size:
+        return
+    lead, subjects = f"Experiment {names.name!r}:", len(data.distinct_subjects)
+    labels = np.array([names.layout.labels[column] for column in estimate.columns], dtype=object)
+    alone, row = labels[np.isnan(block.support.df)].tolist(), int(np.argmax(block.leverage))
+    thin = (block.support.size > _DOUBTFUL) & ~np.isnan(block.support.df) & (cov_type != "HC2")
+    remedy = "Use cov_type='HC2', whose t tests allow for that."
+    if cov_type != "HC2" and data.repeats is not None and subjects < max(_FEW_SUBJECTS, size + 1):
+        notes.warn(
+            f"{lead} {plural(subjects, 'subject')} for {plural(size, 'parameter')} are too few for "
+            f"the {cov_type} covariance, and the standard errors of {listing(labels.tolist())} may "
+            f"be far too small. {remedy}"
+        )
+    elif thin.any() and estimate.converged and not estimate.sample.separated:
+        read = [names.layout.stands_alone(column) for column in estimate.columns]
+        say = notes.warn if np.any(thin & read & (block.support.size > UNRELIABLE)) else notes.add
+        say(
+            f"{lead} the {cov_type} standard errors of {listing(labels[thin].tolist())} rest on "
+            f"few subjects, and a 5% test could reject up to {block.support.size[thin].max():.0%} "
+            f"of true nulls. {remedy}"
+        )
+    if estimate.sample.separated or not estimate.converged:
+        return
+    if alone:
+        one_row = block.leverage[row] > OWN_PARAMETER and data.repeats is None
+        notes.warn(
+            f"{lead} a {'row' if one_row else 'subject'} has a parameter to itself, as with a "
+            "level seen once or a single treated cluster, so no sandwich can test "
+            f"{listing(alone)}. "
+            + ("Their p-values are NaN" if cov_type == "HC2" else "Do not use their p-values")
+            + ". Merge rare levels, or add subjects.",
+            detail=f"It is row {show(design.row_labels[names.rows[row]])}." if one_row else "",
+        )
+    elif block.leverage[row] > max(0.3, 10 * size / len(block.leverage)):
+        notes.add(
+            f"{lead} a row has leverage {block.leverage[row]:.2f}, so a predictor may owe its "
+            "selection to that row. Transform skewed predictors, or check with split_inference."
+        )
+
+
+def of_aliases(design: Design, aliases: list[list[Alias]], notes: Notes) -> list[str]:
+    """Name the aliased columns, and return their labels."""
+    labelled = []
+    for names, own in zip(design.experiments, aliases, strict=True):
+        labels, term_of = names.layout.labels, names.layout.term_of
+        labelled += [f"{names.name}.{labels[alias.column]}" for alias in own]
+        lead = f"Experiment {names.name!r}:"
+        for alias in own[:_MOST_ALIASES]:
+            partners = listing([labels[column] for column in alias.partners]) or "a constant"
+            text = f"{lead} {show(labels[alias.column])} is aliased with {partners} and left out"
+            if set(term_of[alias.partners]) <= {-1, term_of[alias.column]}:
+                notes.add(f"{text}.")
+            else:
+                notes.warn(f"{text}. The data cannot tell their effects apart.")
+        if len(own) > _MOST_ALIASES:
+            notes.add(f"{lead} {len(own) - _MOST_ALIASES} more columns are aliased: see `aliased`.")
+    return labelled
