@@ -12,11 +12,11 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from benchmarks import balance, few_subjects, paper, scenarios
+from benchmarks import balance, few_subjects, paper, patterns, scenarios
 from benchmarks.common import print_table
 from pseudolik.resampling.runner import run_jobs
 
-NOISE = scenarios.NOISE | balance.WEIGHTED_NOISE | scenarios.SKEWED
+NOISE = scenarios.NOISE | balance.WEIGHTED_NOISE | scenarios.SKEWED | patterns.HARD_NOISE
 
 
 class Study:
@@ -84,16 +84,21 @@ def _cells(found: pd.DataFrame, kind: str, c: int, reported: Any = (None, None))
 
 
 def any_selected(rng: np.random.Generator, name: str) -> dict[str, bool]:
-    fit = NOISE[name](rng).fit()
-    return {"any": bool(fit.selected), "flagged": any("leverage" in note for note in fit.notes)}
+    model = NOISE[name](rng)
+    fit = model.fit()
+    evidence = fit.evidence
+    # With nothing selected and nothing significant, the adaptive search makes no move.
+    moves = bool(fit.selected) or evidence["pvalue_adjusted"].min() <= 0.05
+    return {
+        "any": bool(fit.selected),
+        "adaptive": moves and bool(model.fit(criterion="adaptive").selected),
+        "warned": any("pseu-BIC left out" in note for note in fit.notes),
+    }
 
 
 def noise(study: Study) -> None:
-    rows = []
-    for name in NOISE:
-        found = study.run(1000, any_selected, name)
-        rows.append([name, cell(found["any"]), cell(found["any"] & ~found["flagged"])])
-    print_table("Pure noise", ["design", "anything selected", "and no leverage note"], rows)
+    columns = {"any": "`fit()` selects", "adaptive": "adaptive selects", "warned": "`fit()` warns"}
+    _table(study, "Pure noise", NOISE, 1000, any_selected, columns)
 
 
 def recovery(rng: np.random.Generator, name: str) -> dict[str, float]:

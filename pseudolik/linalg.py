@@ -11,6 +11,11 @@ ALIASED = 1e-11
 _CHUNK = 1 << 17  # elements of a temporary that stays in cache
 
 
+def slices(sizes: list[int]) -> list[slice]:
+    ends = np.cumsum(sizes).tolist()
+    return [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+
+
 def row_chunks(x: np.ndarray) -> list[slice]:
     return chunks_of(len(x), x.shape[1], least=256)
 

@@ -163,6 +163,8 @@ class PseudoLikelihoodModel:
         hierarchy: bool = True,
         small_sample: bool = True,
         refine: bool = True,
+        criterion: str = "pseu-bic",
+        fdr: float | None = None,
         cov_type: str = "HC0",
         tol: float = TOLERANCE,
         maxiter: int = MAXITER,
@@ -193,6 +195,12 @@ class PseudoLikelihoodModel:
             Keep d* from shrinking as a model overfits.
         refine : bool
             Go on from the path's best model by adding, dropping and swapping single predictors.
+        criterion : {"pseu-bic", "adaptive"}
+            "adaptive" goes on from pseu-BIC's model, adding and dropping by `evidence` at a
+            family-wise error of 5%. It also finds effects that are in one experiment, or that
+            correlated responses hide from pseu-BIC.
+        fdr : float, optional
+            Makes the adaptive search, at this false discovery rate.
         cov_type : {"HC0", "HC1", "HC2", "HC3"}
             "HC2" is for few subjects: the bias-reduced sandwich, with Satterthwaite's t tests.
         tol : float
@@ -216,6 +224,8 @@ class PseudoLikelihoodModel:
             c=c,
             small_sample=small_sample,
             refine=refine,
+            criterion=criterion,
+            fdr=fdr,
             cov_type=cov_type,
         )
         with one_blas_thread(), progress_bar("fit", None, progress) as bar:

@@ -75,6 +75,8 @@ class FitOptions(PathOptions):
     small_sample: bool = True
     refine: bool = True
     cov_type: str = "HC0"
+    criterion: str = "pseu-bic"
+    fdr: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,6 +85,10 @@ class FitOptions(PathOptions):
         else:
             object.__setattr__(self, "c", check_number("c", self.c))
         check_flag("small_sample", self.small_sample)
+        criterion = choose("criterion", self.criterion, ["pseu-bic", "adaptive"])
+        if self.fdr is not None:
+            object.__setattr__(self, "fdr", check_number("fdr", self.fdr, 0, 1))
+        object.__setattr__(self, "criterion", criterion if self.fdr is None else "adaptive")
         check_flag("refine", self.refine)
         cov_type = choose("cov_type", self.cov_type, ["HC0", "HC1", "HC2", "HC3"])
         object.__setattr__(self, "cov_type", cov_type)

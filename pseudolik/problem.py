@@ -1,6 +1,6 @@
 """The arrays that the design hands to the numerical stages."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,6 +14,14 @@ UNPENALIZED = -1
 
 
 @dataclass(frozen=True, eq=False)
+class Meaning:
+    """A predictor's coefficients in terms that mean the same in every experiment and coding."""
+
+    keys: tuple[Hashable, ...]  # such as the levels of a factor
+    matrix: np.ndarray  # (columns, keys): the coefficients for a unit effect of each key
+
+
+@dataclass(frozen=True, eq=False)
 class Matrix:
     """A design matrix, held once however many experiments use it."""
 
@@ -23,6 +31,7 @@ class Matrix:
     # The columns of each interaction, and those of its lower-order terms.
     margins: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
     lift: sparse.csr_matrix | None = None  # takes coefficients to those of the formula's columns
+    meanings: dict[int, Meaning] = field(default_factory=dict)  # but for single numeric columns
 
     def dense(self, columns: np.ndarray) -> np.ndarray:
         """Return some columns as a (columns, rows) array on the data's scale."""
@@ -39,6 +48,7 @@ class ExperimentData:
     subjects: np.ndarray  # (rows,) subject numbers, common to all experiments
     weight: float
     scale: float | None  # None where it is estimated
+    visits: np.ndarray | None = None  # (rows,) equal for the rows of one subject and index label
 
     @property
     def n_rows(self) -> int:
@@ -131,7 +141,10 @@ class Problem:
             if key not in matrices:
                 matrices[key] = replace(old.matrix, values=old.matrix.values.take(rows, axis=1))
             response, subjects = old.response.take(rows), number[old.subjects[rows]]
+            visits = None if old.visits is None else old.visits[rows]
             experiments.append(
-                replace(old, matrix=matrices[key], response=response, subjects=subjects)
+                replace(
+                    old, matrix=matrices[key], response=response, subjects=subjects, visits=visits
+                )
             )
         return replace(self, experiments=tuple(experiments), n_subjects=int(keep.sum()))

@@ -95,3 +95,5 @@ class FitKeywords(PathKeywords, total=False):
     small_sample: bool
     refine: bool
     cov_type: str
+    criterion: str
+    fdr: float | None

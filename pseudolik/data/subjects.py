@@ -85,6 +85,18 @@ def _split_copies(
     ]
 
 
+def number_visits(subjects: Subjects, rows: list[np.ndarray]) -> list[np.ndarray | None]:
+    """Where subjects repeat, number the rows so that equal subjects and `rows` get one number."""
+    if not subjects.repeated:
+        return [None for _ in rows]
+    keys = []
+    for codes, own in zip(subjects.codes, rows, strict=True):
+        copy = pd.Series(own).groupby(own).cumcount().to_numpy()
+        keys.append(np.column_stack([codes, own, copy]))
+    numbers = np.unique(np.vstack(keys), axis=0, return_inverse=True)[1].ravel()
+    return list(np.split(numbers, np.cumsum([len(own) for own in rows])[:-1]))
+
+
 def _by_id(members: list[Member], subject: Any) -> list[np.ndarray]:
     ids = []
     for member in members:

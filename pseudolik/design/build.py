@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.data.frames import Frame
-from pseudolik.data.subjects import Member, Subjects, align_rows, match_subjects
+from pseudolik.data.subjects import Member, Subjects, align_rows, match_subjects, number_visits
 from pseudolik.design import consistency, structure
 from pseudolik.design.complete_cases import CompleteCases, read_complete_cases
 from pseudolik.design.experiment import Experiment, Stratum, number_repeats
 from pseudolik.design.matrix import Layout, RightSide
+from pseudolik.design.meanings import meanings
 from pseudolik.design.predictors import Predictors
 from pseudolik.design.recipe import Offsets
 from pseudolik.design.specification import Specification, read_responses, specify
@@ -122,16 +123,30 @@ def build_design(
     subjects = match_subjects(members, subject)
     _remark_on_subjects(subjects, list(specs.values()), subject, notes)
     row_labels, rows = align_rows(members) or _stack_rows(members)
+    visits = number_visits(subjects, rows)
     data, designs, matrices = [], [], list[Matrix]()
     for k, (name, complete) in enumerate(cases.items()):
         layout, values = complete.right.layout, complete.right.values
         numbers = [predictors.number[predictors.of_term[names[term]]] for term in layout.terms]
         owner = np.array([*numbers, UNPENALIZED])[layout.term_of]
-        matrix = Matrix(values, owner, layout.intercept, structure.margins(layout))
+        matrix = Matrix(
+            values,
+            owner,
+            layout.intercept,
+            structure.margins(layout),
+            meanings=meanings(layout, owner),
+        )
         experiment = specs[name].experiment
         with in_experiment(name):
             data.append(
-                _arrays(name, experiment, complete, _shared(matrix, matrices), subjects.codes[k])
+                _arrays(
+                    name,
+                    experiment,
+                    complete,
+                    _shared(matrix, matrices),
+                    subjects.codes[k],
+                    visits[k],
+                )
             )
         designs.append(
             ExperimentDesign(
@@ -246,13 +261,18 @@ def _shared(matrix: Matrix, known: list[Matrix]) -> Matrix:
 
 
 def _arrays(
-    name: str, experiment: Experiment, complete: CompleteCases, matrix: Matrix, subjects: np.ndarray
+    name: str,
+    experiment: Experiment,
+    complete: CompleteCases,
+    matrix: Matrix,
+    subjects: np.ndarray,
+    visits: np.ndarray | None,
 ) -> ExperimentData:
     scale = None if complete.response.family.has_dispersion else 1.0
     if experiment.scale is not None:
         scale = check_number("scale", experiment.scale)
     weight = check_number("weight", experiment.weight)
-    return ExperimentData(name, matrix, complete.response, subjects, weight, scale)
+    return ExperimentData(name, matrix, complete.response, subjects, weight, scale, visits)
 
 
 def _stack_rows(members: list[Member]) -> tuple[pd.Index, list[np.ndarray]]:

@@ -62,4 +62,5 @@ def with_constant(layout: Layout, matrix: Matrix) -> tuple[Layout, Matrix]:
     labels, term_of = ["Intercept", *layout.labels], np.append(-1, layout.term_of)
     layout = replace(layout, intercept=True, labels=labels, term_of=term_of)
     values = np.vstack([np.ones(matrix.values.shape[1]), matrix.values])
-    return layout, Matrix(values, np.append(UNPENALIZED, matrix.predictor), True, margins(layout))
+    predictor = np.append(UNPENALIZED, matrix.predictor)
+    return layout, Matrix(values, predictor, True, margins(layout), meanings=matrix.meanings)

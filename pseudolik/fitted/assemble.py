@@ -9,6 +9,7 @@ import numpy as np
 from pseudolik.design.build import Design
 from pseudolik.design.recipe import Recipe
 from pseudolik.fitted import cautions, diagnostics
+from pseudolik.fitted.evidence import evidence_record, warn_of_left_out
 from pseudolik.fitted.record import ExperimentRecord, FitRecord, PathRecord, Training
 from pseudolik.formula.terms import term_name
 from pseudolik.inference.estimate import Estimate, estimate
@@ -20,6 +21,8 @@ from pseudolik.selection.candidates import Candidate, Candidates, Part
 from pseudolik.selection.search import Selection
 from pseudolik.solver.path import PathPoint, PathSolver
 from pseudolik.solver.scaling import Scaled, ScaledExperiment, scale_problem
+
+_CRITERIA = {"pseu-bic": "pseu-BIC", "adaptive": "adaptive"}
 
 
 def path_record(design: Design, solver: PathSolver, points: Sequence[PathPoint]) -> PathRecord:
@@ -72,6 +75,8 @@ def fit_record(design: Design, selection: Selection, options: FitOptions) -> Fit
 
     notes = Notes()
     diagnostics.of_search(selection, options, notes)
+    limited = diagnostics.is_full(selection, options) or not options.refine
+    warn_of_left_out(names, selection, options, limited, notes)
     diagnostics.of_structure(design, selection, notes)
     for k, one in enumerate(design.experiments):
         cautions.of_estimates(design, k, model.parts[k], estimates[k], notes)
@@ -89,7 +94,7 @@ def fit_record(design: Design, selection: Selection, options: FitOptions) -> Fit
         experiments=experiments,
         cov=cov.matrix,
         cov_type=options.cov_type,
-        chosen_by="user" if solver is None else "pseu-BIC",
+        chosen_by="user" if solver is None else _CRITERIA[options.criterion],
         selected=[names[j] for j in selected],
         unpenalized=list(design.predictors.unpenalized),
         aliased=aliased,
@@ -103,10 +108,12 @@ def fit_record(design: Design, selection: Selection, options: FitOptions) -> Fit
         llf=sum(one.weight * one.llf for one in experiments),
         df=criterion.df(selection.model),
         pseu_bic=-2 * selection.model.llf + criterion.gamma * criterion.df(selection.model),
+        fdr=options.fdr,
+        evidence=evidence_record(names, selection, options),
         tests=None,
         gamma=criterion.gamma,
         omega=criterion.omega,
-        table=_table(design, selection),
+        table=_table(design, selection, options),
         path=path,
         point=point,
         notes=[*notes.items, *design.notes],
@@ -194,7 +201,7 @@ def _experiment(
     )
 
 
-def _table(design: Design, selection: Selection) -> dict[str, list[Any]]:
+def _table(design: Design, selection: Selection, options: FitOptions) -> dict[str, list[Any]]:
     criterion = selection.criterion
     steps = [("path", point.level, point.converged, "", m) for point, m in selection.visited]
     for move in selection.moves:
@@ -224,4 +231,7 @@ def _table(design: Design, selection: Selection) -> dict[str, list[Any]]:
                 "best": number == best,
             }
         )
-    return {key: [row[key] for row in rows] for key in rows[0]}
+    table: dict[str, list[Any]] = {key: [row[key] for row in rows] for key in rows[0]}
+    if options.criterion == "adaptive":
+        table["pvalue"] = [np.nan for _ in selection.visited] + [m.pvalue for m in selection.moves]
+    return table

@@ -51,6 +51,16 @@ def _of_path(points: Sequence[PathPoint], notes: Notes) -> None:
         )
 
 
+def is_full(selection: Selection, options: FitOptions) -> bool:
+    """Say whether there are more predictors, and room for none of them."""
+    scaled, selected = selection.criterion.scaled, selection.model.selected
+    outside = np.setdiff1d(scaled.usable, selected)
+    if not len(outside):
+        return False
+    smallest = outside[np.argmin(scaled.rank[:, outside].max(axis=0))]
+    return not scaled.fits(np.array([*selected, smallest]), options.max_selected)
+
+
 def of_search(selection: Selection, options: FitOptions, notes: Notes) -> None:
     solver, scaled = selection.solver, selection.criterion.scaled
     if solver is None:
@@ -71,16 +81,18 @@ def of_search(selection: Selection, options: FitOptions, notes: Notes) -> None:
     outside = np.setdiff1d(scaled.usable, selection.model.selected)
     if not len(outside):
         return
-    smallest = outside[np.argmin(scaled.rank[:, outside].max(axis=0))]
     at_end = selection.visited[selection.best][1] is last and size >= len(last.selected)
-    full = not scaled.fits(np.array([*selection.model.selected, smallest]), options.max_selected)
-    if full or (at_end and solver.at_limit and not options.refine):
+    if is_full(selection, options) or (at_end and solver.at_limit and not options.refine):
         notes.warn(
             f"The best model, with {plural(size, 'predictor')}, is at the limit set by "
             "max_selected (by default two rows per parameter), so a larger one may be better. "
             "Raise max_selected if the rows allow."
         )
-    elif at_end and not (solver.stop_reason or selection.exhausted):
+    elif (
+        at_end
+        and options.criterion != "adaptive"
+        and not (solver.stop_reason or selection.exhausted)
+    ):
         notes.warn(
             "The best model is at the end of the path, so a larger one may be better. Use "
             "smaller lambdas, a larger n_lambda or the default grid."

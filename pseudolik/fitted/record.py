@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from pseudolik.design.recipe import Recipe
-from pseudolik.inference.godambe import slices
 from pseudolik.inference.sample import to_data_scale
 from pseudolik.inference.support import Support
 from pseudolik.likelihoods.base import Family, Response
+from pseudolik.linalg import slices
 from pseudolik.messages import InputError, show, suggest
 
 
@@ -102,11 +102,24 @@ class PathRecord:
 
 
 @dataclass(frozen=True)
+class EvidenceRecord:
+    """Every penalised predictor's evidence, in formula order."""
+
+    predictors: list[str]
+    log_p: np.ndarray
+    pattern: np.ndarray  # 0 for equal, 1 for scattered, 2 for single, -1 for nothing to test
+    lead: np.ndarray  # position among the experiments, or -1
+    count: int  # of the predictors that the adjustment allows for
+    log_threshold: float  # of the adaptive search, or the one that it would have
+    alternatives: dict[str, list]  # the columns of `alternatives()`, down to negligible shares
+
+
+@dataclass(frozen=True)
 class FitRecord:
     experiments: tuple[ExperimentRecord, ...]
     cov: np.ndarray  # on standardised columns
     cov_type: str
-    chosen_by: str  # "pseu-BIC", "user" or "cross-validation"
+    chosen_by: str  # "pseu-BIC", "adaptive", "user" or "cross-validation"
     selected: list[str]
     unpenalized: list[str]
     aliased: list[str]
@@ -127,6 +140,8 @@ class FitRecord:
     notes: list[str]
     row_labels: pd.Index | None
     pseu_bic: float
+    fdr: float | None
+    evidence: EvidenceRecord | None  # None from a version 1 file
     tests: dict[str, list] | None  # the columns of `predictor_tests`, once they are computed
 
     @cached_property

@@ -12,6 +12,7 @@ from pseudolik.inference.influence import Influence
 from pseudolik.inference.sample import OWN_PARAMETER, Sample
 from pseudolik.inference.support import Support, support
 from pseudolik.likelihoods.derivatives import Scores
+from pseudolik.linalg import slices
 from pseudolik.messages import InputError
 from pseudolik.problem import ExperimentData, Linked, link
 
@@ -31,11 +32,6 @@ class Block:
 class Covariance:
     matrix: np.ndarray
     blocks: tuple[Block, ...]
-
-
-def slices(sizes: list[int]) -> list[slice]:
-    ends = np.cumsum(sizes).tolist()
-    return [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from pseudolik import linalg
-from pseudolik.inference.godambe import slices
 from pseudolik.inference.influence import Influence, satterthwaite
 from pseudolik.inference.joint import Noise, Reference, restricted, white_basis
 from pseudolik.inference.support import Support
+from pseudolik.linalg import slices
 from pseudolik.problem import ExperimentData, link
 
 

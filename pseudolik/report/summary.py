@@ -3,20 +3,25 @@
 import numpy as np
 import pandas as pd
 
+from pseudolik.fitted import evidence
 from pseudolik.fitted.record import ExperimentRecord, FitRecord
 from pseudolik.messages import listing, plural
 from pseudolik.report.render import Report, Table, header_table, number, probability
+from pseudolik.selection.adaptive import FAMILY_WISE
 
 _NEIGHBOURS = 3  # distinct models shown on each side of the path's best
 _LAST_MOVES = 6
+_LEFT_OUT = 5
 
 
 def summarize(record: FitRecord, tidy: pd.DataFrame, alpha: float, title: str | None) -> Report:
     tables = [_header(record, title or "Pseudolikelihood Data Integration"), _experiments(record)]
     for one in record.experiments:
         tables.append(_coefficients(one, tidy.iloc[record.where[one.name]], alpha))
-    if record.chosen_by == "pseu-BIC":
+    if record.chosen_by in ("pseu-BIC", "adaptive"):
         tables.append(_criterion(record))
+        if record.evidence is not None and len(missed := evidence.left_out(record)):
+            tables.append(_left_out(record, missed))
     return Report(tables, _notes(record))
 
 
@@ -26,7 +31,7 @@ def _header(record: FitRecord, title: str) -> Table:
         "Subjects": str(record.n_subjects),
         "Shared subjects": str(record.n_shared),
         "Selected": f"{len(record.selected)} of {record.n_predictors}",
-        "Chosen by": record.chosen_by,
+        "Chosen by": _chosen_by(record),
         "Covariance": f"Godambe {record.cov_type}",
     }
     penalty, level = "none", ""
@@ -44,6 +49,30 @@ def _header(record: FitRecord, title: str) -> Table:
         "pseu-BIC": f"{record.pseu_bic:.2f}",
     }
     return header_table(title, left, {key: value for key, value in right.items() if value})
+
+
+def _chosen_by(record: FitRecord) -> str:
+    if record.chosen_by != "adaptive":
+        return record.chosen_by
+    return (
+        f"adaptive, FWER {FAMILY_WISE:.0%}"
+        if record.fdr is None
+        else f"adaptive, FDR {100 * record.fdr:g}%"
+    )
+
+
+def _left_out(record: FitRecord, missed: pd.DataFrame) -> Table:
+    rows = [
+        [str(name), f"{row.pvalue:.1e}", f"{row.pvalue_adjusted:.1e}", row.pattern, row.lead]
+        for name, row in missed.head(_LEFT_OUT).iterrows()
+    ]
+    note = (
+        f"{len(missed) - len(rows):,} more are in `evidence`. " if len(missed) > len(rows) else ""
+    )
+    if record.chosen_by != "adaptive":
+        note += "fit(criterion='adaptive') selects by this evidence."
+    header = ["", "p", "adjusted p", "pattern", "lead"]
+    return Table(rows, header, "lrrll", "Left out despite strong evidence", note.strip())
 
 
 def _experiments(record: FitRecord) -> Table:
@@ -109,7 +138,9 @@ def _criterion(record: FitRecord) -> Table:
             f"{row['llf']:.2f}",
             f"{row['df']:.2f}",
             f"{row['pseu_bic']:.2f}",
-            row["note"],
+            row["note"]
+            if np.isnan(row.get("pvalue", np.nan))
+            else f"{row['note']} (p = {row['pvalue']:.1e})",
         ]
         for part in shown
         for _, row in part.iterrows()
@@ -119,7 +150,10 @@ def _criterion(record: FitRecord) -> Table:
     header = ["step", "lambda", "selected", "llf", "df", "pseu-BIC", "note"]
     width = 7 if any(row[-1] for row in rows) else 6
     rows = [row[:width] for row in rows]
-    return Table(rows, header[:width], "lrrrrrl"[:width], "pseu-BIC around its minimum (*)")
+    title = "pseu-BIC around its minimum (*)"
+    if record.chosen_by == "adaptive":
+        title = "The search: pseu-BIC, then steps by evidence, to the chosen model (*)"
+    return Table(rows, header[:width], "lrrrrrl"[:width], title)
 
 
 def _notes(record: FitRecord) -> list[str]:
@@ -141,6 +175,15 @@ def _notes(record: FitRecord) -> list[str]:
             "Intervals and p-values treat the selected set as given, which holds for strong "
             "effects only. For weak ones, see split_inference."
         )
+    if record.chosen_by == "adaptive":
+        rate = (
+            f"family-wise error of {FAMILY_WISE:.0%}"
+            if record.fdr is None
+            else f"false discovery rate of {100 * record.fdr:g}%"
+        )
+        notes.append(f"Predictors were chosen by their evidence, at a {rate}.")
+    if record.chosen_by != "user" and (rivals := evidence.stand_ins(record)):
+        notes.append(rivals)
     if weighted := [one.name for one in record.experiments if one.sampled]:
         notes.append(f"Sampling weights, with the subjects as sampling units: {listing(weighted)}.")
     if record.unpenalized:

@@ -116,7 +116,7 @@ def run(design: Design, n_splits: int, schedule: Schedule, options: FitOptions) 
 
 
 def _split(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple[Any, bool]:
-    selection = select(problem.take(training), options)
+    selection = select(problem.take(training), options, explain=False)
     selected = np.array(selection.chosen, dtype=int)
     pvalues = np.ones(0)
     if len(selected):

@@ -11,6 +11,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults
 
 from pseudolik.fitted import estimates, hypotheses, predictor_tests
+from pseudolik.fitted.evidence import alternatives_frame, evidence_frame
 from pseudolik.fitted.experiment_view import as_statsmodels
 from pseudolik.fitted.linear_predictors import linear_predictors
 from pseudolik.fitted.ratio_test import RatioTest, ratio_test
@@ -20,6 +21,7 @@ from pseudolik.inference.statistics import critical_value
 from pseudolik.messages import InputError, check_count, check_flag, checks_options, choose
 from pseudolik.report import effect_plots, search_plots
 from pseudolik.report.coef_table import wide_table
+from pseudolik.report.evidence_plot import plot_evidence
 from pseudolik.report.render import Report, Table
 from pseudolik.report.summary import summarize
 from pseudolik.results.array_results import ArrayResults
@@ -135,6 +137,32 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         """The penalised estimates at `lambda_`, the path's best point."""
         point = self._record.point
         return None if point is None else PenalizedPath(point).params.iloc[0].rename(None)
+
+    @property
+    def evidence(self) -> pd.DataFrame:
+        """Every penalised predictor's evidence, the strongest first.
+
+        ``pvalue`` tests no effect in any experiment, given the other selected predictors, and
+        ``pvalue_adjusted`` allows for all predictors. ``pattern`` is that of the best test,
+        "equal", "scattered" or "single", and ``lead`` the experiment with the strongest effect.
+        """
+        return evidence_frame(self._record)
+
+    def alternatives(self, level: float = 0.95) -> pd.DataFrame:
+        """Return, for each selected predictor, the set that holds the real one at this level.
+
+        A row has the ``predictor``, an ``alternative`` (itself among them), that one's ``share``
+        of the likelihood after a single swap, and their ``correlation``.
+
+        Examples
+        --------
+        >>> import pseudolik
+        >>> formula, _, frame = pseudolik.simulate.continuous(200, 5, q=1, seed=0).experiments[0]
+        >>> frame["copy"] = frame.x1 + 0.1 * frame.x2
+        >>> sorted(pseudolik.glm(formula, frame).fit().alternatives().alternative)
+        ['copy', 'x1']
+        """
+        return alternatives_frame(self._record, level)
 
     # Inference
 
@@ -302,6 +330,10 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         """Draw pseu-BIC against model size, with the curves of `others`, and return the figure."""
         fits = [self, *([others] if isinstance(others, PseudoLikelihoodResults) else others)]
         return search_plots.plot_bic([fit._record for fit in fits], labels, ax)
+
+    def plot_evidence(self, ax: Axes | None = None, *, top: int = 12) -> Figure:
+        """Draw every predictor against the threshold, name the `top`, and return the figure."""
+        return plot_evidence(self._record, check_count("top", top, 0), ax)
 
     def plot_coef(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
         """Draw a forest plot by experiment, and return the figure."""

@@ -7,7 +7,7 @@ import numpy as np
 from pseudolik import linalg
 from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.selection.candidates import Candidate
-from pseudolik.selection.neighbours import batches, projected_squares
+from pseudolik.selection.neighbours import batches, projections
 from pseudolik.solver.scaling import Scaled
 from pseudolik.solver.store import ColumnStore
 
@@ -33,7 +33,8 @@ def find_aliases(scaled: Scaled, model: Candidate) -> list[list[Alias]]:
 def _aliases(columns: ColumnStore, kept: np.ndarray, dropped: np.ndarray) -> list[Alias]:
     x, n = columns.gather(kept), columns.n_rows
     root = linalg.invert_lower(linalg.damped_cholesky(x @ x.T))
-    near = projected_squares(columns, x, root / np.sqrt(n), Curvature(np.ones(n))) > 0.999
+    inside = projections(columns, x, root / np.sqrt(n), Curvature(np.ones(n)))
+    near = np.einsum("ij,ij->i", inside, inside) > 0.999
     near[dropped], near[kept] = True, False
     aliases = []
     for part in batches(np.flatnonzero(near), n, columns):

@@ -1,6 +1,7 @@
 """What adding or dropping each predictor would do to a fitted model, short of refitting."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,16 @@ from pseudolik.solver.scaling import Scaled, ScaledExperiment
 from pseudolik.solver.store import ColumnStore
 
 _ELEMENTS = 1 << 17
+
+
+@dataclass(frozen=True)
+class Rough:
+    """Every column beside a model, in units where an ordinary column has information 1."""
+
+    gradient: np.ndarray
+    left: np.ndarray  # the information that the model leaves it
+    inside: np.ndarray  # (columns, parameters) its products with the model's whitened columns
+    unit: float  # that ordinary column's information
 
 
 @dataclass(frozen=True)
@@ -31,11 +42,11 @@ class Local:
         The groups have one width here. Their columns are cleared of the model's, or without
         `adjust` of its unpenalised columns only.
         """
-        new = self._cleared(groups, len(self.x) if adjust else len(self.experiment.null.coef))[0]
+        new = self.cleared(groups, len(self.x) if adjust else len(self.experiment.null.coef))[0]
         scores = self.scores.of(new.reshape(-1, new.shape[2]))
         return self.experiment.data.by_subject(scores).reshape(*new.shape[:2], -1)
 
-    def _cleared(self, groups: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    def cleared(self, groups: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Regress the groups' columns on the model's first `size`, and whiten what is left.
 
         Returns that as (groups, width, rows), and the regression's coefficients likewise.
@@ -69,14 +80,18 @@ class Local:
             traces[j] = np.trace(basis.T @ variability @ basis) / basis.shape[1]
         return traces
 
-    def rough_statistics(self) -> np.ndarray:
-        """Return each predictor's score statistic, column by column in single precision."""
+    @cached_property
+    def rough(self) -> "Rough":
         columns = self.experiment.columns
         _, information, gradient = columns.moments(self.curvature.diagonal, self.scores.values)
         total = self.curvature.diagonal.sum() + 1e-300
-        root = self.root / np.sqrt(total)
-        left = information / total - projected_squares(columns, self.x, root, self.curvature)
-        return columns.total(gradient**2 / (total * np.maximum(left, 1e-6)))
+        inside = projections(columns, self.x, self.root / np.sqrt(total), self.curvature)
+        left = information / total - np.einsum("ij,ij->i", inside, inside)
+        return Rough(gradient / np.sqrt(total), np.maximum(left, 1e-6), inside, total)
+
+    def rough_statistics(self) -> np.ndarray:
+        """Return each predictor's score statistic, column by column in single precision."""
+        return self.experiment.columns.total(self.rough.gradient**2 / self.rough.left)
 
     def as_ratio(self, statistic: np.ndarray, sign: int) -> np.ndarray:
         """Turn score (-1) or Wald (+1) statistics into weighted likelihood ratios."""
@@ -97,7 +112,7 @@ class Local:
         """Return (groups, selected): those statistics one Newton step after adding each group."""
         if not self.experiment.columns.width[groups[0]]:
             return np.tile(self.wald_statistics()[selected], (len(groups), 1))
-        new, regression = self._cleared(groups, len(self.x))
+        new, regression = self.cleared(groups, len(self.x))
         step = np.einsum("gw,gwd->gd", new @ self.scores.values, regression)
         inside, values = self._wald(self.part.coef - step, regression)
         return values @ (inside[:, None] == selected)
@@ -116,16 +131,16 @@ class Local:
         return inside, values
 
 
-def projected_squares(
+def projections(
     columns: ColumnStore, x: np.ndarray, root: np.ndarray, curvature: Curvature
 ) -> np.ndarray:
-    """Return ||root X'W z||^2 for every column z, in single precision."""
+    """Return root X'W z for every column z, in single precision."""
     products = np.zeros((columns.n_columns, len(x)), dtype=np.float32)
     parts = linalg.chunks_of(columns.n_columns, columns.n_rows, least=1024)
     for rows, weighted in curvature.chunks(x, parts):
         basis = root @ weighted
         products += columns.rough(rows) @ basis.astype(np.float32).T
-    return np.einsum("ij,ij->i", products, products)
+    return products
 
 
 def localize(scaled: Scaled, model: Candidate) -> list[Local]:
@@ -143,6 +158,20 @@ def localize(scaled: Scaled, model: Candidate) -> list[Local]:
         root = linalg.invert_lower(linalg.damped_cholesky(curvature.gram(x)))
         approximations.append(Local(experiment, part, x, eta, curvature, scores, root))
     return approximations
+
+
+class Localizer:
+    """`localize`, remembering the last model: refinement and evidence end at the same one."""
+
+    def __init__(self, scaled: Scaled) -> None:
+        self.scaled = scaled
+        self._last: tuple[Candidate, list[Local]] | None = None
+
+    def __call__(self, model: Candidate) -> list[Local]:
+        if self._last is None or self._last[0] is not model:
+            self._last = None  # free it first
+            self._last = model, localize(self.scaled, model)
+        return self._last[1]
 
 
 def by_shape(scaled: Scaled, groups: np.ndarray) -> list[np.ndarray]:

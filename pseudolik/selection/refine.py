@@ -7,7 +7,7 @@ import numpy as np
 
 from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
-from pseudolik.selection.neighbours import batches, by_shape, localize
+from pseudolik.selection.neighbours import Local, Localizer, batches, by_shape, localize
 
 _SHORTLIST = 32  # additions ranked in double precision
 _REFITS = 3  # moves of each kind that are refitted
@@ -22,11 +22,12 @@ class Move:
     added: Selected
     dropped: Selected
     model: Candidate
+    pvalue: float = np.nan  # the evidence on which the adaptive search moved
 
     @classmethod
-    def between(cls, old: Candidate, new: Candidate) -> "Move":
+    def between(cls, old: Candidate, new: Candidate, pvalue: float = np.nan) -> "Move":
         before, after = set(old.selected), set(new.selected)
-        return cls(tuple(sorted(after - before)), tuple(sorted(before - after)), new)
+        return cls(tuple(sorted(after - before)), tuple(sorted(before - after)), new, pvalue)
 
     @property
     def kind(self) -> str:
@@ -36,11 +37,15 @@ class Move:
 
 
 def refine(
-    candidates: Candidates, criterion: Criterion, model: Candidate, max_selected: int | None
+    candidates: Candidates,
+    at: Localizer,
+    criterion: Criterion,
+    model: Candidate,
+    max_selected: int | None,
 ) -> Iterator[Move]:
     """Yield the best move for as long as it lowers pseu-BIC; swaps are tried last."""
     while True:
-        near = _Neighbourhood(criterion, model, max_selected)
+        near = _Neighbourhood(criterion, model, at(model), max_selected)
         best = _best(candidates, criterion, model, near.drops() + near.additions())
         best = best or _best(candidates, criterion, model, near.swaps())
         if best is None:
@@ -63,16 +68,18 @@ def _best(
 
 def could_grow(criterion: Criterion, model: Candidate) -> bool:
     """Say whether some predictor outside `model` promises to gain more than its price."""
-    near = _Neighbourhood(criterion, model, None)
+    near = _Neighbourhood(criterion, model, localize(criterion.scaled, model), None)
     return bool(np.any((near.gain > near.dearer)[near.outside]))
 
 
 class _Neighbourhood:
     """The models one move away that score and Wald statistics say are worth a refit."""
 
-    def __init__(self, criterion: Criterion, model: Candidate, max_selected: int | None) -> None:
+    def __init__(
+        self, criterion: Criterion, model: Candidate, local: list[Local], max_selected: int | None
+    ) -> None:
         self.scaled, self.model, self.max_selected = criterion.scaled, model, max_selected
-        self.local, nominal = localize(self.scaled, model), criterion.nominal_df
+        self.local, nominal = local, criterion.nominal_df
         self.outside = self._shortlist(nominal)
         self.gain, df = np.zeros(len(nominal)), np.zeros(len(nominal))
         for groups in by_shape(self.scaled, self.outside):

@@ -8,10 +8,14 @@ import numpy as np
 from pseudolik.messages import InputError
 from pseudolik.options import FitOptions, PathOptions
 from pseudolik.problem import Problem
+from pseudolik.selection.adaptive import AdaptiveSearch
+from pseudolik.selection.alternatives import Alternative, alternatives
 from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
 from pseudolik.selection.design_effects import DesignEffects, design_effects
+from pseudolik.selection.evidence.table import Evidence, Examiner
 from pseudolik.selection.gamma import choose_gamma
+from pseudolik.selection.neighbours import Localizer
 from pseudolik.selection.refine import Move, could_grow, refine
 from pseudolik.solver.hierarchy import Hierarchy
 from pseudolik.solver.path import PathPoint, PathSolver
@@ -33,6 +37,8 @@ class Selection:
     model: Candidate
     criterion: Criterion
     effects: DesignEffects
+    evidence: Evidence | None  # None if it was not asked for, as are the alternatives
+    alternatives: list[Alternative]
 
     @property
     def chosen(self) -> tuple[int, ...]:
@@ -53,9 +59,16 @@ def _no_progress() -> None:
 
 
 def select(
-    problem: Problem, options: FitOptions, tick: Callable[[], object] = _no_progress
+    problem: Problem,
+    options: FitOptions,
+    tick: Callable[[], object] = _no_progress,
+    *,
+    explain: bool = True,
 ) -> Selection:
-    """Choose the predictors, calling `tick` after each path point and move."""
+    """Choose the predictors, calling `tick` after each path point and move.
+
+    Without `explain`, no more evidence is computed than the choice needs.
+    """
     scaled = scale_problem(problem, options.standardize, options.hierarchy)
     effects = design_effects(scaled, options.literal)
     walk = _Walk(effects.balance(scaled), effects, options, tick)
@@ -66,13 +79,31 @@ def select(
     if solver.stop_reason is None and len(solver.points) < len(solver.grid):
         solver.stop_reason = "pseu-BIC is far past its minimum"
 
-    model, moves = walk.visited[best][1], []
+    solver.make_room(fully=True)
+    model, moves, at = walk.visited[best][1], [], Localizer(walk.scaled)
     if options.refine:
-        for move in refine(walk.candidates, criterion, model, options.max_selected):
+        for move in refine(walk.candidates, at, criterion, model, options.max_selected):
             moves.append(move)
             model = move.model
             tick()
-    return Selection(solver, tuple(walk.visited), best, tuple(moves), model, criterion, effects)
+    examiner, evidence = Examiner(walk.candidates, at), None
+    if options.criterion == "adaptive":
+        search = AdaptiveSearch(examiner, model, options.fdr, options.max_selected)
+        moves += search.run(tick)
+        model, evidence = search.model, search.evidence
+    elif explain:
+        evidence = examiner.evidence(model)
+    return Selection(
+        solver=solver,
+        visited=tuple(walk.visited),
+        best=best,
+        moves=tuple(moves),
+        model=model,
+        criterion=criterion,
+        effects=effects,
+        evidence=evidence,
+        alternatives=alternatives(examiner, model) if explain else [],
+    )
 
 
 def follow_path(
@@ -104,8 +135,19 @@ def fix(problem: Problem, selected: tuple[int, ...], options: FitOptions) -> Sel
             )
     effects = design_effects(scaled, options.literal)
     scaled = effects.balance(scaled)
-    model = Candidates(scaled)(selected)
-    return Selection(None, (), 0, (), model, _criterion(scaled, effects, model, options), effects)
+    candidates = Candidates(scaled)
+    model, examiner = candidates(selected), Examiner(candidates, Localizer(scaled))
+    return Selection(
+        solver=None,
+        visited=(),
+        best=0,
+        moves=(),
+        model=model,
+        criterion=_criterion(scaled, effects, model, options),
+        effects=effects,
+        evidence=examiner.evidence(model),
+        alternatives=alternatives(examiner, model),
+    )
 
 
 def _criterion(

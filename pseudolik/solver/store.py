@@ -50,6 +50,10 @@ class ColumnStore:
         centred = self._values[:, rows] - self.center[:, None]
         return np.multiply(centred, self.gain[:, None], out=np.empty(centred.shape, np.float32))
 
+    def rough_columns(self, columns: np.ndarray) -> np.ndarray:
+        """Return standardised `columns` in single precision."""
+        return self._rough[columns] if self._wide else self.gather(columns).astype(np.float32)
+
     def rough_products(self, columns: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Return the (scores, columns) inner products, to single precision."""
         out = np.empty((len(scores), len(columns)), dtype=np.float32 if self._wide else float)

@@ -8,10 +8,10 @@ _UNKNOWN = {"float": "nan"}
 
 
 def _from_1(record: Any) -> Any:
-    """Version 1 has no subject numbers, design effects or small-sample tests."""
+    """Version 1 has no evidence, subject numbers, design effects or small-sample tests."""
     fit = record["fit"]
     llf, df, gamma = (_number(fit[key]) for key in ("llf", "df", "gamma"))
-    fit |= {"pseu_bic": -2 * llf + gamma * df, "tests": None}
+    fit |= {"pseu_bic": -2 * llf + gamma * df, "fdr": None, "evidence": None, "tests": None}
     for path in (fit["path"], fit["point"]):
         if path is not None:
             path["path"]["needed"] = None

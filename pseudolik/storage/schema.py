@@ -8,7 +8,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pseudolik.design.recipe import Offsets, Recipe
-from pseudolik.fitted.record import ExperimentRecord, FitRecord, PathRecord, Training
+from pseudolik.fitted.record import (
+    EvidenceRecord,
+    ExperimentRecord,
+    FitRecord,
+    PathRecord,
+    Training,
+)
 from pseudolik.formula.contrasts import FactorCode, TermCode
 from pseudolik.formula.expressions import Expression, Imported
 from pseudolik.inference.support import Support
@@ -39,7 +45,7 @@ KINDS = {
         FitRecord,
         """experiments cov cov_type chosen_by selected unpenalized aliased strength n_predictors
         n_subjects n_shared n_repeated matched_by c llf df gamma omega table path point notes
-        row_labels pseu_bic tests""",
+        row_labels pseu_bic fdr evidence tests""",
     ),
     "experiment": Kind(
         ExperimentRecord,
@@ -52,6 +58,9 @@ KINDS = {
         PathRecord,
         """penalty lambdas lambda_max converged stop_reason measured positions values predictors
         norms needed""",
+    ),
+    "evidence": Kind(
+        EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives"
     ),
     "support": Kind(Support, "df bias"),
     "training": Kind(Training, "x response rows subjects"),

@@ -1,0 +1,82 @@
+"""Every predictor's evidence against the threshold."""
+
+from typing import Any
+
+import numpy as np
+
+from pseudolik.fitted.evidence import held
+from pseudolik.fitted.record import FitRecord
+from pseudolik.report import canvas
+from pseudolik.report.escaping import for_plot
+from pseudolik.selection.adaptive import FAMILY_WISE
+
+_LINEAR = 10  # -log10 p up to which the axis is linear
+
+
+def plot_evidence(record: FitRecord, top: int, ax: Any) -> Any:
+    evidence = held(record)
+    figure, ax = canvas.single(ax, (8.0, 4.4))
+    height, position = -evidence.log_p / np.log(10), np.arange(1, len(evidence.log_p) + 1)
+    threshold = -evidence.log_threshold / np.log(10)
+    chosen = np.isin(evidence.predictors, record.selected)
+    missed = ~chosen & (height >= threshold)
+    handles, labels = [], []
+    for rows, label, style in (
+        (chosen, "selected", canvas.style(0)),
+        (missed, "left out, above the threshold", canvas.style(1)),
+        (~chosen & ~missed, "not selected", {"color": canvas.GREY, "marker": "."}),
+    ):
+        if rows.any():
+            handles += ax.plot(
+                position[rows], height[rows], ls="", ms=5, rasterized=rows.sum() > 5000, **style
+            )
+            labels.append(label)
+    handles.append(ax.axhline(threshold, color="black", ls=":", lw=1))
+    labels.append(f"FWER {FAMILY_WISE:.0%}" if record.fdr is None else f"FDR {100 * record.fdr:g}%")
+    if height.max(initial=0) > 3 * _LINEAR:
+        ax.set_yscale("symlog", linthresh=_LINEAR, linscale=1.5)
+        ticks = [0, 5, *(step * 10**power for power in range(1, 7) for step in (1, 2, 5))]
+        ax.set_yticks([tick for tick in ticks if tick < 1.5 * height.max()])
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+    ax.set_ylim(0, 1.25 * max(height.max(initial=0), threshold))
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="Predictor, in formula order", ylabel="\u2212log10 p, given the selected")
+    strongest = [j for j in np.argsort(-height, kind="stable")[:top] if chosen[j] or missed[j]]
+    _label(ax, [(position[j], height[j], evidence.predictors[j]) for j in strongest])
+    canvas.legend(ax, handles, labels)
+    return figure
+
+
+def _label(ax: Any, points: list[tuple[float, float, str]]) -> None:
+    """Name points from the top down, moving a name down where it would cover another."""
+    taken: list[tuple[float, float, float]] = []
+    to_axes = ax.transScale + ax.transLimits
+    ax.autoscale_view(scaley=False)
+    for x, y, name in points:
+        text = for_plot(name)
+        across, up = to_axes.transform((x, y))
+        width = 0.014 * len(text)
+        left = across + 0.02 if across + width < 0.97 else across - 0.02 - width
+        level = up
+        while any(
+            left < end and start < left + width and abs(level - other) < 0.04
+            for start, end, other in taken
+        ):
+            level -= 0.01
+        taken.append((left, left + width, level))
+        line = (
+            None
+            if level == up
+            else {"arrowstyle": "-", "color": canvas.GREY, "lw": 0.5, "shrinkA": 0}
+        )
+        side, anchor = ("left", left) if left > across else ("right", left + width)
+        ax.annotate(
+            text,
+            (x, y),
+            (anchor, level),
+            textcoords="axes fraction",
+            size=8,
+            ha=side,
+            va="center",
+            arrowprops=line,
+        )

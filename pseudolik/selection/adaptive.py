@@ -1,0 +1,84 @@
+"""The adaptive search: adding and dropping predictors by their evidence."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pseudolik.selection.candidates import Candidate
+from pseudolik.selection.evidence.table import Evidence, Examiner
+from pseudolik.selection.refine import Move
+
+FAMILY_WISE = 0.05
+_RETESTED = 24  # of the best additions, between two passes over all predictors
+
+
+def log_threshold(evidence: Evidence, fdr: float | None) -> float:
+    """Return Bonferroni's threshold, or Benjamini and Hochberg's."""
+    count = max(evidence.count, 1)
+    if fdr is None:
+        return float(np.log(FAMILY_WISE / count))
+    steps = np.log(fdr * np.arange(1, count + 1) / count)
+    passed = np.flatnonzero(np.sort(evidence.log_p)[:count] <= steps[: len(evidence.log_p)])
+    return float(steps[passed.max(initial=0)])
+
+
+class AdaptiveSearch:
+    """Adds before it drops, since each real predictor sharpens the tests of the others."""
+
+    def __init__(
+        self, examiner: Examiner, model: Candidate, fdr: float | None, max_selected: int | None
+    ) -> None:
+        self._examiner, self._fdr, self._max_selected = examiner, fdr, max_selected
+        self._scaled, self._seen = examiner.scaled, {model.selected}
+        self.model, self.evidence = model, examiner.evidence(model)
+
+    def run(self, tick: Callable[[], object]) -> list[Move]:
+        """Move until the model is the set that its own evidence selects, or would repeat itself."""
+        moves: list[Move] = []
+        while True:
+            threshold = log_threshold(self.evidence, self._fdr)
+            made = list(self._additions(threshold)) or list(self._drop(threshold))
+            if not made:
+                return moves
+            moves += made
+            self.evidence = self._examiner.evidence(self.model)
+            tick()
+
+    def _step(self, selected: tuple[int, ...], log_p: float) -> Move:
+        self._seen.add(selected)
+        move = Move.between(self.model, self._examiner.candidates(selected), float(np.exp(log_p)))
+        self.model = move.model
+        return move
+
+    def _additions(self, threshold: float) -> Iterator[Move]:
+        waiting = np.setdiff1d(
+            np.flatnonzero(self.evidence.log_p <= threshold), self.model.selected
+        )
+        log_p = self.evidence.log_p[waiting]
+        while len(waiting):
+            order = np.argsort(log_p, kind="stable")
+            order = order[log_p[order] <= threshold]
+            trials = (
+                (n, self._scaled.hierarchy.closed([*self.model.selected, int(waiting[n])]))
+                for n in order
+            )
+            chosen = next((pair for pair in trials if self._allowed(pair[1])), None)
+            if chosen is None:
+                return
+            yield self._step(chosen[1], log_p[chosen[0]])
+            waiting = np.setdiff1d(waiting[order[:_RETESTED]], self.model.selected)
+            log_p = self._examiner.of_outside(self.model, waiting)
+
+    def _allowed(self, selected: tuple[int, ...]) -> bool:
+        return selected not in self._seen and self._scaled.fits(
+            np.array(selected), self._max_selected
+        )
+
+    def _drop(self, threshold: float) -> Iterator[Move]:
+        """Drop the weakest predictor that no interaction needs, if it is below the threshold."""
+        selected, log_p = self.model.selected, self.evidence.log_p
+        for j in sorted(selected, key=lambda j: -log_p[j]):
+            rest = self._scaled.hierarchy.without(selected, j)
+            if log_p[j] > threshold and len(rest) == len(selected) - 1:
+                yield self._step(rest, log_p[j])
+                return
