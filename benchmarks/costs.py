@@ -5,7 +5,9 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import tracemalloc
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ import pseudolik
 from benchmarks.common import print_table
 from benchmarks.race import WORKS, gaussian, timed
 from benchmarks.scenarios import table
+from pseudolik.options import FitOptions
+from pseudolik.selection.search import select
 
 FIRST_FIT = """
 import time, statsmodels.api as sm
@@ -104,3 +108,26 @@ def parallel() -> None:
     ]
     header = ["job", "`n_jobs=1`, seconds", "`n_jobs=2`, seconds", "speed-up"]
     print_table("Parallel resampling", header, [[*row, f"{seconds[0] / seconds[1]:.2f}"]])
+
+
+def evidence() -> None:
+    rows = []
+    for name in "ABCD":
+        triples = WORKS[name].make(np.random.default_rng(0))
+        problem = pseudolik.PseudoLikelihoodModel(triples)._design.problem
+        tasks = [
+            lambda t=triples: str(pseudolik.PseudoLikelihoodModel(t).fit().summary()),
+            lambda t=triples: str(
+                pseudolik.PseudoLikelihoodModel(t).fit(criterion="adaptive").summary()
+            ),
+            lambda p=problem: select(p, FitOptions()),
+            lambda p=problem: select(p, FitOptions(), explain=False),
+        ]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            rounds = [[timeit.timeit(task, number=1) for task in tasks] for _ in range(12)]
+        default, adaptive, explained, bare = np.median(rounds[1:], axis=0)
+        added = (explained - bare) / (default - explained + bare)
+        rows.append([name, f"{default:.2f}", f"{added:.0%}", f"{adaptive / default:.2f}"])
+    header = ["work", "frames to summary, seconds", "added by evidence", "adaptive over default"]
+    print_table("Evidence", header, rows)

@@ -46,8 +46,19 @@ def measures(
     return {(*key, name): value for name, value in found.items()}
 
 
+def defaults(
+    rng: np.random.Generator, design: str, p: int, n: int, r: float | None = None
+) -> dict[Any, Any]:
+    """One replicate of a design with the default options, and with the adaptive criterion."""
+    triples, truth = getattr(simulate, design)(n, p, seed=rng, **({} if r is None else {"r": r}))
+    model = PseudoLikelihoodModel(triples)
+    fit = model.fit()
+    found = measures(("default", 0), fit, truth, None if r is None else fit.params)
+    return found | measures(("adaptive", 0), model.fit(criterion="adaptive"), truth)
+
+
 def rates(rng: np.random.Generator, design: str, p: int, n: int) -> dict[Any, Any]:
-    """One replicate of a row of the first or third table, and of the defaults."""
+    """One replicate of a row of the first or third table."""
     triples, truth = getattr(simulate, design)(n, p, seed=rng)
     _, family, frame = triples[0]
     alone = "y1 ~ ." + "".join(f" - {name}" for name in truth.columns[1:] if name in frame)
@@ -55,17 +66,16 @@ def rates(rng: np.random.Generator, design: str, p: int, n: int) -> dict[Any, An
         "integrated": known_variance(triples),
         "single": known_variance([(alone, family, frame)]),
     }
-    found = measures(("default", 0), PseudoLikelihoodModel(triples).fit(), truth)
+    found = {}
     for kind, c in COLUMNS:
         found |= measures((kind, c), models[kind].fit(c=c, **SETTINGS), truth)
     return found
 
 
 def correlated(rng: np.random.Generator, r: float) -> dict[Any, Any]:
-    """One replicate of a row of the second table, and of the defaults."""
+    """One replicate of a row of the second table."""
     triples, truth = simulate.correlated(r=r, seed=rng)
-    fit, model = PseudoLikelihoodModel(triples).fit(), known_variance(triples)
-    found = measures(("default", 0), fit, truth, fit.params)
+    model, found = known_variance(triples), {}
     for penalty in ("lasso", "scad"):
         for c in (1, 6):
             fit = model.fit(penalty, c=c, **SETTINGS)

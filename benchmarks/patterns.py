@@ -130,6 +130,9 @@ HARD_NOISE = {
 }
 
 
+STAND_INS = [(0.98, 1, "one"), (0.98, 4, "three"), (0.9, 10, "three, mixed"), (0.7, 20, "one")]
+
+
 def stand_in(
     rng: np.random.Generator, correlation: float, copies: int, kind: str
 ) -> dict[str, Any]:
@@ -138,15 +141,15 @@ def stand_in(
     x[:, 1 : copies + 1] = (
         correlation * x[:, :1] + np.sqrt(1 - correlation**2) * x[:, 1 : copies + 1]
     )
-    ys = list(0.45 * x[:, 0] + errors(rng, 200, 1 if kind == "one response" else 3, 0.7))
+    ys = list(0.45 * x[:, 0] + errors(rng, 200, 1 if kind == "one" else 3, 0.7))
     families: list[str | None] = [None] * len(ys)
-    if kind == "mixed responses":
+    if kind == "three, mixed":
         ys[1:], families[1:] = [y > 0 for y in ys[1:]], ["binomial"] * 2
     fit = scenarios.shared_predictors(x, ys, families).fit()
     near = [name for name in fit.selected if int(name[1:]) <= copies + 1]
     sets = fit.alternatives()
     members = set(sets.alternative[sets.predictor.isin(near)])
-    found = {"wrong": "x1" not in near, "covered": "x1" in members, "size": len(members) / 100}
+    found = {"wrong": "x1" not in near, "covered": "x1" in members, "size": len(members)}
     return found if near else dict.fromkeys(found, np.nan)
 
 

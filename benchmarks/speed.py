@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -10,10 +11,12 @@ from threadpoolctl import threadpool_limits
 from benchmarks import costs
 from benchmarks.common import print_table
 from benchmarks.race import WORKS, race
+from pseudolik import PseudolikWarning
 from pseudolik.report import canvas
 
 COSTS = {
-    part.__name__: part for part in (costs.growth, costs.memory, costs.overheads, costs.parallel)
+    part.__name__: part
+    for part in (costs.evidence, costs.growth, costs.memory, costs.overheads, costs.parallel)
 }
 
 
@@ -49,6 +52,7 @@ def main() -> None:
         dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
     )
     threadpool_limits(1)
+    warnings.simplefilter("ignore", PseudolikWarning)
     rows = []
     for name in (name for name in options.parts if name in WORKS):
         for row in race(name, options.adelie_python, not options.no_peers):

@@ -44,30 +44,58 @@ def cell(values: pd.Series, reported: Any = None) -> str:
     return text if reported is None else f"{text} [{reported}]"
 
 
+def defaults(study: Study) -> None:
+    rows = []
+    for design, p, n, *r in [*paper.RATES, *(("correlated", 1000, 1000, r) for r in (0.2, 0.5))]:
+        found = study.run(100, paper.defaults, design, p, n, *r)
+        name = f"{design}{f' at {r[0]}' if r else ''}, p = {p}, n = {n}"
+        error = cell(found["default", 0, "SSE"]) if r else ""
+        rows.append([name, *_cells(found, "default", 0), error, *_cells(found, "adaptive", 0)])
+    header = ["design", "PSR", "FDR", "100 x SSE", "adaptive PSR", "adaptive FDR"]
+    print_table("The paper's designs", header, rows)
+
+
+def pattern(study: Study) -> None:
+    kinds, rows = ("fit()", "separate", "adaptive", "fdr=0.1"), []
+    for layout, name in itertools.product(patterns.LAYOUTS, patterns.PATTERNS):
+        found = study.run(100, patterns.pattern_study, layout, name)
+        rates = [cell(found[kind, "PSR"]) for kind in kinds]
+        rows.append([layout, name, *rates, *(cell(found[kind, "FDR"]) for kind in kinds[2:])])
+    header = ["layout", "pattern", *kinds, "FDR, adaptive", "FDR, fdr=0.1"]
+    print_table("Patterns of effects", header, rows)
+
+
+def stand_ins(study: Study) -> None:
+    rows = []
+    for design in patterns.STAND_INS:
+        found = study.run(400, patterns.stand_in, *design)
+        rows.append(
+            [*design, cell(found["wrong"]), cell(found["covered"]), f"{found['size'].mean():.1f}"]
+        )
+    header = ["correlation", "copies", "responses", "a copy selected", "set covers", "its size"]
+    print_table("Stand-ins", header, rows)
+
+
 def rates(study: Study) -> None:
-    defaults, rows = [], {"continuous": [], "mixed": []}
+    rows = {"continuous": [], "mixed": []}
     for (design, p, n), reported in paper.RATES.items():
         found = study.run(100, paper.rates, design, p, n)
-        defaults.append([f"{design}, p = {p}, n = {n}", *_cells(found, "default", 0)])
         for c, (together, alone) in ((1, reported[:2]), (6, reported[2:])):
             both = _cells(found, "integrated", c, together) + _cells(found, "single", c, alone)
             rows[design].append([p, n, c, *both])
     header = ["p", "n", "c", "integrated PSR", "integrated FDR", "single PSR", "single FDR"]
-    print_table("Defaults", ["design", "PSR", "FDR"], defaults)
     print_table("Continuous responses", header, rows["continuous"])
     print_table("Mixed responses", header, rows["mixed"])
 
 
 def correlated(study: Study) -> None:
-    defaults, rows = [], []
+    rows = []
     for r in (0.2, 0.5):
         found = study.run(100, paper.correlated, r)
-        defaults.append([r, *_cells(found, "default", 0, [None] * 3)])
         for penalty, c in itertools.product(("lasso", "scad"), (1, 6)):
             reported = paper.CORRELATED[r, penalty]
             last = cell(found[penalty, c, "last SSE"], reported[2])
             rows.append([r, penalty, c, *_cells(found, penalty, c, (*reported[:2], None)), last])
-    print_table("Defaults, correlated predictors", ["r", "PSR", "FDR", "100 x SSE"], defaults)
     header = ["r", "penalty", "c", "PSR", "FDR", "100 x SSE, first", "100 x SSE, last"]
     print_table("Correlated predictors", header, rows)
 
@@ -103,15 +131,18 @@ def noise(study: Study) -> None:
 
 def recovery(rng: np.random.Generator, name: str) -> dict[str, float]:
     make, q = scenarios.SMALL[name]
-    selected = make(rng).fit().selected
-    real = sum(int(predictor[1:]) <= q for predictor in selected)
-    return {"PSR": real / q, "FDR": (len(selected) - real) / max(len(selected), 1)}
+    model = make(rng)
+    found = [
+        patterns.rates(model.fit(criterion=kind).selected, q) for kind in ("pseu-bic", "adaptive")
+    ]
+    return dict(
+        zip(("PSR", "FDR", "adaptive PSR", "adaptive FDR"), (*found[0], *found[1]), strict=True)
+    )
 
 
 def small(study: Study) -> None:
-    found = {name: study.run(400, recovery, name) for name in scenarios.SMALL}
-    rows = [[name, cell(own["PSR"]), cell(own["FDR"])] for name, own in found.items()]
-    print_table("Small samples", ["design", "PSR", "FDR"], rows)
+    columns = {name: name for name in ("PSR", "FDR", "adaptive PSR", "adaptive FDR")}
+    _table(study, "Small samples", scenarios.SMALL, 400, recovery, columns)
 
 
 def intervals(study: Study) -> None:
@@ -176,6 +207,9 @@ def single(study: Study) -> None:
 PARTS = {
     part.__name__: part
     for part in (
+        defaults,
+        pattern,
+        stand_ins,
         rates,
         correlated,
         sensitivity,
@@ -207,6 +241,7 @@ def main(arguments: Any = None) -> None:
                 balance,
                 few_subjects,
                 paper,
+                patterns,
                 scenarios,
             ):  # workers have pseudolik but not this folder
                 cloudpickle.register_pickle_by_value(module)

@@ -41,7 +41,10 @@ def plot_evidence(record: FitRecord, top: int, ax: Any) -> Any:
     ax.set_ylim(0, 1.25 * max(height.max(initial=0), threshold))
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel="Predictor, in formula order", ylabel="\u2212log10 p, given the selected")
-    strongest = [j for j in np.argsort(-height, kind="stable")[:top] if chosen[j] or missed[j]]
+    order = np.argsort(-height, kind="stable")
+    named = order[missed[order]][: top // 2]  # these need a name most, and are seldom the highest
+    named = np.concatenate([named, np.setdiff1d(order[(chosen | missed)[order]], named, True)])
+    strongest = order[np.isin(order, named[:top])]
     _label(ax, [(position[j], height[j], evidence.predictors[j]) for j in strongest])
     canvas.legend(ax, handles, labels)
     return figure

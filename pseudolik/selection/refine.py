@@ -7,7 +7,7 @@ import numpy as np
 
 from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
-from pseudolik.selection.neighbours import Local, Localizer, batches, by_shape, localize
+from pseudolik.selection.neighbours import Local, Localizer, batches, by_shape
 
 _SHORTLIST = 32  # additions ranked in double precision
 _REFITS = 3  # moves of each kind that are refitted
@@ -66,9 +66,9 @@ def _best(
     return best
 
 
-def could_grow(criterion: Criterion, model: Candidate) -> bool:
+def could_grow(criterion: Criterion, at: Localizer, model: Candidate) -> bool:
     """Say whether some predictor outside `model` promises to gain more than its price."""
-    near = _Neighbourhood(criterion, model, localize(criterion.scaled, model), None)
+    near = _Neighbourhood(criterion, model, at(model), None)
     return bool(np.any((near.gain > near.dearer)[near.outside]))
 
 

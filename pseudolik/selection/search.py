@@ -80,7 +80,7 @@ def select(
         solver.stop_reason = "pseu-BIC is far past its minimum"
 
     solver.make_room(fully=True)
-    model, moves, at = walk.visited[best][1], [], Localizer(walk.scaled)
+    model, moves, at = walk.visited[best][1], [], walk.at
     if options.refine:
         for move in refine(walk.candidates, at, criterion, model, options.max_selected):
             moves.append(move)
@@ -172,7 +172,7 @@ class _Walk:
         self.scaled, self.options, self.tick = scaled, options, tick
         self.solver, self.candidates = PathSolver(scaled, options), Candidates(scaled)
         self.empty = self.candidates(())
-        self.effects = effects
+        self.effects, self.at = effects, Localizer(scaled)
         self.visited: list[tuple[PathPoint, Candidate]] = []
         self.automatic = options.lambdas is None and options.lambda_min_ratio is None
         if self.solver.grid[0] < scaled.lambda_max:
@@ -198,7 +198,7 @@ class _Walk:
                 # Collinear predictors can hide a late minimum, which their scores betray.
                 if far:
                     solver.make_room(fully=True)
-                    if not could_grow(criterion, self.visited[-1][1]):
+                    if not could_grow(criterion, self.at, self.visited[-1][1]):
                         return False
             at_end = len(solver.points) == len(solver.grid) > 1
             # Just past the best model there may be weaker predictors still to come.

@@ -77,6 +77,7 @@ class Quadratic:
                 return
             self._newton(beta, score)
 
+    @np.errstate(all="ignore")  # near separation a step can overflow, and is then not taken
     def _newton(self, beta: np.ndarray, score: np.ndarray) -> None:
         """Move the non-zero groups to the best point found along their Newton direction."""
         index = self.index
@@ -93,9 +94,11 @@ class Quadratic:
         cost = self.penalty.value(norms, self.threshold)
         value = t * (t * np.vdot(step, change) / 2 - np.vdot(step, score)) + (cost - cost[0]).sum(1)
         # Close to the solution the differences are rounding, and the full step is right.
+        value = np.where(np.isfinite(value), value, np.inf)
         best = t[np.argmin(value - 1e-14 * cost[0].sum() * (t == 1))]
-        beta += best * step
-        score -= best * change
+        if best:
+            beta += best * step
+            score -= best * change
 
     def _direction(self, beta: np.ndarray, score: np.ndarray, norm: np.ndarray) -> np.ndarray:
         """Solve for the Newton step without forming the stacked Hessian.

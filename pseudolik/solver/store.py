@@ -1,7 +1,10 @@
 """The column store: standardised views of a matrix, shared by the experiments that use it."""
 
+from functools import cached_property
+
 import numpy as np
 
+from pseudolik import linalg
 from pseudolik.problem import UNPENALIZED, Matrix
 from pseudolik.solver import kernels
 
@@ -49,6 +52,15 @@ class ColumnStore:
             return self._rough[:, rows]
         centred = self._values[:, rows] - self.center[:, None]
         return np.multiply(centred, self.gain[:, None], out=np.empty(centred.shape, np.float32))
+
+    @cached_property
+    def row_squares(self) -> np.ndarray:
+        """Each row's sum of squares over the standardised columns but the intercept."""
+        squares = np.empty(self.n_rows)
+        for rows in linalg.chunks_of(self.n_columns, self.n_rows, least=1024):
+            x = self.rough(rows)[int(self.intercept) :]
+            squares[rows] = np.einsum("ji,ji->i", x, x)
+        return squares
 
     def rough_columns(self, columns: np.ndarray) -> np.ndarray:
         """Return standardised `columns` in single precision."""

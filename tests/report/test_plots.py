@@ -8,7 +8,7 @@ import pseudolik
 from tests.helpers import people, refused
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
-PLOTS = ["plot_path", "plot_bic", "plot_coef", "plot_heatmap", "plot_fit"]
+PLOTS = ["plot_path", "plot_bic", "plot_coef", "plot_heatmap", "plot_fit", "plot_evidence"]
 
 
 @pytest.fixture(autouse=True)

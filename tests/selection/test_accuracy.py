@@ -29,7 +29,10 @@ def within(hits, low, high):
 
 @pytest.mark.parametrize("name", scenarios.NOISE)
 def test_pure_noise_rarely_selects_anything(name):
-    assert within(replicate(50, study.any_selected, name)["any"], 0, 0.05)
+    found = replicate(50, study.any_selected, name)
+    assert within(found["any"], 0, 0.05)
+    assert within(found.adaptive, 0, 0.05)
+    assert within(found.warned, 0, 0.02)
 
 
 @pytest.mark.parametrize("name", list(scenarios.SMALL)[:2])
@@ -47,8 +50,10 @@ def test_the_papers_rates_and_the_defaults(cell):
             assert found[kind, c, "PSR"] >= psr - 3
             assert found[kind, c, "FDR"] <= fdr + 4
     assert found["single", 1, "FDR"] > found["integrated", 1, "FDR"] + 10
-    assert found["default", 0, "PSR"] >= 97
-    assert found["default", 0, "FDR"] <= 1
+    found = 100 * replicate(4, paper.defaults, *cell).mean()
+    for kind in ("default", "adaptive"):
+        assert found[kind, 0, "PSR"] >= 97
+        assert found[kind, 0, "FDR"] <= 1
 
 
 @pytest.mark.parametrize(("r", "most"), [(0.2, 32), (0.5, 60)])
@@ -56,7 +61,8 @@ def test_the_error_of_the_defaults_with_correlated_predictors(r, most):
     errors = []
     for seed in range(3):
         triples, truth = simulate.correlated(r=r, seed=seed)
-        errors.append(100 * simulate.sse(PseudoLikelihoodModel(triples).fit().params, truth))
+        with quiet():
+            errors.append(100 * simulate.sse(PseudoLikelihoodModel(triples).fit().params, truth))
     assert np.mean(errors) <= most
 
 

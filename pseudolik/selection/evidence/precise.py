@@ -8,7 +8,7 @@ import numpy as np
 from pseudolik import linalg
 from pseudolik.selection.evidence import patterns, tails
 from pseudolik.selection.evidence.scores import Piece, informative
-from pseudolik.selection.evidence.variance import Members, Variance, variance
+from pseudolik.selection.evidence.variance import Members, Variance, believed, variance
 from pseudolik.selection.neighbours import Local, batches, by_shape
 from pseudolik.solver.scaling import Scaled
 
@@ -124,10 +124,7 @@ class _Batch:
             seen, expected = seen + sandwich, expected + modelled
             noise += 8 * modelled**2 / members.n_subjects  # of a sum of squared products of normals
             sums += tails.split(members, own, part)
-        # The sandwich is believed from one standard error above the model, and fully from two.
-        excess = np.maximum(seen - expected, 0)
-        belief = np.clip(excess / np.sqrt(noise + 1e-300) - 1, 0, 1)
-        factor = 1 / (1 + belief * excess / np.maximum(expected, 1e-12))
+        factor = 1 / (1 + believed(seen - expected, np.sqrt(noise)) / np.maximum(expected, 1e-12))
         heavy, spare = tails.allowance(sums, test.statistic * factor)
         return (
             patterns.log_tail(test.statistic * factor * heavy, test.df, spare),

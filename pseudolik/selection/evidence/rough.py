@@ -9,6 +9,7 @@ from pseudolik.problem import Linked
 from pseudolik.selection.evidence import patterns
 from pseudolik.selection.evidence.precise import Tests
 from pseudolik.selection.evidence.scores import informative
+from pseudolik.selection.evidence.variance import common_scale
 from pseudolik.selection.neighbours import Local
 from pseudolik.solver.scaling import Scaled
 
@@ -31,7 +32,10 @@ def rough(scaled: Scaled, local: list[Local], groups: np.ndarray) -> Tests:
         df[k] = max(store.n_rows - len(one.x), 1)
         if informative(one):
             here = store.width[groups] > 0
-            columns, variance = store.of(groups[here]), scores @ scores / one.rough.unit
+            columns, variance = (
+                store.of(groups[here]),
+                common_scale(one, scores) * (scores @ scores) / one.rough.unit,
+            )
             left = one.rough.left[columns]
             z[here, k] = np.where(left > 1e-5, one.rough.gradient[columns], 0) / np.sqrt(
                 left * variance * store.n_rows / df[k]

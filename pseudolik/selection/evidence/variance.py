@@ -12,6 +12,7 @@ import numpy as np
 
 from pseudolik.problem import Linked
 from pseudolik.selection.evidence.scores import Piece
+from pseudolik.selection.neighbours import Local
 
 
 class Members:
@@ -76,13 +77,15 @@ def _gram(stack: np.ndarray) -> np.ndarray:
 
 def variance(members: Members) -> Variance:
     pieces, owner = members.pieces, members.owner
-    spread = [_spread(piece)[None, None] for piece in pieces]
-    columns = [piece.x * own for piece, own in zip(pieces, spread, strict=True)]
+    spread = [_spread(piece.local)[None, None] for piece in pieces]
     rows = np.array([data.n_rows for data in members.data])
     subjects = np.array([len(data.distinct_subjects) for data in members.data])
     rows_df = np.maximum(rows - [piece.spent for piece in pieces], 1)
     subjects_df = np.maximum(subjects - [_spent_between(piece) for piece in pieces], 1)
     axes = [members.by_subject, members.by_visit] if members.repeated else [members.by_subject]
+    common = np.mean([common_scale(piece.local, piece.fitted) for piece in pieces], axis=0)
+    common = np.sqrt(common)[:, None, None]
+    columns = [piece.x * (common * own) for piece, own in zip(pieces, spread, strict=True)]
     designs, weights = ([_gram(on(own)) for on in axes] for own in (columns, spread))
 
     def expand(matrices: np.ndarray) -> np.ndarray:
@@ -121,9 +124,26 @@ def variance(members: Members) -> Variance:
     )
 
 
-def _spread(piece: Piece) -> np.ndarray:
+def _spread(local: Local) -> np.ndarray:
     """Return the standard deviation of each row's score, up to a constant, by the model."""
-    return np.sqrt(piece.local.curvature.diagonal * piece.local.experiment.likelihood.sampling)
+    return np.sqrt(local.curvature.diagonal * local.experiment.likelihood.sampling)
+
+
+def believed(excess: np.ndarray, error: np.ndarray | float) -> np.ndarray:
+    """Believe an excess of variance from one standard `error` on, and fully from two."""
+    return excess * np.clip(excess / (error + 1e-300) - 1, 0, 1)
+
+
+def common_scale(local: Local, scores: np.ndarray) -> np.ndarray:
+    """Return the sandwich over the model-based variance, pooled over all columns, or 1.
+
+    Where rows with large predictors have large residuals, one predictor's sandwich is too noisy to
+    show a small excess, which over many predictors would still let false ones through.
+    """
+    store, squares, working = local.experiment.columns, scores**2, _spread(local) ** 2
+    modelled = store.row_squares @ working / working.sum() * squares.sum(axis=-1)
+    ratio = squares @ store.row_squares / (modelled + 1e-300)
+    return 1 + believed(ratio - 1, 2 / np.sqrt(store.n_rows * store.n_columns))
 
 
 def _ratio(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
