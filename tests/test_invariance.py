@@ -35,6 +35,7 @@ def test_order_of_rows_terms_and_experiments(frame, fit):
     assert_allclose(other.cov_params().loc[labels, labels], fit.cov_params(), atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:pseu-BIC left out")
 @pytest.mark.parametrize("seed", range(3))
 def test_order_and_signs_with_more_predictors_than_rows(seed):
     triples, _ = pseudolik.simulate.continuous(n=80, p=300, q=6, seed=seed)

@@ -75,8 +75,7 @@ def fit_record(design: Design, selection: Selection, options: FitOptions) -> Fit
 
     notes = Notes()
     diagnostics.of_search(selection, options, notes)
-    limited = diagnostics.is_full(selection, options) or not options.refine
-    warn_of_left_out(names, selection, options, limited, notes)
+    warn_of_left_out(names, selection, options, diagnostics.is_full(selection, options), notes)
     diagnostics.of_structure(design, selection, notes)
     for k, one in enumerate(design.experiments):
         cautions.of_estimates(design, k, model.parts[k], estimates[k], notes)

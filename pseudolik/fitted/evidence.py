@@ -67,9 +67,9 @@ def left_out(record: FitRecord) -> pd.DataFrame:
 
 
 def warn_of_left_out(
-    names: list[str], selection: Selection, options: FitOptions, limited: bool, notes: Notes
+    names: list[str], selection: Selection, options: FitOptions, full: bool, notes: Notes
 ) -> None:
-    """A user who set `c` or met a limit gets a remark, and others a warning."""
+    """Warn, or only remark if the user changed the criterion or is warned of a `full` model."""
     assert selection.evidence is not None
     log_adjusted = selection.evidence.log_adjusted
     strong = np.setdiff1d(np.flatnonzero(log_adjusted < np.log(STRONG)), selection.chosen)
@@ -81,7 +81,8 @@ def warn_of_left_out(
     if options.criterion == "adaptive":
         notes.warn(f"The adaptive search {text} Raise max_selected if the rows allow.")
     else:
-        say = notes.warn if options.c == "auto" and not limited else notes.add
+        default = options.c == "auto" and options.small_sample and options.refine
+        say = notes.warn if default and not full else notes.add
         say(f"pseu-BIC {text} See `evidence`; fit(criterion='adaptive') selects by it.")
 
 

@@ -87,7 +87,8 @@ def test_unpenalized_and_joined_terms(products):
 
 
 def test_a_limit_counts_the_lower_order_terms(products):
-    assert pseudolik.glm("y ~ x3 * x4", products).fit(max_selected=2).selected == []
+    with pytest.warns(PseudolikWarning, match="left out 1 predictor.*'x3:x4'"):
+        assert pseudolik.glm("y ~ x3 * x4", products).fit(max_selected=2).selected == []
 
 
 @pytest.mark.parametrize(
