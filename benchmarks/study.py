@@ -12,7 +12,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from benchmarks import balance, few_subjects, paper, patterns, scenarios
+from benchmarks import balance, few_subjects, missing, paper, patterns, scenarios
 from benchmarks.common import print_table
 from pseudolik.resampling.runner import run_jobs
 
@@ -188,6 +188,17 @@ def interactions(study: Study) -> None:
     print_table("Interactions", ["interaction", "`hierarchy`", "true model", "beaten"], rows)
 
 
+def filling(study: Study) -> None:
+    found = study.run(100, missing.first_design)
+    print_table("The first design with gaps", ["PSR", "FDR"], [[cell(found[key]) for key in found]])
+    rows = []
+    for design in missing.COVERAGE:
+        found = study.run(1000, missing.coverage, *design)
+        rows.append([*design, *(cell(found[key]) for key in found)])
+    header = ["correlation", "missing", "real", "coverage", "FDR", "estimates use the fills"]
+    print_table("Intervals after filling", header, rows)
+
+
 def joint(study: Study) -> None:
     columns = {name: name for name in ("no effect", "equal effects", "at 0.5%", "power")}
     columns |= {
@@ -218,6 +229,7 @@ PARTS = {
         drowning,
         interactions,
         intervals,
+        filling,
         joint,
         single,
         splitting,

@@ -5,9 +5,11 @@ import functools
 import inspect
 import os
 import sys
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -24,6 +26,7 @@ _ROW_WEIGHTS = (
     "var_weights",
 )
 _BETWEEN = ("contextlib", "functools", "statsmodels.")  # modules that call us for the user
+_SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -50,6 +53,10 @@ class SeparationWarning(PseudolikWarning, sm_exceptions.PerfectSeparationWarning
 
 def warn(message: str, category: type[Warning] = PseudolikWarning) -> None:
     """Warn at the user's own line, however deep the call."""
+    if (said := _SAID.get()) is not None:
+        if message in said:
+            return
+        said.add(message)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE)
@@ -57,6 +64,16 @@ def warn(message: str, category: type[Warning] = PseudolikWarning) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def once(said: set[str]) -> Iterator[None]:
+    """Give no warning that is in `said`, and add to it those that are given."""
+    token = _SAID.set(said)
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
 
 
 @contextmanager
@@ -69,8 +86,8 @@ def in_experiment(name: str) -> Iterator[None]:
 
 
 def fold(text: str) -> str:
-    """Return `text` without differences of case, spacing or a byte-order mark."""
-    return "".join(text.casefold().replace("\ufeff", "").split())
+    """Return `text` without differences of case, spacing, accents' form or a byte-order mark."""
+    return "".join(unicodedata.normalize("NFC", text).casefold().replace("\ufeff", "").split())
 
 
 def show(value: Any) -> str:
@@ -98,7 +115,15 @@ def suggest(word: Any, choices: Iterable[str]) -> str:
     near = near or sorted((key for key in folded if target and target in key), key=len)
     if near:
         return f"Did you mean {show(folded[near[0]])}?"
-    return f"Choose from {listing(names, 12)}." if names else "There are none to choose from."
+    return f"Choose from {listing(names, 8)}." if names else "There are none to choose from."
+
+
+def respell(word: Any, choices: Sequence[str]) -> str:
+    """Suggest only what `word` could be a slip for, since each choice is another model."""
+    target = fold(str(word))
+    alike = [c for c in choices if fold(c)[:2] == target[:2] and abs(len(c) - len(target)) <= 2]
+    near = difflib.get_close_matches(target, [fold(choice) for choice in alike], n=1, cutoff=0.8)
+    return suggest(near[0], alike) if near else f"Choose from {listing(choices, 12)}."
 
 
 def choose(option: str, value: Any, choices: Sequence[str]) -> str:
@@ -106,7 +131,7 @@ def choose(option: str, value: Any, choices: Sequence[str]) -> str:
     for choice in choices:
         if isinstance(value, str) and value.lower() == choice.lower():
             return choice
-    raise InputError(f"{option}={show(value)} is not known. {suggest(value, choices)}")
+    raise InputError(f"{option}={show(value)} is not known. {respell(value, choices)}")
 
 
 def check_number(

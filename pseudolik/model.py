@@ -30,6 +30,7 @@ from pseudolik.typing import (
     TableLike,
 )
 
+_MISSING = ("drop", "raise", "fill")
 _EXPERIMENT_OPTIONS = (*VECTORS, "scale")
 
 
@@ -49,8 +50,9 @@ class PseudoLikelihoodModel:
         Terms that are in every model.
     penalty_weights : dict, optional
         Multiplies a predictor's lambda; 0 leaves it unpenalised.
-    missing : {"drop", "raise"}
-        An incomplete row leaves only its own experiment.
+    missing : {"drop", "raise", "fill"}
+        An incomplete row leaves only its own experiment. With "fill", the search fills the
+        predictors' gaps, and the estimates use the rows that are complete in the selected terms.
     eval_env : int or dict
         Where formulas find your functions; by default, the caller's scope.
 
@@ -84,7 +86,7 @@ class PseudoLikelihoodModel:
             joined=predictors,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
-            missing=choose("missing", missing, ["drop", "raise"]),
+            missing=choose("missing", missing, _MISSING),
             scope=user_scope(eval_env, 2),
         )
 
@@ -121,7 +123,7 @@ class PseudoLikelihoodModel:
         reject_unknown(kwargs, ("by", "family", *GlmKeywords.__annotations__))
         options: dict[str, Any] = dict(kwargs)
         settings = {key: options.pop(key) for key in _EXPERIMENT_OPTIONS if key in options}
-        missing = choose("missing", options.get("missing", "drop"), ["drop", "raise"])
+        missing = choose("missing", options.get("missing", "drop"), _MISSING)
         options["eval_env"] = user_scope(options.get("eval_env", 0), 1)
         experiments = from_formulas(
             formula, data, family, by=by, missing=missing, settings=settings

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,28 @@ class Meaning:
     matrix: np.ndarray  # (columns, keys): the coefficients for a unit effect of each key
 
 
+def supports(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.ndarray:
+    """Say whether there are two more rows than parameters, which the small-sample d* needs."""
+    return np.greater_equal(rows, parameters + 2)
+
+
+class Gaps(Protocol):
+    """Where a matrix holds filled values."""
+
+    def refill(
+        self, whole: np.ndarray, values: np.ndarray, rows: np.ndarray, known: np.ndarray
+    ) -> None:
+        """Overwrite the fills in `values`, the `rows` of the `whole`, from its rows `known`."""
+
+    def take(self, rows: np.ndarray) -> "Gaps": ...
+
+    def shifted(self) -> "Gaps":
+        """Return them for the matrix with one more column in front."""
+
+    def rows_lacking(self, columns: np.ndarray) -> np.ndarray:
+        """Mark the rows that are filled in any of these columns."""
+
+
 @dataclass(frozen=True, eq=False)
 class Matrix:
     """A design matrix, held once however many experiments use it."""
@@ -32,6 +55,14 @@ class Matrix:
     margins: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
     lift: sparse.csr_matrix | None = None  # takes coefficients to those of the formula's columns
     meanings: dict[int, Meaning] = field(default_factory=dict)  # but for single numeric columns
+    gaps: Gaps | None = None
+
+    def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> "Matrix":
+        """Return some rows, with any gaps filled anew from the rows `known`."""
+        values = self.values.take(rows, axis=1)
+        if self.gaps is not None and known is not None:
+            self.gaps.refill(self.values, values, rows, known)
+        return replace(self, values=values, gaps=self.gaps and self.gaps.take(rows))
 
     def dense(self, columns: np.ndarray) -> np.ndarray:
         """Return some columns as a (columns, rows) array on the data's scale."""
@@ -130,21 +161,58 @@ class Problem:
     def linked(self) -> tuple[Linked, ...]:
         return link(self.experiments)
 
-    def take(self, keep: np.ndarray) -> "Problem":
-        """Return the problem on the subjects where `keep` is true."""
+    def take(self, keep: np.ndarray, training: np.ndarray | None = None) -> "Problem":
+        """Return the problem on the subjects `keep`, with gaps filled from them or `training`."""
+        rows, known = (
+            [np.flatnonzero(mask[data.subjects]) for data in self.experiments]
+            for mask in (keep, keep if training is None else training)
+        )
+        return self._on_rows(rows, known)
+
+    def complete_rows(self, selected: Sequence[int]) -> list[np.ndarray | None]:
+        """Return each experiment's rows where a model has no filled value; None if too few are."""
+        found: list[np.ndarray | None] = []
+        for data in self.experiments:
+            rows, gaps = np.arange(data.n_rows), data.matrix.gaps
+            columns = np.flatnonzero(np.isin(data.matrix.predictor, [UNPENALIZED, *selected]))
+            if gaps is not None:
+                rows = rows[~gaps.rows_lacking(columns)]
+            enough = 2 * len(rows) >= data.n_rows and supports(len(rows), len(columns))
+            whole = len(rows) == data.n_rows
+            found.append(
+                rows
+                if whole or (enough and not data.response.take(rows).likelihood.constant)
+                else None
+            )
+        return found
+
+    def on_rows(self, rows: Sequence[np.ndarray | None]) -> "Problem":
+        """Return the problem on these rows of each experiment, or on all where they are None."""
+        pairs = list(zip(self.experiments, rows, strict=True))
+        if all(own is None or len(own) == data.n_rows for data, own in pairs):
+            return self
+        return self._on_rows(
+            [np.arange(data.n_rows) if own is None else own for data, own in pairs], None
+        )
+
+    def _on_rows(self, rows: list[np.ndarray], known: list[np.ndarray] | None) -> "Problem":
+        keep = np.zeros(self.n_subjects, dtype=bool)
+        for data, own in zip(self.experiments, rows, strict=True):
+            keep[data.subjects[own]] = True
         number = np.cumsum(keep) - 1
         matrices: dict[tuple[Matrix, bytes], Matrix] = {}
         experiments = []
-        for old in self.experiments:
-            rows = np.flatnonzero(keep[old.subjects])
-            key = old.matrix, rows.tobytes()
+        for k, (old, own) in enumerate(zip(self.experiments, rows, strict=True)):
+            key = old.matrix, own.tobytes()
             if key not in matrices:
-                matrices[key] = replace(old.matrix, values=old.matrix.values.take(rows, axis=1))
-            response, subjects = old.response.take(rows), number[old.subjects[rows]]
-            visits = None if old.visits is None else old.visits[rows]
+                matrices[key] = old.matrix.take(own, None if known is None else known[k])
             experiments.append(
                 replace(
-                    old, matrix=matrices[key], response=response, subjects=subjects, visits=visits
+                    old,
+                    matrix=matrices[key],
+                    response=old.response.take(own),
+                    subjects=number[old.subjects[own]],
+                    visits=None if old.visits is None else old.visits[own],
                 )
             )
         return replace(self, experiments=tuple(experiments), n_subjects=int(keep.sum()))

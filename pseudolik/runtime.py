@@ -2,9 +2,10 @@
 
 import gc
 import sys
+import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -43,22 +44,40 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+class _Shared:
+    """A setting of the whole process, made by the first thread in and undone by the last out."""
+
+    def __init__(self, make: Callable[[], Callable[[], object]]) -> None:
+        self._make, self._lock, self._users = make, threading.Lock(), 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._undo = self._make()
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._undo()
+
+
+@_Shared
+def one_blas_thread() -> Callable[[], object]:
     """Keep BLAS on one thread.
 
     A fit is thousands of small products. NumPy's and SciPy's thread pools slow those down,
     crowd parallel jobs, and make the last digits depend on the number of cores.
     """
-    return _controller().limit(limits=1, user_api="blas")
+    return _controller().limit(limits=1, user_api="blas").restore_original_limits
 
 
-@contextmanager
-def no_collection() -> Iterator[None]:
+@_Shared
+def no_collection() -> Callable[[], object]:
     """Pause the cycle collector, which otherwise takes half the time of reading a wide frame."""
-    enabled = gc.isenabled()
+    undo = gc.enable if gc.isenabled() else gc.disable
     gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
+    return undo

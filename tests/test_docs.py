@@ -54,3 +54,11 @@ def test_the_reference_names_everything_public():
             assert re.search(rf"\b{name}\b", reference), name
     for option in inspect.signature(pseudolik.PseudoLikelihoodModel.fit).parameters:
         assert option == "self" or f"`{option}" in reference, option
+
+
+def test_the_reference_shows_each_plots_signature(fit):
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    for name in (name for name in dir(fit) if name.startswith("plot_")):
+        signature = inspect.signature(getattr(fit, name))
+        bare = [one.replace(annotation=one.empty) for one in signature.parameters.values()]
+        assert f"`{name}{inspect.Signature(bare)}`" in reference

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pseudolik
 from benchmarks.race import gaussian
@@ -74,3 +75,18 @@ def test_imports_point_only_against_the_flow_of_data():
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("pseudolik."):
                     assert node.module.split(".")[1] not in stages[position + 1 :], path
+
+
+def test_overlapping_fits_restore_the_blas_threads():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    first, second = runtime.one_blas_thread(), runtime.one_blas_thread()
+    with threadpool_limits(2):
+        before = threads()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert threads() == {1}
+        second.__exit__(None, None, None)
+        assert threads() == before != {1}

@@ -11,51 +11,81 @@
 # %% [markdown]
 # # How sure is this selection?
 #
-# The p-values in `summary()` treat the selected set as given. That is fair for strong effects and
-# too hopeful for weak ones, which are selected when chance has made them look large.
+# How predictors are chosen decides what you can say about them.
 #
-# | you want to say | use | report |
+# | you want | use | report |
 # |---|---|---|
-# | how large the strong effects are | `fit` | estimates and intervals |
-# | that a predictor has an effect | `split_inference` | its adjusted p-value |
-# | which predictors deserve follow-up | `stability_selection` | frequencies and the bound |
-# | how well the model predicts | `cross_validate` | held-out deviance |
+# | the paper's method, for effects that most experiments have | `fit()` | estimates and intervals |
+# | any real effect, and hardly ever a false one | `fit(criterion="adaptive")` | `evidence` |
+# | candidates to follow up, a tenth of them false | `fit(fdr=0.1)` | `evidence` |
+# | to know whether it is this predictor or its neighbour | `alternatives()` | the sets |
+# | p-values that assume the least | `split_inference` | its adjusted p-values |
+# | to predict | `cross_validate` | held-out deviance |
 #
-# Here `x1` and `x2` have strong effects, `x3` and `x4` weak ones, and 56 predictors none.
+# Here five responses are correlated at 0.8. `x1` acts on all of them, `x2` on the first only, and
+# `x3` weakly and with mixed signs. `x4` is nearly a copy of `x1`, and 56 predictors are noise.
 
 # %%
+import warnings
+
 import numpy as np
 import pandas as pd
 
 import pseudolik
 
 rng = np.random.default_rng(0)
-frame = pd.DataFrame(rng.normal(size=(300, 60)), columns=[f"x{j + 1}" for j in range(60)])
-latent = frame.iloc[:, :4] @ [0.7, -0.6, 0.25, 0.2] + 0.8 * rng.normal(size=300)
-frame["score"] = latent + 0.6 * rng.normal(size=300)
-frame["event"] = latent + 0.6 * rng.normal(size=300) > 0
-model = pseudolik.glm(["score ~ .", "event ~ ."], frame, ["gaussian", "binomial"])
-print(model.fit().predictor_tests()["pvalue"].to_string())
+frame = pd.DataFrame(rng.normal(size=(400, 60)), columns=[f"x{j + 1}" for j in range(60)])
+frame["x4"] = frame.x1 + 0.15 * frame.x4
+common = 0.4 * frame.x1 + 0.9 * rng.normal(size=400)
+for k, (second, third) in enumerate([(0.2, 0.04), (0, -0.04), (0, 0.04), (0, -0.04), (0, 0.04)]):
+    frame[f"y{k + 1}"] = common + second * frame.x2 + third * frame.x3 + 0.45 * rng.normal(size=400)
+model = pseudolik.glm([f"y{k + 1} ~ ." for k in range(5)], frame)
+
+with warnings.catch_warnings(record=True) as told:
+    warnings.simplefilter("always")
+    default = model.fit()
+print(default.selected, *(warning.message for warning in told), sep="\n")
 
 # %% [markdown]
-# ## P-values that allow for selection
+# ## What the default left out
 #
-# Each split selects on half of the subjects and tests on the other half. The price is power: a
-# p-value near 1 means "not shown", and not "no effect".
+# pseu-BIC adds up the experiments' likelihood ratios. It pays for five coefficients where an effect
+# has one, and for the responses' correlation, although that correlation makes a difference between
+# them easier to see. `evidence` tests every predictor for equal, scattered and single effects.
 
 # %%
-print(model.split_inference(seed=0).summary(top=6))
+print(default.evidence.head(4).to_string(float_format="{:.1g}".format))
+default.plot_evidence()
 
 # %% [markdown]
-# ## Selection frequencies
+# ## Choosing by evidence
 #
-# Fix the threshold before you look. The default criterion is strict on half of the data, so to
-# rank weak candidates, let each half select more with a small `c`. The bound shows what that costs.
+# The adaptive search holds the chance of any false predictor to 5%. With `fdr` it holds their
+# expected share. Choose the criterion before you look at the answers.
 
 # %%
-stability = model.stability_selection(seed=0, c=0.7)
-print(stability.stable(0.75), f"expected false: at most {stability.expected_false(0.75):.2f}")
-stability.plot(top=12)
+adaptive = model.fit(criterion="adaptive")
+print("adaptive:", adaptive.selected)
+print("fdr=0.1: ", model.fit(fdr=0.1).selected)
+
+# %% [markdown]
+# ## Stand-ins
+#
+# No criterion can tell `x1` from its near copy. Report the set.
+
+# %%
+print(adaptive.alternatives().round(2).to_string(index=False))
+
+# %% [markdown]
+# ## Estimates of weak effects
+#
+# The intervals in `summary()` treat the selected set as given, and a weak effect is selected when
+# chance has made it look large. Splitting selects on half of the subjects and tests on the rest.
+# The price is power: a p-value near 1 means "not shown", and not "no effect". Near copies share
+# the splits between them.
+
+# %%
+print(model.split_inference(seed=0, criterion="adaptive").summary(top=4))
 
 # %% [markdown]
 # ## Prediction

@@ -28,10 +28,12 @@ class Column:
     """A column of one kind: "number", "bool", "text", "category" or "date".
 
     Numbers are float64 with NaN; dates stay a Series; the rest are a `pandas.Categorical`.
+    `exact` holds numbers in their own dtype, where that is another.
     """
 
     kind: str
     values: Any
+    exact: Any = None
 
     @property
     def missing(self) -> np.ndarray:
@@ -39,13 +41,36 @@ class Column:
 
     @property
     def n_distinct(self) -> int:
-        return len(pd.unique(self.values[~self.missing]))
+        return len(pd.unique((self.values if self.exact is None else self.exact)[~self.missing]))
 
     def take(self, rows: np.ndarray) -> "Column":
-        return Column(self.kind, self.values.take(rows))
+        return Column(
+            self.kind, self.values.take(rows), None if self.exact is None else self.exact.take(rows)
+        )
 
-    def series(self) -> pd.Series:
-        """Return the column as an expression in a formula sees it."""
+    @property
+    def dtype(self) -> str | None:
+        """The NumPy dtype that holds these numbers as they were given, or None for no numbers."""
+        if self.kind != "number":
+            return None
+        if self.exact is None:
+            return "float64"
+        own = np.dtype(getattr(self.exact.dtype, "numpy_dtype", self.exact.dtype))
+        return own.name if own.kind == "f" or not self.missing.any() else "float64"
+
+    def series(self, dtype: str | None = None) -> pd.Series:
+        """Return the column as an expression sees it; numbers take `dtype` if it can hold them."""
+        if self.kind == "number" and dtype is not None:
+            if np.dtype(dtype).kind == "f":
+                return pd.Series(self.values.astype(dtype))
+            whole = (
+                self.exact
+                if self.exact is not None and self.exact.dtype.kind in "iu"
+                else self.values
+            )
+            if not self.missing.any() and np.all(np.abs(self.values) < 2.0**64):
+                cast = np.asarray(whole).astype(dtype)
+                return pd.Series(cast if np.array_equal(cast, self.values) else self.values)
         series = pd.Series(self.values).reset_index(drop=True)
         if self.kind == "bool" and not self.missing.any():
             return series.astype(bool)
@@ -63,7 +88,9 @@ def clean(values: Any, name: str) -> Column:
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return Column("date", series)
     if dtype.kind in "fiu":
-        return Column("number", series.to_numpy(dtype=float, na_value=np.nan))
+        exact = series.to_numpy() if isinstance(dtype, np.dtype) else series.array
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+        return Column("number", values, None if dtype == np.float64 else exact)
     objects = series.to_numpy(dtype=object, copy=True)
     present = ~pd.isna(objects)
     objects[~present] = None
@@ -73,6 +100,8 @@ def clean(values: Any, name: str) -> Column:
         return Column("bool", pd.Categorical.from_codes(codes, [False, True]))
     if kind in _DATE_KINDS:
         return Column("date", series)
+    if kind == "integer" and all(abs(value) < 2**63 for value in objects[present]):
+        return clean(pd.array(objects, dtype="Int64"), name)
     if kind != "string":
         if all(isinstance(value, numbers.Real | Decimal) for value in objects[present]):
             return Column("number", np.where(present, objects, np.nan).astype(float))

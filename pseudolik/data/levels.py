@@ -1,5 +1,6 @@
 """The levels of a factor, and the ways in which text can be mistaken for one."""
 
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -24,7 +25,9 @@ _MOST_CODES = 20  # whole numbers held as text count as labels up to this many
 
 def categorical(column: Column) -> pd.Categorical:
     """Return any column as a Categorical of its levels in use, as plain values."""
-    values = pd.Categorical(column.values).remove_unused_categories()
+    values = pd.Categorical(
+        column.values if column.exact is None else column.exact
+    ).remove_unused_categories()
     return values.rename_categories(pd.Index([native(v) for v in values.categories], dtype=object))
 
 
@@ -37,12 +40,23 @@ def level_codes(values: Any, name: str, strict: bool) -> tuple[np.ndarray, list[
 
 
 def near_twins(names: Iterable[Any]) -> tuple[str, str] | None:
-    """Find two names that differ only by case or spaces."""
+    """Find two names that differ only by case, spaces or Unicode form."""
     seen: dict[str, str] = {}
     for name in names:
-        if isinstance(name, str) and seen.setdefault(fold(name), name) != name:
-            return seen[fold(name)], name
+        if isinstance(name, str) and seen.setdefault(_plain(name), name) != name:
+            return seen[_plain(name)], name
     return None
+
+
+def _plain(name: str) -> str:
+    return fold(unicodedata.normalize("NFKC", name))
+
+
+def difference(first: str, second: str) -> str:
+    """Say how two near twins differ, which the eye may not see."""
+    if "".join(first.casefold().split()) == "".join(second.casefold().split()):
+        return "by case or spaces"
+    return f"in Unicode form ({first!a} and {second!a})"
 
 
 def check_spelling(levels: Sequence[Any], name: str, notes: Notes | None) -> None:
@@ -51,8 +65,8 @@ def check_spelling(levels: Sequence[Any], name: str, notes: Notes | None) -> Non
     if twins:
         message = (
             f"{show(name)} has the levels {show(twins[0])} and {show(twins[1])}, which differ "
-            "only by case or spaces. Merge them with .str.strip().str.lower(), or if they are "
-            "distinct, rename one."
+            f"only {difference(*twins)}. Merge them with .str.normalize('NFKC').str.strip()"
+            ".str.lower(), or if they are distinct, rename one."
         )
         if notes is None:
             raise InputError(message)

@@ -13,6 +13,7 @@ class Rows:
     def __init__(self, positions: np.ndarray, index: pd.Index, missing: str) -> None:
         self.positions, self.index, self.missing = positions, index, missing
         self.blame: dict[str, int] = {}
+        self.advice = ""  # more on how to keep the rows
 
     def labels(self) -> pd.Index:
         return self.index[self.positions]
@@ -34,7 +35,7 @@ class Rows:
         if not len(self.positions):
             raise InputError(
                 f"no row is complete. Missing values: {self.culprits()}. Fill those columns or "
-                "leave them out of the formula."
+                f"leave them out of the formula.{self.advice}"
             )
 
     def drop_undefined(self, label: str, mask: np.ndarray, notes: Notes) -> None:

@@ -46,9 +46,9 @@ def align_rows(members: list[Member]) -> tuple[pd.Index, list[np.ndarray]] | Non
 def match_subjects(members: list[Member], subject: Any) -> Subjects:
     if subject is False:
         ends = np.cumsum([len(member.positions) for member in members])
-        return _count(np.split(np.arange(ends[-1]), ends[:-1]), "none")
+        return count_subjects(np.split(np.arange(ends[-1]), ends[:-1]), "none")
     if subject is not None:
-        return _count(_by_id(members, subject), f"column {subject}")
+        return count_subjects(_by_id(members, subject), f"column {subject}")
     aligned = align_rows(members)
     if aligned is None:
         member = next(member for member in members if not member.frame.index.is_unique)
@@ -60,7 +60,7 @@ def match_subjects(members: list[Member], subject: Any) -> Subjects:
         )
     if not all(member.frame.index is members[0].frame.index for member in members):
         _check_forms(members, [m.frame.index[m.positions] for m in members], "the index")
-    return _count(_split_copies(members, *aligned), "index")
+    return count_subjects(_split_copies(members, *aligned), "index")
 
 
 def _split_copies(
@@ -139,7 +139,7 @@ def _check_forms(members: list[Member], ids: list[Any], where: str) -> None:
                 seen[key].append((value, member.name))
 
 
-def _count(codes: list[np.ndarray], matched_by: str) -> Subjects:
+def count_subjects(codes: list[np.ndarray], matched_by: str) -> Subjects:
     distinct, dense = np.unique(np.concatenate(codes), return_inverse=True)
     codes = np.split(dense, np.cumsum([len(own) for own in codes])[:-1])
     experiments, repeated = np.zeros(len(distinct), dtype=int), np.zeros(len(distinct), dtype=bool)

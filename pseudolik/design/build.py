@@ -10,16 +10,22 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.data.frames import Frame
-from pseudolik.data.subjects import Member, Subjects, align_rows, match_subjects, number_visits
+from pseudolik.data.subjects import (
+    Member,
+    Subjects,
+    align_rows,
+    count_subjects,
+    match_subjects,
+    number_visits,
+)
 from pseudolik.design import consistency, structure
-from pseudolik.design.complete_cases import CompleteCases, read_complete_cases
+from pseudolik.design.complete_cases import CompleteCases, Reader
 from pseudolik.design.experiment import Experiment, Stratum, number_repeats
-from pseudolik.design.matrix import Layout, RightSide
+from pseudolik.design.layout import Layout
 from pseudolik.design.meanings import meanings
 from pseudolik.design.predictors import Predictors
 from pseudolik.design.recipe import Offsets
 from pseudolik.design.specification import Specification, read_responses, specify
-from pseudolik.formula.evaluator import Evaluator
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factors import Factor, column_factor
 from pseudolik.formula.syntax import parse
@@ -41,8 +47,10 @@ class ExperimentDesign:
     layout: Layout
     offsets: Offsets
     n_dropped: int
+    n_filled: int  # cells, in the search
     rows: np.ndarray  # positions in the design's `row_labels`
     carriers: tuple[int, ...]  # the predictors that the formula takes its constant from
+    keeps_fills: bool = False  # in its final estimates, for want of complete rows
 
 
 @dataclass(frozen=True)
@@ -60,11 +68,34 @@ class Design:
         return self._with_constants([k for k, one in enumerate(self.experiments) if one.carriers])
 
     def as_reported(self, selected: tuple[int, ...]) -> "Design":
-        """Return the design with only those added intercepts that this model needs."""
+        """Return the design of a model's final estimates.
+
+        It has only those added intercepts that the model needs, and the rows where none of its
+        terms was filled.
+        """
         needed = [
             set(one.carriers) and set(one.carriers).isdisjoint(selected) for one in self.experiments
         ]
-        return self._with_constants([k for k, lacks in enumerate(needed) if lacks])
+        design = self._with_constants([k for k, lacks in enumerate(needed) if lacks])
+        return (
+            design._complete(selected) if any(one.n_filled for one in self.experiments) else design
+        )
+
+    def _complete(self, selected: tuple[int, ...]) -> "Design":
+        rows = self.problem.complete_rows(selected)
+        problem = self.problem.on_rows(rows)
+        experiments = tuple(
+            replace(one, keeps_fills=True)
+            if own is None
+            else replace(
+                one, rows=one.rows[own], n_dropped=one.n_dropped + len(one.rows) - len(own)
+            )
+            for one, own in zip(self.experiments, rows, strict=True)
+        )
+        subjects = count_subjects(
+            [data.subjects for data in problem.experiments], self.subjects.matched_by
+        )
+        return replace(self, problem=problem, experiments=experiments, subjects=subjects)
 
     def _with_constants(self, where: list[int]) -> "Design":
         if not where:
@@ -93,23 +124,18 @@ def build_design(
     scope: Mapping[str, Any],
 ) -> Design:
     """Read every experiment, and match their predictors and subjects."""
-    specs = _read_formulas(experiments)
-    terms = _expand(specs, subject)
-    evaluators = {spec.frame: Evaluator(spec.frame, scope) for spec in specs.values()}
-    built: dict[Any, RightSide] = {}
-    cases, notes = {}, Notes()
+    notes, reader, cases = Notes(), Reader(scope, missing), {}
+    specs = _read_formulas(experiments, notes)
+    terms = _expand(specs, subject, notes)
     for name, spec in specs.items():
         with in_experiment(name):
-            cases[name] = read_complete_cases(
-                spec, evaluators[spec.frame], *terms[name], missing, built
-            )
-        for text, loud in cases[name].notes.items.items():
-            notes.items[f"Experiment {name!r}: {text}"] = loud
+            cases[name] = reader.read(spec, *terms[name])
+        notes.about(name).take(cases[name].notes)
 
     layouts = {name: complete.right.layout for name, complete in cases.items()}
     every = list(dict.fromkeys(term for own, _ in terms.values() for term in own))
     names = {term: term_name(term) for term in every}
-    measured = {names[term] for right in built.values() for term in right.layout.terms}
+    measured = {names[term] for right in reader.built.values() for term in right.layout.terms}
     predictors = Predictors(
         every, measured, joined=joined, unpenalized=unpenalized, weights=penalty_weights
     )
@@ -135,6 +161,7 @@ def build_design(
             layout.intercept,
             structure.margins(layout),
             meanings=meanings(layout, owner),
+            gaps=complete.right.gaps,
         )
         experiment = specs[name].experiment
         with in_experiment(name):
@@ -157,22 +184,23 @@ def build_design(
                 layout=layout,
                 offsets=complete.offsets,
                 n_dropped=complete.n_dropped,
+                n_filled=complete.right.n_filled,
                 rows=rows[k],
                 carriers=structure.carriers(layout, values, owner),
             )
         )
     notes.raise_warnings()
     problem = Problem(tuple(data), predictors.weights, subjects.count, structure.parents(matrices))
-    return Design(problem, tuple(designs), predictors, subjects, row_labels, tuple(notes.items))
+    return Design(problem, tuple(designs), predictors, subjects, row_labels, tuple(notes.texts))
 
 
-def _read_formulas(experiments: list[Experiment]) -> dict[str, Specification]:
+def _read_formulas(experiments: list[Experiment], notes: Notes) -> dict[str, Specification]:
     if not experiments:
         raise InputError(
             "There are no experiments. Pass at least one (formula, family, dataframe)."
         )
     frames: dict[int, Frame] = {}
-    parsed = []
+    parsed, remarks = [], []
     # Until its formula is read, an experiment goes by the text before the tilde.
     early = [e.formula.partition("~")[0].strip().strip("`")[:40] for e in experiments]
     for experiment, name in zip(experiments, number_repeats(early), strict=True):
@@ -183,10 +211,12 @@ def _read_formulas(experiments: list[Experiment]) -> dict[str, Specification]:
             frame = frames[id(experiment.data)]
             if not len(frame):
                 raise InputError("the frame is empty. Check the filter or file that made it.")
-            parsed.append((frame, read_responses(left, frame), right))
+            remarks.append(Notes())
+            parsed.append((frame, read_responses(left, frame, remarks[-1]), right))
     names = _names(experiments, [responses for _, responses, _ in parsed])
     specs = {}
-    for name, experiment, parts in zip(names, experiments, parsed, strict=True):
+    for name, experiment, parts, own in zip(names, experiments, parsed, remarks, strict=True):
+        notes.about(name).take(own)
         with in_experiment(name):
             specs[name] = specify(experiment, *parts)
     return specs
@@ -209,7 +239,9 @@ def _names(experiments: list[Experiment], responses: list[list[Factor]]) -> list
     return names
 
 
-def _expand(specs: dict[str, Specification], subject: Any) -> dict[str, tuple[list[Term], bool]]:
+def _expand(
+    specs: dict[str, Specification], subject: Any, notes: Notes
+) -> dict[str, tuple[list[Term], bool]]:
     """Expand each formula, writing a:b and b:a alike in all of them."""
     reserved = set() if subject is None or subject is False else {str(subject)}
     for spec in specs.values():
@@ -222,7 +254,7 @@ def _expand(specs: dict[str, Specification], subject: Any) -> dict[str, tuple[li
         if swept not in dots:
             dots[swept] = [(column_factor(column),) for column in swept]
         with in_experiment(name):
-            own, intercept = spec.terms(dots[swept])
+            own, intercept = spec.terms(dots[swept], notes.about(name))
         own = [t if len(t) == 1 else spelling.setdefault(frozenset(t), t) for t in own]
         terms[name] = own, intercept
     return terms
@@ -254,6 +286,8 @@ def _shared(matrix: Matrix, known: list[Matrix]) -> Matrix:
         alike = other.intercept == matrix.intercept and np.array_equal(
             other.predictor, matrix.predictor
         )
+        if (matrix.gaps or other.gaps) and matrix.gaps is not other.gaps:
+            continue
         if alike and (other.values is values or all(map(np.array_equal, other.values, values))):
             return other
     known.append(matrix)

@@ -1,19 +1,21 @@
 """One experiment's arrays, on the rows where nothing that it needs is missing."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
+from pseudolik.data.frames import Frame
 from pseudolik.data.rows import Rows
 from pseudolik.design.matrix import MatrixBuilder, RightSide
 from pseudolik.design.recipe import Offsets
 from pseudolik.design.specification import Specification
 from pseudolik.design.weights import weighted_response, weighted_rows
 from pseudolik.formula.evaluator import Evaluator
-from pseudolik.formula.expressions import Expression, capture
+from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.terms import Term
 from pseudolik.likelihoods.base import Observed, Response
@@ -32,33 +34,46 @@ class CompleteCases:
     notes: Notes
 
 
-def read_complete_cases(
-    spec: Specification,
-    evaluator: Evaluator,
-    terms: list[Term],
-    intercept: bool,
-    missing: str,
-    built: dict[Any, RightSide],
+class Reader:
+    """Reads experiments, sharing the work of those that have the same rows and terms."""
+
+    def __init__(self, scope: Mapping[str, Any], missing: str) -> None:
+        self._scope, self._missing = scope, missing
+        self._evaluators: dict[tuple[Frame, bytes], Evaluator] = {}
+        self.built: dict[Any, RightSide] = {}
+
+    def evaluator(self, frame: Frame, domain: np.ndarray) -> Evaluator:
+        key = frame, domain.tobytes()
+        if key not in self._evaluators:
+            self._evaluators[key] = Evaluator(frame, self._scope, domain)
+        return self._evaluators[key]
+
+    def read(self, spec: Specification, terms: list[Term], intercept: bool) -> CompleteCases:
+        return _read(self, spec, terms, intercept, self._missing)
+
+
+def _read(
+    reader: Reader, spec: Specification, terms: list[Term], intercept: bool, missing: str
 ) -> CompleteCases:
-    """Read an experiment, taking its matrix from `built` if another has the same one."""
-    frame, notes = spec.frame, Notes()
+    frame, notes, built = spec.frame, Notes(), reader.built
     mine = getattr(spec.experiment, "rows", None)
     given = np.arange(len(frame)) if mine is None else np.flatnonzero(mine)
     every = weighted_rows(spec, given, len(terms), notes)
     n_given = len(every) + len(given) - len(np.unique(every))
+    evaluator = reader.evaluator(frame, every if "freq_weights" in spec.vectors else given)
     rows = Rows(every, frame.index, missing)
     _drop_without_response(spec, evaluator, rows, notes)
     unexposed = _unexposed(spec, evaluator, rows, notes)
     every, rows.positions = (own[~np.isin(own, unexposed)] for own in (every, rows.positions))
 
-    key = frame, tuple(terms), intercept, rows.positions.tobytes()
+    key = evaluator, tuple(terms), intercept, rows.positions.tobytes()
     if key not in built:
         builder = MatrixBuilder(
             evaluator, terms, intercept, Rows(rows.positions, frame.index, missing)
         )
         built[key] = builder.build(set(frame.names) - spec.named)
     right = built[key]
-    notes.items |= right.notes.items
+    notes.take(right.notes)
     blame, rows = rows.blame, copy.copy(right.rows)
     rows.blame = blame | rows.blame
     _warn_of_losses(spec, every, rows, notes)
@@ -71,7 +86,7 @@ def read_complete_cases(
             raise
         raise InputError(
             f"{error} Only {len(rows.positions):,} of {len(every):,} rows are complete; values are "
-            f"missing in {rows.culprits()}."
+            f"missing in {rows.culprits()}.{rows.advice}"
         ) from None
     offset, offsets = _offset(spec, evaluator, rows)
     response = weighted_response(spec, rows.positions, observed, offset, notes)
@@ -92,10 +107,10 @@ def _observed(spec: Specification, columns: list[Column], rows: Rows) -> Observe
 
 
 def _learn(evaluator: Evaluator, factor: Factor, rows: Rows) -> tuple[Expression, Column]:
-    result = evaluator.learn(factor, rows.positions)
-    if isinstance(result, np.ndarray) or np.ndim(result[1].column.values) > 1:
+    found = evaluator.learn(factor, rows.positions)
+    if np.ndim(found.value.column.values) > 1:
         raise InputError(f"{show(factor.label)} must give one value for each complete row.")
-    return result[0], result[1].column
+    return found.expression, found.value.column
 
 
 def _drop_without_response(
@@ -103,15 +118,15 @@ def _drop_without_response(
 ) -> None:
     factors, gaps = spec.responses + spec.offsets, {}
     for factor in factors:
-        if factor.code:
-            capture(factor, evaluator.frame, evaluator.scope)
-        gaps[factor.label] = ~evaluator.complete(factor, rows.positions)
+        found = evaluator.learn(factor, rows.positions)
+        gaps[factor.label] = found.gaps
+        notes.take(found.notes)
     for option, (values, name) in spec.vectors.items():
         gaps[name or option] = np.isnan(values[rows.positions])
     rows.drop(gaps)
     for factor in factors:
-        while isinstance(result := evaluator.learn(factor, rows.positions), np.ndarray):
-            rows.drop_undefined(factor.label, result, notes)
+        if (undefined := evaluator.learn(factor, rows.positions).undefined).any():
+            rows.drop_undefined(factor.label, undefined, notes)
     if len(spec.responses) > 1:
         columns = [_learn(evaluator, factor, rows)[1] for factor in spec.responses]
         rows.drop(spec.family.empty_rows(columns, [factor.label for factor in spec.responses]))
@@ -149,6 +164,7 @@ def _warn_of_losses(spec: Specification, every: np.ndarray, rows: Rows, notes: N
         notes.warn(
             f"{n_lost:,} of {n_lost + kept:,} rows were dropped for missing values in "
             f"{rows.culprits()}. Fill those columns or leave them out to keep the rows."
+            + rows.advice
         )
 
 

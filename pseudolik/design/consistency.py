@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import Any
 
-from pseudolik.data.levels import near_twins
-from pseudolik.design.matrix import Layout
+from pseudolik.data.levels import difference, near_twins
+from pseudolik.design.layout import Layout
 from pseudolik.design.predictors import Predictors
 from pseudolik.messages import InputError, fold, show
 from pseudolik.notes import Notes
@@ -25,8 +25,8 @@ def check_names(terms: dict[str, list[str]], predictors: Predictors, notes: Note
                 f"{show(second)}, which differ only by case or spaces. Rename one, or join them "
                 f"with predictors={{{first.strip()!r}: [{first!r}, {second!r}]}}."
             )
-        notes.warn(
-            f"Experiment {next(key for key in a if key in b)!r}: {show(first)} and {show(second)} "
+        notes.about(next(key for key in a if key in b)).warn(
+            f"{show(first)} and {show(second)} "
             "differ only by case or spaces and count as two predictors. Drop or rename one."
         )
 
@@ -58,7 +58,7 @@ def _check_levels(label: str, factors: dict[str, tuple[Any, ...]], notes: Notes)
         a, b = (next(name for name, own in factors.items() if twin in own) for twin in twins)
         notes.warn(
             f"{show(label)} has the level {show(twins[0])} in experiment {a!r} and "
-            f"{show(twins[1])} in {b!r}, which differ only by case or spaces. Give them one "
+            f"{show(twins[1])} in {b!r}, which differ only {difference(*twins)}. Give them one "
             "spelling, or their coefficients will not line up."
         )
 

@@ -1,53 +1,31 @@
 """The right-hand side of one experiment, as a matrix on its complete rows."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pseudolik.data.dtypes import Column, check_finite, quoted
+from pseudolik.data.dtypes import Column, check_finite
 from pseudolik.data.levels import as_predictor, check_factor
 from pseudolik.data.limits import check_size
 from pseudolik.data.rows import Rows
+from pseudolik.design.gaps import GappyTerm, MatrixGaps, filled, gaps_in
+from pseudolik.design.layout import Layout
+from pseudolik.design.lookalikes import check_powers, check_swept
 from pseudolik.formula.contrasts import (
     TermCode,
     buckets,
     code_bucket,
     code_factor,
     most_columns,
-    plain_code,
 )
-from pseudolik.formula.evaluator import Evaluator, FactorValue
+from pseudolik.formula.evaluator import Evaluator
 from pseudolik.formula.expressions import Expression, capture
+from pseudolik.formula.factor_value import FactorValue
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.terms import Term, term_name
-from pseudolik.messages import listing, show
+from pseudolik.messages import listing
 from pseudolik.notes import Notes
-
-_IDENTIFIER = re.compile(r"^Unnamed: \d+$|^index$|^level_0$|(?:^|[_ .])(?:id|Id|ID)$|[a-z]I[Dd]$")
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What each column of a design matrix is."""
-
-    intercept: bool
-    terms: tuple[Term, ...]  # those measured here, in the order of their columns
-    term_of: np.ndarray  # (columns,) position in `terms`; -1 for the intercept
-    labels: list[str]
-    codes: dict[Term, TermCode]  # all but the plain numeric columns
-
-    def code(self, position: int) -> TermCode:
-        term = self.terms[position]
-        return self.codes.get(term) or plain_code(term[0])
-
-    def stands_alone(self, column: int) -> bool:
-        """Say whether a column's own test is of use: it is no intercept, and no part of a basis."""
-        if self.term_of[column] < 0:
-            return False
-        factors = self.code(self.term_of[column]).factors
-        return not any(code.levels is None and code.width > 1 for code in factors)
 
 
 @dataclass(frozen=True)
@@ -56,6 +34,8 @@ class RightSide:
     layout: Layout
     rows: Rows
     notes: Notes
+    gaps: MatrixGaps | None
+    n_filled: int  # cells
 
 
 class MatrixBuilder:
@@ -65,7 +45,7 @@ class MatrixBuilder:
         self, evaluator: Evaluator, terms: list[Term], intercept: bool, rows: Rows
     ) -> None:
         self.evaluator, self.terms, self.intercept, self.rows = evaluator, terms, intercept, rows
-        self.notes = Notes()
+        self.notes, self.fill = Notes(), rows.missing == "fill"
         factors = dict.fromkeys(factor for term in terms for factor in term)
         plain = evaluator.frame.plain
         numeric = [f for f in factors if not f.code and f.columns[0] in plain]
@@ -77,26 +57,38 @@ class MatrixBuilder:
         self.block[: int(intercept)] = 1.0
         names = [factor.columns[0] for factor in numeric]
         evaluator.frame.read_plain(names, rows.positions, self.block[int(intercept) :])
-        self.unmeasured: dict[str, list[str]] = {"wholly missing": [], "constant": []}
+        self.unmeasured: dict[str, list[str]] = {
+            "wholly missing": [],
+            "mostly missing": [],
+            "constant": [],
+        }
 
     def build(self, swept: set[str]) -> RightSide:
         """Return the matrix; `swept` are the columns that only a dot brought in."""
         start = self.rows.positions
         self._keep_measured()
         self._drop_incomplete()
-        learnt = self._learn()
         if len(self.rows.positions) < len(start):
             self.block = self.block.take(np.searchsorted(start, self.rows.positions), axis=1)
             self._keep_measured()
-        self._check_swept(swept)
-        values, layout = self._assemble(learnt)
+        learnt = {factor: self._learn(factor) for factor in self.others}
+        columns = {
+            factor.columns[0]: self.block[slot]
+            for factor, slot in self.slot.items()
+            if factor.columns[0] in swept
+        }
+        check_swept(columns, self.evaluator.frame, self.notes)
+        planned, arrays = self._plan(learnt)
+        values, layout = self._assemble(planned, arrays)
+        gaps, n_filled = self._fill_gaps(values, layout, arrays) if self.fill else (None, 0)
+        check_powers(layout, values, self.notes)
         for reason, names in self.unmeasured.items():
             if names:
                 self.notes.add(f"not measured, being {reason}: {listing(names, 12)}.")
-        return RightSide(values, layout, self.rows, self.notes)
+        return RightSide(values, layout, self.rows, self.notes, gaps, n_filled)
 
     def _keep_measured(self) -> None:
-        """Set aside terms that are wholly missing or constant, before they can cost any rows."""
+        """Set aside terms that are missing or constant, before they can cost any rows."""
         low, high = self.block.min(axis=1), self.block.max(axis=1)
         self.gappy = np.isnan(low)
         for slot in np.flatnonzero(self.gappy):
@@ -115,6 +107,12 @@ class MatrixBuilder:
             # Without an intercept, a constant column may be meant as one.
             elif low[slot] == high[slot] and (self.intercept or low[slot] == 0):
                 constant.add(factor)
+        limit = len(self.rows.positions) / 2 if self.fill else np.inf
+        scarce = {
+            factors[slot - self.intercept]
+            for slot in np.flatnonzero(self.gappy)
+            if np.isnan(self.block[slot]).sum() > limit
+        }
         for factor in self.others:
             if factor.code:
                 capture(factor, self.evaluator.frame, self.evaluator.scope)
@@ -124,15 +122,19 @@ class MatrixBuilder:
                 empty.add(factor)
             elif self.intercept and all(c.n_distinct + c.missing.any() < 2 for c in inputs):
                 constant.add(factor)
-        if empty or constant:
-            self._set_aside(empty, constant)
+            if np.sum(~complete) > limit:
+                scarce.add(factor)
+        if empty or scarce or constant:
+            self._set_aside(empty, scarce, constant)
 
-    def _set_aside(self, empty: set[Factor], constant: set[Factor]) -> None:
+    def _set_aside(self, empty: set[Factor], scarce: set[Factor], constant: set[Factor]) -> None:
         present = {frozenset(term) for term in [*self.terms, ()]}
         kept = []
         for term in self.terms:
             if empty.intersection(term):
                 self.unmeasured["wholly missing"].append(term_name(term))
+            elif scarce.intersection(term):
+                self.unmeasured["mostly missing"].append(term_name(term))
             elif constant.intersection(term) and frozenset(term) - constant in present:
                 self.unmeasured["constant"].append(term_name(term))
             else:
@@ -144,31 +146,30 @@ class MatrixBuilder:
 
     def _drop_incomplete(self) -> None:
         factors, positions = list(self.slot), self.rows.positions
-        gaps = {
-            factors[slot - self.intercept].columns[0]: np.isnan(self.block[slot])
-            for slot in np.flatnonzero(self.gappy)
-        }
-        for factor in self.others:
-            lost = ~self.evaluator.complete(factor, positions)
-            for name in factor.columns if lost.any() else ():
-                gaps[name] = self.evaluator.column(name, positions).missing
-        self.rows.drop(gaps)
+        found = {factor: self.evaluator.learn(factor, positions) for factor in self.others}
+        if not self.fill:
+            gaps = {
+                factors[slot - self.intercept].columns[0]: np.isnan(self.block[slot])
+                for slot in np.flatnonzero(self.gappy)
+            }
+            for factor, own in found.items():
+                for name, mask in self.evaluator.blame(factor, positions, own.gaps).items():
+                    gaps[name] = mask | gaps.get(name, False)
+            if any(mask.any() for mask in gaps.values()):
+                self.rows.advice = " Or pass missing='fill' to fill the predictors' gaps."
+            self.rows.drop(gaps)
+        for factor, own in found.items():
+            undefined = own.undefined[np.searchsorted(positions, self.rows.positions)]
+            if undefined.any():
+                self.rows.drop_undefined(factor.label, undefined, self.notes)
 
-    def _learn(self) -> dict[Factor, tuple[Expression, FactorValue]]:
-        """Evaluate the other factors, starting again whenever one is undefined on some rows."""
-        learnt: dict[Factor, tuple[Expression, FactorValue]] = {}
-        while len(learnt) < len(self.others):
-            factor = self.others[len(learnt)]
-            result = self.evaluator.learn(factor, self.rows.positions)
-            if isinstance(result, np.ndarray):
-                self.rows.drop_undefined(factor.label, result, self.notes)
-                learnt.clear()
-            else:
-                learnt[factor] = result[0], self._checked(factor, result[1])
-        return learnt
+    def _learn(self, factor: Factor) -> tuple[Expression, FactorValue]:
+        found = self.evaluator.learn(factor, self.rows.positions)
+        self.notes.take(found.notes)
+        return found.expression, self._checked(factor, found.value)
 
     def _checked(self, factor: Factor, value: FactorValue) -> FactorValue:
-        if not value.declared:
+        if not (value.declared or factor.code):
             value = FactorValue(as_predictor(value.column, factor.label, self.notes))
         if value.column.kind == "number":
             check_finite(value.column.values, factor.label, self.rows.labels())
@@ -176,27 +177,10 @@ class MatrixBuilder:
             check_factor(value.column, factor.label, value.declared, self.notes)
         return value
 
-    def _check_swept(self, swept: set[str]) -> None:
-        for factor, slot in self.slot.items():
-            name = factor.columns[0]
-            if name not in swept:
-                continue
-            if name[-2:] == ".1" and name[:-2] in self.evaluator.frame:
-                self.notes.warn(
-                    f"'.' took in {show(name)}, which is how pandas renames a second column "
-                    f"called {show(name[:-2])}. Drop or rename it."
-                )
-            if _IDENTIFIER.search(name):
-                values = self.block[slot]
-                if np.all(values == np.round(values)) and len(np.unique(values)) > 10:
-                    self.notes.warn(
-                        f"'.' took in {show(name)}, which looks like an identifier or a row "
-                        f"number. Leave it out with '- {quoted(name)}', or name it in the formula."
-                    )
-
-    def _assemble(
+    def _plan(
         self, learnt: dict[Factor, tuple[Expression, FactorValue]]
-    ) -> tuple[np.ndarray, Layout]:
+    ) -> tuple[list[tuple[Term, TermCode | None]], dict[Factor, np.ndarray]]:
+        """Return the terms in patsy's order, each with its code unless it is a plain column."""
         codes, arrays = {}, {}
         contrasts: dict[Factor, Any] = {}
         in_products = {f for term in self.terms if len(term) > 1 for f in term if f in self.slot}
@@ -217,16 +201,16 @@ class MatrixBuilder:
             elif bucket:
                 coded = code_bucket(bucket, self.intercept and not number, codes, contrasts)
                 planned += zip(bucket, coded, strict=True)
-        return self._fill(planned, arrays)
+        return planned, arrays
 
-    def _fill(
+    def _assemble(
         self, planned: list[tuple[Term, TermCode | None]], arrays: dict[Factor, np.ndarray]
     ) -> tuple[np.ndarray, Layout]:
         as_read = len(planned) == len(self.slot) and all(
             code is None and term[0] == factor
             for (term, code), factor in zip(planned, self.slot, strict=True)
         )
-        values = self.block
+        values, arrays = self.block, {factor: filled(own) for factor, own in arrays.items()}
         if not as_read:
             size = sum(1 if code is None else len(code.labels) for _, code in planned)
             values = np.ones((size + self.intercept, values.shape[1]))
@@ -252,3 +236,25 @@ class MatrixBuilder:
             terms.append(term)
         layout = Layout(self.intercept, tuple(terms), np.array(term_of, dtype=int), labels, codes)
         return values[: len(labels)], layout
+
+    def _fill_gaps(
+        self, values: np.ndarray, layout: Layout, arrays: dict[Factor, np.ndarray]
+    ) -> tuple[MatrixGaps | None, int]:
+        """Fill the plain columns, and record where they and the coded terms had gaps."""
+        terms, coded = [], set()
+        for position, term in enumerate(layout.terms if layout.codes else ()):
+            if term in layout.codes and any(gaps_in(arrays[factor]).any() for factor in term):
+                own = [arrays[factor].copy() for factor in term]
+                terms.append(
+                    GappyTerm(
+                        np.flatnonzero(layout.term_of == position), layout.codes[term].blocks, own
+                    )
+                )
+                coded |= set(term)
+        plain = np.flatnonzero(np.isnan(values.min(axis=1)))
+        missing = np.isnan(values[plain])
+        for column in plain:
+            values[column] = filled(values[[column]])[0]
+        coded -= {layout.terms[position][0] for position in layout.term_of[plain]}
+        count = int(missing.sum()) + sum(int(gaps_in(arrays[factor]).sum()) for factor in coded)
+        return MatrixGaps(plain, missing, tuple(terms)) if count else None, count

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from scipy.linalg import block_diag
 
-from pseudolik.design.matrix import Layout
+from pseudolik.design.layout import Layout
 from pseudolik.formula.contrasts import TermCode
 from pseudolik.problem import UNPENALIZED, Meaning
 

@@ -7,15 +7,16 @@ import numpy as np
 
 from pseudolik.data.dtypes import as_numbers, check_finite, refuse
 from pseudolik.data.frames import Frame
-from pseudolik.data.levels import categorical
+from pseudolik.data.levels import categorical, difference, near_twins
 from pseudolik.data.vectors import read_vector
-from pseudolik.design.matrix import Layout
+from pseudolik.design.layout import Layout
 from pseudolik.formula.contrasts import FactorCode, TermCode
-from pseudolik.formula.evaluator import Evaluator, FactorValue
+from pseudolik.formula.evaluator import Evaluator
 from pseudolik.formula.expressions import Expression
+from pseudolik.formula.factor_value import FactorValue
 from pseudolik.formula.factors import Factor
 from pseudolik.likelihoods.base import Family
-from pseudolik.messages import InputError, listing, show, warn
+from pseudolik.messages import InputError, listing, show
 
 
 @dataclass(frozen=True)
@@ -57,44 +58,35 @@ class Recipe:
 
     def encode(self, frame: Frame, offset: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the (columns, rows) matrix and the total offset, NaN for incomplete rows."""
-        evaluator, every = Evaluator(frame, {}), np.arange(len(frame))
-        complete = np.ones(len(frame), dtype=bool)
-        for factor in (*self.factors, *(term.factor for term in self.offsets.terms)):
-            complete &= evaluator.complete(factor, every)
-        rows = every[complete]
-        x = np.full((len(self.take), len(frame)), np.nan)
-        total = np.where(complete, self._options(frame, offset, exposure), np.nan)
-        if not len(rows):
-            return x, total
-        for expression in (
-            *(code.expression for code in self.factors.values()),
-            *self.offsets.terms,
-        ):
-            if not expression.rowwise:
-                warn(
-                    f"The term {show(expression.factor.label)} depends on all the rows it is "
-                    "given, so on new rows it is not what was fitted. Use center, standardize "
-                    "or constants."
-                )
-        arrays = {}
-        for factor, code in self.factors.items():
-            value = evaluator.apply(code.expression, rows)
-            arrays[factor] = _array(code, value, frame.index[rows])
-            total[rows[value.missing]] = np.nan
-        for term in self.offsets.terms:
-            code = FactorCode(term, None, 1)
-            total[rows] += _array(code, evaluator.apply(term, rows), frame.index[rows])
-        blocks = [np.ones((int(self.intercept), len(rows)))]
-        x[:, rows] = np.vstack(blocks + [term.columns(arrays) for term in self.terms])[self.take]
+        x, total = self.columns(frame)
+        total = total + self._options(frame, offset, exposure)
         x[:, np.isnan(total)] = np.nan
+        return x, total
+
+    def columns(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+        """Return the matrix, and the sum of the formula's own offsets."""
+        evaluator, codes = Evaluator(frame, {}), self.factors
+        shifts = [FactorCode(term, None, 1) for term in self.offsets.terms]
+        values = [(code, evaluator.apply(code.expression)) for code in (*codes.values(), *shifts)]
+        rows = np.flatnonzero(
+            ~np.any([np.zeros(len(frame), bool), *(v.missing for _, v in values)], axis=0)
+        )
+        x, total = np.full((len(self.take), len(frame)), np.nan), np.full(len(frame), np.nan)
+        if len(rows):
+            arrays = [_array(code, value.take(rows), frame.index[rows]) for code, value in values]
+            by_factor = dict(zip(codes, arrays, strict=False))
+            blocks = [np.ones((int(self.intercept), len(rows)))]
+            x[:, rows] = np.vstack(blocks + [term.columns(by_factor) for term in self.terms])[
+                self.take
+            ]
+            total[rows] = sum(arrays[len(codes) :])
         return x, total
 
     def observe(self, frame: Frame, family: Family, event: str | None) -> np.ndarray:
         """Return the response of new rows, NaN where it is missing."""
-        evaluator, rows = Evaluator(frame, {}), np.arange(len(frame))
-        for expression in self.responses:
-            rows = rows[evaluator.complete(expression.factor, rows)]
-        columns = [evaluator.apply(expression, rows).column for expression in self.responses]
+        values = list(map(Evaluator(frame, {}).apply, self.responses))
+        rows = np.flatnonzero(~np.any([value.missing for value in values], axis=0))
+        columns = [value.take(rows).column for value in values]
         names = [expression.factor.label for expression in self.responses]
         found = np.full(len(frame), np.nan)
         found[rows] = family.observe(columns, names, event)
@@ -129,6 +121,12 @@ def _array(code: FactorCode, value: FactorValue, index: Any) -> np.ndarray:
     found = categorical(value.column)
     for level in found.categories:
         if str(level) not in known:
+            twins = near_twins([*known, str(level)])
+            if twins and twins[1] == str(level):
+                raise InputError(
+                    f"{show(label)} has the level {show(level)}, which differs from the fit's "
+                    f"{show(twins[0])} only {difference(*twins)}. Give it that spelling."
+                )
             raise InputError(
                 f"{show(label)} has the level {show(level)}, which the fit did not see there. "
                 f"Its levels are {listing(code.levels)}: recode or drop those rows."

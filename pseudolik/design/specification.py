@@ -14,6 +14,7 @@ from pseudolik.formula.terms import Expander, Term
 from pseudolik.likelihoods.base import Family
 from pseudolik.likelihoods.registry import resolve as resolve_family
 from pseudolik.messages import InputError, show
+from pseudolik.notes import Notes
 
 WEIGHTS = ("var_weights", "sampling_weights", "freq_weights")
 VECTORS = ("offset", "exposure", *WEIGHTS)
@@ -52,9 +53,9 @@ class Specification:
         column = self.vectors[option][1]
         return f"{option} (column {show(column)})" if column else option
 
-    def terms(self, dot: list[Term]) -> tuple[list[Term], bool]:
+    def terms(self, dot: list[Term], notes: Notes) -> tuple[list[Term], bool]:
         """Return the terms but the offsets, and whether there is an intercept."""
-        expanded = _expander(self.frame, dot)(self.right)
+        expanded = _expander(self.frame, dot, notes)(self.right)
         terms = [term for term in expanded.items.values() if not _offsets_in(term)]
         responses = {factor.columns[0] for factor in self.responses if not factor.code}
         for name in responses & self.named:
@@ -63,7 +64,9 @@ class Specification:
         return terms, expanded.intercept is not False
 
 
-def _expander(frame: Frame, dot: list[Term] | None, seen: set[str] | None = None) -> Expander:
+def _expander(
+    frame: Frame, dot: list[Term] | None, notes: Notes, seen: set[str] | None = None
+) -> Expander:
     def resolve(text: str) -> Factor:
         factor = read_factor(text, frame)
         for name in factor.columns:
@@ -72,7 +75,10 @@ def _expander(frame: Frame, dot: list[Term] | None, seen: set[str] | None = None
             seen.update(factor.columns)
         return factor
 
-    return Expander(resolve, dot, len(frame))
+    def is_number(factor: Factor) -> bool:
+        return not factor.code and frame.series(factor.columns[0]).dtype.kind in "fiu"
+
+    return Expander(resolve, dot, len(frame), notes, is_number)
 
 
 def _offsets_in(term: Term) -> list[Factor]:
@@ -82,8 +88,8 @@ def _offsets_in(term: Term) -> list[Factor]:
     return found
 
 
-def read_responses(left: Node, frame: Frame) -> list[Factor]:
-    expanded = _expander(frame, None)(left)
+def read_responses(left: Node, frame: Frame, notes: Notes) -> list[Factor]:
+    expanded = _expander(frame, None, notes)(left)
     terms = list(expanded.items.values())
     if expanded.intercept is not None or not terms or any(len(term) > 1 for term in terms):
         raise InputError("the response must be a column or an expression, such as I(a / b) or `0`.")
@@ -104,7 +110,7 @@ def specify(
     if experiment.scale is not None and family.estimates_scale:
         raise InputError(f"the {family.name} family estimates its dispersion. Leave out scale=.")
     named: set[str] = set()
-    written = _expander(frame, [], named)(right).items.values()
+    written = _expander(frame, [], Notes(), named)(right).items.values()
     offsets = [factor for term in written for factor in _offsets_in(term)]
     given = {option: getattr(experiment, option) for option in VECTORS}
     vectors = {k: read_vector(frame, value, k) for k, value in given.items() if value is not None}

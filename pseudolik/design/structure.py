@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from pseudolik import linalg
-from pseudolik.design.matrix import Layout
+from pseudolik.design.layout import Layout
 from pseudolik.problem import UNPENALIZED, Matrix
 
 
@@ -63,4 +63,11 @@ def with_constant(layout: Layout, matrix: Matrix) -> tuple[Layout, Matrix]:
     layout = replace(layout, intercept=True, labels=labels, term_of=term_of)
     values = np.vstack([np.ones(matrix.values.shape[1]), matrix.values])
     predictor = np.append(UNPENALIZED, matrix.predictor)
-    return layout, Matrix(values, predictor, True, margins(layout), meanings=matrix.meanings)
+    return layout, Matrix(
+        values,
+        predictor,
+        True,
+        margins(layout),
+        meanings=matrix.meanings,
+        gaps=matrix.gaps and matrix.gaps.shifted(),
+    )

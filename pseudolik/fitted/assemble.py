@@ -60,14 +60,14 @@ def path_record(design: Design, solver: PathSolver, points: Sequence[PathPoint])
 
 def fit_record(design: Design, selection: Selection, options: FitOptions) -> FitRecord:
     """Estimate the chosen model, and warn of anything that bears on how it is read."""
-    criterion, solver, subjects = selection.criterion, selection.solver, design.subjects
+    criterion, solver = selection.criterion, selection.solver
     path = point = None
     if solver is not None:
         path = path_record(design, solver, solver.points)
         point = path_record(design, solver, [selection.visited[selection.best][0]])
     design, names = design.as_reported(selection.chosen), design.predictors.names
-    scaled, model = criterion.scaled, selection.model
-    if scaled.problem is not design.problem:  # the search had other columns of the same span
+    scaled, model, subjects = criterion.scaled, selection.model, design.subjects
+    if scaled.problem is not design.problem:  # the search had other columns, or filled rows
         scaled = scale_problem(design.problem)
         model = Candidates(scaled)(selection.chosen)
     estimates = estimate(scaled, model)
@@ -115,7 +115,7 @@ def fit_record(design: Design, selection: Selection, options: FitOptions) -> Fit
         table=_table(design, selection, options),
         path=path,
         point=point,
-        notes=[*notes.items, *design.notes],
+        notes=[*notes.texts, *design.notes],
         row_labels=design.row_labels,
     )
 
@@ -197,6 +197,8 @@ def _experiment(
         deviance=part.deviance,
         balance=balance * sample.scale / part.scale,
         constant=constant,
+        converged=estimate.converged,
+        n_filled=names.n_filled,
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pseudolik.design.build import Design
+from pseudolik.design.lookalikes import POWER
 from pseudolik.fitted.diagnostics import LINK_ADVICE
 from pseudolik.inference.estimate import Estimate
 from pseudolik.inference.godambe import Block
@@ -19,23 +20,34 @@ _MOST_ALIASES = 5  # named for one experiment; `aliased` lists them all
 
 
 def of_estimates(design: Design, k: int, part: Part, estimate: Estimate, notes: Notes) -> None:
-    lead = f"Experiment {design.experiments[k].name!r}:"
+    notes = notes.about(design.experiments[k].name)
+    if design.experiments[k].keeps_fills:
+        notes.warn(
+            "too few rows are complete in the selected terms, so the estimates use the filled "
+            "values. That pulls the effects of factors towards 0, moves effects between correlated "
+            "predictors, and makes the intervals too narrow. Consider multiple imputation."
+        )
+    elif design.experiments[k].n_filled:
+        notes.add(
+            "the search filled the predictors' gaps with their mean or commonest level. The "
+            "estimates use the rows that are complete in the selected terms."
+        )
     if part.separated:
         notes.warn(
-            f"{lead} separation. The chosen model predicts some responses perfectly, so the "
+            "separation. The chosen model predicts some responses perfectly, so the "
             "estimates are Firth's (Jeffreys prior) and their variances at least the "
             "model-based ones. Read its tests with care.",
             SeparationWarning,
         )
     if not estimate.converged:
         notes.warn(
-            f"{lead} the refit did not converge, so do not use its estimates or standard "
+            f"the refit did not converge, so do not use its estimates or standard "
             f"errors. {LINK_ADVICE}: try another.",
             ConvergenceWarning,
         )
     if part.exact:
         notes.warn(
-            f"{lead} the chosen predictors reproduce the response exactly, so its standard "
+            "the chosen predictors reproduce the response exactly, so its standard "
             "errors are rounding error. Check whether a column is derived from the response."
         )
 
@@ -47,14 +59,14 @@ def of_support(
     names, data, size = design.experiments[k], estimate.sample.data, len(estimate.columns)
     if not size:
         return
-    lead, subjects = f"Experiment {names.name!r}:", len(data.distinct_subjects)
+    notes, subjects = notes.about(names.name), len(data.distinct_subjects)
     labels = np.array([names.layout.labels[column] for column in estimate.columns], dtype=object)
     alone, row = labels[np.isnan(block.support.df)].tolist(), int(np.argmax(block.leverage))
     thin = (block.support.size > _DOUBTFUL) & ~np.isnan(block.support.df) & (cov_type != "HC2")
     remedy = "Use cov_type='HC2', whose t tests allow for that."
     if cov_type != "HC2" and data.repeats is not None and subjects < max(_FEW_SUBJECTS, size + 1):
         notes.warn(
-            f"{lead} {plural(subjects, 'subject')} for {plural(size, 'parameter')} are too few for "
+            f"{plural(subjects, 'subject')} for {plural(size, 'parameter')} are too few for "
             f"the {cov_type} covariance, and the standard errors of {listing(labels.tolist())} may "
             f"be far too small. {remedy}"
         )
@@ -62,7 +74,7 @@ def of_support(
         read = [names.layout.stands_alone(column) for column in estimate.columns]
         say = notes.warn if np.any(thin & read & (block.support.size > UNRELIABLE)) else notes.add
         say(
-            f"{lead} the {cov_type} standard errors of {listing(labels[thin].tolist())} rest on "
+            f"the {cov_type} standard errors of {listing(labels[thin].tolist())} rest on "
             f"few subjects, and a 5% test could reject up to {block.support.size[thin].max():.0%} "
             f"of true nulls. {remedy}"
         )
@@ -71,7 +83,7 @@ def of_support(
     if alone:
         one_row = block.leverage[row] > OWN_PARAMETER and data.repeats is None
         notes.warn(
-            f"{lead} a {'row' if one_row else 'subject'} has a parameter to itself, as with a "
+            f"a {'row' if one_row else 'subject'} has a parameter to itself, as with a "
             "level seen once or a single treated cluster, so no sandwich can test "
             f"{listing(alone)}. "
             + ("Their p-values are NaN" if cov_type == "HC2" else "Do not use their p-values")
@@ -80,7 +92,7 @@ def of_support(
         )
     elif block.leverage[row] > max(0.3, 10 * size / len(block.leverage)):
         notes.add(
-            f"{lead} a row has leverage {block.leverage[row]:.2f}, so a predictor may owe its "
+            f"a row has leverage {block.leverage[row]:.2f}, so a predictor may owe its "
             "selection to that row. Transform skewed predictors, or check with split_inference."
         )
 
@@ -91,14 +103,16 @@ def of_aliases(design: Design, aliases: list[list[Alias]], notes: Notes) -> list
     for names, own in zip(design.experiments, aliases, strict=True):
         labels, term_of = names.layout.labels, names.layout.term_of
         labelled += [f"{names.name}.{labels[alias.column]}" for alias in own]
-        lead = f"Experiment {names.name!r}:"
+        notes = notes.about(names.name)
         for alias in own[:_MOST_ALIASES]:
             partners = listing([labels[column] for column in alias.partners]) or "a constant"
-            text = f"{lead} {show(labels[alias.column])} is aliased with {partners} and left out"
+            text = f"{show(labels[alias.column])} is aliased with {partners} and left out"
             if set(term_of[alias.partners]) <= {-1, term_of[alias.column]}:
                 notes.add(f"{text}.")
             else:
-                notes.warn(f"{text}. The data cannot tell their effects apart.")
+                power = POWER.search(labels[alias.column])
+                advice = " For powers, centre the column or use poly()." if power else ""
+                notes.warn(f"{text}. The data cannot tell their effects apart.{advice}")
         if len(own) > _MOST_ALIASES:
-            notes.add(f"{lead} {len(own) - _MOST_ALIASES} more columns are aliased: see `aliased`.")
+            notes.add(f"{len(own) - _MOST_ALIASES} more columns are aliased: see `aliased`.")
     return labelled

@@ -114,8 +114,8 @@ def of_structure(design: Design, selection: Selection, notes: Notes) -> None:
             notes.add(text)
     for one in design.experiments:
         if one.carriers and one.layout.intercept:
-            notes.add(
-                f"Experiment {one.name!r}: the formula takes its constant from "
+            notes.about(one.name).add(
+                f"the formula takes its constant from "
                 f"{listing([names[j] for j in one.carriers])}, which is not in the model, so an "
                 "intercept stands in."
             )
@@ -130,8 +130,8 @@ def of_design_effect(name: str, selection: Selection, k: int, notes: Notes) -> N
             causes.append("weights")
         if experiment.data.repeats is not None:
             causes.append("repeated rows")
-        notes.add(
-            f"Experiment {name!r}: its design effect, from {' or '.join(causes)}, is {effect:.3g}, "
+        notes.about(name).add(
+            f"its design effect, from {' or '.join(causes)}, is {effect:.3g}, "
             "and pseu-BIC counts a parameter about that many times."
             + ("" if share == 1 else f" The search multiplies its weight by {share:.3g}.")
         )

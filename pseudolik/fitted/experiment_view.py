@@ -8,9 +8,11 @@ import pandas as pd
 
 from pseudolik.data.frames import Frame, is_frame
 from pseudolik.fitted.hypotheses import LinearTests
+from pseudolik.fitted.linear_predictors import note_impossible
 from pseudolik.fitted.record import ExperimentRecord, FitRecord
 from pseudolik.likelihoods.base import Estimates
 from pseudolik.messages import in_experiment
+from pseudolik.notes import Notes
 
 
 def as_statsmodels(record: FitRecord, one: ExperimentRecord) -> Any:
@@ -28,17 +30,21 @@ def as_statsmodels(record: FitRecord, one: ExperimentRecord) -> Any:
         cov_type=record.cov_type,
         inverse_information=scale @ inverse @ scale.T,
         scale=one.scale,
-        tests=LinearTests(record, place),
+        converged=one.converged,
+        tests=LinearTests(record, one.name),
         method="Firth" if one.separated else "Newton",
         offset_option="offset" if offsets.offset or offsets.terms else option,
+        repeated=one.n_subjects < one.n_rows
+        or (training.subjects is None and record.n_repeated > 0),
         encode=partial(_encode, one),
+        check_means=partial(_check_means, one),
     )
     with in_experiment(one.name):
         return one.family.as_statsmodels(estimates)
 
 
 def _encode(
-    one: ExperimentRecord, data: Any, offset: Any, exposure: Any
+    one: ExperimentRecord, data: Any, with_options: bool
 ) -> tuple[pd.DataFrame, np.ndarray] | None:
     if not is_frame(data):
         return None
@@ -46,5 +52,13 @@ def _encode(
     if one.recipe.intercept and frame.names == one.labels:  # a design matrix already
         return None
     with in_experiment(one.name):
-        x, total = one.recipe.encode(frame, offset, exposure)
+        x, total = (
+            one.recipe.encode(frame, None, None) if with_options else one.recipe.columns(frame)
+        )
     return pd.DataFrame(x.T, frame.index, one.labels), total
+
+
+def _check_means(one: ExperimentRecord, mean: np.ndarray) -> None:
+    notes = Notes()
+    note_impossible(one, mean, notes)
+    notes.raise_warnings()

@@ -12,10 +12,12 @@ from statsmodels.stats.contrast import ContrastResults
 from pseudolik.fitted import laws
 from pseudolik.fitted.cautions import UNRELIABLE
 from pseudolik.fitted.record import FitRecord
+from pseudolik.fitted.terms import fitted_terms
 from pseudolik.formula.constraints import Unreadable, linear_constraint
 from pseudolik.inference.joint import Reference
 from pseudolik.inference.references import FromSupport
 from pseudolik.inference.statistics import critical_value
+from pseudolik.likelihoods.small_sample import FittedTerm
 from pseudolik.messages import InputError, listing, show, suggest, warn
 from pseudolik.runtime import one_blas_thread
 
@@ -71,7 +73,21 @@ class LinearTests:
     """
 
     record: FitRecord
-    place: slice  # the parameters that R refers to
+    experiment: str | None = None  # whose parameters R refers to; None for all
+
+    @property
+    def place(self) -> slice:
+        return slice(None) if self.experiment is None else self.record.where[self.experiment]
+
+    @cached_property
+    def terms(self) -> list[FittedTerm]:
+        record = self.record
+        if self.experiment is not None:
+            return fitted_terms(record.experiment(self.experiment), "", 0)
+        own = (
+            fitted_terms(e, f"{e.name}.", record.where[e.name].start) for e in record.experiments
+        )
+        return [term for terms in own for term in terms]
 
     @property
     def df(self) -> np.ndarray:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from pseudolik.data.frames import Frame
 from pseudolik.fitted.record import ExperimentRecord, FitRecord
-from pseudolik.messages import InputError, in_experiment
+from pseudolik.messages import InputError, in_experiment, once, plural
+from pseudolik.notes import Notes
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,13 @@ class Linears:
     frame: Frame | None  # None for the training rows
     single: bool
 
+    def check_means(self) -> "Linears":
+        notes = Notes()
+        for part in self.parts:
+            note_impossible(part.experiment, part.mean[np.isfinite(part.eta)], notes)
+        notes.raise_warnings()
+        return self
+
     def collect(self, compute: Callable[[Linear], np.ndarray]) -> pd.DataFrame | pd.Series:
         """Return a Series for one named experiment, or else a column for each."""
         values, names = [compute(p) for p in self.parts], [p.experiment.name for p in self.parts]
@@ -57,6 +65,15 @@ class Linears:
             assert self.record.row_labels is not None
             table = pd.DataFrame(grid, self.record.row_labels[rows], names)
         return table.iloc[:, 0] if self.single else table
+
+
+def note_impossible(one: ExperimentRecord, mean: np.ndarray, notes: Notes) -> None:
+    """Warn of complete rows' means that are outside the family's range, or are no number."""
+    if count := int(np.sum(one.family.impossible(mean) | np.isnan(mean))):
+        notes.about(one.name).warn(
+            f"the {one.family.link_name} link puts {plural(count, 'predicted mean')} outside the "
+            f"range of the {one.family.name} family. Use a link that cannot, such as log or logit."
+        )
 
 
 def linear_predictors(
@@ -76,13 +93,13 @@ def linear_predictors(
     for option, value in options.items():
         if value is not None and not any(getattr(one.recipe.offsets, option) for one in chosen):
             raise InputError(f"No experiment asked for was fitted with {option}=. Leave it out.")
-    parts = []
+    parts, said = [], set[str]()
     for one in chosen:
         if frame is None:
             x, total = one.rows.x, one.rows.response.offset
         else:
             own = {k: v if getattr(one.recipe.offsets, k) else None for k, v in options.items()}
-            with in_experiment(one.name):
+            with in_experiment(one.name), once(said):
                 x, total = one.recipe.encode(frame, **own)
         parts.append(Linear(one, x, total + one.params @ x))
     return Linears(record, parts, frame, experiment is not None)

@@ -25,6 +25,11 @@ def ratio_test(full: FitRecord, restricted: FitRecord) -> RatioTest:
     same_rows = {e.name: e.fingerprint for e in full.experiments} == {
         e.name: e.fingerprint for e in restricted.experiments
     }
+    if not same_rows and any(one.n_filled for one in full.experiments):
+        raise InputError(
+            "With missing='fill' each fit has the rows that are complete in its own terms, and "
+            "these two differ. Use wald_test on the larger fit."
+        )
     if not same_rows or not _same_columns(full, restricted):
         raise InputError(
             "The two fits differ in their experiments, rows, columns, families or weights. Get "

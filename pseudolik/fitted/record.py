@@ -55,6 +55,8 @@ class ExperimentRecord:
     deviance: float
     balance: float  # what the search multiplied `llf` by, beside `weight`
     constant: np.ndarray | None  # with no intercept, the parameters that give a constant
+    converged: bool
+    n_filled: int  # cells, in the search
 
     @property
     def rows(self) -> Training:

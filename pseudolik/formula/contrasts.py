@@ -11,11 +11,13 @@ import patsy
 import patsy.builtins
 
 from pseudolik.data.levels import categorical
-from pseudolik.formula.evaluator import FactorValue
 from pseudolik.formula.expressions import Expression
+from pseudolik.formula.factor_value import FactorValue
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.terms import Term, term_name
 from pseudolik.messages import InputError, listing, show
+
+Blocks = tuple[tuple[tuple[int, np.ndarray | None], ...], ...]  # of (factor, contrast matrix)
 
 
 @dataclass(frozen=True)
@@ -31,22 +33,30 @@ class TermCode:
 
     name: str
     factors: tuple[FactorCode, ...]
-    blocks: tuple[tuple[tuple[int, np.ndarray | None], ...], ...]  # (factor, contrast matrix)
+    blocks: Blocks
     labels: tuple[str, ...]
 
     def columns(self, arrays: Mapping[Factor, np.ndarray]) -> np.ndarray:
         """Return (columns, rows) from each factor's numbers or level codes."""
-        blocks = []
-        for block in self.blocks:
-            result: Any = None
-            for position, contrast in block:
-                part = arrays[self.factors[position].expression.factor]
-                part = np.atleast_2d(part) if contrast is None else contrast[part].T
-                if result is not None:  # the first factor varies fastest, as in patsy
-                    part = (part[:, None] * result).reshape(-1, part.shape[1])
-                result = part
-            blocks.append(result)
-        return np.vstack(blocks)
+        return products(self.blocks, [arrays[code.expression.factor] for code in self.factors])
+
+
+def products(blocks: Blocks, arrays: list[np.ndarray]) -> np.ndarray:
+    """Return a term's columns from the arrays of its factors, in their order."""
+    found = []
+    for block in blocks:
+        result: Any = None
+        for position, contrast in block:
+            part = (
+                np.atleast_2d(arrays[position])
+                if contrast is None
+                else contrast[arrays[position]].T
+            )
+            if result is not None:  # the first factor varies fastest, as in patsy
+                part = (part[:, None] * result).reshape(-1, part.shape[1])
+            result = part
+        found.append(result)
+    return np.vstack(found)
 
 
 def plain_code(factor: Factor) -> TermCode:
@@ -107,8 +117,7 @@ def code_bucket(
         factor = next((f for f in factors if _fails(contrasts[f], codes[f].levels)), factors[0])
         raise InputError(
             f"the contrast of {show(factor.label)} does not suit its levels here, "
-            f"{listing(codes[factor].levels or ())} ({getattr(error, 'message', error)}). "
-            "Name a level that this experiment has."
+            f"{listing(codes[factor].levels or ())}. Name a level that this experiment has."
         ) from error
     return [
         _term_code(

@@ -7,6 +7,7 @@ import inspect
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ from patsy import EvalEnvironment, EvalFactor, PatsyError
 from pseudolik.data.dtypes import Column, text_as_numbers
 from pseudolik.data.frames import Frame
 from pseudolik.formula.factors import PLACEHOLDER, Factor, placeholder
+from pseudolik.formula.transforms import extrapolating, poly, skipping_gaps
 from pseudolik.messages import InputError, show
 
-_HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(")
+_WRAPPED = ("memorize_chunk", "transform")
+_AS_IN_NUMPY = ("where", "clip", "mean", "median", "std", "quantile", "digitize")
 _WANTS_TEXT = re.compile(r"""["']|\.str\b|\.map\(|^C\(_column0_[,)]""")
 
 
@@ -33,13 +36,6 @@ class Imported:
     def get(self) -> Any:
         module = importlib.import_module(self.module)
         return module if self.attribute is None else getattr(module, self.attribute)
-
-
-class _Undefined(Exception):
-    """Rows on which a transform's input is not a number; one would spoil its whole state."""
-
-    def __init__(self, rows: np.ndarray) -> None:
-        self.rows = rows
 
 
 def free_names(code: str) -> list[str]:
@@ -61,6 +57,8 @@ def capture(factor: Factor, frame: Frame, scope: Mapping[str, Any]) -> dict[str,
             not callable(value) or value is getattr(patsy.builtins, name)
         ):
             continue
+        if name == "poly" and (not callable(value) or value is np.poly):
+            continue
         if inspect.ismodule(value):
             namespace[name] = Imported(value.__name__)
         elif isinstance(value, np.ufunc) and vars(np).get(own := value.__name__) is value:
@@ -76,7 +74,11 @@ def capture(factor: Factor, frame: Frame, scope: Mapping[str, Any]) -> dict[str,
         elif name == "np":
             namespace[name] = Imported("numpy")
         elif re.search(rf"\b{name}\(", factor.code) and not hasattr(builtins, name):
-            hint = f"Write np.{name}" if hasattr(np, name) else "Define or import it first"
+            hint = (
+                f"Write np.{name}"
+                if isinstance(getattr(np, name, None), np.ufunc) or name in _AS_IN_NUMPY
+                else "Define or import it first"
+            )
             hint = "Write C(...)" if name == "factor" else hint
             raise InputError(f"the term {show(factor.label)} calls an unknown {name}(). {hint}.")
         elif not hasattr(builtins, name):
@@ -93,12 +95,6 @@ def _holds_rows(value: Any, count: int) -> bool:
     return isinstance(value, arrays) and getattr(value, "ndim", 1) > 0 and len(value) == count
 
 
-def complete_rows(factor: Factor, columns: list[Column]) -> np.ndarray:
-    """Mark the rows a factor can use: NaN > 0 is false, so missing inputs must not reach it."""
-    missing = np.any([column.missing for column in columns], axis=0)
-    return ~missing | bool(_HANDLES_MISSING.search(factor.code))
-
-
 @dataclass(frozen=True)
 class Expression:
     """A factor with what it needs from its scope and what its transforms have learnt."""
@@ -107,70 +103,68 @@ class Expression:
     namespace: dict[str, Any]
     state: dict[str, dict[str, Any]]
     rowwise: bool = True  # a row's value does not depend on the other rows
+    dtypes: tuple[str | None, ...] | None = None  # of the numeric columns; None for all floats
+    every_row: bool = False  # it also sees the rows where an input is missing
 
-    def learn(self, columns: list[Column]) -> "Expression | np.ndarray":
-        """Fit the stateful transforms, or return a mask of the rows on which they cannot be."""
-        try:
-            return self._run(self._memorize, columns)
-        except _Undefined as undefined:
-            return undefined.rows
+    def inputs(self, columns: list[Column]) -> list[Column]:
+        """Read numbers from text, unless the code works on text."""
+        if _WANTS_TEXT.search(self.factor.code):
+            return columns
+        pairs = zip(columns, self.factor.columns, strict=True)
+        return [text_as_numbers(column, name) or column for column, name in pairs]
 
-    def evaluate(self, columns: list[Column]) -> Any:
-        return self._run(self._apply, columns)
+    def learn(self, columns: list[Column]) -> "Expression":
+        """Fit the stateful transforms."""
+        return self._run(self._memorize, columns)
+
+    def evaluate(self, columns: list[Column], beyond: list[int] | None = None) -> Any:
+        """Return the code's value. Given `beyond`, splines extrapolate and count rows there."""
+        return self._run(partial(self._apply, beyond), columns)
 
     def _run(self, action: Callable[..., Any], columns: list[Column]) -> Any:
-        factor = self.factor
-        if not _WANTS_TEXT.search(factor.code):
-            pairs = zip(columns, factor.columns, strict=True)
-            columns = [text_as_numbers(column, name) or column for column, name in pairs]
-        data = {placeholder(i): column.series() for i, column in enumerate(columns)}
+        factor, dtypes = self.factor, self.dtypes or (None,) * len(columns)
+        pairs = enumerate(zip(self.inputs(columns), dtypes, strict=True))
+        data = {placeholder(i): column.series(dtype) for i, (column, dtype) in pairs}
         scope = {k: v.get() if isinstance(v, Imported) else v for k, v in self.namespace.items()}
         try:
             evaluator, state = EvalFactor(factor.code), dict[str, Any]()
-            passes = evaluator.memorize_passes_needed(state, EvalEnvironment([scope]))
+            passes = evaluator.memorize_passes_needed(
+                state, EvalEnvironment([scope, {"poly": poly}])
+            )
             with np.errstate(all="ignore"):
                 return action(evaluator, state, passes, data)
         except Exception as error:  # the user's code can raise anything
             cause = error.__cause__ or error if isinstance(error, PatsyError) else error
-            if isinstance(cause, _Undefined):
-                raise cause from None
             reason = getattr(cause, "message", None) or f"{type(cause).__name__}: {cause}"
+            reason = PLACEHOLDER.sub(lambda match: factor.columns[int(match[1])], reason)
             fix = "Check the term and the types of its columns"
             if "outermost knots" in reason:
-                fix = "Give bs() a lower_bound and upper_bound that cover the new values"
+                reason, fix = "values lie beyond its bounds", "Widen lower_bound and upper_bound"
             raise InputError(
                 f"the term {show(factor.label)} could not be evaluated ({reason}). {fix}."
             ) from cause
 
     def _memorize(self, evaluator: Any, state: Any, passes: int, data: Any) -> "Expression":
         for transform in state["transforms"].values():
-            transform.memorize_chunk = _guarded(transform.memorize_chunk)
+            transform.memorize_chunk = skipping_gaps(transform.memorize_chunk)
+            transform.transform = skipping_gaps(transform.transform)
         for number in range(passes):
             evaluator.memorize_chunk(state, number, data)
             evaluator.memorize_finish(state, number)
         learnt = {
-            name: {k: _narrow(v) for k, v in vars(transform).items() if k != "memorize_chunk"}
+            name: {k: _narrow(v) for k, v in vars(transform).items() if k not in _WRAPPED}
             for name, transform in state["transforms"].items()
         }
         return replace(self, state=learnt)
 
-    def _apply(self, evaluator: Any, state: Any, passes: int, data: Any) -> Any:
+    def _apply(
+        self, beyond: list[int] | None, evaluator: Any, state: Any, passes: int, data: Any
+    ) -> Any:
         for name, transform in state["transforms"].items():
             vars(transform).update(self.state[name])
+            method = transform.transform if beyond is None else extrapolating(transform, beyond)
+            transform.transform = skipping_gaps(method)
         return evaluator.eval(state, data)
-
-
-def _guarded(memorize: Callable[..., None]) -> Callable[..., None]:
-    def checked(*args: Any, **kwargs: Any) -> None:
-        first = np.asarray(args[0]) if args else np.zeros(0)
-        if first.dtype.kind == "f" and first.ndim:
-            if np.isinf(first).any():
-                raise ValueError("its argument is infinite in some rows")
-            if np.isnan(first).any():
-                raise _Undefined(np.isnan(first).reshape(len(first), -1).sum(axis=1) > 0)
-        memorize(*args, **kwargs)
-
-    return checked
 
 
 def _narrow(value: Any) -> Any:

@@ -23,6 +23,7 @@ FUNCTIONS = frozenset(
         "cr",
         "cc",
         "te",
+        "poly",
         "abs",
         "int",
         "float",

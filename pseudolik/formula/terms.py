@@ -9,6 +9,7 @@ from pseudolik.data.limits import check_size
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.syntax import Chain, Node
 from pseudolik.messages import InputError, show
+from pseudolik.notes import Notes
 
 Term = tuple[Factor, ...]
 
@@ -46,6 +47,8 @@ class Expander:
     resolve: Callable[[str], Factor]
     dot: list[Term] | None  # None where a dot has no meaning
     rows: int
+    notes: Notes = field(default_factory=Notes)  # of operators that look like arithmetic
+    is_number: Callable[[Factor], bool] = lambda _: False
 
     def __call__(self, node: Node) -> Terms:
         if isinstance(node, str):
@@ -53,9 +56,11 @@ class Expander:
         if node.first is None:
             return self._unary(node)
         result = self(node.first)
+        written = {node.first, *(operand for operator, operand in node.rest if operator == "+")}
+        plain_sum = all(isinstance(item, str) and item != "." for item in written)
         for operator, operand in node.rest:
             if operator in ("+", "-"):
-                self._sum(result, operator, operand)
+                self._sum(result, operator, operand, plain_sum)
             elif operator == "**":
                 result = self._power(result.interactable(), operand)
             else:
@@ -81,20 +86,35 @@ class Expander:
             raise InputError("a '-' with nothing before it can remove only 1. Write '. - x'.")
         return Terms(intercept=operand == "0")
 
-    def _sum(self, left: Terms, operator: str, operand: Node) -> None:
+    def _sum(self, left: Terms, operator: str, operand: Node, plain_sum: bool) -> None:
         right = self(operand)
         if operator == "+":
             left.extend(right.items.values())
             if len(right.items) > 1:
                 self._check(len(left.items))
         else:
-            for key in right.items:
-                left.items.pop(key, None)
+            for key, term in right.items.items():
+                if left.items.pop(key, None) is None and plain_sum and len(right.items) == 1:
+                    name = term_name(term)
+                    self.notes.warn(
+                        f"'- {name}' removes a term, and there is none to remove. For a "
+                        f"difference, write I(a - {name})."
+                    )
         # patsy ignores the -1 of "x + (-1)"; so do we.
         if right.intercept or operand == "0":
             left.intercept = right.intercept == (operator == "+")
 
     def _product(self, left: list[Term], operator: str, right: list[Term]) -> Terms:
+        if len(left) == len(right) == 1 and len(left[0]) == len(right[0]) == 1:
+            a, b = term_name(left[0]), term_name(right[0])
+            if a == b:
+                self.notes.warn(
+                    f"'{a}{operator}{a}' means just {show(a)}. For its square, write I({a}**2)."
+                )
+            elif operator == "/" and self.is_number(left[0][0]) and self.is_number(right[0][0]):
+                self.notes.warn(
+                    f"'{a}/{b}' means '{a} + {a}:{b}'. For a ratio, write I({a} / {b})."
+                )
         main = {":": [], "*": left + right, "/": left}[operator]
         outer = [_join(left)] if operator == "/" else left
         self._check(len(main) + len(outer) * len(right))
@@ -106,6 +126,12 @@ class Expander:
             found = f", not {show(operand)}" if isinstance(operand, str) else ""
             raise InputError(
                 f"** needs a positive whole number{found}. For a power, write I(x**a)."
+            )
+        if len(base) == 1 and int(str(operand)) > 1:
+            name = term_name(base[0])
+            self.notes.warn(
+                f"'{name}**{operand}' means just {show(name)}. For a power, write "
+                f"I({name}**{operand}) or poly({name}, {operand})."
             )
         orders = range(1, min(int(str(operand)), len(base)) + 1)
         self._check(sum(math.comb(len(base), order) for order in orders[:40]))

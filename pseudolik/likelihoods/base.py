@@ -66,10 +66,14 @@ class Estimates:
     inverse_information: np.ndarray  # at unit dispersion
     scale: float
     method: str
+    converged: bool
     tests: Tests
     offset_option: str | None  # "offset" or "exposure": how the user gave the offset
-    # From new rows, an offset and an exposure to (exog, total offset); None if it is exog already.
-    encode: Callable[[Any, Any, Any], tuple[pd.DataFrame, np.ndarray] | None]
+    repeated: bool  # subjects have several rows
+    # From new rows to (exog, offset), or None if they are exog already. The flag says whether to
+    # take the fit's offset and exposure options from their columns, beside the formula's offsets.
+    encode: Callable[[Any, bool], tuple[pd.DataFrame, np.ndarray] | None]
+    check_means: Callable[[np.ndarray], None]  # of complete rows
 
 
 class Family(ABC):
@@ -117,6 +121,10 @@ class Family(ABC):
     @abstractmethod
     def slope(self, eta: np.ndarray) -> np.ndarray:
         """Return d `mean` / d eta."""
+
+    def impossible(self, mean: np.ndarray) -> np.ndarray:
+        """Mark the predictions that no response of this family could average."""
+        return np.zeros(np.shape(mean), dtype=bool)
 
     def describe(self) -> dict[str, Any]:
         """Return the family as plain data, from which `registry.restore` rebuilds it."""

@@ -53,6 +53,9 @@ class BinomialFamily(GLMFamily):
     def likelihood(self, response: Response) -> Likelihood:
         return BinomialLikelihood(response)
 
+    def impossible(self, mean: np.ndarray) -> np.ndarray:
+        return (mean < 0) | (mean > 1)
+
     def inside(self, mu: np.ndarray) -> np.ndarray:
         return np.clip(mu, _EPS, 1 - _EPS)
 

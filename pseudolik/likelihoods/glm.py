@@ -78,6 +78,9 @@ class GLMFamily(Family):
         with np.errstate(all="ignore"):
             return self.sm.link.inverse_deriv(eta)
 
+    def impossible(self, mean: np.ndarray) -> np.ndarray:
+        return self.positive & ((mean < 0) | np.isinf(mean))
+
     def inside(self, mu: np.ndarray) -> np.ndarray:
         """Move means that rounding put on the edge of their range just inside it."""
         return np.maximum(mu, 1e-100) if self.positive else mu

@@ -4,6 +4,7 @@ import copy
 import inspect
 from typing import Any
 
+import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
@@ -14,7 +15,7 @@ from pseudolik.likelihoods.gaussian import LinearFamily
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.statsmodels_names import FAMILIES, QUASI, exact_link, kind_of, rebuild
 from pseudolik.likelihoods.tweedie import TweedieFamily
-from pseudolik.messages import InputError, fold, show, suggest
+from pseudolik.messages import InputError, fold, respell, show
 
 _BY_KIND_AND_LINK: dict[tuple[str, type], type[GLMFamily]] = {
     ("gaussian", links.Identity): LinearFamily,
@@ -37,13 +38,13 @@ def resolve(family: Any) -> Family:
     """Return a private `Family` for a family, its class, its name, or None for the Gaussian."""
     if family is None or isinstance(family, str):
         name = _known_name("gaussian" if family is None else family)
-        return _wrap(FAMILIES[QUASI.get(name, name)](), quasi=name in QUASI)
+        return _wrap(_default(FAMILIES[QUASI.get(name, name)]), quasi=name in QUASI)
     if not is_family(family):
         raise InputError(
             f"a {type(family).__name__} is not a family. Pass a statsmodels family, such as "
             "sm.families.Binomial(), or its name."
         )
-    family = family() if inspect.isclass(family) else copy.deepcopy(family)
+    family = _default(family) if inspect.isclass(family) else copy.deepcopy(family)
     return family if isinstance(family, Family) else _wrap(family, quasi=False)
 
 
@@ -52,9 +53,33 @@ def restore(data: dict[str, Any]) -> Family:
     return _wrap(rebuild(data), quasi=data["family"] in QUASI)
 
 
+def _default(kind: type) -> Any:
+    return kind(alpha=1.0) if kind is families.NegativeBinomial else kind()  # or statsmodels warns
+
+
+def _with_its_variance(family: Any) -> Any:
+    """Return a family whose deviance belongs to its variance, which a user may have replaced."""
+    if type(family) not in FAMILIES.values():
+        return family
+    own = {key: getattr(family, key) for key in ("alpha", "var_power") if hasattr(family, key)}
+    mu = np.array([0.1, 0.4, 0.7, 1.0, 3.0])
+    variance = family.variance(mu) * np.ones(len(mu))
+    if np.allclose(variance, type(family)(**own).variance(mu), rtol=1e-12, atol=0):
+        return family
+    with np.errstate(all="ignore"):
+        power = round(float(np.log(variance[-1]) / np.log(mu[-1])), 10)
+    if not (power == 0 or power >= 1) or not np.allclose(variance, mu**power, rtol=1e-8, atol=0):
+        raise InputError(
+            f"the variance of this {type(family).__name__} family was replaced, and no deviance "
+            "goes with it. Only a power of the mean, 0 or at least 1, can be fitted."
+        )
+    return families.Tweedie(link=family.link, var_power=power, check_link=False)
+
+
 def _wrap(family: Any, quasi: bool) -> Family:
     if isinstance(family, families.Binomial):
         family.n = 1  # a two-column fit in statsmodels leaves its trials on the family
+    family = _with_its_variance(family)
     kind = kind_of(family)
     general = _BY_KIND.get(kind, GLMFamily)
     return _BY_KIND_AND_LINK.get((kind, exact_link(family.link)), general)(family, quasi)
@@ -65,4 +90,4 @@ def _known_name(text: str) -> str:
     for name in names:
         if key == name.replace("_", ""):
             return name
-    raise InputError(f"there is no family {show(text)}. {suggest(text, names)}")
+    raise InputError(f"there is no family {show(text)}. {respell(text, names)}")

@@ -1,14 +1,35 @@
-"""statsmodels' tests, with reference laws that count subjects."""
+"""statsmodels' tests, made to count subjects and to know the formula's terms."""
 
+import warnings
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pseudolik.formula.constraints import Unreadable, linear_constraint
-from pseudolik.messages import InputError, listing, show
+from pseudolik.messages import InputError, listing, once, show, suggest, warn
+
+
+@dataclass(frozen=True)
+class FittedTerm:
+    name: str  # as its parameters are labelled
+    aliases: frozenset[str]  # its name within the experiment, and those of its factors
+    variables: frozenset[str]  # the frame's columns that it uses
+    columns: np.ndarray  # its positions among the parameters
+    basis: bool  # it spreads a number over several columns
+    levels: tuple[Any, ...] | None  # of a lone factor, all of whose columns were estimated
+    contrast: np.ndarray | None  # (levels, columns)
 
 
 class Tests(Protocol):
@@ -16,6 +37,9 @@ class Tests(Protocol):
 
     @property
     def df(self) -> np.ndarray: ...
+
+    @property
+    def terms(self) -> list[FittedTerm]: ...
 
     def denominator(self, matrix: np.ndarray) -> int: ...
 
@@ -29,9 +53,9 @@ class Tests(Protocol):
 
 
 class SubjectTests(LikelihoodModelResults):
-    """Goes before a statsmodels results class; call `use_tests` once it is built."""
+    """Goes before a statsmodels results class; call `_use_tests` once it is built."""
 
-    def use_tests(self, tests: Tests) -> None:
+    def _use_tests(self, tests: Tests) -> None:
         self._tests = tests
         self.use_t = not np.isinf(tests.df).all()
 
@@ -81,10 +105,82 @@ class SubjectTests(LikelihoodModelResults):
             variance = np.diag(self.cov_params(r_matrix=matrix, cov_p=cov_p))
             spread = np.sqrt(np.where(variance > 0, variance, 1.0))
             matrix, values = matrix / spread[:, None], values / spread
-        chi2 = super().wald_test((matrix, values), cov_p, invcov, False, df_constraints, scalar)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ValueWarning)
+            chi2 = super().wald_test((matrix, values), cov_p, invcov, False, df_constraints, scalar)
+        if df_constraints is None and chi2.df_denom < len(matrix):
+            warn(
+                f"Only {chi2.df_denom:g} of the {len(matrix)} constraints are tested: the "
+                "others repeat "
+                "them, or there are too few subjects."
+            )
         if cov_p is None and invcov is None:
             return self._tests.wald_test(chi2, matrix, values, use_f)
         if not use_f:
             return chi2
         q, df = chi2.df_denom, self._tests.denominator(matrix)
         return ContrastResults(F=chi2.statistic / q, df_num=q, df_denom=df)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term; `combine_terms` are whole names, so that x1 does not take in x10."""
+        unit, terms = np.eye(len(self.params)), self._tests.terms
+        tested = [(t.name, unit[t.columns]) for t in terms if len(t.columns) > 1 or not skip_single]
+        for name in combine_terms or ():
+            own = [t.columns for t in terms if name == t.name or name in t.aliases | t.variables]
+            if not own:
+                raise InputError(
+                    f"No fitted term has {show(name)}. {suggest(name, [t.name for t in terms])}"
+                )
+            tested.append((name, unit[np.concatenate(own)]))
+        tested += extra_constraints or []
+        with once(set()):
+            tests = [self.wald_test(matrix, scalar=scalar) for _, matrix in tested]
+        table = pd.DataFrame(
+            {"statistic": [t.statistic for t in tests], "pvalue": [t.pvalue for t in tests]},
+            [name for name, _ in tested],
+        )
+        table["df_constraint"] = [int(t.df_num if self.use_t else t.df_denom) for t in tests]
+        if self.use_t:
+            table["df_denom"] = [t.df_denom for t in tests]
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> MultiCompResult:
+        """Compare a factor's levels in pairs, with p-values adjusted by `method`."""
+        factors = [term for term in self._tests.terms if term.levels is not None]
+        found = [t for t in factors if t.name == term_name] or [
+            t for t in factors if term_name in t.aliases
+        ]
+        if len(found) != 1:
+            raise InputError(
+                f"{show(term_name)} is not one fitted factor with all its levels estimated. "
+                + (
+                    f"Choose from {listing([t.name for t in found or factors])}."
+                    if factors
+                    else "There are none."
+                )
+            )
+        (term,) = found
+        assert term.levels is not None and term.contrast is not None
+        levels = term.levels if factor_labels is None else factor_labels
+        if len(levels) != len(term.levels):
+            raise InputError(f"factor_labels needs a label for each of {listing(term.levels)}.")
+        pairs = list(combinations(range(len(levels)), 2))
+        contrasts = np.zeros((len(pairs), len(self.params)))
+        contrasts[:, term.columns] = [term.contrast[b] - term.contrast[a] for a, b in pairs]
+        labels = [f"{levels[b]}-{levels[a]}" for a, b in pairs]
+        table = t_test_multi(self, contrasts, method, alpha=alpha, contrast_names=labels)
+        return MultiCompResult(
+            result_frame=table,
+            contrasts=contrasts,
+            term=term.name,
+            contrast_labels=labels,
+            term_encoding_matrix=term.contrast,
+        )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from pseudolik.messages import InputError, show
 from pseudolik.report.escaping import for_plot
 
 # Okabe and Ito's palette, without its yellow. Markers repeat what colour says.
@@ -41,10 +42,19 @@ def grid(
     return figure, list(axes.flat[:count])
 
 
+def figure_of(ax: Any) -> Any:
+    if not hasattr(ax, "figure"):
+        raise InputError(
+            f"A plot's first argument is matplotlib axes, not {show(ax)}. Pass other "
+            "options by name."
+        )
+    return ax.figure
+
+
 def single(ax: Any, size: tuple[float, float] = (7.0, 4.2)) -> tuple[Any, Any]:
     """Return the figure of `ax`, or a new one."""
     if ax is not None:
-        return ax.figure, ax
+        return figure_of(ax), ax
     figure, axes = grid(1, size, 1)
     return figure, axes[0]
 

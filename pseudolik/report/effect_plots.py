@@ -109,7 +109,9 @@ def plot_fit(linears: Linears, ax: Any) -> Any:
     parts = linears.parts
     overlay = ax is not None and len(parts) > 1
     figure, axes = (
-        canvas.grid(len(parts), (3.4, 3.3), 4) if ax is None else (ax.figure, [ax] * len(parts))
+        canvas.grid(len(parts), (3.4, 3.3), 4)
+        if ax is None
+        else (canvas.figure_of(ax), [ax] * len(parts))
     )
     handles = []
     for k, (part, own) in enumerate(zip(parts, axes, strict=True)):

@@ -85,6 +85,8 @@ def _experiments(record: FitRecord) -> Table:
         "Dropped": ("r", [str(one.n_dropped) for one in every]),
         "Dispersion": ("r", [_dispersion(one) for one in every]),
     }
+    if any(one.n_filled for one in every):
+        columns["Filled"] = "r", [str(one.n_filled) for one in every]
     if any(one.weight != 1 for one in every):
         columns["Weight"] = "r", [f"{one.weight:.3g}" for one in every]
     if any(one.event for one in every):

@@ -169,7 +169,10 @@ def _require_points(points: list[PathPoint]) -> None:
 
 
 def _fold(problem: Problem, training: np.ndarray, options: PathOptions) -> tuple[Any, bool]:
-    solver, held_out = follow_path(problem.take(training), options), problem.take(~training)
+    solver, held_out = (
+        follow_path(problem.take(training), options),
+        problem.take(~training, training),
+    )
     _require_points(solver.points)
     deviance = [
         [

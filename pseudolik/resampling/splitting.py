@@ -120,7 +120,9 @@ def _split(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple
     selected = np.array(selection.chosen, dtype=int)
     pvalues = np.ones(0)
     if len(selected):
-        pvalues = joint_pvalues(scale_problem(problem.take(~training)), selected, options.cov_type)
+        testing = problem.take(~training, training)
+        testing = testing.on_rows(testing.complete_rows(selection.chosen))
+        pvalues = joint_pvalues(scale_problem(testing), selected, options.cov_type)
     return (selected, pvalues), selection.converged
 
 

@@ -1,9 +1,11 @@
 """The results as statsmodels wants them: arrays, and a model with the parameters' names."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from statsmodels.base.data import PandasData
 
 from pseudolik.fitted.hypotheses import LinearTests
@@ -35,9 +37,20 @@ class ArrayResults(SubjectTests):
 
     def __init__(self, record: FitRecord, source: Any) -> None:
         super().__init__(_FittedModel(record, source), record.params)
+        del self.normalized_cov_params
         scales = [one.to_data_scale() for one in record.experiments]
         self.cov_params_default = sandwiched(record.cov.copy(), scales)
         self.cov_type = record.cov_type
         self.df_resid = sum(one.n_rows - len(one.labels) for one in record.experiments)
         self.df_model = sum(len(e.labels) - e.recipe.intercept for e in record.experiments)
-        self.use_tests(LinearTests(record, slice(None)))
+        self._use_tests(LinearTests(record))
+        self._record = record
+
+    @cached_property
+    def normalized_cov_params(self) -> np.ndarray:
+        """The inverse information, at unit weights and dispersions."""
+        experiments = self._record.experiments
+        inverse = block_diag(
+            *(np.linalg.inv(e.information * e.scale / e.weight) for e in experiments)
+        )
+        return sandwiched(inverse, [one.to_data_scale() for one in experiments])

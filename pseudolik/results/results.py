@@ -243,6 +243,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         *,
         offset: VectorLike | None = None,
         exposure: VectorLike | None = None,
+        exog: TableLike | None = None,
     ) -> pd.DataFrame | pd.Series:
         """Predict a column for each experiment, or a Series for the one named.
 
@@ -255,10 +256,17 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         which : {"mean", "linear"}
         offset, exposure : array_like, optional
             For the new rows, where the fit had them as arrays.
+        exog : DataFrame, optional
+            statsmodels' name for `data`.
         """
+        if data is not None and exog is not None:
+            raise InputError("exog= is another name for data=. Pass one of them.")
+        data = exog if data is None else data
         linear = choose("which", which, ["mean", "linear"]) == "linear"
         linears = linear_predictors(self._record, data, experiment, offset, exposure)
-        return linears.collect(lambda part: part.eta if linear else part.mean)
+        if linear:
+            return linears.collect(lambda part: part.eta)
+        return linears.check_means().collect(lambda part: part.mean)
 
     @checks_options
     def get_prediction(
@@ -270,7 +278,9 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         exposure: VectorLike | None = None,
     ) -> Prediction:
         """Predict means as `predict` does, with standard errors and intervals."""
-        return Prediction(linear_predictors(self._record, data, experiment, offset, exposure))
+        return Prediction(
+            linear_predictors(self._record, data, experiment, offset, exposure).check_means()
+        )
 
     @property
     def fittedvalues(self) -> pd.DataFrame:

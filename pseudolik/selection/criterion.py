@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pseudolik.problem import supports
 from pseudolik.selection.candidates import Candidate, Part
-from pseudolik.solver.scaling import Scaled, ScaledExperiment, supports
+from pseudolik.solver.scaling import Scaled, ScaledExperiment
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pseudolik.messages import InputError
 from pseudolik.options import FitOptions, PathOptions
-from pseudolik.problem import Problem
+from pseudolik.problem import Problem, supports
 from pseudolik.selection.adaptive import AdaptiveSearch
 from pseudolik.selection.alternatives import Alternative, alternatives
 from pseudolik.selection.candidates import Candidate, Candidates
@@ -19,7 +19,7 @@ from pseudolik.selection.neighbours import Localizer
 from pseudolik.selection.refine import Move, could_grow, refine
 from pseudolik.solver.hierarchy import Hierarchy
 from pseudolik.solver.path import PathPoint, PathSolver
-from pseudolik.solver.scaling import Scaled, scale_problem, supports
+from pseudolik.solver.scaling import Scaled, scale_problem
 
 # The default path ends once pseu-BIC exceeds its minimum by what this many useless predictors cost.
 _PAST_MINIMUM = 25

@@ -8,12 +8,11 @@ from scipy import sparse
 from pseudolik import linalg
 from pseudolik.likelihoods.base import Likelihood
 from pseudolik.messages import InputError, in_experiment, plural
-from pseudolik.problem import ExperimentData, Problem
+from pseudolik.problem import ExperimentData, Problem, supports
 from pseudolik.solver.hierarchy import Hierarchy, for_search
 from pseudolik.solver.refit import Refit, first_guess, refit
 from pseudolik.solver.store import ColumnStore
 
-_Count = int | np.ndarray
 _NO_INFORMATION = 1e-10  # relative to an ordinary column
 
 
@@ -78,11 +77,6 @@ class Scaled:
             absent = ~self.rank[:, selected].any(axis=1)
             return bool(np.all(absent | (room & (2 * total <= rows))))
         return len(selected) <= max_selected and bool(room.all())
-
-
-def supports(rows: _Count, parameters: _Count) -> np.ndarray:
-    """Say whether there are two more rows than parameters, which the small-sample d* needs."""
-    return np.greater_equal(rows, parameters + 2)
 
 
 def scale_problem(problem: Problem, standardize: bool = True, hierarchy: bool = False) -> Scaled:

@@ -1,7 +1,10 @@
 """The archive that `save` writes: a zip of one JSON document and NumPy arrays."""
 
+import errno
+import io
 import json
 import os
+import time
 import uuid
 import zipfile
 from collections.abc import Mapping
@@ -22,6 +25,7 @@ from pseudolik.typing import FileLike
 
 FORMAT = "pseudolik-results"
 _DOCUMENT = "fit.json"
+_PATIENCE = 5.0  # seconds for a pipe to get a reader
 
 
 def write(record: FitRecord, target: FileLike) -> None:
@@ -30,13 +34,17 @@ def write(record: FitRecord, target: FileLike) -> None:
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     document["record"] = codec.encode(record, arrays)
     if not isinstance(target, str | os.PathLike):
-        _write(document, arrays, target)
+        _stream(document, arrays, target)
         return
     path = Path(os.path.realpath(target))
     if path.is_dir():
         raise IsADirectoryError(f"Cannot save {os.fspath(target)!r}: it is a folder.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {os.fspath(target)!r}: its folder does not exist.")
+    if os.path.exists(target) and not os.path.isfile(target):  # a pipe or a device stays one
+        with open(target, "wb", opener=_once_read) as file:
+            _stream(document, arrays, file)
+        return
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with open(draft, "xb") as file:
@@ -48,6 +56,40 @@ def write(record: FitRecord, target: FileLike) -> None:
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _once_read(path: str, flags: int) -> int:
+    """Open a pipe when it has a reader, without waiting for one for ever."""
+    if not hasattr(os, "O_NONBLOCK"):
+        return os.open(path, flags)
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        try:
+            descriptor = os.open(path, flags | os.O_NONBLOCK)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                raise
+            if time.monotonic() > deadline:
+                raise BrokenPipeError(
+                    f"Cannot save {os.fspath(path)!r}: nothing reads this pipe."
+                ) from None
+            time.sleep(0.02)
+        else:
+            os.set_blocking(descriptor, True)
+            return descriptor
+
+
+def _stream(document: dict[str, Any], arrays: list[np.ndarray], file: IO[bytes]) -> None:
+    """Write forwards only: zipfile seeks back, which appending and compressing files cannot."""
+    if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
+        raise InputError(
+            f"save takes a path or a file opened as binary, not a {type(file).__name__}."
+        )
+    buffer = io.BytesIO()
+    _write(document, arrays, buffer)
+    rest = buffer.getbuffer()
+    while len(rest):  # an unbuffered file may take only a part
+        rest = rest[file.write(rest) or len(rest) :]
 
 
 def _write(document: dict[str, Any], arrays: list[np.ndarray], file: IO[bytes]) -> None:
@@ -62,12 +104,17 @@ def read(source: FileLike, trust: bool, scope: Mapping[str, Any]) -> FitRecord:
     """Read an archive without running anything in it."""
     if isinstance(source, str | os.PathLike):
         with open(source, "rb") as file:
-            return _read(file, repr(os.fspath(source)), trust, scope)
-    if not hasattr(source, "seek"):
+            return _read(
+                file if file.seekable() else io.BytesIO(file.read()),
+                repr(os.fspath(source)),
+                trust,
+                scope,
+            )
+    if isinstance(source, io.TextIOBase) or not hasattr(source, "read"):
         raise InputError(
             f"load takes a path or an open binary file, not a {type(source).__name__}."
         )
-    return _read(source, "The file", trust, scope)
+    return _read(io.BytesIO(source.read()), "The file", trust, scope)
 
 
 def _read(file: IO[bytes], name: str, trust: bool, scope: Mapping[str, Any]) -> FitRecord:
@@ -78,6 +125,10 @@ def _read(file: IO[bytes], name: str, trust: bool, scope: Mapping[str, Any]) -> 
     file.seek(start)
     try:
         with zipfile.ZipFile(file) as archive:
+            if min((member.header_offset for member in archive.infolist()), default=0) != start:
+                raise InputError(
+                    f"{name} holds more than one archive. Save each fit to a file of its own."
+                )
             listed = _DOCUMENT in archive.namelist()
             document = json.loads(archive.read(_DOCUMENT)) if listed else None
             if not isinstance(document, dict) or document.get("format") != FORMAT:

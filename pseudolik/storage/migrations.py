@@ -23,12 +23,24 @@ def _from_1(record: Any) -> Any:
         one["support"] = {
             "support": {"df": {"values": [df] * size}, "bias": {"values": [bias] * size}}
         }
-        one |= {"n_subjects": subjects, "sampled": False, "constant": None}
+        one |= {"n_subjects": subjects, "sampled": False, "constant": None, "n_filled": 0}
         one |= dict.fromkeys(["design_effect", "llf", "deviance", "balance"], _UNKNOWN)
+        failed = f"Experiment {one['name']!r}: the refit did not converge"
+        one["converged"] = not any(note.startswith(failed) for note in fit["notes"])
+        _add_to_expressions(one["encoder"])
         if one["training"] is not None:
             training = one["training"]["training"]
             training["subjects"] = training["response"]["response"]["sampling"] = None
     return record
+
+
+def _add_to_expressions(node: Any) -> None:
+    """Version 1 gave expressions their numbers as floats."""
+    if isinstance(node, dict) and list(node) == ["expression"]:
+        node["expression"] |= {"dtypes": None, "every_row": False}
+    elif isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            _add_to_expressions(child)
 
 
 def _number(value: Any) -> float:

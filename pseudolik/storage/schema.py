@@ -51,7 +51,8 @@ KINDS = {
         ExperimentRecord,
         """name formula family event weight scale scale_fixed n_rows n_dropped measured labels
         predictors params center gain information separated fingerprint encoder training
-        sampled n_subjects support design_effect llf deviance balance constant""",
+        sampled n_subjects support design_effect llf deviance balance constant converged
+        n_filled""",
         renamed={"encoder": "recipe"},
     ),
     "path": Kind(
@@ -69,7 +70,7 @@ KINDS = {
     "offsets": Kind(Offsets, "terms offset exposure"),
     "term": Kind(TermCode, "name factors blocks labels"),
     "coded_factor": Kind(FactorCode, "expression levels width"),
-    "expression": Kind(Expression, "factor namespace state rowwise"),
+    "expression": Kind(Expression, "factor namespace state rowwise dtypes every_row"),
     "imported": Kind(Imported, "module attribute"),
 }
 TAGS = {kind.cls: tag for tag, kind in KINDS.items()}

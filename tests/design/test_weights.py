@@ -100,7 +100,9 @@ def test_rows_of_weight_zero_leave_with_a_note(frame, kind):
     frame.loc[0, "score"] = np.nan
     fit = three(frame, missing="raise", **{kind: "w"}).fit()
     assert_same_fit(fit, three(frame[100:], **{kind: "w"}).fit())
-    assert f"'score': {kind} (column 'w') is 0 in 100 rows, left out." in flat(fit.summary())
+    assert f"'score', 'passed', 'visits': {kind} (column 'w') is 0 in 100 rows, left out." in flat(
+        fit.summary()
+    )
     assert "score Gaussian Identity 200 100" in flat(fit.summary())
 
 

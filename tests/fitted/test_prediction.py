@@ -52,8 +52,6 @@ def test_bad_new_rows_are_named(frame, fit, new):
         fit.predict(new.assign(x1="1,5"))
     with refused("no experiment 'scor'", "Did you mean 'score'"):
         fit.predict(new, "scor")
-    with refused("upper_bound"):
-        pseudolik.glm("score ~ bs(x1, df=4)", frame).fit().predict(new.assign(x1=99.0))
 
 
 def test_offsets_of_new_rows(frame, fit, new):

@@ -39,6 +39,7 @@ def matrix_of(model):
     return pd.DataFrame(values.T, columns=design.experiments[0].layout.labels)
 
 
+@pytest.mark.filterwarnings("ignore:.*(means|removes a term)")
 @settings(max_examples=400)
 @given(SIDES)
 def test_matrices_are_patsys_own(right):

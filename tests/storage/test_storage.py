@@ -1,9 +1,13 @@
+import gzip
 import io
 import json
+import lzma
+import os
 import pickle
 import subprocess
 import sys
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -12,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik.storage import archive as storage
-from tests.helpers import DATA, FAMILIES, family_frame, mixed_model, refused
+from tests.helpers import DATA, FAMILIES, family_frame, mixed_model, quiet, refused, survey
 
 RICH = (
     "bs(x1, df=4) + center(x2):C(f, Sum) + standardize(np.exp(x3 / 2)) + I(x4.clip(-1, 1) ** 2)"
@@ -200,3 +204,50 @@ def test_a_version_1_file_opens_whole(studies):
     assert_allclose(fit.bic_table.pseu_bic.min(), then["pseu_bic"])
     assert fit.path.params.shape == tuple(then["path"])
     assert f"{then['pseu_bic']:.2f}" in str(fit.summary())
+    names = [name for name in fit.params.index if name.endswith(".x1")]
+    with quiet():  # it has no subjects, so its tests stay the large-sample ones
+        assert_allclose(fit.predictor_tests().pvalue["x1"], fit.wald_test(names).pvalue)
+    assert str(load(archive_of(fit)).summary()) == str(fit.summary())
+
+
+def test_a_version_2_file_opens_whole():
+    fit = pseudolik.load(DATA / "version_2.pseudolik")
+    then = json.loads((DATA / "version_2.json").read_text())
+    assert (fit.selected, fit.notes) == (then["selected"], then["notes"])
+    assert_allclose(fit.summary_frame()[["coef", "std_err", "df"]], then["estimates"], rtol=1e-10)
+    assert_allclose(fit.predict(survey().head(5)), then["predictions"], rtol=1e-10)
+    assert fit.evidence.pattern.to_dict() == then["patterns"]
+    assert_allclose(fit.evidence.pvalue, then["evidence"], rtol=1e-10)
+    assert fit.alternatives().alternative.tolist() == then["alternatives"]
+    assert_allclose(fit.predictor_tests().pvalue, then["tests"], rtol=1e-10)
+    assert_allclose(fit.f_test(np.eye(len(fit.params))[1:3]).pvalue, then["f_test"], rtol=1e-6)
+    assert fit.path.selected[-1] == then["path"]
+    assert "adaptive, FDR 10%" in str(fit.summary())
+
+
+@pytest.mark.parametrize(("opener", "mode"), [(open, "ab"), (gzip.open, "wb"), (lzma.open, "wb")])
+def test_files_that_cannot_seek_back(fit, tmp_path, opener, mode):
+    with opener(tmp_path / "fit", mode) as file:
+        fit.save(file)
+    with opener(tmp_path / "fit", "rb") as file:
+        assert pseudolik.load(file).params.equals(fit.params)
+
+
+def test_two_fits_in_one_file_are_not_taken_for_one(fit):
+    with refused("more than one archive"):
+        load(archive_of(fit) + archive_of(fit, remove_data=True))
+    with refused("opened as binary"):
+        fit.save(io.StringIO())
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="there are no named pipes here")
+def test_a_named_pipe_stays_one(fit, tmp_path, monkeypatch):
+    os.mkfifo(tmp_path / "pipe")
+    with ThreadPoolExecutor(1) as pool:
+        back = pool.submit(pseudolik.load, tmp_path / "pipe")
+        fit.save(tmp_path / "pipe")
+        assert back.result().params.equals(fit.params)
+    monkeypatch.setattr(storage, "_PATIENCE", 0)
+    with pytest.raises(BrokenPipeError, match="nothing reads"):
+        fit.save(tmp_path / "pipe")
+    assert (tmp_path / "pipe").is_fifo()

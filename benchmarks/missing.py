@@ -1,0 +1,46 @@
+"""Designs with cells missing completely at random, fitted with missing="fill"."""
+
+from typing import Any
+
+import numpy as np
+
+from benchmarks.patterns import rates
+from benchmarks.scenarios import errors, shared_predictors
+from pseudolik import PseudoLikelihoodModel, simulate
+
+# The correlation between predictors, the share of cells missing, and the real predictors.
+COVERAGE = [
+    (0.0, 0.05, 3),
+    (0.5, 0.05, 3),
+    (0.8, 0.05, 3),
+    (0.5, 0.15, 3),
+    (0.0, 0.1, 10),
+    (0.5, 0.1, 10),
+]
+
+
+def first_design(rng: np.random.Generator) -> dict[str, float]:
+    """The paper's first design at n = 500 and p = 1000, with 5% of its cells missing."""
+    triples, truth = simulate.continuous(500, 1000, seed=rng)
+    gappy = []
+    for formula, family, frame in triples:
+        gaps = (rng.random(frame.shape) < 0.05) & frame.columns.isin(truth.index)
+        gappy.append((formula, family, frame.mask(gaps)))
+    selected = PseudoLikelihoodModel(gappy, missing="fill").fit().selected
+    return dict(zip(("PSR", "FDR"), rates(selected, 50), strict=True))
+
+
+def coverage(
+    rng: np.random.Generator, correlation: float, share: float, real: int
+) -> dict[str, Any]:
+    """Say whether x1's interval covers its 0.5, and whether the estimates kept the fills."""
+    x = errors(rng, 500, 30, correlation).T
+    ys = 0.5 * x[:, :real].sum(axis=1) + errors(rng, 500, 2, 0.5)
+    x[rng.random(x.shape) < share] = np.nan
+    fit = shared_predictors(x, ys, [None, None], missing="fill").fit()
+    low, high = fit.conf_int().reindex(["y1.x1"]).iloc[0]
+    return {
+        "covered": low <= 0.5 <= high,
+        "FDR": rates(fit.selected, real)[1],
+        "kept": any("use the filled values" in note for note in fit.notes),
+    }

@@ -1,0 +1,28 @@
+"""What each column of a design matrix is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pseudolik.formula.contrasts import TermCode, plain_code
+from pseudolik.formula.terms import Term
+
+
+@dataclass(frozen=True)
+class Layout:
+    intercept: bool
+    terms: tuple[Term, ...]  # those measured here, in the order of their columns
+    term_of: np.ndarray  # (columns,) position in `terms`; -1 for the intercept
+    labels: list[str]
+    codes: dict[Term, TermCode]  # all but the plain numeric columns
+
+    def code(self, position: int) -> TermCode:
+        term = self.terms[position]
+        return self.codes.get(term) or plain_code(term[0])
+
+    def stands_alone(self, column: int) -> bool:
+        """Say whether a column's own test is of use: it is no intercept, and no part of a basis."""
+        if self.term_of[column] < 0:
+            return False
+        factors = self.code(self.term_of[column]).factors
+        return not any(code.levels is None and code.width > 1 for code in factors)

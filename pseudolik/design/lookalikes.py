@@ -1,0 +1,61 @@
+"""Columns that are probably not what the user meant."""
+
+import re
+
+import numpy as np
+
+from pseudolik.data.dtypes import quoted
+from pseudolik.data.frames import Frame
+from pseudolik.design.layout import Layout
+from pseudolik.messages import listing, show
+from pseudolik.notes import Notes
+
+_IDENTIFIER = re.compile(r"^Unnamed: \d+$|^index$|^level_0$|(?:^|[_ .])(?:id|Id|ID)$|[a-z]I[Dd]$")
+POWER = re.compile(r"\*\*|\bpower\(|\bsquare\(|\braw=True|(_column0_) \* \1")
+# The share of a power's variance that the others leave: none, and too little to select on.
+_NONE, _TOO_LITTLE = 1e-24, 1e-4
+
+
+def check_swept(columns: dict[str, np.ndarray], frame: Frame, notes: Notes) -> None:
+    """Look over the numeric columns that only a dot brought in."""
+    for name, values in columns.items():
+        if name[-2:] == ".1" and name[:-2] in frame:
+            notes.warn(
+                f"'.' took in {show(name)}, which is how pandas renames a second column "
+                f"called {show(name[:-2])}. Drop or rename it."
+            )
+        if _IDENTIFIER.search(name):
+            values = values[~np.isnan(values)]
+            if np.all(values == np.round(values)) and len(np.unique(values)) > 10:
+                notes.warn(
+                    f"'.' took in {show(name)}, which looks like an identifier or a row "
+                    f"number. Leave it out with '- {quoted(name)}', or name it in the formula."
+                )
+
+
+def check_powers(layout: Layout, values: np.ndarray, notes: Notes) -> None:
+    """Point out raw powers of a column far from 0, such as a year, which all look like one line."""
+    powered = {
+        term[0].columns for term in layout.codes if len(term) == 1 and POWER.search(term[0].code)
+    }
+    for source in (columns for columns in sorted(powered) if len(columns) == 1):
+        own = [
+            position
+            for position, term in enumerate(layout.terms)
+            if len(term) == 1
+            and term[0].columns == source
+            and (not term[0].code or POWER.search(term[0].code))
+            and layout.code(position).factors[0].levels is None
+        ]
+        columns = np.flatnonzero(np.isin(layout.term_of, own))
+        x = values[columns] - values[columns].mean(axis=1, keepdims=True)
+        x /= np.linalg.norm(x, axis=1, keepdims=True) + 1e-300
+        left = np.diag(np.linalg.qr(x.T, mode="r")) ** 2
+        if np.any((left > _NONE) & (left < _TOO_LITTLE)):
+            name = quoted(source[0])
+            notes.warn(
+                f"{listing([layout.labels[column] for column in columns])} are nearly "
+                "collinear, so "
+                "selection can miss the curve, or take a power for aliased. Centre the column, as "
+                f"in I(center({name})**2), or write poly({name}, {len(columns)})."
+            )

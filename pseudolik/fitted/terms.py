@@ -1,0 +1,35 @@
+"""Which parameters belong to which term of a formula."""
+
+import numpy as np
+
+from pseudolik.fitted.record import ExperimentRecord
+from pseudolik.likelihoods.small_sample import FittedTerm
+
+
+def fitted_terms(one: ExperimentRecord, prefix: str, start: int) -> list[FittedTerm]:
+    """Return an experiment's terms, whose parameters begin at `start` and have `prefix`."""
+    position = {label: start + number for number, label in enumerate(one.labels)}
+    terms = []
+    if one.recipe.intercept:
+        name = "Intercept"
+        terms.append(
+            FittedTerm(
+                prefix + name, frozenset([name]), frozenset(), np.array([start]), False, None, None
+            )
+        )
+    for term in one.recipe.terms:
+        factors = [code.expression.factor for code in term.factors]
+        columns = np.array([position[label] for label in term.labels if label in position])
+        whole = len(factors) == 1 and len(columns) == len(term.labels)
+        terms.append(
+            FittedTerm(
+                name=prefix + term.name,
+                aliases=frozenset([term.name, *(factor.label for factor in factors)]),
+                variables=frozenset(name for factor in factors for name in factor.columns),
+                columns=columns,
+                basis=any(code.levels is None and code.width > 1 for code in term.factors),
+                levels=term.factors[0].levels if whole else None,
+                contrast=term.blocks[0][0][1],
+            )
+        )
+    return terms

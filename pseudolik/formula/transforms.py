@@ -1,0 +1,100 @@
+"""Transforms that remember their training data: R's poly, and patsy's own made tolerant."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import patsy
+from patsy.splines import BS
+from scipy.interpolate import BSpline
+
+
+class _Poly:
+    """poly(x, degree): polynomials that are orthonormal on the training rows, as in R."""
+
+    def memorize_chunk(self, x: Any, degree: int = 1, raw: bool = False) -> None:
+        x = np.asarray(x, dtype=float)
+        if x.ndim != 1 or not isinstance(degree, int | np.integer) or degree < 1:
+            raise ValueError("write poly(x, degree), with one column and a whole degree from 1")
+        if not raw and degree >= len(np.unique(x)):
+            raise ValueError(f"the degree must be below the {len(np.unique(x))} distinct values")
+        # P(k+1) = ((x - centre_k) P(k) - length_k P(k-1)) / length_(k+1), for P of length 1.
+        self.centres, self.lengths = [], [float(np.sqrt(len(x)))]
+        before, now = np.zeros_like(x), np.ones_like(x) / self.lengths[0]
+        for _ in range(0 if raw else degree):
+            self.centres.append(float(x @ now**2))
+            new = (x - self.centres[-1]) * now - self.lengths[-1] * before
+            self.lengths.append(float(np.linalg.norm(new)))
+            before, now = now, new / self.lengths[-1]
+
+    def memorize_finish(self) -> None:
+        pass
+
+    def transform(self, x: Any, degree: int = 1, raw: bool = False) -> np.ndarray:
+        x = np.asarray(x, dtype=float)
+        if raw:
+            return x[:, None] ** np.arange(1, degree + 1)
+        basis = [np.zeros_like(x), np.ones_like(x) / self.lengths[0]]
+        for k, centre in enumerate(self.centres):
+            new = (x - centre) * basis[-1] - self.lengths[k] * basis[-2]
+            basis.append(new / self.lengths[k + 1])
+        return np.column_stack(basis[2:])
+
+
+poly = patsy.stateful_transform(_Poly)
+
+
+def _known_rows(arguments: tuple[Any, ...]) -> np.ndarray | None:
+    """Mark the rows where the leading arrays are numbers, or return None if all are."""
+    gaps = []
+    for argument in arguments:
+        values = np.asarray(argument)
+        if values.ndim and len(values) == len(arguments[0]) and values.dtype.kind == "f":
+            if np.isinf(values).any():
+                raise ValueError("its argument is infinite in some rows")
+            gaps.append(np.isnan(values).reshape(len(values), -1).any(axis=1))
+    return ~np.any(gaps, axis=0) if np.any(gaps) else None
+
+
+def _on(rows: np.ndarray, arguments: tuple[Any, ...]) -> list[Any]:
+    return [a[rows] if np.ndim(a) and len(a) == len(rows) else a for a in arguments]
+
+
+def skipping_gaps(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep NaN from a transform, where one would spoil its whole state or every row."""
+
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        rows = _known_rows(arguments) if arguments and np.ndim(arguments[0]) else None
+        if rows is None:
+            return method(*arguments, **options)
+        if not rows.any():
+            raise ValueError("its argument is missing in every row")
+        result = method(*_on(rows, arguments), **options)
+        if result is None:
+            return None
+        whole = np.full((len(rows), *np.shape(result)[1:]), np.nan)
+        whole[rows] = result
+        return whole
+
+    return wrapped
+
+
+def extrapolating(transform: Any, beyond: list[int]) -> Callable[..., Any]:
+    """Return `transform.transform`; a B-spline continues its end pieces, and counts such rows."""
+    plain = transform.transform
+    if not isinstance(transform, BS):
+        return plain
+
+    def wrapped(x: Any, *arguments: Any, **options: Any) -> Any:
+        values, knots = np.asarray(x, dtype=float).ravel(), np.sort(transform._all_knots)
+        outside = (values < knots[0]) | (values > knots[-1])
+        if not outside.any():
+            return plain(x, *arguments, **options)
+        beyond.append(int(outside.sum()))
+        basis = np.array(plain(np.clip(values, knots[0], knots[-1]), *arguments, **options))
+        size = len(knots) - transform._degree - 1
+        whole = BSpline(knots, np.eye(size), int(transform._degree))(values[outside])
+        basis[outside] = whole[:, size - basis.shape[1] :]
+        return basis
+
+    return wrapped

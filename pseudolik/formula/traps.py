@@ -1,0 +1,65 @@
+"""Python in a term that does not do what it seems to."""
+
+import ast
+import re
+
+import numpy as np
+
+from pseudolik.data.dtypes import Column, quoted
+from pseudolik.formula.factors import PLACEHOLDER, Factor
+from pseudolik.messages import InputError, show
+from pseudolik.notes import Notes
+
+_TESTS = frozenset(["isna", "notna", "isnull", "notnull", "isin", "isnan", "between"])
+_LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Add, ast.Mult)
+
+
+def check_operators(factor: Factor, columns: list[Column], notes: Notes) -> None:
+    def is_bool(node: ast.AST) -> bool:
+        match node:
+            case ast.Name(id=name) if found := PLACEHOLDER.fullmatch(name):
+                return columns[int(found[1])].kind == "bool"
+            case ast.BinOp(left=left, op=op, right=right):
+                return isinstance(op, _LOGICAL) and is_bool(left) and is_bool(right)
+            case ast.UnaryOp(op=ast.Invert(), operand=operand):
+                return is_bool(operand)
+            case ast.Call(func=ast.Attribute(attr=method)):
+                return method in _TESTS
+        return isinstance(node, ast.Compare)
+
+    def is_number(node: ast.AST) -> bool:
+        found = PLACEHOLDER.fullmatch(node.id) if isinstance(node, ast.Name) else None
+        return found is not None and columns[int(found[1])].kind == "number"
+
+    term = f"the term {show(factor.label)}"
+    as_numbers = "To use them as 0 and 1, write 1 * before each, as in I(1 * a + 1 * b)"
+    for node in ast.walk(ast.parse(factor.code, mode="eval")):
+        match node:
+            case ast.BinOp(op=ast.BitXor()) if not is_bool(node):
+                raise InputError(f"{term} uses ^, which in Python is no power. Write I(x**2).")
+            case ast.BinOp(op=ast.Add()) if is_bool(node):
+                notes.warn(
+                    f"{term} adds true and false values, which gives 'or' and no count. "
+                    f"{as_numbers}."
+                )
+            case ast.BinOp(op=ast.Sub(), left=left, right=right) if is_bool(left) and is_bool(
+                right
+            ):
+                raise InputError(f"{term} subtracts true and false values. {as_numbers}.")
+            case ast.UnaryOp(op=ast.USub(), operand=operand) if is_bool(operand):
+                notes.warn(
+                    f"{term} negates a true or false value, which gives 'not'. For 0 and -1, "
+                    "write -1 * a."
+                )
+            case ast.UnaryOp(op=ast.Invert(), operand=operand) if is_number(operand):
+                notes.warn(
+                    f"{term} applies ~ to numbers, which gives -1 - x. For 'not', write I(x == 0)."
+                )
+    for position in re.findall(r"_column(\d+)_\.astype\((?:str|'str')\)", factor.code):
+        column = columns[int(position)]
+        if column.dtype == "float64" and np.all(column.values == np.round(column.values)):
+            name = quoted(factor.columns[int(position)])
+            notes.warn(
+                f"{term} makes text such as '2.0' from floats, not '2'. Compare the numbers "
+                f"themselves, or write C({name})."
+            )
