@@ -69,6 +69,21 @@ class Matrix:
         return self.values[columns]
 
 
+def share(matrix: Matrix, known: list[Matrix]) -> Matrix:
+    """Return the matrix, or an equal one that another experiment already has."""
+    values = matrix.values
+    for other in known:
+        alike = other.intercept == matrix.intercept and np.array_equal(
+            other.predictor, matrix.predictor
+        )
+        if (matrix.gaps or other.gaps) and matrix.gaps is not other.gaps:
+            continue
+        if alike and (other.values is values or all(map(np.array_equal, other.values, values))):
+            return other
+    known.append(matrix)
+    return matrix
+
+
 @dataclass(frozen=True, eq=False)
 class ExperimentData:
     """The complete rows of one experiment."""

@@ -2,8 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,102 +12,24 @@ from pseudolik.data.subjects import (
     Member,
     Subjects,
     align_rows,
-    count_subjects,
     match_subjects,
     number_visits,
 )
 from pseudolik.design import consistency, structure
 from pseudolik.design.complete_cases import CompleteCases, Reader
+from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.experiment import Experiment, Stratum, number_repeats
-from pseudolik.design.layout import Layout
+from pseudolik.design.matrix import RightSide
 from pseudolik.design.meanings import meanings
 from pseudolik.design.predictors import Predictors
-from pseudolik.design.recipe import Offsets
 from pseudolik.design.specification import Specification, read_responses, specify
-from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factors import Factor, column_factor
 from pseudolik.formula.syntax import parse
 from pseudolik.formula.terms import Term, term_name
 from pseudolik.messages import InputError, check_number, in_experiment, show
 from pseudolik.notes import Notes
-from pseudolik.problem import UNPENALIZED, ExperimentData, Matrix, Problem
+from pseudolik.problem import UNPENALIZED, ExperimentData, Matrix, Problem, share
 from pseudolik.runtime import no_collection
-
-
-@dataclass(frozen=True)
-class ExperimentDesign:
-    """The names behind one experiment's arrays."""
-
-    name: str
-    formula: str
-    responses: tuple[Expression, ...]
-    event: str | None
-    layout: Layout
-    offsets: Offsets
-    n_dropped: int
-    n_filled: int  # cells, in the search
-    rows: np.ndarray  # positions in the design's `row_labels`
-    carriers: tuple[int, ...]  # the predictors that the formula takes its constant from
-    keeps_fills: bool = False  # in its final estimates, for want of complete rows
-
-
-@dataclass(frozen=True)
-class Design:
-    problem: Problem
-    experiments: tuple[ExperimentDesign, ...]
-    predictors: Predictors
-    subjects: Subjects
-    row_labels: pd.Index
-    notes: tuple[str, ...]
-
-    @cached_property
-    def searched(self) -> "Design":
-        """The design with an intercept wherever a formula takes its constant from a predictor."""
-        return self._with_constants([k for k, one in enumerate(self.experiments) if one.carriers])
-
-    def as_reported(self, selected: tuple[int, ...]) -> "Design":
-        """Return the design of a model's final estimates.
-
-        It has only those added intercepts that the model needs, and the rows where none of its
-        terms was filled.
-        """
-        needed = [
-            set(one.carriers) and set(one.carriers).isdisjoint(selected) for one in self.experiments
-        ]
-        design = self._with_constants([k for k, lacks in enumerate(needed) if lacks])
-        return (
-            design._complete(selected) if any(one.n_filled for one in self.experiments) else design
-        )
-
-    def _complete(self, selected: tuple[int, ...]) -> "Design":
-        rows = self.problem.complete_rows(selected)
-        problem = self.problem.on_rows(rows)
-        experiments = tuple(
-            replace(one, keeps_fills=True)
-            if own is None
-            else replace(
-                one, rows=one.rows[own], n_dropped=one.n_dropped + len(one.rows) - len(own)
-            )
-            for one, own in zip(self.experiments, rows, strict=True)
-        )
-        subjects = count_subjects(
-            [data.subjects for data in problem.experiments], self.subjects.matched_by
-        )
-        return replace(self, problem=problem, experiments=experiments, subjects=subjects)
-
-    def _with_constants(self, where: list[int]) -> "Design":
-        if not where:
-            return self
-        experiments, matrices = list(self.experiments), [e.matrix for e in self.problem.experiments]
-        known: list[Matrix] = []
-        for k in where:
-            layout, matrix = structure.with_constant(experiments[k].layout, matrices[k])
-            experiments[k], matrices[k] = (
-                replace(experiments[k], layout=layout),
-                _shared(matrix, known),
-            )
-        problem = self.problem.with_matrices(matrices)
-        return replace(self, problem=problem, experiments=tuple(experiments))
 
 
 @no_collection()
@@ -152,43 +72,11 @@ def build_design(
     visits = number_visits(subjects, rows)
     data, designs, matrices = [], [], list[Matrix]()
     for k, (name, complete) in enumerate(cases.items()):
-        layout, values = complete.right.layout, complete.right.values
-        numbers = [predictors.number[predictors.of_term[names[term]]] for term in layout.terms]
-        owner = np.array([*numbers, UNPENALIZED])[layout.term_of]
-        matrix = Matrix(
-            values,
-            owner,
-            layout.intercept,
-            structure.margins(layout),
-            meanings=meanings(layout, owner),
-            gaps=complete.right.gaps,
-        )
-        experiment = specs[name].experiment
+        experiment, matrix = specs[name].experiment, _matrix(complete.right, predictors, names)
+        designs.append(_describe(name, experiment, complete, matrix, rows[k]))
+        matrix = share(matrix, matrices)
         with in_experiment(name):
-            data.append(
-                _arrays(
-                    name,
-                    experiment,
-                    complete,
-                    _shared(matrix, matrices),
-                    subjects.codes[k],
-                    visits[k],
-                )
-            )
-        designs.append(
-            ExperimentDesign(
-                name=name,
-                formula=experiment.formula,
-                responses=complete.responses,
-                event=complete.event,
-                layout=layout,
-                offsets=complete.offsets,
-                n_dropped=complete.n_dropped,
-                n_filled=complete.right.n_filled,
-                rows=rows[k],
-                carriers=structure.carriers(layout, values, owner),
-            )
-        )
+            data.append(_arrays(name, experiment, complete, matrix, subjects.codes[k], visits[k]))
     notes.raise_warnings()
     problem = Problem(tuple(data), predictors.weights, subjects.count, structure.parents(matrices))
     return Design(problem, tuple(designs), predictors, subjects, row_labels, tuple(notes.texts))
@@ -279,19 +167,36 @@ def _remark_on_subjects(
         )
 
 
-def _shared(matrix: Matrix, known: list[Matrix]) -> Matrix:
-    """Return the matrix, or an equal one that another experiment already has."""
-    values = matrix.values
-    for other in known:
-        alike = other.intercept == matrix.intercept and np.array_equal(
-            other.predictor, matrix.predictor
-        )
-        if (matrix.gaps or other.gaps) and matrix.gaps is not other.gaps:
-            continue
-        if alike and (other.values is values or all(map(np.array_equal, other.values, values))):
-            return other
-    known.append(matrix)
-    return matrix
+def _matrix(right: RightSide, predictors: Predictors, names: dict[Term, str]) -> Matrix:
+    layout = right.layout
+    numbers = [predictors.number[predictors.of_term[names[term]]] for term in layout.terms]
+    owner = np.array([*numbers, UNPENALIZED])[layout.term_of]
+    return Matrix(
+        right.values,
+        owner,
+        layout.intercept,
+        margins=structure.margins(layout),
+        meanings=meanings(layout, owner),
+        gaps=right.gaps,
+    )
+
+
+def _describe(
+    name: str, experiment: Experiment, complete: CompleteCases, matrix: Matrix, rows: np.ndarray
+) -> ExperimentDesign:
+    layout = complete.right.layout
+    return ExperimentDesign(
+        name=name,
+        formula=experiment.formula,
+        responses=complete.responses,
+        event=complete.event,
+        layout=layout,
+        offsets=complete.offsets,
+        n_dropped=complete.n_dropped,
+        n_filled=complete.right.n_filled,
+        rows=rows,
+        carriers=structure.carriers(layout, matrix.values, matrix.predictor),
+    )
 
 
 def _arrays(

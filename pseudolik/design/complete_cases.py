@@ -42,56 +42,51 @@ class Reader:
         self._evaluators: dict[tuple[Frame, bytes], Evaluator] = {}
         self.built: dict[Any, RightSide] = {}
 
-    def evaluator(self, frame: Frame, domain: np.ndarray) -> Evaluator:
+    def _evaluator(self, frame: Frame, domain: np.ndarray) -> Evaluator:
         key = frame, domain.tobytes()
         if key not in self._evaluators:
             self._evaluators[key] = Evaluator(frame, self._scope, domain)
         return self._evaluators[key]
 
     def read(self, spec: Specification, terms: list[Term], intercept: bool) -> CompleteCases:
-        return _read(self, spec, terms, intercept, self._missing)
+        frame, notes, built, missing = spec.frame, Notes(), self.built, self._missing
+        mine = getattr(spec.experiment, "rows", None)
+        given = np.arange(len(frame)) if mine is None else np.flatnonzero(mine)
+        every = weighted_rows(spec, given, len(terms), notes)
+        n_given = len(every) + len(given) - len(np.unique(every))
+        evaluator = self._evaluator(frame, every if "freq_weights" in spec.vectors else given)
+        rows = Rows(every, frame.index, missing)
+        _drop_without_response(spec, evaluator, rows, notes)
+        unexposed = _unexposed(spec, evaluator, rows, notes)
+        every, rows.positions = (own[~np.isin(own, unexposed)] for own in (every, rows.positions))
 
+        key = evaluator, tuple(terms), intercept, rows.positions.tobytes()
+        if key not in built:
+            builder = MatrixBuilder(
+                evaluator, terms, intercept, Rows(rows.positions, frame.index, missing)
+            )
+            built[key] = builder.build(set(frame.names) - spec.named)
+        right = built[key]
+        notes.take(right.notes)
+        blame, rows = rows.blame, copy.copy(right.rows)
+        rows.blame = blame | rows.blame
+        _warn_of_losses(spec, every, rows, notes)
 
-def _read(
-    reader: Reader, spec: Specification, terms: list[Term], intercept: bool, missing: str
-) -> CompleteCases:
-    frame, notes, built = spec.frame, Notes(), reader.built
-    mine = getattr(spec.experiment, "rows", None)
-    given = np.arange(len(frame)) if mine is None else np.flatnonzero(mine)
-    every = weighted_rows(spec, given, len(terms), notes)
-    n_given = len(every) + len(given) - len(np.unique(every))
-    evaluator = reader.evaluator(frame, every if "freq_weights" in spec.vectors else given)
-    rows = Rows(every, frame.index, missing)
-    _drop_without_response(spec, evaluator, rows, notes)
-    unexposed = _unexposed(spec, evaluator, rows, notes)
-    every, rows.positions = (own[~np.isin(own, unexposed)] for own in (every, rows.positions))
-
-    key = evaluator, tuple(terms), intercept, rows.positions.tobytes()
-    if key not in built:
-        builder = MatrixBuilder(
-            evaluator, terms, intercept, Rows(rows.positions, frame.index, missing)
-        )
-        built[key] = builder.build(set(frame.names) - spec.named)
-    right = built[key]
-    notes.take(right.notes)
-    blame, rows = rows.blame, copy.copy(right.rows)
-    rows.blame = blame | rows.blame
-    _warn_of_losses(spec, every, rows, notes)
-
-    learnt, columns = zip(*(_learn(evaluator, f, rows) for f in spec.responses), strict=True)
-    try:
-        observed = _observed(spec, list(columns), rows)
-    except InputError as error:
-        if 5 * len(rows.positions) >= 4 * len(every):
-            raise
-        raise InputError(
-            f"{error} Only {len(rows.positions):,} of {len(every):,} rows are complete; values are "
-            f"missing in {rows.culprits()}.{rows.advice}"
-        ) from None
-    offset, offsets = _offset(spec, evaluator, rows)
-    response = weighted_response(spec, rows.positions, observed, offset, notes)
-    n_dropped = n_given - len(rows.positions)
-    return CompleteCases(right, response, observed.event, offsets, learnt, n_dropped, notes)
+        learnt, columns = zip(*(_learn(evaluator, f, rows) for f in spec.responses), strict=True)
+        try:
+            observed = _observed(spec, list(columns), rows)
+        except InputError as error:
+            if 5 * len(rows.positions) >= 4 * len(every):
+                raise
+            raise InputError(
+                f"{error} Only {len(rows.positions):,} of {len(every):,} rows are "
+                "complete; values are "
+                f"missing in {rows.culprits()}.{rows.advice}"
+            ) from None
+        offset, offsets = _offset(spec, evaluator, rows)
+        response = weighted_response(spec, rows.positions, observed, offset, notes)
+        n_dropped = n_given - len(rows.positions)
+        return CompleteCases(right, response, observed.event, offsets, learnt, n_dropped, notes)
 
 
 def _observed(spec: Specification, columns: list[Column], rows: Rows) -> Observed:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.design.build import Design
+from pseudolik.design.description import Design
 from pseudolik.design.recipe import Recipe
 from pseudolik.fitted import cautions, diagnostics
 from pseudolik.fitted.evidence import evidence_record, warn_of_left_out

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pseudolik.design.build import Design
+from pseudolik.design.description import Design
 from pseudolik.design.lookalikes import POWER
 from pseudolik.fitted.diagnostics import LINK_ADVICE
 from pseudolik.inference.estimate import Estimate

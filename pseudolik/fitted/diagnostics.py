@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pseudolik.design.build import Design
+from pseudolik.design.description import Design
 from pseudolik.messages import ConvergenceWarning, listing, plural
 from pseudolik.notes import Notes
 from pseudolik.options import FitOptions

@@ -1,7 +1,7 @@
 """Evaluating a formula's factors, each once and before any row is dropped."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,8 @@ from pseudolik.data.frames import Frame
 from pseudolik.formula.expressions import Expression, capture
 from pseudolik.formula.factor_value import FactorValue, to_value
 from pseudolik.formula.factors import Factor
-from pseudolik.formula.safety import is_safe
+from pseudolik.formula.row_dependence import is_rowwise
+from pseudolik.formula.safe_dtypes import learn_in_safe_dtypes
 from pseudolik.formula.traps import check_operators
 from pseudolik.messages import InputError, plural, show, warn
 from pseudolik.notes import Notes
@@ -20,12 +21,6 @@ from pseudolik.notes import Notes
 _HANDLES_MISSING = re.compile(
     r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|ffill|bfill|interpolate|combine_first)\("
 )
-# A threshold from a column's own statistics can leave every row of a probe as it was.
-_STATISTIC = re.compile(
-    r"(?:\.|\b)(nan)?(mean|median|std|var|quantile|percentile|mode)\(|[_)]\.(min|max|sum)\(\)"
-)
-_COMPARES = re.compile(r"[<>!=]=|[<>]|astype|isin|\bC\(")
-_ARITHMETIC = re.compile(r"[-+*]|square|power|prod|multiply")
 
 
 @dataclass(frozen=True)
@@ -140,23 +135,28 @@ class Evaluator:
             return Evaluated(blank, self._spread(blank), nowhere, notes)
         columns = blank.inputs([self._column(name).take(seen) for name in factor.columns])
         check_operators(factor, columns, notes)
-        expression, value = self._in_safe_dtypes(blank, columns, notes)
+        expression, value = learn_in_safe_dtypes(blank, columns, self._spread, notes)
         among = value.take(seen)
-        if self._is_rowwise(expression, among, seen):
-            return Evaluated(
-                expression, value, value.missing & self.complete(factor, self.domain), notes
+
+        def agrees(some: np.ndarray) -> bool:
+            try:
+                return self._value(expression, seen[some]).same(among.take(some))
+            except InputError:
+                return False
+
+        rowwise = is_rowwise(expression, columns, agrees)
+        if not rowwise:
+            notes.add(
+                f"the term {show(factor.label)} depends on all the rows, so it cannot "
+                "predict new ones."
             )
-        expression = replace(expression, rowwise=False)
-        notes.add(
-            f"the term {show(factor.label)} depends on all the rows, so it cannot predict new ones."
-        )
-        if self._agrees(expression, seen[::-1], among.take(np.arange(len(seen))[::-1])):
-            return Evaluated(
-                expression, value, value.missing & self.complete(factor, self.domain), notes
-            )
+        ordered = not rowwise and not agrees(np.arange(len(seen))[::-1])
+        expression = replace(expression, rowwise=rowwise, every_row=ordered)
+        if not ordered:
+            undefined = value.missing & self.complete(factor, self.domain)
+            return Evaluated(expression, value, undefined, notes)
         # A lag counts rows, also those with gaps, and is missing where it reaches past the end.
         if len(seen) < len(self.domain):
-            expression = replace(expression, every_row=True)
             expression = expression.learn([self._column(name) for name in factor.columns])
             value = self._spread(expression)
         if value.column.kind == "bool":
@@ -165,102 +165,4 @@ class Evaluator:
                 "false where "
                 "those are missing. Make the lagged column first, and compare that."
             )
-        return Evaluated(replace(expression, every_row=True), value, nowhere, notes)
-
-    def _in_safe_dtypes(
-        self, blank: Expression, columns: list[Column], notes: Notes
-    ) -> tuple[Expression, FactorValue]:
-        """Learn with each column's own kind of number, but wide enough not to overflow or round."""
-        code, own = blank.factor.code, tuple(column.dtype for column in columns)
-        wide = tuple(_widened(dtype, bool(_COMPARES.search(code))) for dtype in own)
-        expression = replace(blank, dtypes=wide).learn(columns)
-        value = self._spread(expression)
-        whole = [dtype is not None and "int" in dtype for dtype in own]
-        if not any(whole) or not _ARITHMETIC.search(code):
-            return expression, value
-
-        def attempt(dtypes: tuple[str | None, ...]) -> tuple[Expression, FactorValue] | None:
-            try:
-                other = replace(blank, dtypes=dtypes).learn(columns)
-                return other, self._spread(other)
-            except InputError:
-                return None
-
-        def swapped(dtype: str) -> tuple[str | None, ...]:
-            return tuple(dtype if flag else old for flag, old in zip(whole, wide, strict=True))
-
-        floats = attempt(swapped("float64"))
-        if floats is not None and not floats[1].same(value) and "astype" not in code:
-            exact = attempt(swapped("object"))  # Python's integers have no limit
-            if exact is None or not exact[1].same(value):
-                notes.warn(_overflow(blank.factor, "int64"))
-                return floats
-        narrow = tuple(
-            old if flag else new for flag, old, new in zip(whole, own, wide, strict=True)
-        )
-        if (
-            narrow != wide
-            and (found := attempt(narrow)) is not None
-            and not _roughly(found[1], value)
-        ):
-            notes.warn(
-                _overflow(
-                    blank.factor, next(a for a, b in zip(narrow, wide, strict=True) if a != b)
-                )
-            )
-        return expression, value
-
-    def _agrees(self, expression: Expression, places: np.ndarray, expected: FactorValue) -> bool:
-        try:
-            return self._value(expression, places).same(expected)
-        except InputError:
-            return False
-
-    def _is_rowwise(self, expression: Expression, value: FactorValue, seen: np.ndarray) -> bool:
-        """Say whether rows alone get the values they had among all, unlike x - x.mean()."""
-        code = expression.factor.code
-        own = any(map(callable, expression.namespace.values()))
-        if not own and is_safe(expression) and "isin" not in code and "fillna" not in code:
-            return True
-        if _STATISTIC.search(code) and "axis" not in code:
-            return False
-        columns = [self._column(name).take(seen) for name in expression.factor.columns]
-        return all(
-            self._agrees(expression, seen[some], value.take(some)) for some in _probes(columns)
-        )
-
-
-def _widened(dtype: str | None, compares: bool) -> str | None:
-    """A narrow float stays so where it is compared, since 0.1 is not 0.1 in another width."""
-    if dtype is None or dtype == "uint64":
-        return dtype
-    if "int" in dtype:
-        return "int64"
-    return dtype if compares else "float64"
-
-
-def _roughly(first: FactorValue, second: FactorValue) -> bool:
-    """Compare as `same` does, but overlook the rounding of narrow floats."""
-    a, b = first.column, second.column
-    if a.kind == b.kind == "number" and a.values.shape == b.values.shape:
-        size = np.nanmax(np.abs(b.values), initial=0.0, where=np.isfinite(b.values))
-        return bool(np.allclose(a.values, b.values, rtol=0, atol=1e-2 * size, equal_nan=True))
-    return first.same(second)
-
-
-def _overflow(factor: Factor, dtype: str | None) -> str:
-    return (
-        f"the term {show(factor.label)} overflows {dtype}, so it was computed in wider numbers and "
-        "is not what NumPy would give. Use astype(float) on the column."
-    )
-
-
-def _probes(columns: list[Column]) -> Iterator[np.ndarray]:
-    """Yield rows whose statistics are unlike the whole's: off-centre, extreme or missing."""
-    for column in columns[:3]:
-        size, gaps = len(column.values), np.flatnonzero(column.missing)
-        order = np.argsort(column.values) if column.kind == "number" else np.arange(size)
-        order = order[~column.missing[order]]
-        for some in (order[size // 8 : 3 * size // 8 + 1], order[:3], order[-3:], gaps[:3]):
-            if len(some):
-                yield np.sort(some)
+        return Evaluated(expression, value, nowhere, notes)

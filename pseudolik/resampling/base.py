@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.design.build import Design
+from pseudolik.design.description import Design
 from pseudolik.report import canvas
 from pseudolik.report.render import Report, Table, header_table
 from pseudolik.resampling.runner import Outcomes

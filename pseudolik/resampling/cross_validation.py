@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.design.build import Design
+from pseudolik.design.description import Design
 from pseudolik.fitted import diagnostics
 from pseudolik.fitted.assemble import fit_record, path_record
 from pseudolik.fitted.record import PathRecord

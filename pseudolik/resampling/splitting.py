@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pseudolik.design.build import Design
+from pseudolik.design.description import Design
 from pseudolik.fitted.hypotheses import LIBERAL
 from pseudolik.inference.estimate import estimate
 from pseudolik.inference.godambe import bias_reduced, covariance

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.design.build import Design
+from pseudolik.design.description import Design
 from pseudolik.messages import InputError, check_count, check_number, show
 from pseudolik.options import FitOptions
 from pseudolik.problem import Problem

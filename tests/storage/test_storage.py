@@ -215,7 +215,8 @@ def test_a_version_2_file_opens_whole():
     then = json.loads((DATA / "version_2.json").read_text())
     assert (fit.selected, fit.notes) == (then["selected"], then["notes"])
     assert_allclose(fit.summary_frame()[["coef", "std_err", "df"]], then["estimates"], rtol=1e-10)
-    assert_allclose(fit.predict(survey().head(5)), then["predictions"], rtol=1e-10)
+    new = survey().head(5).assign(near=lambda d: d.x2 + 0.05 * d.x7)
+    assert_allclose(fit.predict(new), then["predictions"], rtol=1e-10)
     assert fit.evidence.pattern.to_dict() == then["patterns"]
     assert_allclose(fit.evidence.pvalue, then["evidence"], rtol=1e-10)
     assert fit.alternatives().alternative.tolist() == then["alternatives"]
