@@ -252,6 +252,7 @@ def main(arguments: Any = None) -> None:
             for module in (
                 balance,
                 few_subjects,
+                missing,
                 paper,
                 patterns,
                 scenarios,

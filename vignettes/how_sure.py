@@ -22,8 +22,8 @@
 # | p-values that assume the least | `split_inference` | its adjusted p-values |
 # | to predict | `cross_validate` | held-out deviance |
 #
-# Here five responses are correlated at 0.8. `x1` acts on all of them, `x2` on the first only, and
-# `x3` weakly and with mixed signs. `x4` is nearly a copy of `x1`, and 56 predictors are noise.
+# Here five responses are correlated at 0.8. `x1` acts on all of them, and `x2` on the first only.
+# `x4` is nearly a copy of `x1`, and 57 predictors are noise.
 
 # %%
 import warnings
@@ -37,8 +37,8 @@ rng = np.random.default_rng(0)
 frame = pd.DataFrame(rng.normal(size=(400, 60)), columns=[f"x{j + 1}" for j in range(60)])
 frame["x4"] = frame.x1 + 0.15 * frame.x4
 common = 0.4 * frame.x1 + 0.9 * rng.normal(size=400)
-for k, (second, third) in enumerate([(0.2, 0.04), (0, -0.04), (0, 0.04), (0, -0.04), (0, 0.04)]):
-    frame[f"y{k + 1}"] = common + second * frame.x2 + third * frame.x3 + 0.45 * rng.normal(size=400)
+for k in range(5):
+    frame[f"y{k + 1}"] = common + 0.2 * (k == 0) * frame.x2 + 0.45 * rng.normal(size=400)
 model = pseudolik.glm([f"y{k + 1} ~ ." for k in range(5)], frame)
 
 with warnings.catch_warnings(record=True) as told:
@@ -82,7 +82,7 @@ print(adaptive.alternatives().round(2).to_string(index=False))
 # The intervals in `summary()` treat the selected set as given, and a weak effect is selected when
 # chance has made it look large. Splitting selects on half of the subjects and tests on the rest.
 # The price is power: a p-value near 1 means "not shown", and not "no effect". Near copies share
-# the splits between them.
+# the splits between them, and both can come out significant.
 
 # %%
 print(model.split_inference(seed=0, criterion="adaptive").summary(top=4))
