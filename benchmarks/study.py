@@ -158,7 +158,7 @@ def intervals(study: Study) -> None:
 def splitting(study: Study) -> None:
     rows = []
     for name in scenarios.SPLITS:
-        found = study.run(100, scenarios.split_errors, name)
+        found = study.run(50, scenarios.split_errors, name)
         rows.append([name, *(cell(found[column]) for column in found)])
     header = ["design", "split error", "split power", "naive error", "naive power"]
     print_table("Family-wise error at 5%", header, rows)
@@ -193,7 +193,7 @@ def filling(study: Study) -> None:
     print_table("The first design with gaps", ["PSR", "FDR"], [[cell(found[key]) for key in found]])
     rows = []
     for design in missing.COVERAGE:
-        found = study.run(1000, missing.coverage, *design)
+        found = study.run(500, missing.coverage, *design)
         rows.append([*design, *(cell(found[key]) for key in found)])
     header = ["correlation", "missing", "real", "coverage", "FDR", "estimates use the fills"]
     print_table("Intervals after filling", header, rows)
@@ -207,12 +207,12 @@ def joint(study: Study) -> None:
         "F": "quiet F",
         "ratio": "quiet ratio",
     }
-    _table(study, "Joint tests", few_subjects.JOINT, 500, few_subjects.joint_tests, columns)
+    _table(study, "Joint tests", few_subjects.JOINT, 300, few_subjects.joint_tests, columns)
 
 
 def single(study: Study) -> None:
     columns = {name: name for name in ("HC0", "warned", "HC2")}
-    _table(study, "One coefficient", few_subjects.TREATED, 2000, few_subjects.single_tests, columns)
+    _table(study, "One coefficient", few_subjects.TREATED, 1000, few_subjects.single_tests, columns)
 
 
 PARTS = {
