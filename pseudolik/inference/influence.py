@@ -47,6 +47,8 @@ class Influence:
 
     def whiten(self, contrasts: np.ndarray) -> np.ndarray:
         """Write (contrasts, standardised parameters) in the whitened ones."""
+        if not contrasts.size:  # which older SciPy refuses
+            return contrasts
         return solve_triangular(self.lower, contrasts.T, lower=True).T
 
     def leverage(self, pulls: np.ndarray) -> np.ndarray:

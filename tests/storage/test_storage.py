@@ -204,9 +204,9 @@ def test_a_version_1_file_opens_whole(studies):
     assert_allclose(fit.bic_table.pseu_bic.min(), then["pseu_bic"])
     assert fit.path.params.shape == tuple(then["path"])
     assert f"{then['pseu_bic']:.2f}" in str(fit.summary())
-    names = [name for name in fit.params.index if name.endswith(".x1")]
+    names = [name for name in fit.params.index if ".cr(x1" in name]
     with quiet():  # it has no subjects, so its tests stay the large-sample ones
-        assert_allclose(fit.predictor_tests().pvalue["x1"], fit.wald_test(names).pvalue)
+        assert_allclose(fit.predictor_tests().pvalue.item(), fit.wald_test(names).pvalue)
     assert str(load(archive_of(fit)).summary()) == str(fit.summary())
 
 
