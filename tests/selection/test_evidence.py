@@ -308,3 +308,18 @@ def test_the_established_resistance_mutations(real_data):
     with pytest.warns(PseudolikWarning, match="left out.*'X.67N', 'X.41L'"):
         model.fit()
     assert {"X.41L", "X.67N"} <= set(model.fit(criterion="adaptive").selected)
+
+
+def test_correlations_that_contradict_each_other_still_give_tests():
+    def tested(rng):
+        x = rng.normal(size=(30, 3))
+        ys = x[:, 0] + scenarios.errors(rng, 30, 4, 0.98)
+        ys[rng.random(ys.shape) < 0.1] = np.nan
+        with quiet():
+            fit = scenarios.shared_predictors(x, ys, [None] * 4).fit_subset("x1", c=1)
+        return fit.evidence.pvalue.sort_index()
+
+    found = pd.DataFrame([tested(np.random.default_rng(seed)) for seed in range(60)])
+    assert found.notna().all(axis=None)
+    assert (found.x1 < 0.05).mean() > 0.85
+    assert within(found.x2 < 0.05, 0, 0.05)

@@ -24,12 +24,27 @@ class Test:
 def project(z: np.ndarray, cov: np.ndarray, weights: np.ndarray) -> Test:
     """Test the (batch, D, m) combinations `weights` of z."""
     own = weights.transpose(0, 2, 1) @ cov @ weights
-    size = np.einsum("gmm->gm", own).max(axis=1)[:, None, None] + 1e-300
+    size = np.abs(np.einsum("gmm->gm", own)).max(axis=1)[:, None, None] + 1e-300
     white = weights @ linalg.whitener(own / size, _RANK) / np.sqrt(size)
     each = np.einsum("gd,gdm->gm", z, white)
     statistic = np.sum(each**2, axis=1)
     direction = np.einsum("gdm,gm->gd", white, each) / np.sqrt(statistic + 1e-300)[:, None]
     return Test(statistic, white.any(axis=1).sum(axis=1), direction)
+
+
+def mended(cov: np.ndarray) -> np.ndarray:
+    """Turn negative eigenvalues positive, which only adds variance.
+
+    Pairs of experiments estimate their correlations with different subjects and weights, so the
+    estimates can contradict each other.
+    """
+    try:
+        np.linalg.cholesky(cov + _RANK * np.eye(cov.shape[-1]))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(cov)
+        deficit = np.where(values < -_RANK, -values, 0)[:, None]
+        return cov + 2 * (vectors * deficit) @ vectors.transpose(0, 2, 1)
+    return cov
 
 
 def precision(cov: np.ndarray, owner: np.ndarray, df: np.ndarray) -> np.ndarray:

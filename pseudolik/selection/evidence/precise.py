@@ -83,7 +83,7 @@ class _Batch:
         diagonal, same = np.einsum("gdd->gd", cov), self.owner[:, None] == self.owner
         mean = (diagonal @ same) / np.maximum((diagonal > 0) @ same.astype(float), 1)
         self.unit = 1 / np.sqrt(np.where(mean > 0, mean, np.inf))
-        self.cov = cov * self.unit[:, :, None] * self.unit[:, None, :]
+        self.cov = patterns.mended(cov * self.unit[:, :, None] * self.unit[:, None, :])
         self.z = np.hstack([piece.z for piece in self.pieces.values()]) * self.unit
         self.df = np.concatenate(
             [
