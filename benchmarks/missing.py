@@ -39,8 +39,10 @@ def coverage(
     x[rng.random(x.shape) < share] = np.nan
     fit = shared_predictors(x, ys, [None, None], missing="fill").fit()
     low, high = fit.conf_int().reindex(["y1.x1"]).iloc[0]
+    doubts = "".join(note for note in fit.notes if "do not confirm" in note)
     return {
         "covered": low <= 0.5 <= high,
         "FDR": rates(fit.selected, real)[1],
+        "quiet FDR": rates([name for name in fit.selected if f"'{name}'" not in doubts], real)[1],
         "kept": any("use the filled values" in note for note in fit.notes),
     }

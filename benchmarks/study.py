@@ -195,7 +195,8 @@ def filling(study: Study) -> None:
     for design in missing.COVERAGE:
         found = study.run(500, missing.coverage, *design)
         rows.append([*design, *(cell(found[key]) for key in found)])
-    header = ["correlation", "missing", "real", "coverage", "FDR", "estimates use the fills"]
+    header = ["correlation", "missing", "real", "coverage", "FDR", "FDR of the confirmed"]
+    header.append("estimates use the fills")
     print_table("Intervals after filling", header, rows)
 
 

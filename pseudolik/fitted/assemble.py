@@ -9,7 +9,7 @@ import numpy as np
 from pseudolik.design.description import Design
 from pseudolik.design.recipe import Recipe
 from pseudolik.fitted import cautions, diagnostics
-from pseudolik.fitted.evidence import evidence_record, warn_of_left_out
+from pseudolik.fitted.evidence import evidence_record, warn_of_filled_in, warn_of_left_out
 from pseudolik.fitted.record import ExperimentRecord, FitRecord, PathRecord, Training
 from pseudolik.formula.terms import term_name
 from pseudolik.inference.estimate import Estimate, estimate
@@ -76,6 +76,9 @@ def fit_record(design: Design, selection: Selection, options: FitOptions) -> Fit
     notes = Notes()
     diagnostics.of_search(selection, options, notes)
     warn_of_left_out(names, selection, options, diagnostics.is_full(selection, options), notes)
+    pairs = zip(scaled.experiments, criterion.scaled.experiments, strict=True)
+    if solver is not None and any(one.data.n_rows < filled.data.n_rows for one, filled in pairs):
+        warn_of_filled_in(names, scaled, model, notes)
     diagnostics.of_structure(design, selection, notes)
     for k, one in enumerate(design.experiments):
         cautions.of_estimates(design, k, model.parts[k], estimates[k], notes)

@@ -8,10 +8,15 @@ from pseudolik.messages import InputError, check_number, listing, plural, show
 from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
 from pseudolik.selection.adaptive import log_threshold
+from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.evidence.patterns import PATTERNS
+from pseudolik.selection.evidence.table import Examiner
+from pseudolik.selection.neighbours import Localizer
 from pseudolik.selection.search import Selection
+from pseudolik.solver.scaling import Scaled
 
 STRONG = 0.01  # the adjusted p-value below which a predictor is not left out in silence
+_CONFIRMED = 0.05  # the unadjusted p-value that the complete rows must give after filling
 _NAMED = 5  # predictors with stand-ins, in the summary
 
 
@@ -84,6 +89,19 @@ def warn_of_left_out(
         default = options.c == "auto" and options.small_sample and options.refine
         say = notes.warn if default and not full else notes.add
         say(f"pseu-BIC {text} See `evidence`; fit(criterion='adaptive') selects by it.")
+
+
+def warn_of_filled_in(names: list[str], scaled: Scaled, model: Candidate, notes: Notes) -> None:
+    """Warn of predictors that were selected on filled rows, and that the complete ones doubt."""
+    selected, without = model.selected, scaled.hierarchy.without
+    free = np.array([j for j in selected if len(without(selected, j)) == len(selected) - 1], int)
+    log_p = Examiner(Candidates(scaled), Localizer(scaled)).of_inside(model, free)
+    if doubted := [names[j] for j in free[log_p > np.log(_CONFIRMED)]]:
+        notes.warn(
+            f"The complete rows do not confirm {listing(doubted)} (p > {_CONFIRMED}). With filled "
+            "gaps, a predictor can be selected for what it tells of another's missing values. "
+            "Leave it out with fit_subset, or consider multiple imputation."
+        )
 
 
 def alternatives_frame(record: FitRecord, level: float) -> pd.DataFrame:

@@ -137,6 +137,19 @@ def test_intervals_cover_with_correlated_predictors():
     assert within(replicate(100, missing.coverage, 0.5, 0.05, 3).covered, 0.95, 0.95)
 
 
+@pytest.mark.parametrize("family", [None, "binomial"])
+def test_a_predictor_that_only_tells_of_anothers_gaps_is_named(family):
+    rng = np.random.default_rng(0)
+    x1, x2, noise, error = rng.normal(size=(4, 3000))
+    y = 2 * x1 + x2 + error
+    frame = pd.DataFrame({"x1": x1, "x2": x2, "proxy": x1 + noise, "y": y > 0 if family else y})
+    frame.loc[:899, "x1"] = np.nan
+    model = pseudolik.glm("y ~ x1 + x2 + proxy", frame, family, missing="fill")
+    with pytest.warns(PseudolikWarning, match=r"do not confirm 'proxy' \(p > 0.05\)"):
+        assert model.fit().selected == ["x1", "x2", "proxy"]
+    model.fit_subset(["x1", "x2", "proxy"])  # the user's own choice is not questioned
+
+
 def test_the_gene_studies_with_gaps(real_data):
     rng, triples = np.random.default_rng(0), []
     for k in (1, 2):

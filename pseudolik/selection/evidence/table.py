@@ -67,6 +67,10 @@ class Examiner:
             precise(self.scaled, self.at(model), groups, scores.outside).log_p, self._votes
         )
 
+    def of_inside(self, model: Candidate, groups: np.ndarray) -> np.ndarray:
+        """Return log P for some of the model's own predictors, sorted."""
+        return combine(self._of_selected(model, groups).log_p, self._votes)
+
     def _of_selected(self, model: Candidate, selected: np.ndarray) -> Tests:
         local = self.at(model)
         tests = precise(self.scaled, local, selected, scores.inside)
