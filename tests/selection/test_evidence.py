@@ -315,7 +315,7 @@ def test_correlations_that_contradict_each_other_still_give_tests():
         x = rng.normal(size=(30, 3))
         ys = x[:, 0] + scenarios.errors(rng, 30, 4, 0.98)
         ys[rng.random(ys.shape) < 0.1] = np.nan
-        with quiet():
+        with quiet(), np.errstate(invalid="raise"):
             fit = scenarios.shared_predictors(x, ys, [None] * 4).fit_subset("x1", c=1)
         return fit.evidence.pvalue.sort_index()
 
