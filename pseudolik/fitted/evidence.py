@@ -93,8 +93,8 @@ def warn_of_left_out(
 
 def warn_of_filled_in(names: list[str], scaled: Scaled, model: Candidate, notes: Notes) -> None:
     """Warn of predictors that were selected on filled rows, and that the complete ones doubt."""
-    selected, without = model.selected, scaled.hierarchy.without
-    free = np.array([j for j in selected if len(without(selected, j)) == len(selected) - 1], int)
+    selected = model.selected
+    free = np.array([j for j in selected if not scaled.hierarchy.needs(selected, j)], int)
     log_p = Examiner(Candidates(scaled), Localizer(scaled)).of_inside(model, free)
     if doubted := [names[j] for j in free[log_p > np.log(_CONFIRMED)]]:
         notes.warn(

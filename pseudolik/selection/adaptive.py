@@ -77,8 +77,8 @@ class AdaptiveSearch:
     def _drop(self, threshold: float) -> Iterator[Move]:
         """Drop the weakest predictor that no interaction needs, if it is below the threshold."""
         selected, log_p = self.model.selected, self.evidence.log_p
+        hierarchy = self._scaled.hierarchy
         for j in sorted(selected, key=lambda j: -log_p[j]):
-            rest = self._scaled.hierarchy.without(selected, j)
-            if log_p[j] > threshold and len(rest) == len(selected) - 1:
-                yield self._step(rest, log_p[j])
+            if log_p[j] > threshold and not hierarchy.needs(selected, j):
+                yield self._step(hierarchy.without(selected, j), log_p[j])
                 return

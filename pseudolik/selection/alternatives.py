@@ -77,8 +77,8 @@ def _rivals(scaled: Scaled, local: list[Local], model: Candidate) -> dict[int, n
     rivals = {}
     for position in np.flatnonzero(possible.any(axis=0)):
         j, others = int(selected[position]), np.flatnonzero(possible[:, position])
-        rest = scaled.hierarchy.without(model.selected, j)
-        if len(rest) == len(selected) - 1:
+        if not scaled.hierarchy.needs(model.selected, j):
+            rest = scaled.hierarchy.without(model.selected, j)
             others = others[np.argsort(-statistic[others, position], kind="stable")][:_MOST]
             rivals[j] = np.array(
                 [

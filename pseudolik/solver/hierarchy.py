@@ -36,6 +36,10 @@ class Hierarchy:
             return tuple(j for j in selected if j != predictor)
         return tuple(j for j in selected if predictor not in self._reach([j]))
 
+    def needs(self, selected: Iterable[int], predictor: int) -> bool:
+        """Say whether another of the model's predictors needs `predictor`."""
+        return predictor in self._reach([j for j in selected if j != predictor])
+
     def whole(self, selected: Iterable[int]) -> tuple[int, ...]:
         """Return a model of the search as the user sees it."""
         return tuple(sorted(self.forced.union(selected)))
