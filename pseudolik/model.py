@@ -156,6 +156,7 @@ class PseudoLikelihoodModel:
         penalty: str = "scad",
         *,
         a: float = 3.7,
+        l1_ratio: float = 1.0,
         c: float | str = "auto",
         lambdas: GridLike | None = None,
         n_lambda: int = 100,
@@ -179,6 +180,8 @@ class PseudoLikelihoodModel:
         penalty : {"scad", "mcp", "lasso"}
         a : float
             Where SCAD and MCP become flat, in multiples of lambda.
+        l1_ratio : float
+            The share of lambda that selects. The rest is a ridge penalty.
         c : "auto", "theory" or float
             A number prices an effective parameter at gamma = c log(p). "auto" holds the chance of
             any false predictor near 5%; "theory" is the paper's Theorem 3.
@@ -215,6 +218,7 @@ class PseudoLikelihoodModel:
         options = FitOptions(
             penalty=penalty,
             a=a,
+            l1_ratio=l1_ratio,
             lambdas=lambdas,
             n_lambda=n_lambda,
             lambda_min_ratio=lambda_min_ratio,
@@ -240,6 +244,7 @@ class PseudoLikelihoodModel:
         penalty: str = "scad",
         *,
         a: float = 3.7,
+        l1_ratio: float = 1.0,
         lambdas: GridLike | None = None,
         n_lambda: int = 100,
         lambda_min_ratio: float | None = None,
@@ -254,6 +259,7 @@ class PseudoLikelihoodModel:
         options = PathOptions(
             penalty=penalty,
             a=a,
+            l1_ratio=l1_ratio,
             lambdas=lambdas,
             n_lambda=n_lambda,
             lambda_min_ratio=lambda_min_ratio,

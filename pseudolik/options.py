@@ -37,6 +37,7 @@ class PathOptions:
 
     penalty: str = "scad"
     a: float = 3.7
+    l1_ratio: float = 1.0
     lambdas: Any = None  # a `GridLike`, which becomes a falling array
     n_lambda: int = 100
     lambda_min_ratio: float | None = None
@@ -54,6 +55,13 @@ class PathOptions:
     def __post_init__(self) -> None:
         object.__setattr__(self, "penalty", choose("penalty", self.penalty, list(PENALTIES)))
         PENALTIES[self.penalty](self.a)
+        ratio = check_number("l1_ratio", self.l1_ratio, -np.inf)
+        if not 0 < ratio <= 1:
+            raise InputError(
+                f"l1_ratio must be above 0 and at most 1, not {show(self.l1_ratio)}. A pure ridge "
+                "penalty selects nothing; for nearly that, use 0.01."
+            )
+        object.__setattr__(self, "l1_ratio", ratio)
         if self.lambdas is not None:
             object.__setattr__(self, "lambdas", _grid(self.lambdas))
         check_count("n_lambda", self.n_lambda, 1)

@@ -10,20 +10,25 @@ from pseudolik.messages import check_number
 
 @dataclass(frozen=True)
 class Penalty:
-    """Omega'(t) is lambda up to t = `knee` * lambda, then falls by `bend` per unit of t to 0."""
+    """Omega'(t) is lambda up to t = `knee` * lambda, then falls by `bend` per unit of t to 0.
+
+    `value` adds `ridge` * lambda * t^2 / 2, which `slope` and `concavity` leave out.
+    """
 
     knee: float
     bend: float
+    ridge: float = 0.0
 
     def slope(self, norm: np.ndarray, threshold: np.ndarray) -> np.ndarray:
         excess = np.maximum(norm - self.knee * threshold, 0)
         return np.maximum(threshold - self.bend * excess, 0)
 
     def value(self, norm: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+        squares = self.ridge * threshold * norm**2 / 2 if self.ridge else 0.0
         if self.bend:
             norm = np.minimum(norm, (self.knee + 1 / self.bend) * threshold)
         excess = np.maximum(norm - self.knee * threshold, 0)
-        return threshold * norm - self.bend * excess**2 / 2
+        return threshold * norm - self.bend * excess**2 / 2 + squares
 
     def concavity(self, norm: np.ndarray, threshold: np.ndarray) -> np.ndarray:
         """Return -Omega''(t)."""

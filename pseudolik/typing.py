@@ -78,6 +78,7 @@ class PathKeywords(TypedDict, total=False):
 
     penalty: str
     a: float
+    l1_ratio: float
     lambdas: GridLike | None
     n_lambda: int
     lambda_min_ratio: float | None

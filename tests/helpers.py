@@ -198,6 +198,7 @@ def optimality_residuals(path, experiments, n, standardize, unpenalized=(), weig
             if standardize:
                 root = np.linalg.cholesky(block_diag(*information[term]))
                 g, b, own = np.linalg.solve(root, g), root.T @ b, own * np.sqrt(len(b))
+            g, own = g - (1 - path.l1_ratio) * own * b, own * path.l1_ratio
             norm = np.linalg.norm(b)
             if norm == 0:
                 violations.append(np.linalg.norm(g) - own)

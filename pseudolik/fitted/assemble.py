@@ -45,8 +45,9 @@ def path_record(design: Design, solver: PathSolver, points: Sequence[PathPoint])
     needed = included & (norms == 0)
     return PathRecord(
         penalty=solver.options.penalty,
+        l1_ratio=solver.options.l1_ratio,
         lambdas=np.array([point.level for point in points]),
-        lambda_max=solver.scaled.lambda_max,
+        lambda_max=solver.lambda_max,
         converged=np.array([point.converged for point in points], dtype=bool),
         stop_reason=solver.stop_reason,
         measured=measured,

@@ -87,6 +87,7 @@ class PathRecord:
     """Points of a path; only what is non-zero somewhere is held."""
 
     penalty: str
+    l1_ratio: float
     lambdas: np.ndarray
     lambda_max: float
     converged: np.ndarray

@@ -38,6 +38,8 @@ def _header(record: FitRecord, title: str) -> Table:
     if record.point is not None:
         penalty = record.point.penalty
         penalty = f"group {penalty if penalty == 'lasso' else penalty.upper()}"
+        if record.point.l1_ratio < 1:
+            penalty += f", l1_ratio {record.point.l1_ratio:g}"
         level = f"{record.point.lambdas[0]:.4g}"
     c = record.c if isinstance(record.c, str) else f"{record.c:g}"
     right = {

@@ -35,7 +35,7 @@ class PenalizedPath:
 
     def __init__(self, record: PathRecord) -> None:
         self._record = record
-        self.penalty = record.penalty
+        self.penalty, self.l1_ratio = record.penalty, record.l1_ratio
         self.lambdas = record.lambdas.copy()
         self.lambda_max = record.lambda_max
         self.n_selected = record.included.sum(axis=1)

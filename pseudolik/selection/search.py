@@ -175,7 +175,7 @@ class _Walk:
         self.effects, self.at = effects, Localizer(scaled)
         self.visited: list[tuple[PathPoint, Candidate]] = []
         self.automatic = options.lambdas is None and options.lambda_min_ratio is None
-        if self.solver.grid[0] < scaled.lambda_max:
+        if self.solver.grid[0] < self.solver.lambda_max:
             self.visited.append((self.solver.empty, self.empty))
 
     def follow(self, pilot: Candidate) -> tuple[int, Criterion]:

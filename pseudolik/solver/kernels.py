@@ -106,6 +106,7 @@ def descend(
     threshold: np.ndarray,
     knee: float,
     bend: float,
+    ridge: float,
     tolerance: float,
     sweeps: int,
     work: np.ndarray,
@@ -132,7 +133,7 @@ def descend(
                 if gram[k, j, j] > 0:
                     bound += abs(gram[k, i, j]) * math.sqrt(gram[k, i, i] / gram[k, j, j])
                 other += 1
-            curvature[c] = bound + 1e-14 * unit[k, i] ** 2
+            curvature[c] = bound + 1e-14 * unit[k, i] ** 2 + ridge * threshold[g]
 
     worst, state = 0.0, 1
     for sweep in range(max(sweeps, 1)):
@@ -152,7 +153,8 @@ def descend(
             if norm == 0 and force <= level * level:
                 continue
             slope = max(level - bend * max(norm - knee * level, 0.0), 0.0)
-            on_score, on_beta = (1.0, slope / norm) if norm else (1 - level / math.sqrt(force), 0.0)
+            on_score = 1.0 if norm else 1 - level / math.sqrt(force)
+            on_beta = slope / norm + ridge * level if norm else 0.0
             residual = 0.0
             for c in range(low, high):
                 k, i = owner[c], slot[c]
@@ -165,7 +167,8 @@ def descend(
 
             force = steepest = 0.0
             for c in range(low, high):
-                pull[c] = curvature[c] * beta[owner[c], slot[c]] + score[owner[c], slot[c]]
+                k, i = owner[c], slot[c]
+                pull[c] = (curvature[c] - ridge * level) * beta[k, i] + score[k, i]
                 force += pull[c] ** 2
                 steepest = max(steepest, curvature[c])
             force = math.sqrt(force)

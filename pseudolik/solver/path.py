@@ -1,6 +1,6 @@
 """The penalised path, one lambda at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,11 +30,14 @@ class PathSolver:
 
     def __init__(self, scaled: Scaled, options: PathOptions) -> None:
         self.scaled, self.options = scaled, options
-        self.grid = _grid(scaled, options)
+        self.lambda_max = scaled.lambda_max / options.l1_ratio
+        self.grid = _grid(self.lambda_max, options)
         self.points: list[PathPoint] = []
         self.stop_reason: str | None = None
         self.at_limit = False
-        self._penalty = PENALTIES[options.penalty](options.a)
+        self._penalty = replace(
+            PENALTIES[options.penalty](options.a), ridge=1 / options.l1_ratio - 1
+        )
         # Residuals are measured in standardised units, which raw columns can magnify.
         self._tolerance = options.tol * scaled.residual_size * (1 if options.standardize else 0.01)
         self._working = WorkingSet(scaled)
@@ -42,7 +45,7 @@ class PathSolver:
         self._screen = Screen(scaled)
         self._entry = scaled.entry
         self._level = scaled.lambda_max
-        self.empty = self._point(scaled.lambda_max, True)
+        self.empty = self._point(self.lambda_max, True)
 
     def advance(self) -> PathPoint | None:
         """Solve the next point; return None at the end of the path."""
@@ -59,7 +62,8 @@ class PathSolver:
             self.stop_reason = f"{_PATIENCE} points in a row did not converge"
             return None
         level = float(self.grid[len(self.points)])
-        point = self._point(level, level >= self.scaled.lambda_max or self._solve(level))
+        converged = level >= self.lambda_max or self._solve(level * self.options.l1_ratio)
+        point = self._point(level, converged)
         limit = self.options.max_selected
         if not self.scaled.fits(np.array(point.selected, dtype=int), limit):
             self.at_limit = True
@@ -102,11 +106,12 @@ class PathSolver:
         return bool(len(outside))
 
     def _solve(self, level: float) -> bool:
+        """`level` is the part of lambda that selects."""
         working = self._working
         self._admit(_strong_rule(self._level, level))
         self._level = level
         following = self.grid[min(len(self.points) + 1, len(self.grid) - 1)]
-        cutoff = _strong_rule(level, following)
+        cutoff = _strong_rule(level, following * self.options.l1_ratio)
         while True:
             converged = self._solve_working_set(level)
             if working.held.all():
@@ -163,10 +168,10 @@ def _strong_rule(previous: float, level: float) -> float:
     return max(2 * level - previous, 0.9 * level)
 
 
-def _grid(scaled: Scaled, options: PathOptions) -> np.ndarray:
+def _grid(lambda_max: float, options: PathOptions) -> np.ndarray:
     if options.lambdas is not None:
         return options.lambdas
-    if scaled.lambda_max == 0:
+    if lambda_max == 0:
         return np.zeros(1)
     ratio = options.lambda_min_ratio or DEFAULT_RATIO
-    return scaled.lambda_max * np.geomspace(1, ratio, options.n_lambda)
+    return lambda_max * np.geomspace(1, ratio, options.n_lambda)

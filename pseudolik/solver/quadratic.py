@@ -56,6 +56,7 @@ class Quadratic:
             threshold=self.threshold,
             knee=penalty.knee,
             bend=penalty.bend,
+            ridge=penalty.ridge,
             tolerance=float(tolerance),
             sweeps=sweeps,
             work=np.empty((2, len(index.slot))),
@@ -109,6 +110,7 @@ class Quadratic:
         index = self.index
         safe = np.where(norm > 0, norm, np.inf)
         ridge = self.penalty.slope(norm, self.threshold) / safe
+        diagonal = ridge + self.penalty.ridge * self.threshold
         moving = ((norm > 0) | (self.threshold == 0))[index.group]
         curved = np.flatnonzero(ridge > 0)
         coupling, pull, parts = np.zeros((len(curved),) * 2), np.zeros(len(curved)), []
@@ -116,9 +118,11 @@ class Quadratic:
             mine = moving & (index.owner == k)
             slots, groups = index.slot[mine], index.group[mine]
             block = self.gram[k][np.ix_(slots, slots)]
-            block[np.diag_indices(len(slots))] += ridge[groups] + 1e-14 * self.unit[k, slots] ** 2
+            block[np.diag_indices(len(slots))] += (
+                diagonal[groups] + 1e-14 * self.unit[k, slots] ** 2
+            )
             root = linalg.invert_lower(linalg.damped_cholesky(block))
-            force = root @ (score[k, slots] - ridge[groups] * beta[k, slots])
+            force = root @ (score[k, slots] - diagonal[groups] * beta[k, slots])
             radial = root @ ((groups[:, None] == curved) * (beta[k, slots] / safe[groups])[:, None])
             coupling += radial.T @ radial
             pull += radial.T @ force

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-VERSION = 2
+VERSION = 3
 _UNKNOWN = {"float": "nan"}
 
 
@@ -43,12 +43,21 @@ def _add_to_expressions(node: Any) -> None:
             _add_to_expressions(child)
 
 
+def _from_2(record: Any) -> Any:
+    """Version 2 has no ridge penalty."""
+    fit = record["fit"]
+    for path in (fit["path"], fit["point"]):
+        if path is not None:
+            path["path"]["l1_ratio"] = 1.0
+    return record
+
+
 def _number(value: Any) -> float:
     return float(value["float"] if isinstance(value, dict) else value)
 
 
 # By version, what turns the JSON of its record into that of the next version.
-STEPS: dict[int, Callable[[Any], Any]] = {1: _from_1}
+STEPS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2}
 
 
 def upgrade(record: Any, version: int) -> Any:

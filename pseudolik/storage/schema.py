@@ -58,7 +58,7 @@ KINDS = {
     "path": Kind(
         PathRecord,
         """penalty lambdas lambda_max converged stop_reason measured positions values predictors
-        norms needed""",
+        norms needed l1_ratio""",
     ),
     "evidence": Kind(
         EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives"

@@ -19,6 +19,7 @@ from tests.helpers import (
     people,
     quiet,
     reference,
+    refused,
 )
 
 PENALTIES = ["scad", "mcp", "lasso"]
@@ -183,3 +184,39 @@ def test_a_level_with_no_events_does_not_stall_the_path(seed):
     experiments = {"passed": (f"passed ~ {RIGHT}", F.Binomial(), frame, 1, {})}
     assert path.converged.all()
     assert optimality_residuals(path, experiments, 80, True).max() < 1e-6
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+def test_a_ridge_share_matches_grpregs_alpha(studies, penalty):
+    """grpreg does not scale its ridge by the response's variance, so that is made 1."""
+    frozen = pd.read_csv(DATA / "grpreg_alpha.csv").query("penalty == @penalty")
+    expected = frozen.pivot(index="lambda", columns="parameter", values="value")[::-1]
+    data = studies[studies.study == "c"].assign(y=lambda d: d.y / d.y.std(ddof=0))
+    model = pseudolik.glm("y ~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + x8 + f", data)
+    path = model.fit_path(penalty, l1_ratio=0.4, lambdas=expected.index)
+    assert_allclose(path.lambda_max, expected.index[0])
+    assert_allclose(path.params[expected.columns], expected, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.parametrize("l1_ratio", [0.02, 0.6])
+@pytest.mark.parametrize("penalty", PENALTIES)
+def test_a_ridge_share_meets_the_optimality_conditions(frame, penalty, l1_ratio, standardize):
+    frame["x4"] = frame.x1 + 0.01 * frame.x4  # descent alone would crawl
+    model = mixed_model(frame, unpenalized=["x2"], penalty_weights={"f": 2})
+    path = model.fit_path(penalty, l1_ratio=l1_ratio, n_lambda=12, standardize=standardize)
+    kinds = {"score": F.Gaussian(), "passed": F.Binomial(), "visits": F.Poisson()}
+    experiments = {y: (f"{y} ~ {RIGHT}", kind, frame, 1.0, {}) for y, kind in kinds.items()}
+    worst = optimality_residuals(path, experiments, 300, standardize, ["x2"], {"f": 2})
+    assert path.converged.all()
+    assert path.n_selected[0] == 0 < path.n_selected[1]
+    assert worst.max() < 1e-6
+
+
+def test_a_ridge_share_is_reported_and_checked(model):
+    fit = model.fit(l1_ratio=0.5)
+    assert fit.selected == ["x1", "x2", "f"]
+    assert "l1_ratio 0.5" in str(fit.summary())
+    for ratio in (0, 1.5, "half"):
+        with refused("l1_ratio"):
+            model.fit_path(l1_ratio=ratio)
