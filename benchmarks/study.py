@@ -12,7 +12,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from benchmarks import balance, few_subjects, missing, paper, patterns, scenarios
+from benchmarks import balance, few_subjects, missing, paper, patterns, scenarios, sites
 from benchmarks.common import print_table
 from pseudolik.resampling.runner import run_jobs
 
@@ -216,6 +216,15 @@ def single(study: Study) -> None:
     _table(study, "One coefficient", few_subjects.TREATED, 1000, few_subjects.single_tests, columns)
 
 
+def pooling(study: Study) -> None:
+    rows = []
+    for kind, k, least, most in sites.DESIGNS:
+        found = study.run(500, sites.coverage, kind, k, least, most)
+        size = least if least == most else f"{least} to {most}"
+        rows.append([kind, k, size, *(cell(found[key]) for key in found)])
+    print_table("Pooled intervals", ["design", "sites", "rows", *found], rows)
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -234,6 +243,7 @@ PARTS = {
         joint,
         single,
         splitting,
+        pooling,
     )
 }
 
@@ -257,6 +267,7 @@ def main(arguments: Any = None) -> None:
                 paper,
                 patterns,
                 scenarios,
+                sites,
             ):  # workers have pseudolik but not this folder
                 cloudpickle.register_pickle_by_value(module)
             stack.enter_context(Client(options.dask))

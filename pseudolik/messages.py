@@ -35,6 +35,18 @@ class InputError(ValueError):
     """A formula, frame, option or file that pseudolik cannot use, and how to fix it."""
 
 
+class TooFewRows(InputError):
+    """A failure that a handful of rows can cause alone; `reason` quotes none of their values."""
+
+    def __init__(self, message: str, reason: str = "") -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class ConstantResponse(TooFewRows):
+    pass
+
+
 class _WhichWeights(InputError, TypeError):
     """An unknown keyword, for which the nearest name might be the wrong thing."""
 

@@ -16,12 +16,14 @@ from pseudolik.resampling.runner import Schedule
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.runtime import one_blas_thread, progress_bar
-from pseudolik.selection.search import fix, follow_path, select
+from pseudolik.selection.search import fix, select
+from pseudolik.selection.whole_path import WholePath
 from pseudolik.typing import (
     FamilyLike,
     FitKeywords,
     GlmKeywords,
     GridLike,
+    HasValues,
     Label,
     Names,
     PathKeywords,
@@ -271,9 +273,11 @@ class PseudoLikelihoodModel:
         )
         total = n_lambda if lambdas is None else len(options.lambdas)
         with one_blas_thread(), progress_bar("path", total, progress) as bar:
-            solver = follow_path(self._design.searched.problem, options, bar.update)
-        diagnostics.warn_of_path(solver.points)
-        return PenalizedPath(path_record(self._design, solver, solver.points))
+            path = WholePath(self._design.searched.problem, options)
+            while path.advance():
+                bar.update()
+        diagnostics.warn_of_path(self._design, path)
+        return PenalizedPath(path_record(self._design, path, path.points))
 
     @checks_options
     def fit_subset(
@@ -339,15 +343,17 @@ class PseudoLikelihoodModel:
 
     def cross_validate(
         self,
-        folds: int = 10,
+        folds: int | str | Sequence[Any] | HasValues = 10,
         seed: Seed = None,
         n_jobs: int | None = 1,
         *,
         progress: bool | None = None,
         **path_options: Unpack[PathKeywords],
     ) -> cross_validation.CrossValidation:
-        """Return the held-out deviance along the path, over `folds` folds of subjects.
+        """Return the held-out deviance along the path, over folds of subjects.
 
+        `folds` is their number, or your own as a column's name or a label a row. With neither
+        `lambdas` nor `lambda_min_ratio`, the path ends once it is clearly past its minimum.
         `path_options` are those of `fit_path`. The rest is as in `split_inference`.
         """
         options = PathOptions.from_keywords(path_options)

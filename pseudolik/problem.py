@@ -1,6 +1,6 @@
 """The arrays that the design hands to the numerical stages."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
@@ -25,6 +25,11 @@ class Meaning:
 def supports(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.ndarray:
     """Say whether there are two more rows than parameters, which the small-sample d* needs."""
     return np.greater_equal(rows, parameters + 2)
+
+
+def minor(rows: np.ndarray) -> np.ndarray:
+    """Mark the experiments that have under a fifth of all rows."""
+    return 5 * rows < rows.sum()
 
 
 class Gaps(Protocol):
@@ -67,6 +72,15 @@ class Matrix:
     def dense(self, columns: np.ndarray) -> np.ndarray:
         """Return some columns as a (columns, rows) array on the data's scale."""
         return self.values[columns]
+
+    def size(self, selected: Iterable[int]) -> int:
+        """Count the columns of a model."""
+        return int(np.isin(self.predictor, [UNPENALIZED, *selected]).sum())
+
+    def at_rest(self) -> "Matrix":
+        """Return it with zeros for the penalised columns, so that no model can use them."""
+        free = self.predictor == UNPENALIZED
+        return replace(self, values=self.values * free[:, None], gaps=None)
 
 
 def share(matrix: Matrix, known: list[Matrix]) -> Matrix:
@@ -166,6 +180,35 @@ class Problem:
     def with_matrices(self, matrices: list[Matrix]) -> "Problem":
         pairs = zip(self.experiments, matrices, strict=True)
         return replace(self, experiments=tuple(replace(old, matrix=new) for old, new in pairs))
+
+    def resting(self, experiments: Collection[int]) -> "Problem":
+        """Return the problem in which these experiments have only their unpenalised terms."""
+        if not experiments:
+            return self
+        matrices = [data.matrix for data in self.experiments]
+        return self.with_matrices(
+            [own.at_rest() if k in experiments else own for k, own in enumerate(matrices)]
+        )
+
+    def unfit(self, keep: np.ndarray) -> list[int]:
+        """Return the minor experiments that cannot hold the null model on the subjects `keep`."""
+        found, forced = [], self.parents.get(UNPENALIZED, ())
+        for k in np.flatnonzero(minor(np.array([data.n_rows for data in self.experiments]))):
+            data = self.experiments[k]
+            rows = np.flatnonzero(keep[data.subjects])
+            room = supports(len(rows), data.matrix.size(forced))
+            if not room or data.response.take(rows).likelihood.constant:
+                found.append(int(k))
+        return found if len(found) < len(self.experiments) else []
+
+    def without(self, experiments: Collection[int]) -> "Problem":
+        """Drop experiments. The subjects keep their numbers until some are taken."""
+        kept = (data for k, data in enumerate(self.experiments) if k not in experiments)
+        return replace(self, experiments=tuple(kept))
+
+    def resample(self, keep: np.ndarray, training: np.ndarray | None = None) -> "Problem":
+        """`take` the subjects, and leave out the experiments that are `unfit` on them."""
+        return self.without(self.unfit(keep)).take(keep, training)
 
     def __sizeof__(self) -> int:
         # Dask sends an argument to each worker once only if it reports a large size.

@@ -73,6 +73,9 @@ class Frame:
     def __contains__(self, name: object) -> bool:
         return name in self.position
 
+    def take(self, rows: np.ndarray) -> "Frame":
+        return Frame(self.data.iloc[rows])
+
     def require(self, name: str, role: str = "") -> None:
         if name not in self.position:
             role = f" for {role}" if role else ""

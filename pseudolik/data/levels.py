@@ -98,8 +98,17 @@ def as_predictor(column: Column, name: str, notes: Notes) -> Column:
     return numbers
 
 
-def check_factor(column: Column, name: str, declared: bool, notes: Notes) -> None:
-    """Refuse dates and identifiers, unless the user has `declared` them a factor."""
+def _too_many(levels: int, rows: int) -> bool:
+    return levels > MOST_LEVELS or levels > max(rows / 2, 5)
+
+
+def check_factor(
+    column: Column, name: str, declared: bool, notes: Notes, whole: pd.Series | None = None
+) -> None:
+    """Refuse dates and identifiers, unless the user has `declared` them a factor.
+
+    The few rows of a site may all differ, so the `whole` column that they are from can vouch.
+    """
     levels = list(categorical(column).categories)
     leave_out = f"leave it out with '- {quoted(name)}'"
     if not declared and (column.kind == "date" or is_date_text(levels)):
@@ -108,7 +117,11 @@ def check_factor(column: Column, name: str, declared: bool, notes: Notes) -> Non
             f"into numbers, write C({quoted(name)}) for a factor, or {leave_out}."
         )
     rows = int(np.sum(~column.missing))
-    if not declared and (len(levels) > MOST_LEVELS or len(levels) > max(rows / 2, 5)):
+    if (
+        not declared
+        and _too_many(len(levels), rows)
+        and (whole is None or _too_many(whole.nunique(), whole.count()))
+    ):
         raise InputError(
             f"column {show(name)} has {len(levels):,} different values in {rows:,} rows, such as "
             f"{show(levels[0])}, and looks like an identifier. Pass it as subject=, {leave_out}, "

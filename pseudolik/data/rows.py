@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pseudolik.messages import InputError, plural, show
+from pseudolik.messages import InputError, TooFewRows, plural, show
 from pseudolik.notes import Notes
 
 
@@ -33,9 +33,10 @@ class Rows:
             lost |= mask
         self.positions = self.positions[~lost]
         if not len(self.positions):
-            raise InputError(
+            raise TooFewRows(
                 f"no row is complete. Missing values: {self.culprits()}. Fill those columns or "
-                f"leave them out of the formula.{self.advice}"
+                f"leave them out of the formula.{self.advice}",
+                "no row is complete",
             )
 
     def drop_undefined(self, label: str, mask: np.ndarray, notes: Notes) -> None:

@@ -15,6 +15,18 @@ def read_vector(frame: Frame, value: Any, option: str) -> tuple[np.ndarray, str 
     if isinstance(value, str):
         frame.require(value, option)
         return as_numbers(clean(frame.series(value), value), value), value
+    value = one_a_row(frame, value, option)
+    values = as_numbers(clean(value, option), option)
+    name = str(value.name) if isinstance(value, pd.Series) else None
+    if name is not None and name in frame:
+        column = clean(frame.series(name), name)
+        if column.kind == "number" and np.array_equal(column.values, values, equal_nan=True):
+            return values, name
+    return values, None
+
+
+def one_a_row(frame: Frame, value: Any, option: str) -> Any:
+    """Return an array or a Series in the order of the frame's rows."""
     if isinstance(value, pd.Series) and not value.index.equals(frame.index):
         if not value.index.is_unique or not frame.index.isin(value.index).all():
             raise InputError(
@@ -31,10 +43,4 @@ def read_vector(frame: Frame, value: Any, option: str) -> tuple[np.ndarray, str 
             f"{option} has shape {np.shape(value)} for {len(frame):,} rows. Pass a column's name, "
             "or one value a row."
         )
-    values = as_numbers(clean(value, option), option)
-    name = str(value.name) if isinstance(value, pd.Series) else None
-    if name is not None and name in frame:
-        column = clean(frame.series(name), name)
-        if column.kind == "number" and np.array_equal(column.values, values, equal_nan=True):
-            return values, name
-    return values, None
+    return value

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.data.frames import Frame
+from pseudolik.data.sources import Sources
 from pseudolik.data.subjects import (
     Member,
     Subjects,
@@ -22,7 +23,8 @@ from pseudolik.design.experiment import Experiment, Stratum, number_repeats
 from pseudolik.design.matrix import RightSide
 from pseudolik.design.meanings import meanings
 from pseudolik.design.predictors import Predictors
-from pseudolik.design.specification import Specification, read_responses, specify
+from pseudolik.design.sites import Sites
+from pseudolik.design.specification import WEIGHTS, Specification, read_responses, specify
 from pseudolik.formula.factors import Factor, column_factor
 from pseudolik.formula.syntax import parse
 from pseudolik.formula.terms import Term, term_name
@@ -44,21 +46,25 @@ def build_design(
     scope: Mapping[str, Any],
 ) -> Design:
     """Read every experiment, and match their predictors and subjects."""
-    notes, reader, cases = Notes(), Reader(scope, missing), {}
+    notes = Notes()
     specs = _read_formulas(experiments, notes)
     terms = _expand(specs, subject, notes)
-    for name, spec in specs.items():
-        with in_experiment(name):
-            cases[name] = reader.read(spec, *terms[name])
-        notes.about(name).take(cases[name].notes)
-
-    layouts = {name: complete.right.layout for name, complete in cases.items()}
-    every = list(dict.fromkeys(term for own, _ in terms.values() for term in own))
+    sites = Sites(Reader(scope, missing), specs, terms, notes)
+    cases, every = sites.cases, list(dict.fromkeys(t for own, _ in terms.values() for t in own))
     names = {term: term_name(term) for term in every}
-    measured = {names[term] for right in reader.built.values() for term in right.layout.terms}
-    predictors = Predictors(
-        every, measured, joined=joined, unpenalized=unpenalized, weights=penalty_weights
-    )
+    while True:
+        rights = {id(complete.right): complete.right for complete in cases.values()}
+        measured = {names[term] for right in rights.values() for term in right.layout.terms}
+        predictors = Predictors(
+            every, measured, joined=joined, unpenalized=unpenalized, weights=penalty_weights
+        )
+        matrices = {name: _matrix(own.right, predictors, names) for name, own in cases.items()}
+        parents = structure.parents(list(matrices.values()))
+        if not (sites.drop_unfit(matrices, parents) or sites.share_references()):
+            break
+    for name, complete in cases.items():
+        notes.about(name).take(complete.notes)
+    layouts = {name: complete.right.layout for name, complete in cases.items()}
     written = {name: [names[term] for term in own] for name, (own, _) in terms.items()}
     consistency.check_names(written, predictors, notes)
     consistency.check_factors(layouts, notes)
@@ -70,16 +76,27 @@ def build_design(
     _remark_on_subjects(subjects, list(specs.values()), subject, notes)
     row_labels, rows = align_rows(members) or _stack_rows(members)
     visits = number_visits(subjects, rows)
-    data, designs, matrices = [], [], list[Matrix]()
+    data, designs, distinct = [], [], list[Matrix]()
     for k, (name, complete) in enumerate(cases.items()):
-        experiment, matrix = specs[name].experiment, _matrix(complete.right, predictors, names)
-        designs.append(_describe(name, experiment, complete, matrix, rows[k]))
-        matrix = share(matrix, matrices)
+        spec, matrix = specs[name], matrices.pop(name)
+        designs.append(_describe(name, spec, complete, matrix, rows[k]))
+        matrix = share(matrix, distinct)
         with in_experiment(name):
-            data.append(_arrays(name, experiment, complete, matrix, subjects.codes[k], visits[k]))
+            data.append(
+                _arrays(name, spec.experiment, complete, matrix, subjects.codes[k], visits[k])
+            )
     notes.raise_warnings()
-    problem = Problem(tuple(data), predictors.weights, subjects.count, structure.parents(matrices))
-    return Design(problem, tuple(designs), predictors, subjects, row_labels, tuple(notes.texts))
+    return Design(
+        problem=Problem(tuple(data), predictors.weights, subjects.count, parents),
+        experiments=tuple(designs),
+        predictors=predictors,
+        subjects=subjects,
+        row_labels=row_labels,
+        notes=tuple(notes.texts),
+        by=next((e.by for e in experiments if isinstance(e, Stratum)), None),
+        left_out={name: specs[name].site for name in sites.left_out},
+        sources=Sources(members),
+    )
 
 
 def _read_formulas(experiments: list[Experiment], notes: Notes) -> dict[str, Specification]:
@@ -182,16 +199,18 @@ def _matrix(right: RightSide, predictors: Predictors, names: dict[Term, str]) ->
 
 
 def _describe(
-    name: str, experiment: Experiment, complete: CompleteCases, matrix: Matrix, rows: np.ndarray
+    name: str, spec: Specification, complete: CompleteCases, matrix: Matrix, rows: np.ndarray
 ) -> ExperimentDesign:
     layout = complete.right.layout
     return ExperimentDesign(
         name=name,
-        formula=experiment.formula,
+        site=spec.site,
+        formula=spec.experiment.formula,
         responses=complete.responses,
         event=complete.event,
         layout=layout,
         offsets=complete.offsets,
+        weights={k: column for k, (_, column) in spec.vectors.items() if k in WEIGHTS},
         n_dropped=complete.n_dropped,
         n_filled=complete.right.n_filled,
         rows=rows,

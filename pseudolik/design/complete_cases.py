@@ -19,7 +19,7 @@ from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.terms import Term
 from pseudolik.likelihoods.base import Observed, Response
-from pseudolik.messages import InputError, plural, show
+from pseudolik.messages import ConstantResponse, InputError, TooFewRows, plural, show
 from pseudolik.notes import Notes
 
 
@@ -40,7 +40,7 @@ class Reader:
     def __init__(self, scope: Mapping[str, Any], missing: str) -> None:
         self._scope, self._missing = scope, missing
         self._evaluators: dict[tuple[Frame, bytes], Evaluator] = {}
-        self.built: dict[Any, RightSide] = {}
+        self._built: dict[Any, RightSide] = {}
 
     def _evaluator(self, frame: Frame, domain: np.ndarray) -> Evaluator:
         key = frame, domain.tobytes()
@@ -48,10 +48,11 @@ class Reader:
             self._evaluators[key] = Evaluator(frame, self._scope, domain)
         return self._evaluators[key]
 
-    def read(self, spec: Specification, terms: list[Term], intercept: bool) -> CompleteCases:
-        frame, notes, built, missing = spec.frame, Notes(), self.built, self._missing
-        mine = getattr(spec.experiment, "rows", None)
-        given = np.arange(len(frame)) if mine is None else np.flatnonzero(mine)
+    def read(
+        self, spec: Specification, terms: list[Term], intercept: bool, references: Mapping[str, Any]
+    ) -> CompleteCases:
+        frame, notes, built, missing = spec.frame, Notes(), self._built, self._missing
+        given = spec.rows
         every = weighted_rows(spec, given, len(terms), notes)
         n_given = len(every) + len(given) - len(np.unique(every))
         evaluator = self._evaluator(frame, every if "freq_weights" in spec.vectors else given)
@@ -60,10 +61,10 @@ class Reader:
         unexposed = _unexposed(spec, evaluator, rows, notes)
         every, rows.positions = (own[~np.isin(own, unexposed)] for own in (every, rows.positions))
 
-        key = evaluator, tuple(terms), intercept, rows.positions.tobytes()
+        key = evaluator, tuple(terms), intercept, rows.positions.tobytes(), *references.items()
         if key not in built:
             builder = MatrixBuilder(
-                evaluator, terms, intercept, Rows(rows.positions, frame.index, missing)
+                evaluator, terms, intercept, Rows(rows.positions, frame.index, missing), references
             )
             built[key] = builder.build(set(frame.names) - spec.named)
         right = built[key]
@@ -78,11 +79,11 @@ class Reader:
         except InputError as error:
             if 5 * len(rows.positions) >= 4 * len(every):
                 raise
-            raise InputError(
-                f"{error} Only {len(rows.positions):,} of {len(every):,} rows are "
-                "complete; values are "
-                f"missing in {rows.culprits()}.{rows.advice}"
-            ) from None
+            error.args = (
+                f"{error} Only {len(rows.positions):,} of {len(every):,} rows are complete; "
+                f"values are missing in {rows.culprits()}.{rows.advice}",
+            )
+            raise
         offset, offsets = _offset(spec, evaluator, rows)
         response = weighted_response(spec, rows.positions, observed, offset, notes)
         n_dropped = n_given - len(rows.positions)
@@ -94,9 +95,10 @@ def _observed(spec: Specification, columns: list[Column], rows: Rows) -> Observe
     observed = spec.family.read(columns, names, rows.labels())
     if np.all(observed.y == observed.y[0]):
         value = observed.y[0] if len(columns) > 1 else np.asarray(columns[0].values)[0]
-        raise InputError(
+        raise ConstantResponse(
             f"the response {show(names[0])} is constant: {show(value)} in every complete row. "
-            "There is nothing to fit, so leave this experiment out."
+            "There is nothing to fit, so leave this experiment out.",
+            "the response is constant",
         )
     return observed
 
@@ -141,7 +143,9 @@ def _unexposed(spec: Specification, evaluator: Evaluator, rows: Rows, notes: Not
         (factor,) = spec.responses
         none &= as_numbers(_learn(evaluator, factor, rows)[1], factor.label) == 0
     if none.all():
-        raise InputError("the exposure is 0 in every row. Leave this experiment out.")
+        raise TooFewRows(
+            "the exposure is 0 in every row. Leave this experiment out.", "the exposure is 0"
+        )
     if none.any():
         notes.add(
             f"the exposure and the count are 0 in {plural(int(none.sum()), 'row')}, left out."

@@ -6,7 +6,7 @@ from typing import Any
 from pseudolik.data.levels import difference, near_twins
 from pseudolik.design.layout import Layout
 from pseudolik.design.predictors import Predictors
-from pseudolik.messages import InputError, fold, show
+from pseudolik.messages import InputError, fold, listing, show
 from pseudolik.notes import Notes
 
 
@@ -65,17 +65,15 @@ def _check_levels(label: str, factors: dict[str, tuple[Any, ...]], notes: Notes)
 
 def check_references(layouts: dict[str, Layout], notes: Notes) -> None:
     """Point out a factor whose coefficients are contrasts with different levels."""
-    found: dict[str, dict[str, str]] = {}
+    found: dict[str, dict[str, list[str]]] = {}
     for name, layout in layouts.items():
-        for term in layout.codes.values():
-            for position, contrast in (pair for block in term.blocks for pair in block):
-                code = term.factors[position]
-                if contrast is not None and code.levels and not contrast.any(axis=1).all():
-                    level = code.levels[contrast.any(axis=1).argmin()]
-                    found.setdefault(code.expression.factor.label, {}).setdefault(str(level), name)
+        for label, level in layout.references.items():
+            found.setdefault(label, {}).setdefault(str(level), []).append(name)
     for label, references in found.items():
         if len(references) > 1:
-            where = " and ".join(f"{show(level)} in {name!r}" for level, name in references.items())
+            where = " and ".join(
+                f"{show(level)} in {listing(own, 3)}" for level, own in references.items()
+            )
             notes.add(f"The reference level of {show(label)} is {where}.")
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pseudolik.data.sources import Sources
 from pseudolik.data.subjects import (
     Subjects,
     count_subjects,
@@ -23,11 +24,13 @@ class ExperimentDesign:
     """The names behind one experiment's arrays."""
 
     name: str
+    site: str | None  # its level of `by`
     formula: str
     responses: tuple[Expression, ...]
     event: str | None
     layout: Layout
     offsets: Offsets
+    weights: dict[str, str | None]  # by option, the column; None for an array
     n_dropped: int
     n_filled: int  # cells, in the search
     rows: np.ndarray  # positions in the design's `row_labels`
@@ -43,6 +46,9 @@ class Design:
     subjects: Subjects
     row_labels: pd.Index
     notes: tuple[str, ...]
+    by: str | None
+    left_out: dict[str, str | None]  # the experiments that cannot be fitted, with their sites
+    sources: Sources
 
     @cached_property
     def searched(self) -> "Design":

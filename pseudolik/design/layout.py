@@ -1,6 +1,7 @@
 """What each column of a design matrix is."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,11 @@ class Layout:
     term_of: np.ndarray  # (columns,) position in `terms`; -1 for the intercept
     labels: list[str]
     codes: dict[Term, TermCode]  # all but the plain numeric columns
+    constants: dict[str, Any]  # by label, the one value of each term that is constant here
+
+    @property
+    def references(self) -> dict[str, Any]:
+        return {k: v for term in self.codes.values() for k, v in term.references.items()}
 
     def code(self, position: int) -> TermCode:
         term = self.terms[position]

@@ -1,11 +1,12 @@
 """The right-hand side of one experiment, as a matrix on its complete rows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pseudolik.data.dtypes import Column, check_finite
+from pseudolik.data.dtypes import Column, check_finite, native
 from pseudolik.data.levels import as_predictor, check_factor
 from pseudolik.data.limits import check_size
 from pseudolik.data.rows import Rows
@@ -14,6 +15,7 @@ from pseudolik.design.layout import Layout
 from pseudolik.design.lookalikes import check_powers, check_swept
 from pseudolik.formula.contrasts import (
     TermCode,
+    against,
     buckets,
     code_bucket,
     code_factor,
@@ -42,8 +44,15 @@ class MatrixBuilder:
     """Builds one right-hand side. Plain numeric columns are handled as one block."""
 
     def __init__(
-        self, evaluator: Evaluator, terms: list[Term], intercept: bool, rows: Rows
+        self,
+        evaluator: Evaluator,
+        terms: list[Term],
+        intercept: bool,
+        rows: Rows,
+        references: Mapping[str, Any],
     ) -> None:
+        """`references` are the levels to compare with, for factors that name no contrast."""
+        self.references, self.constants = references, dict[str, Any]()
         self.evaluator, self.terms, self.intercept, self.rows = evaluator, terms, intercept, rows
         self.notes, self.fill = Notes(), rows.missing == "fill"
         factors = dict.fromkeys(factor for term in terms for factor in term)
@@ -107,6 +116,7 @@ class MatrixBuilder:
             # Without an intercept, a constant column may be meant as one.
             elif low[slot] == high[slot] and (self.intercept or low[slot] == 0):
                 constant.add(factor)
+                self.constants[factor.label] = float(low[slot])
         limit = len(self.rows.positions) / 2 if self.fill else np.inf
         scarce = {
             factors[slot - self.intercept]
@@ -122,6 +132,8 @@ class MatrixBuilder:
                 empty.add(factor)
             elif self.intercept and all(c.n_distinct + c.missing.any() < 2 for c in inputs):
                 constant.add(factor)
+                if len(inputs) == 1 and (not factor.code or factor.code.startswith("C(")):
+                    self.constants[factor.label] = native(np.asarray(inputs[0].values)[0])
             if np.sum(~complete) > limit:
                 scarce.add(factor)
         if empty or scarce or constant:
@@ -174,7 +186,10 @@ class MatrixBuilder:
         if value.column.kind == "number":
             check_finite(value.column.values, factor.label, self.rows.labels())
         else:
-            check_factor(value.column, factor.label, value.declared, self.notes)
+            frame = self.evaluator.frame
+            site = not factor.code and len(self.evaluator.domain) < len(frame)
+            whole = frame.series(factor.columns[0]) if site else None
+            check_factor(value.column, factor.label, value.declared, self.notes, whole)
         return value
 
     def _plan(
@@ -189,7 +204,9 @@ class MatrixBuilder:
             learnt[factor] = Expression(factor, {}, {}), value
         for factor, (expression, value) in learnt.items():
             codes[factor], arrays[factor] = code_factor(expression, value)
-            contrasts[factor] = value.contrast
+            contrasts[factor], level = value.contrast, self.references.get(factor.label)
+            if value.contrast is None and level in (codes[factor].levels or ()):
+                contrasts[factor] = against(level)
         most = sum(most_columns(t, codes) if t[0] in codes else 1 for t in self.terms)
         check_size(len(self.terms), most, self.block.shape[1])
 
@@ -234,7 +251,14 @@ class MatrixBuilder:
                 codes[term] = code
             term_of += [len(terms)] * (len(labels) - len(term_of))
             terms.append(term)
-        layout = Layout(self.intercept, tuple(terms), np.array(term_of, dtype=int), labels, codes)
+        layout = Layout(
+            self.intercept,
+            tuple(terms),
+            np.array(term_of, dtype=int),
+            labels,
+            codes,
+            self.constants,
+        )
         return values[: len(labels)], layout
 
     def _fill_gaps(

@@ -1,5 +1,6 @@
 """The recipe that turns new rows into the columns of a fitted experiment."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +16,11 @@ from pseudolik.formula.evaluator import Evaluator
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factor_value import FactorValue
 from pseudolik.formula.factors import Factor
-from pseudolik.likelihoods.base import Family
+from pseudolik.likelihoods.base import Family, Observed
 from pseudolik.messages import InputError, listing, show
+
+# Says whether a factor's unknown level, in these rows, gives NaN and not an error.
+Excuse = Callable[[str, str, np.ndarray], bool]
 
 
 @dataclass(frozen=True)
@@ -56,21 +60,38 @@ class Recipe:
     def factors(self) -> dict[Factor, FactorCode]:
         return {code.expression.factor: code for term in self.terms for code in term.factors}
 
-    def encode(self, frame: Frame, offset: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def labels(self) -> list[str]:
+        every = ["Intercept"] * self.intercept + [a for term in self.terms for a in term.labels]
+        return [every[position] for position in self.take]
+
+    @property
+    def response_name(self) -> str:
+        return " + ".join(expression.factor.label for expression in self.responses)
+
+    def encode(
+        self, frame: Frame, offset: Any, exposure: Any, excuse: Excuse | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the (columns, rows) matrix and the total offset, NaN for incomplete rows."""
-        x, total = self.columns(frame)
+        x, total = self.columns(frame, excuse)
         total = total + self._options(frame, offset, exposure)
         x[:, np.isnan(total)] = np.nan
         return x, total
 
-    def columns(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+    def columns(self, frame: Frame, excuse: Excuse | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the matrix, and the sum of the formula's own offsets."""
         evaluator, codes = Evaluator(frame, {}), self.factors
         shifts = [FactorCode(term, None, 1) for term in self.offsets.terms]
         values = [(code, evaluator.apply(code.expression)) for code in (*codes.values(), *shifts)]
-        rows = np.flatnonzero(
-            ~np.any([np.zeros(len(frame), bool), *(v.missing for _, v in values)], axis=0)
-        )
+        lacking = np.any([np.zeros(len(frame), bool), *(v.missing for _, v in values)], axis=0)
+        for code, value in values:
+            if excuse and code.levels is not None:
+                found, known = categorical(value.column), set(map(str, code.levels))
+                for number, level in enumerate(map(str, found.categories)):
+                    own = np.flatnonzero((found.codes == number) & ~lacking)
+                    if level not in known and len(own):
+                        lacking[own] = excuse(code.expression.factor.label, level, own)
+        rows = np.flatnonzero(~lacking)
         x, total = np.full((len(self.take), len(frame)), np.nan), np.full(len(frame), np.nan)
         if len(rows):
             arrays = [_array(code, value.take(rows), frame.index[rows]) for code, value in values]
@@ -82,15 +103,21 @@ class Recipe:
             total[rows] = sum(arrays[len(codes) :])
         return x, total
 
-    def observe(self, frame: Frame, family: Family, event: str | None) -> np.ndarray:
-        """Return the response of new rows, NaN where it is missing."""
+    def observe(
+        self, frame: Frame, family: Family, event: str | None
+    ) -> tuple[np.ndarray, Observed]:
+        """Return the positions of the new rows that have a response, and that response."""
         values = list(map(Evaluator(frame, {}).apply, self.responses))
         rows = np.flatnonzero(~np.any([value.missing for value in values], axis=0))
-        columns = [value.take(rows).column for value in values]
         names = [expression.factor.label for expression in self.responses]
-        found = np.full(len(frame), np.nan)
-        found[rows] = family.observe(columns, names, event)
-        return found
+        for empty in family.empty_rows(
+            [value.take(rows).column for value in values], names
+        ).values():
+            rows = rows[~empty]
+        if not len(rows):
+            return rows, Observed(np.zeros(0))
+        columns = [value.take(rows).column for value in values]
+        return rows, family.observe(columns, names, frame.index[rows], event)
 
     def _options(self, frame: Frame, offset: Any, exposure: Any) -> np.ndarray:
         total = np.zeros(len(frame))

@@ -34,6 +34,18 @@ class Specification:
     named: set[str]  # the columns that the right-hand side writes out
 
     @property
+    def site(self) -> str | None:
+        """The level of `by` whose rows it has."""
+        return self.experiment.name if isinstance(self.experiment, Stratum) else None
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The positions in the frame that belong to it."""
+        if isinstance(self.experiment, Stratum):
+            return np.flatnonzero(self.experiment.rows)
+        return np.arange(len(self.frame))
+
+    @property
     def reserved(self) -> set[str]:
         """The columns that no experiment's dot may take in."""
         names = {name for factor in self.responses + self.offsets for name in factor.columns}

@@ -6,7 +6,7 @@ from pseudolik.data.dtypes import check_finite, refuse
 from pseudolik.data.limits import fits_in_memory
 from pseudolik.design.specification import WEIGHTS, Specification
 from pseudolik.likelihoods.base import Observed, Response
-from pseudolik.messages import InputError, plural
+from pseudolik.messages import InputError, TooFewRows, plural
 from pseudolik.notes import Notes
 
 _COLUMNS_BESIDE = 12  # what a fit holds for each row beside the design, in columns
@@ -20,7 +20,9 @@ def weighted_rows(spec: Specification, rows: np.ndarray, terms: int, notes: Note
         check_finite(values, spec.vectors[option][1] or option, labels)
         refuse(values < 0, values, what, labels, "it must be positive or 0. Correct such rows")
         if np.all(values == 0):
-            raise InputError(f"{what} is 0 in every row. Leave this experiment out.")
+            raise TooFewRows(
+                f"{what} is 0 in every row. Leave this experiment out.", f"{what} is 0"
+            )
         if zeros := int(np.sum(values == 0)):
             notes.add(f"{what} is 0 in {plural(zeros, 'row')}, left out.")
         rows = rows[values != 0]

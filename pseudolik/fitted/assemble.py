@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from pseudolik.design.description import Design
-from pseudolik.design.recipe import Recipe
-from pseudolik.fitted import cautions, diagnostics
+from pseudolik.fitted import cautions, diagnostics, other_estimates
 from pseudolik.fitted.evidence import evidence_record, warn_of_filled_in, warn_of_left_out
 from pseudolik.fitted.record import ExperimentRecord, FitRecord, PathRecord, Training
 from pseudolik.formula.terms import term_name
@@ -19,19 +18,25 @@ from pseudolik.options import FitOptions
 from pseudolik.selection.aliases import find_aliases
 from pseudolik.selection.candidates import Candidate, Candidates, Part
 from pseudolik.selection.search import Selection
+from pseudolik.selection.small_sites import too_small
+from pseudolik.selection.whole_path import WholePath
 from pseudolik.solver.path import PathPoint, PathSolver
 from pseudolik.solver.scaling import Scaled, ScaledExperiment, scale_problem
 
 _CRITERIA = {"pseu-bic": "pseu-BIC", "adaptive": "adaptive"}
 
 
-def path_record(design: Design, solver: PathSolver, points: Sequence[PathPoint]) -> PathRecord:
+def path_record(
+    design: Design, solver: PathSolver | WholePath, points: Sequence[PathPoint]
+) -> PathRecord:
     measured = {one.name: one.layout.labels for one in design.searched.experiments}
     starts = np.cumsum([0, *map(len, measured.values())])
-    # The working set only grows, so each point's columns lead the last point's.
-    last = (points[-1] if points else solver.empty).coefficients
-    blocks = [np.zeros((len(points), len(columns))) for columns, _ in last]
-    whole = solver.scaled.hierarchy.whole
+    places = [
+        np.concatenate([starts[k] + columns for k, (columns, _) in enumerate(point.coefficients)])
+        for point in points or [solver.empty]
+    ]
+    positions = np.unique(np.concatenate(places))
+    values, whole = np.zeros((len(points), len(positions))), solver.hierarchy.whole
     groups = whole(j for point in points for j in point.selected)
     norms, included = (
         np.zeros((len(points), len(groups))),
@@ -40,8 +45,8 @@ def path_record(design: Design, solver: PathSolver, points: Sequence[PathPoint])
     for row, point in enumerate(points):
         norms[row, np.searchsorted(groups, point.selected)] = point.norms
         included[row, np.searchsorted(groups, whole(point.selected))] = True
-        for block, (_, values) in zip(blocks, point.coefficients, strict=True):
-            block[row, : len(values)] = values
+        coefficients = np.concatenate([own for _, own in point.coefficients])
+        values[row, np.searchsorted(positions, places[row])] = coefficients
     needed = included & (norms == 0)
     return PathRecord(
         penalty=solver.options.penalty,
@@ -51,25 +56,36 @@ def path_record(design: Design, solver: PathSolver, points: Sequence[PathPoint])
         converged=np.array([point.converged for point in points], dtype=bool),
         stop_reason=solver.stop_reason,
         measured=measured,
-        positions=np.concatenate([starts[k] + columns for k, (columns, _) in enumerate(last)]),
-        values=np.hstack(blocks),
+        positions=positions,
+        values=values,
         predictors=[design.predictors.names[j] for j in groups],
         norms=norms,
         needed=needed if needed.any() else None,
     )
 
 
-def fit_record(design: Design, selection: Selection, options: FitOptions) -> FitRecord:
-    """Estimate the chosen model, and warn of anything that bears on how it is read."""
-    criterion, solver = selection.criterion, selection.solver
-    path = point = None
+def fit_record(
+    design: Design,
+    selection: Selection,
+    options: FitOptions,
+    path: PathRecord | None = None,
+    point: PathRecord | None = None,
+) -> FitRecord:
+    """Estimate the chosen model, and warn of anything that bears on how it is read.
+
+    A `path` and its `point` are given for a set that cross-validation chose.
+    """
+    criterion, solver, given = selection.criterion, selection.solver, design
+    chosen_by = "user" if path is None else "cross-validation"
     if solver is not None:
-        path = path_record(design, solver, solver.points)
+        chosen_by, path = _CRITERIA[options.criterion], path_record(design, solver, solver.points)
         point = path_record(design, solver, [selection.visited[selection.best][0]])
     design, names = design.as_reported(selection.chosen), design.predictors.names
     scaled, model, subjects = criterion.scaled, selection.model, design.subjects
+    rows_each = 2 if solver is not None and options.max_selected is None else 1
+    resting = too_small(design.problem, selection.chosen, sorted(selection.sat_out), rows_each)
     if scaled.problem is not design.problem:  # the search had other columns, or filled rows
-        scaled = scale_problem(design.problem)
+        scaled = scale_problem(design.problem.resting(resting))
         model = Candidates(scaled)(selection.chosen)
     estimates = estimate(scaled, model)
     cov = covariance([one.sample for one in estimates], options.cov_type)
@@ -81,23 +97,38 @@ def fit_record(design: Design, selection: Selection, options: FitOptions) -> Fit
     if solver is not None and any(one.data.n_rows < filled.data.n_rows for one, filled in pairs):
         warn_of_filled_in(names, scaled, model, notes)
     diagnostics.of_structure(design, selection, notes)
+    diagnostics.of_small_sites(design, selection.sat_out, resting, notes)
     for k, one in enumerate(design.experiments):
+        if k in resting:
+            continue
         cautions.of_estimates(design, k, model.parts[k], estimates[k], notes)
         cautions.of_support(design, k, estimates[k], cov.blocks[k], options.cov_type, notes)
         diagnostics.of_design_effect(one.name, selection, k, notes)
-    aliased = cautions.of_aliases(design, find_aliases(scaled, model), notes)
+    aliases = [[] if k in resting else own for k, own in enumerate(find_aliases(scaled, model))]
+    aliased = cautions.of_aliases(design, aliases, notes)
     notes.raise_warnings()
 
     selected = _estimated(scaled, model)
     experiments = tuple(
-        _experiment(design, selection, k, experiment, model.parts[k], estimates[k], cov.blocks[k])
+        _experiment(
+            design,
+            selection,
+            k,
+            experiment,
+            model.parts[k],
+            estimates[k],
+            cov.blocks[k],
+            k in resting,
+        )
         for k, experiment in enumerate(scaled.experiments)
     )
+    if point is not None:
+        experiments = other_estimates.with_penalized(given, experiments, point)
     return FitRecord(
         experiments=experiments,
         cov=cov.matrix,
         cov_type=options.cov_type,
-        chosen_by="user" if solver is None else _CRITERIA[options.criterion],
+        chosen_by=chosen_by,
         selected=[names[j] for j in selected],
         unpenalized=list(design.predictors.unpenalized),
         aliased=aliased,
@@ -121,6 +152,8 @@ def fit_record(design: Design, selection: Selection, options: FitOptions) -> Fit
         point=point,
         notes=[*notes.texts, *design.notes],
         row_labels=design.row_labels,
+        by=design.by,
+        left_out=dict(design.left_out),
     )
 
 
@@ -155,11 +188,17 @@ def _experiment(
     part: Part,
     estimate: Estimate,
     block: Block,
+    resting: bool,
 ) -> ExperimentRecord:
     names, data, sample = design.experiments[k], experiment.data, estimate.sample
     layout, columns, response = names.layout, estimate.columns, data.response
     x = sample.data.matrix.values
     balance = selection.criterion.scaled.experiments[k].weight / data.weight
+    matrix, predictors = design.problem.experiments[k].matrix, design.predictors
+    absorbed, whole = other_estimates.absorbed(names, matrix, selection.chosen, estimate)
+    scales = [one.response.family.effect_scale for one in design.problem.experiments]
+    poolable = scales.count(scales[k]) > 1
+    in_model = {*(predictors.names[j] for j in selection.chosen), *predictors.unpenalized}
     constant = None
     if names.carriers and not layout.intercept:
         constant = np.linalg.lstsq(x.T, np.ones(data.n_rows), rcond=None)[0]
@@ -191,8 +230,8 @@ def _experiment(
         information=data.weight / sample.scale * block.information,
         separated=part.separated,
         fingerprint=digest.hexdigest(),
-        recipe=Recipe.of(layout, columns, names.offsets, names.responses),
-        training=Training(x, response, names.rows, data.subjects),
+        recipe=other_estimates.recipe_of(names, columns),
+        training=Training(x, response, names.rows, data.subjects, None, whole),
         n_subjects=len(data.distinct_subjects),
         sampled=response.sampling is not None,
         support=block.support,
@@ -203,6 +242,15 @@ def _experiment(
         constant=constant,
         converged=estimate.converged,
         n_filled=names.n_filled,
+        site=names.site,
+        resting=resting,
+        weights=names.weights,
+        constants={
+            t: v for t, v in layout.constants.items() if predictors.of_term.get(t) in in_model
+        },
+        penalized=None,
+        absorbed=absorbed,
+        steady=other_estimates.steady(experiment, estimate, block.support.df) if poolable else None,
     )
 
 

@@ -11,6 +11,7 @@ from pseudolik.options import FitOptions
 from pseudolik.selection.candidates import Candidate
 from pseudolik.selection.criterion import Criterion
 from pseudolik.selection.search import Selection
+from pseudolik.selection.whole_path import WholePath
 from pseudolik.solver.hierarchy import Hierarchy
 from pseudolik.solver.path import PathPoint
 
@@ -34,11 +35,31 @@ def of_step(design: Design, criterion: Criterion, model: Candidate, converged: b
     return remarks
 
 
-def warn_of_path(points: Sequence[PathPoint]) -> None:
-    """Warn of a path that stands alone, with no summary to carry its notes."""
+def warn_of_path(design: Design, path: WholePath) -> list[str]:
+    """Warn of a path that stands alone, and return the remarks."""
     notes = Notes()
-    _of_path(points, notes)
+    _of_path(path.points, notes)
+    for k, point in sorted(path.frozen.items()):
+        notes.about(design.experiments[k].name).warn(
+            f"too few rows to follow the path below lambda = {point.level:.4g}. From there its "
+            "coefficients stay as they are, and the other experiments go on."
+        )
     notes.raise_warnings()
+    return notes.texts
+
+
+def of_small_sites(
+    design: Design, sat_out: frozenset[int], resting: frozenset[int], notes: Notes
+) -> None:
+    for k in sorted(sat_out):
+        own = notes.about(design.experiments[k].name)
+        if k in resting:
+            own.warn(
+                "too few rows for the model. It took no part in the search, and has only the "
+                "unpenalised terms. predict(estimates='pooled') lends it the others' slopes."
+            )
+        else:
+            own.add("it took no part in the search, which so few rows would have limited.")
 
 
 def _of_path(points: Sequence[PathPoint], notes: Notes) -> None:
@@ -82,7 +103,9 @@ def of_search(selection: Selection, options: FitOptions, notes: Notes) -> None:
     if not len(outside):
         return
     at_end = selection.visited[selection.best][1] is last and size >= len(last.selected)
-    if is_full(selection, options) or (at_end and solver.at_limit and not options.refine):
+    if is_full(selection, options) or (
+        at_end and solver.refused is not None and not options.refine
+    ):
         notes.warn(
             f"The best model, with {plural(size, 'predictor')}, is at the limit set by "
             "max_selected (by default two rows per parameter), so a larger one may be better. "

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.fitted.record import FitRecord
+from pseudolik.fitted.senses import Unlike
 from pseudolik.inference.godambe import sandwiched
 from pseudolik.inference.statistics import critical_value, precision, two_sided
 
@@ -18,6 +19,7 @@ def tidy_frame(
     ]
     keys = ["experiment", "predictor", "column"]
     frame = pd.DataFrame([row[:3] for row in rows], record.names, keys)
+    frame["column"] = Unlike.of(record).row_labels(record.labels)
     coef, reach = record.params, critical_value(alpha, record.t_df) * bse
     with np.errstate(all="ignore"):
         z = coef / bse
@@ -35,13 +37,22 @@ def tidy_frame(
     return frame
 
 
+def slopes(record: FitRecord, tidy: pd.DataFrame) -> pd.DataFrame:
+    return tidy.loc[[name is not None for one in record.experiments for name in one.predictors]]
+
+
 def coef_frame(record: FitRecord) -> pd.DataFrame:
     """Return columns by experiments: 0 where unselected, NaN where not measured."""
-    labels = pd.Index(dict.fromkeys(label for one in record.experiments for label in one.measured))
+    rows = Unlike.of(record).row_labels(record.labels)
+    measured = [label for one in record.experiments for label in one.measured]
+    labels = pd.Index(dict.fromkeys([*measured, *rows]))
     values = np.full((len(labels), len(record.experiments)), np.nan)
     for k, one in enumerate(record.experiments):
         values[labels.get_indexer(one.measured), k] = 0.0
-        values[labels.get_indexer(one.labels), k] = one.params
+        values[labels.get_indexer(one.whole.recipe.labels if one.resting else one.labels), k] = (
+            np.nan
+        )
+        values[labels.get_indexer(rows[record.where[one.name]]), k] = one.params
     return pd.DataFrame(values, labels, list(record.where))
 
 

@@ -10,6 +10,7 @@ from pseudolik.data.frames import Frame, is_frame
 from pseudolik.fitted.hypotheses import LinearTests
 from pseudolik.fitted.linear_predictors import note_impossible
 from pseudolik.fitted.record import ExperimentRecord, FitRecord
+from pseudolik.fitted.rules import refitted
 from pseudolik.likelihoods.base import Estimates
 from pseudolik.messages import in_experiment
 from pseudolik.notes import Notes
@@ -60,5 +61,5 @@ def _encode(
 
 def _check_means(one: ExperimentRecord, mean: np.ndarray) -> None:
     notes = Notes()
-    note_impossible(one, mean, notes)
+    note_impossible(refitted(one), mean, notes)
     notes.raise_warnings()

@@ -12,6 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 from pseudolik.fitted import laws
 from pseudolik.fitted.cautions import UNRELIABLE
 from pseudolik.fitted.record import FitRecord
+from pseudolik.fitted.senses import Unlike
 from pseudolik.fitted.terms import fitted_terms
 from pseudolik.formula.constraints import Unreadable, linear_constraint
 from pseudolik.inference.joint import Reference
@@ -25,7 +26,20 @@ LIBERAL = 0.08  # the size of a 5% joint test, above which it warns
 
 
 def constraints(record: FitRecord, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return R and q of the hypothesis R params = q."""
+    """Return R and q of the hypothesis R params = q, and warn if it compares unlike things."""
+    matrix, values = _read(record, hypothesis)
+    unlike = Unlike.of(record)
+    for first, second, factors in filter(None, map(unlike.mixed_by, matrix)):
+        warn(
+            f"{show(record.names[first])} and {show(record.names[second])} are not the same "
+            f"contrast, since {listing(factors)} has another reference level, basis or centre in "
+            "each. Equal true effects would not make them equal. Code it alike in both."
+        )
+        break
+    return matrix, values
+
+
+def _read(record: FitRecord, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(hypothesis, list) and all(isinstance(item, str) for item in hypothesis):
         hypothesis = ", ".join(hypothesis)
     try:

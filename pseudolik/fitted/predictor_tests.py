@@ -10,7 +10,8 @@ from scipy import special
 
 from pseudolik.fitted import laws
 from pseudolik.fitted.hypotheses import LIBERAL
-from pseudolik.fitted.record import ExperimentRecord, FitRecord
+from pseudolik.fitted.record import FitRecord
+from pseudolik.fitted.senses import Sense, senses
 from pseudolik.inference.joint import JointTest
 from pseudolik.inference.statistics import wald
 from pseudolik.messages import listing, warn
@@ -74,10 +75,11 @@ def _large_sample(record: FitRecord) -> dict[str, list[Any]]:
 
 def _table(record: FitRecord, test: Callable[[np.ndarray], JointTest]) -> dict[str, list[Any]]:
     params, rows = record.params, []
+    every = [sense for one in record.experiments for sense in senses(one.recipe)]
     owner = np.array([name for one in record.experiments for name in one.predictors], dtype=object)
     for name, strength in zip(record.selected, record.strength, strict=True):
         own = (np.flatnonzero(owner == name)[:, None] == np.arange(len(owner))).astype(float)
-        contrast, compared = _equality(record, name)
+        contrast, compared = _equality(record, every, name)
         anywhere, equal = test(own), test(contrast @ own) if len(contrast) else JointTest()
         remarks = (("No effect", anywhere.note), ("Equal effects", equal.note))
         note = " ".join(f"{label}: {text}." for label, text in remarks if text)
@@ -90,30 +92,19 @@ def _table(record: FitRecord, test: Callable[[np.ndarray], JointTest]) -> dict[s
     return {key: [row[n] for row in rows] for n, key in enumerate(_COLUMNS)}
 
 
-def _equality(record: FitRecord, predictor: str) -> tuple[np.ndarray, str]:
+def _equality(record: FitRecord, every: list[Sense], predictor: str) -> tuple[np.ndarray, str]:
     """Contrast a predictor's parameters between experiments in which they mean the same."""
     classes: dict[Any, list[tuple[str, list[int]]]] = {}
     size = 0
     for one in record.experiments:
-        labels = [a for a, b in zip(one.labels, one.predictors, strict=True) if b == predictor]
-        if labels:
-            positions = (size + np.argsort(labels)).tolist()
-            classes.setdefault(_meaning(one, labels), []).append((one.name, positions))
-        size += len(labels)
+        own = [n for n, name in enumerate(one.predictors) if name == predictor]
+        if own:
+            positions = (size + np.argsort([one.labels[n] for n in own])).tolist()
+            meaning = frozenset(every[record.where[one.name].start + n] for n in own)
+            classes.setdefault((one.family.effect_scale, meaning), []).append((one.name, positions))
+        size += len(own)
     unit, rows = np.eye(size), [np.zeros((0, size))]
     groups = [members for members in classes.values() if len(members) > 1]
     for (_, first), *others in groups:
         rows += [unit[positions] - unit[first] for _, positions in others]
     return np.vstack(rows), "; ".join(" = ".join(name for name, _ in group) for group in groups)
-
-
-def _meaning(one: ExperimentRecord, labels: list[str]) -> tuple[Any, ...]:
-    """Return what must agree for coefficients to be comparable: link, columns and coding."""
-    codings = []
-    for term in one.recipe.terms:
-        for code in term.factors if set(term.labels) & set(labels) else ():
-            # Centring a main effect moves only the intercept; knots and scales change its meaning.
-            state = {k: v for k, v in code.expression.state.items() if "__center__" not in k}
-            with np.printoptions(precision=12, threshold=10**6):
-                codings.append(repr((term.name, code.levels, state)))
-    return one.family.effect_scale, tuple(sorted(labels)), tuple(sorted(codings))

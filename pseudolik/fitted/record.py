@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,34 @@ class Training:
     response: Response
     rows: np.ndarray  # positions in the record's `row_labels`
     subjects: np.ndarray | None  # numbers common to all experiments; None from a version 1 file
+    penalized: np.ndarray | None  # the linear predictor at the penalised estimates
+    whole: np.ndarray | None  # the columns of `Absorbed.recipe`
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Other estimates than the refit, on columns of their own."""
+
+    recipe: Recipe
+    params: np.ndarray
+    gap: float  # the deviance a row between their predictions and the refit's, over the dispersion
+
+
+@dataclass(frozen=True)
+class Absorbed:
+    """Where some columns of the model have no estimate, what the estimates stand for."""
+
+    recipe: Recipe  # of all the model's columns
+    loadings: np.ndarray  # (estimated, all): the estimates are this times all coefficients
+
+
+@dataclass(frozen=True)
+class Steady:
+    """What a GLM's coefficients are pooled by where they rest on few subjects."""
+
+    params: np.ndarray  # Firth's, whose bias does not add up over many sites
+    variance: np.ndarray  # model-based, at unit dispersion
+    null_variance: np.ndarray  # the same at the null model, so unrelated to the estimates
 
 
 @dataclass(frozen=True)
@@ -57,6 +86,13 @@ class ExperimentRecord:
     constant: np.ndarray | None  # with no intercept, the parameters that give a constant
     converged: bool
     n_filled: int  # cells, in the search
+    site: str | None  # its level of `by`
+    resting: bool  # too small for the model, so that it has only the unpenalised terms
+    weights: dict[str, str | None] | None  # by option, the column; None before version 3
+    constants: dict[str, Any]  # the one value of each of the model's terms that is constant here
+    penalized: Coefficients | None  # at the path's best point
+    absorbed: Absorbed | None
+    steady: Steady | None
 
     @property
     def rows(self) -> Training:
@@ -69,7 +105,12 @@ class ExperimentRecord:
 
     @property
     def response_name(self) -> str:
-        return " + ".join(expression.factor.label for expression in self.recipe.responses)
+        return self.recipe.response_name
+
+    @property
+    def whole(self) -> Absorbed:
+        """The model's columns here, estimated or not."""
+        return self.absorbed or Absorbed(self.recipe, np.eye(len(self.params)))
 
     def to_data_scale(self) -> np.ndarray:
         """Return A, where the parameters are A times those of the standardised columns."""
@@ -146,6 +187,8 @@ class FitRecord:
     fdr: float | None
     evidence: EvidenceRecord | None  # None from a version 1 file
     tests: dict[str, list] | None  # the columns of `predictor_tests`, once they are computed
+    by: str | None
+    left_out: dict[str, str | None]  # the experiments that could not be fitted, with their sites
 
     @cached_property
     def where(self) -> dict[str, slice]:
@@ -156,6 +199,10 @@ class FitRecord:
     @cached_property
     def names(self) -> list[str]:
         return [f"{one.name}.{label}" for one in self.experiments for label in one.labels]
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for one in self.experiments for label in one.labels]
 
     @property
     def params(self) -> np.ndarray:
@@ -182,6 +229,10 @@ class FitRecord:
         for one in self.experiments:
             if one.name == str(name):
                 return one
+        if str(name) in self.left_out:
+            raise UnknownExperiment(
+                f"Experiment {show(name)} was left out of the model: see `notes`."
+            )
         raise UnknownExperiment(f"There is no experiment {show(name)}. {suggest(name, self.where)}")
 
     def without_rows(self) -> "FitRecord":

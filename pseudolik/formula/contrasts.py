@@ -15,7 +15,7 @@ from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factor_value import FactorValue
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.terms import Term, term_name
-from pseudolik.messages import InputError, listing, show
+from pseudolik.messages import InputError, TooFewRows, listing, show
 
 Blocks = tuple[tuple[tuple[int, np.ndarray | None], ...], ...]  # of (factor, contrast matrix)
 
@@ -39,6 +39,32 @@ class TermCode:
     def columns(self, arrays: Mapping[Factor, np.ndarray]) -> np.ndarray:
         """Return (columns, rows) from each factor's numbers or level codes."""
         return products(self.blocks, [arrays[code.expression.factor] for code in self.factors])
+
+    @property
+    def factor_labels(self) -> list[str]:
+        return [code.expression.factor.label for code in self.factors]
+
+    @property
+    def references(self) -> dict[str, Any]:
+        """By factor's label, the level that its columns are contrasts with."""
+        found = {}
+        for position, contrast in (pair for block in self.blocks for pair in block):
+            code = self.factors[position]
+            if contrast is not None and code.levels and not contrast.any(axis=1).all():
+                found[code.expression.factor.label] = code.levels[contrast.any(axis=1).argmin()]
+        return found
+
+
+def is_indicator(contrast: np.ndarray) -> bool:
+    """Say whether each column marks one level."""
+    ones = contrast == 1
+    marks = np.all(ones.sum(axis=0) == 1) and np.all(ones.sum(axis=1) <= 1)
+    return bool(marks and np.all(ones | (contrast == 0)))
+
+
+def against(level: Any) -> Any:
+    """Return the contrast of each other level with this one."""
+    return patsy.Treatment(reference=level)
 
 
 def products(blocks: Blocks, arrays: list[np.ndarray]) -> np.ndarray:
@@ -115,9 +141,10 @@ def code_bucket(
         )[0]
     except Exception as error:  # a contrast is the user's code
         factor = next((f for f in factors if _fails(contrasts[f], codes[f].levels)), factors[0])
-        raise InputError(
+        raise TooFewRows(
             f"the contrast of {show(factor.label)} does not suit its levels here, "
-            f"{listing(codes[factor].levels or ())}. Name a level that this experiment has."
+            f"{listing(codes[factor].levels or ())}. Name a level that this experiment has.",
+            f"the contrast of {show(factor.label)} does not suit the levels",
         ) from error
     return [
         _term_code(

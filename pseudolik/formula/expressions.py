@@ -19,7 +19,7 @@ from pseudolik.data.dtypes import Column, text_as_numbers
 from pseudolik.data.frames import Frame
 from pseudolik.formula.factors import PLACEHOLDER, Factor, placeholder
 from pseudolik.formula.transforms import extrapolating, poly, skipping_gaps
-from pseudolik.messages import InputError, show
+from pseudolik.messages import InputError, TooFewRows, show
 
 _WRAPPED = ("memorize_chunk", "transform")
 _AS_IN_NUMPY = ("where", "clip", "mean", "median", "std", "quantile", "digitize")
@@ -140,8 +140,9 @@ class Expression:
             fix = "Check the term and the types of its columns"
             if "outermost knots" in reason:
                 reason, fix = "values lie beyond its bounds", "Widen lower_bound and upper_bound"
-            raise InputError(
-                f"the term {show(factor.label)} could not be evaluated ({reason}). {fix}."
+            raise TooFewRows(
+                f"the term {show(factor.label)} could not be evaluated ({reason}). {fix}.",
+                f"the term {show(factor.label)} cannot be evaluated",
             ) from cause
 
     def _memorize(self, evaluator: Any, state: Any, passes: int, data: Any) -> "Expression":

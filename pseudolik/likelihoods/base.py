@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.data.dtypes import Column, as_numbers
+from pseudolik.data.dtypes import Column
 from pseudolik.likelihoods.derivatives import Curvature, Scores
 from pseudolik.likelihoods.small_sample import Tests
 from pseudolik.messages import InputError
@@ -86,6 +86,8 @@ class Family(ABC):
     most_responses = 1  # columns on the left of a formula
     takes_exposure = False
     predicts_probability = False
+    discrete = False  # single responses say little of a mean, so plots bin them
+    unit_free = True  # the response's units do not reach the slopes
     ratio_name: str | None = None  # what exp(coefficient) is
     remark: str | None = None  # for the summary
 
@@ -107,9 +109,11 @@ class Family(ABC):
     def read(self, columns: list[Column], names: list[str], rows: pd.Index) -> Observed:
         """Check and code the response's columns, whose rows are complete and labelled `rows`."""
 
-    def observe(self, columns: list[Column], names: list[str], event: str | None) -> np.ndarray:
-        """Return new rows' responses on the scale of `mean`."""
-        return as_numbers(columns[0], names[0])
+    def observe(
+        self, columns: list[Column], names: list[str], rows: pd.Index, event: str | None
+    ) -> Observed:
+        """`read` new rows, which may have only some of the values that the fit saw."""
+        return self.read(columns, names, rows)
 
     @abstractmethod
     def likelihood(self, response: Response) -> "Likelihood": ...
@@ -178,6 +182,10 @@ class Likelihood(ABC):
     def held_out_deviance(self, eta: np.ndarray) -> float:
         """Return the deviance of rows that eta was not fitted to."""
         return self.evaluate(eta)[0]
+
+    def measures(self, eta: np.ndarray) -> dict[str, float]:
+        """Return the usual measures of held-out predictions, by their columns in `score`."""
+        return {}
 
     # Starting
 

@@ -9,7 +9,7 @@ from scipy import special
 from statsmodels.genmod.families import links
 
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse, text_as_numbers
-from pseudolik.data.levels import categorical, check_spelling
+from pseudolik.data.levels import categorical, check_spelling, near_twins
 from pseudolik.likelihoods.base import Likelihood, Observed, Response
 from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
@@ -41,14 +41,25 @@ class BinomialFamily(GLMFamily):
         trials = successes + failures
         return Observed(successes / trials, trials, names[0])
 
-    def observe(self, columns: list[Column], names: list[str], event: str | None) -> np.ndarray:
+    def observe(
+        self, columns: list[Column], names: list[str], rows: pd.Index, event: str | None
+    ) -> Observed:
         if len(columns) == 2:
-            successes, failures = map(as_numbers, columns, names)
-            with np.errstate(invalid="ignore"):
-                return successes / (successes + failures)
+            return self.read(columns, names, rows)
         if event == "1":
-            return super().observe(columns, names, event)
-        return np.array([str(level) == event for level in categorical(columns[0])], dtype=float)
+            y = as_numbers(columns[0], names[0])
+            refuse(
+                (y < 0) | (y > 1), y, f"the response {show(names[0])}", rows, "the fit's was 0 to 1"
+            )
+            return Observed(y)
+        values = categorical(columns[0])
+        others = [level for level in values.categories if str(level) != event]
+        if len(others) > 1 or near_twins([event, *others]):
+            raise InputError(
+                f"the response {show(names[0])} has {listing(others)}, but the fit had only the "
+                f"event {show(event)} and one other level. Code it as it was."
+            )
+        return Observed(np.array([str(level) == event for level in values], dtype=float))
 
     def likelihood(self, response: Response) -> Likelihood:
         return BinomialLikelihood(response)
@@ -77,6 +88,13 @@ class BinomialLikelihood(GLMLikelihood):
             return super().score_variance(eta)
         # A 0/1 response has the variance of its mean, so only weights can make a difference.
         return float(np.average(self.prior, weights=self.curvature(eta).diagonal + 1e-300))
+
+    def measures(self, eta: np.ndarray) -> dict[str, float]:
+        """The area under the ROC curve, over all successes and failures, with ties as halves."""
+        place = np.unique(self.family.mean(eta), return_inverse=True)[1]
+        hits, misses = (np.bincount(place, self.prior * own) for own in (self.y, 1 - self.y))
+        pairs = hits.sum() * misses.sum()
+        return {"auc": hits @ (np.cumsum(misses) - misses / 2) / pairs if pairs else np.nan}
 
     def classifies_all(self, eta: np.ndarray) -> bool:
         if not (self.family.sigmoid and self.can_classify):

@@ -39,6 +39,8 @@ class GLMFamily(Family):
             self.link_name = f"Power({sm.link.power:g})"
         self.has_dispersion = self.kind not in ("binomial", "poisson", "negative_binomial")
         self.log_link = self.takes_exposure = self.link is links.Log
+        self.discrete = not self.has_dispersion
+        self.unit_free = self.log_link or self.kind == "binomial"
         self.positive = self.kind not in ("gaussian", "other") and power != 0
         self.allows_zero = self.kind not in ("gamma", "inverse_gaussian") and (power or 0) < 2
         if self.log_link:
@@ -151,6 +153,11 @@ class GLMLikelihood(Likelihood):
         if np.isinf(deviance):  # a mean outside its range is scored at the edge
             deviance = float(np.sum(self.deviance_residuals(eta) ** 2))
         return np.inf if np.isnan(deviance) else deviance
+
+    def measures(self, eta: np.ndarray) -> dict[str, float]:
+        total = self.prior @ (self.y - np.average(self.y, weights=self.prior)) ** 2
+        left = self.prior @ (self.y - self.family.mean(eta)) ** 2
+        return {"r2": np.nan if self.constant else 1 - left / total}
 
     def starts(self) -> Iterator[np.ndarray]:
         family, offset = self.family, self.offset

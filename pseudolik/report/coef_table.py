@@ -3,6 +3,7 @@
 import pandas as pd
 
 from pseudolik.fitted.record import FitRecord
+from pseudolik.fitted.senses import Unlike
 from pseudolik.report.render import Table, number
 
 _STARS = (0.05, 0.01, 0.001)
@@ -26,6 +27,10 @@ def wide_table(record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int) 
     note = f"Godambe {record.cov_type} standard errors in parentheses, given the selected set."
     if len(cells) < tidy["column"].nunique() * len(record.where):
         note += " Blank: not measured, or aliased."
+    if resting := [one.name for one in record.experiments if one.resting]:
+        note += f" Too few rows for the model: {', '.join(resting)}."
+    if terms := Unlike.of(record).sharing_a_row(tidy["column"].tolist()):
+        note += f" Coded differently between experiments, and not comparable: {', '.join(terms)}."
     if separated := [one.name for one in record.experiments if one.separated]:
         note += f" Firth estimates: {', '.join(separated)}."
     if stars:

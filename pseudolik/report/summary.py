@@ -6,23 +6,36 @@ import pandas as pd
 from pseudolik.fitted import evidence
 from pseudolik.fitted.record import ExperimentRecord, FitRecord
 from pseudolik.messages import listing, plural
+from pseudolik.notes import merged
+from pseudolik.report.overview import overview
 from pseudolik.report.render import Report, Table, header_table, number, probability
 from pseudolik.selection.adaptive import FAMILY_WISE
 
 _NEIGHBOURS = 3  # distinct models shown on each side of the path's best
 _LAST_MOVES = 6
 _LEFT_OUT = 5
+MOST_IN_FULL = 8  # experiments
 
 
-def summarize(record: FitRecord, tidy: pd.DataFrame, alpha: float, title: str | None) -> Report:
-    tables = [_header(record, title or "Pseudolikelihood Data Integration"), _experiments(record)]
-    for one in record.experiments:
-        tables.append(_coefficients(one, tidy.iloc[record.where[one.name]], alpha))
+def summarize(
+    record: FitRecord, tidy: pd.DataFrame, alpha: float, title: str | None, compact: bool | None
+) -> Report:
+    tables, notes = [_header(record, title or "Pseudolikelihood Data Integration")], _notes(record)
+    compact = len(record.experiments) > MOST_IN_FULL if compact is None else compact
+    if compact:
+        more, remarks = overview(record, tidy, alpha)
+        tables += more
+        notes = [*merged(notes), *remarks, "summary(compact=False) has each experiment and note."]
+    else:
+        tables.append(_experiments(record))
+        for one in record.experiments:
+            tables.append(_coefficients(one, tidy.iloc[record.where[one.name]], alpha))
     if record.chosen_by in ("pseu-BIC", "adaptive"):
-        tables.append(_criterion(record))
+        if not compact:
+            tables.append(_criterion(record))
         if record.evidence is not None and len(missed := evidence.left_out(record)):
             tables.append(_left_out(record, missed))
-    return Report(tables, _notes(record))
+    return Report(tables, notes)
 
 
 def _header(record: FitRecord, title: str) -> Table:
@@ -122,6 +135,8 @@ def _coefficients(one: ExperimentRecord, tidy: pd.DataFrame, alpha: float) -> Ta
     title = one.name if one.name == one.response_name else f"{one.name}: {one.response_name}"
     if one.separated:
         title += " (Firth estimates)"
+    if one.resting:
+        title += " (too few rows for the selected terms)"
     return Table(rows, header, "l" + "r" * (len(header) - 1), title)
 
 

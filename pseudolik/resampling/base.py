@@ -52,7 +52,7 @@ def leading(
         for name, row in shown.iterrows()
     ]
     hidden = len(table) - len(shown)
-    note = f"{hidden:,} more predictors are in `table`." if hidden else ""
+    note = f"`table` has {hidden:,} more." if hidden else ""
     header = ["", *(heading for heading, _ in columns.values())]
     return Table(rows, header, "l" + "r" * len(columns), note=note)
 

@@ -1,6 +1,6 @@
 """Held-out deviance along the path."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,29 +9,26 @@ import pandas as pd
 from pseudolik.design.description import Design
 from pseudolik.fitted import diagnostics
 from pseudolik.fitted.assemble import fit_record, path_record
+from pseudolik.fitted.forecaster import Forecaster
+from pseudolik.fitted.other_estimates import at_point, recipe_of
 from pseudolik.fitted.record import PathRecord
-from pseudolik.messages import InputError, check_count, choose, warn
+from pseudolik.fitted.rules import Rule
+from pseudolik.messages import InputError, check_count, checks_options, choose, warn
 from pseudolik.options import FitOptions, PathOptions
-from pseudolik.problem import ExperimentData, Problem
 from pseudolik.report import canvas
 from pseudolik.report.render import Report, Table, number
+from pseudolik.report.summary import MOST_IN_FULL
+from pseudolik.resampling import held_out
 from pseudolik.resampling.base import Resampled
-from pseudolik.resampling.folds import deal
+from pseudolik.resampling.folds import deal, from_labels
 from pseudolik.resampling.runner import Outcomes, Schedule
 from pseudolik.results.penalized_path import PenalizedPath
+from pseudolik.results.predicting import predicted
 from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.runtime import one_blas_thread
-from pseudolik.selection.search import fix, follow_path
-from pseudolik.solver.path import PathPoint
-from pseudolik.typing import Axes, Figure
-
-
-@dataclass(frozen=True)
-class _Fold:
-    deviance: np.ndarray  # (lambdas reached, experiments), summed over held-out rows
-    multiplier: np.ndarray  # w_k over the training null dispersion
-    rows: np.ndarray
-    subjects: int
+from pseudolik.selection.search import fix
+from pseudolik.selection.whole_path import WholePath
+from pseudolik.typing import Axes, Figure, Label, TableLike, VectorLike
 
 
 class CrossValidation(Resampled):
@@ -63,14 +60,14 @@ class CrossValidation(Resampled):
         super().__init__(design, outcomes)
         self._model, self._design, self._path = model, design, path
         self.path = PenalizedPath(path)
-        folds: list[_Fold] = outcomes.values
-        size = min(len(fold.deviance) for fold in folds)
+        folds: list[held_out.Fold] = outcomes.values
+        size = min(len(path.lambdas), *(len(fold.deviance) for fold in folds))
         shares = np.array([fold.subjects for fold in folds]) / sum(fold.subjects for fold in folds)
-        each = np.array([fold.deviance[:size] @ fold.multiplier / fold.subjects for fold in folds])
+        each = np.array([np.divide(fold.total[:size], fold.subjects) for fold in folds])
         mean = shares @ each
         with np.errstate(invalid="ignore"):
             error = np.sqrt(shares @ (each - mean) ** 2 / (len(folds) - 1 or np.nan))
-        own = np.sum([f.deviance[:size] for f in folds], axis=0) / sum(f.rows for f in folds)
+            own = np.sum([f.deviance[:size] for f in folds], axis=0) / sum(f.rows for f in folds)
         columns = {"n_selected": self.path.n_selected[:size], "deviance": mean, "std_err": error}
         columns |= {f"deviance.{e.name}": own[:, k] for k, e in enumerate(design.experiments)}
         self.table = pd.DataFrame(columns, pd.Index(path.lambdas[:size], name="lambda"))
@@ -90,21 +87,50 @@ class CrossValidation(Resampled):
     def results(self, choice: str = "min", *, cov_type: str = "HC0") -> PseudoLikelihoodResults:
         """Return full results for the predictors at ``"min"`` or ``"1se"``.
 
-        `params` are their unpenalised refit; `penalized_params` are what was cross-validated.
+        `params` are their unpenalised refit; `penalized_params` are what was cross-validated,
+        and what `predict` uses.
         """
-        at, path = self._position[choose("choice", choice, ["min", "1se"])], self._path
+        at, path = self._at(choice), self._path
         options, design = FitOptions(cov_type=cov_type), self._design
         chosen = design.predictors.subset(self.path.selected[at])
-        with one_blas_thread():
-            record = fit_record(design, fix(design.searched.problem, chosen, options), options)
         rows = {
             key: getattr(path, key)[[at]] for key in ("lambdas", "converged", "values", "norms")
         }
-        rows["needed"] = None if path.needed is None else path.needed[[at]]
-        record = replace(
-            record, chosen_by="cross-validation", path=path, point=replace(path, **rows)
-        )
+        point = replace(path, needed=None if path.needed is None else path.needed[[at]], **rows)
+        with one_blas_thread():
+            selection = fix(design.searched.problem, chosen, options)
+            record = fit_record(design, selection, options, path, point)
         return PseudoLikelihoodResults(record, self._model)
+
+    def _at(self, choice: str) -> int:
+        return self._position[choose("choice", choice, ["min", "1se"])]
+
+    @checks_options
+    def predict(
+        self,
+        data: TableLike,
+        choice: str = "min",
+        *,
+        experiment: Label | None = None,
+        which: str = "mean",
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
+    ) -> pd.DataFrame | pd.Series:
+        """Predict from the penalised estimates that were cross-validated, at "min" or "1se".
+
+        The other arguments are those of the results' `predict`.
+        """
+        design, rules = self._design.searched, []
+        for k, (columns, params) in enumerate(at_point(self._design, self._path, self._at(choice))):
+            one, family = design.experiments[k], design.problem.experiments[k].response.family
+            recipe = recipe_of(one, columns)
+            rules.append(
+                Rule(
+                    one.name, one.site, one.formula, family, one.event, one.weights, recipe, params
+                )
+            )
+        forecaster = Forecaster(rules, design.by, design.left_out)
+        return predicted(forecaster.on_new(data, experiment, offset, exposure), which)
 
     def summary(self) -> Report:
         """Report the two choices beside the start of the path."""
@@ -115,11 +141,12 @@ class CrossValidation(Resampled):
             ["Deviance per subject", *map(number, chosen["deviance"])],
             ["Its standard error", *map(number, chosen["std_err"])],
         ]
-        for one in self._design.experiments:
+        few = len(self._design.experiments) <= MOST_IN_FULL
+        for one in self._design.experiments if few else ():
             rows.append([f"{one.name}, per row", *map(number, chosen[f"deviance.{one.name}"])])
         notes = [
             "The overall deviance divides each experiment's by its null dispersion and applies "
-            "its weight.",
+            "its weight. `table` has each one's own.",
             "Cross-validation tunes prediction, and its minimum tends to keep false predictors.",
         ]
         body = Table(rows, ["", "start", "one std err", "minimum"], "lrrr")
@@ -144,49 +171,27 @@ class CrossValidation(Resampled):
 
 
 def run(
-    model: Any, design: Design, folds: int, schedule: Schedule, options: PathOptions
+    model: Any, design: Design, folds: Any, schedule: Schedule, options: PathOptions
 ) -> CrossValidation:
-    problem = design.searched.problem
-    if check_count("folds", folds, 2) > problem.n_subjects:
+    problem, rng = design.searched.problem, schedule.generator()
+    if isinstance(folds, str) or np.ndim(folds):
+        fold = from_labels(design, folds)
+    elif check_count("folds", folds, 2) > problem.n_subjects:
         raise InputError(
             f"folds={folds} is more than the {problem.n_subjects} subjects. Use fewer."
         )
-    (fold,) = deal(problem, folds, schedule.generator())
+    else:
+        (fold,) = deal(problem, folds, rng)
+    whole = options.lambdas is not None or options.lambda_min_ratio is not None
     with one_blas_thread():
-        solver = follow_path(problem, options)
-    _require_points(solver.points)
-    diagnostics.warn_of_path(solver.points)
-    path = path_record(design, solver, solver.points)
-    del solver
-    options = replace(options, lambdas=path.lambdas)
-    outcomes = schedule.map("folds", _fold, problem, [fold != f for f in range(folds)], options)
-    return CrossValidation(model, design, path, outcomes)
-
-
-def _require_points(points: list[PathPoint]) -> None:
-    if not points:
-        raise InputError("The first lambda already exceeds max_selected. Start the grid higher.")
-
-
-def _fold(problem: Problem, training: np.ndarray, options: PathOptions) -> tuple[Any, bool]:
-    solver, held_out = (
-        follow_path(problem.take(training), options),
-        problem.take(~training, training),
-    )
-    _require_points(solver.points)
-    deviance = [
-        [
-            _deviance(data, *own)
-            for data, own in zip(held_out.experiments, point.coefficients, strict=True)
-        ]
-        for point in solver.points
-    ]
-    multiplier = [e.factor * solver.scaled.problem.n_subjects for e in solver.scaled.experiments]
-    rows = [data.n_rows for data in held_out.experiments]
-    fold = _Fold(np.array(deviance), np.array(multiplier), np.array(rows), held_out.n_subjects)
-    return fold, all(point.converged for point in solver.points)
-
-
-def _deviance(data: ExperimentData, columns: np.ndarray, coef: np.ndarray) -> float:
-    eta = data.response.offset + coef @ data.matrix.dense(columns)
-    return data.response.likelihood.held_out_deviance(eta)
+        path = WholePath(problem, options)
+        path.advance()
+        held_out.require_points(path)
+        masks = [fold != number for number in np.unique(fold)]
+        outcomes, end = held_out.follow(problem, masks, schedule, path, whole)
+        while len(path.points) != end and path.advance():
+            pass
+    if len(path.points) == end and end != len(path.grid):
+        path.stop_reason = "the held-out deviance is clearly past its minimum"
+    outcomes.notes.extend(diagnostics.warn_of_path(design, path))
+    return CrossValidation(model, design, path_record(design, path, path.points), outcomes)

@@ -1,8 +1,14 @@
-"""Dealing subjects into folds."""
+"""Dealing subjects into folds, or reading the user's."""
+
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pseudolik.design.description import Design
+from pseudolik.messages import InputError, show
 from pseudolik.problem import Problem
+from pseudolik.selection.small_sites import small
 
 
 def _cells(problem: Problem) -> np.ndarray:
@@ -36,3 +42,33 @@ def deal(
         ]
         assignments.append(fold)
     return assignments
+
+
+def from_labels(design: Design, given: Any) -> np.ndarray:
+    """Return each subject's fold, from a column's name or a label a row."""
+    problem, labels = design.problem, design.sources.labels(given, "folds")
+    if isinstance(given, str) and given in design.predictors.of_term:
+        raise InputError(
+            f"The folds column {show(given)} is also a predictor. Leave it out of the formula, "
+            f"as in '. - {given}'."
+        )
+    every = pd.concat(labels)
+    codes, names = pd.factorize(every.to_numpy())
+    subjects = np.concatenate([data.subjects for data in problem.experiments])
+    fold = np.empty(problem.n_subjects, dtype=int)
+    fold[subjects] = codes
+    for row in np.flatnonzero(fold[subjects] != codes)[:1]:
+        raise InputError(
+            f"The subject of row {show(every.index[row])} is in the folds "
+            f"{show(names[codes[row]])} "
+            f"and {show(names[fold[subjects[row]]])}. Give all of a subject's rows one fold."
+        )
+    for k in np.setdiff1d(np.arange(len(labels)), small(problem)):
+        if labels[k].nunique() == 1:
+            raise InputError(
+                f"Experiment {problem.experiments[k].name!r}: all its rows are in the fold "
+                f"{show(labels[k].iloc[0])}, which leaves none to fit it on. Folds must cut across "
+                "experiments. To validate on whole sites, fit without them and use "
+                "score(data, estimates='pooled')."
+            )
+    return fold

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 
-from pseudolik.messages import ConvergenceWarning, InputError, show, warn
+from pseudolik.messages import ConvergenceWarning, InputError, listing, show, warn
 from pseudolik.problem import Problem
 from pseudolik.runtime import one_blas_thread, progress_bar
 from pseudolik.typing import Seed
 
+FAILURES = InputError, FloatingPointError, np.linalg.LinAlgError  # that one resample can have
 Task = Callable[[Problem, np.ndarray, Any], tuple[Any, bool]]  # the value, and "converged"
 
 
@@ -43,28 +44,45 @@ class Schedule:
         self, label: str, task: Task, problem: Problem, masks: Sequence[np.ndarray], options: Any
     ) -> Outcomes:
         """Run `task` on each mask of training subjects, and report those that fail."""
-        results = run_jobs(
-            label,
-            _attempt,
-            [(task, problem, mask, options) for mask in masks],
-            self.n_jobs,
-            self.progress,
+        jobs = [(task, problem, mask, options) for mask in masks]
+        return report(
+            label, problem, masks, run_jobs(label, _attempt, jobs, self.n_jobs, self.progress)
         )
-        failures = [result for result in results if isinstance(result, str)]
-        done = [result for result in results if not isinstance(result, str)]
-        notes = []
-        if failures:
-            reason = Counter(failures).most_common(1)[0][0]
-            notes.append(
-                f"{len(failures)} of {len(masks)} {label} failed, most often with: {reason}"
-            )
-            if not done:
-                raise InputError(notes[0])
-            warn(notes[-1])
-        if unconverged := sum(not converged for _, converged in done):
-            notes.append(f"In {unconverged} of {len(masks)} {label}, a fit did not converge.")
-            warn(notes[-1], ConvergenceWarning)
-        return Outcomes([value for value, _ in done], failures, notes)
+
+    @property
+    def workers(self) -> int:
+        return effective_n_jobs(_checked(self.n_jobs))
+
+
+def report(
+    label: str, problem: Problem, masks: Sequence[np.ndarray], results: list[Any]
+) -> Outcomes:
+    """Sort the results, each a value with "converged" or an error's text, and warn."""
+    failures = [result for result in results if isinstance(result, str)]
+    done = [result for result in results if not isinstance(result, str)]
+    notes = []
+    if failures:
+        reason = Counter(failures).most_common(1)[0][0]
+        notes.append(f"{len(failures)} of {len(masks)} {label} failed, most often with: {reason}")
+        if not done:
+            raise InputError(notes[0])
+        warn(notes[-1])
+    if unconverged := sum(not converged for _, converged in done):
+        notes.append(f"In {unconverged} of {len(masks)} {label}, a fit did not converge.")
+        warn(notes[-1], ConvergenceWarning)
+    unfit = [problem.unfit(mask) for mask in masks]
+    if names := [problem.experiments[k].name for k in sorted(set().union(*unfit))]:
+        notes.append(
+            f"In {sum(map(bool, unfit))} of {len(masks)} {label}, too few rows or a constant "
+            f"response left out one or more of {listing(names)}."
+        )
+    return Outcomes([value for value, _ in done], failures, notes)
+
+
+def _checked(n_jobs: int | None) -> int | None:
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {show(n_jobs)}.")
+    return n_jobs
 
 
 def run_jobs(
@@ -75,10 +93,8 @@ def run_jobs(
     progress: bool | None,
 ) -> list[Any]:
     """Return `function` of each tuple of arguments, in order, on joblib's active back end."""
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {show(n_jobs)}.")
     try:
-        parallel = Parallel(n_jobs, return_as="generator")
+        parallel = Parallel(_checked(n_jobs), return_as="generator")
     except ValueError:  # the multiprocessing back end cannot stream its results
         parallel = Parallel(n_jobs)
     results = []
@@ -93,5 +109,5 @@ def _attempt(task: Task, problem: Problem, mask: np.ndarray, options: Any) -> An
     try:
         with one_blas_thread():
             return task(problem, mask, options)
-    except (InputError, FloatingPointError, np.linalg.LinAlgError) as error:
+    except FAILURES as error:
         return str(error)

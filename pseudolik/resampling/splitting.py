@@ -23,6 +23,7 @@ from pseudolik.resampling.folds import deal
 from pseudolik.resampling.runner import Outcomes, Schedule
 from pseudolik.selection.candidates import Candidates
 from pseudolik.selection.search import select
+from pseudolik.selection.small_sites import small, too_small
 from pseudolik.solver.scaling import Scaled, scale_problem
 from pseudolik.typing import Axes, Figure
 
@@ -116,12 +117,13 @@ def run(design: Design, n_splits: int, schedule: Schedule, options: FitOptions) 
 
 
 def _split(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple[Any, bool]:
-    selection = select(problem.take(training), options, explain=False)
+    selection = select(problem.resample(training), options, explain=False)
     selected = np.array(selection.chosen, dtype=int)
     pvalues = np.ones(0)
     if len(selected):
-        testing = problem.take(~training, training)
+        testing = problem.resample(~training, training)
         testing = testing.on_rows(testing.complete_rows(selection.chosen))
+        testing = testing.resting(too_small(testing, selection.chosen, small(testing), 2))
         pvalues = joint_pvalues(scale_problem(testing), selected, options.cov_type)
     return (selected, pvalues), selection.converged
 

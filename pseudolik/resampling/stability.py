@@ -105,5 +105,5 @@ def run(
 
 
 def _half(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple[Any, bool]:
-    selection = select(problem.take(training), options, explain=False)
+    selection = select(problem.resample(training), options, explain=False)
     return selection.chosen, selection.converged

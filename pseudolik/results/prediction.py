@@ -10,7 +10,7 @@ from pseudolik.inference.statistics import critical_value
 
 def _df(record: FitRecord, part: Linear) -> np.ndarray | float:
     """Return each row's df: its coefficients', averaged by what each adds to its variance."""
-    one, place = part.experiment, record.where[part.experiment.name]
+    one, place = record.experiment(part.rule.name), record.where[part.rule.name]
     if record.cov_type != "HC2":
         return np.inf
     z = (part.x - one.center[:, None]) * one.gain[:, None]
@@ -25,22 +25,22 @@ class Prediction:
     Intervals are for the mean. They are formed on the link's scale and transformed.
     """
 
-    def __init__(self, linears: Linears) -> None:
+    def __init__(self, record: FitRecord, linears: Linears) -> None:
         self._linears = linears
         self._spread, self._df = {}, {}
         for part in linears.parts:
-            one, place = part.experiment, linears.record.where[part.experiment.name]
+            one, place = record.experiment(part.rule.name), record.where[part.rule.name]
             z = (part.x - one.center[:, None]) * one.gain[:, None]
-            variance = np.einsum("ij,ij->j", linears.record.cov[place, place] @ z, z)
+            variance = np.einsum("ij,ij->j", record.cov[place, place] @ z, z)
             self._spread[one.name] = np.sqrt(np.maximum(variance, 0)) + 0 * part.eta
-            self._df[one.name] = _df(linears.record, part)
+            self._df[one.name] = _df(record, part)
         self.predicted_mean = linears.collect(lambda part: part.mean)
         self.se_mean = linears.collect(
-            lambda p: np.abs(p.experiment.family.slope(p.eta)) * self._spread[p.experiment.name]
+            lambda p: np.abs(p.rule.family.slope(p.eta)) * self._spread[p.rule.name]
         )
 
     def _bound(self, part: Linear, alpha: float, side: int) -> np.ndarray:
-        family, name = part.experiment.family, part.experiment.name
+        family, name = part.rule.family, part.rule.name
         rising = np.where(family.slope(part.eta) < 0, -1, 1)
         reach = side * rising * critical_value(alpha, self._df[name]) * self._spread[name]
         bound = family.mean(part.eta + reach)

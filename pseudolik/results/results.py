@@ -13,20 +13,23 @@ from statsmodels.stats.contrast import ContrastResults
 from pseudolik.fitted import estimates, hypotheses, predictor_tests
 from pseudolik.fitted.evidence import alternatives_frame, evidence_frame
 from pseudolik.fitted.experiment_view import as_statsmodels
-from pseudolik.fitted.linear_predictors import linear_predictors
+from pseudolik.fitted.pooled import pooled_frame
 from pseudolik.fitted.ratio_test import RatioTest, ratio_test
 from pseudolik.fitted.record import FitRecord
 from pseudolik.formula.scope import user_scope
 from pseudolik.inference.statistics import critical_value
 from pseudolik.messages import InputError, check_count, check_flag, checks_options, choose
-from pseudolik.report import effect_plots, search_plots
+from pseudolik.report import heatmap, search_plots
 from pseudolik.report.coef_table import wide_table
 from pseudolik.report.evidence_plot import plot_evidence
+from pseudolik.report.fit_plot import plot_fit
+from pseudolik.report.forest import plot_coef
 from pseudolik.report.render import Report, Table
 from pseudolik.report.summary import summarize
 from pseudolik.results.array_results import ArrayResults
 from pseudolik.results.penalized_path import PenalizedPath
-from pseudolik.results.prediction import Prediction
+from pseudolik.results.predicting import Predicting
+from pseudolik.runtime import one_blas_thread
 from pseudolik.storage import archive
 from pseudolik.typing import (
     Axes,
@@ -35,13 +38,14 @@ from pseudolik.typing import (
     HasValues,
     HypothesisLike,
     Label,
+    Names,
     Scope,
     TableLike,
     VectorLike,
 )
 
 
-class PseudoLikelihoodResults(LikelihoodResultsWrapper):
+class PseudoLikelihoodResults(Predicting, LikelihoodResultsWrapper):
     """The unpenalised refit on the selected predictors, with its Godambe covariance.
 
     `PseudoLikelihoodModel.fit`, `fit_subset` and `pseudolik.load` make these. As in statsmodels
@@ -223,6 +227,37 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         self._record = predictor_tests.with_tests(self._record)
         return predictor_tests.as_frame(self._record)
 
+    @checks_options
+    def pooled(
+        self,
+        experiments: Label | Iterable[Label] | None = None,
+        method: str = "random",
+        *,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return each column's overall effect and heterogeneity, across experiments on one scale.
+
+        Parameters
+        ----------
+        experiments : list of str, optional
+            Their names, or that of the response of some sites. By default, the most that are on
+            one scale. What is left out is said in the table's ``attrs["notes"]``.
+        method : {"random", "fixed"}
+            "random" takes tau2 by REML, and Knapp and Hartung's interval.
+        alpha : float
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data.query("educ > 2")
+        >>> pooled = pseudolik.glm("PID ~ selfLR + TVnews", survey, by="educ").fit().pooled()
+        >>> pooled.loc["selfLR", ["coef", "n_experiments"]].round(1).tolist()
+        [1.1, 5.0]
+        """
+        random = choose("method", method, ["random", "fixed"]) == "random"
+        with one_blas_thread():
+            return pooled_frame(self._record, experiments, random, alpha)
+
     def compare_lr_test(self, restricted: "PseudoLikelihoodResults") -> RatioTest:
         """Test a nested fit by the pseudolikelihood ratio and its weighted chi-square law.
 
@@ -232,82 +267,19 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
             raise InputError("restricted must be results, as from model.fit_subset([...]).")
         return ratio_test(self._record, restricted._record)
 
-    # Prediction
-
-    @checks_options
-    def predict(
-        self,
-        data: TableLike | None = None,
-        experiment: Label | None = None,
-        which: str = "mean",
-        *,
-        offset: VectorLike | None = None,
-        exposure: VectorLike | None = None,
-        exog: TableLike | None = None,
-    ) -> pd.DataFrame | pd.Series:
-        """Predict a column for each experiment, or a Series for the one named.
-
-        Parameters
-        ----------
-        data : DataFrame, optional
-            New rows, with the columns of the selected terms and offsets. Incomplete rows give
-            NaN. By default, the rows of the fit.
-        experiment : str, optional
-        which : {"mean", "linear"}
-        offset, exposure : array_like, optional
-            For the new rows, where the fit had them as arrays.
-        exog : DataFrame, optional
-            statsmodels' name for `data`.
-        """
-        if data is not None and exog is not None:
-            raise InputError("exog= is another name for data=. Pass one of them.")
-        data = exog if data is None else data
-        linear = choose("which", which, ["mean", "linear"]) == "linear"
-        linears = linear_predictors(self._record, data, experiment, offset, exposure)
-        if linear:
-            return linears.collect(lambda part: part.eta)
-        return linears.check_means().collect(lambda part: part.mean)
-
-    @checks_options
-    def get_prediction(
-        self,
-        data: TableLike | None = None,
-        experiment: Label | None = None,
-        *,
-        offset: VectorLike | None = None,
-        exposure: VectorLike | None = None,
-    ) -> Prediction:
-        """Predict means as `predict` does, with standard errors and intervals."""
-        return Prediction(
-            linear_predictors(self._record, data, experiment, offset, exposure).check_means()
-        )
-
-    @property
-    def fittedvalues(self) -> pd.DataFrame:
-        """The fitted means, a column for each experiment."""
-        return self.predict()
-
-    @property
-    def resid_response(self) -> pd.DataFrame:
-        """Responses less fitted means."""
-        return linear_predictors(self._record).collect(lambda part: part.residuals("response"))
-
-    @property
-    def resid_pearson(self) -> pd.DataFrame:
-        """Pearson residuals, at unit dispersion as in statsmodels."""
-        return linear_predictors(self._record).collect(lambda part: part.residuals("pearson"))
-
-    @property
-    def resid_deviance(self) -> pd.DataFrame:
-        """Deviance residuals, at unit dispersion as in statsmodels."""
-        return linear_predictors(self._record).collect(lambda part: part.residuals("deviance"))
-
     # Tables
 
     @checks_options
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
-        """Return the report; it has `as_text`, `as_html`, `as_latex` and `as_csv`."""
-        return summarize(self._record, self.summary_frame(alpha), alpha, title)
+    def summary(
+        self, alpha: float = 0.05, title: str | None = None, *, compact: bool | None = None
+    ) -> Report:
+        """Return the report; it has `as_text`, `as_html`, `as_latex` and `as_csv`.
+
+        Past eight experiments it is `compact` by default: pooled effects or an overview, in place
+        of a table for each.
+        """
+        compact = None if compact is None else check_flag("compact", compact)
+        return summarize(self._record, self.summary_frame(alpha), alpha, title, compact)
 
     @checks_options
     def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
@@ -345,14 +317,25 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         """Draw every predictor against the threshold, name the `top`, and return the figure."""
         return plot_evidence(self._record, check_count("top", top, 0), ax)
 
-    def plot_coef(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
-        """Draw a forest plot by experiment, and return the figure."""
-        return effect_plots.plot_coef(self._record, self.summary_frame(alpha), alpha, ax)
+    def plot_coef(
+        self,
+        ax: Axes | None = None,
+        *,
+        alpha: float = 0.05,
+        columns: Names | None = None,
+        method: str = "random",
+    ) -> Figure:
+        """Draw a forest plot of the slopes, or of these `columns`, and return the figure.
+
+        Sites of one response get the diamond of `pooled` with this `method`.
+        """
+        random = choose("method", method, ["random", "fixed"]) == "random"
+        return plot_coef(self._record, self.summary_frame(alpha), alpha, columns, random, ax)
 
     def plot_heatmap(self, ax: Axes | None = None, *, values: str = "data") -> Figure:
         """Draw the selected predictors' ``"data"`` or ``"z"`` statistics, and return the figure."""
         values = choose("values", values, ["data", "z"])
-        return effect_plots.plot_heatmap(self._record, self.summary_frame(), values, ax)
+        return heatmap.plot_heatmap(self._record, self.summary_frame(), values, ax)
 
     def plot_fit(
         self,
@@ -362,10 +345,11 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         experiment: Label | None = None,
         offset: VectorLike | None = None,
         exposure: VectorLike | None = None,
+        estimates: str | None = None,
     ) -> Figure:
         """Draw observed against predicted, on the fit's rows or `data`, and return the figure."""
-        linears = linear_predictors(self._record, data, experiment, offset, exposure)
-        return effect_plots.plot_fit(linears, ax)
+        linears = self._linears(data, self._with_responses(experiment), offset, exposure, estimates)
+        return plot_fit(linears, ax)
 
     # Storage
 
@@ -373,6 +357,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         """Forget the training rows and the model; summaries, tests and new predictions remain."""
         self._record, self._source = predictor_tests.with_tests(self._record).without_rows(), None
         self._results = ArrayResults(self._record, None)
+        self.__dict__.pop("_pooled", None)
 
     @checks_options
     def save(self, fname: FileLike, remove_data: bool = False) -> None:

@@ -77,7 +77,7 @@ def _from_moments(pilot: Pilot, moments: Moments, unknown: np.ndarray) -> Design
         for own in (moments.dispersion, moments.on_path)
     )
     clustering = pilot.typical(pilot.clustering(moments.correlation))
-    weights = [experiment.data.weight for experiment in experiments]
+    weights = [e.data.weight * e.rank.any() + 1e-300 for e in experiments]
     doubt = np.average(np.maximum(moments.dispersion / phi, 1), weights=weights)
     return DesignEffects(phi * clustering, on_path * clustering, {}, float(doubt))
 

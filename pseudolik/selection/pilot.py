@@ -86,7 +86,7 @@ class Pilot:
                 products = np.sum(data.by_subject(residuals) ** 2) - squares
                 correlation = products / (counts @ (counts - 1)) * data.n_rows / squares
             phi = [variance / part.scale, variance / (data.scale or squares / data.n_rows)]
-            usable = not part.exact and 0 < min(phi) <= max(phi) < np.inf
+            usable = experiment.rank.any() and not part.exact and 0 < min(phi) <= max(phi) < np.inf
             found.append([*(phi if usable else [1.0, 1.0]), np.clip(correlation, 0, 1)])
         return Moments(*np.array(found).T)
 

@@ -1,12 +1,12 @@
 """The search for the lowest pseu-BIC: along the path, then by single moves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pseudolik.messages import InputError
-from pseudolik.options import FitOptions, PathOptions
+from pseudolik.options import FitOptions
 from pseudolik.problem import Problem, supports
 from pseudolik.selection.adaptive import AdaptiveSearch
 from pseudolik.selection.alternatives import Alternative, alternatives
@@ -17,6 +17,7 @@ from pseudolik.selection.evidence.table import Evidence, Examiner
 from pseudolik.selection.gamma import choose_gamma
 from pseudolik.selection.neighbours import Localizer
 from pseudolik.selection.refine import Move, could_grow, refine
+from pseudolik.selection.small_sites import cramped, small, too_small
 from pseudolik.solver.hierarchy import Hierarchy
 from pseudolik.solver.path import PathPoint, PathSolver
 from pseudolik.solver.scaling import Scaled, scale_problem
@@ -39,6 +40,7 @@ class Selection:
     effects: DesignEffects
     evidence: Evidence | None  # None if it was not asked for, as are the alternatives
     alternatives: list[Alternative]
+    sat_out: frozenset[int] = frozenset()  # small experiments that had no say
 
     @property
     def chosen(self) -> tuple[int, ...]:
@@ -69,6 +71,19 @@ def select(
 
     Without `explain`, no more evidence is computed than the choice needs.
     """
+    sat_out = cramped(problem, ())
+    while True:
+        selection = _search(problem.resting(sat_out), options, tick, explain)
+        more = cramped(problem, selection.chosen) - sat_out
+        if not more:
+            return replace(selection, sat_out=sat_out)
+        sat_out |= more
+        del selection
+
+
+def _search(
+    problem: Problem, options: FitOptions, tick: Callable[[], object], explain: bool
+) -> Selection:
     scaled = scale_problem(problem, options.standardize, options.hierarchy)
     effects = design_effects(scaled, options.literal)
     walk = _Walk(effects.balance(scaled), effects, options, tick)
@@ -106,25 +121,13 @@ def select(
     )
 
 
-def follow_path(
-    problem: Problem, options: PathOptions, tick: Callable[[], object] = _no_progress
-) -> PathSolver:
-    """Follow the whole path, with the experiments weighted as `select` weights them by default."""
-    scaled = scale_problem(problem, options.standardize, options.hierarchy)
-    if len(scaled.experiments) > 1:
-        scaled = design_effects(scaled).balance(scaled)
-    solver = PathSolver(scaled, options)
-    while solver.advance():
-        tick()
-    return solver
-
-
 def fix(problem: Problem, selected: tuple[int, ...], options: FitOptions) -> Selection:
     """Score a set that was chosen elsewhere."""
     # Where the set has every lower-order term, it is scored as the search would score it.
     closed = Hierarchy(problem.parents)
     hierarchical = closed.whole(closed.closed(selected)) == selected
-    scaled = scale_problem(problem, hierarchy=hierarchical)
+    sat_out = too_small(problem, selected, small(problem))
+    scaled = scale_problem(problem.resting(sat_out), hierarchy=hierarchical)
     selected = scaled.hierarchy.closed(selected)
     for experiment in scaled.experiments:
         size = experiment.size(np.array(selected, dtype=int))
@@ -147,6 +150,7 @@ def fix(problem: Problem, selected: tuple[int, ...], options: FitOptions) -> Sel
         effects=effects,
         evidence=examiner.evidence(model),
         alternatives=alternatives(examiner, model),
+        sat_out=sat_out,
     )
 
 

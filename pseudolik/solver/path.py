@@ -34,7 +34,8 @@ class PathSolver:
         self.grid = _grid(self.lambda_max, options)
         self.points: list[PathPoint] = []
         self.stop_reason: str | None = None
-        self.at_limit = False
+        self.refused: tuple[int, ...] | None = None  # the model that was too large
+        self.hierarchy = scaled.hierarchy
         self._penalty = replace(
             PENALTIES[options.penalty](options.a), ridge=1 / options.l1_ratio - 1
         )
@@ -66,7 +67,7 @@ class PathSolver:
         point = self._point(level, converged)
         limit = self.options.max_selected
         if not self.scaled.fits(np.array(point.selected, dtype=int), limit):
-            self.at_limit = True
+            self.refused = point.selected
             self.stop_reason = f"the next model {_too_large(len(point.selected), limit)}"
             return None
         self.points.append(point)
@@ -84,7 +85,7 @@ class PathSolver:
         working = self._working
         coefficients = tuple(map(working.coefficients, range(len(working.beta))))
         selected, norms = working.selected()
-        model = self.scaled.hierarchy.closed(selected.tolist())
+        model = self.hierarchy.closed(selected.tolist())
         padded = np.zeros(len(model))
         padded[np.searchsorted(model, selected)] = norms
         return PathPoint(level, model, padded, coefficients, converged)
@@ -100,9 +101,12 @@ class PathSolver:
         if len(outside):
             order = np.argsort(-self._entry[outside], kind="stable")
             new = outside[order[: max(16, len(working.selected()[0]) // 2)]]
-            needed = np.setdiff1d(self.scaled.hierarchy.closed(new.tolist()), new)
-            needed = needed[np.argsort(-self._entry[needed], kind="stable")]
-            working.add(np.concatenate([new, needed[~working.held[needed]]]))
+            model = self.hierarchy.closed(new.tolist())
+            if len(model) > len(new):
+                needed = np.setdiff1d(model, new)
+                needed = needed[np.argsort(-self._entry[needed], kind="stable")]
+                new = np.concatenate([new, needed[~working.held[needed]]])
+            working.add(new)
         return bool(len(outside))
 
     def _solve(self, level: float) -> bool:

@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from pseudolik._version import __version__
-from pseudolik.fitted.record import FitRecord
+from pseudolik.fitted.record import ExperimentRecord, FitRecord
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.safety import External, is_safe
 from pseudolik.messages import InputError, show
@@ -32,7 +32,7 @@ def write(record: FitRecord, target: FileLike) -> None:
     """Write the archive; a file is replaced only once the new one is whole."""
     arrays: list[np.ndarray] = []
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__}
-    document["record"] = codec.encode(record, arrays)
+    document["record"] = codec.encode(_needing_no_more_trust(record), arrays)
     if not isinstance(target, str | os.PathLike):
         _stream(document, arrays, target)
         return
@@ -56,6 +56,18 @@ def write(record: FitRecord, target: FileLike) -> None:
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _needing_no_more_trust(record: FitRecord) -> FitRecord:
+    """Leave out penalised estimates that would make `load` ask for code that the model lacks."""
+    used = {factor for one in record.experiments for factor in one.whole.recipe.factors}
+
+    def kept(one: ExperimentRecord) -> ExperimentRecord:
+        codes = {} if one.penalized is None else one.penalized.recipe.factors
+        safe = all(f in used or is_safe(code.expression) for f, code in codes.items())
+        return one if safe else replace(one, penalized=None)
+
+    return replace(record, experiments=tuple(map(kept, record.experiments)))
 
 
 def _once_read(path: str, flags: int) -> int:

@@ -9,10 +9,13 @@ from typing import Any
 
 from pseudolik.design.recipe import Offsets, Recipe
 from pseudolik.fitted.record import (
+    Absorbed,
+    Coefficients,
     EvidenceRecord,
     ExperimentRecord,
     FitRecord,
     PathRecord,
+    Steady,
     Training,
 )
 from pseudolik.formula.contrasts import FactorCode, TermCode
@@ -45,14 +48,14 @@ KINDS = {
         FitRecord,
         """experiments cov cov_type chosen_by selected unpenalized aliased strength n_predictors
         n_subjects n_shared n_repeated matched_by c llf df gamma omega table path point notes
-        row_labels pseu_bic fdr evidence tests""",
+        row_labels pseu_bic fdr evidence tests by left_out""",
     ),
     "experiment": Kind(
         ExperimentRecord,
         """name formula family event weight scale scale_fixed n_rows n_dropped measured labels
         predictors params center gain information separated fingerprint encoder training
         sampled n_subjects support design_effect llf deviance balance constant converged
-        n_filled""",
+        n_filled site resting weights constants penalized absorbed steady""",
         renamed={"encoder": "recipe"},
     ),
     "path": Kind(
@@ -63,8 +66,11 @@ KINDS = {
     "evidence": Kind(
         EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives"
     ),
+    "coefficients": Kind(Coefficients, "recipe params gap"),
+    "absorbed": Kind(Absorbed, "recipe loadings"),
+    "steady": Kind(Steady, "params variance null_variance"),
     "support": Kind(Support, "df bias"),
-    "training": Kind(Training, "x response rows subjects"),
+    "training": Kind(Training, "x response rows subjects penalized whole"),
     "response": Kind(Response, "family y prior offset trials sampling"),
     "encoder": Kind(Recipe, "intercept terms take offsets responses"),
     "offsets": Kind(Offsets, "terms offset exposure"),

@@ -1,0 +1,63 @@
+"""The frames behind a model, for columns that are named only later."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.data.dtypes import clean, native
+from pseudolik.data.frames import Frame
+from pseudolik.data.subjects import Member
+from pseudolik.data.vectors import one_a_row
+from pseudolik.messages import InputError, in_experiment, plural, show
+
+
+class Sources:
+    """Shallow copies, which later sorting cannot disturb. A pickle has only their indexes."""
+
+    def __init__(self, members: list[Member], whole: bool = True) -> None:
+        frames = dict.fromkeys(member.frame for member in members)
+        tables = {
+            own: own.data.copy(deep=False) if whole else pd.DataFrame(index=own.index)
+            for own in frames
+        }
+        self._members = [(m.name, tables[m.frame], m.positions) for m in members]
+        self._whole = whole
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sources, (self._framed(bare=True), False)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def _framed(self, bare: bool = False) -> list[Member]:
+        frames: dict[int, Frame] = {}
+        for _, table, _ in self._members:
+            if id(table) not in frames:
+                frames[id(table)] = Frame(pd.DataFrame(index=table.index) if bare else table)
+        return [Member(name, frames[id(table)], rows) for name, table, rows in self._members]
+
+    def labels(self, given: Any, option: str) -> list[pd.Series]:
+        """Return each experiment's labels, from a column's name or a label a row."""
+        members, found = self._framed(), []
+        if isinstance(given, str) and not self._whole:
+            raise InputError(f"A pickled model has no frames. Pass {option} as a label a row.")
+        alike = all(member.frame.index.equals(members[0].frame.index) for member in members)
+        if not (alike or isinstance(given, str | pd.Series)):
+            raise InputError(
+                f"The experiments have different rows, so {option} must be a column's name, or a "
+                "Series that covers all their indexes."
+            )
+        for name, frame, rows in ((m.name, m.frame, m.positions) for m in members):
+            with in_experiment(name):
+                named = isinstance(given, str)
+                values = frame.labels(given, option) if named else one_a_row(frame, given, option)
+                column = clean(values, option).take(rows)
+                if column.missing.any():
+                    raise InputError(
+                        f"{option} is missing in {plural(int(column.missing.sum()), 'row')}, first "
+                        f"at {show(frame.index[rows[column.missing][0]])}. Give each row a label."
+                    )
+            labels = [native(value) for value in np.asarray(column.values, dtype=object)]
+            found.append(pd.Series(labels, frame.index[rows], dtype=object))
+        return found

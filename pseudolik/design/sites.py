@@ -1,0 +1,102 @@
+"""Reading experiments together: those that cannot be fitted leave, and sites share references."""
+
+from collections import Counter
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from pseudolik.design.complete_cases import CompleteCases, Reader
+from pseudolik.design.specification import Specification
+from pseudolik.formula.terms import Term
+from pseudolik.messages import ConstantResponse, TooFewRows, in_experiment, show
+from pseudolik.notes import Notes
+from pseudolik.problem import UNPENALIZED, Matrix, minor, supports
+
+_HANDFUL = 20  # rows, below which a site's failure is put down to its size
+
+
+class Sites:
+    """The experiments that were read, in `cases`, and the names of those that were left out."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        specs: dict[str, Specification],
+        terms: dict[str, tuple[list[Term], bool]],
+        notes: Notes,
+    ) -> None:
+        self._reader, self._specs, self._terms, self._notes = reader, specs, terms, notes
+        self.cases: dict[str, CompleteCases] = {}
+        self.left_out: list[str] = []
+        self._shared = False
+        failed: dict[str, TooFewRows] = {}
+        for name, spec in specs.items():
+            with in_experiment(name):
+                try:
+                    self.cases[name] = reader.read(spec, *terms[name], {})
+                except TooFewRows as error:
+                    excused = isinstance(error, ConstantResponse) or len(spec.rows) < _HANDFUL
+                    if spec.site is None or not excused:
+                        raise
+                    failed[name] = error
+        fitted = {specs[name].experiment.formula for name in self.cases}
+        for name, failure in failed.items():
+            if specs[name].experiment.formula not in fitted:
+                with in_experiment(name):
+                    raise failure
+            self._leave_out(name, failure.reason)
+
+    def _leave_out(self, name: str, reason: str) -> None:
+        self.left_out.append(name)
+        self.cases.pop(name, None)
+        advice = " predict(estimates='pooled') covers it." if self._specs[name].site else ""
+        self._notes.about(name).warn(f"left out of the model, since {reason}.{advice}")
+
+    def drop_unfit(self, matrices: dict[str, Matrix], parents: dict[int, frozenset[int]]) -> bool:
+        """Leave out the minor experiments that cannot hold the null model; say if any were."""
+        rows = np.array([len(self.cases[name].response.y) for name in matrices])
+        forced = parents.get(UNPENALIZED, ())
+        unfit = ~supports(rows, np.array([matrix.size(forced) for matrix in matrices.values()]))
+        unfit &= minor(rows) & ~unfit.all()
+        for name in compress(matrices, unfit):
+            self._leave_out(name, "it has too few rows for the unpenalised terms")
+        return bool(unfit.any())
+
+    def share_references(self) -> bool:
+        """Give each factor the reference level that most sites have; say if any site changed."""
+        if self._shared:
+            return False
+        self._shared = True
+        layouts = {
+            name: own.right.layout
+            for name, own in self.cases.items()
+            if self._specs[name].site is not None
+        }
+        levels: dict[str, list[tuple[Any, ...]]] = {}
+        used: dict[str, set[Any]] = {}
+        for layout in layouts.values():
+            codes = {c.expression.factor.label: c for t in layout.codes.values() for c in t.factors}
+            for label, level in layout.references.items():
+                levels.setdefault(label, []).append(codes[label].levels or ())
+                used.setdefault(label, set()).add(level)
+        chosen = {label: _commonest(levels[label]) for label, own in used.items() if len(own) > 1}
+        for name, layout in layouts.items():
+            if any(chosen.get(label, own) != own for label, own in layout.references.items()):
+                with in_experiment(name):
+                    spec, terms = self._specs[name], self._terms[name]
+                    self.cases[name] = self._reader.read(spec, *terms, chosen)
+        for label, level in chosen.items():
+            now = {self.cases[name].right.layout.references.get(label, level) for name in layouts}
+            if now == {level}:
+                self._notes.add(
+                    f"The reference level of {show(label)} is {show(level)}, since some sites "
+                    "lack the levels before it."
+                )
+        return bool(chosen)
+
+
+def _commonest(levels: list[tuple[Any, ...]]) -> Any:
+    """Of the levels that most sites have, return the first."""
+    counts = Counter(level for own in sorted(levels, key=len, reverse=True) for level in own)
+    return counts.most_common(1)[0][0]

@@ -1,0 +1,167 @@
+"""Forest plots: of each column across sites, or of each of a few experiments."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.design.predictors import as_list
+from pseudolik.fitted import pooled
+from pseudolik.fitted.estimates import slopes
+from pseudolik.fitted.groups import doubt_units, site_groups
+from pseudolik.fitted.record import FitRecord
+from pseudolik.messages import InputError, show, suggest
+from pseudolik.notes import Notes
+from pseudolik.report import canvas
+from pseudolik.report.escaping import for_plot
+
+_MOST_ABREAST = 6
+_MOST_PANELS = 24
+_WIDEST = 3.0  # times the median interval, beyond which one may run off the axes
+
+
+@dataclass(frozen=True)
+class _Row:
+    label: str
+    estimates: pd.DataFrame  # by column: coef, ci_lower, ci_upper, and for a diamond pi_*
+    diamond: bool = False
+
+
+def plot_coef(
+    record: FitRecord, tidy: pd.DataFrame, alpha: float, columns: Any, random: bool, ax: Any
+) -> Any:
+    tidy = slopes(record, tidy) if columns is None else _asked(tidy, columns)
+    axis = f"Coefficient, {100 * (1 - alpha):g}% interval"
+    if tidy.empty or not (site_groups(record) or len(record.experiments) > _MOST_ABREAST):
+        return _by_experiment(list(record.where), tidy, axis, ax)
+    rows, labels = _rows(record, tidy, alpha, random), list(tidy["column"].unique())
+    strength = tidy.assign(z=tidy["z"] ** 2).groupby("column")["z"].sum()
+    shown = [a for a in labels if columns is not None or a in strength.nlargest(_MOST_PANELS).index]
+    if ax is not None:
+        names: list[str] = []
+        for label in shown:
+            _draw(ax, rows, label, start=len(names) + 1)
+            names += [label, *(row.label for row in rows)]
+        canvas.label_rows(ax, names)
+        for tick in ax.get_yticklabels()[:: len(rows) + 1]:
+            tick.set_fontweight("bold")
+        figure = canvas.figure_of(ax)
+        ax.set_xlabel(axis)
+    else:
+        size = (
+            2.4 + 1.2 / min(len(shown), _MOST_ABREAST),
+            1.2 + (0.22 if len(rows) <= 20 else 0.135) * len(rows),
+        )
+        figure, axes = canvas.grid(len(shown), size, _MOST_ABREAST, sharey=True)
+        for label, own in zip(shown, axes, strict=True):
+            _draw(own, rows, label)
+            _frame(own, tidy[tidy["column"] == label])
+            own.set_title(for_plot(label), fontsize=10)
+            own.locator_params(axis="x", nbins=4)
+            canvas.label_rows(own, [row.label for row in rows])
+        figure.supxlabel(axis, fontsize=10)
+    if len(shown) < len(labels):
+        figure.suptitle(f"The strongest {len(shown)} of {len(labels)}; columns= chooses others")
+    return figure
+
+
+def _asked(tidy: pd.DataFrame, columns: Any) -> pd.DataFrame:
+    names = [str(name) for name in as_list(columns)]
+    known = list(dict.fromkeys([*tidy["column"], *tidy["predictor"]]))
+    for name in names:
+        if name not in known:
+            raise InputError(f"The model has no column {show(name)}. {suggest(name, known)}")
+    return tidy[tidy["column"].isin(names) | tidy["predictor"].isin(names)]
+
+
+def _rows(record: FitRecord, tidy: pd.DataFrame, alpha: float, random: bool) -> list[_Row]:
+    def of(name: str) -> _Row:
+        return _Row(name, tidy[tidy["experiment"] == name].set_index("column"))
+
+    rows, notes, groups = [], Notes(), site_groups(record)
+    for group in groups:
+        doubt_units(group, notes)
+        name = "Pooled" if len(groups) == 1 else f"Pooled {group[0].response_name}"
+        table = pooled.table(record, group, random, alpha, notes)
+        rows += [of(one.name) for one in group]
+        rows.append(_Row(f"{name} ({'random' if random else 'fixed'})", table, diamond=True))
+    notes.raise_warnings()
+    inside = {one.name for group in groups for one in group}
+    return rows + [of(name) for name in record.where if name not in inside]
+
+
+def _draw(ax: Any, rows: list[_Row], label: str, start: int = 0) -> None:
+    canvas.figure_of(ax)
+    found = [(start + n, row) for n, row in enumerate(rows) if label in row.estimates.index]
+    plain = [(y, row.estimates.loc[label]) for y, row in found if not row.diamond]
+    heights, own = [y for y, _ in plain], pd.DataFrame([values for _, values in plain])
+    colour = canvas.COLOURS[0]
+    ax.hlines(heights, own["ci_lower"], own["ci_upper"], color=colour, lw=1)
+    precision = np.nan_to_num(1 / (own["ci_upper"] - own["ci_lower"] + 1e-150).to_numpy() ** 2)
+    area = 5 + (40 if len(rows) <= 20 else 22) * precision / (precision.max() or 1)
+    ax.scatter(own["coef"], heights, area, colour, "s", linewidths=0, zorder=3)
+    ax.axvline(0, color=canvas.GREY, lw=0.8, zorder=0)
+    top = start - 0.5
+    for y, row in found:
+        if row.diamond:
+            one, colour = row.estimates.loc[label], canvas.COLOURS[1]
+            corners = [one["ci_lower"], one["coef"], one["ci_upper"], one["coef"]]
+            ax.fill(
+                corners, [y, y - 0.45, y, y + 0.45], color=colour, lw=0.5, zorder=4, gid="pooled"
+            )
+            ax.plot([one["pi_lower"], one["pi_upper"]], [y, y], color=colour, lw=0.8)
+            ax.plot([one["coef"]] * 2, [top, y], color=colour, ls=":", lw=0.9, zorder=1)
+            top = y + 0.5
+
+
+def _frame(ax: Any, own: pd.DataFrame) -> None:
+    """Keep a tiny site's interval from squeezing the others, and point to where it runs off."""
+    width = own["ci_upper"] - own["ci_lower"]
+    usual = own[width <= _WIDEST * width.median()]
+    if len(usual) in (0, len(own)):
+        return
+    ends = [0.0, usual["ci_lower"].min(), usual["ci_upper"].max()]
+    ends += [x for patch in ax.patches for x in patch.get_xy()[:, 0]]
+    margin = 0.06 * np.ptp(ends)
+    low, high = min(ends) - margin, max(ends) + margin
+    for (left, y), (right, _) in (s for s in ax.collections[0].get_segments() if len(s)):
+        for beyond, x, marker in ((left < low, low, "<"), (right > high, high, ">")):
+            if beyond:
+                ax.plot(x, y, marker, color=canvas.COLOURS[0], ms=3.5, clip_on=False)
+    ax.set_xlim(low, high)
+
+
+def _by_experiment(names: list[str], tidy: pd.DataFrame, axis: str, ax: Any) -> Any:
+    """Give each experiment a panel, since scales differ; in one axes, offset their rows."""
+    labels = pd.Index(tidy["column"].unique())
+    panels = ax is None and len(names) <= _MOST_ABREAST
+    if panels:
+        size = 2.3 + 1.5 / len(names), canvas.height_for(len(labels))
+        figure, axes = canvas.grid(len(names), size, _MOST_ABREAST, sharey=True)
+    else:
+        figure, ax = canvas.single(
+            ax, (8.0, canvas.height_for(len(labels) * (len(names) + 1) // 2))
+        )
+        axes = [ax] * len(names)
+    handles = []
+    for k, (name, own) in enumerate(zip(names, axes, strict=True)):
+        part = tidy[tidy["experiment"] == name]
+        nudge = 0.0 if panels else 0.7 * ((k + 0.5) / len(names) - 0.5)
+        rows = labels.get_indexer(part["column"]) + nudge
+        own.hlines(rows, part["ci_lower"], part["ci_upper"], color=canvas.style(k)["color"], lw=1.3)
+        handles += own.plot(part["coef"], rows, ls="", ms=4, **canvas.style(k))
+        if panels or k == 0:
+            own.axvline(0, color=canvas.GREY, lw=0.8, zorder=0)
+            own.grid(axis="y", color="#EEEEEE")
+            own.set_axisbelow(True)
+            own.set_xlabel(axis)
+            own.locator_params(axis="x", nbins=4 if panels else 8)
+            canvas.label_rows(own, list(labels))
+        if panels:
+            own.set_title(for_plot(name), fontsize=11)
+    if not panels:
+        canvas.legend(ax, handles, names)
+    if not len(labels):
+        canvas.say(axes[0], "No predictor was selected")
+    return figure

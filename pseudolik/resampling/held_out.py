@@ -1,0 +1,179 @@
+"""Each fold's held-out deviance, followed no further than the minimum of their sum needs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pseudolik.messages import InputError
+from pseudolik.options import PathOptions
+from pseudolik.problem import ExperimentData, Problem
+from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report, run_jobs
+from pseudolik.runtime import one_blas_thread, progress_bar
+from pseudolik.selection.small_sites import small
+from pseudolik.selection.whole_path import WholePath
+
+# Clearly past the minimum is so many lambdas and predictors later, with a deviance so much higher.
+# A true rise of D dispersions has a standard error of about 2 sqrt(D), so 36 is three of them.
+_LAMBDAS, _PREDICTORS, _RISE = 5, 10, 36.0
+_COARSER = 100  # a fold only scores lambdas, which takes fewer digits than estimates do
+_BYTES = 1 << 28  # of the copies of the data that one job's folds hold together
+
+
+@dataclass
+class Fold:
+    multiplier: np.ndarray  # w_k over the training null dispersion
+    rows: np.ndarray
+    subjects: int
+    deviance: list[np.ndarray] = field(default_factory=list)  # by lambda and experiment, summed
+    total: list[float] = field(default_factory=list)  # by lambda, weighted
+    sizes: list[int] = field(default_factory=list)  # by lambda, the predictors
+    converged: list[bool] = field(default_factory=list)
+    ended: bool = False  # its path can go no further
+
+
+@dataclass(frozen=True)
+class _Plan:
+    options: PathOptions
+    folds: int
+    least: int  # lambdas
+    multipliers: dict[int, float]  # of small experiments, whose training dispersions are too noisy
+
+
+def _is_past(folds: Sequence[Fold], size: int, share: float = 1.0) -> bool:
+    """Say whether the folds, a `share` of all, are clearly past their minimum at `size` lambdas."""
+    total = np.sum([fold.total[:size] for fold in folds], axis=0)
+    best, caution = int(np.argmin(total)), 1 if share == 1 else 2
+    if size <= best + caution * _LAMBDAS or not np.isfinite(total[best]):
+        return False
+    grown = np.mean([fold.sizes[size - 1] - fold.sizes[best] for fold in folds])
+    dispersion = total[best] / (total[0] + 1e-300)  # what is left of the null model's
+    return bool(
+        grown >= _PREDICTORS and total[-2:].min() > total[best] + share * _RISE * dispersion
+    )
+
+
+def _end(folds: Sequence[Fold]) -> int | None:
+    """Return the first number of lambdas that is enough, which no schedule of the work changes."""
+    reached = min(len(fold.total) for fold in folds)
+    return next((size for size in range(1, reached + 1) if _is_past(folds, size)), None)
+
+
+def follow(
+    problem: Problem, masks: list[np.ndarray], schedule: Schedule, path: WholePath, whole: bool
+) -> tuple[Outcomes, int | None]:
+    """Return the folds, and the number of lambdas at which they were ended early, if they were.
+
+    A job takes its folds down the grid in step. With only some of them it must guess where to
+    stop, and those that stop too soon are run again.
+    """
+    steady = {k: path.factors[k] * problem.n_subjects for k in small(problem)}
+    options = replace(path.options, lambdas=path.grid, tol=_COARSER * path.options.tol)
+    plan = _Plan(options, len(masks), len(path.grid) if whole else 0, steady)
+    results: dict[int, Fold | str] = {}
+    waiting, end = list(range(len(masks))), None
+    while waiting:
+        results |= _run(problem, {n: masks[n] for n in waiting}, schedule, plan)
+        folds = {n: fold for n, fold in results.items() if isinstance(fold, Fold)}
+        lengths = sorted(len(fold.total) for fold in folds.values())
+        end = None if whole or not folds else _end(list(folds.values()))
+        if end or any(len(fold.total) == lengths[0] and fold.ended for fold in folds.values()):
+            break
+        if folds:
+            plan = replace(plan, least=max(lengths[len(lengths) // 2], lengths[0] + 2 * _LAMBDAS))
+        waiting = [n for n, f in folds.items() if not f.ended and len(f.total) < plan.least]
+    size = end or min(lengths, default=0)
+    ordered = [results[n] for n in range(len(masks))]
+    values = [
+        f if isinstance(f, str) else (_cut(f, size), all(f.converged[:size])) for f in ordered
+    ]
+    return report("folds", problem, masks, values), end
+
+
+def _cut(fold: Fold, size: int) -> Fold:
+    return replace(fold, deviance=fold.deviance[:size], total=fold.total[:size])
+
+
+def _run(
+    problem: Problem, masks: dict[int, np.ndarray], schedule: Schedule, plan: _Plan
+) -> dict[int, Fold | str]:
+    most = 1 if plan.least else max(_BYTES // (2 * problem.__sizeof__()), 1)
+    count = min(max(schedule.workers, -(-len(masks) // most)), len(masks))
+    batches = [dict(list(masks.items())[first::count]) for first in range(count)]
+    if count == schedule.workers == 1:
+        with progress_bar("lambdas", None, schedule.progress) as bar:
+            return _in_step(problem, batches[0], plan, bar.update)
+    jobs = [(problem, batch, plan) for batch in batches]
+    done = run_jobs("folds", _in_step, jobs, schedule.n_jobs, schedule.progress)
+    return {n: fold for batch in done for n, fold in batch.items()}
+
+
+def _in_step(
+    problem: Problem,
+    masks: dict[int, np.ndarray],
+    plan: _Plan,
+    tick: Callable[[], object] | None = None,
+) -> dict[int, Fold | str]:
+    walkers: dict[int, _Walker] = {}
+    failed: dict[int, str] = {}
+    with one_blas_thread():
+        for size in range(1, len(plan.options.lambdas) + 1):
+            for n in [n for n in masks if n not in failed]:
+                try:
+                    if n not in walkers:
+                        walkers[n] = _Walker(problem, masks[n], plan)
+                    walkers[n].advance()
+                except FAILURES as error:
+                    failed[n] = str(error)
+                    walkers.pop(n, None)
+            if tick is not None:
+                tick()
+            folds = [walker.fold for walker in walkers.values()]
+            if not folds or any(fold.ended for fold in folds):
+                break
+            if size >= plan.least and _is_past(folds, size, len(masks) / plan.folds):
+                break
+    return {**failed, **{n: walker.fold for n, walker in walkers.items()}}
+
+
+def require_points(path: WholePath) -> None:
+    if not path.points:
+        raise InputError("The first lambda already exceeds max_selected. Start the grid higher.")
+
+
+class _Walker:
+    """One fold's path, scored as it goes."""
+
+    def __init__(self, problem: Problem, training: np.ndarray, plan: _Plan) -> None:
+        unfit = problem.unfit(training)
+        self._kept = np.setdiff1d(np.arange(len(problem.experiments)), unfit)
+        own = problem.without(unfit)
+        fitted, self._held_out = own.take(training), own.take(~training, training)
+        if not self._held_out.n_subjects:
+            raise InputError("The fold has only rows of experiments that it leaves too few to fit.")
+        self._path = WholePath(fitted, plan.options)
+        multiplier, rows = np.zeros((2, len(problem.experiments)))
+        multiplier[self._kept] = np.array(self._path.factors) * fitted.n_subjects
+        multiplier[list(plan.multipliers)] = list(plan.multipliers.values())
+        rows[self._kept] = [data.n_rows for data in self._held_out.experiments]
+        self.fold = Fold(multiplier, rows, self._held_out.n_subjects)
+
+    def advance(self) -> None:
+        point, fold = self._path.advance(), self.fold
+        require_points(self._path)
+        fold.ended = point is None or len(self._path.points) == len(self._path.grid)
+        if point is not None:
+            deviance = np.zeros(len(fold.rows))
+            pairs = zip(self._held_out.experiments, point.coefficients, strict=True)
+            deviance[self._kept] = [_deviance(data, *values) for data, values in pairs]
+            fold.deviance.append(deviance)
+            fold.total.append(float(deviance @ fold.multiplier))
+            fold.sizes.append(len(point.selected))
+            fold.converged.append(point.converged)
+
+
+def _deviance(data: ExperimentData, columns: np.ndarray, coef: np.ndarray) -> float:
+    if not data.n_rows:
+        return 0.0
+    eta = data.response.offset + coef @ data.matrix.dense(columns)
+    return data.response.likelihood.held_out_deviance(eta)

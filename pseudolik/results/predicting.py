@@ -1,0 +1,168 @@
+"""The methods of the results that predict."""
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from pseudolik.data.frames import Frame
+from pseudolik.data.vectors import read_vector
+from pseudolik.fitted.forecaster import OWN, Forecaster
+from pseudolik.fitted.linear_predictors import Linears
+from pseudolik.fitted.record import FitRecord
+from pseudolik.fitted.scores import score_frame
+from pseudolik.fitted.shrinkage import PooledRules
+from pseudolik.messages import InputError, checks_options, choose, listing, warn
+from pseudolik.results.prediction import Prediction
+from pseudolik.typing import Label, TableLike, VectorLike
+
+_FAR_APART = 0.05  # of the dispersion, in deviance a row
+
+
+def predicted(linears: Linears, which: str) -> pd.DataFrame | pd.Series:
+    if choose("which", which, ["mean", "linear"]) == "linear":
+        return linears.collect(lambda part: part.eta)
+    return linears.check_means().collect(lambda part: part.mean)
+
+
+class Predicting:
+    _record: FitRecord
+
+    @cached_property
+    def _pooled(self) -> PooledRules:
+        return PooledRules(self._record)
+
+    def _linears(
+        self,
+        data: Any = None,
+        experiment: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        estimates: str | None = "refit",
+    ) -> Linears:
+        kinds = ["refit", "penalized", "pooled"]
+        kind = "refit" if estimates is None else choose("estimates", estimates, kinds)
+        forecaster = Forecaster.of(self._record, kind, self._pooled)
+        if data is not None:
+            linears = forecaster.on_new(data, experiment, offset, exposure)
+        elif offset is not None or exposure is not None:
+            raise InputError("offset= and exposure= describe new rows, so pass data= with them.")
+        else:
+            linears = forecaster.on_training(self._record, experiment)
+        if estimates is None and self._record.chosen_by == "cross-validation":
+            asked = [self._record.experiment(part.rule.name) for part in linears.parts]
+            if far := [e.name for e in asked if e.penalized and e.penalized.gap > _FAR_APART]:
+                warn(
+                    "These predictions are from the unpenalised refit, which was not "
+                    f"cross-validated and differs much from what was, in {listing(far)}. Use "
+                    "cv.predict or estimates='penalized'; estimates='refit' confirms this choice."
+                )
+        return linears
+
+    def _with_responses(self, experiment: Label | None) -> Label | None:
+        """A response belongs to its own site, so by default no other is held against it."""
+        by_site = self._record.by is not None and OWN not in self._record.where
+        return OWN if experiment is None and by_site else experiment
+
+    @checks_options
+    def predict(
+        self,
+        data: TableLike | None = None,
+        experiment: Label | None = None,
+        which: str = "mean",
+        *,
+        estimates: str | None = None,
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
+        exog: TableLike | None = None,
+    ) -> pd.DataFrame | pd.Series:
+        """Predict a column for each experiment, or a Series for the one named.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New rows, with the columns of the selected terms and offsets. Incomplete rows give
+            NaN. By default, the rows of the fit.
+        experiment : str, optional
+            With `by`, "own" predicts each row from its own site.
+        which : {"mean", "linear"}
+        estimates : {"refit", "penalized", "pooled"}
+            By default the refit, which is `params`. "pooled" shrinks each experiment towards the
+            pooled effects, and predicts a new site from those.
+        offset, exposure : array_like, optional
+            For the new rows, where the fit had them as arrays.
+        exog : DataFrame, optional
+            statsmodels' name for `data`.
+        """
+        if data is not None and exog is not None:
+            raise InputError("exog= is another name for data=. Pass one of them.")
+        data = exog if data is None else data
+        return predicted(self._linears(data, experiment, offset, exposure, estimates), which)
+
+    @checks_options
+    def get_prediction(
+        self,
+        data: TableLike | None = None,
+        experiment: Label | None = None,
+        *,
+        estimates: str | None = None,
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
+    ) -> Prediction:
+        """Predict means from the refit, as `predict` does, with standard errors and intervals."""
+        if estimates is not None and str(estimates).lower() != "refit":
+            raise InputError("Only estimates='refit' has standard errors. For others, use predict.")
+        linears = self._linears(data, experiment, offset, exposure, estimates)
+        return Prediction(self._record, linears.check_means())
+
+    @checks_options
+    def score(
+        self,
+        data: TableLike,
+        experiment: Label | None = None,
+        *,
+        estimates: str | None = None,
+        weights: VectorLike | None = None,
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
+    ) -> pd.DataFrame:
+        """Measure the predictions of new rows against their responses, a row per experiment.
+
+        ``deviance`` is per row, and ``explained`` is its fall from that of the best constant for
+        these rows. ``r2`` or ``auc`` follow as the family suits. With `by`, each site has its own
+        rows. `weights` replace the columns that weighted the fit; the rest is as in `predict`.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR", survey[::2], "binomial").fit()
+        >>> results.score(survey[1::2]).columns.tolist()
+        ['n_rows', 'deviance', 'explained', 'auc']
+        """
+        frame = Frame(data)
+        linears = self._linears(
+            frame.data, self._with_responses(experiment), offset, exposure, estimates
+        )
+        given = None if weights is None else read_vector(frame, weights, "weights")[0]
+        return score_frame(linears.check_means(), given)
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The fitted means, a column for each experiment."""
+        return self.predict(estimates="refit")
+
+    @property
+    def resid_response(self) -> pd.DataFrame:
+        """Responses less fitted means."""
+        return self._linears().collect(lambda part: part.residuals("response"))
+
+    @property
+    def resid_pearson(self) -> pd.DataFrame:
+        """Pearson residuals, at unit dispersion as in statsmodels."""
+        return self._linears().collect(lambda part: part.residuals("pearson"))
+
+    @property
+    def resid_deviance(self) -> pd.DataFrame:
+        """Deviance residuals, at unit dispersion as in statsmodels."""
+        return self._linears().collect(lambda part: part.residuals("deviance"))

@@ -1,0 +1,49 @@
+"""Experiments so much smaller than the rest that they must not limit the model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pseudolik.problem import UNPENALIZED, Problem, minor, supports
+
+_ELBOW_ROOM = 3  # rows a parameter, below which a site's overfitting would steer the search
+
+
+def small(problem: Problem) -> list[int]:
+    """Return the experiments with under a fifth of all rows and under half of the largest's."""
+    rows = np.array([data.n_rows for data in problem.experiments])
+    return np.flatnonzero(minor(rows) & (2 * rows < rows.max())).tolist()
+
+
+def cramped(problem: Problem, selected: Sequence[int]) -> frozenset[int]:
+    """Return the small experiments that have little room for the model and one predictor more.
+
+    One stays if the model has a predictor that only small experiments measure.
+    """
+    found, candidates = [], small(problem)
+    elsewhere = np.zeros(problem.n_predictors + 1, dtype=bool)
+    for data in problem.without(candidates).experiments if candidates else ():
+        elsewhere[data.matrix.predictor] = True
+    for k in candidates:
+        data = problem.experiments[k]
+        owner = data.matrix.predictor[data.matrix.predictor != UNPENALIZED]
+        inside = np.isin(owner, selected)
+        widest = np.bincount(owner[~inside & elsewhere[owner]], minlength=1).max()
+        tight = data.n_rows < _ELBOW_ROOM * (data.matrix.size(selected) + widest)
+        if tight and elsewhere[owner].any() and elsewhere[owner[inside]].all():
+            found.append(k)
+    return frozenset(found)
+
+
+def too_small(
+    problem: Problem, selected: Sequence[int], among: Sequence[int], rows_each: int = 1
+) -> frozenset[int]:
+    """Return those `among` the experiments that cannot estimate the model."""
+    found = []
+    for k in among:
+        data = problem.experiments[k]
+        size = data.matrix.size(selected)
+        room = supports(data.n_rows, size) and data.n_rows >= rows_each * size
+        if not room and size > data.matrix.size(()):
+            found.append(k)
+    return frozenset(found)

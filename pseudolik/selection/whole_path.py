@@ -1,0 +1,59 @@
+"""The path for its own sake, as `fit_path` and cross-validation follow it."""
+
+from dataclasses import replace
+
+from pseudolik.options import PathOptions
+from pseudolik.problem import Problem
+from pseudolik.selection.design_effects import design_effects
+from pseudolik.selection.small_sites import cramped
+from pseudolik.solver.path import PathPoint, PathSolver
+from pseudolik.solver.scaling import scale_problem
+
+
+class WholePath:
+    """Weights the experiments as `select` does by default, and lets no small one end the path.
+
+    Where one runs out of rows it keeps its last coefficients, and the others go on without it.
+    """
+
+    def __init__(self, problem: Problem, options: PathOptions) -> None:
+        self._problem, self.options = problem, options
+        self._solver = first = _solver(problem, options)
+        self.grid, self.lambda_max, self.empty = first.grid, first.lambda_max, first.empty
+        self.hierarchy = first.scaled.hierarchy
+        self.factors = [experiment.factor for experiment in first.scaled.experiments]
+        self.points: list[PathPoint] = []
+        self.frozen: dict[int, PathPoint] = {}  # by experiment, the last point that it had room for
+        self.stop_reason: str | None = None
+
+    def advance(self) -> PathPoint | None:
+        """Solve the next point; return None at the end of the path."""
+        while len(self._solver.points) <= len(self.points):
+            if self._solver.advance() is None and not self._freeze():
+                self.stop_reason = self._solver.stop_reason
+                return None
+        point = self._solver.points[-1]
+        if self.frozen:
+            own = (self.frozen.get(k, point).coefficients[k] for k in range(len(self.factors)))
+            point = replace(point, coefficients=tuple(own))
+        self.points.append(point)
+        return point
+
+    def _freeze(self) -> bool:
+        """Go on without the small experiments that ended the path; say if there are any."""
+        refused, limit = self._solver.refused, self.options.max_selected
+        if refused is None or (limit is not None and len(refused) > limit):
+            return False
+        more = cramped(self._problem, self.hierarchy.whole(refused)) - self.frozen.keys()
+        if more:
+            self.frozen |= dict.fromkeys(more, self.points[-1] if self.points else self.empty)
+            options = replace(self.options, lambdas=self.grid)
+            self._solver = _solver(self._problem.resting(self.frozen), options)
+        return bool(more)
+
+
+def _solver(problem: Problem, options: PathOptions) -> PathSolver:
+    scaled = scale_problem(problem, options.standardize, options.hierarchy)
+    if len(scaled.experiments) > 1:
+        scaled = design_effects(scaled).balance(scaled)
+    return PathSolver(scaled, options)
