@@ -223,3 +223,19 @@ def from_r(method, model, unit):
     """Return frozen values for a model of `survey()`."""
     table = pd.read_csv(DATA / "sandwiches.csv").set_index(["method", "model", "unit"])
     return table[table.index == (method, model, unit)]
+
+
+def sites(sizes, seed=0, tau=0.2):
+    """Sites s0, s1, ... whose slopes of x1 vary by `tau` about 0.6; those of x2 are all -0.5."""
+    rng = np.random.default_rng(seed)
+    number = np.repeat(np.arange(len(sizes)), sizes)
+    frame = pd.DataFrame(rng.normal(size=(len(number), 4)), columns=["x1", "x2", "x3", "x4"])
+    frame["f"] = rng.choice(["a", "b", "c"], len(frame))
+    levels, slopes = rng.normal([[0], [0.6]], [[0.5], [tau]], (2, len(sizes)))[:, number]
+    eta = levels + slopes * frame.x1 - 0.5 * frame.x2 + 0.8 * (frame.f == "c")
+    return frame.assign(
+        site=[f"s{k}" for k in number],
+        y=eta + rng.normal(size=len(frame)),
+        event=1 * (eta + rng.logistic(size=len(frame)) > 0),
+        count=rng.poisson(np.exp(eta / 2)),
+    )

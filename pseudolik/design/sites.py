@@ -13,7 +13,7 @@ from pseudolik.messages import ConstantResponse, TooFewRows, in_experiment, show
 from pseudolik.notes import Notes
 from pseudolik.problem import UNPENALIZED, Matrix, minor, supports
 
-_HANDFUL = 20  # rows, below which a site's failure is put down to its size
+_HANDFUL = 20  # rows, below which a site's failure is put down to its size, and it has no vote
 
 
 class Sites:
@@ -75,12 +75,14 @@ class Sites:
         }
         levels: dict[str, list[tuple[Any, ...]]] = {}
         used: dict[str, set[Any]] = {}
-        for layout in layouts.values():
+        voters = [name for name in layouts if len(self.cases[name].response.y) >= _HANDFUL]
+        for name, layout in layouts.items():
             codes = {c.expression.factor.label: c for t in layout.codes.values() for c in t.factors}
             for label, level in layout.references.items():
-                levels.setdefault(label, []).append(codes[label].levels or ())
+                if name in voters or not voters:
+                    levels.setdefault(label, []).append(codes[label].levels or ())
                 used.setdefault(label, set()).add(level)
-        chosen = {label: _commonest(levels[label]) for label, own in used.items() if len(own) > 1}
+        chosen = {label: _commonest(levels[label]) for label in levels if len(used[label]) > 1}
         for name, layout in layouts.items():
             if any(chosen.get(label, own) != own for label, own in layout.references.items()):
                 with in_experiment(name):

@@ -49,10 +49,13 @@ class CommonModel:
                 label = code.expression.factor.label
                 self.codes[label] = with_levels(self.codes.get(label, code), code.levels)
         self.parts: list[Part] = []
+        self._main_effects: dict[str, list[Sense]] = {}
         for term, recipe in donors:
             term = self._widened(term)
             unknown = Effect(0.0, 0.0)  # a combination of levels that no site has
-            means = [self.effects.get(s, unknown).mean for s in of_term(term, recipe.terms)]
+            wide = of_term(term, recipe.terms)
+            self._main_effects[term.name] = [s for s in wide if s.reference and s in self.effects]
+            means = [self.effects.get(sense, unknown).mean for sense in wide]
             self.parts.append((term, np.array(means)))
 
     def _widened(self, term: TermCode) -> TermCode:
@@ -72,6 +75,24 @@ class CommonModel:
         blocks = tuple(tuple((n, widen(n, own)) for n, own in block) for block in term.blocks)
         return replace(term, factors=codes, blocks=blocks, labels=())
 
+    def effect(self, sense: Sense) -> Effect | None:
+        """Return a pooled effect, also for a lone factor that has another reference level."""
+        if sense.term in self.unpooled:
+            return None
+        usual = self._main_effects.get(sense.term, [])
+        if sense.reference is None or not usual or sense.coding == usual[0].coding:
+            return self.effects.get(sense)
+        level, base = (self.at_constant(sense.term, v) for v in (sense.cell[0], sense.reference))
+        if level is None or base is None:
+            return self.effects.get(sense)
+        return Effect(level - base, max(self.effects[s].tau2 for s in usual))
+
+    def origin(self, sense: Sense) -> float:
+        """Return what a lone factor's reference level adds to an intercept."""
+        return (
+            0.0 if sense.reference is None else self.at_constant(sense.term, sense.reference) or 0.0
+        )
+
     def at_constant(self, name: str, value: Any) -> float | None:
         """Return a main effect at one value, or None if it is not known there."""
         for term, params in self.parts:
@@ -79,8 +100,8 @@ class CommonModel:
             if term.name == name and len(term.factors) == 1:
                 if code.levels is None:
                     return None if isinstance(value, str) else float(params[0] * value)
-                if value in code.levels:
-                    at = np.array([code.levels.index(value)])
+                if str(value) in (levels := list(map(str, code.levels))):
+                    at = np.array([levels.index(str(value))])
                     return (params @ term.columns({code.expression.factor: at})).item()
         return None
 

@@ -27,6 +27,12 @@ class Sense:
     def codings(self) -> dict[str, Coding]:
         return {one[0]: one for one in (*(own for _, own in self.context), *self.coding)}
 
+    @property
+    def reference(self) -> str | None:
+        """The level that it is a contrast with, if it is of a factor that is in no interaction."""
+        lone = len(self.coding) == 1 and not self.context and self.coding[0][1] == "against"
+        return str(self.coding[0][2]) or None if lone else None
+
     def clashes(self, other: "Sense") -> list[str]:
         """Return the factors that both depend on, and code differently."""
         theirs = other.codings

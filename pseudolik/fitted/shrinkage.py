@@ -61,26 +61,23 @@ class Shrinkage:
     def _priors(self, one: ExperimentRecord) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and tau2 of each column's coefficient; the intercept is left free."""
         recipe, free = one.whole.recipe, Effect(0.0, np.inf)
-        pooled = {term.name for term, _ in self._common.parts}
-        effects = [
-            self._common.effects.get(sense, free) if sense.term in pooled else free
-            for sense in senses(recipe)
-        ]
+        found = [self._common.effect(s) if s.coding else None for s in senses(recipe)]
+        effects = [effect or free for effect in found]
         return np.array([e.mean for e in effects]), np.array([e.tau2 for e in effects])
 
     def _shift(self, one: ExperimentRecord) -> float | None:
         """Return what constant terms add to the site's intercept; None if it is unlike others'."""
         recipe, common = one.whole.recipe, self._common
+        slopes = senses(recipe)[1:]
         states = {f.label: repr(code.expression.state) for f, code in recipe.factors.items()}
         alike = all(
             label in common.codes and repr(common.codes[label].expression.state) == state
             for label, state in states.items()
         )
-        if not (
-            recipe.intercept and alike and all(s in common.effects for s in senses(recipe)[1:])
-        ):
+        if not (recipe.intercept and alike and all(map(common.effect, slopes))):
             return None
-        own, total = {term.name for term in recipe.terms}, 0.0
+        own = {sense.term: common.origin(sense) for sense in slopes}
+        total = sum(own.values())
         for name in (term.name for term, _ in common.parts if term.name not in own):
             effect = (
                 common.at_constant(name, one.constants[name]) if name in one.constants else None

@@ -100,7 +100,7 @@ def _draw(ax: Any, rows: list[_Row], label: str, start: int = 0) -> None:
     ax.hlines(heights, own["ci_lower"], own["ci_upper"], color=colour, lw=1)
     precision = np.nan_to_num(1 / (own["ci_upper"] - own["ci_lower"] + 1e-150).to_numpy() ** 2)
     area = 5 + (40 if len(rows) <= 20 else 22) * precision / (precision.max() or 1)
-    ax.scatter(own["coef"], heights, area, colour, "s", linewidths=0, zorder=3)
+    ax.scatter(own["coef"], heights, s=area, c=colour, marker="s", linewidths=0, zorder=3)
     ax.axvline(0, color=canvas.GREY, lw=0.8, zorder=0)
     top = start - 0.5
     for y, row in found:

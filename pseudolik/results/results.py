@@ -252,7 +252,7 @@ class PseudoLikelihoodResults(Predicting, LikelihoodResultsWrapper):
         >>> survey = sm.datasets.anes96.load_pandas().data.query("educ > 2")
         >>> pooled = pseudolik.glm("PID ~ selfLR + TVnews", survey, by="educ").fit().pooled()
         >>> pooled.loc["selfLR", ["coef", "n_experiments"]].round(1).tolist()
-        [1.1, 5.0]
+        [1.0, 5.0]
         """
         random = choose("method", method, ["random", "fixed"]) == "random"
         with one_blas_thread():

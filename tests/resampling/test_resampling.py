@@ -142,10 +142,11 @@ def blas_threads(*_):
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_jobs_use_one_blas_thread(n_jobs):
+def test_jobs_use_one_blas_thread(model, n_jobs):
+    problem, masks = model._design.problem, np.ones((3, model.nobs), dtype=bool)
     with joblib.parallel_config(backend="loky", inner_max_num_threads=2):
         assert (
-            Schedule(0, n_jobs, False).map("jobs", blas_threads, None, [None] * 3, None).values
+            Schedule(0, n_jobs, False).map("jobs", blas_threads, problem, masks, None).values
             == [1] * 3
         )
 
