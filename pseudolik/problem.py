@@ -61,6 +61,7 @@ class Matrix:
     lift: sparse.csr_matrix | None = None  # takes coefficients to those of the formula's columns
     meanings: dict[int, Meaning] = field(default_factory=dict)  # but for single numeric columns
     gaps: Gaps | None = None
+    resting: bool = False  # see `at_rest`
 
     def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> "Matrix":
         """Return some rows, with any gaps filled anew from the rows `known`."""
@@ -80,7 +81,7 @@ class Matrix:
     def at_rest(self) -> "Matrix":
         """Return it with zeros for the penalised columns, so that no model can use them."""
         free = self.predictor == UNPENALIZED
-        return replace(self, values=self.values * free[:, None], gaps=None)
+        return replace(self, values=self.values * free[:, None], gaps=None, resting=True)
 
 
 def share(matrix: Matrix, known: list[Matrix]) -> Matrix:

@@ -57,7 +57,9 @@ class Sites:
         """Leave out the minor experiments that cannot hold the null model; say if any were."""
         rows = np.array([len(self.cases[name].response.y) for name in matrices])
         forced = parents.get(UNPENALIZED, ())
-        unfit = ~supports(rows, np.array([matrix.size(forced) for matrix in matrices.values()]))
+        # A formula without an intercept may be given one.
+        sizes = [matrix.size(forced) + (not matrix.intercept) for matrix in matrices.values()]
+        unfit = ~supports(rows, np.array(sizes))
         unfit &= minor(rows) & ~unfit.all()
         for name in compress(matrices, unfit):
             self._leave_out(name, "it has too few rows for the unpenalised terms")

@@ -118,7 +118,7 @@ class Pool:
                     [(s.params[j], s.variance[j], s.null_variance[j]) for _, s, j in steady]
                 ).T
                 coef[at] += (1 - own[at]) * (value - coef[at])
-                model[at] = null * np.average(fitted / null, weights=1 / null)
+                model[at] = null * np.sum(1 / null) / np.sum(1 / fitted)
             variance = own * variance + (1 - own) * model * dispersion * ratio
         weights = (1 - own) / variance / np.sum(1 / variance)
         noise = np.sum(weights / np.sqrt(known)) ** 2 if shared else np.sum(weights**2 / known)

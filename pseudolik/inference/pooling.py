@@ -27,9 +27,13 @@ def pool(y: np.ndarray, cov: np.ndarray, random: bool, df: float = np.inf) -> Po
     if not random:
         return Pooled(coef, np.sqrt(variance), df, 0.0, 1 - (k - 1) / max(q, k - 1), tail)
     tau2 = fit.tau2()
-    coef, variance, q, _, _ = fit.at(tau2)
-    error = np.sqrt(variance * q / (k - 1))
-    return Pooled(coef, error, k - 1, tau2, tau2 / (tau2 + (k - 1) / trace), tail)
+    typical = (k - 1) / trace
+    coef, variance, q, trace, _ = fit.at(tau2)
+    # The estimates' scatter tells of this share of the variance: all, unless subjects are shared.
+    seen = min((k - 1) / (k * trace * variance), 1.0)
+    error = np.sqrt(variance * (1 - seen + seen * q / (k - 1)))
+    df = 1 / (seen**2 / (k - 1) + (1 - seen) ** 2 / df)
+    return Pooled(coef, error, df, tau2, tau2 / (tau2 + typical), tail)
 
 
 class _Rotated:
@@ -49,7 +53,8 @@ class _Rotated:
         variance = 1 / (w @ x**2)
         mu = variance * (w * x) @ self._y
         residual = self._y - mu * x
-        trace = w.sum() - variance * w**2 @ x**2
+        each = w * x**2  # written so that one huge weight cancels nothing
+        trace = variance * w @ _sum_of_others(each)
         return mu, variance, w @ residual**2, trace, w**2 @ residual**2 - trace
 
     def _deviance(self, tau2: float) -> float:
@@ -71,6 +76,11 @@ class _Rotated:
         return float(min([0.0, *modes], key=self._deviance))
 
 
+def _sum_of_others(values: np.ndarray) -> np.ndarray:
+    before, after = (np.append(0, np.cumsum(own)[:-1]) for own in (values, values[::-1]))
+    return before + after[::-1]
+
+
 def moderated(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Shrink estimated variances towards each other, as far as their noise explains their spread.
 
@@ -87,7 +97,10 @@ def moderated(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
         return np.full(len(df), variances[known][0])
     common = pool(z[known], np.diag(noise[known]), random=True)
     kept = known * common.tau2 / (common.tau2 + noise)
-    return np.exp(common.coef + kept * (z - common.coef) + kept * noise / 2)
+    found = np.exp(common.coef + kept * (z - common.coef) + kept * noise / 2)
+    # A sandwich is only roughly a chi-square, so the common part is set by the plain mean.
+    excess = np.average((variances / found)[known], weights=half[known])
+    return found * excess ** (1 - kept)
 
 
 def steadied(correlation: np.ndarray, df: float) -> np.ndarray:

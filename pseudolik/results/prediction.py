@@ -11,7 +11,7 @@ from pseudolik.inference.statistics import critical_value
 def _df(record: FitRecord, part: Linear) -> np.ndarray | float:
     """Return each row's df: its coefficients', averaged by what each adds to its variance."""
     one, place = record.experiment(part.rule.name), record.where[part.rule.name]
-    if record.cov_type != "HC2":
+    if record.cov_type != "HC2" or not one.labels:
         return np.inf
     z = (part.x - one.center[:, None]) * one.gain[:, None]
     weights = record.cov[place, place].diagonal()[:, None] * z**2 + 1e-300

@@ -17,7 +17,7 @@ from pseudolik.selection.evidence.table import Evidence, Examiner
 from pseudolik.selection.gamma import choose_gamma
 from pseudolik.selection.neighbours import Localizer
 from pseudolik.selection.refine import Move, could_grow, refine
-from pseudolik.selection.small_sites import cramped, small, too_small
+from pseudolik.selection.small_sites import cramped, small, spent, too_small
 from pseudolik.solver.hierarchy import Hierarchy
 from pseudolik.solver.path import PathPoint, PathSolver
 from pseudolik.solver.scaling import Scaled, scale_problem
@@ -71,7 +71,7 @@ def select(
 
     Without `explain`, no more evidence is computed than the choice needs.
     """
-    sat_out = cramped(problem, ())
+    sat_out = cramped(problem, ()) | spent(problem)
     while True:
         selection = _search(problem.resting(sat_out), options, tick, explain)
         more = cramped(problem, selection.chosen) - sat_out

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pseudolik.problem import UNPENALIZED, Problem, minor, supports
+from pseudolik.solver.scaling import leaves_nothing
 
 _ELBOW_ROOM = 3  # rows a parameter, below which a site's overfitting would steer the search
 
@@ -13,6 +14,16 @@ def small(problem: Problem) -> list[int]:
     """Return the experiments with under a fifth of all rows and under half of the largest's."""
     rows = np.array([data.n_rows for data in problem.experiments])
     return np.flatnonzero(minor(rows) & (2 * rows < rows.max())).tolist()
+
+
+def spent(problem: Problem) -> frozenset[int]:
+    """Return the small experiments that their unpenalised terms fit exactly, as by chance."""
+    return frozenset(
+        k
+        for k in small(problem)
+        if problem.experiments[k].matrix.size(()) > 1
+        and leaves_nothing(problem.experiments[k], problem.n_predictors)
+    )
 
 
 def cramped(problem: Problem, selected: Sequence[int]) -> frozenset[int]:
@@ -46,4 +57,4 @@ def too_small(
         room = supports(data.n_rows, size) and data.n_rows >= rows_each * size
         if not room and size > data.matrix.size(()):
             found.append(k)
-    return frozenset(found)
+    return frozenset(found) | (spent(problem) if among else frozenset())

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pseudolik.options import PathOptions
 from pseudolik.problem import Problem
 from pseudolik.selection.design_effects import design_effects
-from pseudolik.selection.small_sites import cramped
+from pseudolik.selection.small_sites import cramped, spent
 from pseudolik.solver.path import PathPoint, PathSolver
 from pseudolik.solver.scaling import scale_problem
 
@@ -17,13 +17,15 @@ class WholePath:
     """
 
     def __init__(self, problem: Problem, options: PathOptions) -> None:
-        self._problem, self.options = problem, options
-        self._solver = first = _solver(problem, options)
+        self._problem, self.options, resting = problem, options, spent(problem)
+        self._solver = first = _solver(problem.resting(resting), options)
         self.grid, self.lambda_max, self.empty = first.grid, first.lambda_max, first.empty
         self.hierarchy = first.scaled.hierarchy
         self.factors = [experiment.factor for experiment in first.scaled.experiments]
         self.points: list[PathPoint] = []
-        self.frozen: dict[int, PathPoint] = {}  # by experiment, the last point that it had room for
+        self.frozen = dict.fromkeys(
+            resting, self.empty
+        )  # by experiment, the last point that it had room for
         self.stop_reason: str | None = None
 
     def advance(self) -> PathPoint | None:

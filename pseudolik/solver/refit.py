@@ -52,7 +52,7 @@ def refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> Refit:
     lower = information_factor(x, likelihood, eta)
     keep = np.ones(len(x), dtype=bool)
     length = np.sum(lower**2, axis=1)
-    if np.any(lower.diagonal() ** 2 < 1e-7 * length.max(initial=0)):
+    if np.any(lower.diagonal() ** 2 < max(1e-7 * length.max(initial=0), 1e-290)):
         gram = x @ x.T
         keep = linalg.independent(gram)
         if not keep.all():

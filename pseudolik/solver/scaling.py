@@ -123,7 +123,9 @@ def _scale_all(
         multiplier *= np.sqrt(np.maximum(rank.sum(axis=0), 1))
     entry = np.sqrt(np.sum([e.null_score for e in experiments], axis=0)) / multiplier
     size = min(
-        np.sqrt(e.factor * np.sum(e.likelihood.pearson(e.null.eta) ** 2)) for e in experiments
+        np.sqrt(e.factor * np.sum(e.likelihood.pearson(e.null.eta) ** 2))
+        for e in experiments
+        if not e.data.matrix.resting
     )
     return Scaled(
         problem,
@@ -149,6 +151,20 @@ def _fit_null(x: np.ndarray, likelihood: Likelihood, rows: int) -> Refit:
     return refit(x, likelihood, first_guess(x, likelihood))
 
 
+def _is_exact(null: Refit, likelihood: Likelihood) -> bool:
+    pearson, curvature = likelihood.pearson(null.eta), likelihood.curvature(null.eta).diagonal
+    return bool(null.deviance <= 0 or pearson @ pearson <= 1e-24 * curvature @ null.eta**2)
+
+
+def leaves_nothing(data: ExperimentData, n_predictors: int) -> bool:
+    """Say whether the unpenalised terms alone reproduce or separate the response."""
+    columns = ColumnStore(data.matrix, n_predictors)
+    likelihood = data.response.likelihood
+    with in_experiment(data.name):
+        null = _fit_null(columns.gather(columns.unpenalized), likelihood, data.n_rows)
+    return _is_exact(null, likelihood)
+
+
 def _scale(
     data: ExperimentData, columns: ColumnStore, weight: float, per_subject: float, standardize: bool
 ) -> ScaledExperiment:
@@ -159,11 +175,14 @@ def _scale(
     null = _fit_null(free, likelihood, data.n_rows)
     pearson = float(np.mean(likelihood.pearson(null.eta) ** 2))
     curvature = likelihood.curvature(null.eta).diagonal
-    if null.deviance <= 0 or pearson <= 1e-24 * np.mean(curvature * null.eta**2):
-        raise InputError(
-            "the unpenalised terms and the offset reproduce the response exactly, so nothing is "
-            "left to select on. Remove the term that holds the response."
-        )
+    if _is_exact(null, likelihood):
+        pearson = 1.0
+        if not data.matrix.resting:
+            raise InputError(
+                "the unpenalised terms and the offset reproduce the response exactly, "
+                "so nothing is "
+                "left to select on. Remove the term that holds the response."
+            )
     null_coef = np.zeros(columns.n_columns)
     null_coef[columns.unpenalized[null.keep]] = null.coef
 

@@ -39,6 +39,21 @@ def test_a_small_site_changes_nothing_for_the_others(small, criterion):
             fit["D"]
 
 
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_a_small_site_that_its_unpenalised_terms_fit_exactly(family):
+    frame = six_effects(30)
+    frame.loc[1500:, "y"] = frame.x9
+    frame["y"] = frame.y > 0 if family == "binomial" else frame.y
+    model = pseudolik.glm("y ~ .", frame, family, by="site", unpenalized="x9")
+    with pytest.warns(PseudolikWarning, match="'D': too few rows"):
+        fit = model.fit()
+    with quiet():
+        cv = model.cross_validate(3, seed=0)
+    assert fit.selected == SIX
+    assert fit.bic_table.converged.all()
+    assert cv.path.converged.all() and not cv.n_failed
+
+
 def test_a_site_that_sat_out_is_estimated_if_it_has_room():
     frame = six_effects(18)
     fit = pseudolik.glm("y ~ .", frame, by="site").fit(cov_type="HC2")

@@ -1,0 +1,77 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: py:percent
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # A multi-site analysis
+#
+# Thirty simulated clinics record whether a wound healed. Most have 40 to 200 patients, and two have
+# a handful. The effect of treatment varies between clinics; those of age and smoking do not.
+
+# %%
+import numpy as np
+import pandas as pd
+
+import pseudolik
+
+rng = np.random.default_rng(0)
+level, benefit = rng.normal(0, 0.5, 31), rng.normal(0.9, 0.4, 31)
+
+
+def patients(sizes):
+    clinic = np.repeat(np.arange(len(sizes)), sizes)
+    n = len(clinic)
+    frame = pd.DataFrame(
+        {
+            "clinic": clinic + 1,
+            "treated": rng.integers(0, 2, n),
+            "age": rng.normal(60, 10, n),
+            "smoker": rng.choice(["no", "yes"], n),
+            "bmi": rng.normal(27, 4, n),
+        }
+    )
+    eta = level[clinic] + benefit[clinic] * frame.treated - 0.05 * (frame.age - 60)
+    return frame.assign(healed=eta - 0.5 * (frame.smoker == "yes") + rng.logistic(size=n) > 0)
+
+
+trial = patients([*rng.integers(40, 200, 28), 7, 2])
+
+# %% [markdown]
+# `by` makes an experiment of each clinic. A weak effect that all share is what the adaptive
+# criterion is for. The notes say what became of the two small clinics.
+
+# %%
+model = pseudolik.glm("healed ~ .", trial, "binomial", by="clinic")
+results = model.fit(criterion="adaptive")
+print(results.summary())
+
+# %% [markdown]
+# `pooled` has the same table as data. The confidence interval is for the average clinic, and the
+# prediction interval for the next one.
+
+# %%
+treated = results.pooled().loc["treated"]
+print(np.exp(treated[["coef", "ci_lower", "ci_upper", "pi_lower", "pi_upper"]]).round(2))
+
+# %%
+results.plot_coef()
+
+# %% [markdown]
+# A clinic's own estimates are noisy. Shrinking them towards the pooled ones predicts its later
+# patients better, and also covers clinic 31, which the fit never saw.
+
+# %%
+later = patients([200] * 31)
+for estimates in ("refit", "pooled"):
+    scores = results.score(later[later.clinic <= 28], estimates=estimates)
+    print(estimates, scores[["deviance", "auc"]].mean().round(3).to_dict())
+print(results.score(later, estimates="pooled").tail(3).round(3))
+
+# %%
+results.plot_fit(data=later, estimates="pooled")
