@@ -1,6 +1,6 @@
 """Data integration by penalised pseudolikelihood, after Gao and Carroll."""
 
-from pseudolik import simulate
+from pseudolik import families, simulate
 from pseudolik._version import __version__
 from pseudolik.design.experiment import Experiment
 from pseudolik.messages import InputError, PseudolikWarning
@@ -17,6 +17,7 @@ __all__ = [
     "PseudoLikelihoodResults",
     "PseudolikWarning",
     "__version__",
+    "families",
     "glm",
     "load",
     "simulate",

@@ -16,6 +16,15 @@ def slices(sizes: list[int]) -> list[slice]:
     return [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
 
 
+def in_slabs(x: np.ndarray, slabs: int) -> np.ndarray:
+    """Return each column once for each slab of rows, with zeros in the other slabs."""
+    if slabs == 1:
+        return x
+    found = np.zeros((len(x), slabs, slabs, x.shape[1]))
+    found[:, np.arange(slabs), np.arange(slabs)] = x[:, None]
+    return found.reshape(len(x) * slabs, slabs * x.shape[1])
+
+
 def row_chunks(x: np.ndarray) -> list[slice]:
     return chunks_of(len(x), x.shape[1], least=256)
 
@@ -76,12 +85,15 @@ def inverse(lower: np.ndarray) -> np.ndarray:
     return root.T @ root
 
 
-def independent(gram: np.ndarray) -> np.ndarray:
-    """Mark the columns that are no combination of those before them."""
-    rest = gram.copy()
+def independent(gram: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+    """Mark the columns that are no combination of those before them.
+
+    `lengths` are their sums of squares, if `gram` is of what something else has left of them.
+    """
+    rest, lengths = gram.copy(), gram.diagonal() if lengths is None else lengths
     keep = np.zeros(len(gram), dtype=bool)
     for j in range(len(gram)):
-        keep[j] = rest[j, j] > ALIASED * gram[j, j] and gram[j, j] > 0
+        keep[j] = rest[j, j] > ALIASED * lengths[j] and lengths[j] > 0
         if keep[j]:
             rest[j + 1 :, j + 1 :] -= np.outer(rest[j + 1 :, j], rest[j, j + 1 :] / rest[j, j])
     return keep

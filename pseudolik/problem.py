@@ -27,6 +27,12 @@ def supports(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.ndarray
     return np.greater_equal(rows, parameters + 2)
 
 
+def _holds(response: Response, columns: int) -> bool:
+    if len(response.y) < 2:
+        return False
+    return bool(supports(response.likelihood.room, columns)) and not response.likelihood.constant
+
+
 def minor(rows: np.ndarray) -> np.ndarray:
     """Mark the experiments that have under a fifth of all rows."""
     return 5 * rows < rows.sum()
@@ -62,6 +68,11 @@ class Matrix:
     meanings: dict[int, Meaning] = field(default_factory=dict)  # but for single numeric columns
     gaps: Gaps | None = None
     resting: bool = False  # see `at_rest`
+    free_level: bool = False  # the family takes up a constant, as an intercept would
+
+    @property
+    def centred(self) -> bool:
+        return self.intercept or self.free_level
 
     def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> "Matrix":
         """Return some rows, with any gaps filled anew from the rows `known`."""
@@ -88,9 +99,8 @@ def share(matrix: Matrix, known: list[Matrix]) -> Matrix:
     """Return the matrix, or an equal one that another experiment already has."""
     values = matrix.values
     for other in known:
-        alike = other.intercept == matrix.intercept and np.array_equal(
-            other.predictor, matrix.predictor
-        )
+        alike = (other.intercept, other.centred) == (matrix.intercept, matrix.centred)
+        alike = alike and np.array_equal(other.predictor, matrix.predictor)
         if (matrix.gaps or other.gaps) and matrix.gaps is not other.gaps:
             continue
         if alike and (other.values is values or all(map(np.array_equal, other.values, values))):
@@ -115,6 +125,20 @@ class ExperimentData:
     def n_rows(self) -> int:
         return len(self.subjects)
 
+    @property
+    def slabs(self) -> int:
+        return self.response.family.slabs
+
+    @property
+    def room(self) -> int:
+        """The rows, or whatever else limits the number of columns."""
+        return self.response.likelihood.room
+
+    def linear(self, columns: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """Return eta for these parameters, which are numbered by column and class."""
+        x = self.matrix.dense(columns[:: self.slabs] // self.slabs)
+        return self.response.family.linear(params, x, self.response.offset)
+
     @cached_property
     def repeats(self) -> sparse.csr_matrix | None:
         """The (subjects, rows) indicator matrix, or None if every row is its own subject."""
@@ -129,7 +153,10 @@ class ExperimentData:
         return self.subjects if self.repeats is None else np.unique(self.subjects)
 
     def by_subject(self, values: np.ndarray) -> np.ndarray:
-        """Sum a (..., rows) array over each subject's rows."""
+        """Sum a (..., rows) array over each subject's rows, in all slabs."""
+        if values.shape[-1] > self.n_rows:
+            slabs = values.shape[-1] // self.n_rows
+            values = values.reshape(*values.shape[:-1], slabs, self.n_rows).sum(axis=-2)
         return values if self.repeats is None else (self.repeats @ values.T).T
 
 
@@ -197,8 +224,7 @@ class Problem:
         for k in np.flatnonzero(minor(np.array([data.n_rows for data in self.experiments]))):
             data = self.experiments[k]
             rows = np.flatnonzero(keep[data.subjects])
-            room = supports(len(rows), data.matrix.size(forced))
-            if not room or data.response.take(rows).likelihood.constant:
+            if not _holds(data.response.take(rows), data.matrix.size(forced)):
                 found.append(int(k))
         return found if len(found) < len(self.experiments) else []
 
@@ -236,13 +262,9 @@ class Problem:
             columns = np.flatnonzero(np.isin(data.matrix.predictor, [UNPENALIZED, *selected]))
             if gaps is not None:
                 rows = rows[~gaps.rows_lacking(columns)]
-            enough = 2 * len(rows) >= data.n_rows and supports(len(rows), len(columns))
-            whole = len(rows) == data.n_rows
-            found.append(
-                rows
-                if whole or (enough and not data.response.take(rows).likelihood.constant)
-                else None
-            )
+            whole, most = len(rows) == data.n_rows, 2 * len(rows) >= data.n_rows
+            enough = whole or (most and _holds(data.response.take(rows), len(columns)))
+            found.append(rows if enough else None)
         return found
 
     def on_rows(self, rows: Sequence[np.ndarray | None]) -> "Problem":

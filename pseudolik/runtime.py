@@ -1,4 +1,4 @@
-"""Progress bars, BLAS threads and garbage collection."""
+"""Progress bars, BLAS threads, garbage collection and compilation."""
 
 import gc
 import sys
@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import numba
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -81,3 +82,16 @@ def no_collection() -> Callable[[], object]:
     undo = gc.enable if gc.isenabled() else gc.disable
     gc.disable()
     return undo
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a loop on its first call."""
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": {"reassoc", "contract", "nsz"},
+        "error_model": "numpy",
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return numba.njit(**options)(function)

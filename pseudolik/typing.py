@@ -37,6 +37,12 @@ class HasLink(Protocol):
     def link(self) -> Any: ...
 
 
+class HasLinkName(Protocol):
+    """One of `pseudolik.families`."""
+
+    link_name: str
+
+
 class HasNamespace(Protocol):
     """patsy's EvalEnvironment."""
 
@@ -45,7 +51,7 @@ class HasNamespace(Protocol):
 
 
 TableLike: TypeAlias = HasColumns | Mapping[Any, Any] | np.ndarray
-FamilyLike: TypeAlias = str | HasLink | type | None
+FamilyLike: TypeAlias = str | HasLink | HasLinkName | type | None
 GridLike: TypeAlias = float | Sequence[float] | HasValues
 VectorLike: TypeAlias = str | float | Sequence[float] | HasValues  # a column, or a value a row
 HypothesisLike: TypeAlias = str | Sequence[Any] | Mapping[str, float] | HasValues

@@ -12,7 +12,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy.linalg import block_diag
 
-from pseudolik import InputError, PseudoLikelihoodModel
+from pseudolik import InputError, PseudoLikelihoodModel, families, glm
 
 DATA = Path(__file__).parent / "frozen"
 F, L = sm.families, sm.families.links
@@ -239,3 +239,43 @@ def sites(sizes, seed=0, tau=0.2):
         event=1 * (eta + rng.logistic(size=len(frame)) > 0),
         count=rng.poisson(np.exp(eta / 2)),
     )
+
+
+def outcomes(n=300, seed=0):
+    """`people`, with a response for each of `pseudolik.families`; they share a latent effect."""
+    frame, rng = people(n, seed), np.random.default_rng(seed + 1000)
+    eta = (0.8 * frame.x1 - 0.6 * frame.x2 + 0.9 * (frame.f == "c")).to_numpy()
+    common = (frame.score - 2 * eta).to_numpy() / np.sqrt(2)
+    time, end = rng.exponential(np.exp(-eta - 0.4 * common)), rng.exponential(3, n)
+    grade = np.digitize(eta + common + rng.logistic(size=n) / 2, [-1, 0.2, 1.5])
+    utility = np.outer(eta + common / 2, [0, 1, -1]) + rng.gumbel(size=(n, 3))
+    time, died = np.ceil(10 * np.minimum(time, end)) / 10, 1 * (time < end)
+    return frame.assign(
+        time=time,
+        died=died,
+        entry=np.floor(10 * time * rng.random(n) ** 2) / 10,
+        centre=rng.choice(["n", "s", "w"], n),
+        grade=pd.Categorical.from_codes(grade, ["none", "mild", "bad", "dire"], ordered=True),
+        kind=np.array(["bus", "car", "foot"])[utility.argmax(axis=1)],
+        claims=rng.poisson(2 * np.exp(eta / 2 + common / 3) * rng.gamma(2, 0.5, n)),
+        wild=2 * eta + common + rng.standard_t(2, n),
+        w=rng.uniform(0.3, 3, n),
+        o=rng.normal(0, 0.3, n),
+        id=np.arange(n) // 3,
+    )
+
+
+# By experiment's name, the left of its formula and its family.
+OWN = {
+    "time": ("Surv(time, died)", "cox"),
+    "grade": ("grade", "ordinal"),
+    "kind": ("kind", "multinomial"),
+    "claims": ("claims", families.NegativeBinomial()),
+    "wild": ("wild", "huber"),
+}
+
+
+def own_model(frame, names=tuple(OWN), right=RIGHT, **options):
+    names = [names] if isinstance(names, str) else names
+    formulas = [f"{OWN[name][0]} ~ {right}" for name in names]
+    return glm(formulas, frame, [OWN[name][1] for name in names], **options)

@@ -20,7 +20,7 @@ def is_frame(value: Any) -> bool:
 
 def _from_polars(series: Any) -> Any:
     if type(series.dtype).__name__ == "Enum":
-        return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
+        return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
     return series.to_numpy() if series.dtype.is_numeric() else pd.Series(series.to_list())
 
 

@@ -128,9 +128,14 @@ def check_factor(
             f"or write C({quoted(name)}) if you want that many dummies."
         )
     check_spelling(levels, name, notes if declared or column.kind == "category" else None)
+    if not declared:
+        check_marks(levels, name, notes, f"write C({quoted(name)})")
+
+
+def check_marks(levels: Sequence[Any], name: str, notes: Notes, remedy: str) -> None:
     marks = [v for v in levels if isinstance(v, str) and v.strip().casefold() in MISSING_MARKS]
-    if marks and not declared and not {"+", "++"} & set(levels):
+    if marks and not {"+", "++"} & set(levels):
         notes.warn(
             f"column {show(name)} has the level {show(marks[0])}. If that means missing, replace "
-            f"it by NaN; write C({quoted(name)}) to keep it as a level."
+            f"it by NaN; {remedy} to keep it as a level."
         )

@@ -20,7 +20,6 @@ from pseudolik.design import consistency, structure
 from pseudolik.design.complete_cases import CompleteCases, Reader
 from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.experiment import Experiment, Stratum, number_repeats
-from pseudolik.design.matrix import RightSide
 from pseudolik.design.meanings import meanings
 from pseudolik.design.predictors import Predictors
 from pseudolik.design.sites import Sites
@@ -58,7 +57,7 @@ def build_design(
         predictors = Predictors(
             every, measured, joined=joined, unpenalized=unpenalized, weights=penalty_weights
         )
-        matrices = {name: _matrix(own.right, predictors, names) for name, own in cases.items()}
+        matrices = {name: _matrix(own, predictors, names) for name, own in cases.items()}
         parents = structure.parents(list(matrices.values()))
         if not (sites.drop_unfit(matrices, parents) or sites.share_references()):
             break
@@ -70,6 +69,7 @@ def build_design(
     consistency.check_factors(layouts, notes)
     consistency.check_references(layouts, notes)
     consistency.check_labels(layouts)
+    sites.check_events()
 
     members = [Member(n, specs[n].frame, r.right.rows.positions) for n, r in cases.items()]
     subjects = match_subjects(members, subject)
@@ -118,7 +118,7 @@ def _read_formulas(experiments: list[Experiment], notes: Notes) -> dict[str, Spe
                 raise InputError("the frame is empty. Check the filter or file that made it.")
             remarks.append(Notes())
             parsed.append((frame, read_responses(left, frame, remarks[-1]), right))
-    names = _names(experiments, [responses for _, responses, _ in parsed])
+    names = _names(experiments, [left.name for _, left, _ in parsed])
     specs = {}
     for name, experiment, parts, own in zip(names, experiments, parsed, remarks, strict=True):
         notes.about(name).take(own)
@@ -127,13 +127,13 @@ def _read_formulas(experiments: list[Experiment], notes: Notes) -> dict[str, Spe
     return specs
 
 
-def _names(experiments: list[Experiment], responses: list[list[Factor]]) -> list[str]:
+def _names(experiments: list[Experiment], responses: list[str]) -> list[str]:
     several = len({e.name for e in experiments if isinstance(e, Stratum)}) < len(experiments)
     names, automatic = [], []
-    for k, (experiment, (response, *_)) in enumerate(zip(experiments, responses, strict=True)):
-        names.append(response.label if experiment.name is None else str(experiment.name))
+    for k, (experiment, response) in enumerate(zip(experiments, responses, strict=True)):
+        names.append(response if experiment.name is None else str(experiment.name))
         if isinstance(experiment, Stratum) and several:
-            names[k] = f"{response.label}_{experiment.name}"
+            names[k] = f"{response}_{experiment.name}"
         if experiment.name is None or isinstance(experiment, Stratum):
             automatic.append(k)
     for k, name in zip(automatic, number_repeats([names[k] for k in automatic]), strict=True):
@@ -184,8 +184,8 @@ def _remark_on_subjects(
         )
 
 
-def _matrix(right: RightSide, predictors: Predictors, names: dict[Term, str]) -> Matrix:
-    layout = right.layout
+def _matrix(complete: CompleteCases, predictors: Predictors, names: dict[Term, str]) -> Matrix:
+    right, layout = complete.right, complete.right.layout
     numbers = [predictors.number[predictors.of_term[names[term]]] for term in layout.terms]
     owner = np.array([*numbers, UNPENALIZED])[layout.term_of]
     return Matrix(
@@ -195,6 +195,7 @@ def _matrix(right: RightSide, predictors: Predictors, names: dict[Term, str]) ->
         margins=structure.margins(layout),
         meanings=meanings(layout, owner),
         gaps=right.gaps,
+        free_level=complete.response.family.free_level,
     )
 
 
@@ -208,13 +209,14 @@ def _describe(
         formula=spec.experiment.formula,
         responses=complete.responses,
         event=complete.event,
+        family=complete.response.family,
         layout=layout,
         offsets=complete.offsets,
         weights={k: column for k, (_, column) in spec.vectors.items() if k in WEIGHTS},
         n_dropped=complete.n_dropped,
         n_filled=complete.right.n_filled,
         rows=rows,
-        carriers=structure.carriers(layout, matrix.values, matrix.predictor),
+        carriers=structure.carriers(layout, matrix),
     )
 
 

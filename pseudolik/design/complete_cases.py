@@ -67,13 +67,15 @@ class Reader:
                 evaluator, terms, intercept, Rows(rows.positions, frame.index, missing), references
             )
             built[key] = builder.build(set(frame.names) - spec.named)
-        right = built[key]
+        if spec.family.free_level and (key, "free") not in built:
+            built[key, "free"] = built[key].without_intercept()
+        right = built[(key, "free") if spec.family.free_level else key]
         notes.take(right.notes)
         blame, rows = rows.blame, copy.copy(right.rows)
         rows.blame = blame | rows.blame
         _warn_of_losses(spec, every, rows, notes)
 
-        learnt, columns = zip(*(_learn(evaluator, f, rows) for f in spec.responses), strict=True)
+        learnt, columns = zip(*(_learn(evaluator, f, rows) for f in spec.observed), strict=True)
         try:
             observed = _observed(spec, list(columns), rows)
         except InputError as error:
@@ -84,6 +86,7 @@ class Reader:
                 f"values are missing in {rows.culprits()}.{rows.advice}",
             )
             raise
+        notes.take(observed.notes)
         offset, offsets = _offset(spec, evaluator, rows)
         response = weighted_response(spec, rows.positions, observed, offset, notes)
         n_dropped = n_given - len(rows.positions)
@@ -91,10 +94,11 @@ class Reader:
 
 
 def _observed(spec: Specification, columns: list[Column], rows: Rows) -> Observed:
-    names = [factor.label for factor in spec.responses]
+    names = [factor.label for factor in spec.observed]
     observed = spec.family.read(columns, names, rows.labels())
     if np.all(observed.y == observed.y[0]):
-        value = observed.y[0] if len(columns) > 1 else np.asarray(columns[0].values)[0]
+        pair = observed.trials is not None
+        value = observed.y[0] if pair else np.asarray(columns[0].values)[0]
         raise ConstantResponse(
             f"the response {show(names[0])} is constant: {show(value)} in every complete row. "
             "There is nothing to fit, so leave this experiment out.",
@@ -113,7 +117,7 @@ def _learn(evaluator: Evaluator, factor: Factor, rows: Rows) -> tuple[Expression
 def _drop_without_response(
     spec: Specification, evaluator: Evaluator, rows: Rows, notes: Notes
 ) -> None:
-    factors, gaps = spec.responses + spec.offsets, {}
+    factors, gaps = spec.observed + spec.offsets, {}
     for factor in factors:
         found = evaluator.learn(factor, rows.positions)
         gaps[factor.label] = found.gaps

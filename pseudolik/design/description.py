@@ -16,6 +16,7 @@ from pseudolik.design.layout import Layout
 from pseudolik.design.predictors import Predictors
 from pseudolik.design.recipe import Offsets
 from pseudolik.formula.expressions import Expression
+from pseudolik.likelihoods.base import Family
 from pseudolik.problem import Matrix, Problem, share
 
 
@@ -28,6 +29,7 @@ class ExperimentDesign:
     formula: str
     responses: tuple[Expression, ...]
     event: str | None
+    family: Family
     layout: Layout
     offsets: Offsets
     weights: dict[str, str | None]  # by option, the column; None for an array
@@ -36,6 +38,11 @@ class ExperimentDesign:
     rows: np.ndarray  # positions in the design's `row_labels`
     carriers: tuple[int, ...]  # the predictors that the formula takes its constant from
     keeps_fills: bool = False  # in its final estimates, for want of complete rows
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Those of all parameters, by column and class."""
+        return self.family.labelled(self.layout.labels)
 
 
 @dataclass(frozen=True)

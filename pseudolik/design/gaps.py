@@ -64,9 +64,9 @@ class MatrixGaps:
         )
         return MatrixGaps(self.plain, self.missing[:, rows], terms)
 
-    def shifted(self) -> "MatrixGaps":
-        terms = tuple(replace(term, columns=term.columns + 1) for term in self.terms)
-        return MatrixGaps(self.plain + 1, self.missing, terms)
+    def shifted(self, by: int = 1) -> "MatrixGaps":
+        terms = tuple(replace(term, columns=term.columns + by) for term in self.terms)
+        return MatrixGaps(self.plain + by, self.missing, terms)
 
     def rows_lacking(self, columns: np.ndarray) -> np.ndarray:
         lacking = np.asarray(self.missing[np.isin(self.plain, columns)].any(axis=0))

@@ -1,7 +1,7 @@
 """The right-hand side of one experiment, as a matrix on its complete rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,13 @@ class RightSide:
     notes: Notes
     gaps: MatrixGaps | None
     n_filled: int  # cells
+
+    def without_intercept(self) -> "RightSide":
+        """Drop the first column, and keep the factors coded as they are beside it."""
+        old = self.layout
+        layout = replace(old, intercept=False, term_of=old.term_of[1:], labels=old.labels[1:])
+        gaps = self.gaps and self.gaps.shifted(-1)
+        return replace(self, values=self.values[1:], layout=layout, gaps=gaps)
 
 
 class MatrixBuilder:

@@ -16,7 +16,7 @@ from pseudolik.formula.evaluator import Evaluator
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factor_value import FactorValue
 from pseudolik.formula.factors import Factor
-from pseudolik.likelihoods.base import Family, Observed
+from pseudolik.likelihoods.base import Family, Observed, Survival
 from pseudolik.messages import InputError, listing, show
 
 # Says whether a factor's unknown level, in these rows, gives NaN and not an error.
@@ -65,9 +65,8 @@ class Recipe:
         every = ["Intercept"] * self.intercept + [a for term in self.terms for a in term.labels]
         return [every[position] for position in self.take]
 
-    @property
-    def response_name(self) -> str:
-        return " + ".join(expression.factor.label for expression in self.responses)
+    def response_name(self, family: Family) -> str:
+        return family.response_name([expression.factor.label for expression in self.responses])
 
     def encode(
         self, frame: Frame, offset: Any, exposure: Any, excuse: Excuse | None = None
@@ -118,6 +117,18 @@ class Recipe:
             return rows, Observed(np.zeros(0))
         columns = [value.take(rows).column for value in values]
         return rows, family.observe(columns, names, frame.index[rows], event)
+
+    def strata(self, frame: Frame, survival: Survival) -> np.ndarray:
+        """Return the strata of new rows, with -1 where they are missing."""
+        expressions = self.responses[survival.n_responses :]
+        values = list(map(Evaluator(frame, {}).apply, expressions))
+        lacking = np.any([np.zeros(len(frame), bool), *(value.missing for value in values)], axis=0)
+        rows, found = np.flatnonzero(~lacking), np.full(len(frame), -1)
+        names = [expression.factor.label for expression in expressions]
+        found[rows] = survival.codes(
+            [value.take(rows).column for value in values], names, len(rows)
+        )
+        return found
 
     def _options(self, frame: Frame, offset: Any, exposure: Any) -> np.ndarray:
         total = np.zeros(len(frame))

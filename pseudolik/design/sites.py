@@ -9,7 +9,7 @@ import numpy as np
 from pseudolik.design.complete_cases import CompleteCases, Reader
 from pseudolik.design.specification import Specification
 from pseudolik.formula.terms import Term
-from pseudolik.messages import ConstantResponse, TooFewRows, in_experiment, show
+from pseudolik.messages import ConstantResponse, InputError, TooFewRows, in_experiment, show
 from pseudolik.notes import Notes
 from pseudolik.problem import UNPENALIZED, Matrix, minor, supports
 
@@ -58,12 +58,28 @@ class Sites:
         rows = np.array([len(self.cases[name].response.y) for name in matrices])
         forced = parents.get(UNPENALIZED, ())
         # A formula without an intercept may be given one.
-        sizes = [matrix.size(forced) + (not matrix.intercept) for matrix in matrices.values()]
-        unfit = ~supports(rows, np.array(sizes))
+        sizes = [matrix.size(forced) + (not matrix.centred) for matrix in matrices.values()]
+        room = [self.cases[name].response.likelihood.room for name in matrices]
+        unfit = ~supports(np.array(room), np.array(sizes))
         unfit &= minor(rows) & ~unfit.all()
         for name in compress(matrices, unfit):
-            self._leave_out(name, "it has too few rows for the unpenalised terms")
+            counted = self._specs[name].family.counted
+            self._leave_out(name, f"it has too few {counted} for the unpenalised terms")
         return bool(unfit.any())
+
+    def check_events(self) -> None:
+        """A status of all 1s is all events beside 0s, and all censored beside 2s."""
+        first: dict[str, str] = {}
+        for name, own in self.cases.items():
+            spec = self._specs[name]
+            if spec.site is not None and spec.family.survival:
+                other = first.setdefault(spec.experiment.formula, name)
+                if self.cases[other].event != own.event:
+                    status = spec.responses[-1].label
+                    raise InputError(
+                        f"Experiments {other!r} and {name!r} would read the status {show(status)} "
+                        f"differently, as 0/1 and 1/2. Name the event, as in {status} == 2."
+                    )
 
     def share_references(self) -> bool:
         """Give each factor the reference level that most sites have; say if any site changed."""

@@ -1,6 +1,7 @@
 """An experiment's formula and options, read against its frame."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ class Specification:
     frame: Frame
     family: Family
     responses: list[Factor]
+    strata: list[Factor]
     right: Node
     offsets: list[Factor]
     vectors: dict[str, tuple[np.ndarray, str | None]]
@@ -44,6 +46,11 @@ class Specification:
         if isinstance(self.experiment, Stratum):
             return np.flatnonzero(self.experiment.rows)
         return np.arange(len(self.frame))
+
+    @property
+    def observed(self) -> list[Factor]:
+        """What the family reads."""
+        return self.responses + self.strata
 
     @property
     def reserved(self) -> set[str]:
@@ -68,12 +75,16 @@ class Specification:
     def terms(self, dot: list[Term], notes: Notes) -> tuple[list[Term], bool]:
         """Return the terms but the offsets, and whether there is an intercept."""
         expanded = _expander(self.frame, dot, notes)(self.right)
-        terms = [term for term in expanded.items.values() if not _offsets_in(term)]
+        terms = [
+            term for term in expanded.items.values() if not (_offsets_in(term) or _strata_in(term))
+        ]
+        if self.strata:  # which take up these terms' effects
+            terms = [term for term in terms if len(term) > 1 or term[0] not in self.strata]
         responses = {factor.columns[0] for factor in self.responses if not factor.code}
         for name in responses & self.named:
             if frozenset([column_factor(name)]) in expanded.items:
                 raise InputError(f"the response {show(name)} is also a predictor. Remove it there.")
-        return terms, expanded.intercept is not False
+        return terms, expanded.intercept is not False or self.family.free_level
 
 
 def _expander(
@@ -100,30 +111,55 @@ def _offsets_in(term: Term) -> list[Factor]:
     return found
 
 
-def read_responses(left: Node, frame: Frame, notes: Notes) -> list[Factor]:
+def _strata_in(term: Term) -> list[Factor]:
+    found = [inner for factor in term if factor.code for inner in unwrap(factor, "strata") or ()]
+    if found and len(term) > 1:
+        raise InputError("strata(...) stands alone, joined by +. For slopes by stratum, write x:f.")
+    return found
+
+
+class Left(NamedTuple):
+    """The left of a formula."""
+
+    responses: list[Factor]
+    wrapper: str | None
+
+    @property
+    def name(self) -> str:
+        """The response, or a time to an event."""
+        return self.responses[max(len(self.responses) - 2, 0) if self.wrapper else 0].label
+
+
+def read_responses(left: Node, frame: Frame, notes: Notes) -> Left:
     expanded = _expander(frame, None, notes)(left)
     terms = list(expanded.items.values())
     if expanded.intercept is not None or not terms or any(len(term) > 1 for term in terms):
         raise InputError("the response must be a column or an expression, such as I(a / b) or `0`.")
-    return [inner for (factor,) in terms for inner in unwrap(factor, "cbind") or [factor]]
+    if len(terms) == 1 and (inside := unwrap(terms[0][0], "Surv")):
+        for name in (name for factor in inside for name in factor.columns):
+            frame.require(name)
+        return Left(inside, "Surv")
+    return Left([inner for (f,) in terms for inner in unwrap(f, "cbind") or [f]], None)
 
 
-def specify(
-    experiment: Experiment, frame: Frame, responses: list[Factor], right: Node
-) -> Specification:
+def specify(experiment: Experiment, frame: Frame, left: Left, right: Node) -> Specification:
+    named: set[str] = set()
+    written = _expander(frame, [], Notes(), named)(right).items.values()
+    offsets = [factor for term in written for factor in _offsets_in(term)]
+    strata = list(dict.fromkeys(factor for term in written for factor in _strata_in(term)))
+    shifted = bool(offsets) or experiment.offset is not None
     family = resolve_family(experiment.family)
-    if len(responses) > family.most_responses:
-        raise InputError(
-            f"the formula has {len(responses)} responses. Give each its own formula; only the "
-            "binomial family takes two, as 'successes + failures'."
-        )
+    family = family.for_formula(left.wrapper, len(left.responses), len(strata), shifted)
+    if experiment.scale is not None and not family.takes_scale:
+        raise InputError(f"the {family.name} family has no dispersion to fix. Leave out scale=.")
+    if experiment.exposure is not None and family.free_level:
+        raise InputError(f"the {family.name} family takes no exposure. Use an offset.")
     if experiment.exposure is not None and not family.takes_exposure:
         raise InputError(f"exposure needs the log link, not {family.link_name}. Use an offset.")
     if experiment.scale is not None and family.estimates_scale:
         raise InputError(f"the {family.name} family estimates its dispersion. Leave out scale=.")
-    named: set[str] = set()
-    written = _expander(frame, [], Notes(), named)(right).items.values()
-    offsets = [factor for term in written for factor in _offsets_in(term)]
     given = {option: getattr(experiment, option) for option in VECTORS}
     vectors = {k: read_vector(frame, value, k) for k, value in given.items() if value is not None}
-    return Specification(experiment, frame, family, responses, right, offsets, vectors, named)
+    return Specification(
+        experiment, frame, family, left.responses, strata, right, offsets, vectors, named
+    )

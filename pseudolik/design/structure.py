@@ -41,13 +41,14 @@ def parents(matrices: list[Matrix]) -> dict[int, frozenset[int]]:
     return found
 
 
-def carriers(layout: Layout, values: np.ndarray, predictor: np.ndarray) -> tuple[int, ...]:
+def carriers(layout: Layout, matrix: Matrix) -> tuple[int, ...]:
     """Return the penalised predictors on which a formula without an intercept relies for one.
 
     In `0 + a + b`, a has a column for every level. That is a way of writing the model, and no
     reason to select a.
     """
-    if layout.intercept or linalg.spans_constant(values[predictor == UNPENALIZED]):
+    values, predictor = matrix.values, matrix.predictor
+    if matrix.centred or linalg.spans_constant(values[predictor == UNPENALIZED]):
         return ()
     found = []
     for position, term in enumerate(layout.terms):

@@ -52,7 +52,9 @@ def weighted_response(
     if "sampling_weights" in given:
         sampling = given["sampling_weights"] / given["sampling_weights"].mean()
         prior = prior * sampling
-    response = Response(spec.family, observed.y, prior, offset, observed.trials, sampling)
+    response = Response(
+        observed.family or spec.family, observed.y, prior, offset, observed.trials, sampling
+    )
     counts = precision.max() > 1 and np.all(precision == np.round(precision))
     if counts and observed.trials is None and response.likelihood.can_classify:
         notes.warn(

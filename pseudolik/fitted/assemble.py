@@ -19,6 +19,7 @@ from pseudolik.selection.aliases import find_aliases
 from pseudolik.selection.candidates import Candidate, Candidates, Part
 from pseudolik.selection.search import Selection
 from pseudolik.selection.small_sites import too_small
+from pseudolik.selection.tuning import tuned_to
 from pseudolik.selection.whole_path import WholePath
 from pseudolik.solver.path import PathPoint, PathSolver
 from pseudolik.solver.scaling import Scaled, ScaledExperiment, scale_problem
@@ -29,7 +30,7 @@ _CRITERIA = {"pseu-bic": "pseu-BIC", "adaptive": "adaptive"}
 def path_record(
     design: Design, solver: PathSolver | WholePath, points: Sequence[PathPoint]
 ) -> PathRecord:
-    measured = {one.name: one.layout.labels for one in design.searched.experiments}
+    measured = {one.name: one.labels for one in design.searched.experiments}
     starts = np.cumsum([0, *map(len, measured.values())])
     places = [
         np.concatenate([starts[k] + columns for k, (columns, _) in enumerate(point.coefficients)])
@@ -85,7 +86,7 @@ def fit_record(
     rows_each = 2 if solver is not None and options.max_selected is None else 1
     resting = too_small(design.problem, selection.chosen, sorted(selection.sat_out), rows_each)
     if scaled.problem is not design.problem:  # the search had other columns, or filled rows
-        scaled = scale_problem(design.problem.resting(resting))
+        scaled = scale_problem(tuned_to(design.problem.resting(resting), selection.chosen))
         model = Candidates(scaled)(selection.chosen)
     estimates = estimate(scaled, model)
     cov = covariance([one.sample for one in estimates], options.cov_type)
@@ -170,13 +171,14 @@ def _strength(scaled: Scaled, blocks: Sequence[Estimate]) -> np.ndarray:
     """Return each predictor's norm in the metric of its centred null information."""
     squares = np.zeros(scaled.problem.n_predictors + 1)
     for experiment, block in zip(scaled.experiments, blocks, strict=True):
-        weights = experiment.factor * experiment.likelihood.curvature(experiment.null.eta).diagonal
+        curvature = experiment.likelihood.curvature(experiment.null.eta).scaled(experiment.factor)
+        weights = curvature.diagonal
         group = experiment.columns.group[block.columns]
         for j in np.unique(group):
             effect = block.coef[group == j] @ experiment.columns.gather(block.columns[group == j])
             if experiment.centred:
                 effect -= weights @ effect / weights.sum()
-            squares[j] += weights @ effect**2
+            squares[j] += max(curvature.times(effect[None])[0] @ effect, 0)
     return np.sqrt(squares)
 
 
@@ -195,13 +197,13 @@ def _experiment(
     x = sample.data.matrix.values
     balance = selection.criterion.scaled.experiments[k].weight / data.weight
     matrix, predictors = design.problem.experiments[k].matrix, design.predictors
-    absorbed, whole = other_estimates.absorbed(names, matrix, selection.chosen, estimate)
+    absorbed, whole = other_estimates.absorbed(names, matrix, selection.chosen, estimate, resting)
     scales = [one.response.family.effect_scale for one in design.problem.experiments]
     poolable = scales.count(scales[k]) > 1
     in_model = {*(predictors.names[j] for j in selection.chosen), *predictors.unpenalized}
     constant = None
     if names.carriers and not layout.intercept:
-        constant = np.linalg.lstsq(x.T, np.ones(data.n_rows), rcond=None)[0]
+        constant = np.repeat(np.linalg.lstsq(x.T, np.ones(data.n_rows), rcond=None)[0], data.slabs)
     digest = hashlib.sha256(f"{response.family.name} {response.family.link_name}".encode())
     for array in (response.y, response.prior, response.offset, data.subjects):
         digest.update(np.asarray(array, dtype="<f8").tobytes())
@@ -211,18 +213,18 @@ def _experiment(
     return ExperimentRecord(
         name=names.name,
         formula=names.formula,
-        family=response.family,
+        family=sample.likelihood.settled(sample.eta),
         event=names.event,
         weight=data.weight,
         scale=sample.scale,
         scale_fixed=data.scale is not None and not response.family.estimates_scale,
         n_rows=data.n_rows,
         n_dropped=names.n_dropped,
-        measured=layout.labels,
-        labels=[layout.labels[column] for column in columns],
+        measured=names.labels,
+        labels=[names.labels[column] for column in columns],
         predictors=[
             None if term < 0 else design.predictors.of_term[term_name(layout.terms[term])]
-            for term in layout.term_of[columns]
+            for term in layout.term_of[columns // data.slabs]
         ],
         params=experiment.unscale(columns, estimate.coef),
         center=sample.center,
@@ -248,6 +250,8 @@ def _experiment(
         constants={
             t: v for t, v in layout.constants.items() if predictors.of_term.get(t) in in_model
         },
+        ancillary=block.ancillary,
+        n_events=data.room if response.family.survival else None,
         penalized=None,
         absorbed=absorbed,
         steady=other_estimates.steady(experiment, estimate, block.support.df) if poolable else None,

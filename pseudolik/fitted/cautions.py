@@ -33,8 +33,11 @@ def of_estimates(design: Design, k: int, part: Part, estimate: Estimate, notes: 
             "estimates use the rows that are complete in the selected terms."
         )
     if part.separated:
+        cause = "The chosen model predicts some responses perfectly"
+        if design.experiments[k].family.survival:
+            cause = "The likelihood has no maximum, as when a group has no events"
         notes.warn(
-            "separation. The chosen model predicts some responses perfectly, so the "
+            f"separation. {cause}, so the "
             "estimates are Firth's (Jeffreys prior) and their variances at least the "
             "model-based ones. Read its tests with care.",
             SeparationWarning,
@@ -60,7 +63,7 @@ def of_support(
     if not size:
         return
     notes, subjects = notes.about(names.name), len(data.distinct_subjects)
-    labels = np.array([names.layout.labels[column] for column in estimate.columns], dtype=object)
+    labels = np.array([names.labels[column] for column in estimate.columns], dtype=object)
     alone, row = labels[np.isnan(block.support.df)].tolist(), int(np.argmax(block.leverage))
     thin = (block.support.size > _DOUBTFUL) & ~np.isnan(block.support.df) & (cov_type != "HC2")
     remedy = "Use cov_type='HC2', whose t tests allow for that."
@@ -71,7 +74,7 @@ def of_support(
             f"be far too small. {remedy}"
         )
     elif thin.any() and estimate.converged and not estimate.sample.separated:
-        read = [names.layout.stands_alone(column) for column in estimate.columns]
+        read = [names.layout.stands_alone(column // data.slabs) for column in estimate.columns]
         say = notes.warn if np.any(thin & read & (block.support.size > UNRELIABLE)) else notes.add
         say(
             f"the {cov_type} standard errors of {listing(labels[thin].tolist())} rest on "
@@ -102,10 +105,12 @@ def of_aliases(design: Design, aliases: list[list[Alias]], notes: Notes) -> list
     labelled = []
     for names, own in zip(design.experiments, aliases, strict=True):
         labels, term_of = names.layout.labels, names.layout.term_of
-        labelled += [f"{names.name}.{labels[alias.column]}" for alias in own]
+        columns = names.family.labelled([labels[alias.column] for alias in own])
+        labelled += [f"{names.name}.{label}" for label in columns]
+        level = "the baseline hazard" if names.family.survival else "a constant"
         notes = notes.about(names.name)
         for alias in own[:_MOST_ALIASES]:
-            partners = listing([labels[column] for column in alias.partners]) or "a constant"
+            partners = listing([labels[column] for column in alias.partners]) or level
             text = f"{show(labels[alias.column])} is aliased with {partners} and left out"
             if set(term_of[alias.partners]) <= {-1, term_of[alias.column]}:
                 notes.add(f"{text}.")

@@ -41,7 +41,8 @@ def warn_of_path(design: Design, path: WholePath) -> list[str]:
     _of_path(path.points, notes)
     for k, point in sorted(path.frozen.items()):
         notes.about(design.experiments[k].name).warn(
-            f"too few rows to follow the path below lambda = {point.level:.4g}. From there its "
+            f"too few {design.experiments[k].family.counted} to follow the path below lambda = "
+            f"{point.level:.4g}. From there its "
             "coefficients stay as they are, and the other experiments go on."
         )
     notes.raise_warnings()
@@ -52,14 +53,14 @@ def of_small_sites(
     design: Design, sat_out: frozenset[int], resting: frozenset[int], notes: Notes
 ) -> None:
     for k in sorted(sat_out):
-        own = notes.about(design.experiments[k].name)
+        own, counted = notes.about(design.experiments[k].name), design.experiments[k].family.counted
         if k in resting:
             own.warn(
-                "too few rows for the model. It took no part in the search, and has only the "
+                f"too few {counted} for the model. It took no part in the search, and has only the "
                 "unpenalised terms. predict(estimates='pooled') lends it the others' slopes."
             )
         else:
-            own.add("it took no part in the search, which so few rows would have limited.")
+            own.add(f"it took no part in the search, which so few {counted} would have limited.")
 
 
 def _of_path(points: Sequence[PathPoint], notes: Notes) -> None:
@@ -108,7 +109,8 @@ def of_search(selection: Selection, options: FitOptions, notes: Notes) -> None:
     ):
         notes.warn(
             f"The best model, with {plural(size, 'predictor')}, is at the limit set by "
-            "max_selected (by default two rows per parameter), so a larger one may be better. "
+            "max_selected (by default two rows or events per parameter), so a larger one "
+            "may be better. "
             "Raise max_selected if the rows allow."
         )
     elif (

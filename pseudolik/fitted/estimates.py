@@ -37,6 +37,20 @@ def tidy_frame(
     return frame
 
 
+def ancillary_frame(record: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
+    """Return the families' own parameters, with normal intervals."""
+    owned = [(one.name, one.ancillary) for one in record.experiments if one.ancillary is not None]
+    rows = [
+        (name, label, own.values[n], np.sqrt(own.cov[n, n - len(own.labels)]))
+        for name, own in owned
+        for n, label in enumerate(own.labels)
+    ]
+    index = [f"{name}.{label}" for name, label, *_ in rows]
+    frame = pd.DataFrame(rows, index, ["experiment", "parameter", "coef", "std_err"])
+    reach = critical_value(alpha) * frame["std_err"]
+    return frame.assign(ci_lower=frame["coef"] - reach, ci_upper=frame["coef"] + reach)
+
+
 def slopes(record: FitRecord, tidy: pd.DataFrame) -> pd.DataFrame:
     return tidy.loc[[name is not None for one in record.experiments for name in one.predictors]]
 
@@ -49,9 +63,12 @@ def coef_frame(record: FitRecord) -> pd.DataFrame:
     values = np.full((len(labels), len(record.experiments)), np.nan)
     for k, one in enumerate(record.experiments):
         values[labels.get_indexer(one.measured), k] = 0.0
-        values[labels.get_indexer(one.whole.recipe.labels if one.resting else one.labels), k] = (
-            np.nan
-        )
+        values[
+            labels.get_indexer(
+                one.family.labelled(one.whole.recipe.labels) if one.resting else one.labels
+            ),
+            k,
+        ] = np.nan
         values[labels.get_indexer(rows[record.where[one.name]]), k] = one.params
     return pd.DataFrame(values, labels, list(record.where))
 

@@ -22,12 +22,17 @@ def as_statsmodels(record: FitRecord, one: ExperimentRecord) -> Any:
     scale, place = one.to_data_scale(), record.where[one.name]
     inverse = np.linalg.inv(one.information * one.scale / one.weight)
     option = "exposure" if offsets.exposure else None
+    cov = scale @ record.cov[place, place] @ scale.T
     estimates = Estimates(
         response=training.response,
         response_names=[expression.factor.label for expression in one.recipe.responses],
-        exog=pd.DataFrame(training.x.T, record.row_labels[training.rows], one.labels, copy=True),
+        exog=pd.DataFrame(
+            training.x.T, record.row_labels[training.rows], one.recipe.labels, copy=True
+        ),
         params=one.params.copy(),
-        cov=scale @ record.cov[place, place] @ scale.T,
+        cov=cov,
+        ancillary=np.zeros(0) if one.ancillary is None else one.ancillary.values.copy(),
+        joint_cov=cov if one.ancillary is None else one.ancillary.joint(cov),
         cov_type=record.cov_type,
         inverse_information=scale @ inverse @ scale.T,
         scale=one.scale,
@@ -50,13 +55,13 @@ def _encode(
     if not is_frame(data):
         return None
     frame = Frame(data)
-    if one.recipe.intercept and frame.names == one.labels:  # a design matrix already
+    if one.recipe.intercept and frame.names == one.recipe.labels:  # a design matrix already
         return None
     with in_experiment(one.name):
         x, total = (
             one.recipe.encode(frame, None, None) if with_options else one.recipe.columns(frame)
         )
-    return pd.DataFrame(x.T, frame.index, one.labels), total
+    return pd.DataFrame(x.T, frame.index, one.recipe.labels), total
 
 
 def _check_means(one: ExperimentRecord, mean: np.ndarray) -> None:

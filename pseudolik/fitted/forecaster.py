@@ -44,7 +44,9 @@ class Forecaster:
         self._notes = Notes()
         firsts = {rule.outcome: rule for rule in reversed(plain)}
         outcomes = list(dict.fromkeys(rule.outcome for rule in plain))
-        names = number_repeats([firsts[key].recipe.response_name for key in outcomes])
+        names = number_repeats(
+            [firsts[key].recipe.response_name(firsts[key].family) for key in outcomes]
+        )
         # By the column of a prediction for each row's own site, one of its experiments.
         self._outcomes = {name: firsts[key] for name, key in zip(names, outcomes, strict=True)}
 
@@ -137,7 +139,11 @@ class Forecaster:
         rows, parts = np.unique(np.concatenate([one.rows for one in trained])), []
         for job, one in zip(jobs, trained, strict=True):
             rule, offset = job.rule, one.response.offset
-            eta = offset + rule.params @ one.x if rule.fitted is None else rule.fitted
+            eta = (
+                rule.family.linear(rule.params, one.x, offset)
+                if rule.fitted is None
+                else rule.fitted
+            )
             place = column[rule.outcome] if own else job.column
             at = np.searchsorted(rows, one.rows)
             parts.append(Linear(rule, one.x, offset, eta, at, place, one.response))
@@ -168,7 +174,17 @@ class Forecaster:
                 x, total = rule.recipe.encode(
                     part, given.get("offset"), given.get("exposure"), excuse
                 )
-            parts.append(Linear(rule, x, total, total + rule.params @ x, rows, job.column, part))
+            parts.append(
+                Linear(
+                    rule,
+                    x,
+                    total,
+                    rule.family.linear(rule.params, x, total),
+                    rows,
+                    job.column,
+                    part,
+                )
+            )
         return self._collected(parts, frame.index, experiment, own)
 
     def _excuse(self, rule: Rule, frame: Frame) -> Callable[[str, str, np.ndarray], bool]:

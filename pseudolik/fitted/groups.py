@@ -38,7 +38,7 @@ def _by_units(group: Group) -> list[Group]:
     by_name: dict[str, Group] = {}
     for one in group:
         by_name.setdefault(one.response_name, []).append(one)
-    spread = {name: np.sqrt(np.median([e.scale for e in own])) for name, own in by_name.items()}
+    spread = {name: np.sqrt(np.median([e.variance for e in own])) for name, own in by_name.items()}
     parts: list[list[str]] = []
     for name in sorted(spread, key=spread.__getitem__):
         if not parts or spread[name] > _OTHER_UNITS * spread[parts[-1][0]]:
@@ -61,7 +61,9 @@ def doubt_units(group: Group, notes: Notes) -> None:
     if group[0].family.unit_free:
         return
     names = list(dict.fromkeys(one.response_name for one in group))
-    scales = [one.scale for one in group if one.n_rows >= _SPREAD_ROWS and not one.resting] or [1]
+    scales = [one.variance for one in group if one.n_rows >= _SPREAD_ROWS and not one.resting] or [
+        1
+    ]
     if len(names) > 1:
         notes.warn(
             f"The responses {listing(names)} are pooled as though they had one unit. If they do, "

@@ -26,13 +26,13 @@ def from_rows(record: FitRecord) -> FromRows | None:
     """Return the HC2 covariance with its law, or None if the rows or their subjects are gone."""
     if any(one.training is None or one.training.subjects is None for one in record.experiments):
         return None
-    influences = [Influence(_sample(one)) for one in record.experiments]
+    influences = [Influence(sample_of(one)) for one in record.experiments]
     return FromRows(
         influences, record.cov if record.cov_type == "HC2" else bias_reduced(influences)
     )
 
 
-def _sample(one: ExperimentRecord) -> Sample:
+def sample_of(one: ExperimentRecord) -> Sample:
     x, response, subjects = one.rows.x, one.rows.response, one.rows.subjects
     assert subjects is not None
     matrix = Matrix(x, np.zeros(len(x), dtype=int), one.recipe.intercept)
@@ -41,7 +41,7 @@ def _sample(one: ExperimentRecord) -> Sample:
         center=one.center,
         gain=one.gain,
         likelihood=response.likelihood,
-        eta=response.offset + one.params @ x,
+        eta=one.family.linear(one.params, x, response.offset),
         scale=one.scale,
         separated=one.separated,
     )

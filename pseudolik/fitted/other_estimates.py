@@ -23,13 +23,16 @@ def at_point(design: Design, path: PathRecord, row: int) -> list[tuple[np.ndarra
     params[path.positions] = path.values[row]
     found = []
     for one, place in zip(design.searched.experiments, linalg.slices(sizes), strict=True):
-        columns = np.flatnonzero((params[place] != 0) | (one.layout.term_of < 0))
+        used = params[place].reshape(-1, one.family.slabs).any(axis=1) | (one.layout.term_of < 0)
+        columns = np.flatnonzero(np.repeat(used, one.family.slabs))
         found.append((columns, params[place][columns]))
     return found
 
 
 def recipe_of(names: ExperimentDesign, columns: np.ndarray) -> Recipe:
-    return Recipe.of(names.layout, columns, names.offsets, names.responses)
+    """`columns` number the parameters."""
+    own = columns[:: names.family.slabs] // names.family.slabs
+    return Recipe.of(names.layout, own, names.offsets, names.responses)
 
 
 def with_penalized(
@@ -38,34 +41,46 @@ def with_penalized(
     found, searched = [], design.searched
     for k, (columns, params) in enumerate(at_point(design, point, 0)):
         one, names, data = experiments[k], searched.experiments[k], searched.problem.experiments[k]
-        eta = data.response.offset + params @ data.matrix.dense(columns)
-        if one.n_rows < len(eta):  # the estimates have the complete rows only
-            eta = eta[np.isin(names.rows, one.rows.rows)]
+        eta = data.linear(columns, params)
+        if one.n_rows < data.n_rows:  # the estimates have the complete rows only
+            eta = eta[np.tile(np.isin(names.rows, one.rows.rows), data.slabs)]
         response = one.rows.response
-        refit = response.offset + one.params @ one.rows.x
+        refit = one.family.linear(one.params, one.rows.x, response.offset)
         apart = (eta - refit)[None]
         gap = response.likelihood.curvature(refit).gram(apart).item() / one.n_rows
-        penalized = Coefficients(recipe_of(names, columns), params, gap / one.scale)
+        family = response.likelihood.settled(eta)
+        penalized = Coefficients(recipe_of(names, columns), params, family, gap / one.scale)
         found.append(replace(one, penalized=penalized, training=replace(one.rows, penalized=eta)))
     return tuple(found)
 
 
 def absorbed(
-    names: ExperimentDesign, matrix: Matrix, chosen: tuple[int, ...], estimate: Estimate
+    names: ExperimentDesign,
+    matrix: Matrix,
+    chosen: tuple[int, ...],
+    estimate: Estimate,
+    resting: bool,
 ) -> tuple[Absorbed | None, np.ndarray | None]:
     """Regress the model's columns on those that were estimated; return them too."""
     columns = np.flatnonzero(np.isin(matrix.predictor, [UNPENALIZED, *chosen]))
-    if len(columns) == len(estimate.columns):
+    sample, slabs = estimate.sample, names.family.slabs
+    if slabs * len(columns) == len(estimate.columns):
         return None, None
-    sample, whole = estimate.sample, matrix.dense(columns)
-    root = np.sqrt(sample.likelihood.curvature(sample.eta).diagonal + 1e-300)
-    loadings = np.zeros((0, len(columns)))
-    if len(estimate.columns):
-        loadings = np.linalg.lstsq((sample.x() * root).T, (whole * root).T, rcond=None)[0]
+    whole, kept = matrix.dense(columns), estimate.columns[::slabs] // slabs
+    means = whole.mean(axis=1) if matrix.free_level else None
+    weights = sample.likelihood.curvature(sample.eta).diagonal.reshape(slabs, -1).sum(axis=0)
+    loadings, root = np.zeros((0, len(columns))), np.sqrt(weights + 1e-300)
+    if len(kept):
+        x, own = sample.base() * root, (whole if means is None else whole - means[:, None]) * root
+        loadings = np.linalg.lstsq(x.T, own.T, rcond=None)[0]
+        inexact = np.sum((own - loadings.T @ x) ** 2, axis=1) > 1e-6 * np.sum(own**2, axis=1)
         loadings[np.abs(loadings) < 1e-8 * np.abs(whole).max(axis=1)] = 0.0
-        loadings = sample.to_data_scale() @ loadings
-        loadings[:, np.isin(columns, estimate.columns)] = np.eye(len(loadings))
-    return Absorbed(recipe_of(names, columns), loadings), whole
+        if not resting and means is not None:
+            loadings[:, inexact] = 0.0  # the strata take it up
+        loadings = sample.to_data_scale()[::slabs, ::slabs] @ loadings
+        loadings[:, np.isin(columns, kept)] = np.eye(len(loadings))
+    recipe = Recipe.of(names.layout, columns, names.offsets, names.responses)
+    return Absorbed(recipe, np.kron(loadings, np.eye(slabs)), means), whole
 
 
 def steady(experiment: ScaledExperiment, estimate: Estimate, df: np.ndarray) -> Steady | None:

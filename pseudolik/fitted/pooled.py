@@ -44,7 +44,7 @@ class Pool:
             scale = self._to_data[one.name]
             inverse = np.linalg.inv(one.information) * one.weight / one.scale
             self._model[one.name] = np.einsum("ij,ij->i", scale @ inverse, scale)
-            own, loadings = senses(one.whole.recipe), one.whole.loadings
+            own, loadings = senses(one.whole.recipe, one.family), one.whole.loadings
             for position, (label, row) in enumerate(zip(one.labels, loadings, strict=True)):
                 if np.count_nonzero(row) > 1:
                     self.entangled.setdefault(label, []).append(one.name)
@@ -145,13 +145,13 @@ class Pool:
             if names := tuple(one.name for column in others for one, _ in column.members):
                 unlike.setdefault(names, []).append(label)
         for names, labels in unlike.items():
-            say = notes.add if labels == ["Intercept"] else notes.warn
+            say = notes.add if all(a.startswith("Intercept") for a in labels) else notes.warn
             say(
                 f"Pooling leaves out {listing(labels)} of {listing(names)}, where the reference "
                 "level, the basis or the terms beside it give it another meaning."
             )
         for label, where in self.entangled.items():
-            say = notes.add if label == "Intercept" else notes.warn
+            say = notes.add if label.startswith("Intercept") else notes.warn
             say(f"Pooling leaves out {show(label)} of {listing(where)}, where it is aliased.")
         if lone:
             notes.add(f"Only one experiment estimates {listing(lone)}.")

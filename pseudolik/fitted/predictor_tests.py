@@ -75,7 +75,7 @@ def _large_sample(record: FitRecord) -> dict[str, list[Any]]:
 
 def _table(record: FitRecord, test: Callable[[np.ndarray], JointTest]) -> dict[str, list[Any]]:
     params, rows = record.params, []
-    every = [sense for one in record.experiments for sense in senses(one.recipe)]
+    every = [sense for one in record.experiments for sense in senses(one.recipe, one.family)]
     owner = np.array([name for one in record.experiments for name in one.predictors], dtype=object)
     for name, strength in zip(record.selected, record.strength, strict=True):
         own = (np.flatnonzero(owner == name)[:, None] == np.arange(len(owner))).astype(float)

@@ -35,6 +35,11 @@ def ratio_test(full: FitRecord, restricted: FitRecord) -> RatioTest:
             "The two fits differ in their experiments, rows, columns, families or weights. Get "
             "the restricted one from fit_subset on the same model."
         )
+    for one in (one for one in full.experiments if one.family.spread):
+        raise InputError(
+            f"Experiment {one.name!r}: each {one.family.name} fit has a scale of its own, so their "
+            "losses do not compare. Use wald_test on the larger fit."
+        )
     contrasts = _left_out(full, restricted)
     if any(one.separated for one in full.experiments):
         warn("An experiment is separated, so this test's p-value is unreliable.", SeparationWarning)
@@ -53,9 +58,11 @@ def _left_out(full: FitRecord, restricted: FitRecord) -> np.ndarray:
         small = restricted.experiment(one.name)
         tested, lacking = ~np.isin(one.labels, small.labels), set(small.labels) - set(one.labels)
         blocks.append(np.eye(len(tested))[tested])
-        if one.constant is not None and "Intercept" in lacking:  # a factor's levels stand for it
-            lacking.remove("Intercept")
-            blocks[-1] = null_space((one.constant / one.gain)[None, tested]).T @ blocks[-1]
+        intercepts = set(one.family.labelled(["Intercept"]))
+        if one.constant is not None and intercepts <= lacking:  # a factor's levels stand for them
+            lacking -= intercepts
+            slabs = np.arange(len(tested)) % len(intercepts) == np.arange(len(intercepts))[:, None]
+            blocks[-1] = null_space((slabs * one.constant / one.gain)[:, tested]).T @ blocks[-1]
         extra += [f"{one.name}.{label}" for label in small.labels if label in lacking]
     contrasts = block_diag(*blocks)
     if extra or not contrasts.size:

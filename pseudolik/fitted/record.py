@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from pseudolik.design.recipe import Recipe
+from pseudolik.inference.ancillary import AncillaryEstimates
 from pseudolik.inference.sample import to_data_scale
 from pseudolik.inference.support import Support
 from pseudolik.likelihoods.base import Family, Response
@@ -34,6 +35,7 @@ class Coefficients:
 
     recipe: Recipe
     params: np.ndarray
+    family: Family  # as settled at them
     gap: float  # the deviance a row between their predictions and the refit's, over the dispersion
 
 
@@ -43,6 +45,7 @@ class Absorbed:
 
     recipe: Recipe  # of all the model's columns
     loadings: np.ndarray  # (estimated, all): the estimates are this times all coefficients
+    means: np.ndarray | None = None  # of all columns, where no intercept's loadings give them
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Steady:
 class ExperimentRecord:
     name: str
     formula: str
-    family: Family
+    family: Family  # as settled at the estimates; that of `training` is not
     event: str | None
     weight: float
     scale: float
@@ -93,6 +96,8 @@ class ExperimentRecord:
     penalized: Coefficients | None  # at the path's best point
     absorbed: Absorbed | None
     steady: Steady | None
+    ancillary: AncillaryEstimates | None
+    n_events: int | None
 
     @property
     def rows(self) -> Training:
@@ -105,7 +110,16 @@ class ExperimentRecord:
 
     @property
     def response_name(self) -> str:
-        return self.recipe.response_name
+        return self.recipe.response_name(self.family)
+
+    @property
+    def intercepts(self) -> int:
+        return self.family.slabs * self.recipe.intercept
+
+    @property
+    def variance(self) -> float:
+        """The dispersion, or the square of a robust scale."""
+        return self.family.spread**2 if self.family.spread else self.scale
 
     @property
     def whole(self) -> Absorbed:
@@ -114,12 +128,13 @@ class ExperimentRecord:
 
     def to_data_scale(self) -> np.ndarray:
         """Return A, where the parameters are A times those of the standardised columns."""
-        return to_data_scale(self.center, self.gain)
+        return to_data_scale(self.center, self.gain, self.intercepts)
 
     def from_data_scale(self) -> np.ndarray:
         """Return the inverse of A."""
         matrix = np.diag(1 / self.gain)
-        matrix[:1] += self.center
+        for slab in range(self.intercepts):
+            matrix[slab, slab :: self.intercepts] += self.center[slab :: self.intercepts]
         return matrix
 
 

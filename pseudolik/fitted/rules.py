@@ -43,5 +43,9 @@ def penalized(one: ExperimentRecord) -> Rule:
         )
     eta = None if one.training is None else one.training.penalized
     return replace(
-        refitted(one), recipe=one.penalized.recipe, params=one.penalized.params, fitted=eta
+        refitted(one),
+        family=one.penalized.family,
+        recipe=one.penalized.recipe,
+        params=one.penalized.params,
+        fitted=eta,
     )

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik import linalg
 from pseudolik.data.dtypes import check_finite, refuse
 from pseudolik.data.vectors import read_vector
 from pseudolik.fitted.linear_predictors import Linear, Linears
-from pseudolik.likelihoods.base import Likelihood, Response
+from pseudolik.likelihoods.base import Response
+from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.messages import InputError, in_experiment
 from pseudolik.solver.refit import first_guess, refit
 
@@ -17,12 +19,12 @@ from pseudolik.solver.refit import first_guess, refit
 def observed(part: Linear) -> tuple[Response, np.ndarray]:
     """Return the response of the rows that have one and a prediction, and their positions."""
     if isinstance(part.source, Response):
-        return part.source, np.arange(len(part.eta))
+        return part.source, np.arange(len(part.rows))
     rule = part.rule
     with in_experiment(rule.name):
         rows, seen = rule.recipe.observe(part.source, rule.family, rule.event)
     prior = np.ones(len(rows)) if seen.trials is None else seen.trials
-    keep = np.flatnonzero(~np.isnan(part.eta[rows]))
+    keep = np.flatnonzero(part.complete[rows])
     response = Response(rule.family, seen.y, prior, part.offset[rows], seen.trials)
     return response.take(keep), rows[keep]
 
@@ -52,7 +54,11 @@ def _weights(part: Linear, given: np.ndarray | None) -> dict[str, np.ndarray]:
 def _null_deviance(likelihood: Likelihood) -> float:
     if likelihood.constant:
         return np.nan
-    ones = np.ones((1, len(likelihood.offset)))
+    family = likelihood.family
+    if family.free_level:
+        free = replace(likelihood.response, family=family.unsettled()).likelihood
+        return free.evaluate(free.offset)[0] or np.nan
+    ones = linalg.in_slabs(np.ones((1, len(likelihood.prior))), family.slabs)
     try:
         return refit(ones, likelihood, first_guess(ones, likelihood)).deviance or np.nan
     except InputError:  # the link cannot give these rows' mean
@@ -69,8 +75,11 @@ def _measures(part: Linear, weights: dict[str, np.ndarray]) -> dict[str, Any]:
     keep = np.flatnonzero(prior > 0)
     if not len(keep):
         return {"n_rows": 0, "deviance": np.nan, "explained": np.nan}
-    likelihood = replace(response, prior=response.prior * prior).take(keep).likelihood
-    eta = part.eta[rows[keep]]
+    family = response.family.for_scoring()
+    likelihood = (
+        replace(response, family=family, prior=response.prior * prior).take(keep).likelihood
+    )
+    eta = part.eta_on(rows[keep])
     deviance = likelihood.held_out_deviance(eta)
     return {
         "n_rows": len(keep),

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from pseudolik.design.recipe import Recipe
 from pseudolik.fitted.record import FitRecord
 from pseudolik.formula.contrasts import FactorCode, TermCode, is_indicator
+from pseudolik.likelihoods.base import Family
 
 Coding = tuple[str, str, Hashable]  # a factor's label, a kind, and what fixes its origin or basis
 
@@ -85,15 +86,23 @@ def of_term(term: TermCode, beside: Sequence[TermCode]) -> list[Sense]:
     return found
 
 
-def senses(recipe: Recipe) -> list[Sense]:
-    """Return the sense of each of a recipe's columns."""
+def senses(recipe: Recipe, family: Family) -> list[Sense]:
+    """Return the sense of each parameter of a recipe's columns."""
     products = [term for term in recipe.terms if len(term.factors) > 1]
     found = [sense for term in recipe.terms for sense in of_term(term, products)]
     if recipe.intercept:
         offsets = recipe.offsets
         shifted = bool(offsets.terms or offsets.offset or offsets.exposure)
         found.insert(0, Sense("Intercept", (shifted,), (), _context(set(), recipe.terms)))
-    return [found[position] for position in recipe.take]
+    found = [found[position] for position in recipe.take]
+    if not family.classes:
+        return found
+    baseline = ("", ("the response", "against", family.baseline))
+    return [
+        replace(sense, cell=(*sense.cell, name), context=sense.context | {baseline})
+        for sense in found
+        for name in family.classes
+    ]
 
 
 @dataclass(frozen=True)
@@ -105,7 +114,7 @@ class Unlike:
 
     @classmethod
     def of(cls, record: FitRecord) -> "Unlike":
-        every = [sense for one in record.experiments for sense in senses(one.recipe)]
+        every = [sense for one in record.experiments for sense in senses(one.recipe, one.family)]
         places: dict[str, list[int]] = {}
         for position, label in enumerate(record.labels):
             places.setdefault(label, []).append(position)

@@ -61,14 +61,14 @@ class Shrinkage:
     def _priors(self, one: ExperimentRecord) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and tau2 of each column's coefficient; the intercept is left free."""
         recipe, free = one.whole.recipe, Effect(0.0, np.inf)
-        found = [self._common.effect(s) if s.coding else None for s in senses(recipe)]
+        found = [self._common.effect(s) if s.coding else None for s in senses(recipe, one.family)]
         effects = [effect or free for effect in found]
         return np.array([e.mean for e in effects]), np.array([e.tau2 for e in effects])
 
     def _shift(self, one: ExperimentRecord) -> float | None:
         """Return what constant terms add to the site's intercept; None if it is unlike others'."""
         recipe, common = one.whole.recipe, self._common
-        slopes = senses(recipe)[1:]
+        slopes = senses(recipe, one.family)[1:]
         states = {f.label: repr(code.expression.state) for f, code in recipe.factors.items()}
         alike = all(
             label in common.codes and repr(common.codes[label].expression.state) == state
@@ -112,8 +112,12 @@ class Shrinkage:
         fitted = None
         if (rows := one.training) is not None:
             fitted = rows.response.offset + params @ (rows.x if rows.whole is None else rows.whole)
+        family = one.family
+        if family.free_level:  # its thresholds or hazard follow the linear predictor's mean
+            means = one.center if one.whole.means is None else one.whole.means
+            family = family.moved(means @ params - one.center @ one.params)
         recipe, params = self._common.extended(recipe, params, one.constants)
-        return replace(refitted(one), recipe=recipe, params=params, fitted=fitted)
+        return replace(refitted(one), family=family, recipe=recipe, params=params, fitted=fitted)
 
     def newcomer(self, like: ExperimentRecord, name: str, site: str) -> Rule:
         """Return the pooled model itself, for a site with no estimates."""
@@ -126,7 +130,14 @@ class Shrinkage:
             )
         intercept = [self._level.mean] if recipe.intercept and self._level else []
         recipe, params = assembled(recipe, np.array(intercept), common.parts)
-        return replace(refitted(like), name=name, site=site, recipe=recipe, params=params)
+        return replace(
+            refitted(like),
+            name=name,
+            site=site,
+            family=like.family.unsettled(),
+            recipe=recipe,
+            params=params,
+        )
 
 
 def _observed(one: ExperimentRecord) -> np.ndarray:
@@ -149,6 +160,11 @@ class PooledRules:
             raise InputError(
                 f"Experiment {name!r}: no other is on its scale, so there is nothing to pool it "
                 "with. Name another with experiment=, or use estimates='refit'."
+            )
+        if group[0].family.classes:
+            raise InputError(
+                f"Experiment {name!r}: the {group[0].family.name} family has pooled() effects, but "
+                "no pooled predictions. Use estimates='refit' or 'penalized'."
             )
         doubt_units(group, notes)
         if number not in self._made:

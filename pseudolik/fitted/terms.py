@@ -14,13 +14,20 @@ def fitted_terms(one: ExperimentRecord, prefix: str, start: int) -> list[FittedT
         name = "Intercept"
         terms.append(
             FittedTerm(
-                prefix + name, frozenset([name]), frozenset(), np.array([start]), False, None, None
+                prefix + name,
+                frozenset([name]),
+                frozenset(),
+                start + np.arange(one.intercepts),
+                False,
+                None,
+                None,
             )
         )
     for term in one.recipe.terms:
         factors = [code.expression.factor for code in term.factors]
-        columns = np.array([position[label] for label in term.labels if label in position])
-        whole = len(factors) == 1 and len(columns) == len(term.labels)
+        labels = one.family.labelled(term.labels)
+        columns = np.array([position[label] for label in labels if label in position])
+        whole = len(factors) == 1 and len(columns) == len(labels) == len(term.labels)
         terms.append(
             FittedTerm(
                 name=prefix + term.name,

@@ -101,7 +101,9 @@ def unwrap(factor: Factor, function: str) -> list[Factor] | None:
     if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
         return None
     if call.keywords or not call.args:
-        raise InputError(f"{show(factor.label)} must be written {function}(expression).")
+        raise InputError(
+            f"{show(factor.label)} must be written {function}(expression), with no keywords."
+        )
     texts = [ast.get_source_segment(factor.code, argument) or "" for argument in call.args]
     return [
         read_factor(PLACEHOLDER.sub(lambda m: f"Q({factor.columns[int(m[1])]!r})", text), ())

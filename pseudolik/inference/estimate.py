@@ -36,9 +36,12 @@ def estimate(scaled: Scaled, model: Candidate) -> list[Estimate]:
             coef, converged = (coef, False) if shrunk is None else (shrunk, True)
         eta = likelihood.offset + coef @ x
         del x
-        whole, key = data.matrix, (data.matrix, columns.tobytes())
+        if data.matrix.free_level:  # what is profiled out must suit the data's own origin
+            eta += coef @ (store.center * store.gain)[columns]
+        whole, own = data.matrix, store.in_base(columns)
+        key = whole, own.tobytes()
         if key not in copies:
-            copies[key] = Matrix(whole.dense(columns), whole.predictor[columns], whole.intercept)
+            copies[key] = Matrix(whole.dense(own), whole.predictor[own], whole.intercept)
         scale = part.scale
         if likelihood.family.estimates_scale or (likelihood.family.quasi and data.scale is None):
             pearson = float(np.sum(likelihood.pearson(eta) ** 2)) / (data.n_rows - len(columns))

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.linalg import pinvh
 
 from pseudolik import linalg
+from pseudolik.inference.ancillary import AncillaryEstimates, ancillary_estimates
 from pseudolik.inference.influence import Influence
 from pseudolik.inference.sample import OWN_PARAMETER, Sample
 from pseudolik.inference.support import Support, support
 from pseudolik.likelihoods.derivatives import Scores
 from pseudolik.linalg import slices
-from pseudolik.messages import InputError
 from pseudolik.problem import ExperimentData, Linked, link
 
 _BATCH = 1 << 18  # scores held at once
@@ -26,6 +26,7 @@ class Block:
     information: np.ndarray  # at unit weight and dispersion
     leverage: np.ndarray  # (rows,)
     support: Support
+    ancillary: AncillaryEstimates | None
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,8 @@ class _Whitened:
 
     sample: Sample
     lower: np.ndarray
-    multiplier: np.ndarray  # (rows,) dl / d eta, as `cov_type` adjusts it
-    correction: np.ndarray | None  # that of `Scores`, in these coordinates
+    # (rows,) dl / d eta as `cov_type` adjusts it, or where scores are no such products, themselves
+    multiplier: np.ndarray
     floor: float  # the least variance of any direction
     unseen: np.ndarray | float  # the model-based variance of directions that leave no residual
 
@@ -50,8 +51,9 @@ class _Whitened:
         return linalg.invert_lower(self.lower)
 
     def of(self, rows: np.ndarray) -> np.ndarray:
-        scores = self.root @ self.sample.x(rows) * self.multiplier[rows]
-        return scores if self.correction is None else scores - self.correction[:, rows]
+        if self.multiplier.ndim == 2:
+            return self.multiplier[:, rows]
+        return self.root @ self.sample.x(rows) * self.multiplier[rows]
 
 
 def covariance(samples: Sequence[Sample], cov_type: str) -> Covariance:
@@ -60,10 +62,8 @@ def covariance(samples: Sequence[Sample], cov_type: str) -> Covariance:
 
 
 def bias_reduced(influences: Sequence[Influence]) -> np.ndarray:
-    """Return HC2, or for a likelihood whose rows are coupled, HC1."""
-    return _combine(
-        [_block(one.sample, "HC1")[1] if one.sample.coupled else _hc2(one) for one in influences]
-    )
+    """Return HC2."""
+    return _combine([_hc2(one) for one in influences])
 
 
 def _combine(scores: Sequence[_Whitened]) -> np.ndarray:
@@ -109,34 +109,54 @@ def _meat(linked: Linked, scores: list[_Whitened]) -> np.ndarray:
 
 def _block(sample: Sample, cov_type: str) -> tuple[Block, _Whitened]:
     data, likelihood = sample.data, sample.likelihood
-    if sample.coupled and cov_type in ("HC2", "HC3"):
-        raise InputError(
-            f"Experiment {data.name!r}: the rows of the {likelihood.family.name} family cannot "
-            f"be left out one by one, as {cov_type} needs. Use cov_type='HC0' or 'HC1'."
-        )
     # Survey software and the bias-reduced sandwich both take the expected information.
     expected = cov_type == "HC2" or data.response.sampling is not None
     lower, x = whitened = sample.whitened(expected)
     curvature = likelihood.curvature(sample.eta, observed=not expected)
-    leverage = curvature.leverage(x)
+    leverage, inflation = curvature.leverage(x), _inflation(data, len(x), cov_type)
     if cov_type != "HC2":
         scores = likelihood.scores(sample.eta, likelihood.evaluate(sample.eta)[1])
-        if cov_type == "HC3":
+        if cov_type == "HC3" and not sample.coupled:
             scores = Scores(_jackknife(data, x, curvature.diagonal, scores.values, leverage))
-        scores = scores.scaled(np.sqrt(_inflation(data, len(x), cov_type)))
-        correction = None if scores.correction is None else scores.correction(x)
+        multiplier = np.sqrt(inflation) * scores.values
+        if sample.coupled or scores.correction is not None:
+            multiplier = np.sqrt(inflation) * _by_row(sample, scores.of(x))
+    same = np.array_equal(curvature.diagonal, likelihood.curvature(sample.eta).diagonal)
+    influence = Influence(sample, whitened if same else None)
+    if sample.coupled:
+        leverage = _by_row(sample, influence.row_leverage) / data.slabs
+    if cov_type == "HC2":
+        own = _hc2(influence)
+    else:
+        if cov_type == "HC3" and sample.coupled:
+            multiplier = _left_out(influence, multiplier, 1.0)
         # Residuals near zero would claim a precision that the data do not have, so there no
         # direction gets less than its model-based variance.
         floored = sample.separated or (cov_type == "HC3" and leverage.max() > OWN_PARAMETER)
-        own = _Whitened(
-            sample, lower, scores.values, correction, sample.scale if floored else 0.0, 0.0
-        )
-    same = np.array_equal(curvature.diagonal, likelihood.curvature(sample.eta).diagonal)
-    influence = Influence(sample, whitened if same else None)
-    if cov_type == "HC2":
-        own = _hc2(influence)
-    rests = support(influence, cov_type, _inflation(data, len(x), cov_type))
-    return Block(lower @ lower.T, leverage, rests), own
+        own = _Whitened(sample, lower, multiplier, sample.scale if floored else 0.0, 0.0)
+    extra = ancillary_estimates(
+        sample, lambda: own.root.T @ own.of(np.arange(data.n_rows)), inflation
+    )
+    return Block(lower @ lower.T, leverage, support(influence, cov_type, inflation), extra), own
+
+
+def _by_row(sample: Sample, values: np.ndarray) -> np.ndarray:
+    """Sum over the slabs."""
+    n = sample.data.n_rows
+    return values.reshape(*values.shape[:-1], values.shape[-1] // n, n).sum(axis=-2)
+
+
+def _left_out(influence: Influence, scores: np.ndarray, power: float) -> np.ndarray:
+    """Adjust each subject's total score, and put it in the subject's first row."""
+    data, found = influence.sample.data, np.zeros_like(scores)
+    totals = data.by_subject(scores)
+    firsts = np.unique(data.subjects, return_index=True)[1]
+    if data.repeats is None and influence.data.repeats is not None:  # it sorts the subjects
+        totals = totals[:, firsts]
+    elif data.repeats is None:
+        firsts = np.arange(data.n_rows)
+    found[:, firsts] = influence.left_out(totals, power)
+    return found
 
 
 def _inflation(data: ExperimentData, size: int, cov_type: str) -> float:
@@ -144,7 +164,7 @@ def _inflation(data: ExperimentData, size: int, cov_type: str) -> float:
     subjects, n = len(data.distinct_subjects), data.n_rows
     clusters = subjects / max(subjects - 1, 1)
     if cov_type == "HC1":
-        return clusters * (n - 1) / (n - size)
+        return clusters * (n - 1) / (n - size / data.slabs)
     return clusters if cov_type == "HC0" and data.response.sampling is not None else 1.0
 
 
@@ -152,7 +172,11 @@ def _hc2(influence: Influence) -> _Whitened:
     sample, lost = influence.sample, influence.lost
     unseen = sample.scale * lost @ influence.variance @ lost
     floor = sample.scale if sample.separated else 0.0
-    return _Whitened(sample, influence.lower, influence.bias_reduced[0], None, floor, unseen)
+    if not sample.coupled:
+        return _Whitened(sample, influence.lower, influence.bias_reduced[0], floor, unseen)
+    scores = sample.likelihood.scores(sample.eta, sample.likelihood.evaluate(sample.eta)[1])
+    each = linalg.invert_lower(influence.lower) @ _by_row(sample, scores.of(sample.x()))
+    return _Whitened(sample, influence.lower, _left_out(influence, each, 0.5), floor, unseen)
 
 
 def _jackknife(

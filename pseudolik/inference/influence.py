@@ -9,6 +9,7 @@ covariance C = I - X'XS - SX'X + X'QX, where Q = XSSX'.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -30,9 +31,16 @@ class Influence:
         self.lower, self.x = whitened or sample.whitened(expected=True)
         self.sampling = np.asarray(sample.likelihood.sampling)
         self._weighted = sample.data.response.sampling is not None
-        information = sample.likelihood.curvature(sample.eta).diagonal
-        self._root_information = np.sqrt(information / self.sampling) + 1e-150
-        self.x *= self._root_information
+        if sample.coupled:
+            self.x = sample.likelihood.information_rows(sample.eta, self.x)
+            slabs = self.x.shape[1] // self.data.n_rows
+            self.data = replace(self.data, subjects=np.tile(self.data.subjects, slabs))
+            self.sampling = np.tile(self.sampling, slabs)
+            self.x /= np.sqrt(self.sampling)
+        else:
+            information = sample.likelihood.curvature(sample.eta).diagonal
+            self._root_information = np.sqrt(information / self.sampling) + 1e-150
+            self.x *= self._root_information
         self.row_leverage = self.sampling * np.einsum("ij,ij->j", self.x, self.x)
 
     @cached_property
@@ -81,13 +89,16 @@ class Influence:
     def bias_reduced(self) -> tuple[np.ndarray, np.ndarray]:
         """HC2's dl / d eta and `pulls`, from an A for each subject with ACA' = I."""
         likelihood, eta = self.sample.likelihood, self.sample.eta
-        unit = self.sampling * self._root_information
-        residuals, pulls = likelihood.evaluate(eta)[1] / unit, self.pulls.copy()
+        unit, pulls = np.ones(self.data.n_rows), self.pulls.copy()
+        residuals = 0 * unit  # coupled rows have none of their own: see `left_out`
+        if not self.sample.coupled:
+            unit = self.sampling * self._root_information
+            residuals = likelihood.evaluate(eta)[1] / unit
         if self.data.repeats is None:
             left = 1 - 2 * self.row_leverage + np.einsum("ij,ij->j", self.variance @ self.x, self.x)
             factor = _inverse_root(left, 1 - OWN_PARAMETER)
             return unit * factor * residuals, pulls * factor
-        spread = likelihood.response_variance(eta)
+        spread = unit if self.sample.coupled else likelihood.response_variance(eta)
         for rows in self._subjects_by_size():
             own = np.concatenate([residuals[rows][..., None], pulls.T[rows]], axis=2)
             theta = spread[rows] / spread[rows].max(axis=1, keepdims=True)
@@ -98,6 +109,26 @@ class Influence:
                 own = self._by_low_rank(rows, own)
             residuals[rows], pulls.T[rows] = own[..., 0], own[..., 1:]
         return unit * residuals, pulls
+
+    def left_out(self, totals: np.ndarray, power: float) -> np.ndarray:
+        """Multiply each subject's whitened score by (I less its information) to the -`power`.
+
+        This is Kauermann and Carroll's form of HC2 at 1/2, and the one-step jackknife at 1.
+        """
+        found, hat = totals.T.copy(), (self.x * np.sqrt(self.sampling)).T
+        position = np.searchsorted(self.data.distinct_subjects, self.data.subjects)
+        if self.data.repeats is None:
+            batches, position = [np.arange(len(hat))[:, None]], np.arange(len(hat))
+        else:
+            batches = list(self._subjects_by_size())
+        for rows in batches if len(self.x) else ():
+            _, values, basis = np.linalg.svd(hat[rows], full_matrices=False)
+            change = _inverse_root(1 - values**2, 1 - OWN_PARAMETER) ** (2 * power) - 1
+            own = position[rows[:, 0]]
+            found[own] += np.einsum(
+                "gr,grd->gd", change * np.einsum("grd,gd->gr", basis, found[own]), basis
+            )
+        return found.T
 
     def _subjects_by_size(self) -> Iterator[np.ndarray]:
         """Yield (subjects, rows each) positions, a batch at a time."""

@@ -39,8 +39,6 @@ class FromRows(Reference):
         lost = sum(np.sum((own @ self.influences[k].lost) ** 2) for k, own in parts.items())
         if not parts or lost > 0.01 * total:
             return np.nan
-        if any(self.influences[k].sample.coupled for k in parts):
-            return self.noise(contrast[None]).wishart_df
         traces, squares = [], []
         for linked in self._linked:
             diagonal, factors, middles = np.zeros(linked.n_subjects), [], []

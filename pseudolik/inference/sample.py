@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pseudolik import linalg
-from pseudolik.likelihoods.base import Likelihood
+from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.problem import ExperimentData
 from pseudolik.solver.refit import information_factor
 
@@ -17,18 +17,22 @@ OWN_PARAMETER = 1 - 1e-8
 @dataclass(frozen=True)
 class Sample:
     data: ExperimentData  # its matrix has the model's columns only
-    center: np.ndarray  # a standardised column is (x - center) * gain
+    center: np.ndarray  # by parameter: a standardised column is (x - center) * gain
     gain: np.ndarray
     likelihood: Likelihood
     eta: np.ndarray
     scale: float
     separated: bool
 
-    def x(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def base(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the standardised columns on some rows."""
-        x = self.data.matrix.values[:, rows] - self.center[:, None]
-        x *= self.gain[:, None]
+        x = self.data.matrix.values[:, rows] - self.center[:: self.data.slabs, None]
+        x *= self.gain[:: self.data.slabs, None]
         return x
+
+    def x(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return them by parameter, in every slab."""
+        return linalg.in_slabs(self.base(rows), self.data.slabs)
 
     def whitened(self, expected: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return L, with LL' the information at unit dispersion, and the columns L^-1 X."""
@@ -44,14 +48,16 @@ class Sample:
 
     def to_data_scale(self) -> np.ndarray:
         """Return A, where the parameters are A times those of the standardised columns."""
-        return to_data_scale(self.center, self.gain)
+        return to_data_scale(self.center, self.gain, self.data.slabs * self.data.matrix.intercept)
 
     @cached_property
     def coupled(self) -> bool:
         return self.likelihood.curvature(self.eta).coupling is not None
 
 
-def to_data_scale(center: np.ndarray, gain: np.ndarray) -> np.ndarray:
+def to_data_scale(center: np.ndarray, gain: np.ndarray, intercepts: int) -> np.ndarray:
+    """The first parameters are the `intercepts`, one a slab."""
     matrix = np.diag(gain)
-    matrix[:1] -= center * gain
+    for slab in range(intercepts):
+        matrix[slab, slab::intercepts] -= (center * gain)[slab::intercepts]
     return matrix

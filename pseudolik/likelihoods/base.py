@@ -1,22 +1,26 @@
-"""All that the rest of the package may ask about a kind of response.
+"""What the rest of the package may ask about a kind of response; `likelihood` has the rest.
 
 A `Family` knows no rows, a `Response` is one experiment's rows as plain data, and a `Likelihood`
 is the two together, as a function of the linear predictor eta.
 """
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
 from pseudolik.data.dtypes import Column
-from pseudolik.likelihoods.derivatives import Curvature, Scores
 from pseudolik.likelihoods.small_sample import Tests
 from pseudolik.messages import InputError
+from pseudolik.notes import Notes
+
+if TYPE_CHECKING:
+    from pseudolik.likelihoods.likelihood import Likelihood
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,8 @@ class Observed:
     y: np.ndarray  # rows first
     trials: np.ndarray | None = None
     event: str | None = None  # what a mean is the probability of
+    family: "Family | None" = None  # the family, if it has learnt the response's levels
+    notes: Notes = field(default_factory=Notes)
 
 
 @dataclass(frozen=True)
@@ -74,6 +80,33 @@ class Estimates:
     # take the fit's offset and exposure options from their columns, beside the formula's offsets.
     encode: Callable[[Any, bool], tuple[pd.DataFrame, np.ndarray] | None]
     check_means: Callable[[np.ndarray], None]  # of complete rows
+    ancillary: np.ndarray  # the values of the family's own parameters
+    joint_cov: np.ndarray  # of `params` and those
+
+
+class Survival(Protocol):
+    """What only a family of censored times has. `strata` are its rows' codes."""
+
+    n_responses: int  # the columns of the response, which those of the strata follow
+
+    def codes(self, columns: list[Column], names: list[str], rows: int) -> np.ndarray:
+        """Return the strata of new rows."""
+
+    def curves(self, eta: np.ndarray, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return (times, rows) chances of survival; NaN beyond a stratum's follow-up."""
+
+    def strata_of(self, response: Response) -> np.ndarray: ...
+
+    def kaplan_meier(self, response: Response) -> tuple[np.ndarray, np.ndarray]:
+        """Return times from 0 to the end of follow-up, and the survival just after each."""
+
+    def drift(
+        self, response: Response, x: np.ndarray, eta: np.ndarray, transform: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return rows' efficient scores for effects that change with time, and the information."""
+
+    def events(self, response: Response) -> np.ndarray:
+        """Mark the rows that end in an event."""
 
 
 class Family(ABC):
@@ -90,6 +123,72 @@ class Family(ABC):
     unit_free = True  # the response's units do not reach the slopes
     ratio_name: str | None = None  # what exp(coefficient) is
     remark: str | None = None  # for the summary
+    takes_scale = True  # it has a dispersion, even if that is fixed at 1
+    free_level = False  # a constant added to eta changes nothing, so there is no intercept
+    counted = "rows"  # what limits the size of a model
+    spread: float | None = None  # of the residuals, where the dispersion does not give it
+    # The names of a row's several linear predictors. Parameters are then by column and class, and
+    # eta has one slab of all rows for each class.
+    classes: tuple[str, ...] = ()
+    baseline: str | None = None  # the class that those are compared with
+    outcomes: tuple[Any, ...] = ()  # the levels whose probabilities are the rows of `mean`
+    survival: "Survival | None" = None
+    learnt: dict[str, str] = {}  # the attributes that data give it, by their keys in a saved file
+
+    @property
+    def slabs(self) -> int:
+        return len(self.classes) or 1
+
+    def changed(self, **attributes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    def labelled(self, columns: Sequence[str]) -> list[str]:
+        """Return the labels of these columns' parameters."""
+        if not self.classes:
+            return list(columns)
+        return [f"{column}[{name}]" for column in columns for name in self.classes]
+
+    def linear(self, params: np.ndarray, x: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """Return eta for (columns, rows) values."""
+        if self.slabs == 1:
+            return offset + params @ x
+        return (offset + params.reshape(-1, self.slabs).T @ x).ravel()
+
+    def for_formula(
+        self, wrapper: str | None, responses: int, strata: int, offset: bool
+    ) -> "Family":
+        """Check a formula, whose response may be inside the function `wrapper`."""
+        if wrapper == "Surv" or strata:
+            raise InputError(
+                f"{'strata' if strata else 'Surv'}(...) needs the family 'cox', not {self.name}."
+            )
+        if responses > self.most_responses:
+            raise InputError(
+                f"the formula has {responses} responses. Give each its own formula; only the "
+                "binomial family takes two, as 'successes + failures'."
+            )
+        return self
+
+    def response_name(self, names: Sequence[str]) -> str:
+        return " + ".join(names)
+
+    def moved(self, shift: float) -> "Family":
+        """With a `free_level`, return the family that predicts the same from eta + `shift`."""
+        return self
+
+    def unsettled(self) -> "Family":
+        """Return it without what `Likelihood.settled` learnt."""
+        return self
+
+    def for_scoring(self) -> "Family":
+        """Return the family whose deviance `score` reports."""
+        return self
+
+    def outcome_slopes(self, eta: np.ndarray) -> np.ndarray:
+        """Return the derivatives of `mean` by outcome, by slab and then ancillary, and by row."""
+        raise NotImplementedError
 
     @property
     def estimates_scale(self) -> bool:
@@ -134,119 +233,11 @@ class Family(ABC):
         """Return the family as plain data, from which `registry.restore` rebuilds it."""
         raise InputError(f"{self.name} cannot be stored as data. Use pickle for this fit.")
 
+    def described(self, name: str, **arguments: Any) -> dict[str, Any]:
+        """`describe` a family of `pseudolik.families`."""
+        state = {key: getattr(self, attribute) for key, attribute in self.learnt.items()}
+        return {"own": name, "arguments": arguments, "state": state}
+
     def as_statsmodels(self, estimates: Estimates) -> Any:
         """Return the matching statsmodels results."""
         raise InputError(f"statsmodels has no results class for the {self.name} family.")
-
-
-class Likelihood(ABC):
-    """One experiment's log-likelihood l(eta), at unit dispersion.
-
-    eta is flat and includes `offset`. A response with several linear predictors has a row for
-    each, and its curvature couples the rows of one subject. Nuisance parameters other than the
-    dispersion, such as thresholds or a baseline hazard, are profiled out: every method refers to
-    their best values at eta.
-    """
-
-    quadratic = False  # the curvature does not depend on eta, so one Newton step is exact
-    can_separate = False  # the supremum can lie at infinite coefficients
-    can_classify = False  # a model can take the deviance to 0 by putting each row in its class
-
-    def __init__(self, response: Response) -> None:
-        self.family = response.family
-        self.y, self.prior, self.offset = response.y, response.prior, response.offset
-        self.sampling = (
-            np.broadcast_to(1.0, len(self.prior))
-            if response.sampling is None
-            else response.sampling
-        )
-
-    # Loss, scores and curvature
-
-    @abstractmethod
-    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the deviance, inf outside the family's range, and dl / d eta."""
-
-    @abstractmethod
-    def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
-        """Return the expected or the observed information about eta."""
-
-    def step_curvature(self, eta: np.ndarray) -> Curvature:
-        """Return a positive semi-definite curvature for the path's Newton steps."""
-        return self.curvature(eta)
-
-    def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
-        """Return the rows' contributions to the score, given `evaluate`'s gradient at eta."""
-        return Scores(gradient)
-
-    def held_out_deviance(self, eta: np.ndarray) -> float:
-        """Return the deviance of rows that eta was not fitted to."""
-        return self.evaluate(eta)[0]
-
-    def measures(self, eta: np.ndarray) -> dict[str, float]:
-        """Return the usual measures of held-out predictions, by their columns in `score`."""
-        return {}
-
-    # Starting
-
-    @property
-    def constant(self) -> bool:
-        """Whether the rows all have one response."""
-        return bool(np.all(self.y == self.y[0]))
-
-    def starts(self) -> Iterator[np.ndarray]:
-        """Yield values of eta less the offset to start from, the best first."""
-        yield np.zeros_like(self.offset)
-
-    def recentred(self) -> tuple["Likelihood", float]:
-        """Return the likelihood with a constant taken off eta, and the constant.
-
-        Only where that is exact, and a distant origin would cost digits.
-        """
-        return self, 0.0
-
-    # Dispersion
-
-    def dispersion(self, deviance: float) -> float:
-        """Return the dispersion that maximises `loglike` at this deviance."""
-        return 1.0
-
-    def loglike(self, deviance: float, scale: float) -> float:
-        """Return what the search maximises."""
-        return -deviance / (2 * scale)
-
-    def reported(self, eta: np.ndarray, deviance: float, scale: float) -> float:
-        """Return the log-likelihood that the results show."""
-        return self.loglike(deviance, scale)
-
-    def score_variance(self, eta: np.ndarray) -> float:
-        """Return the variance of an unrelated column's score, over its information."""
-        gradient = self.evaluate(eta)[1]
-        return float(gradient @ gradient / self.curvature(eta).diagonal.sum())
-
-    # Separation
-
-    def classifies_all(self, eta: np.ndarray) -> bool:
-        """Say whether scaling up the coefficients would take the deviance to 0."""
-        return False
-
-    def curvature_slope(self, eta: np.ndarray) -> np.ndarray | None:
-        """Return d log W_ii / d eta_i for Firth's estimates, or None if they are not offered."""
-        return None
-
-    # Rows
-
-    @abstractmethod
-    def pearson(self, eta: np.ndarray) -> np.ndarray:
-        """Return residuals whose variance is the dispersion."""
-
-    def response_variance(self, eta: np.ndarray) -> np.ndarray:
-        """Return each response's variance, up to a constant, if the model is right."""
-        return np.ones(len(eta))
-
-    @abstractmethod
-    def deviance_residuals(self, eta: np.ndarray) -> np.ndarray: ...
-
-    def strata(self) -> list[np.ndarray]:
-        """Mark the kinds of row of which every fold should have its share."""
-        return [np.ones(len(self.offset), dtype=bool)]

@@ -10,9 +10,11 @@ from statsmodels.genmod.families import links
 
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse, text_as_numbers
 from pseudolik.data.levels import categorical, check_spelling, near_twins
-from pseudolik.likelihoods.base import Likelihood, Observed, Response
+from pseudolik.likelihoods.base import Observed, Response
 from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
+from pseudolik.likelihoods.likelihood import Likelihood
+from pseudolik.likelihoods.measures import concordance
 from pseudolik.messages import InputError, listing, show
 
 _EPS = np.finfo(float).eps
@@ -90,11 +92,8 @@ class BinomialLikelihood(GLMLikelihood):
         return float(np.average(self.prior, weights=self.curvature(eta).diagonal + 1e-300))
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
-        """The area under the ROC curve, over all successes and failures, with ties as halves."""
-        place = np.unique(self.family.mean(eta), return_inverse=True)[1]
-        hits, misses = (np.bincount(place, self.prior * own) for own in (self.y, 1 - self.y))
-        pairs = hits.sum() * misses.sum()
-        return {"auc": hits @ (np.cumsum(misses) - misses / 2) / pairs if pairs else np.nan}
+        counts = self.prior * np.array([1 - self.y, self.y])
+        return {"auc": concordance(self.family.mean(eta), counts)}
 
     def classifies_all(self, eta: np.ndarray) -> bool:
         if not (self.family.sigmoid and self.can_classify):

@@ -28,6 +28,7 @@ class Curvature:
 
     diagonal: np.ndarray
     coupling: Operator | None = None
+    half: Operator | None = None  # maps X to some F with FF' = XCX', if that is quicker
 
     @cached_property
     def constant(self) -> float | None:
@@ -36,7 +37,8 @@ class Curvature:
         return least if self.coupling is None and least == self.diagonal.max() else None
 
     def scaled(self, factor: float) -> "Curvature":
-        return Curvature(factor * self.diagonal, _scaled(self.coupling, factor))
+        coupling, half = _scaled(self.coupling, factor), _scaled(self.half, np.sqrt(factor))
+        return Curvature(factor * self.diagonal, coupling, half)
 
     def with_diagonal(self, diagonal: np.ndarray) -> "Curvature":
         return replace(self, diagonal=diagonal)
@@ -56,6 +58,9 @@ class Curvature:
     def gram(self, x: np.ndarray) -> np.ndarray:
         """Return XWX'."""
         gram = linalg.weighted_gram(x, self.diagonal)
+        if self.half is not None:
+            half = self.half(x)
+            return gram - half @ half.T
         return gram if self.coupling is None else gram - self.coupling(x) @ x.T
 
     def cross(self, new: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -64,6 +69,10 @@ class Curvature:
         for rows, product in self.chunks(new, linalg.row_chunks(x)):
             total += product @ x[:, rows].T
         return total
+
+    def deviations(self, x: np.ndarray) -> np.ndarray:
+        """Return each row's values less their mean over the rows that it is compared with."""
+        return x if self.coupling is None else self.times(x) / (self.diagonal + 1e-300)
 
     def leverage(self, x: np.ndarray) -> np.ndarray:
         """Return the diagonal of the hat matrix, for columns with XWX' = I."""

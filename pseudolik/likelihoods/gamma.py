@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
-from pseudolik.likelihoods.base import Likelihood, Response
+from pseudolik.likelihoods.base import Response
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
+from pseudolik.likelihoods.likelihood import Likelihood
 
 
 class GammaFamily(GLMFamily):

@@ -4,9 +4,10 @@ import copy
 
 import numpy as np
 
-from pseudolik.likelihoods.base import Likelihood, Response
+from pseudolik.likelihoods.base import Response
 from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
+from pseudolik.likelihoods.likelihood import Likelihood
 
 
 class LinearFamily(GLMFamily):

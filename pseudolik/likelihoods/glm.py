@@ -11,9 +11,11 @@ from statsmodels.genmod.families import links
 
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
 from pseudolik.data.levels import categorical
-from pseudolik.likelihoods.base import Estimates, Family, Likelihood, Observed, Response
+from pseudolik.likelihoods.base import Estimates, Family, Observed, Response
 from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.likelihoods.glm_results import as_glm_results
+from pseudolik.likelihoods.likelihood import Likelihood
+from pseudolik.likelihoods.measures import r_squared
 from pseudolik.likelihoods.statsmodels_names import QUASI, describe, exact_link, kind_of
 from pseudolik.messages import InputError, listing, show
 
@@ -155,9 +157,7 @@ class GLMLikelihood(Likelihood):
         return np.inf if np.isnan(deviance) else deviance
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
-        total = self.prior @ (self.y - np.average(self.y, weights=self.prior)) ** 2
-        left = self.prior @ (self.y - self.family.mean(eta)) ** 2
-        return {"r2": np.nan if self.constant else 1 - left / total}
+        return {"r2": r_squared(self.y, self.family.mean(eta), self.prior)}
 
     def starts(self) -> Iterator[np.ndarray]:
         family, offset = self.family, self.offset

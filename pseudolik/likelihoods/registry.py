@@ -10,13 +10,24 @@ from statsmodels.genmod.families import links
 
 from pseudolik.likelihoods.base import Family
 from pseudolik.likelihoods.binomial import BinomialFamily, LogisticFamily
+from pseudolik.likelihoods.cox import Cox
 from pseudolik.likelihoods.gamma import GammaFamily
 from pseudolik.likelihoods.gaussian import LinearFamily
 from pseudolik.likelihoods.glm import GLMFamily
+from pseudolik.likelihoods.huber import Huber
+from pseudolik.likelihoods.multinomial import Multinomial
+from pseudolik.likelihoods.negative_binomial import NegativeBinomial
+from pseudolik.likelihoods.ordinal import Ordinal
 from pseudolik.likelihoods.statsmodels_names import FAMILIES, QUASI, exact_link, kind_of, rebuild
 from pseudolik.likelihoods.tweedie import TweedieFamily
 from pseudolik.messages import InputError, fold, respell, show
 
+_OWN: dict[str, type[Family]] = {
+    "cox": Cox,
+    "ordinal": Ordinal,
+    "multinomial": Multinomial,
+    "huber": Huber,
+}
 _BY_KIND_AND_LINK: dict[tuple[str, type], type[GLMFamily]] = {
     ("gaussian", links.Identity): LinearFamily,
     ("binomial", links.Logit): LogisticFamily,
@@ -38,6 +49,8 @@ def resolve(family: Any) -> Family:
     """Return a private `Family` for a family, its class, its name, or None for the Gaussian."""
     if family is None or isinstance(family, str):
         name = _known_name("gaussian" if family is None else family)
+        if name in _OWN:
+            return _OWN[name]()
         return _wrap(_default(FAMILIES[QUASI.get(name, name)]), quasi=name in QUASI)
     if not is_family(family):
         raise InputError(
@@ -50,7 +63,16 @@ def resolve(family: Any) -> Family:
 
 def restore(data: dict[str, Any]) -> Family:
     """Invert `Family.describe`."""
-    return _wrap(rebuild(data), quasi=data["family"] in QUASI)
+    if "own" not in data:
+        return _wrap(rebuild(data), quasi=data["family"] in QUASI)
+    family = (_OWN | {"negative_binomial": NegativeBinomial})[data["own"]](**data["arguments"])
+    return family.changed(
+        **{own: _frozen(data["state"][key]) for key, own in family.learnt.items()}
+    )
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 def _default(kind: type) -> Any:
@@ -86,7 +108,7 @@ def _wrap(family: Any, quasi: bool) -> Family:
 
 
 def _known_name(text: str) -> str:
-    key, names = fold(text).translate(str.maketrans("", "", "_-.")), [*FAMILIES, *QUASI]
+    key, names = fold(text).translate(str.maketrans("", "", "_-.")), [*FAMILIES, *QUASI, *_OWN]
     for name in names:
         if key == name.replace("_", ""):
             return name

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from pseudolik.fitted.estimates import ancillary_frame
 from pseudolik.fitted.record import FitRecord
 from pseudolik.fitted.senses import Unlike
 from pseudolik.report.render import Table, number
@@ -10,27 +11,44 @@ _STARS = (0.05, 0.01, 0.001)
 
 
 def wide_table(record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int) -> Table:
-    cells = {}
+    cells, labels = {}, tidy["column"].tolist()
+    rank = {name: n for n, name in enumerate(dict.fromkeys(["Intercept", *tidy["predictor"]]))}
+    several = any(one.family.classes or one.family.free_level for one in record.experiments)
+    if several:  # their labels differ, but a predictor's rows belong together
+        tidy = tidy.sort_values("predictor", key=lambda names: names.map(rank), kind="stable")
     for row in tidy.itertuples():
         marks = "*" * sum(row.pvalue < level for level in _STARS) if stars else ""
         cells[row.column, row.experiment] = (
             number(row.coef, digits) + marks,
             f"({number(row.std_err, digits)})",
         )
+    extras = ancillary_frame(record)
+    for row in extras.itertuples():
+        error = number(row.std_err, digits)
+        cells[f"({row.parameter})", row.experiment] = (
+            number(row.coef, digits),
+            error and f"({error})",
+        )
     rows = []
-    for label in dict.fromkeys(tidy["column"]):
+    for label in dict.fromkeys(label for label, _ in cells):
         pairs = [cells.get((label, name), ("", "")) for name in record.where]
         rows += [[label, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
     rows.append(["Family", *(one.family.name for one in record.experiments)])
     rows.append(["Link", *(one.family.link_name for one in record.experiments)])
     rows.append(["Rows", *(str(one.n_rows) for one in record.experiments)])
+    if any(one.n_events for one in record.experiments):
+        rows.append(["Events", *(str(one.n_events or "") for one in record.experiments)])
     note = f"Godambe {record.cov_type} standard errors in parentheses, given the selected set."
-    if len(cells) < tidy["column"].nunique() * len(record.where):
+    if len(tidy) < tidy["column"].nunique() * len(record.where):
         note += " Blank: not measured, or aliased."
     if resting := [one.name for one in record.experiments if one.resting]:
         note += f" Too few rows for the model: {', '.join(resting)}."
-    if terms := Unlike.of(record).sharing_a_row(tidy["column"].tolist()):
+    if terms := Unlike.of(record).sharing_a_row(labels):
         note += f" Coded differently between experiments, and not comparable: {', '.join(terms)}."
+    if baselines := [
+        f"{e.family.baseline} in {e.name}" for e in record.experiments if e.family.classes
+    ]:
+        note += f" Baseline class: {', '.join(baselines)}."
     if separated := [one.name for one in record.experiments if one.separated]:
         note += f" Firth estimates: {', '.join(separated)}."
     if stars:

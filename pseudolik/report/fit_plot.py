@@ -6,7 +6,8 @@ import numpy as np
 
 from pseudolik.fitted.linear_predictors import Linear, Linears
 from pseudolik.fitted.scores import observed
-from pseudolik.report import canvas
+from pseudolik.messages import InputError
+from pseudolik.report import canvas, survival_plot
 from pseudolik.report.escaping import for_plot
 from pseudolik.report.summary import MOST_IN_FULL
 
@@ -17,7 +18,8 @@ def plot_fit(linears: Linears, ax: Any) -> Any:
     """Give each experiment a panel; in one axes, standardise them. Many sites share one."""
     panels: dict[str, list[Linear]] = {}
     for part in linears.parts:
-        name = part.column if len(linears.parts) > MOST_IN_FULL else part.rule.name
+        shared = len(linears.parts) > MOST_IN_FULL and not part.rule.family.survival
+        name = part.column if shared else part.rule.name
         panels.setdefault(name, []).append(part)
     overlay = ax is not None and len(panels) > 1
     if ax is None:
@@ -27,6 +29,14 @@ def plot_fit(linears: Linears, ax: Any) -> Any:
     handles = []
     for k, ((name, parts), own) in enumerate(zip(panels.items(), axes, strict=False)):
         family = parts[0].rule.family
+        if family.survival or family.outcomes:
+            if overlay:
+                raise InputError(
+                    f"Experiment {name!r}: the {family.name} family needs axes of its own. Name "
+                    "one experiment, or leave out ax."
+                )
+            _levels_or_times(own, name, parts)
+            continue
         y, mean, weights = np.hstack([_values(part) for part in parts])
         if overlay:
             y, mean = ((values - y.mean()) / (y.std() or 1.0) for values in (y, mean))
@@ -36,7 +46,16 @@ def plot_fit(linears: Linears, ax: Any) -> Any:
             mean, y, ls="", ms=3.5, mew=0, alpha=shade, rasterized=len(y) > 5000, **canvas.style(k)
         )
         if binned:
-            _calibration(own, y, mean, weights)
+            line = _binned(own, y, mean, weights, {"color": "black", "marker": "o"})
+            label = "binned, \u00b1 2 std err"
+            own.legend(
+                [line],
+                [label],
+                frameon=False,
+                loc="upper left",
+                bbox_to_anchor=(0, 0.94),
+                fontsize=8,
+            )
         if len(mean):
             own.plot(*[[mean.min(), mean.max()]] * 2, color=canvas.GREY, lw=0.8, zorder=0)
         if binned and not family.predicts_probability and mean.min() >= 0:
@@ -50,22 +69,48 @@ def plot_fit(linears: Linears, ax: Any) -> Any:
     return figure
 
 
+def _levels_or_times(ax: Any, name: str, parts: list[Linear]) -> None:
+    if parts[0].rule.family.survival:
+        survival_plot.draw(ax, parts[0])
+        return
+    levels: dict[Any, list[np.ndarray]] = {}
+    for part in parts:
+        response, rows = observed(part)
+        for n, (level, mean) in enumerate(zip(part.rule.family.outcomes, part.mean, strict=True)):
+            levels.setdefault(level, []).append(
+                np.array([response.y == n, mean[rows], response.prior])
+            )
+    handles = [
+        _binned(ax, y, mean, w, canvas.style(n))
+        for n, (y, mean, w) in enumerate(map(np.hstack, levels.values()))
+    ]
+    ax.axline((0, 0), slope=1, color=canvas.GREY, lw=0.8, zorder=0)
+    ax.set(xlabel="Predicted", ylabel="Observed share, \u00b1 2 std err")
+    ax.set_title(for_plot(name), fontsize=11)
+    canvas.legend(ax, handles, list(map(str, levels)))
+
+
 def _values(part: Linear) -> np.ndarray:
     response, rows = observed(part)
     return np.array([response.y, part.mean[rows], response.prior])
 
 
-def _calibration(ax: Any, y: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> None:
+def _binned(
+    ax: Any, y: np.ndarray, mean: np.ndarray, weights: np.ndarray, style: dict[str, str]
+) -> Any:
     """Draw the mean response in up to ten bins of the prediction, with two standard errors."""
     count = min(_BINS, len(y) // _ROWS_A_BIN)
-    edges = np.quantile(mean, np.arange(1, count) / count)  # equal predictions stay together
+    edges = (
+        np.quantile(mean, np.arange(1, count) / count) if count else []
+    )  # equal predictions stay together
     place = np.unique(np.searchsorted(edges, mean), return_inverse=True)[1]
     total = np.bincount(place, weights)
     predicted, seen = (np.bincount(place, weights * own) / total for own in (mean, y))
     error = np.sqrt(np.bincount(place, (weights * (y - seen[place])) ** 2)) / total
-    ax.plot(predicted, seen, "k.-", lw=1, label="binned, \u00b1 2 std err")
-    ax.vlines(predicted, np.maximum(seen - 2 * error, 0), seen + 2 * error, color="black", lw=1)
-    ax.legend(frameon=False, loc="best" if len(y) < 5000 else "upper left", fontsize=8)
+    ax.vlines(
+        predicted, np.maximum(seen - 2 * error, 0), seen + 2 * error, color=style["color"], lw=1
+    )
+    return ax.plot(predicted, seen, lw=1, ms=3, **style)[0]
 
 
 def _root_scale(ax: Any) -> None:

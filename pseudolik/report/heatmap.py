@@ -17,6 +17,14 @@ _HEAT_COLUMNS = 300  # in all; beyond that neighbouring rows are averaged
 def plot_heatmap(record: FitRecord, tidy: pd.DataFrame, values: str, ax: Any) -> Any:
     tidy = slopes(record, tidy)
     labels = pd.Index(tidy.loc[tidy["predictor"].isin(record.selected), "column"].unique())
+    if values == "data":  # a column is the same whatever its class or reference level
+        pairs = (
+            zip(e.recipe.labels, e.predictors[:: e.family.slabs], strict=True)
+            for e in record.experiments
+        )
+        labels = pd.Index(
+            dict.fromkeys(a for own in pairs for a, name in own if name in record.selected)
+        )
     figure, ax = canvas.single(
         ax, (8.5 if values == "data" else 6.0, canvas.height_for(len(labels)) + 0.4)
     )
@@ -26,12 +34,14 @@ def plot_heatmap(record: FitRecord, tidy: pd.DataFrame, values: str, ax: Any) ->
     blocks = []
     for one in record.experiments:
         if values == "data":
-            x = one.rows.x[:, np.argsort(one.rows.response.y, kind="stable")]
+            x = one.rows.x[:, one.rows.response.likelihood.order]
             spread = np.maximum(x.std(axis=1, keepdims=True), 1e-300)
             x = (x - x.mean(axis=1, keepdims=True)) / spread
             count = min(x.shape[1], max(_HEAT_COLUMNS // len(record.where), 10))
             bins = np.array_split(x, count, axis=1)
-            own = pd.DataFrame(np.column_stack([part.mean(axis=1) for part in bins]), one.labels)
+            own = pd.DataFrame(
+                np.column_stack([part.mean(axis=1) for part in bins]), one.recipe.labels
+            )
         else:
             own = tidy[tidy["experiment"] == one.name].set_index("column")[["z"]]
         blocks.append(own.reindex(labels).to_numpy())

@@ -37,6 +37,7 @@ def _sizes(groups: list[Group], others: Group) -> Table:
     named = [(f"{own[0].response_name} ({len(own)})", own) for own in groups]
     for name, own in named + [(f"{n}. {one.name}", [one]) for n, one in enumerate(others, 1)]:
         whole = [one for one in own if not one.resting] or own
+        events = sum(one.n_events or 0 for one in own)
         rows.append(
             [
                 name,
@@ -44,8 +45,10 @@ def _sizes(groups: list[Group], others: Group) -> Table:
                 own[0].family.link_name,
                 _span([one.n_rows for one in own], "d"),
                 str(sum(one.n_dropped for one in own)),
-                _span([one.scale for one in whole], ".3g"),
-                ", ".join(dict.fromkeys(one.event for one in own if one.event)),
+                _span([one.scale for one in whole], ".3g") if own[0].family.takes_scale else "",
+                f"{events} events"
+                if events
+                else ", ".join(dict.fromkeys(e.event for e in own if e.event)),
             ]
         )
     header = ["Experiments", "Family", "Link", "Rows", "Dropped", "Dispersion", "Event"]

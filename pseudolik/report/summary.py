@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.fitted import evidence
+from pseudolik.fitted.estimates import ancillary_frame
 from pseudolik.fitted.record import ExperimentRecord, FitRecord
 from pseudolik.messages import listing, plural
 from pseudolik.notes import merged
@@ -28,8 +29,9 @@ def summarize(
         notes = [*merged(notes), *remarks, "summary(compact=False) has each experiment and note."]
     else:
         tables.append(_experiments(record))
+        extras = ancillary_frame(record, alpha)
         for one in record.experiments:
-            tables.append(_coefficients(one, tidy.iloc[record.where[one.name]], alpha))
+            tables.append(_coefficients(one, tidy.iloc[record.where[one.name]], extras, alpha))
     if record.chosen_by in ("pseu-BIC", "adaptive"):
         if not compact:
             tables.append(_criterion(record))
@@ -100,21 +102,30 @@ def _experiments(record: FitRecord) -> Table:
         "Dropped": ("r", [str(one.n_dropped) for one in every]),
         "Dispersion": ("r", [_dispersion(one) for one in every]),
     }
+    if not any(one.family.takes_scale for one in every):
+        del columns["Dispersion"]
+    if any(one.n_events for one in every):
+        columns["Events"] = "r", [str(one.n_events or "") for one in every]
     if any(one.n_filled for one in every):
         columns["Filled"] = "r", [str(one.n_filled) for one in every]
     if any(one.weight != 1 for one in every):
         columns["Weight"] = "r", [f"{one.weight:.3g}" for one in every]
-    if any(one.event for one in every):
-        columns["Event"] = "l", [one.event or "" for one in every]
+    events = ["" if one.n_events and one.event == "1" else one.event or "" for one in every]
+    if any(events):
+        columns["Event"] = "l", events
     rows = list(zip(*(cells for _, cells in columns.values()), strict=True))
     return Table(rows, list(columns), "".join(side for side, _ in columns.values()))
 
 
 def _dispersion(one: ExperimentRecord) -> str:
+    if not one.family.takes_scale:
+        return ""
     return f"{one.scale:.4g} fixed" if one.scale_fixed else f"{one.scale:.4g}"
 
 
-def _coefficients(one: ExperimentRecord, tidy: pd.DataFrame, alpha: float) -> Table:
+def _coefficients(
+    one: ExperimentRecord, tidy: pd.DataFrame, extras: pd.DataFrame, alpha: float
+) -> Table:
     header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = [
         [
@@ -132,11 +143,14 @@ def _coefficients(one: ExperimentRecord, tidy: pd.DataFrame, alpha: float) -> Ta
         header[3:5] = ["t", "df", "P>|t|"]
         for cells, df in zip(rows, tidy["df"], strict=True):
             cells.insert(4, "" if np.isnan(df) else f"{df:.1f}")
+    for row in extras[extras["experiment"] == one.name].itertuples():
+        cells = [number(value) for value in (row.coef, row.std_err, row.ci_lower, row.ci_upper)]
+        rows.append([f"({row.parameter})", *cells[:2], *[""] * (len(header) - 5), *cells[2:]])
     title = one.name if one.name == one.response_name else f"{one.name}: {one.response_name}"
     if one.separated:
         title += " (Firth estimates)"
     if one.resting:
-        title += " (too few rows for the selected terms)"
+        title += f" (too few {one.family.counted} for the selected terms)"
     return Table(rows, header, "l" + "r" * (len(header) - 1), title)
 
 

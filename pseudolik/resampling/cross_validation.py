@@ -28,7 +28,7 @@ from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.runtime import one_blas_thread
 from pseudolik.selection.search import fix
 from pseudolik.selection.whole_path import WholePath
-from pseudolik.typing import Axes, Figure, Label, TableLike, VectorLike
+from pseudolik.typing import Axes, Figure, GridLike, Label, TableLike, VectorLike
 
 
 class CrossValidation(Resampled):
@@ -113,6 +113,7 @@ class CrossValidation(Resampled):
         *,
         experiment: Label | None = None,
         which: str = "mean",
+        times: GridLike | None = None,
         offset: VectorLike | None = None,
         exposure: VectorLike | None = None,
     ) -> pd.DataFrame | pd.Series:
@@ -122,15 +123,17 @@ class CrossValidation(Resampled):
         """
         design, rules = self._design.searched, []
         for k, (columns, params) in enumerate(at_point(self._design, self._path, self._at(choice))):
-            one, family = design.experiments[k], design.problem.experiments[k].response.family
-            recipe = recipe_of(one, columns)
+            one, own = design.experiments[k], design.problem.experiments[k]
+            recipe, family = recipe_of(one, columns), one.family
+            if own.response.likelihood.profiled:
+                family = own.response.likelihood.settled(own.linear(columns, params))
             rules.append(
                 Rule(
                     one.name, one.site, one.formula, family, one.event, one.weights, recipe, params
                 )
             )
         forecaster = Forecaster(rules, design.by, design.left_out)
-        return predicted(forecaster.on_new(data, experiment, offset, exposure), which)
+        return predicted(forecaster.on_new(data, experiment, offset, exposure), which, times)
 
     def summary(self) -> Report:
         """Report the two choices beside the start of the path."""

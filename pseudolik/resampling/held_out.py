@@ -7,7 +7,7 @@ import numpy as np
 
 from pseudolik.messages import InputError
 from pseudolik.options import PathOptions
-from pseudolik.problem import ExperimentData, Problem
+from pseudolik.problem import Problem
 from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report, run_jobs
 from pseudolik.runtime import one_blas_thread, progress_bar
 from pseudolik.selection.small_sites import small
@@ -149,6 +149,7 @@ class _Walker:
         self._kept = np.setdiff1d(np.arange(len(problem.experiments)), unfit)
         own = problem.without(unfit)
         fitted, self._held_out = own.take(training), own.take(~training, training)
+        self._fitted = fitted
         if not self._held_out.n_subjects:
             raise InputError("The fold has only rows of experiments that it leaves too few to fit.")
         self._path = WholePath(fitted, plan.options)
@@ -156,6 +157,10 @@ class _Walker:
         multiplier[self._kept] = np.array(self._path.factors) * fitted.n_subjects
         multiplier[list(plan.multipliers)] = list(plan.multipliers.values())
         rows[self._kept] = [data.n_rows for data in self._held_out.experiments]
+        pairs = zip(self._path.responses, self._held_out.experiments, strict=True)
+        self._validators = [
+            own.likelihood.validator(test.response) if test.n_rows else None for own, test in pairs
+        ]
         self.fold = Fold(multiplier, rows, self._held_out.n_subjects)
 
     def advance(self) -> None:
@@ -164,16 +169,17 @@ class _Walker:
         fold.ended = point is None or len(self._path.points) == len(self._path.grid)
         if point is not None:
             deviance = np.zeros(len(fold.rows))
-            pairs = zip(self._held_out.experiments, point.coefficients, strict=True)
-            deviance[self._kept] = [_deviance(data, *values) for data, values in pairs]
+            deviance[self._kept] = [
+                self._deviance(k, *own) for k, own in enumerate(point.coefficients)
+            ]
             fold.deviance.append(deviance)
             fold.total.append(float(deviance @ fold.multiplier))
             fold.sizes.append(len(point.selected))
             fold.converged.append(point.converged)
 
-
-def _deviance(data: ExperimentData, columns: np.ndarray, coef: np.ndarray) -> float:
-    if not data.n_rows:
-        return 0.0
-    eta = data.response.offset + coef @ data.matrix.dense(columns)
-    return data.response.likelihood.held_out_deviance(eta)
+    def _deviance(self, k: int, columns: np.ndarray, params: np.ndarray) -> float:
+        validator, own = self._validators[k], self._fitted.experiments[k]
+        if validator is None:
+            return 0.0
+        trained = own.linear(columns, params) if own.response.likelihood.profiled else np.zeros(0)
+        return validator(trained, self._held_out.experiments[k].linear(columns, params))

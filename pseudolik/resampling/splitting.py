@@ -24,6 +24,7 @@ from pseudolik.resampling.runner import Outcomes, Schedule
 from pseudolik.selection.candidates import Candidates
 from pseudolik.selection.search import select
 from pseudolik.selection.small_sites import small, too_small
+from pseudolik.selection.tuning import tuned_to
 from pseudolik.solver.scaling import Scaled, scale_problem
 from pseudolik.typing import Axes, Figure
 
@@ -124,7 +125,9 @@ def _split(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple
         testing = problem.resample(~training, training)
         testing = testing.on_rows(testing.complete_rows(selection.chosen))
         testing = testing.resting(too_small(testing, selection.chosen, small(testing), 2))
-        pvalues = joint_pvalues(scale_problem(testing), selected, options.cov_type)
+        pvalues = joint_pvalues(
+            scale_problem(tuned_to(testing, selection.chosen)), selected, options.cov_type
+        )
     return (selected, pvalues), selection.converged
 
 
@@ -144,7 +147,7 @@ def joint_pvalues(scaled: Scaled, selected: np.ndarray, cov_type: str) -> np.nda
     reference = FromRows(influences, bias_reduced(influences))
     cov = None if cov_type == "HC2" else covariance(samples, cov_type)
     coef = np.concatenate([one.coef for one in estimates])
-    group = np.concatenate([sample.data.matrix.predictor for sample in samples])
+    group = np.concatenate([np.repeat(s.data.matrix.predictor, s.data.slabs) for s in samples])
     spare = np.concatenate(
         [np.full(len(s.gain), len(s.data.distinct_subjects) - len(s.gain)) for s in samples]
     )

@@ -42,7 +42,7 @@ class ArrayResults(SubjectTests):
         self.cov_params_default = sandwiched(record.cov.copy(), scales)
         self.cov_type = record.cov_type
         self.df_resid = sum(one.n_rows - len(one.labels) for one in record.experiments)
-        self.df_model = sum(len(e.labels) - e.recipe.intercept for e in record.experiments)
+        self.df_model = sum(len(e.labels) - e.intercepts for e in record.experiments)
         self._use_tests(LinearTests(record))
         self._record = record
 

@@ -1,10 +1,13 @@
 """The methods of the results that predict."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pseudolik.data.dtypes import native
 from pseudolik.data.frames import Frame
 from pseudolik.data.vectors import read_vector
 from pseudolik.fitted.forecaster import OWN, Forecaster
@@ -12,17 +15,35 @@ from pseudolik.fitted.linear_predictors import Linears
 from pseudolik.fitted.record import FitRecord
 from pseudolik.fitted.scores import score_frame
 from pseudolik.fitted.shrinkage import PooledRules
-from pseudolik.messages import InputError, checks_options, choose, listing, warn
+from pseudolik.messages import InputError, checks_options, choose, listing, show, warn
 from pseudolik.results.prediction import Prediction
-from pseudolik.typing import Label, TableLike, VectorLike
+from pseudolik.typing import GridLike, Label, TableLike, VectorLike
 
 _FAR_APART = 0.05  # of the dispersion, in deviance a row
 
 
-def predicted(linears: Linears, which: str) -> pd.DataFrame | pd.Series:
-    if choose("which", which, ["mean", "linear"]) == "linear":
-        return linears.collect(lambda part: part.eta)
-    return linears.check_means().collect(lambda part: part.mean)
+def predicted(linears: Linears, which: str, times: Any) -> pd.DataFrame | pd.Series:
+    linear = choose("which", which, ["mean", "linear"]) == "linear"
+    if times is None and linear:
+        return linears.collect(lambda part: part.by_slab, lambda part: part.rule.family.classes)
+    if times is None:
+        return linears.check_means().collect(lambda part: part.mean)
+    parts, grid = [part for part in linears.parts if part.rule.family.survival], _times(times)
+    if linear or not parts:
+        raise InputError("times= gives the survival of Cox experiments, and needs which='mean'.")
+    columns = list(dict.fromkeys(part.column for part in parts))
+    timed = replace(linears, parts=parts, columns=columns)
+    return timed.collect(lambda part: part.survival(grid), lambda _: list(map(native, grid)))
+
+
+def _times(times: Any) -> np.ndarray:
+    try:
+        grid = pd.unique(np.atleast_1d(np.asarray(times, dtype=float)))
+    except (TypeError, ValueError, NotImplementedError):
+        grid = np.array([np.nan])
+    if not len(grid) or not np.all(np.isfinite(grid) & (grid >= 0)):
+        raise InputError(f"times must be finite numbers of at least 0, not {show(times)}.")
+    return grid
 
 
 class Predicting:
@@ -72,11 +93,14 @@ class Predicting:
         which: str = "mean",
         *,
         estimates: str | None = None,
+        times: GridLike | None = None,
         offset: VectorLike | None = None,
         exposure: VectorLike | None = None,
         exog: TableLike | None = None,
     ) -> pd.DataFrame | pd.Series:
         """Predict a column for each experiment, or a Series for the one named.
+
+        An ordinal or multinomial experiment has a column for each level's probability.
 
         Parameters
         ----------
@@ -89,6 +113,8 @@ class Predicting:
         estimates : {"refit", "penalized", "pooled"}
             By default the refit, which is `params`. "pooled" shrinks each experiment towards the
             pooled effects, and predicts a new site from those.
+        times : array_like, optional
+            Gives the Cox experiments' survival at these times, in place of relative risks.
         offset, exposure : array_like, optional
             For the new rows, where the fit had them as arrays.
         exog : DataFrame, optional
@@ -97,7 +123,7 @@ class Predicting:
         if data is not None and exog is not None:
             raise InputError("exog= is another name for data=. Pass one of them.")
         data = exog if data is None else data
-        return predicted(self._linears(data, experiment, offset, exposure, estimates), which)
+        return predicted(self._linears(data, experiment, offset, exposure, estimates), which, times)
 
     @checks_options
     def get_prediction(
@@ -129,8 +155,9 @@ class Predicting:
         """Measure the predictions of new rows against their responses, a row per experiment.
 
         ``deviance`` is per row, and ``explained`` is its fall from that of the best constant for
-        these rows. ``r2`` or ``auc`` follow as the family suits. With `by`, each site has its own
-        rows. `weights` replace the columns that weighted the fit; the rest is as in `predict`.
+        these rows. ``r2``, ``auc`` or ``concordance`` follow as the family suits. With `by`, each
+        site has its own rows. `weights` replace the columns that weighted the fit; the rest
+        is as in `predict`.
 
         Examples
         --------

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pseudolik.fitted.linear_predictors import Linear, Linears
 from pseudolik.fitted.record import FitRecord
@@ -13,34 +14,56 @@ def _df(record: FitRecord, part: Linear) -> np.ndarray | float:
     one, place = record.experiment(part.rule.name), record.where[part.rule.name]
     if record.cov_type != "HC2" or not one.labels:
         return np.inf
-    z = (part.x - one.center[:, None]) * one.gain[:, None]
+    z = (np.repeat(part.x, one.family.slabs, axis=0) - one.center[:, None]) * one.gain[:, None]
     weights = record.cov[place, place].diagonal()[:, None] * z**2 + 1e-300
     return weights.sum(axis=0) / (np.nan_to_num(1 / one.support.df, nan=1.0) @ weights)
+
+
+def _spread(record: FitRecord, part: Linear) -> np.ndarray:
+    """Return the standard error of eta, or for levels that of each probability."""
+    one, place = record.experiment(part.rule.name), record.where[part.rule.name]
+    family, cov = one.family, record.cov[place, place]
+    x = np.repeat(part.x, family.slabs, axis=0)
+    z = (x - one.center[:, None] * one.recipe.intercept) * one.gain[:, None]
+    if not family.outcomes:
+        return np.sqrt(np.maximum(np.einsum("ij,ij->j", cov @ z, z), 0)) + 0 * part.eta
+    if one.ancillary is not None:
+        scale = one.to_data_scale()
+        z, cov = x, one.ancillary.joint(scale @ cov @ scale.T)
+    variances = []
+    for slopes in family.outcome_slopes(part.eta):
+        gradient = np.vstack(
+            [z * np.tile(slopes[: family.slabs], (len(part.x), 1)), slopes[family.slabs :]]
+        )
+        variances.append(np.einsum("ij,ij->j", cov @ gradient, gradient))
+    return np.sqrt(np.maximum(variances, 0))
 
 
 class Prediction:
     """Predicted means with Godambe standard errors, as returned by `get_prediction`.
 
     Each attribute is a Series for one experiment, or a DataFrame with a column for each.
-    Intervals are for the mean. They are formed on the link's scale and transformed.
+    Intervals are for the mean. They are formed on the link's scale, or for a level's probability
+    on the log odds, and transformed.
     """
 
     def __init__(self, record: FitRecord, linears: Linears) -> None:
         self._linears = linears
-        self._spread, self._df = {}, {}
-        for part in linears.parts:
-            one, place = record.experiment(part.rule.name), record.where[part.rule.name]
-            z = (part.x - one.center[:, None]) * one.gain[:, None]
-            variance = np.einsum("ij,ij->j", record.cov[place, place] @ z, z)
-            self._spread[one.name] = np.sqrt(np.maximum(variance, 0)) + 0 * part.eta
-            self._df[one.name] = _df(record, part)
+        self._spread = {part.rule.name: _spread(record, part) for part in linears.parts}
+        self._df = {part.rule.name: _df(record, part) for part in linears.parts}
         self.predicted_mean = linears.collect(lambda part: part.mean)
-        self.se_mean = linears.collect(
-            lambda p: np.abs(p.rule.family.slope(p.eta)) * self._spread[p.rule.name]
-        )
+        self.se_mean = linears.collect(self._error)
+
+    def _error(self, part: Linear) -> np.ndarray:
+        family, spread = part.rule.family, self._spread[part.rule.name]
+        return spread if family.outcomes else np.abs(family.slope(part.eta)) * spread
 
     def _bound(self, part: Linear, alpha: float, side: int) -> np.ndarray:
         family, name = part.rule.family, part.rule.name
+        if family.outcomes:
+            mean = np.clip(part.mean, 1e-300, 1 - 1e-16)
+            reach = critical_value(alpha, self._df[name]) * self._spread[name] / (mean * (1 - mean))
+            return special.expit(special.logit(mean) + side * reach)
         rising = np.where(family.slope(part.eta) < 0, -1, 1)
         reach = side * rising * critical_value(alpha, self._df[name]) * self._spread[name]
         bound = family.mean(part.eta + reach)
@@ -57,7 +80,7 @@ class Prediction:
             "mean_ci_upper": self._linears.collect(lambda part: self._bound(part, alpha, 1)),
         }
         table = pd.concat(columns, axis=1)
-        if self._linears.single:
+        if isinstance(self.predicted_mean, pd.Series):
             return table
         order = [(name, column) for name in self.predicted_mean for column in columns]
         return table.swaplevel(axis=1)[order]

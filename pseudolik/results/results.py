@@ -13,6 +13,7 @@ from statsmodels.stats.contrast import ContrastResults
 from pseudolik.fitted import estimates, hypotheses, predictor_tests
 from pseudolik.fitted.evidence import alternatives_frame, evidence_frame
 from pseudolik.fitted.experiment_view import as_statsmodels
+from pseudolik.fitted.hazards import hazards_frame
 from pseudolik.fitted.pooled import pooled_frame
 from pseudolik.fitted.ratio_test import RatioTest, ratio_test
 from pseudolik.fitted.record import FitRecord
@@ -26,6 +27,7 @@ from pseudolik.report.fit_plot import plot_fit
 from pseudolik.report.forest import plot_coef
 from pseudolik.report.render import Report, Table
 from pseudolik.report.summary import summarize
+from pseudolik.report.survival_plot import plot_survival
 from pseudolik.results.array_results import ArrayResults
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.predicting import Predicting
@@ -181,6 +183,11 @@ class PseudoLikelihoodResults(Predicting, LikelihoodResultsWrapper):
         return pd.concat([self.params - reach, self.params + reach], axis=1)
 
     @property
+    def ancillary(self) -> pd.DataFrame:
+        """Ordinal thresholds, negative binomial alphas and Huber scales, with 95% intervals."""
+        return estimates.ancillary_frame(self._record)
+
+    @property
     def sensitivity(self) -> pd.DataFrame:
         """H, the observed information of l_I."""
         return estimates.sensitivity(self._record)
@@ -257,6 +264,18 @@ class PseudoLikelihoodResults(Predicting, LikelihoodResultsWrapper):
         random = choose("method", method, ["random", "fixed"]) == "random"
         with one_blas_thread():
             return pooled_frame(self._record, experiments, random, alpha)
+
+    @checks_options
+    def proportional_hazards(
+        self, experiment: Label | None = None, transform: str = "km"
+    ) -> pd.DataFrame:
+        """Test, for each term of the Cox experiments and for all, that its effect is constant.
+
+        The alternative is linear in time's ``"km"``, ``"rank"``, ``"log"`` or ``"identity"``
+        `transform`, as in R's ``cox.zph``.
+        """
+        transform = choose("transform", transform, ["km", "rank", "log", "identity"])
+        return hazards_frame(self._record, experiment, transform)
 
     def compare_lr_test(self, restricted: "PseudoLikelihoodResults") -> RatioTest:
         """Test a nested fit by the pseudolikelihood ratio and its weighted chi-square law.
@@ -350,6 +369,21 @@ class PseudoLikelihoodResults(Predicting, LikelihoodResultsWrapper):
         """Draw observed against predicted, on the fit's rows or `data`, and return the figure."""
         linears = self._linears(data, self._with_responses(experiment), offset, exposure, estimates)
         return plot_fit(linears, ax)
+
+    def plot_survival(
+        self,
+        ax: Axes | None = None,
+        *,
+        data: TableLike | None = None,
+        experiment: Label | None = None,
+        groups: int = 3,
+        offset: VectorLike | None = None,
+        estimates: str | None = None,
+    ) -> Figure:
+        """Draw observed and predicted survival in `groups` of risk, and return the figure."""
+        linears = self._linears(data, self._with_responses(experiment), offset, None, estimates)
+        parts = [part for part in linears.parts if part.rule.family.survival]
+        return plot_survival(parts, check_count("groups", groups, 1), ax)
 
     # Storage
 

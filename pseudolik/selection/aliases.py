@@ -7,7 +7,7 @@ import numpy as np
 from pseudolik import linalg
 from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.selection.candidates import Candidate
-from pseudolik.selection.neighbours import batches, projections
+from pseudolik.selection.neighbours import batches
 from pseudolik.solver.scaling import Scaled
 from pseudolik.solver.store import ColumnStore
 
@@ -23,9 +23,11 @@ def find_aliases(scaled: Scaled, model: Candidate) -> list[list[Alias]]:
     found: dict[tuple[ColumnStore, bytes], list[Alias]] = {}
     aliases = []
     for experiment, part in zip(scaled.experiments, model.parts, strict=True):
-        key = experiment.columns, part.columns.tobytes()
+        store = experiment.columns
+        kept = store.in_base(part.columns)
+        key = store.base, kept.tobytes() + b"," + part.aliased.tobytes()
         if key not in found:
-            found[key] = _aliases(experiment.columns, part.columns, part.aliased)
+            found[key] = _aliases(store.base, kept, store.in_base(part.aliased))
         aliases.append(found[key])
     return aliases
 
@@ -33,7 +35,7 @@ def find_aliases(scaled: Scaled, model: Candidate) -> list[list[Alias]]:
 def _aliases(columns: ColumnStore, kept: np.ndarray, dropped: np.ndarray) -> list[Alias]:
     x, n = columns.gather(kept), columns.n_rows
     root = linalg.invert_lower(linalg.damped_cholesky(x @ x.T))
-    inside = projections(columns, x, root / np.sqrt(n), Curvature(np.ones(n)))
+    inside = columns.projections(x, root / np.sqrt(n), Curvature(np.ones(n)))
     near = np.einsum("ij,ij->i", inside, inside) > 0.999
     near[dropped], near[kept] = True, False
     aliases = []
@@ -43,5 +45,6 @@ def _aliases(columns: ColumnStore, kept: np.ndarray, dropped: np.ndarray) -> lis
         left = np.mean((new - coef @ x) ** 2, axis=1)
         for column, own, rest in zip(part.tolist(), coef, left, strict=True):
             if rest <= linalg.ALIASED or column in dropped:
-                aliases.append(Alias(column, kept[np.abs(own) > 1e-6]))
+                # One that the model's columns do not give is taken up by the family's own level.
+                aliases.append(Alias(column, kept[(np.abs(own) > 1e-6) & (rest < 1e-6)]))
     return aliases

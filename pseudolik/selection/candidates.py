@@ -102,7 +102,7 @@ class Candidates:
 def _trace(experiment: ScaledExperiment, x: np.ndarray, fit: Refit) -> float:
     """Return tr(H^-1 V) for one experiment at unit weight and dispersion."""
     scores = experiment.likelihood.scores(fit.eta, fit.score)
-    if experiment.data.repeats is None:
+    if experiment.data.repeats is None and experiment.data.slabs == 1:
         variability = scores.gram(x)
     else:
         totals = experiment.data.by_subject(scores.of(x))

@@ -62,5 +62,5 @@ def priced_df(experiment: ScaledExperiment, part: Part, prices: np.ndarray) -> f
 
 def overfit(experiment: ScaledExperiment, part: Part) -> float:
     """Return the small-sample factor n / (n - d - 1)."""
-    rows, size = experiment.data.n_rows, len(part.coef)
+    rows, size = experiment.room, len(part.coef)
     return rows / (rows - size - 1) if supports(rows, size) else np.inf

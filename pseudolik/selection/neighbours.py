@@ -84,8 +84,10 @@ class Local:
     def rough(self) -> "Rough":
         columns = self.experiment.columns
         _, information, gradient = columns.moments(self.curvature.diagonal, self.scores.values)
+        if self.curvature.coupling is not None:
+            information = columns.information(self.curvature)
         total = self.curvature.diagonal.sum() + 1e-300
-        inside = projections(columns, self.x, self.root / np.sqrt(total), self.curvature)
+        inside = columns.projections(self.x, self.root / np.sqrt(total), self.curvature)
         left = information / total - np.einsum("ij,ij->i", inside, inside)
         return Rough(gradient / np.sqrt(total), np.maximum(left, 1e-6), inside, total)
 
@@ -129,18 +131,6 @@ class Local:
             whiten = linalg.whitener(root.T @ root + more.transpose(0, 2, 1) @ more, 0.0)
             values[:, position] = np.sum((coef[:, None, own] @ whiten) ** 2, axis=(1, 2))
         return inside, values
-
-
-def projections(
-    columns: ColumnStore, x: np.ndarray, root: np.ndarray, curvature: Curvature
-) -> np.ndarray:
-    """Return root X'W z for every column z, in single precision."""
-    products = np.zeros((columns.n_columns, len(x)), dtype=np.float32)
-    parts = linalg.chunks_of(columns.n_columns, columns.n_rows, least=1024)
-    for rows, weighted in curvature.chunks(x, parts):
-        basis = root @ weighted
-        products += columns.rough(rows) @ basis.astype(np.float32).T
-    return products
 
 
 def localize(scaled: Scaled, model: Candidate) -> list[Local]:

@@ -9,7 +9,7 @@ from pseudolik.options import PathOptions
 from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import overfit, priced_df
 from pseudolik.selection.gamma import choose_gamma
-from pseudolik.selection.neighbours import localize
+from pseudolik.selection.neighbours import Local, localize
 from pseudolik.solver.path import PathSolver
 from pseudolik.solver.scaling import Scaled
 
@@ -34,8 +34,7 @@ class Pilot:
         if any(experiment.data.repeats is not None for experiment in scaled.experiments):
             for k, local in enumerate(localize(scaled, Candidates(scaled)(()))):
                 if local.experiment.data.repeats is not None:
-                    alike = Scores(np.sqrt(local.curvature.diagonal))
-                    self._clumping[k] = replace(local, scores=alike).traces(scaled)
+                    self._clumping[k] = _clumping(local, scaled)
 
     def search(self, scaled: Scaled) -> Candidate:
         """Return the best model on a coarse path of `scaled`, which is roughly balanced."""
@@ -78,8 +77,8 @@ class Pilot:
         for experiment, part in zip(self.scaled.experiments, model.parts, strict=True):
             data, likelihood = experiment.data, experiment.likelihood
             eta = likelihood.offset + part.coef @ experiment.columns.gather(part.columns)
-            variance, residuals = likelihood.score_variance(eta), likelihood.pearson(eta)
-            squares = float(residuals @ residuals) + 1e-300
+            variance, residuals = likelihood.score_variance(eta), likelihood.innovations(eta)
+            squares = float(np.sum(residuals**2)) + 1e-300
             correlation = 0.0
             if data.repeats is not None:
                 counts = np.diff(data.repeats.indptr).astype(float)
@@ -99,3 +98,13 @@ class Pilot:
         measured = self.scaled.rank > 0
         total = np.sum(np.log(clustering[:, :-1]), axis=1, where=measured)
         return np.exp(total / np.maximum(measured.sum(axis=1), 1))
+
+
+def _clumping(local: Local, scaled: Scaled) -> np.ndarray:
+    alike = replace(local, scores=Scores(np.sqrt(local.curvature.diagonal)))
+    if local.curvature.coupling is None:
+        return alike.traces(scaled)
+    # With a coupling, rows that stand alone do not give 1.
+    data = local.experiment.data
+    alone = replace(local.experiment, data=replace(data, subjects=np.arange(data.n_rows)))
+    return alike.traces(scaled) / (replace(alike, experiment=alone).traces(scaled) + 1e-300)

@@ -18,6 +18,7 @@ from pseudolik.selection.gamma import choose_gamma
 from pseudolik.selection.neighbours import Localizer
 from pseudolik.selection.refine import Move, could_grow, refine
 from pseudolik.selection.small_sites import cramped, small, spent, too_small
+from pseudolik.selection.tuning import scaled_for_search, tuned_to
 from pseudolik.solver.hierarchy import Hierarchy
 from pseudolik.solver.path import PathPoint, PathSolver
 from pseudolik.solver.scaling import Scaled, scale_problem
@@ -84,7 +85,7 @@ def select(
 def _search(
     problem: Problem, options: FitOptions, tick: Callable[[], object], explain: bool
 ) -> Selection:
-    scaled = scale_problem(problem, options.standardize, options.hierarchy)
+    scaled = scaled_for_search(problem, options)
     effects = design_effects(scaled, options.literal)
     walk = _Walk(effects.balance(scaled), effects, options, tick)
     best, criterion = walk.follow(walk.empty)
@@ -127,14 +128,15 @@ def fix(problem: Problem, selected: tuple[int, ...], options: FitOptions) -> Sel
     closed = Hierarchy(problem.parents)
     hierarchical = closed.whole(closed.closed(selected)) == selected
     sat_out = too_small(problem, selected, small(problem))
-    scaled = scale_problem(problem.resting(sat_out), hierarchy=hierarchical)
+    scaled = scale_problem(tuned_to(problem.resting(sat_out), selected), hierarchy=hierarchical)
     selected = scaled.hierarchy.closed(selected)
     for experiment in scaled.experiments:
         size = experiment.size(np.array(selected, dtype=int))
-        if not supports(experiment.data.n_rows, size):
+        if not supports(experiment.room, size):
             raise InputError(
-                f"Experiment {experiment.data.name!r}: {experiment.data.n_rows} rows cannot "
-                f"support {size} parameters. Choose fewer predictors."
+                f"Experiment {experiment.data.name!r}: {experiment.data.room} "
+                f"{experiment.likelihood.family.counted} cannot support {size} parameters. Choose "
+                "fewer predictors."
             )
     effects = design_effects(scaled, options.literal)
     scaled = effects.balance(scaled)

@@ -11,8 +11,11 @@ _ELBOW_ROOM = 3  # rows a parameter, below which a site's overfitting would stee
 
 
 def small(problem: Problem) -> list[int]:
-    """Return the experiments with under a fifth of all rows and under half of the largest's."""
-    rows = np.array([data.n_rows for data in problem.experiments])
+    """Return the experiments with under a fifth of all rows and under half of the largest's.
+
+    A survival experiment's events stand for its rows.
+    """
+    rows = np.array([data.room for data in problem.experiments])
     return np.flatnonzero(minor(rows) & (2 * rows < rows.max())).tolist()
 
 
@@ -40,7 +43,7 @@ def cramped(problem: Problem, selected: Sequence[int]) -> frozenset[int]:
         owner = data.matrix.predictor[data.matrix.predictor != UNPENALIZED]
         inside = np.isin(owner, selected)
         widest = np.bincount(owner[~inside & elsewhere[owner]], minlength=1).max()
-        tight = data.n_rows < _ELBOW_ROOM * (data.matrix.size(selected) + widest)
+        tight = data.room < _ELBOW_ROOM * (data.matrix.size(selected) + widest)
         if tight and elsewhere[owner].any() and elsewhere[owner[inside]].all():
             found.append(k)
     return frozenset(found)
@@ -54,7 +57,7 @@ def too_small(
     for k in among:
         data = problem.experiments[k]
         size = data.matrix.size(selected)
-        room = supports(data.n_rows, size) and data.n_rows >= rows_each * size
+        room = supports(data.room, size) and data.room >= rows_each * size
         if not room and size > data.matrix.size(()):
             found.append(k)
     return frozenset(found) | (spent(problem) if among else frozenset())

@@ -6,8 +6,8 @@ from pseudolik.options import PathOptions
 from pseudolik.problem import Problem
 from pseudolik.selection.design_effects import design_effects
 from pseudolik.selection.small_sites import cramped, spent
+from pseudolik.selection.tuning import scaled_for_search
 from pseudolik.solver.path import PathPoint, PathSolver
-from pseudolik.solver.scaling import scale_problem
 
 
 class WholePath:
@@ -21,6 +21,7 @@ class WholePath:
         self._solver = first = _solver(problem.resting(resting), options)
         self.grid, self.lambda_max, self.empty = first.grid, first.lambda_max, first.empty
         self.hierarchy = first.scaled.hierarchy
+        self.responses = [data.response for data in first.scaled.problem.experiments]  # as tuned
         self.factors = [experiment.factor for experiment in first.scaled.experiments]
         self.points: list[PathPoint] = []
         self.frozen = dict.fromkeys(
@@ -55,7 +56,7 @@ class WholePath:
 
 
 def _solver(problem: Problem, options: PathOptions) -> PathSolver:
-    scaled = scale_problem(problem, options.standardize, options.hierarchy)
+    scaled = scaled_for_search(problem, options)
     if len(scaled.experiments) > 1:
         scaled = design_effects(scaled).balance(scaled)
     return PathSolver(scaled, options)

@@ -64,7 +64,7 @@ def _cleared(matrix: Matrix) -> Matrix:
     values, lift = matrix.dense(np.arange(size)), sparse.eye(size, format="lil")
     for columns, lower in matrix.margins:
         both = matrix.dense(np.concatenate([columns, lower]))
-        center = both.mean(axis=1) if matrix.intercept else np.zeros(len(both))
+        center = both.mean(axis=1) if matrix.centred else np.zeros(len(both))
         own, margins = np.split(both - center[:, None], [len(columns)])
         length = np.linalg.norm(margins, axis=1)
         length[length == 0] = np.inf

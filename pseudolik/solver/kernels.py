@@ -1,35 +1,25 @@
 """The compiled loops. Each releases the GIL and returns within a fraction of a second."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import numba
 import numpy as np
 
-
-def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": {"reassoc", "contract", "nsz"},
-        "error_model": "numpy",
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**options)(function)
+from pseudolik.runtime import kernel
 
 
-@_kernel
+@kernel
 def standardize(
-    values: np.ndarray, centred: bool, center: np.ndarray, gain: np.ndarray, rough: np.ndarray
+    values: np.ndarray, first: int, center: np.ndarray, gain: np.ndarray, rough: np.ndarray
 ) -> None:
-    """Find each column's centre and 1 / spread (0 if constant), and write it so to `rough`."""
+    """Find each column's centre and 1 / spread (0 if constant), and write it so to `rough`.
+
+    Columns before `first` are not centred.
+    """
     n = values.shape[1]
     for j in range(values.shape[0]):
         x, out = values[j], rough[j]
         mean = 0.0
-        if centred and j > 0:
+        if j >= first:
             for i in range(n):
                 mean += x[i]
             mean /= n
@@ -37,7 +27,7 @@ def standardize(
         for i in range(n):
             drift += x[i] - mean
             squares += (x[i] - mean) ** 2
-        if centred and j > 0:
+        if j >= first:
             squares -= drift * drift / n
             mean += drift / n
         factor = math.sqrt(n / squares) if squares > n * (1e-14 * mean) ** 2 else 0.0
@@ -46,7 +36,7 @@ def standardize(
             out[i] = (x[i] - mean) * factor
 
 
-@_kernel
+@kernel
 def gather(
     values: np.ndarray, center: np.ndarray, gain: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> None:
@@ -58,7 +48,7 @@ def gather(
             target[i] = (x[i] - mean) * factor
 
 
-@_kernel
+@kernel
 def moments(
     values: np.ndarray,
     center: np.ndarray,
@@ -79,7 +69,7 @@ def moments(
         out[0, j], out[1, j], out[2, j] = first * gain[j], second * gain[j] ** 2, product * gain[j]
 
 
-@_kernel
+@kernel
 def products(
     values: np.ndarray, center: np.ndarray, columns: np.ndarray, scores: np.ndarray, out: np.ndarray
 ) -> None:
@@ -93,7 +83,7 @@ def products(
             out[k, position] = total
 
 
-@_kernel
+@kernel
 def descend(
     gram: np.ndarray,
     size: np.ndarray,

@@ -161,10 +161,12 @@ class PathSolver:
 
 def _too_large(size: int, limit: int | None) -> str:
     if limit is None:
-        return "leaves an experiment under two rows per parameter (the default max_selected)"
+        return (
+            "leaves an experiment under two rows or events per parameter (the default max_selected)"
+        )
     if size > limit:
         return f"exceeds max_selected={limit}"
-    return "has as many parameters as an experiment has rows"
+    return "has as many parameters as an experiment has rows or events"
 
 
 def _strong_rule(previous: float, level: float) -> float:

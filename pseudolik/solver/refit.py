@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pseudolik import linalg
-from pseudolik.likelihoods.base import Likelihood
+from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.messages import InputError
 
 _MAXITER = 200
+_RUNAWAY = 20.0
 
 
 @dataclass(frozen=True)
@@ -52,13 +53,23 @@ def refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> Refit:
     lower = information_factor(x, likelihood, eta)
     keep = np.ones(len(x), dtype=bool)
     length = np.sum(lower**2, axis=1)
-    if np.any(lower.diagonal() ** 2 < max(1e-7 * length.max(initial=0), 1e-290)):
-        gram = x @ x.T
-        keep = linalg.independent(gram)
+    # A free level takes up columns, such as those constant in each stratum, that look sound.
+    free_level = likelihood.family.free_level
+    least = 1e-7 * (
+        likelihood.curvature(eta).diagonal.sum() if free_level else length.max(initial=0)
+    )
+    if np.any(lower.diagonal() ** 2 < max(least, 1e-290)):
+        if free_level:
+            curvature = likelihood.curvature(likelihood.offset)
+            gram = curvature.gram(x)
+            keep = linalg.independent(gram, x**2 @ curvature.diagonal)
+        else:
+            gram = x @ x.T
+            keep = linalg.independent(gram)
         if not keep.all():
             start = np.linalg.solve(gram[np.ix_(keep, keep)], gram[keep] @ start)
             x = x[keep]
-            lower = information_factor(x, likelihood, eta)
+            lower = information_factor(x, likelihood, likelihood.offset + start @ x)
     return _newton(x, likelihood, keep, start, lower)
 
 
@@ -105,4 +116,6 @@ def _newton(
         if likelihood.classifies_all(eta):
             deviance, score = 0.0, np.zeros_like(score)
             return finish(True, separated=True)
-    return finish(False)
+    # Where a predictor orders all the times, relative risks overflow before the steps settle.
+    runaway = likelihood.family.free_level and bool(np.ptp(eta - likelihood.offset) > _RUNAWAY)
+    return finish(runaway, separated=runaway)

@@ -6,11 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from pseudolik import linalg
-from pseudolik.likelihoods.base import Likelihood
+from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.messages import InputError, in_experiment, plural
-from pseudolik.problem import ExperimentData, Problem, supports
+from pseudolik.problem import ExperimentData, Matrix, Problem, supports
 from pseudolik.solver.hierarchy import Hierarchy, for_search
 from pseudolik.solver.refit import Refit, first_guess, refit
+from pseudolik.solver.slabs import SlabStore
 from pseudolik.solver.store import ColumnStore
 
 _NO_INFORMATION = 1e-10  # relative to an ordinary column
@@ -26,13 +28,18 @@ class ScaledExperiment:
     shift: float
     null: Refit
     null_coef: np.ndarray  # (columns,) on standardised columns
-    centred: bool  # the unpenalised columns span the constant
+    centred: bool  # the unpenalised columns span the constant, and no coupling does
     weight: float  # w_k, as balanced for the criterion
     factor: float  # w_k / (n * null dispersion), as balanced for the path
     transform: linalg.BlockDiagonal  # from the penalty's coordinates to standardised columns
     unit: np.ndarray  # (columns,) root of each coordinate's null information
     rank: np.ndarray  # (predictors,)
     null_score: np.ndarray  # (predictors,) squared norm of the null gradient
+
+    @property
+    def room(self) -> int:
+        """What the parameters are counted against."""
+        return self.data.room * self.data.slabs
 
     def size(self, selected: np.ndarray) -> int:
         """Count the parameters of a model."""
@@ -70,7 +77,7 @@ class Scaled:
 
     def fits(self, selected: np.ndarray, max_selected: int | None) -> bool:
         """Say whether a model is within `max_selected`, or by default has 2 rows a parameter."""
-        rows = np.array([experiment.data.n_rows for experiment in self.experiments])
+        rows = np.array([experiment.room for experiment in self.experiments])
         total = np.array([experiment.size(selected) for experiment in self.experiments])
         room = supports(rows, total)
         if max_selected is None:
@@ -84,10 +91,14 @@ def scale_problem(problem: Problem, standardize: bool = True, hierarchy: bool = 
     rules = Hierarchy(problem.parents if hierarchy else {})
     if hierarchy and any(data.matrix.margins for data in problem.experiments):
         problem = for_search(problem, rules, clear=standardize)
-    matrices = dict.fromkeys(data.matrix for data in problem.experiments)
-    stores = {matrix: ColumnStore(matrix, problem.n_predictors) for matrix in matrices}
+    stores: dict[tuple[Matrix, int], ColumnStore] = {}
+    for data in problem.experiments:
+        if (data.matrix, 1) not in stores:
+            stores[data.matrix, 1] = ColumnStore(data.matrix, problem.n_predictors)
+        if (data.matrix, data.slabs) not in stores:
+            stores[data.matrix, data.slabs] = SlabStore(stores[data.matrix, 1], data.slabs)
     ones = np.ones(len(problem.experiments))
-    own = [stores[data.matrix] for data in problem.experiments]
+    own = [stores[data.matrix, data.slabs] for data in problem.experiments]
     return _scale_all(problem, own, standardize, rules, path=ones, criterion=ones)
 
 
@@ -123,7 +134,7 @@ def _scale_all(
         multiplier *= np.sqrt(np.maximum(rank.sum(axis=0), 1))
     entry = np.sqrt(np.sum([e.null_score for e in experiments], axis=0)) / multiplier
     size = min(
-        np.sqrt(e.factor * np.sum(e.likelihood.pearson(e.null.eta) ** 2))
+        np.sqrt(e.factor * np.sum(e.likelihood.innovations(e.null.eta) ** 2))
         for e in experiments
         if not e.data.matrix.resting
     )
@@ -140,11 +151,13 @@ def _scale_all(
     )
 
 
-def _fit_null(x: np.ndarray, likelihood: Likelihood, rows: int) -> Refit:
-    if not supports(rows, len(x)):
+def _fit_null(x: np.ndarray, likelihood: Likelihood) -> Refit:
+    counted, size = likelihood.family.counted, len(x) // likelihood.family.slabs
+    if not supports(likelihood.room, size):
         raise InputError(
-            f"{plural(rows, 'complete row')} cannot support "
-            f"{plural(len(x), 'unpenalised parameter')}. Add rows or penalise more terms."
+            f"{plural(likelihood.room, 'complete row' if counted == 'rows' else counted[:-1])} "
+            "cannot support "
+            f"{plural(size, 'unpenalised parameter')}. Add {counted} or penalise more terms."
         )
     if likelihood.constant:
         raise InputError("the response is constant in these rows.")
@@ -152,8 +165,11 @@ def _fit_null(x: np.ndarray, likelihood: Likelihood, rows: int) -> Refit:
 
 
 def _is_exact(null: Refit, likelihood: Likelihood) -> bool:
-    pearson, curvature = likelihood.pearson(null.eta), likelihood.curvature(null.eta).diagonal
-    return bool(null.deviance <= 0 or pearson @ pearson <= 1e-24 * curvature @ null.eta**2)
+    squares, curvature = (
+        likelihood.innovations(null.eta) ** 2,
+        likelihood.curvature(null.eta).diagonal,
+    )
+    return bool(null.deviance <= 0 or squares.sum() <= 1e-24 * curvature @ null.eta**2)
 
 
 def leaves_nothing(data: ExperimentData, n_predictors: int) -> bool:
@@ -161,7 +177,9 @@ def leaves_nothing(data: ExperimentData, n_predictors: int) -> bool:
     columns = ColumnStore(data.matrix, n_predictors)
     likelihood = data.response.likelihood
     with in_experiment(data.name):
-        null = _fit_null(columns.gather(columns.unpenalized), likelihood, data.n_rows)
+        null = _fit_null(
+            linalg.in_slabs(columns.gather(columns.unpenalized), data.slabs), likelihood
+        )
     return _is_exact(null, likelihood)
 
 
@@ -172,9 +190,8 @@ def _scale(
     if columns.intercept:
         likelihood, shift = likelihood.recentred()
     free = columns.gather(columns.unpenalized)
-    null = _fit_null(free, likelihood, data.n_rows)
-    pearson = float(np.mean(likelihood.pearson(null.eta) ** 2))
-    curvature = likelihood.curvature(null.eta).diagonal
+    null = _fit_null(free, likelihood)
+    pearson = float(np.mean(likelihood.innovations(null.eta) ** 2))
     if _is_exact(null, likelihood):
         pearson = 1.0
         if not data.matrix.resting:
@@ -187,16 +204,22 @@ def _scale(
     null_coef[columns.unpenalized[null.keep]] = null.coef
 
     factor = per_subject / (data.scale or pearson)
-    weights = factor * curvature
-    total = float(weights.sum())
-    first, second, gradient = columns.moments(weights, factor * null.score)
-    centred = columns.intercept or linalg.spans_constant(free[null.keep])
-    information = second - first**2 / total if centred else second
+    curvature = likelihood.curvature(null.eta).scaled(factor)
+    total = float(curvature.diagonal.sum())
+    first, information, gradient = columns.moments(curvature.diagonal, factor * null.score)
+    # A coupling takes each column about its mean itself.
+    centred = curvature.coupling is None and (
+        columns.intercept or linalg.spans_constant(free[null.keep])
+    )
+    if curvature.coupling is not None:
+        information = columns.information(curvature)
+    elif centred:
+        information -= first**2 / total
     alive = (information > _NO_INFORMATION * total) & (columns.group < len(columns.width) - 1)
     root = np.sqrt(np.where(alive, information, 1.0))
     gain = np.where(alive, columns.gain, 1.0)
 
-    blocks = _wide_blocks(columns, weights, centred)
+    blocks = _wide_blocks(columns, curvature, centred)
     single = alive & (columns.width[columns.group] == 1)
     rank = columns.total(single).astype(int)
     for index, block in blocks:
@@ -205,6 +228,8 @@ def _scale(
         diagonal, unit = single / root, np.ones_like(root)
     else:
         diagonal, unit, blocks = alive / gain, root / gain, []
+        if columns.slabs > 1:
+            diagonal, blocks = 0 * diagonal, [_about_class_means(diagonal, columns.slabs)]
     kept, free = columns.unpenalized[null.keep], free[null.keep]
     if len(kept):
         block = linalg.whitener((free @ free.T)[None] * total / columns.n_rows, 0.0)
@@ -233,9 +258,10 @@ def _scale(
 
 
 def _wide_blocks(
-    columns: ColumnStore, weights: np.ndarray, centred: bool
+    columns: ColumnStore, curvature: Curvature, centred: bool
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Whiten the predictors with several columns; return stacks of (columns, T)."""
+    weights = curvature.diagonal
     blocks, total, widths = [], weights.sum(), columns.width[:-1]
     for width in np.unique(widths[widths > 1]):
         groups = np.flatnonzero(widths == width)
@@ -244,10 +270,19 @@ def _wide_blocks(
             x = columns.gather(index).reshape(len(part), width, -1)
             if centred:
                 x -= (x @ weights / total)[..., None]
-            information = (x * weights) @ x.transpose(0, 2, 1)
+            information = curvature.times(x.reshape(len(index), -1)).reshape(x.shape) @ x.transpose(
+                0, 2, 1
+            )
             block = linalg.whitener(information, _NO_INFORMATION * total)
             blocks.append((index.reshape(-1, width), block))
     return blocks
+
+
+def _about_class_means(diagonal: np.ndarray, slabs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return blocks whose plain norm is that of coefficients less their mean over all classes."""
+    index = np.flatnonzero(diagonal).reshape(-1, slabs)
+    root = np.eye(slabs) + (np.sqrt(slabs + 1) - 1) / slabs
+    return index, diagonal[index][:, :, None] * root
 
 
 def _assemble(blocks: list[tuple[np.ndarray, np.ndarray]], size: int) -> sparse.csr_matrix | None:

@@ -25,7 +25,7 @@ class Screen:
         # (experiments, predictors) bounds on ||x||^2 in the penalty's coordinates
         self._reach = np.array(
             [
-                e.columns.n_rows
+                e.columns.base.n_rows
                 * e.columns.total(abs(e.transform).after(np.ones(e.columns.n_columns)) ** 2)
                 for e in scaled.experiments
             ]

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pseudolik import linalg
+from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.problem import UNPENALIZED, Matrix
 from pseudolik.solver import kernels
 
@@ -12,11 +13,13 @@ _TALL = 20  # rows per column above which a second copy costs more memory than i
 
 
 class ColumnStore:
-    """Columns of mean square 1, centred if there is an intercept, and 0 if constant.
+    """Columns of mean square 1, centred if the model has a constant, and 0 if constant.
 
     The unpenalised columns form one more group, numbered after the predictors. A wide matrix
     also has a copy in single precision, which serves to screen predictors and never to fit them.
     """
+
+    slabs = 1
 
     def __init__(self, matrix: Matrix, n_predictors: int) -> None:
         # One array type, however the matrix arrived, means one compiled version of each kernel.
@@ -27,9 +30,22 @@ class ColumnStore:
         self.center, self.gain = np.empty(self.n_columns), np.empty(self.n_columns)
         self._wide = self.n_rows <= _TALL * self.n_columns
         self._rough = np.empty((self.n_columns, self.n_rows * self._wide), dtype=np.float32)
-        kernels.standardize(self._values, self.intercept, self.center, self.gain, self._rough)
-        self.group = np.where(matrix.predictor == UNPENALIZED, n_predictors, matrix.predictor)
-        self.width = np.bincount(self.group, minlength=n_predictors + 1)
+        first = int(matrix.intercept) if matrix.centred else self.n_columns
+        kernels.standardize(self._values, first, self.center, self.gain, self._rough)
+        self._index(
+            np.where(matrix.predictor == UNPENALIZED, n_predictors, matrix.predictor), n_predictors
+        )
+
+    @property
+    def base(self) -> "ColumnStore":
+        """The store whose columns each of the `slabs` has."""
+        return self
+
+    def in_base(self, columns: np.ndarray) -> np.ndarray:
+        return columns[:: self.slabs] // self.slabs
+
+    def _index(self, group: np.ndarray, n_predictors: int) -> None:
+        self.group, self.width = group, np.bincount(group, minlength=n_predictors + 1)
         self._order = np.argsort(self.group, kind="stable")
         self._start = np.cumsum(self.width) - self.width
         self.unpenalized = self.of(np.array([n_predictors]))
@@ -82,6 +98,37 @@ class ColumnStore:
         out = np.empty((3, self.n_columns))
         kernels.moments(self._values, self.center, self.gain, weights.copy(), score.copy(), out)
         return out
+
+    def information(self, curvature: Curvature) -> np.ndarray:
+        """Return x'Wx for every column, where W couples rows."""
+        found = np.empty(self.n_columns)
+        for part in linalg.chunks_of(self.n_rows, self.n_columns, least=1):
+            x = self.gather(np.arange(self.n_columns)[part])
+            if curvature.half is None:
+                found[part] = np.einsum("ji,ji->j", curvature.times(x), x)
+            else:
+                half = curvature.half(x)
+                found[part] = x**2 @ curvature.diagonal - np.einsum("ji,ji->j", half, half)
+        return found
+
+    def projections(self, x: np.ndarray, root: np.ndarray, curvature: Curvature) -> np.ndarray:
+        """Return root X'W z for every column z, in single precision."""
+        products = np.zeros((self.n_columns, len(x)), dtype=np.float32)
+        parts = linalg.chunks_of(self.n_columns, self.n_rows, least=1024)
+        for rows, weighted in curvature.chunks(x, parts):
+            products += self.rough(rows) @ (root @ weighted).astype(np.float32).T
+        return products
+
+    # Products with gathered columns `x` of the `base`
+
+    def linear(self, coef: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return coef @ x
+
+    def products(self, scores: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return scores @ x.T
+
+    def cross(self, curvature: Curvature, new: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return curvature.gram(x) if new is x else curvature.cross(new, x)
 
     def total(self, per_column: np.ndarray) -> np.ndarray:
         """Sum over each predictor's columns."""

@@ -42,7 +42,7 @@ class WorkingSet:
         self.groups = np.zeros(0, dtype=np.int64)
         self.held = np.zeros(scaled.problem.n_predictors + 1, dtype=bool)
         self.columns = {shared: np.zeros(0, dtype=np.int64) for shared in scaled.sharing}
-        self._x = {shared: np.empty((0, shared.n_rows)) for shared in scaled.sharing}
+        self._x = {shared: np.empty((0, shared.base.n_rows)) for shared in scaled.sharing}
         self._filled = dict.fromkeys(scaled.sharing, 0)
         self._transform = [e.transform.take(self.groups) for e in scaled.experiments]
         self.gram = np.zeros((count, 0, 0))
@@ -72,33 +72,40 @@ class WorkingSet:
         columns = self.columns[experiment.columns]
         coef = self._transform[k].dot(self.beta[k, : len(columns)]) + experiment.null_coef[columns]
         raw, lift = experiment.unscale(columns, coef), experiment.data.matrix.lift
-        return columns, raw if lift is None else lift[columns][:, columns] @ raw
+        if lift is None:
+            return columns, raw
+        own = experiment.columns.in_base(columns)
+        return columns, (lift[own][:, own] @ raw.reshape(-1, experiment.columns.slabs)).ravel()
 
     def _rows(self, shared: ColumnStore) -> np.ndarray:
-        """Return the set's standardised columns of one matrix, gathering any that are new."""
-        columns, filled = self.columns[shared], self._filled[shared]
+        """Return the set's standardised base columns of one store, gathering any that are new."""
+        columns, filled, base = (
+            shared.in_base(self.columns[shared]),
+            self._filled[shared],
+            shared.base,
+        )
         size = len(columns)
         if size > len(self._x[shared]):
             # Growing in place spares a second copy. No view of `_x` outlives a method.
-            room = min(_with_headroom(size), shared.n_columns)
-            self._x[shared].resize((room, shared.n_rows), refcheck=False)
+            room = min(_with_headroom(size), base.n_columns)
+            self._x[shared].resize((room, base.n_rows), refcheck=False)
         if size > filled:
-            shared.gather(columns[filled:], self._x[shared][filled:size])
+            base.gather(columns[filled:], self._x[shared][filled:size])
             self._filled[shared] = size
         return self._x[shared][:size]
 
     def make_room(self, fully: bool) -> None:
         """Give up, until they are next needed, the large copies of columns, or `fully` all."""
         for shared, x in self._x.items():
-            if fully or (x.size > _LARGE and 4 * len(x) > shared.n_columns):
-                self._x[shared], self._filled[shared] = np.empty((0, shared.n_rows)), 0
+            if fully or (x.size > _LARGE and 4 * len(x) > shared.base.n_columns):
+                self._x[shared], self._filled[shared] = np.empty((0, shared.base.n_rows)), 0
 
     def evaluate(self, beta: np.ndarray) -> State:
         eta, row_score, deviance = {}, {}, np.empty(len(beta))
         for shared, members in self.scaled.sharing.items():
             size = len(self.columns[shared])
             coef = np.array([self._transform[k].dot(beta[k, :size]) for k in members])
-            for k, change in zip(members, coef @ self._rows(shared), strict=True):
+            for k, change in zip(members, shared.linear(coef, self._rows(shared)), strict=True):
                 experiment = self.scaled.experiments[k]
                 eta[k] = experiment.null.eta + change
                 deviance[k], score = experiment.likelihood.evaluate(eta[k])
@@ -110,7 +117,9 @@ class WorkingSet:
         self.beta, self.state = beta, state
         for shared, members in self.scaled.sharing.items():
             size = len(self.columns[shared])
-            products = np.array([state.row_score[k] for k in members]) @ self._rows(shared).T
+            products = shared.products(
+                np.array([state.row_score[k] for k in members]), self._rows(shared)
+            )
             for k, product in zip(members, products, strict=True):
                 self.score[k, :size] = self._transform[k].after(product)
 
@@ -143,10 +152,10 @@ class WorkingSet:
             self._reweight(k, self._curvature[k].with_diagonal(raised))
 
     def _reweight(self, k: int, curvature: Curvature) -> None:
-        x, transform = self._rows(self.scaled.experiments[k].columns), self._transform[k]
-        self._curvature[k] = curvature
-        gram = curvature.gram(x)
-        self.gram[k, : len(x), : len(x)] = transform.after(transform.after(gram).T)
+        shared, transform = self.scaled.experiments[k].columns, self._transform[k]
+        x, self._curvature[k] = self._rows(shared), curvature
+        gram = shared.cross(curvature, x, x)
+        self.gram[k, : len(gram), : len(gram)] = transform.after(transform.after(gram).T)
 
     def add(self, groups: np.ndarray) -> None:
         """Take in predictors, extending the Gram matrices at the weights they were built with."""
@@ -159,19 +168,19 @@ class WorkingSet:
             size = len(columns)
             self._reserve(size)
             x = self._rows(shared)
-            plain = None
+            fresh, plain = x[old // shared.slabs :], None
             for k in members:
                 experiment, curvature = self.scaled.experiments[k], self._curvature[k]
                 if curvature.constant is None:
-                    cross = curvature.cross(x[old:], x)
+                    cross = shared.cross(curvature, fresh, x)
                 else:
-                    plain = x[old:] @ x.T if plain is None else plain
+                    plain = fresh @ x.T if plain is None else plain
                     cross = curvature.constant * plain
                 own = experiment.transform.take(new)
                 self._transform[k] = experiment.transform.take(columns)
                 block = own.after(self._transform[k].after(cross).T)
                 self.gram[k, :size, old:size], self.gram[k, old:size, :size] = block, block.T
-                self.score[k, old:size] = own.after(x[old:] @ self.state.row_score[k])
+                self.score[k, old:size] = own.after(shared.products(self.state.row_score[k], fresh))
                 self.unit[k, old:size] = experiment.unit[new]
         self.index = self._index_groups()
 

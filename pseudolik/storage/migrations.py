@@ -44,12 +44,13 @@ def _add_to_expressions(node: Any) -> None:
 
 
 def _from_2(record: Any) -> Any:
-    """Version 2 has no ridge penalty, knows no sites, and predicts from the refit alone."""
+    """Version 2 has only GLMs and no ridge, knows no sites, and predicts from the refit alone."""
     fit = record["fit"]
     fit |= {"by": None, "left_out": {"dict": []}}
     for one in (item["experiment"] for item in fit["experiments"]["tuple"]):
         one |= {"resting": False, "constants": {"dict": []}}
         one |= dict.fromkeys(["site", "weights", "penalized", "absorbed", "steady"])
+        one |= {"ancillary": None, "n_events": None}
         if one["training"] is not None:
             one["training"]["training"] |= {"penalized": None, "whole": None}
     for path in (fit["path"], fit["point"]):

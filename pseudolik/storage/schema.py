@@ -20,6 +20,7 @@ from pseudolik.fitted.record import (
 )
 from pseudolik.formula.contrasts import FactorCode, TermCode
 from pseudolik.formula.expressions import Expression, Imported
+from pseudolik.inference.ancillary import AncillaryEstimates
 from pseudolik.inference.support import Support
 from pseudolik.likelihoods.base import Response
 
@@ -55,7 +56,8 @@ KINDS = {
         """name formula family event weight scale scale_fixed n_rows n_dropped measured labels
         predictors params center gain information separated fingerprint encoder training
         sampled n_subjects support design_effect llf deviance balance constant converged
-        n_filled site resting weights constants penalized absorbed steady""",
+        n_filled site resting weights constants penalized absorbed steady
+        ancillary n_events""",
         renamed={"encoder": "recipe"},
     ),
     "path": Kind(
@@ -66,9 +68,10 @@ KINDS = {
     "evidence": Kind(
         EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives"
     ),
-    "coefficients": Kind(Coefficients, "recipe params gap"),
-    "absorbed": Kind(Absorbed, "recipe loadings"),
+    "coefficients": Kind(Coefficients, "recipe params family gap"),
+    "absorbed": Kind(Absorbed, "recipe loadings means"),
     "steady": Kind(Steady, "params variance null_variance"),
+    "ancillary": Kind(AncillaryEstimates, "labels values cov"),
     "support": Kind(Support, "df bias"),
     "training": Kind(Training, "x response rows subjects penalized whole"),
     "response": Kind(Response, "family y prior offset trials sampling"),

@@ -30,7 +30,7 @@ def informative(local: Local) -> bool:
 def outside(local: Local, groups: np.ndarray) -> Piece:
     x, null = local.cleared(groups, len(local.x))[0], local.scores.values[None]
     z = x @ null[0]
-    return Piece(local, x, null, null - _change(local, x, z), z, len(local.x))
+    return Piece(local, _deviations(local, x), null, null - _change(local, x, z), z, len(local.x))
 
 
 def inside(local: Local, groups: np.ndarray) -> Piece:
@@ -48,8 +48,18 @@ def inside(local: Local, groups: np.ndarray) -> Piece:
     z = (whiten @ (np.append(local.part.coef, 0.0)[own][..., None] / length))[..., 0]
     fitted = local.scores.values[None]
     return Piece(
-        local, x, fitted + _change(local, x, z), fitted, z, max(len(columns) - own.shape[1], 0)
+        local,
+        _deviations(local, x),
+        fitted + _change(local, x, z),
+        fitted,
+        z,
+        max(len(columns) - own.shape[1], 0),
     )
+
+
+def _deviations(local: Local, x: np.ndarray) -> np.ndarray:
+    """Where rows are compared with each other, a score varies as their differences do."""
+    return local.curvature.deviations(x.reshape(-1, x.shape[2])).reshape(x.shape)
 
 
 def _change(local: Local, x: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -1,13 +1,15 @@
 """One p-value a predictor, given a model."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.evidence import patterns, rough, scores
+from pseudolik.selection.evidence.marginals import Flat, flattened
 from pseudolik.selection.evidence.precise import Tests, precise
-from pseudolik.selection.neighbours import Localizer, localize
+from pseudolik.selection.neighbours import Local, Localizer, localize
 
 _WORTH_CHECKING = 0.05  # rough p-values below this are replaced by precise ones
 _BEYOND_DOUBT = 1e-3  # an adjusted p-value below which stepping back need not be exact
@@ -37,7 +39,7 @@ class Examiner:
         self._votes = np.zeros(len(patterns.PATTERNS))  # by the last model's predictors
 
     def evidence(self, model: Candidate) -> Evidence:
-        scaled, local = self.scaled, self.at(model)
+        scaled, flat = self.scaled, flattened(self.scaled, self.at(model))
         tests = Tests.empty(scaled.problem.n_predictors)
         selected = np.array(model.selected, dtype=int)
         tests.put(selected, self._of_selected(model, selected))
@@ -49,13 +51,13 @@ class Examiner:
         outside = np.setdiff1d(scaled.usable, selected)
         bulk = outside[rough.suits(scaled, outside)]
         if len(bulk) > 32:
-            tests.put(bulk, rough.rough(scaled, local, bulk))
+            tests.put(bulk, _owned(rough.rough(flat.scaled, flat.local, bulk), flat))
             weak = combine(tests.log_p[bulk], self._votes) > np.log(_WORTH_CHECKING)
             outside = np.setdiff1d(outside, bulk[weak])
-        tests.put(outside, precise(scaled, local, outside, scores.outside))
+        tests.put(outside, _precise(flat, outside, scores.outside))
         pattern = tests.log_p.argmin(axis=1)
         # Where only one experiment can show an effect, that is a single one.
-        alone = np.isinf(tests.log_p[:, patterns.SINGLE])
+        alone = np.isinf(tests.log_p[:, patterns.SINGLE]) | (len(scaled.experiments) == 1)
         pattern = np.where(alone, patterns.SINGLE, pattern)
         lead = np.where(pattern == patterns.SINGLE, tests.lead[:, 1], tests.lead[:, 0])
         log_p = combine(tests.log_p, self._votes - own)
@@ -63,9 +65,8 @@ class Examiner:
 
     def of_outside(self, model: Candidate, groups: np.ndarray) -> np.ndarray:
         """Return log P for a few sorted predictors, with the patterns weighted as last time."""
-        return combine(
-            precise(self.scaled, self.at(model), groups, scores.outside).log_p, self._votes
-        )
+        flat = flattened(self.scaled, self.at(model))
+        return combine(_precise(flat, groups, scores.outside).log_p, self._votes)
 
     def of_inside(self, model: Candidate, groups: np.ndarray) -> np.ndarray:
         """Return log P for some of the model's own predictors, sorted."""
@@ -73,7 +74,9 @@ class Examiner:
 
     def _of_selected(self, model: Candidate, selected: np.ndarray) -> Tests:
         local = self.at(model)
-        tests = precise(self.scaled, local, selected, scores.inside)
+        tests = Tests.empty(len(selected))  # several slabs cannot step back, so all are in doubt
+        if all(one.experiment.data.slabs == 1 for one in local):
+            tests = precise(self.scaled, local, selected, scores.inside)
         curved = not all(one.experiment.likelihood.quadratic for one in local)
         doubtful = curved & (tests.log_p.min(axis=1) > np.log(_BEYOND_DOUBT / max(self._count, 1)))
         # Stepping back sees nothing of a predictor that separates, or fits a response exactly.
@@ -86,7 +89,19 @@ class Examiner:
     def without(self, model: Candidate, predictor: int, groups: np.ndarray) -> Tests:
         """Test the sorted `groups` at the refit without `predictor`."""
         smaller = self.candidates(tuple(j for j in model.selected if j != predictor))
-        return precise(self.scaled, localize(self.scaled, smaller), groups, scores.outside)
+        return _precise(
+            flattened(self.scaled, localize(self.scaled, smaller)), groups, scores.outside
+        )
+
+
+def _precise(
+    flat: Flat, groups: np.ndarray, piece: Callable[[Local, np.ndarray], scores.Piece]
+) -> Tests:
+    return _owned(precise(flat.scaled, flat.local, groups, piece), flat)
+
+
+def _owned(tests: Tests, flat: Flat) -> Tests:
+    return replace(tests, lead=flat.owner[tests.lead])
 
 
 def combine(log_p: np.ndarray, votes: np.ndarray) -> np.ndarray:

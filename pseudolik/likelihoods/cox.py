@@ -1,0 +1,356 @@
+"""Censored times, by Cox's partial likelihood. A row of y is start, stop, event and stratum."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pseudolik import linalg
+from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse, text_as_numbers
+from pseudolik.data.levels import categorical, check_spelling
+from pseudolik.likelihoods import views
+from pseudolik.likelihoods.base import Estimates, Family, Observed, Response
+from pseudolik.likelihoods.derivatives import Curvature, Scores
+from pseudolik.likelihoods.likelihood import Likelihood, Profiled
+from pseudolik.likelihoods.risk_sets import RiskSets
+from pseudolik.messages import ConstantResponse, InputError, choose, listing, show
+
+
+class Cox(Family):
+    """Proportional hazards, for ``Surv(time, event)`` or ``Surv(start, stop, event)``.
+
+    The formula may have ``strata(...)``, and has no intercept.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow"}
+
+    Examples
+    --------
+    >>> import pseudolik, statsmodels.api as sm
+    >>> heart = sm.datasets.heart.load_pandas().data
+    >>> model = pseudolik.glm("Surv(survival, censors) ~ age", heart, pseudolik.families.Cox())
+    >>> model.fit_subset("age").params.index.tolist()
+    ['survival.age']
+    """
+
+    name, link_name, ratio_name, counted = "Cox", "Log", "hazard ratio", "events"
+    free_level, takes_scale = True, False
+    n_responses = 2
+    learnt = {"responses": "n_responses", "strata": "_levels", "hazards": "_hazards"}
+    _levels: tuple[tuple[str, ...], ...] = ()  # of the strata
+    _hazards: tuple[dict[str, Any], ...] = ()  # by stratum: times, cumulative, centre and end
+
+    def __init__(self, ties: str = "efron") -> None:
+        self.ties = choose("ties", ties, ["efron", "breslow"])
+
+    def __repr__(self) -> str:
+        return f"Cox(ties={self.ties!r})"
+
+    @property
+    def survival(self) -> "Cox":  # type: ignore[override]
+        return self
+
+    @property
+    def effect_scale(self) -> Hashable:
+        return self.name
+
+    def for_formula(self, wrapper: str | None, responses: int, strata: int, offset: bool) -> Family:
+        if wrapper != "Surv" or responses not in (2, 3):
+            raise InputError(
+                "the Cox family needs the response Surv(time, event), or Surv(start, stop, event)."
+            )
+        return self.changed(n_responses=responses)
+
+    def response_name(self, names: Sequence[str]) -> str:
+        return f"Surv({', '.join(names[: self.n_responses])})"
+
+    def read(self, columns: list[Column], names: list[str], rows: pd.Index) -> Observed:
+        size = self.n_responses
+        for column, name in zip(columns[size:], names[size:], strict=True):
+            check_spelling(list(categorical(column).categories), name, None)
+        levels = tuple(dict.fromkeys(_strata(columns[size:], len(rows))))
+        family, status = self.changed(_levels=levels), _status(columns[size - 1], names[size - 1])
+        event = "2" if set(np.unique(status)) in ({1, 2}, {2}) else "1"
+        y = family.observe(columns, names, rows, event).y
+        if not y[:, 2].any():
+            raise ConstantResponse(
+                f"{show(names[size - 1])} has no events, so there is nothing to fit. An event is 1 "
+                "or True: check its coding, or leave this experiment out.",
+                "it has no events",
+            )
+        return Observed(y, event=event, family=family)
+
+    def observe(
+        self, columns: list[Column], names: list[str], rows: pd.Index, event: str | None
+    ) -> Observed:
+        size, times = self.n_responses, [np.full(len(rows), -np.inf)]
+        for column, name in zip(columns[: size - 1], names, strict=False):
+            if column.kind == "date":
+                raise InputError(
+                    f"{show(name)} holds dates. Give the time since entry as a number."
+                )
+            times.append(as_numbers(column, name))
+            check_finite(times[-1], name, rows)
+            advice = "a time cannot be negative. Correct or drop such rows"
+            refuse(times[-1] < 0, times[-1], f"the time {show(name)}", rows, advice)
+        start, stop = times[-2:]
+        advice = f"it must be after {show(names[0])}. Correct or drop such rows"
+        refuse(stop <= start, stop, f"the time {show(names[size - 2])}", rows, advice)
+        name, code = names[size - 1], int(event or 1)
+        status = _status(columns[size - 1], name)
+        advice = (
+            "a status is 0/1, False/True or 1/2, the second for an event. Say which codes are "
+            f"events, as in Surv({names[size - 2]}, {name} == 1)"
+        )
+        refuse(~np.isin(status, [code - 1, code]), status, f"the status {show(name)}", rows, advice)
+        place = {level: n for n, level in enumerate(self._levels)}
+        strata = [place.setdefault(key, len(place)) for key in _strata(columns[size:], len(rows))]
+        return Observed(np.column_stack([start, stop, status == code, strata]))
+
+    def likelihood(self, response: Response) -> Likelihood:
+        return PartialLikelihood(response)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(eta)
+
+    slope = mean
+
+    def moved(self, shift: float) -> Family:
+        return self.changed(
+            _hazards=tuple(h | {"centre": h["centre"] + shift} for h in self._hazards)
+        )
+
+    def unsettled(self) -> Family:
+        return self.changed(_hazards=())
+
+    def describe(self) -> dict[str, Any]:
+        return self.described("cox", ties=self.ties)
+
+    def as_statsmodels(self, estimates: Estimates) -> Any:
+        return views.cox(self.ties, estimates)
+
+    # What only survival has
+
+    def codes(self, columns: list[Column], names: list[str], rows: int) -> np.ndarray:
+        place = {level: n for n, level in enumerate(self._levels)}
+        keys = _strata(columns, rows)
+        for key in (key for key in keys if key not in place):
+            raise InputError(
+                f"the stratum {', '.join(map(show, key))} of {listing(names)} is one that the fit "
+                "did not see, so it has no baseline hazard. Recode or drop those rows."
+            )
+        return np.array([place[key] for key in keys], dtype=int)
+
+    def strata_of(self, response: Response) -> np.ndarray:
+        return response.y[:, 3].astype(int)
+
+    def events(self, response: Response) -> np.ndarray:
+        return response.y[:, 2] == 1
+
+    def curves(self, eta: np.ndarray, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
+        if not self._hazards:
+            raise InputError("a new site has no baseline hazard. Predict its relative risks.")
+        found = np.full((len(times), len(eta)), np.nan)
+        for code in np.intersect1d(strata, np.arange(len(self._hazards))):
+            own, rows = self._hazards[code], strata == code
+            hazard = np.append(0, own["cumulative"])[np.searchsorted(own["times"], times, "right")]
+            hazard[times > own["end"]] = np.nan
+            risk = np.exp(np.minimum(eta[rows] - own["centre"], 600))
+            found[:, rows] = np.exp(-np.outer(hazard, risk))
+        return found
+
+    def kaplan_meier(self, response: Response) -> tuple[np.ndarray, np.ndarray]:
+        y, weights = response.y * [1, 1, 1, 0], response.prior
+        sets = RiskSets(y, weights, efron=False)
+        at_risk = sets.sums(np.ones((1, len(y))), weights)[0, np.cumsum(sets.counts) - 1]
+        alive = np.append(1, np.cumprod(np.maximum(1 - sets.total / at_risk, 0)))
+        return np.concatenate([[0], sets.times, [y[:, 1].max()]]), np.append(alive, alive[-1])
+
+    def drift(
+        self, response: Response, x: np.ndarray, eta: np.ndarray, transform: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        likelihood = PartialLikelihood(response)
+        clock = times = likelihood.sets.times[likelihood.sets.at]
+        if transform == "km":
+            steps, alive = self.kaplan_meier(replace(response, prior=np.ones(len(eta))))
+            clock = 1 - alive[np.searchsorted(steps[1:-1], times)]
+        elif transform == "rank":
+            stops = np.sort(response.y[:, 1])
+            clock = np.searchsorted(stops, times) + np.searchsorted(stops, times, "right")
+        elif transform == "log":
+            if times.min() <= 0:
+                raise InputError("an event at time 0 has no logarithm. Use another transform.")
+            clock = np.log(times)
+        clock = (clock - clock.mean()) / (clock.std() or 1.0)
+        plain, mixed, timed = (likelihood.timed_curvature(eta, clock**n, x) for n in range(3))
+        regression = linalg.solve(linalg.damped_cholesky(plain), mixed).T
+        scores = [likelihood.timed_scores(eta, clock**n, x) for n in range(2)]
+        return scores[1] - regression @ scores[0], timed - regression @ mixed
+
+
+def _strata(columns: list[Column], rows: int) -> list[tuple[str, ...]]:
+    labels = [list(map(str, categorical(column))) for column in columns]
+    return list(zip(*labels, strict=True)) if labels else [()] * rows
+
+
+def _status(column: Column, name: str) -> np.ndarray:
+    if column.kind in ("text", "category") and not text_as_numbers(column, name):
+        levels = list(categorical(column).categories)
+        if any(isinstance(level, str) for level in levels):
+            raise InputError(
+                f"the status {show(name)} has the levels {listing(levels)}. Say which "
+                "is the event, "
+                f"as in Surv(time, {name} == {levels[-1]!r})."
+            )
+    return as_numbers(column, name)
+
+
+@dataclass(frozen=True)
+class _State:
+    centre: np.ndarray  # by stratum, what is taken off eta
+    risk: np.ndarray
+    denominator: np.ndarray  # by event
+    expected: np.ndarray  # by row, its weight times its cumulative hazard
+    deviance: float
+
+
+class PartialLikelihood(Profiled[_State]):
+    family: Cox
+    can_separate = True
+
+    @cached_property
+    def sets(self) -> RiskSets:
+        return RiskSets(self.y, self.prior, self.family.ties == "efron")
+
+    @cached_property
+    def _observed(self) -> np.ndarray:
+        return self.prior * self.y[:, 2]
+
+    @cached_property
+    def _strata(self) -> np.ndarray:
+        return self.y[:, 3].astype(int)
+
+    @cached_property
+    def _saturated(self) -> float:
+        sets = self.sets
+        return -float(sets.weight @ np.log(sets.total[sets.at] * (1 - sets.fraction)))
+
+    def _solve(self, eta: np.ndarray) -> _State:
+        sets, strata = self.sets, self._strata
+        centre = np.bincount(strata, eta) / np.maximum(np.bincount(strata), 1)
+        centred = eta - centre[strata]
+        risk = self.prior * np.exp(centred)
+        denominator = sets.sums(np.ones((1, len(eta))), risk)[0]
+        expected = np.maximum(sets.spread((sets.weight / denominator)[None], risk)[0], 0)
+        deviance = 2 * (
+            self._saturated - self._observed @ centred + sets.weight @ np.log(denominator)
+        )
+        # Late entries are subtracted from running sums, which a huge range of risks would ruin.
+        total = self._observed.sum()
+        sound = np.isfinite(deviance) and abs(expected.sum() - total) <= 1e-6 * total
+        return _State(centre, risk, denominator, expected, float(deviance) if sound else np.inf)
+
+    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
+        state = self._at(eta)
+        return state.deviance, self._observed - state.expected
+
+    def _means(self, state: _State, x: np.ndarray) -> np.ndarray:
+        return self.sets.sums(x, state.risk) / state.denominator
+
+    def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        state, sets = self._at(eta), self.sets
+        hazard, root = sets.weight / state.denominator, np.sqrt(sets.weight)
+        return Curvature(
+            state.expected,
+            lambda x: sets.spread(self._means(state, x) * hazard, state.risk),
+            lambda x: self._means(state, x) * root,
+        )
+
+    def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
+        ones = np.ones(len(self.sets.at))
+        return Scores(gradient, lambda x: x * gradient - self.timed_scores(eta, ones, x))
+
+    def timed_scores(self, eta: np.ndarray, clock: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the score residuals of x times a function of time, given at each event."""
+        state, sets = self._at(eta), self.sets
+        hazard, means = clock * sets.weight / state.denominator, self._means(state, x)
+        found = sets.spread(means * hazard, state.risk) - x * sets.spread(hazard[None], state.risk)
+        firsts, rows = np.cumsum(sets.counts) - sets.counts, sets.is_event
+        if len(x) and len(firsts):
+            own = sets.high[rows] - 1
+            tied = np.add.reduceat(means, firsts, axis=1) / sets.counts
+            found[:, rows] += self.prior[rows] * clock[firsts][own] * (x[:, rows] - tied[:, own])
+        return found
+
+    def timed_curvature(self, eta: np.ndarray, clock: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the sum over events of `clock` times the covariance of x among those at risk."""
+        state, weights = self._at(eta), clock * self.sets.weight
+        rows, means = (
+            self.sets.spread((weights / state.denominator)[None], state.risk),
+            self._means(state, x),
+        )
+        return (x * rows) @ x.T - (means * weights) @ means.T
+
+    def validator(self, test: Response) -> Callable[[np.ndarray, np.ndarray], float]:
+        """Verweij and van Houwelingen's: what the held-out rows add to the training deviance."""
+        parts = (
+            np.concatenate([getattr(own, key) for own in (self, test)])
+            for key in ("y", "prior", "offset")
+        )
+        whole = Response(self.family, *parts).likelihood
+        return lambda own, eta: whole.evaluate(np.append(own, eta))[0] - self.evaluate(own)[0]
+
+    def measures(self, eta: np.ndarray) -> dict[str, float]:
+        return {"concordance": self.sets.concordance(eta, self.prior)}
+
+    def settled(self, eta: np.ndarray) -> Family:
+        state, sets = self._at(eta), self.sets
+        steps, hazards = np.bincount(sets.at, sets.weight / state.denominator), []
+        ends = pd.Series(self.y[:, 1]).groupby(self._strata).max()
+        bounds = np.searchsorted(sets.strata, np.arange(len(state.centre) + 1))
+        for code, centre in enumerate(state.centre.tolist()):
+            own = slice(*bounds[code : code + 2])
+            times, cumulative = sets.times[own].tolist(), np.cumsum(steps[own]).tolist()
+            end = float(ends.get(code, -1))
+            hazards.append({"times": times, "cumulative": cumulative, "centre": centre, "end": end})
+        return self.family.changed(_hazards=tuple(hazards))
+
+    @property
+    def room(self) -> int:
+        return int(self.y[:, 2].sum())
+
+    @property
+    def constant(self) -> bool:
+        """Whether no event has a rival, at risk at its time and without an event then."""
+        return not np.any(self.sets.low < self.sets.high - self.sets.is_event)
+
+    def loglike(self, deviance: float, scale: float) -> float:
+        return self._saturated - deviance / 2
+
+    def response_residuals(self, eta: np.ndarray) -> np.ndarray:
+        """Return the martingale residuals."""
+        return self.evaluate(eta)[1] / self.prior
+
+    def pearson(self, eta: np.ndarray) -> np.ndarray:
+        return self.evaluate(eta)[1] / np.sqrt(self._at(eta).expected + 1e-300)
+
+    def innovations(self, eta: np.ndarray) -> np.ndarray:
+        return self.evaluate(eta)[1] / np.sqrt(self._observed.mean())
+
+    def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
+        martingale = self.response_residuals(eta)
+        squares = -2 * (martingale + special.xlogy(self.y[:, 2], self.y[:, 2] - martingale))
+        return np.sign(martingale) * np.sqrt(self.prior * np.maximum(squares, 0))
+
+    @property
+    def order(self) -> np.ndarray:
+        return np.argsort(self.y[:, 1], kind="stable")
+
+    def strata(self) -> list[np.ndarray]:
+        return [self.y[:, 2] == 1, self.y[:, 2] == 0]

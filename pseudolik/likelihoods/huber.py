@@ -1,0 +1,175 @@
+"""Numbers with outliers, by Huber's loss at a robust scale.
+
+No likelihood has the median absolute residual as its maximum. So the scale is a constant of the
+loss, which `tuned` renews from a model's residuals.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod import families
+
+from pseudolik.likelihoods import views
+from pseudolik.likelihoods.base import Estimates, Family, Response
+from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.likelihoods.glm import GLMFamily
+from pseudolik.likelihoods.likelihood import Ancillary, Likelihood
+from pseudolik.likelihoods.measures import r_squared
+from pseudolik.messages import check_number
+
+_NORMAL_QUARTILE = float(special.ndtri(0.75))
+
+
+class Huber(GLMFamily):
+    """Least squares within `t` scales of the fit, and least absolute error beyond.
+
+    The scale is the median absolute residual over 0.6745, as in statsmodels' `RLM`.
+
+    Parameters
+    ----------
+    t : float
+        The default is 95% efficient for normal errors.
+
+    Examples
+    --------
+    >>> import pseudolik, statsmodels.api as sm
+    >>> plant = sm.datasets.stackloss.load_pandas().data
+    >>> model = pseudolik.glm("STACKLOSS ~ .", plant, pseudolik.families.Huber())
+    >>> model.fit_subset(model.predictor_names, cov_type="HC2").params.round(2).tolist()
+    [-41.03, 0.83, 0.93, -0.13]
+    """
+
+    takes_scale = False
+    learnt = {"scale": "spread", "dispersion": "_dispersion"}
+    _dispersion = 1.0  # sum psi^2 / sum psi', which makes a fall in the loss a chi-square
+
+    def __init__(self, t: float = 1.345) -> None:
+        super().__init__(families.Gaussian())  # for reading numbers, and for the link
+        self.t = check_number("t", t)
+        self.name = "Huber" if t == 1.345 else f"Huber({t:g})"
+        self.has_dispersion = False
+
+    def __repr__(self) -> str:
+        return f"Huber(t={self.t!r})"
+
+    def likelihood(self, response: Response) -> Likelihood:
+        return HuberLikelihood(response)
+
+    def describe(self) -> dict[str, Any]:
+        return self.described("huber", t=self.t)
+
+    def as_statsmodels(self, estimates: Estimates) -> Any:
+        return views.huber(self.t, estimates)
+
+
+def _median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    total = np.cumsum(weights[order])
+    middle = [np.searchsorted(total, total[-1] / 2 * (1 + side * 1e-12)) for side in (-1, 1)]
+    return float(values[order][middle].mean())
+
+
+class HuberLikelihood(Likelihood):
+    family: Huber
+    tunable = True
+
+    def __init__(self, response: Response) -> None:
+        super().__init__(response)
+        self._root = np.sqrt(self.prior / self.sampling)  # of the precision
+
+    @cached_property
+    def _centre(self) -> float:
+        return _median(self.y - self.offset, self.sampling)
+
+    @cached_property
+    def _scale(self) -> float:
+        return self.family.spread or self._mad(self.offset + self._centre)
+
+    def _mad(self, eta: np.ndarray) -> float:
+        """Where most residuals are 0, the others give the scale."""
+        sizes = np.abs(self.y - eta) * self._root
+        rounding = 1e-9 * np.abs(self.y - self.offset - self._centre).mean() * self._root.mean()
+        rows = sizes > rounding
+        if 2 * self.sampling[rows].sum() > self.sampling.sum():
+            rows = np.ones(len(sizes), dtype=bool)
+        return (
+            _median(sizes[rows], self.sampling[rows]) / _NORMAL_QUARTILE
+            if rows.any()
+            else rounding or 1.0
+        )
+
+    def _standardized(self, eta: np.ndarray) -> np.ndarray:
+        return (self.y - eta) * self._root / self._scale
+
+    def _psi(self, eta: np.ndarray) -> np.ndarray:
+        return np.clip(self._standardized(eta), -self.family.t, self.family.t)
+
+    def _losses(self, eta: np.ndarray) -> np.ndarray:
+        return 2 * self.sampling * special.huber(self.family.t, self._standardized(eta))
+
+    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
+        score = self.sampling * self._psi(eta) * self._root / self._scale
+        return float(
+            self._losses(eta).sum()
+        ) / self.family._dispersion, score / self.family._dispersion
+
+    def _inside(self, eta: np.ndarray) -> np.ndarray:
+        return np.abs(self._standardized(eta)) <= self.family.t
+
+    def _share(self, eta: np.ndarray) -> float:
+        return max(float(np.average(self._inside(eta), weights=self.sampling)), 1 / len(eta))
+
+    def _curvature(self, slope: np.ndarray | float) -> Curvature:
+        return Curvature(self.prior * slope / (self._scale**2 * self.family._dispersion))
+
+    def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        return self._curvature(self._inside(eta) if observed else self._share(eta))
+
+    def step_curvature(self, eta: np.ndarray) -> Curvature:
+        sizes = np.maximum(np.abs(self._standardized(eta)) / self.family.t, 1)
+        return self._curvature(np.where(sizes > 1, 0.1 / sizes, 1))
+
+    def tuned(self, eta: np.ndarray) -> tuple[Family, float]:
+        scale = self._mad(eta)
+        other = HuberLikelihood(
+            replace(self.response, family=self.family.changed(spread=scale), y=self.y)
+        )
+        squares = float(np.average(other._psi(eta) ** 2, weights=self.sampling))
+        family = self.family.changed(spread=scale, _dispersion=squares / other._share(eta) or 1.0)
+        return family, abs(scale / self._scale - 1)
+
+    def ancillary(self, eta: np.ndarray) -> Ancillary:
+        return Ancillary(["scale"], np.array([self._scale]))
+
+    def starts(self) -> Iterator[np.ndarray]:
+        yield np.full(len(self.y), self._centre)
+
+    def recentred(self) -> tuple[Likelihood, float]:
+        return HuberLikelihood(replace(self.response, y=self.y - self._centre)), self._centre
+
+    def reported(self, eta: np.ndarray, deviance: float, scale: float) -> float:
+        """Return the log-likelihood of the density that is proportional to exp(-loss)."""
+        t = self.family.t
+        area = np.sqrt(2 * np.pi) * special.erf(t / np.sqrt(2)) + 2 * np.exp(-(t**2) / 2) / t
+        return -float(
+            self._losses(eta).sum() / 2 + self.sampling @ np.log(area * self._scale / self._root)
+        )
+
+    def measures(self, eta: np.ndarray) -> dict[str, float]:
+        return {"r2": r_squared(self.y, eta, self.prior)}
+
+    def pearson(self, eta: np.ndarray) -> np.ndarray:
+        return (self.y - eta) * np.sqrt(self.prior)
+
+    def innovations(self, eta: np.ndarray) -> np.ndarray:
+        return self._psi(eta) * np.sqrt(self.sampling)
+
+    def response_variance(self, eta: np.ndarray) -> np.ndarray:
+        return 1 / self._root**2
+
+    def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
+        return np.copysign(np.sqrt(self._losses(eta)), self.y - eta) * self._scale

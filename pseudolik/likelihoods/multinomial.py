@@ -1,0 +1,169 @@
+"""Unordered classes, by log odds against the first."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.genmod import families
+
+from pseudolik.data.dtypes import Column
+from pseudolik.likelihoods import views
+from pseudolik.likelihoods.base import Estimates, Family, Observed, Response
+from pseudolik.likelihoods.binomial import LogisticFamily
+from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
+from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.likelihoods.likelihood import Likelihood, Profiled
+from pseudolik.likelihoods.measures import concordance
+from pseudolik.messages import InputError, listing, show
+from pseudolik.notes import Notes
+
+_RARE = 10  # rows of a class
+
+
+class Multinomial(Categories):
+    """Text, a categorical or whole numbers. The first level is the baseline.
+
+    Each other class has a coefficient for each column, labelled ``column[class]``.
+
+    Examples
+    --------
+    >>> import pseudolik, statsmodels.api as sm
+    >>> survey = sm.datasets.anes96.load_pandas().data
+    >>> results = pseudolik.glm("PID ~ selfLR + TVnews", survey, "multinomial").fit()
+    >>> results.selected, results.params.index[-1]
+    (['selfLR'], 'PID.selfLR[6]')
+    """
+
+    name, link_name, ratio_name = "Multinomial", "Logit", "relative risk ratio"
+    learnt = {"levels": "outcomes"}
+
+    def __repr__(self) -> str:
+        return "Multinomial()"
+
+    @property
+    def classes(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(map(str, self.outcomes[1:]))
+
+    @property
+    def baseline(self) -> str:  # type: ignore[override]
+        return str(self.outcomes[0])
+
+    def for_formula(self, wrapper: str | None, responses: int, strata: int, offset: bool) -> Family:
+        if offset:
+            raise InputError(
+                "the multinomial family takes no offset, which would differ with the baseline. "
+                "Make it an unpenalised term."
+            )
+        return super().for_formula(wrapper, responses, strata, offset)
+
+    def read(self, columns: list[Column], names: list[str], rows: pd.Index) -> Observed:
+        notes = Notes()
+        family = self.changed(outcomes=self.levels(columns[0], names[0], rows, notes))
+        y = family.observe(columns, names, rows, None).y
+        counts = np.bincount(y.astype(int))
+        if rare := [level for level, n in zip(family.outcomes, counts, strict=True) if n < _RARE]:
+            spoilt = (
+                "all coefficients, as they are against it,"
+                if counts[0] < _RARE
+                else "its coefficients"
+            )
+            notes.warn(
+                f"{show(names[0])} has under {_RARE} rows of {listing(rare)}, so {spoilt} are "
+                "unreliable. Merge rare classes, and put a common one first."
+            )
+        notes.add(f"the baseline class is {show(family.outcomes[0])}.")
+        return Observed(y, family=family, notes=notes)
+
+    def likelihood(self, response: Response) -> Likelihood:
+        return MultinomialLikelihood(response)
+
+    def log_mean(self, eta: np.ndarray) -> np.ndarray:
+        slabs = eta.reshape(self.slabs, -1)
+        every = np.vstack([0 * slabs[:1], slabs])
+        every -= every.max(axis=0)
+        return every - np.log(np.exp(every).sum(axis=0))
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(self.log_mean(eta))
+
+    def outcome_slopes(self, eta: np.ndarray) -> np.ndarray:
+        mean = self.mean(eta)
+        return mean[:, None] * (np.eye(len(mean))[:, 1:, None] - mean[1:])
+
+    def describe(self) -> dict[str, Any]:
+        return self.described("multinomial")
+
+    def as_statsmodels(self, estimates: Estimates) -> Any:
+        return views.multinomial(self.outcomes, estimates)
+
+
+class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood):
+    family: Multinomial
+    profiled = False
+
+    def __init__(self, response: Response) -> None:
+        super().__init__(response)
+        self.offset = np.zeros(self.family.slabs * len(self.y))
+        self._own = self.y.astype(int), np.arange(len(self.y))
+        self._observed = self.indicators[1:]
+
+    def _solve(self, eta: np.ndarray) -> np.ndarray:
+        return self.family.log_mean(eta)
+
+    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
+        log_mean = self._at(eta)
+        score = self.prior * (self._observed - np.exp(log_mean[1:]))
+        return -2 * float(self.prior @ log_mean[self._own]), score.ravel()
+
+    def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        mean = np.exp(self._at(eta))
+        if len(mean) == 2:
+            return Curvature(self.prior * mean[0] * mean[1])
+        rest, weighted, root = mean[1:], self.prior * mean[1:], np.sqrt(self.prior)
+
+        def average(x: np.ndarray) -> np.ndarray:
+            return np.einsum("jci,ci->ji", x.reshape(len(x), *rest.shape), rest)
+
+        return Curvature(
+            weighted.ravel(),
+            lambda x: (average(x)[:, None] * weighted).reshape(x.shape),
+            lambda x: average(x) * root,
+        )
+
+    def information_rows(self, eta: np.ndarray, x: np.ndarray) -> np.ndarray:
+        mean = np.exp(self._at(eta))
+        slabs = np.pad(x.reshape(len(x), *mean[1:].shape), [(0, 0), (1, 0), (0, 0)])
+        slabs -= np.einsum("jci,ci->ji", slabs, mean)[:, None]
+        return (slabs * np.sqrt(self.prior * mean)).reshape(len(x), mean.size)
+
+    def marginals(self, eta: np.ndarray) -> list[tuple[Likelihood, np.ndarray]]:
+        """Each class against the rest, but the commonest, so that the baseline does not matter."""
+        log_mean, binary = self._at(eta), LogisticFamily(families.Binomial())
+        seen = list(dict.fromkeys([*self._own[0].tolist(), *range(len(log_mean))]))
+        counts, found = np.bincount(self._own[0], minlength=len(log_mean)), []
+        for level in sorted(seen, key=lambda level: -counts[level])[1:]:
+            rest = special.logsumexp(np.delete(log_mean, level, axis=0), axis=0)
+            own = self.response
+            response = Response(
+                binary, 1.0 * (self.y == level), own.prior, own.offset, None, own.sampling
+            )
+            found.append((response.likelihood, log_mean[level] - rest))
+        return found
+
+    def starts(self) -> Iterator[np.ndarray]:
+        counts = np.log(self.indicators @ self.prior + 1e-3 * self.prior.mean())
+        yield np.repeat(counts[1:] - counts[0], len(self.y))
+
+    def measures(self, eta: np.ndarray) -> dict[str, float]:
+        """The mean over classes of the area under the ROC curve against the rest."""
+        pairs = zip(self._at(eta), self.indicators, strict=True)
+        areas = [concordance(value, self.prior * [~own, own]) for value, own in pairs if own.any()]
+        return {"auc": float(np.mean(areas))}
+
+    def innovations(self, eta: np.ndarray) -> np.ndarray:
+        return self.response_residuals(eta) * np.sqrt(self.prior)
+
+    def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
+        return np.sqrt(-2 * self.prior * self._at(eta)[self._own])

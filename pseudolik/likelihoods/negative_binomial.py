@@ -1,0 +1,225 @@
+"""Counts of variance mu + alpha mu^2, with alpha profiled out."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod import families
+
+from pseudolik.likelihoods import views
+from pseudolik.likelihoods.base import Estimates, Family, Response
+from pseudolik.likelihoods.derivatives import Curvature, Scores
+from pseudolik.likelihoods.glm import GLMFamily
+from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Profiled
+
+_LEAST = 1e-7  # alpha times the largest mean, below which alpha is 0
+_SERIES = 30.0  # the argument from which Stirling's series is exact to rounding
+
+
+class NegativeBinomial(GLMFamily):
+    """Overdispersed counts with a log link, whose alpha is estimated.
+
+    The name ``"negative_binomial"`` is statsmodels' family, with alpha fixed at 1.
+
+    Examples
+    --------
+    >>> import pseudolik, statsmodels.api as sm
+    >>> visits = sm.datasets.randhie.load_pandas().data
+    >>> family = pseudolik.families.NegativeBinomial()
+    >>> pseudolik.glm("mdvis ~ disea", visits, family).fit().ancillary.index.tolist()
+    ['mdvis.alpha']
+    """
+
+    takes_scale = False
+    _alpha: float | None = None
+    learnt = {"alpha": "_alpha"}
+
+    def __init__(self) -> None:
+        super().__init__(families.Poisson())  # for reading counts, and for the link
+        self.name = "NegativeBinomial"
+
+    def __repr__(self) -> str:
+        return "NegativeBinomial()"
+
+    def likelihood(self, response: Response) -> Likelihood:
+        return NegativeBinomialLikelihood(response)
+
+    def unsettled(self) -> Family:
+        return self.changed(_alpha=None)
+
+    def for_scoring(self) -> Family:
+        return self if self._alpha is None else _fixed(self._alpha)
+
+    def describe(self) -> dict[str, Any]:
+        return self.described("negative_binomial")
+
+    def as_statsmodels(self, estimates: Estimates) -> Any:
+        """sm.NegativeBinomial has no alpha of 0 and no weights, so then it is a GLM."""
+        plain = estimates.cov_type != "HC2" and np.all(estimates.response.prior == 1)
+        if self._alpha and plain:
+            return views.negative_binomial(estimates)
+        return _fixed(self._alpha or 0.0).as_statsmodels(estimates)
+
+
+def _fixed(alpha: float) -> GLMFamily:
+    return GLMFamily(families.NegativeBinomial(alpha=alpha) if alpha else families.Poisson())
+
+
+def _remainder(x: np.ndarray | float, order: int) -> np.ndarray:
+    """Return log Gamma(x) less Stirling's formula, or its first or second derivative."""
+    u = 1 / np.asarray(x)
+    series = [
+        u * (1 / 12 - u**2 * (1 / 360 - u**2 * (1 / 1260 - u**2 / 1680))),
+        -(u**2) * (1 / 12 - u**2 * (1 / 120 - u**2 * (1 / 252 - u**2 / 240))),
+        u**3 * (1 / 6 - u**2 * (1 / 30 - u**2 * (1 / 42 - u**2 / 30))),
+    ][order]
+    if order == 0:
+        exact = special.gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
+    elif order == 1:
+        exact = special.digamma(x) - np.log(x) + u / 2
+    else:
+        exact = special.zeta(2, x) - u - u**2 / 2
+    return np.where(x > _SERIES, series, exact)
+
+
+class NegativeBinomialLikelihood(Profiled[float]):
+    """The deviance is measured from the saturated Poisson model, so that alphas compare."""
+
+    family: NegativeBinomial
+    can_separate = True
+
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.unique(self.y, return_inverse=True)
+
+    @cached_property
+    def _saturated(self) -> float:
+        return float(
+            self.prior @ (special.xlogy(self.y, self.y) - self.y - special.gammaln(self.y + 1))
+        )
+
+    def _gammas(self, size: float, order: int) -> np.ndarray:
+        values, place = self._distinct
+        return (_remainder(values + size, order) - _remainder(size, order))[place]
+
+    def _in_size(self, mu: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's first two derivatives in size = 1 / alpha, without cancellation."""
+        y, gap = self.y, (self.y - mu) / (size + mu)
+        first = np.log((size + y) / (size + mu)) if gap.min() < -0.999 else np.log1p(gap)
+        first += y / (2 * size * (size + y)) - gap + self._gammas(size, 1)
+        second = gap**2 / (size + y) - y * (2 * size + y) / (2 * (size * (size + y)) ** 2)
+        return self.prior * first, self.prior * (second + self._gammas(size, 2))
+
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(np.clip(eta, -230, 230))
+
+    def _solve(self, eta: np.ndarray) -> float:
+        """Return alpha, by Newton's method on its logarithm within a bracket."""
+        if self.family._alpha is not None:
+            return self.family._alpha
+        mu = self._mean(eta)
+        excess = self.prior @ ((self.y - mu) ** 2 - self.y)
+        low, high = np.log(_LEAST / max(mu.max(), 1)), np.log(1e8)
+        if not excess > 0:
+            return 0.0
+        floor, at = low, float(np.clip(np.log(excess / (self.prior @ mu**2)), low, 3))
+        for _ in range(100):
+            size = np.exp(-at)
+            first, second = (own.sum() for own in self._in_size(mu, size))
+            rise, bend = -size * first, size**2 * second + size * first
+            low, high = (at, high) if rise > 0 else (low, at)
+            step = float(np.clip(-rise / bend if bend < 0 else np.sign(rise) * 2, -2, 2))
+            if abs(step) < 1e-7 or high - low < 1e-10:
+                at += step * (abs(step) < 1e-7)
+                break
+            at = at + step if low < at + step < high else (low + high) / 2
+        return 0.0 if at < floor + 1e-6 else float(np.exp(at))
+
+    def _deviances(self, eta: np.ndarray) -> np.ndarray:
+        y, mu, alpha = self.y, self._mean(eta), self._at(eta)
+        rest = y - mu
+        if alpha:
+            size = 1 / alpha
+            rest = (y + size) * np.log1p((y - mu) / (size + mu))
+            rest += self._gammas(size, 0) - np.log1p(alpha * y) / 2
+        return 2 * self.prior * (special.xlogy(y, y / mu) - rest)
+
+    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
+        mu = self._mean(eta)
+        with np.errstate(all="ignore"):
+            deviance = float(self._deviances(eta).sum())
+        score = self.prior * (self.y - mu) / (1 + self._at(eta) * mu)
+        return deviance if np.isfinite(deviance) and eta.max() < 230 else np.inf, score
+
+    def _profile(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
+        """Return the rows' scores for the size, d2 l / d size d eta, and its information."""
+        mu, alpha = self._mean(eta), self._at(eta)
+        if not alpha:
+            return None
+        first, second = self._in_size(mu, 1 / alpha)
+        cross = self.prior * (self.y - mu) * mu / (1 / alpha + mu) ** 2
+        return (first, cross, -second.sum()) if second.sum() < 0 else None
+
+    def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        mu, alpha = self._mean(eta), self._at(eta)
+        if not observed:
+            return Curvature(self.prior * mu / (1 + alpha * mu))
+        diagonal, profile = self.step_curvature(eta).diagonal, self._profile(eta)
+        if profile is None:
+            return Curvature(diagonal)
+        cross = profile[1][None] / np.sqrt(profile[2])
+        return Curvature(diagonal, lambda x: x @ cross.T @ cross, lambda x: x @ cross.T)
+
+    def step_curvature(self, eta: np.ndarray) -> Curvature:
+        mu, alpha = self._mean(eta), self._at(eta)
+        return Curvature(self.prior * mu * (1 + alpha * self.y) / (1 + alpha * mu) ** 2)
+
+    def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
+        if (profile := self._profile(eta)) is None:
+            return Scores(gradient)
+        first, cross, information = profile
+        return Scores(gradient, lambda x: -np.outer(x @ cross / information, first))
+
+    def ancillary(self, eta: np.ndarray) -> Ancillary:
+        alpha, profile = self._at(eta), self._profile(eta)
+        if profile is None:
+            return Ancillary(["alpha"], np.array([alpha]))
+        first, cross, information = profile
+        factor = -(alpha**2) / information
+        return Ancillary(["alpha"], np.array([alpha]), factor * cross[None], factor * first[None])
+
+    def settled(self, eta: np.ndarray) -> Family:
+        return self.family.changed(_alpha=self._at(eta))
+
+    def starts(self) -> Iterator[np.ndarray]:
+        return Response(_fixed(0.0), self.y, self.prior, self.offset).likelihood.starts()
+
+    def score_variance(self, eta: np.ndarray) -> float:
+        # Counts can be more or less dispersed than any alpha allows.
+        return Likelihood.score_variance(self, eta)
+
+    def loglike(self, deviance: float, scale: float) -> float:
+        return self._saturated - deviance / 2
+
+    def _at_alpha(self, eta: np.ndarray) -> Likelihood:
+        own = self.response
+        return Response(
+            _fixed(self._at(eta)), own.y, own.prior, own.offset, None, own.sampling
+        ).likelihood
+
+    def pearson(self, eta: np.ndarray) -> np.ndarray:
+        return self._at_alpha(eta).pearson(eta)
+
+    def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
+        return self._at_alpha(eta).deviance_residuals(eta)
+
+    def response_variance(self, eta: np.ndarray) -> np.ndarray:
+        return self._at_alpha(eta).response_variance(eta)
+
+    def measures(self, eta: np.ndarray) -> dict[str, float]:
+        return self._at_alpha(eta).measures(eta)
+
+    def strata(self) -> list[np.ndarray]:
+        return [self.y > 0, self.y <= 0]

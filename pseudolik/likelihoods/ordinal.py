@@ -1,0 +1,233 @@
+"""Ordered levels, by the cumulative model P(y <= j) = F(threshold_j - eta)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pseudolik import linalg
+from pseudolik.data.dtypes import Column, text_as_numbers
+from pseudolik.likelihoods import views
+from pseudolik.likelihoods.base import Estimates, Family, Observed, Response
+from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
+from pseudolik.likelihoods.derivatives import Curvature, Scores
+from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Profiled
+from pseudolik.likelihoods.measures import concordance
+from pseudolik.messages import InputError, choose, listing, show
+from pseudolik.notes import Notes
+
+_FAR = 1e100  # stands for an infinite threshold
+_UNSEEN = np.log(1e-10)  # the held-out log-probability of a level that the training rows lack
+
+
+class Ordinal(Categories):
+    """An ordered categorical or whole numbers, with a threshold between each two levels.
+
+    A positive coefficient makes higher levels likelier. The formula has no intercept.
+
+    Parameters
+    ----------
+    link : {"logit", "probit"}
+
+    Examples
+    --------
+    >>> import pseudolik, statsmodels.api as sm
+    >>> survey = sm.datasets.anes96.load_pandas().data
+    >>> results = pseudolik.glm("PID ~ selfLR", survey, pseudolik.families.Ordinal("probit")).fit()
+    >>> results.ancillary.index[:2].tolist()
+    ['PID.0|1', 'PID.1|2']
+    """
+
+    name, free_level = "Ordinal", True
+    _cuts: tuple[float, ...] = ()
+    learnt = {"levels": "outcomes", "thresholds": "_cuts"}
+
+    def __init__(self, link: str = "logit") -> None:
+        self.link = choose("link", link, ["logit", "probit"])
+        self.link_name = self.link.capitalize()
+        self.ratio_name = "odds ratio" if self.link == "logit" else None
+
+    def __repr__(self) -> str:
+        return f"Ordinal(link={self.link!r})"
+
+    def read(self, columns: list[Column], names: list[str], rows: pd.Index) -> Observed:
+        column, name, notes = columns[0], names[0], Notes()
+        levels = self.levels(column, name, rows, notes)
+        numbers = text_as_numbers(column, name)
+        if column.kind in ("text", "category") and not (numbers or column.values.ordered):
+            raise InputError(
+                f"the response {show(name)} has the levels {listing(levels)} in no stated order. "
+                f"List them from lowest to highest: frame[{name!r}] = "
+                f"pd.Categorical(frame[{name!r}], [...], ordered=True)."
+            )
+        family = self.changed(outcomes=levels)
+        return Observed(family.observe(columns, names, rows, None).y, family=family, notes=notes)
+
+    def likelihood(self, response: Response) -> Likelihood:
+        return OrdinalLikelihood(response)
+
+    def log_chance(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Return log(F(upper) - F(lower)), working in whichever tail keeps the digits."""
+        flip = lower + upper > 0
+        log_cdf = special.log_expit if self.link == "logit" else special.log_ndtr
+        low, high = log_cdf(np.where(flip, -upper, lower)), log_cdf(np.where(flip, -lower, upper))
+        with np.errstate(all="ignore"):
+            return high + np.log(-np.expm1(low - high))
+
+    def density(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return log f and its derivative."""
+        if self.link == "logit":
+            return -np.abs(z) - 2 * np.log1p(np.exp(-np.abs(z))), -np.tanh(z / 2)
+        return -(z**2 + np.log(2 * np.pi)) / 2, -z
+
+    def bounds(self, eta: np.ndarray) -> np.ndarray:
+        if not self._cuts:
+            raise InputError(
+                "A new site has no thresholds for its ordinal response. Use which='linear'."
+            )
+        return np.array([-_FAR, *self._cuts, _FAR])[:, None] - eta
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        bounds = self.bounds(eta)
+        return np.exp(self.log_chance(bounds[:-1], bounds[1:]))
+
+    def outcome_slopes(self, eta: np.ndarray) -> np.ndarray:
+        density = np.exp(self.density(self.bounds(eta)[1:-1])[0])
+        by_cut = np.diff(np.eye(len(self.outcomes) + 1), axis=0)[:, 1:-1, None] * density
+        return np.concatenate([-by_cut.sum(axis=1, keepdims=True), by_cut], axis=1)
+
+    def moved(self, shift: float) -> Family:
+        return self.changed(_cuts=tuple(cut + shift for cut in self._cuts))
+
+    def unsettled(self) -> Family:
+        return self.changed(_cuts=())
+
+    def describe(self) -> dict[str, Any]:
+        return self.described("ordinal", link=self.link)
+
+    def as_statsmodels(self, estimates: Estimates) -> Any:
+        return views.ordinal(self.link, self.outcomes, estimates)
+
+
+@dataclass(frozen=True)
+class _State:
+    """l and its derivatives in each row's two bounds, at the thresholds of the levels in use."""
+
+    cuts: np.ndarray
+    log_chance: np.ndarray
+    first: np.ndarray  # (2, rows)
+    second: np.ndarray  # (3, rows), negated: lower, upper and mixed
+
+
+class OrdinalLikelihood(Profiled[_State], CategoryLikelihood):
+    family: Ordinal
+
+    @cached_property
+    def _used(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.unique(self.y.astype(int), return_inverse=True)
+
+    def _by_cut(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        level = self._used[1]
+        return np.bincount(level, lower)[1:] + np.bincount(level, upper)[:-1]
+
+    def _rows_by_cut(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        level = self._used[1]
+        found, rows = np.zeros((level.max() + 2, len(level))), np.arange(len(level))
+        found[level, rows], found[level + 1, rows] = lower, upper
+        return found[1:-1]
+
+    def _state(self, cuts: np.ndarray, eta: np.ndarray) -> _State:
+        level = self._used[1]
+        bounds = np.concatenate([[-_FAR], cuts, [_FAR]])[np.array([level, level + 1])] - eta
+        log_chance, (log_f, bend) = self.family.log_chance(*bounds), self.family.density(bounds)
+        first = np.exp(log_f - log_chance) * [[-1], [1]]
+        second = np.vstack([first * (first - bend), first[0] * first[1]])
+        return _State(cuts, log_chance, self.prior * first, self.prior * second)
+
+    def _factor(self, state: _State) -> np.ndarray:
+        """Factor the thresholds' information."""
+        mixed = np.bincount(self._used[1], state.second[2])[1:-1]
+        own = np.diag(self._by_cut(*state.second[:2]) + 1e-200)
+        return linalg.damped_cholesky(own + np.diag(mixed, -1) + np.diag(mixed, 1))
+
+    def _solve(self, eta: np.ndarray) -> _State:
+        shares = np.cumsum(np.bincount(self._used[1], self.prior))[:-1] / self.prior.sum()
+        quantile = special.logit if self.family.link == "logit" else special.ndtri
+        centre, own = np.mean(eta), np.sort(eta)[(shares * len(eta)).astype(int)]
+        # Exact for a constant eta, and as eta comes to decide the levels alone.
+        base = quantile(shares)
+        cuts = centre + np.sign(base) * np.hypot(
+            base, np.where((own - centre) * base > 0, own - centre, 0)
+        )
+        state = self._state(cuts, eta)
+        for _ in range(200 if np.isfinite(state.log_chance.sum()) and len(cuts) else 0):
+            gradient, value = self._by_cut(*state.first), self.prior @ state.log_chance
+            step = linalg.solve(self._factor(state), gradient)
+            last = np.abs(step).max() < 1e-7 or gradient @ step < 1e-20
+            step /= max(np.abs(step).max() / (10 + np.ptp(eta)), 1)
+            for length in 0.5 ** np.arange(50):
+                trial = self._state(state.cuts + length * step, eta)
+                if self.prior @ trial.log_chance >= value - 1e-10 * abs(value):
+                    break
+            else:
+                break
+            state = trial
+            if last:
+                break
+        return state
+
+    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
+        state = self._at(eta)
+        deviance = -2 * float(self.prior @ state.log_chance)
+        return deviance if np.isfinite(deviance) else np.inf, -state.first.sum(axis=0)
+
+    def _cross(self, state: _State) -> tuple[np.ndarray, np.ndarray]:
+        """Return L^-1 for the thresholds' information LL', and L^-1 times d2 l / d cuts d eta."""
+        root = linalg.invert_lower(self._factor(state))
+        return root, root @ self._rows_by_cut(*(state.second[:2] + state.second[2]))
+
+    def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        state = self._at(eta)
+        cross, diagonal = self._cross(state)[1], np.maximum([1, 1, 2] @ state.second, 0)
+        return Curvature(diagonal, lambda x: x @ cross.T @ cross, lambda x: x @ cross.T)
+
+    def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
+        state = self._at(eta)
+        root, cross = self._cross(state)
+        own = root @ self._rows_by_cut(*state.first)
+        return Scores(gradient, lambda x: -(x @ cross.T) @ own)
+
+    def ancillary(self, eta: np.ndarray) -> Ancillary:
+        state, names = self._at(eta), [self.family.outcomes[level] for level in self._used[0]]
+        root, cross = self._cross(state)
+        influence = root.T @ root @ self._rows_by_cut(*state.first)
+        labels = [f"{a}|{b}" for a, b in zip(names, names[1:], strict=False)]
+        return Ancillary(labels, state.cuts, root.T @ cross, influence)
+
+    def settled(self, eta: np.ndarray) -> Family:
+        below = np.searchsorted(self._used[0], np.arange(len(self.family.outcomes) - 1), "right")
+        cuts = np.concatenate([[-1e6], self._at(eta).cuts, [1e6]])[below]
+        return self.family.changed(_cuts=tuple(cuts.tolist()))
+
+    def held_out_deviance(self, eta: np.ndarray) -> float:
+        level, rows = self.y.astype(int), np.arange(len(eta))
+        bounds = self.family.bounds(eta)
+        found = self.family.log_chance(bounds[level, rows], bounds[level + 1, rows])
+        return -2 * float(self.prior @ np.where(found > -1e5, found, _UNSEEN))
+
+    def measures(self, eta: np.ndarray) -> dict[str, float]:
+        return {"concordance": concordance(eta, self.prior * self.indicators)}
+
+    @property
+    def room(self) -> int:
+        return len(self.y) - len(self._used[0]) + 1
+
+    def innovations(self, eta: np.ndarray) -> np.ndarray:
+        return self.evaluate(eta)[1] / np.sqrt(self.curvature(eta).diagonal.mean() + 1e-300)
+
+    def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
+        size = np.sqrt(-2 * self.prior * np.minimum(self._at(eta).log_chance, 0))
+        return np.copysign(size, self.evaluate(eta)[1])

@@ -1,0 +1,62 @@
+"""Survival curves by group of risk."""
+
+from typing import Any
+
+import numpy as np
+
+from pseudolik.fitted.linear_predictors import Linear
+from pseudolik.fitted.scores import observed
+from pseudolik.messages import InputError, in_experiment
+from pseudolik.report import canvas
+from pseudolik.report.escaping import for_plot
+
+_POINTS, _ROWS = 120, 2000  # of a predicted curve, and the most rows that it averages
+
+
+def plot_survival(parts: list[Linear], groups: int, ax: Any) -> Any:
+    if not parts:
+        raise InputError("Survival curves need an experiment of the Cox family.")
+    if ax is not None and len(parts) > 1:
+        raise InputError("One axes holds one experiment's curves. Name it with experiment=.")
+    figure, axes = (
+        canvas.grid(len(parts), (4.2, 3.5), 3) if ax is None else (canvas.figure_of(ax), [ax])
+    )
+    for part, own in zip(parts, axes, strict=True):
+        draw(own, part, groups)
+    return figure
+
+
+def draw(ax: Any, part: Linear, groups: int = 3) -> None:
+    """Draw each group's Kaplan-Meier curve, and dashed its mean predicted survival."""
+    (response, rows), survival = observed(part), part.rule.family.survival
+    assert survival is not None
+    ax.set(xlabel="Time", ylabel="Survival (dashed: predicted)", ylim=(0, 1.02))
+    ax.set_title(for_plot(part.rule.name), fontsize=11)
+    if not len(rows):
+        return
+    eta, strata = part.eta[rows], survival.strata_of(response)
+    edges = np.quantile(eta, np.arange(1, groups) / groups)  # equal risks stay together
+    place = np.unique(np.searchsorted(edges, eta), return_inverse=True)[1]
+    for number in range(place.max() + 1):
+        own, colour = np.flatnonzero(place == number), canvas.style(number)["color"]
+        times, alive = survival.kaplan_meier(response.take(own))
+        risk = (
+            {place.max(): " (highest risk)", 0: " (lowest risk)"}.get(number, "")
+            if place.any()
+            else ""
+        )
+        label = f"{number + 1}{risk}: {survival.events(response)[own].sum()} events"
+        ax.step(times, alive, where="post", color=colour, lw=1.3, label=label)
+        own = own[np.argsort(eta[own])][:: -(-len(own) // _ROWS)]
+        grid = np.linspace(0, times[-1], _POINTS)
+        with in_experiment(part.rule.name):
+            curves = survival.curves(eta[own], strata[own], grid)
+        ax.plot(
+            grid,
+            np.average(curves, axis=1, weights=response.prior[own]),
+            color=colour,
+            ls="--",
+            lw=1,
+        )
+    ax.set_xlim(0, None)
+    ax.legend(frameon=False, fontsize=8, loc="best")

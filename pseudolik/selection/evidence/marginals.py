@@ -1,0 +1,50 @@
+"""Experiments with several linear predictors, as that many responses of the same subjects."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pseudolik import linalg
+from pseudolik.selection.neighbours import Local
+from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.store import ColumnStore
+
+
+@dataclass(frozen=True)
+class Flat:
+    """A model's approximations, each with one residual a row."""
+
+    scaled: Scaled
+    local: list[Local]
+    owner: np.ndarray  # the experiment of each, and then -1
+
+
+def flattened(scaled: Scaled, local: list[Local]) -> Flat:
+    each = [[one] if one.experiment.data.slabs == 1 else _marginals(one) for one in local]
+    flat = [one for own in each for one in own]
+    owner = np.append(np.repeat(np.arange(len(each)), list(map(len, each))), -1)
+    if len(flat) > len(local):
+        sharing: dict[ColumnStore, list[int]] = {}
+        for k, one in enumerate(flat):
+            sharing.setdefault(one.experiment.columns, []).append(k)
+        experiments = tuple(one.experiment for one in flat)
+        problem = replace(scaled.problem, experiments=tuple(one.data for one in experiments))
+        scaled = replace(scaled, problem=problem, experiments=experiments, sharing=sharing)
+    return Flat(scaled, flat, owner)
+
+
+def _marginals(local: Local) -> list[Local]:
+    """Their scores are the whole one's, and their estimates are not used."""
+    whole, store = local.experiment, local.experiment.columns
+    columns, found = store.in_base(local.part.columns), []
+    x, part = store.base.gather(columns), replace(local.part, columns=columns, coef=np.zeros(0))
+    for likelihood, eta in whole.likelihood.marginals(local.eta):
+        data = replace(whole.data, response=likelihood.response)
+        experiment = replace(whole, data=data, columns=store.base, likelihood=likelihood)
+        curvature, scores = (
+            likelihood.curvature(eta),
+            likelihood.scores(eta, likelihood.evaluate(eta)[1]),
+        )
+        root = linalg.invert_lower(linalg.damped_cholesky(curvature.gram(x)))
+        found.append(Local(experiment, part, x, eta, curvature, scores, root))
+    return found
