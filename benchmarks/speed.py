@@ -8,12 +8,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import costs
+from benchmarks import costs, race_families
 from benchmarks.common import print_table
 from benchmarks.race import WORKS, race
 from pseudolik import PseudolikWarning
 from pseudolik.report import canvas
 
+RACES = dict.fromkeys(WORKS, race) | dict.fromkeys(race_families.WORKS, race_families.race)
 COSTS = {
     part.__name__: part
     for part in (costs.evidence, costs.growth, costs.memory, costs.overheads, costs.parallel)
@@ -41,7 +42,7 @@ def plot(rows: list[Any], target: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=[*WORKS, *COSTS], default=[*WORKS, *COSTS])
+    parser.add_argument("--parts", nargs="+", choices=[*RACES, *COSTS], default=[*RACES, *COSTS])
     parser.add_argument(
         "--adelie-python", default=sys.executable, help="an interpreter with adelie"
     )
@@ -54,8 +55,8 @@ def main() -> None:
     threadpool_limits(1)
     warnings.simplefilter("ignore", PseudolikWarning)
     rows = []
-    for name in (name for name in options.parts if name in WORKS):
-        for row in race(name, options.adelie_python, not options.no_peers):
+    for name in (name for name in options.parts if name in RACES):
+        for row in RACES[name](name, options.adelie_python, not options.no_peers):
             rows.append([name, *row])
             print(*rows[-1], file=sys.stderr)
     if rows:

@@ -12,7 +12,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from benchmarks import balance, few_subjects, missing, paper, patterns, scenarios, sites
+from benchmarks import balance, few_subjects, missing, paper, patterns, responses, scenarios, sites
 from benchmarks.common import print_table
 from pseudolik.resampling.runner import run_jobs
 
@@ -225,6 +225,53 @@ def pooling(study: Study) -> None:
     print_table("Pooled intervals", ["design", "sites", "rows", *found], rows)
 
 
+def family_noise(study: Study) -> None:
+    rows = []
+    for number, (names, *design) in enumerate(responses.NOISE):
+        found = study.run(400, responses.noise, number)
+        rows.append(
+            [
+                "all five" if len(names) > 1 else names[0],
+                *design,
+                *(cell(found[key]) for key in found),
+            ]
+        )
+    print_table("Noise in other families", ["family", "n", "p", "with", *found], rows)
+
+
+def family_intervals(study: Study) -> None:
+    runs = {"n = 300": (300, 1), "100 subjects of 3 rows": (300, 3)}
+    found = {name: study.run(600, responses.coverage, *design) for name, design in runs.items()}
+    keys = list(itertools.product(runs, ("HC0", "HC2")))
+    labels = dict.fromkeys(label for label, _ in found["n = 300"])
+    rows = [
+        [label.replace("|", r"\|"), *(cell(found[run][label, kind]) for run, kind in keys)]
+        for label in labels
+    ]
+    print_table("Intervals in other families", ["quantity", *map(", ".join, keys)], rows)
+    cov = responses.sandwich().filter(like=".x1").filter(like=".x1", axis=0)
+    draws, spread = study.run(1000, responses.resampled)[cov.columns], np.sqrt(np.diag(cov))
+    correlation, upper = (cov / np.outer(spread, spread)).to_numpy(), np.triu_indices(len(cov), 1)
+    ratios, gaps = spread / draws.std(), np.abs(correlation - draws.corr().to_numpy())[upper]
+    figures = [
+        ratios.min(),
+        ratios.max(),
+        np.abs(correlation[upper]).max(),
+        gaps.mean(),
+        gaps.max(),
+    ]
+    header = ["least ratio of errors", "largest", "largest correlation", "mean gap", "largest gap"]
+    print_table("The sandwich beside a bootstrap", header, [[f"{value:.3f}" for value in figures]])
+
+
+def robustness(study: Study) -> None:
+    rows = []
+    for kind, slope in itertools.product(responses.ERRORS, (0.3, 0.5)):
+        found = study.run(200, responses.robustness, kind, slope)
+        rows.append([kind, slope, *(cell(found[key]) for key in found)])
+    print_table("Outliers", ["errors", "slope", *map(" ".join, found)], rows)
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -244,6 +291,9 @@ PARTS = {
         single,
         splitting,
         pooling,
+        family_noise,
+        family_intervals,
+        robustness,
     )
 }
 
@@ -266,6 +316,7 @@ def main(arguments: Any = None) -> None:
                 missing,
                 paper,
                 patterns,
+                responses,
                 scenarios,
                 sites,
             ):  # workers have pseudolik but not this folder

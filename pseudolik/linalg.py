@@ -61,7 +61,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray | None:
 def damped_cholesky(matrix: np.ndarray) -> np.ndarray:
     """Factor a semi-definite matrix, raising its diagonal as little as needed."""
     lower, ridge = cholesky(matrix), 1e-13
-    while lower is None and ridge < 10:
+    while lower is None and ridge < 1e12:  # all that a matrix holds may be rounding
         diagonal = np.abs(matrix.diagonal())
         lower = cholesky(matrix + np.diag(ridge * (diagonal + 1e-8 * diagonal.max()) + 1e-300))
         ridge *= 100

@@ -31,6 +31,15 @@ def adelie_paths() -> Iterator[tuple[str, Callable[[], Any]]]:
 
     options = {"lmda_path": lambdas / count, "early_exit": False, "progress_bar": False}
     options |= {"n_threads": 1, "intercept": False}
+    if "family" in spec:
+        options |= {"lmda_path": lambdas / spec["width"], "intercept": spec["width"] > 1}
+        options["penalty"] = np.ones(p)
+        if spec["family"] == "cox":
+            glm = ad.glm.cox(np.zeros(n), ys[0], ys[1])
+        else:
+            glm = ad.glm.multinomial(1.0 * (ys[0, :, None] == np.arange(spec["width"])))
+        yield spec["family"], lambda: ad.grpnet(xs[0], glm, **options).betas
+        return
     if len(xs) == 1:
         glm = ad.glm.multigaussian(responses)
         yield "multigaussian", lambda: ad.grpnet(xs[0], glm, **options).betas
@@ -74,6 +83,6 @@ for name, run in {"adelie": adelie_paths, "skglm": skglm_paths}[peer]():
         betas = run()
         times.append(time.perf_counter() - start)
     betas = betas.toarray() if sparse.issparse(betas) else np.array(betas)
-    betas[:, -p * count :].tofile(folder / f"beta{len(report)}")
+    betas[:, -p * spec.get("width", count) :].tofile(folder / f"beta{len(report)}")
     report[name] = float(np.median(times[1:]))
 (folder / "report.json").write_text(json.dumps(report))

@@ -12,7 +12,18 @@ x <- array(x, c(n, p, length(x) / (n * p)))
 y <- matrix(numbers("y"), n)
 lambdas <- numbers("lambdas")
 
-if (peer == "glmnet") {
+if (!is.na(arguments[7])) {
+  name <- arguments[7]
+  x <- x[, , 1]
+  y <- if (name == "cox") cbind(time = y[, 1], status = y[, 2]) else factor(y)
+  run <- function() {
+    glmnet(x, y, name, lambda = lambdas, standardize = FALSE, type.multinomial = "grouped")
+  }
+  slopes <- function(fit) {
+    if (name == "cox") as.matrix(fit$beta)
+    else aperm(simplify2array(lapply(fit$beta, as.matrix)), c(3, 1, 2))
+  }
+} else if (peer == "glmnet") {
   name <- "mgaussian"
   x <- x[, , 1]
   run <- function() glmnet(x, y, "mgaussian", lambda = lambdas * sqrt(count), standardize = FALSE)

@@ -50,7 +50,8 @@ class Sites:
     def _leave_out(self, name: str, reason: str) -> None:
         self.left_out.append(name)
         self.cases.pop(name, None)
-        advice = " predict(estimates='pooled') covers it." if self._specs[name].site else ""
+        covered = self._specs[name].site and not self._specs[name].family.by_level
+        advice = " predict(estimates='pooled') covers it." if covered else ""
         self._notes.about(name).warn(f"left out of the model, since {reason}.{advice}")
 
     def drop_unfit(self, matrices: dict[str, Matrix], parents: dict[int, frozenset[int]]) -> bool:
@@ -61,6 +62,7 @@ class Sites:
         sizes = [matrix.size(forced) + (not matrix.centred) for matrix in matrices.values()]
         room = [self.cases[name].response.likelihood.room for name in matrices]
         unfit = ~supports(np.array(room), np.array(sizes))
+        unfit |= [self.cases[name].response.likelihood.constant for name in matrices]
         unfit &= minor(rows) & ~unfit.all()
         for name in compress(matrices, unfit):
             counted = self._specs[name].family.counted

@@ -36,6 +36,14 @@ def of_estimates(design: Design, k: int, part: Part, estimate: Estimate, notes: 
         cause = "The chosen model predicts some responses perfectly"
         if design.experiments[k].family.survival:
             cause = "The likelihood has no maximum, as when a group has no events"
+        if not estimate.converged:
+            notes.warn(
+                f"separation. {cause}, and not even Firth's estimates converge. Do not use its "
+                "estimates or standard errors. Look for a predictor that is derived from "
+                "the response.",
+                SeparationWarning,
+            )
+            return
         notes.warn(
             f"separation. {cause}, so the "
             "estimates are Firth's (Jeffreys prior) and their variances at least the "

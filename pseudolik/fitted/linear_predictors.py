@@ -57,7 +57,7 @@ class Linear:
         if np.isnan(found[:, self.complete & (strata >= 0)]).any():
             warn(
                 f"Experiment {self.rule.name!r}: survival is NaN beyond the longest follow-up of a "
-                "row's stratum. Ask for earlier times."
+                "row's stratum, and at a new site, which has no baseline hazard."
             )
         return found
 
@@ -85,6 +85,11 @@ class Linears:
         for part in self.parts:
             if not part.rule.family.outcomes:
                 note_impossible(part.rule, part.mean[np.isfinite(part.eta)], notes)
+            elif np.isnan(part.mean[:, part.complete]).any():
+                notes.about(part.rule.name).warn(
+                    "a site without estimates has no thresholds, so its probabilities are NaN. "
+                    "which='linear' gives the pooled slopes' part."
+                )
         notes.raise_warnings()
         return self
 

@@ -40,7 +40,7 @@ class Sample:
         if expected:
             lower = linalg.damped_cholesky(self.likelihood.curvature(self.eta).gram(x))
         else:
-            lower = information_factor(x, self.likelihood, self.eta)
+            lower = information_factor(x, self.likelihood, self.eta, exact=True)
         root = linalg.invert_lower(lower)
         for rows in linalg.row_chunks(x):
             x[:, rows] = root @ x[:, rows]

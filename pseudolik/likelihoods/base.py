@@ -131,6 +131,7 @@ class Family(ABC):
     # eta has one slab of all rows for each class.
     classes: tuple[str, ...] = ()
     baseline: str | None = None  # the class that those are compared with
+    by_level = False  # it will have `outcomes` once it has read a response
     outcomes: tuple[Any, ...] = ()  # the levels whose probabilities are the rows of `mean`
     survival: "Survival | None" = None
     learnt: dict[str, str] = {}  # the attributes that data give it, by their keys in a saved file

@@ -14,7 +14,7 @@ from pseudolik.notes import Notes
 
 
 class Categories(Family):
-    takes_scale, discrete = False, True
+    takes_scale, discrete, by_level = False, True, True
 
     def levels(self, column: Column, name: str, rows: pd.Index, notes: Notes) -> tuple[Any, ...]:
         """Return the levels in use, and name those that are not."""

@@ -19,6 +19,8 @@ from pseudolik.likelihoods.likelihood import Likelihood, Profiled
 from pseudolik.likelihoods.risk_sets import RiskSets
 from pseudolik.messages import ConstantResponse, InputError, choose, listing, show
 
+_FARTHEST = 300  # log relative risk, beyond which products of risks overflow
+
 
 class Cox(Family):
     """Proportional hazards, for ``Surv(time, event)`` or ``Surv(start, stop, event)``.
@@ -154,8 +156,6 @@ class Cox(Family):
         return response.y[:, 2] == 1
 
     def curves(self, eta: np.ndarray, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
-        if not self._hazards:
-            raise InputError("a new site has no baseline hazard. Predict its relative risks.")
         found = np.full((len(times), len(eta)), np.nan)
         for code in np.intersect1d(strata, np.arange(len(self._hazards))):
             own, rows = self._hazards[code], strata == code
@@ -253,7 +253,8 @@ class PartialLikelihood(Profiled[_State]):
         )
         # Late entries are subtracted from running sums, which a huge range of risks would ruin.
         total = self._observed.sum()
-        sound = np.isfinite(deviance) and abs(expected.sum() - total) <= 1e-6 * total
+        sound = np.abs(centred).max() < _FARTHEST and np.isfinite(deviance)
+        sound = sound and abs(expected.sum() - total) <= 1e-6 * total
         return _State(centre, risk, denominator, expected, float(deviance) if sound else np.inf)
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:

@@ -75,7 +75,7 @@ def _median(values: np.ndarray, weights: np.ndarray) -> float:
 
 class HuberLikelihood(Likelihood):
     family: Huber
-    tunable = True
+    tunable = kinked = True
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)

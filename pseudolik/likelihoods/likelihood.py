@@ -35,6 +35,7 @@ class Likelihood(ABC):
     quadratic = False  # the curvature does not depend on eta, so one Newton step is exact
     can_separate = False  # the supremum can lie at infinite coefficients
     can_classify = False  # a model can take the deviance to 0 by putting each row in its class
+    kinked = False  # its observed curvature is 0 in some rows, and jumps
     profiled = False  # it has such nuisance parameters, which held-out rows must not set
     tunable = False  # it has a constant that `tuned` takes from a model's residuals
 

@@ -84,11 +84,8 @@ class Ordinal(Categories):
         return -(z**2 + np.log(2 * np.pi)) / 2, -z
 
     def bounds(self, eta: np.ndarray) -> np.ndarray:
-        if not self._cuts:
-            raise InputError(
-                "A new site has no thresholds for its ordinal response. Use which='linear'."
-            )
-        return np.array([-_FAR, *self._cuts, _FAR])[:, None] - eta
+        cuts = self._cuts or [np.nan] * (len(self.outcomes) - 1)  # a new site has none
+        return np.array([-_FAR, *cuts, _FAR])[:, None] - eta
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         bounds = self.bounds(eta)
@@ -216,7 +213,7 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood):
         level, rows = self.y.astype(int), np.arange(len(eta))
         bounds = self.family.bounds(eta)
         found = self.family.log_chance(bounds[level, rows], bounds[level + 1, rows])
-        return -2 * float(self.prior @ np.where(found > -1e5, found, _UNSEEN))
+        return -2 * float(self.prior @ np.where(found < -1e5, _UNSEEN, found))
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
         return {"concordance": concordance(eta, self.prior * self.indicators)}

@@ -20,12 +20,32 @@ class RiskSets:
         keys, self.counts = np.unique(last[self.is_event], return_counts=True)
         self.low, self.high = (np.searchsorted(keys, own, "right") for own in (first, last))
         self.times, self.strata = values[keys % max(len(values), 1)], keys // max(len(values), 1)
-        self.opens = np.diff(self.strata, prepend=-1) != 0  # a stratum's first time
         self.at = np.repeat(np.arange(len(keys)), self.counts)  # each event's time
         tied = np.arange(len(self.at)) - (np.cumsum(self.counts) - self.counts)[self.at]
         self.fraction = tied / self.counts[self.at] * efron
         self.total = self.by_time(weights)
         self.weight = (self.total / self.counts)[self.at]
+        self._plan()
+
+    def _plan(self) -> None:
+        """Order a running sum that goes back in time, and note where each event reads it.
+
+        Rows join at their last time, its events last, and those that entered late leave again.
+        """
+        opens = np.diff(self.strata, prepend=-1) != 0  # a stratum's first time
+        joining = np.flatnonzero(self.low < self.high)
+        leaving = joining[~opens[self.low[joining]]]
+        when = np.concatenate([self.high[joining], self.low[leaving]]) - 1
+        phase = np.concatenate([1 + self.is_event[joining], np.zeros(len(leaving), dtype=int)])
+        key = 3 * (len(opens) - when) + phase
+        order = np.argsort(key, kind="stable")
+        self._rows = np.concatenate([joining, leaving])[order].astype(np.uint32)
+        self._sign = np.where(phase[order], 1.0, -1.0)
+        self._carry = 1.0 * (np.diff(self.strata[when[order]], prepend=-1) == 0)
+        ends = np.searchsorted(key[order], 3 * (len(opens) - self.at) + 2, "right")
+        before = ends - self.counts[self.at]  # the sum without the tied events; entry 0 is empty
+        before *= self._carry[before].astype(int)
+        self._reads = np.array([ends, before], dtype=np.uint32)
 
     def by_time(self, values: np.ndarray) -> np.ndarray:
         """Sum the rows' values over the events at each time."""
@@ -34,33 +54,14 @@ class RiskSets:
     def sums(self, x: np.ndarray, risk: np.ndarray) -> np.ndarray:
         """Return (columns, events): the sums of x times `risk` over each event's denominator."""
         out = np.empty((len(x), len(self.at)))
-        _sums(
-            _plain(x),
-            risk,
-            self.low,
-            self.high,
-            self.is_event,
-            self.opens,
-            self.at,
-            self.fraction,
-            out,
-        )
+        weights = self._sign * risk[self._rows]
+        _sums(_plain(x), self._rows, weights, self._carry, self._reads, self.fraction, out)
         return out
 
     def spread(self, values: np.ndarray, risk: np.ndarray) -> np.ndarray:
         """Return (columns, rows): the transpose of `sums`, applied to values by event."""
-        out = np.empty((len(values), len(risk)))
-        _spread(
-            _plain(values),
-            risk,
-            self.low,
-            self.high,
-            self.is_event,
-            self.opens,
-            self.at,
-            self.fraction,
-            out,
-        )
+        out, weights = np.zeros((len(values), len(risk))), self._sign * risk[self._rows]
+        _spread(_plain(values), self._rows, weights, self._carry, self._reads, self.fraction, out)
         return out
 
     def concordance(self, eta: np.ndarray, weights: np.ndarray) -> float:
@@ -86,62 +87,46 @@ def _plain(values: np.ndarray) -> np.ndarray:
 @kernel
 def _sums(
     x: np.ndarray,
-    risk: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    is_event: np.ndarray,
-    opens: np.ndarray,
-    at: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    carry: np.ndarray,
+    reads: np.ndarray,
     fraction: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    total, tied = np.empty(len(opens)), np.empty(len(opens))
+    running = np.zeros(len(rows) + 1)
     for j in range(len(x)):
-        for t in range(len(opens)):
-            total[t] = tied[t] = 0.0
-        for i in range(len(risk)):
-            if low[i] < high[i]:
-                value = x[j, i] * risk[i]
-                total[high[i] - 1] += value
-                tied[high[i] - 1] += value * is_event[i]
-                if not opens[low[i]]:
-                    total[low[i] - 1] -= value
-        for t in range(len(opens) - 1, 0, -1):
-            if not opens[t]:
-                total[t - 1] += total[t]
-        for e in range(len(at)):
-            out[j, e] = total[at[e]] - fraction[e] * tied[at[e]]
+        column, target, total = x[j], out[j], 0.0
+        for n in range(len(rows)):
+            total = total * carry[n] + column[rows[n]] * weights[n]
+            running[n + 1] = total
+        for e in range(len(fraction)):
+            target[e] = (1 - fraction[e]) * running[reads[0, e]] + fraction[e] * running[
+                reads[1, e]
+            ]
 
 
 @kernel
 def _spread(
     values: np.ndarray,
-    risk: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    is_event: np.ndarray,
-    opens: np.ndarray,
-    at: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    carry: np.ndarray,
+    reads: np.ndarray,
     fraction: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    total, tied = np.empty(len(opens)), np.empty(len(opens))
+    read = np.zeros(len(rows) + 1)
     for j in range(len(values)):
-        for t in range(len(opens)):
-            total[t] = tied[t] = 0.0
-        for e in range(len(at)):
-            total[at[e]] += values[j, e]
-            tied[at[e]] += fraction[e] * values[j, e]
-        for t in range(1, len(opens)):
-            if not opens[t]:
-                total[t] += total[t - 1]
-        for i in range(len(risk)):
-            value = 0.0
-            if low[i] < high[i]:
-                value = total[high[i] - 1] - tied[high[i] - 1] * is_event[i]
-                if not opens[low[i]]:
-                    value -= total[low[i] - 1]
-            out[j, i] = value * risk[i]
+        column, target, total = values[j], out[j], 0.0
+        for e in range(len(fraction)):
+            read[reads[0, e]] += (1 - fraction[e]) * column[e]
+            read[reads[1, e]] += fraction[e] * column[e]
+        for n in range(len(rows) - 1, -1, -1):
+            total += read[n + 1]
+            read[n + 1] = 0.0
+            target[rows[n]] += total * weights[n]
+            total *= carry[n]
 
 
 @kernel

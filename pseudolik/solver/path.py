@@ -40,7 +40,8 @@ class PathSolver:
             PENALTIES[options.penalty](options.a), ridge=1 / options.l1_ratio - 1
         )
         # Residuals are measured in standardised units, which raw columns can magnify.
-        self._tolerance = options.tol * scaled.residual_size * (1 if options.standardize else 0.01)
+        largest = np.clip(max(e.unit.max(initial=1) for e in scaled.experiments), 1, 100)
+        self._tolerance = options.tol * scaled.residual_size / largest
         self._working = WorkingSet(scaled)
         self._null = self._working.state
         self._screen = Screen(scaled)
@@ -124,6 +125,7 @@ class PathSolver:
             if not self._admit(level):
                 return converged
 
+    @np.errstate(over="ignore", invalid="ignore")  # a step near separation, which is then shortened
     def _solve_working_set(self, level: float) -> bool:
         """Take proximal Newton steps, keeping old Hessians for as long as they serve."""
         working, tolerance = self._working, self._tolerance

@@ -39,9 +39,18 @@ def first_guess(x: np.ndarray, likelihood: Likelihood) -> np.ndarray:
     )
 
 
-def information_factor(x: np.ndarray, likelihood: Likelihood, eta: np.ndarray) -> np.ndarray:
-    """Factor the observed information, or the expected one where that is not definite."""
-    lower = linalg.cholesky(likelihood.curvature(eta, observed=True).gram(x))
+def information_factor(
+    x: np.ndarray, likelihood: Likelihood, eta: np.ndarray, exact: bool = False
+) -> np.ndarray:
+    """Factor the observed information, or the expected one where that is not definite.
+
+    That of a loss with kinks jumps, so unless it must be `exact` the path's stands in.
+    """
+    steady = likelihood.kinked and not exact
+    curvature = (
+        likelihood.step_curvature(eta) if steady else likelihood.curvature(eta, observed=True)
+    )
+    lower = linalg.cholesky(curvature.gram(x))
     if lower is None:
         return linalg.damped_cholesky(likelihood.curvature(eta).gram(x))
     return lower

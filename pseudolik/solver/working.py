@@ -147,7 +147,7 @@ class WorkingSet:
                 squares = move**2 + 1e-200
                 secant = (self.state.row_score[k] - trial.row_score[k]) * move / squares
                 needed = np.minimum(1.5 * secant, 4 * (weights @ squares) / squares)
-            raised = np.maximum(weights, needed)
+            raised = np.maximum(weights, np.where(np.isfinite(needed), needed, 3 * weights))
             self._extra[k] = self._extra[k] + raised - weights
             self._reweight(k, self._curvature[k].with_diagonal(raised))
 

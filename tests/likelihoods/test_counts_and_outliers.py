@@ -47,8 +47,8 @@ def test_poisson_counts_take_alpha_to_zero_or_near_it(mean):
         frame = FRAME.assign(y=np.random.default_rng(seed).poisson(mean * np.exp(0.6 * FRAME.x1)))
         fit = pseudolik.glm(f"y ~ {RIGHT}", frame, NegativeBinomial()).fit()
         alphas.append(fit.ancillary.coef.item())
-        poisson = pseudolik.glm(f"y ~ {RIGHT}", frame, "poisson").fit_subset(fit.selected)
-        assert "x1" in fit.selected and fit.bic_table.converged.all()
+        poisson = pseudolik.glm(f"y ~ {RIGHT}", frame, "poisson").fit()
+        assert fit.selected == poisson.selected and fit.bic_table.converged.all()
         assert poisson.llf - 1e-6 <= fit.llf < poisson.llf + 5
         if not alphas[-1]:
             assert_allclose(fit["y"].bse, poisson.bse, rtol=1e-6)

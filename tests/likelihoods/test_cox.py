@@ -245,7 +245,7 @@ def test_a_group_without_events_gets_firths_estimate():
 def test_a_predictor_that_orders_all_the_times():
     with pytest.warns(PerfectSeparationWarning, match="no maximum"):
         fit = whole("Surv(time, died) ~ x1", FRAME[:40].assign(time=lambda d: np.exp(-d.x1)))
-    assert 5 < fit.params.item() < np.inf
+    assert "Do not use" in fit.notes[0]
 
 
 def test_two_breast_cancer_cohorts(real_data):
