@@ -266,7 +266,7 @@ def family_intervals(study: Study) -> None:
 
 def robustness(study: Study) -> None:
     rows = []
-    for kind, slope in itertools.product(responses.ERRORS, (0.3, 0.5)):
+    for kind, slope in itertools.product(responses.ERRORS, (0.3, 0.4, 0.5)):
         found = study.run(200, responses.robustness, kind, slope)
         rows.append([kind, slope, *(cell(found[key]) for key in found)])
     print_table("Outliers", ["errors", "slope", *map(" ".join, found)], rows)

@@ -78,7 +78,7 @@ class Reader:
         learnt, columns = zip(*(_learn(evaluator, f, rows) for f in spec.observed), strict=True)
         try:
             observed = _observed(spec, list(columns), rows)
-        except InputError as error:
+        except ConstantResponse as error:
             if 5 * len(rows.positions) >= 4 * len(every):
                 raise
             error.args = (

@@ -175,6 +175,11 @@ def table(
     )
     coef, error, df = (found[key].to_numpy() for key in ("coef", "std_err", "df"))
     critical = critical_value(alpha, df)
+    if lucky := found.index[2 * critical * error < critical_value(alpha) * found["least"]].tolist():
+        notes.warn(
+            f"The estimates of {listing(lucky)} agree so closely that the random-effects interval "
+            "is under half as wide as a common effect's. Report method='fixed' for that."
+        )
     ahead = critical * np.sqrt(error**2 + found["tau2"].to_numpy()) if random else np.nan
     with np.errstate(all="ignore"):
         pvalue = two_sided(coef / error, df)

@@ -14,6 +14,7 @@ class Pooled:
     tau2: float
     i2: float
     heterogeneity_pvalue: float
+    least: float  # the standard error of a common effect
 
 
 def pool(y: np.ndarray, cov: np.ndarray, random: bool, df: float = np.inf) -> Pooled:
@@ -23,9 +24,10 @@ def pool(y: np.ndarray, cov: np.ndarray, random: bool, df: float = np.inf) -> Po
     """
     fit, k = _Rotated(y, cov), len(y)
     coef, variance, q, trace, _ = fit.at(0.0)
+    least = np.sqrt(variance)
     tail = special.chdtrc(k - 1, q) if np.isinf(df) else special.fdtrc(k - 1, df, q / (k - 1))
     if not random:
-        return Pooled(coef, np.sqrt(variance), df, 0.0, 1 - (k - 1) / max(q, k - 1), tail)
+        return Pooled(coef, least, df, 0.0, 1 - (k - 1) / max(q, k - 1), tail, least)
     tau2 = fit.tau2()
     typical = (k - 1) / trace
     coef, variance, q, trace, _ = fit.at(tau2)
@@ -33,7 +35,7 @@ def pool(y: np.ndarray, cov: np.ndarray, random: bool, df: float = np.inf) -> Po
     seen = min((k - 1) / (k * trace * variance), 1.0)
     error = np.sqrt(variance * (1 - seen + seen * q / (k - 1)))
     df = 1 / (seen**2 / (k - 1) + (1 - seen) ** 2 / df)
-    return Pooled(coef, error, df, tau2, tau2 / (tau2 + typical), tail)
+    return Pooled(coef, error, df, tau2, tau2 / (tau2 + typical), tail, least)
 
 
 class _Rotated:

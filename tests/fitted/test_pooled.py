@@ -44,6 +44,15 @@ def test_a_copy_of_an_experiment_adds_no_precision(frame):
     assert_allclose(fit.pooled(method="fixed").std_err["x1"], fit.bse["score_1.x1"])
 
 
+def test_an_interval_that_is_narrow_by_luck_is_warned_of():
+    frame = sites([300])
+    twins = pd.concat(
+        [frame, frame.assign(site="twin", y=frame.y + 1e-3 * frame.x4)], ignore_index=True
+    )
+    with pytest.warns(PseudolikWarning, match="'x1' agree so closely"):
+        by_site("y ~ x1", twins).pooled()
+
+
 def test_small_sites_intervals_cover_where_their_own_weights_do_not():
     with quiet():
         draws = [
