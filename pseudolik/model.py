@@ -37,7 +37,7 @@ _EXPERIMENT_OPTIONS = (*VECTORS, "scale")
 
 
 class PseudoLikelihoodModel:
-    """Several GLMs that share their predictors, integrated by a pseudolikelihood.
+    """Several regressions that share their predictors, integrated by a pseudolikelihood.
 
     Parameters
     ----------
@@ -193,7 +193,7 @@ class PseudoLikelihoodModel:
         n_lambda : int
         lambda_min_ratio : float, optional
         max_selected : int, optional
-            By default, the most that leaves every experiment two rows per parameter.
+            By default, the most that leaves every experiment two rows or events a parameter.
         standardize : bool
             Measure each predictor in its null information, so that units do not matter.
         hierarchy : bool

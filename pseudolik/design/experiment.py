@@ -16,14 +16,15 @@ from pseudolik.typing import FamilyLike, TableLike, VectorLike
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """One GLM of a `PseudoLikelihoodModel`, with the settings a plain triple cannot carry.
+    """One regression of a `PseudoLikelihoodModel`, with the settings a plain triple cannot carry.
 
     Parameters
     ----------
     formula : str
         A patsy formula, which may also use ``.``, ``offset(...)`` and backticks.
-    family : statsmodels family or str
-        With any of its links, or a name such as ``"binomial"``.
+    family : family or str
+        One of statsmodels' with any of its links, one of `pseudolik.families`, or a name such as
+        ``"binomial"`` or ``"cox"``.
     data : DataFrame
         A pandas or polars frame, or a dict of arrays. It is never changed.
     name : str, optional
@@ -151,6 +152,10 @@ def from_formulas(
 
     frame = Frame(data)
     codes, levels = level_codes(frame.labels(by, "by"), str(by), strict=True)
+    if not levels:
+        raise InputError(
+            f"No row has a value of {show(by)}. Check the filter or file that made them."
+        )
     lost = np.flatnonzero(codes < 0)
     if len(lost) and (missing == "raise" or frame.data.iloc[lost].notna().to_numpy().any()):
         message = (

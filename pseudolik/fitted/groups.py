@@ -13,6 +13,7 @@ from pseudolik.notes import Notes
 
 # Ratios of residual spread that suggest other units: for different responses, and for one.
 _OTHER_UNITS, _SUSPECT_UNITS = 3.0, 10.0
+_SUSPECT_COLUMNS = 30  # the same for a predictor, whose rare values can make a large ratio
 _SPREAD_ROWS = 20  # below which an experiment's spread says little
 
 Group = list[ExperimentRecord]
@@ -56,24 +57,35 @@ def site_groups(record: FitRecord) -> list[Group]:
     return [own for own in groups.values() if sum(not one.resting for one in own) > 1]
 
 
-def doubt_units(group: Group, notes: Notes) -> None:
-    """Warn where the responses' units may differ, which only the user can know."""
-    if group[0].family.unit_free:
-        return
+def doubt_units(group: Group, notes: Notes) -> bool:
+    """Warn where units may differ, which only the user can know; say whether they may."""
+    doubts, ample = [], [one for one in group if one.n_rows >= _SPREAD_ROWS and not one.resting]
     names = list(dict.fromkeys(one.response_name for one in group))
-    scales = [one.variance for one in group if one.n_rows >= _SPREAD_ROWS and not one.resting] or [
-        1
-    ]
-    if len(names) > 1:
-        notes.warn(
+    scales = [one.variance for one in ample] or [1]
+    if len(names) > 1 and not group[0].family.unit_free:
+        doubts.append(
             f"The responses {listing(names)} are pooled as though they had one unit. If they do, "
             "name them in pooled(experiments=...)."
         )
-    elif (ratio := np.sqrt(max(scales) / min(scales))) > _SUSPECT_UNITS:
-        notes.warn(
+    elif (ratio := np.sqrt(max(scales) / min(scales))) > _SUSPECT_UNITS and not group[
+        0
+    ].family.unit_free:
+        doubts.append(
             f"The residual spread of {show(names[0])} differs {ratio:,.0f}-fold between "
             "experiments. Pooling is meaningful only if it has one unit in all."
         )
+    gains: dict[str, list[float]] = {}
+    for one in ample:
+        for label, gain in zip(one.labels, one.gain.tolist(), strict=True):
+            gains.setdefault(label, []).append(gain)
+    if odd := [label for label, own in gains.items() if max(own) > _SUSPECT_COLUMNS * min(own)]:
+        doubts.append(
+            f"The spread of {listing(odd)} differs over {_SUSPECT_COLUMNS}-fold between "
+            "experiments. Pooling is meaningful only if a predictor has one unit in all."
+        )
+    for text in doubts:
+        notes.warn(text)
+    return bool(doubts)
 
 
 def chosen_group(record: FitRecord, experiments: Any, notes: Notes) -> Group:

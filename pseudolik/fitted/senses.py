@@ -43,6 +43,8 @@ class Sense:
 def _coding(code: FactorCode, contrast: np.ndarray | None, centring: bool) -> Coding:
     label = code.expression.factor.label
     if contrast is None or code.levels is None:
+        if not code.expression.state:
+            return label, "number", "{}"
         # Centring moves only lower-order terms; knots and scales change the term itself.
         state = {
             k: v for k, v in code.expression.state.items() if centring or "__center__" not in k

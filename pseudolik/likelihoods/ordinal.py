@@ -20,6 +20,7 @@ from pseudolik.messages import InputError, choose, listing, show
 from pseudolik.notes import Notes
 
 _FAR = 1e100  # stands for an infinite threshold
+_ABSENT = 1e50  # the threshold of an end level that the rows lack
 _UNSEEN = np.log(1e-10)  # the held-out log-probability of a level that the training rows lack
 
 
@@ -94,6 +95,9 @@ class Ordinal(Categories):
     def outcome_slopes(self, eta: np.ndarray) -> np.ndarray:
         density = np.exp(self.density(self.bounds(eta)[1:-1])[0])
         by_cut = np.diff(np.eye(len(self.outcomes) + 1), axis=0)[:, 1:-1, None] * density
+        cuts = np.array(self._cuts)  # a level that the rows lack has no threshold of its own
+        estimated = cuts[:, None] == np.unique(cuts[np.abs(cuts) != _ABSENT])
+        by_cut = np.einsum("lci,ce->lei", by_cut, estimated)
         return np.concatenate([-by_cut.sum(axis=1, keepdims=True), by_cut], axis=1)
 
     def moved(self, shift: float) -> Family:
@@ -206,7 +210,7 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood):
 
     def settled(self, eta: np.ndarray) -> Family:
         below = np.searchsorted(self._used[0], np.arange(len(self.family.outcomes) - 1), "right")
-        cuts = np.concatenate([[-1e6], self._at(eta).cuts, [1e6]])[below]
+        cuts = np.concatenate([[-_ABSENT], self._at(eta).cuts, [_ABSENT]])[below]
         return self.family.changed(_cuts=tuple(cuts.tolist()))
 
     def held_out_deviance(self, eta: np.ndarray) -> float:

@@ -33,7 +33,8 @@ def plot_coef(
 ) -> Any:
     tidy = slopes(record, tidy) if columns is None else _asked(tidy, columns)
     axis = f"Coefficient, {100 * (1 - alpha):g}% interval"
-    if tidy.empty or not (site_groups(record) or len(record.experiments) > _MOST_ABREAST):
+    alike = any(not doubt_units(group, Notes()) for group in site_groups(record))
+    if tidy.empty or not (alike or len(record.experiments) > _MOST_ABREAST):
         return _by_experiment(list(record.where), tidy, axis, ax)
     rows, labels = _rows(record, tidy, alpha, random), list(tidy["column"].unique())
     strength = tidy.assign(z=tidy["z"] ** 2).groupby("column")["z"].sum()

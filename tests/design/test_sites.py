@@ -126,6 +126,8 @@ def test_bad_values_in_a_small_site_and_faults_in_all_are_still_errors():
         pseudolik.glm(
             "y ~ x1", frame.assign(x1=frame.x1.where(frame.index < 403, np.inf)), by="site"
         )
+    with refused("No row", "'site'"):
+        pseudolik.glm("y ~ x1", frame[:0], by="site")
     with refused("'s0'", "constant"):
         pseudolik.glm("y ~ x1", frame.assign(y=1), by="site")
 

@@ -95,6 +95,9 @@ def test_only_one_scale_is_pooled_and_the_rest_is_named():
 def test_other_units_are_kept_apart_or_warned_of(studies, frame):
     with pytest.warns(PseudolikWarning, match="differs .*-fold"):
         pseudolik.glm("y ~ x1", studies, by="study").fit().pooled()
+    grams = sites([200, 200]).assign(x1=lambda d: d.x1 * np.where(d.site == "s0", 1000, 1))
+    with pytest.warns(PseudolikWarning, match="spread of 'x1' differs"):
+        by_site("event ~ x1", grams, "binomial").pooled(method="fixed")
     with refused("one scale"):
         pseudolik.glm(["score ~ x1", "I(10 * score + x3) ~ x1"], frame).fit().pooled()
 

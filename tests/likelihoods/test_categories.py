@@ -178,6 +178,20 @@ def test_empty_levels_are_named_and_change_nothing(name):
         fit.score(FRAME.assign(**{name: "never"}))
 
 
+@pytest.mark.parametrize("level", ["none", "bad"])
+def test_a_grade_that_only_incomplete_rows_have(level):
+    gappy = FRAME.assign(x1=FRAME.x1.mask(FRAME.grade == level))
+    filled, dropped = (
+        own_model(gappy, "grade", "x1", missing="fill"),
+        own_model(gappy.dropna(), "grade", "x1"),
+    )
+    first, second = (
+        model.fit_subset("x1").get_prediction(FRAME, "grade") for model in (filled, dropped)
+    )
+    assert (first.predicted_mean[level] == 0).all()
+    assert_allclose(first.se_mean.drop(columns=level), second.se_mean)
+
+
 def test_a_rare_class_is_named_and_gets_finite_estimates():
     frame = FRAME.assign(kind=FRAME.kind.mask(FRAME.index == 7, "horse"))
     with pytest.warns(PseudolikWarning, match="under 10 rows of 'horse'"):

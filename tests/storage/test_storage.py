@@ -16,7 +16,16 @@ from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik.storage import archive as storage
-from tests.helpers import DATA, FAMILIES, family_frame, mixed_model, quiet, refused, survey
+from tests.helpers import (
+    DATA,
+    FAMILIES,
+    family_frame,
+    mixed_model,
+    outcomes,
+    quiet,
+    refused,
+    survey,
+)
 
 RICH = (
     "bs(x1, df=4) + center(x2):C(f, Sum) + standardize(np.exp(x3 / 2)) + I(x4.clip(-1, 1) ** 2)"
@@ -224,6 +233,42 @@ def test_a_version_2_file_opens_whole():
     assert_allclose(fit.f_test(np.eye(len(fit.params))[1:3]).pvalue, then["f_test"], rtol=1e-6)
     assert fit.path.selected[-1] == then["path"]
     assert "adaptive, FDR 10%" in str(fit.summary())
+
+
+def figures_of_version_3(fit):
+    new = outcomes(6, seed=1).assign(site=[0, 1] * 3)
+    tables = {
+        "estimates": fit.summary_frame()[["coef", "std_err"]],
+        "ancillary": fit.ancillary[["coef", "std_err"]],
+        "refit": fit.predict(new, "own"),
+        "penalized": fit.predict(new, "own", estimates="penalized"),
+        "survival": fit.predict(new, "own", times=0.5),
+        "deviance": fit.score(outcomes(60, seed=1).assign(site=0)).deviance,
+        "hazards": fit.proportional_hazards().statistic,
+    }
+    return {key: np.nan_to_num(np.ravel(table), nan=-1).tolist() for key, table in tables.items()}
+
+
+def test_a_version_3_file_opens_whole():
+    fit = pseudolik.load(DATA / "version_3.pseudolik")
+    then = json.loads((DATA / "version_3.json").read_text())
+    for key, values in figures_of_version_3(fit).items():
+        assert_allclose(values, then[key], rtol=1e-8, atol=1e-12, err_msg=key)
+    assert "l1_ratio 0.9" in str(fit.summary())
+    assert fit.pooled("claims", "fixed").n_experiments["x1"] == 2
+    with refused("left out"):
+        fit["wild_3"]
+
+
+def test_older_files_say_what_they_lack():
+    fit = pseudolik.load(DATA / "version_2.pseudolik")
+    new = survey().assign(near=lambda d: d.x2 + 0.05 * d.x7)
+    assert "summary(compact=False)" in str(fit.summary(compact=True))
+    assert fit.score(new, weights=1).n_rows.min() == len(new)
+    with refused("version 3", "weights="):
+        fit.score(new)
+    with refused("by=", "version 3"):
+        fit.predict(new, "own")
 
 
 @pytest.mark.parametrize(("opener", "mode"), [(open, "ab"), (gzip.open, "wb"), (lzma.open, "wb")])
