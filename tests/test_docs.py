@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import pseudolik
+from pseudolik.results.plotting import Plotting
 from pseudolik.results.predicting import Predicting
 from tests.conftest import SHARED
 
@@ -50,7 +51,12 @@ def test_links_lead_somewhere():
 
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    for kind in (pseudolik.PseudoLikelihoodModel, pseudolik.PseudoLikelihoodResults, Predicting):
+    for kind in (
+        pseudolik.PseudoLikelihoodModel,
+        pseudolik.PseudoLikelihoodResults,
+        Predicting,
+        Plotting,
+    ):
         for name in (name for name in vars(kind) if not name.startswith("_")):
             assert re.search(rf"\b{name}\b", reference), name
     for option in inspect.signature(pseudolik.PseudoLikelihoodModel.fit).parameters:

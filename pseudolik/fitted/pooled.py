@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from pseudolik.fitted.groups import Group, chosen_group
-from pseudolik.fitted.other_estimates import AMPLE_DF
-from pseudolik.fitted.record import ExperimentRecord, FitRecord
+from pseudolik.fitted.pooling_inputs import Member, PoolingInputs
+from pseudolik.fitted.record import FitRecord
 from pseudolik.fitted.senses import Sense, senses
-from pseudolik.inference.pooling import Pooled, moderated, pool, steadied
+from pseudolik.inference.pooling import Pooled, pool
 from pseudolik.inference.statistics import critical_value, two_sided
 from pseudolik.messages import listing, show
 from pseudolik.notes import Notes
@@ -27,23 +26,18 @@ class Column:
     """One effect, in the experiments that estimate it."""
 
     label: str
-    members: list[tuple[ExperimentRecord, int]]  # with its position among their parameters
+    members: list[Member]
 
 
 class Pool:
     """The experiments of one group that have estimates, by what their coefficients mean."""
 
     def __init__(self, record: FitRecord, group: Group) -> None:
-        self._record = record
         self.experiments = [one for one in group if one.converged and not one.resting]
+        self.inputs = PoolingInputs(record, self.experiments)
         self.columns: dict[Sense, Column] = {}
         self.entangled: dict[str, list[str]] = {}  # by label, where it absorbs an aliased column
-        self._to_data = {one.name: one.to_data_scale() for one in self.experiments}
-        self._model = {}  # model-based variances at unit dispersion
         for one in self.experiments:
-            scale = self._to_data[one.name]
-            inverse = np.linalg.inv(one.information) * one.weight / one.scale
-            self._model[one.name] = np.einsum("ij,ij->i", scale @ inverse, scale)
             own, loadings = senses(one.whole.recipe, one.family), one.whole.loadings
             for position, (label, row) in enumerate(zip(one.labels, loadings, strict=True)):
                 if np.count_nonzero(row) > 1:
@@ -51,82 +45,9 @@ class Pool:
                 else:
                     column = self.columns.setdefault(own[int(row.argmax())], Column(label, []))
                     column.members.append((one, position))
-        self.dispersion = self._dispersions()
-
-    def _dispersions(self) -> dict[str, float]:
-        scale = np.array([one.scale for one in self.experiments])
-        rows, size = (
-            np.array([(e.n_rows, len(e.params)) for e in self.experiments]).reshape(-1, 2).T
-        )
-        free = np.array([not one.scale_fixed for one in self.experiments], dtype=bool)
-        biased = np.array([not one.family.quasi for one in self.experiments], dtype=bool)
-        unbiased = np.where(biased, scale * rows / (rows - size), scale)
-        scale[free] = moderated(unbiased[free], (rows - size)[free])
-        return dict(zip((one.name for one in self.experiments), scale.tolist(), strict=True))
-
-    def _sandwich(self, column: Column) -> np.ndarray:
-        places = [self._record.where[one.name] for one, _ in column.members]
-        rows = [self._to_data[one.name][position] for one, position in column.members]
-        used = np.concatenate(
-            [at.start + np.flatnonzero(r) for at, r in zip(places, rows, strict=True)]
-        )
-        contrasts = block_diag(*(row[row != 0] for row in rows))
-        return contrasts @ self._record.cov[np.ix_(used, used)] @ contrasts.T
-
-    def estimates(self, column: Column) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return the values to pool, their covariance, and its df.
-
-        They are the fit's own where a variance has ample df. Below that they pass, by half as
-        many, to bias-reduced values with variances that borrow from the other experiments.
-        """
-        sandwich, pairs = self._sandwich(column), column.members
-        coef, df, bias, model, scale, dispersion = np.array(
-            [
-                (
-                    e.params[j],
-                    e.support.df[j],
-                    e.support.bias[j],
-                    self._model[e.name][j],
-                    e.scale,
-                    self.dispersion[e.name],
-                )
-                for e, j in pairs
-            ]
-        ).T
-        own, variance = np.clip(2 * np.nan_to_num(df) / AMPLE_DF - 1, 0, 1), sandwich.diagonal()
-        spread = np.sqrt(np.where(variance > 0, variance, np.inf))
-        correlation = sandwich / np.outer(spread, spread)
-        np.fill_diagonal(correlation, 1.0)
-        known = np.nan_to_num(df, nan=1.0)
-        shared = np.count_nonzero(correlation) > len(pairs)
-        correlation = steadied(correlation, float(known.min()))
-        if own.min() < 1:
-            spent = np.array(
-                [
-                    1 if e.scale_fixed or e.family.quasi else 1 - len(e.params) / e.n_rows
-                    for e, _ in pairs
-                ]
-            )
-            sound = np.array([not one.separated for one, _ in pairs])
-            ratio = moderated(
-                variance / bias / (model * scale / spent), np.where(sound, df, np.nan)
-            )
-            steady = [(n, e.steady, j) for n, (e, j) in enumerate(pairs) if e.steady is not None]
-            if steady:
-                at = [n for n, _, _ in steady]
-                value, fitted, null = np.array(
-                    [(s.params[j], s.variance[j], s.null_variance[j]) for _, s, j in steady]
-                ).T
-                coef[at] += (1 - own[at]) * (value - coef[at])
-                model[at] = null * np.sum(1 / null) / np.sum(1 / fitted)
-            variance = own * variance + (1 - own) * model * dispersion * ratio
-        weights = (1 - own) / variance / np.sum(1 / variance)
-        noise = np.sum(weights / np.sqrt(known)) ** 2 if shared else np.sum(weights**2 / known)
-        cov = correlation * np.sqrt(np.outer(variance, variance))
-        return coef, cov, 1 / noise if noise else np.inf
 
     def pooled(self, column: Column, random: bool) -> Pooled:
-        coef, cov, df = self.estimates(column)
+        coef, cov, df = self.inputs.of(column.members)
         return pool(coef, cov, random, df)
 
     def rows(self, notes: Notes) -> list[Column]:

@@ -44,7 +44,7 @@ class Shrinkage:
 
     def _root(self, one: ExperimentRecord) -> np.ndarray:
         """Return R, where R'R is the precision of the site's estimates."""
-        place, dispersions = self._record.where[one.name], self._sites.dispersion
+        place, dispersions = self._record.where[one.name], self._sites.inputs.dispersion
         information, ratio = one.information * one.scale / one.weight, 1.0
         dispersion = one.scale
         if not one.scale_fixed:

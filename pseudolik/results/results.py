@@ -1,6 +1,6 @@
 """The results of a fit."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -20,34 +20,24 @@ from pseudolik.fitted.record import FitRecord
 from pseudolik.formula.scope import user_scope
 from pseudolik.inference.statistics import critical_value
 from pseudolik.messages import InputError, check_count, check_flag, checks_options, choose
-from pseudolik.report import heatmap, search_plots
 from pseudolik.report.coef_table import wide_table
-from pseudolik.report.evidence_plot import plot_evidence
-from pseudolik.report.fit_plot import plot_fit
-from pseudolik.report.forest import plot_coef
 from pseudolik.report.render import Report, Table
 from pseudolik.report.summary import summarize
-from pseudolik.report.survival_plot import plot_survival
 from pseudolik.results.array_results import ArrayResults
 from pseudolik.results.penalized_path import PenalizedPath
-from pseudolik.results.predicting import Predicting
+from pseudolik.results.plotting import Plotting
 from pseudolik.runtime import one_blas_thread
 from pseudolik.storage import archive
 from pseudolik.typing import (
-    Axes,
-    Figure,
     FileLike,
     HasValues,
     HypothesisLike,
     Label,
-    Names,
     Scope,
-    TableLike,
-    VectorLike,
 )
 
 
-class PseudoLikelihoodResults(Predicting, LikelihoodResultsWrapper):
+class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
     """The unpenalised refit on the selected predictors, with its Godambe covariance.
 
     `PseudoLikelihoodModel.fit`, `fit_subset` and `pseudolik.load` make these. As in statsmodels
@@ -314,76 +304,6 @@ class PseudoLikelihoodResults(Predicting, LikelihoodResultsWrapper):
         """
         stars, digits = check_flag("stars", stars), check_count("digits", digits, 1)
         return wide_table(self._record, self.summary_frame(), stars, digits)
-
-    # Plots
-
-    def plot_path(self, ax: Axes | None = None) -> Figure:
-        """Draw each predictor's norm against lambda, and return the figure."""
-        return search_plots.plot_path(self._record.searched_path, self.selected, self.lambda_, ax)
-
-    def plot_bic(
-        self,
-        ax: Axes | None = None,
-        *,
-        others: "PseudoLikelihoodResults | Iterable[PseudoLikelihoodResults]" = (),
-        labels: Sequence[str] | None = None,
-    ) -> Figure:
-        """Draw pseu-BIC against model size, with the curves of `others`, and return the figure."""
-        fits = [self, *([others] if isinstance(others, PseudoLikelihoodResults) else others)]
-        return search_plots.plot_bic([fit._record for fit in fits], labels, ax)
-
-    def plot_evidence(self, ax: Axes | None = None, *, top: int = 12) -> Figure:
-        """Draw every predictor against the threshold, name the `top`, and return the figure."""
-        return plot_evidence(self._record, check_count("top", top, 0), ax)
-
-    def plot_coef(
-        self,
-        ax: Axes | None = None,
-        *,
-        alpha: float = 0.05,
-        columns: Names | None = None,
-        method: str = "random",
-    ) -> Figure:
-        """Draw a forest plot of the slopes, or of these `columns`, and return the figure.
-
-        Sites of one response get the diamond of `pooled` with this `method`.
-        """
-        random = choose("method", method, ["random", "fixed"]) == "random"
-        return plot_coef(self._record, self.summary_frame(alpha), alpha, columns, random, ax)
-
-    def plot_heatmap(self, ax: Axes | None = None, *, values: str = "data") -> Figure:
-        """Draw the selected predictors' ``"data"`` or ``"z"`` statistics, and return the figure."""
-        values = choose("values", values, ["data", "z"])
-        return heatmap.plot_heatmap(self._record, self.summary_frame(), values, ax)
-
-    def plot_fit(
-        self,
-        ax: Axes | None = None,
-        *,
-        data: TableLike | None = None,
-        experiment: Label | None = None,
-        offset: VectorLike | None = None,
-        exposure: VectorLike | None = None,
-        estimates: str | None = None,
-    ) -> Figure:
-        """Draw observed against predicted, on the fit's rows or `data`, and return the figure."""
-        linears = self._linears(data, self._with_responses(experiment), offset, exposure, estimates)
-        return plot_fit(linears, ax)
-
-    def plot_survival(
-        self,
-        ax: Axes | None = None,
-        *,
-        data: TableLike | None = None,
-        experiment: Label | None = None,
-        groups: int = 3,
-        offset: VectorLike | None = None,
-        estimates: str | None = None,
-    ) -> Figure:
-        """Draw observed and predicted survival in `groups` of risk, and return the figure."""
-        linears = self._linears(data, self._with_responses(experiment), offset, None, estimates)
-        parts = [part for part in linears.parts if part.rule.family.survival]
-        return plot_survival(parts, check_count("groups", groups, 1), ax)
 
     # Storage
 
