@@ -219,7 +219,7 @@ def single(study: Study) -> None:
 def pooling(study: Study) -> None:
     rows = []
     for kind, k, least, most in sites.DESIGNS:
-        found = study.run(500, sites.coverage, kind, k, least, most)
+        found = study.run(400, sites.coverage, kind, k, least, most)
         size = least if least == most else f"{least} to {most}"
         rows.append([kind, k, size, *(cell(found[key]) for key in found)])
     print_table("Pooled intervals", ["design", "sites", "rows", *found], rows)

@@ -72,9 +72,14 @@ class PoolingInputs:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return estimates and variances that suit few subjects."""
         coef, model = np.array([(one.params[j], self._model[one.name][j]) for one, j in members]).T
-        expected = model * [_unbiased_scale(one) * one.support.bias[j] for one, j in members]
+        bias = np.array([one.support.bias[j] for one, j in members])
+        expected = model * bias * [_unbiased_scale(one) for one, _ in members]
         separated = [one.separated for one, _ in members]
         ratio = moderated(sandwich / expected, np.where(separated, np.nan, df))
+        # `bias` assumes the model's variances. If rows far out vary more than it says, they hide
+        # more of that, so from a ratio of 1 to 2 the correction passes from HC2's to HC3's.
+        alone = [one.n_subjects == one.n_rows for one, _ in members]
+        ratio /= np.minimum(bias, 1) ** (alone * np.clip(2 - 2 / ratio, 0, 1))
         curved = {
             n: (one.steady.params[j], one.steady.variance[j], one.steady.null_variance[j])
             for n, (one, j) in enumerate(members)
