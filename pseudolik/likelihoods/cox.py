@@ -237,16 +237,24 @@ class PartialLikelihood(Profiled[_State]):
         return self.y[:, 3].astype(int)
 
     @cached_property
+    def _ones(self) -> np.ndarray:
+        return np.ones((1, len(self.y)))
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.maximum(np.bincount(self._strata), 1)
+
+    @cached_property
     def _saturated(self) -> float:
         sets = self.sets
         return -float(sets.weight @ np.log(sets.total[sets.at] * (1 - sets.fraction)))
 
     def _solve(self, eta: np.ndarray) -> _State:
         sets, strata = self.sets, self._strata
-        centre = np.bincount(strata, eta) / np.maximum(np.bincount(strata), 1)
+        centre = np.bincount(strata, eta) / self._sizes
         centred = eta - centre[strata]
         risk = self.prior * np.exp(centred)
-        denominator = sets.sums(np.ones((1, len(eta))), risk)[0]
+        denominator = sets.sums(self._ones, risk)[0]
         expected = np.maximum(sets.spread((sets.weight / denominator)[None], risk)[0], 0)
         deviance = 2 * (
             self._saturated - self._observed @ centred + sets.weight @ np.log(denominator)

@@ -4,6 +4,8 @@ import numpy as np
 
 from pseudolik.runtime import kernel
 
+_Plan = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
 
 class RiskSets:
     """The distinct event times, by stratum. Row i is at risk at those from `low` to before `high`.
@@ -25,9 +27,9 @@ class RiskSets:
         self.fraction = tied / self.counts[self.at] * efron
         self.total = self.by_time(weights)
         self.weight = (self.total / self.counts)[self.at]
-        self._plan()
+        self._order()
 
-    def _plan(self) -> None:
+    def _order(self) -> None:
         """Order a running sum that goes back in time, and note where each event reads it.
 
         Rows join at their last time, its events last, and those that entered late leave again.
@@ -39,13 +41,14 @@ class RiskSets:
         phase = np.concatenate([1 + self.is_event[joining], np.zeros(len(leaving), dtype=int)])
         key = 3 * (len(opens) - when) + phase
         order = np.argsort(key, kind="stable")
-        self._rows = np.concatenate([joining, leaving])[order].astype(np.uint32)
+        self._rows = np.concatenate([joining, leaving])[order]
         self._sign = np.where(phase[order], 1.0, -1.0)
-        self._carry = 1.0 * (np.diff(self.strata[when[order]], prepend=-1) == 0)
+        carry = 1.0 * (np.diff(self.strata[when[order]], prepend=-1) == 0)
         ends = np.searchsorted(key[order], 3 * (len(opens) - self.at) + 2, "right")
         before = ends - self.counts[self.at]  # the sum without the tied events; entry 0 is empty
-        before *= self._carry[before].astype(int)
-        self._reads = np.array([ends, before], dtype=np.uint32)
+        before *= carry[before].astype(int)
+        rows, reads = self._rows.astype(np.uint32), np.array([ends, before], dtype=np.uint32)
+        self._plan = rows, carry, reads, self.fraction
 
     def by_time(self, values: np.ndarray) -> np.ndarray:
         """Sum the rows' values over the events at each time."""
@@ -54,14 +57,13 @@ class RiskSets:
     def sums(self, x: np.ndarray, risk: np.ndarray) -> np.ndarray:
         """Return (columns, events): the sums of x times `risk` over each event's denominator."""
         out = np.empty((len(x), len(self.at)))
-        weights = self._sign * risk[self._rows]
-        _sums(_plain(x), self._rows, weights, self._carry, self._reads, self.fraction, out)
+        _sums(_plain(x), self._sign * risk.take(self._rows), self._plan, out)
         return out
 
     def spread(self, values: np.ndarray, risk: np.ndarray) -> np.ndarray:
         """Return (columns, rows): the transpose of `sums`, applied to values by event."""
-        out, weights = np.zeros((len(values), len(risk))), self._sign * risk[self._rows]
-        _spread(_plain(values), self._rows, weights, self._carry, self._reads, self.fraction, out)
+        out = np.zeros((len(values), len(risk)))
+        _spread(_plain(values), self._sign * risk.take(self._rows), self._plan, out)
         return out
 
     def concordance(self, eta: np.ndarray, weights: np.ndarray) -> float:
@@ -81,19 +83,12 @@ class RiskSets:
 
 def _plain(values: np.ndarray) -> np.ndarray:
     """One array type means one compiled version."""
-    return np.require(values, float, ["C", "W", "E"])
+    return np.ascontiguousarray(values) if values.flags.writeable else np.array(values, order="C")
 
 
 @kernel
-def _sums(
-    x: np.ndarray,
-    rows: np.ndarray,
-    weights: np.ndarray,
-    carry: np.ndarray,
-    reads: np.ndarray,
-    fraction: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def _sums(x: np.ndarray, weights: np.ndarray, plan: _Plan, out: np.ndarray) -> None:
+    rows, carry, reads, fraction = plan
     running = np.zeros(len(rows) + 1)
     for j in range(len(x)):
         column, target, total = x[j], out[j], 0.0
@@ -107,15 +102,8 @@ def _sums(
 
 
 @kernel
-def _spread(
-    values: np.ndarray,
-    rows: np.ndarray,
-    weights: np.ndarray,
-    carry: np.ndarray,
-    reads: np.ndarray,
-    fraction: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def _spread(values: np.ndarray, weights: np.ndarray, plan: _Plan, out: np.ndarray) -> None:
+    rows, carry, reads, fraction = plan
     read = np.zeros(len(rows) + 1)
     for j in range(len(values)):
         column, target, total = values[j], out[j], 0.0

@@ -4,6 +4,7 @@ import io
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -86,6 +87,18 @@ def test_weights_count_as_rows_do(name):
         assert_allclose(sampled.bse, copies.bse * np.sqrt(300 / 299), rtol=1e-6)
         with refused(f"'{name}'", "has no weights"):
             sampled[name]
+
+
+@pytest.mark.parametrize("names", [*OWN, tuple(OWN)])
+def test_useless_predictors_have_valid_evidence(names):
+    """They are correlated with a real one, whose effect makes the rows' weights unequal."""
+    noise = np.random.default_rng(1).normal(size=(300, 800)) + FRAME[["x1"]].to_numpy()
+    frame = FRAME.join(pd.DataFrame(noise).add_prefix("z"))
+    right = " + ".join([*TERMS, *frame.filter(like="z")])
+    pvalues = own_model(frame, names, right).fit_subset(TERMS).evidence.pvalue.filter(like="z")
+    assert (pvalues < 0.05).mean() < 0.075  # 5% and three standard errors
+    assert (pvalues < 0.5).mean() > 0.3  # the best of three patterns is conservative, but not idle
+    assert pvalues.min() > 0.01 / 800
 
 
 def test_gaps_are_dropped_or_filled():
