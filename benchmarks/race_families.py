@@ -4,6 +4,7 @@ import json
 import subprocess
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -68,11 +69,12 @@ def race(name: str, adelie_python: str, with_peers: bool = True) -> Iterator[tup
         {"standardize": False, "max_selected": P},
     )
     lambdas = model.fit_path(n_lambda=1, **options).lambda_max * np.geomspace(1, RATIO, 100)
-    seconds, path = timed(lambda: model.fit_path("lasso", lambdas=lambdas, **options))
-    slopes = path.params.filter(like=".x").to_numpy().reshape(len(path.lambdas), P, -1)
-    slopes = np.pad(slopes, [(0, 0), (0, 0), (width - slopes.shape[2], 0)])
-    task = "lasso path" + f" ({len(path.lambdas)} points)" * (len(path.lambdas) < 100)
-    yield "pseudolik", task, seconds, *judge(x, y, slopes, lambdas)
+    for tol, task in ((1e-8, "lasso path"), (1e-4, "lasso path, `tol=1e-4`")):
+        run = partial(model.fit_path, "lasso", lambdas=lambdas, tol=tol, **options)
+        seconds, path = timed(run)
+        slopes = path.params.filter(like=".x").to_numpy().reshape(len(lambdas), P, -1)
+        slopes = np.pad(slopes, [(0, 0), (0, 0), (width - slopes.shape[2], 0)])
+        yield "pseudolik", task, seconds, *judge(x, y, slopes, lambdas)
     seconds, _ = timed(lambda: str(pseudolik.glm(formula, frame, family).fit().summary()))
     yield "pseudolik", "frames to summary", seconds, None, None
     with tempfile.TemporaryDirectory() as temporary:

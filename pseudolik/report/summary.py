@@ -1,5 +1,7 @@
 """What `summary()` says."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -29,7 +31,8 @@ def summarize(
         notes = [*merged(notes), *remarks, "summary(compact=False) has each experiment and note."]
     else:
         tables.append(_experiments(record))
-        extras = ancillary_frame(record, alpha)
+        ancillary = any(one.ancillary for one in record.experiments)
+        extras = list(ancillary_frame(record, alpha).itertuples()) if ancillary else []
         for one in record.experiments:
             tables.append(_coefficients(one, tidy.iloc[record.where[one.name]], extras, alpha))
     if record.chosen_by in ("pseu-BIC", "adaptive"):
@@ -124,7 +127,7 @@ def _dispersion(one: ExperimentRecord) -> str:
 
 
 def _coefficients(
-    one: ExperimentRecord, tidy: pd.DataFrame, extras: pd.DataFrame, alpha: float
+    one: ExperimentRecord, tidy: pd.DataFrame, extras: list[Any], alpha: float
 ) -> Table:
     header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = [
@@ -143,7 +146,7 @@ def _coefficients(
         header[3:5] = ["t", "df", "P>|t|"]
         for cells, df in zip(rows, tidy["df"], strict=True):
             cells.insert(4, "" if np.isnan(df) else f"{df:.1f}")
-    for row in extras[extras["experiment"] == one.name].itertuples():
+    for row in (row for row in extras if row.experiment == one.name):
         cells = [number(value) for value in (row.coef, row.std_err, row.ci_lower, row.ci_upper)]
         rows.append([f"({row.parameter})", *cells[:2], *[""] * (len(header) - 5), *cells[2:]])
     title = one.name if one.name == one.response_name else f"{one.name}: {one.response_name}"
