@@ -15,6 +15,8 @@
 # a handful. The effect of treatment varies between clinics; those of age and smoking do not.
 
 # %%
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -47,8 +49,9 @@ trial = patients([*rng.integers(40, 200, 28), 7, 2])
 # criterion is for. The notes say what became of the two small clinics.
 
 # %%
-model = pseudolik.glm("healed ~ .", trial, "binomial", by="clinic")
-results = model.fit(criterion="adaptive")
+with warnings.catch_warnings(action="ignore"):  # the summary repeats them
+    model = pseudolik.glm("healed ~ .", trial, "binomial", by="clinic")
+    results = model.fit(criterion="adaptive")
 print(results.summary())
 
 # %% [markdown]

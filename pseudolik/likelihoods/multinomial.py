@@ -31,9 +31,9 @@ class Multinomial(Categories):
     --------
     >>> import pseudolik, statsmodels.api as sm
     >>> survey = sm.datasets.anes96.load_pandas().data
-    >>> results = pseudolik.glm("PID ~ selfLR + TVnews", survey, "multinomial").fit()
-    >>> results.selected, results.params.index[-1]
-    (['selfLR'], 'PID.selfLR[6]')
+    >>> results = pseudolik.glm("PID ~ selfLR", survey, "multinomial").fit()
+    >>> results.params.index[-2:].tolist()
+    ['PID.selfLR[5]', 'PID.selfLR[6]']
     """
 
     name, link_name, ratio_name = "Multinomial", "Logit", "relative risk ratio"

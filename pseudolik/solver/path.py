@@ -69,7 +69,9 @@ class PathSolver:
         limit = self.options.max_selected
         if not self.scaled.fits(np.array(point.selected, dtype=int), limit):
             self.refused = point.selected
-            self.stop_reason = f"the next model {_too_large(len(point.selected), limit)}"
+            units = dict.fromkeys(e.likelihood.family.counted for e in self.scaled.experiments)
+            reason = _too_large(len(point.selected), limit, " or ".join(units))
+            self.stop_reason = f"the next model {reason}"
             return None
         self.points.append(point)
         return point
@@ -161,14 +163,12 @@ class PathSolver:
         return model.descend(working.beta, working.score, tolerance, 0) <= tolerance
 
 
-def _too_large(size: int, limit: int | None) -> str:
+def _too_large(size: int, limit: int | None, units: str) -> str:
     if limit is None:
-        return (
-            "leaves an experiment under two rows or events per parameter (the default max_selected)"
-        )
+        return f"leaves an experiment under two {units} per parameter (the default max_selected)"
     if size > limit:
         return f"exceeds max_selected={limit}"
-    return "has as many parameters as an experiment has rows or events"
+    return f"has as many parameters as an experiment has {units}"
 
 
 def _strong_rule(previous: float, level: float) -> float:

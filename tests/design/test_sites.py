@@ -176,7 +176,7 @@ def test_unlike_contrasts_share_no_row_and_no_silent_test():
         with pytest.warns(PseudolikWarning, match="not the same contrast, since 'stage'"):
             test(text)
     with pytest.warns(PseudolikWarning, match=r"leaves out .*'x'.* of 'C'"):
-        assert fit.pooled().n_experiments["x"] == 3
+        assert fit.pooled(method="fixed").n_experiments["x"] == 3
 
 
 def test_all_schools_fit_and_the_summary_is_short(real_data):

@@ -238,7 +238,7 @@ def test_no_message_is_repeated_for_each_site(frame):
 
 
 @pytest.mark.parametrize(
-    "family", ["multinomial", "nbinomial", "zipoisson", "quasi", "betabinomial"]
+    "family", ["trinomial", "nbinomial", "zipoisson", "quasi", "betabinomial"]
 )
 def test_a_suggestion_is_never_another_model(frame, family):
     with refused("Choose from"):
