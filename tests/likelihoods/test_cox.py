@@ -43,9 +43,9 @@ def test_fits_match_coxph(case, ties):
         "llf": fit.llf,
         "concordance": fit.score(FRAME).concordance,
         "martingale": fit.resid_response.time[:5],
-        "deviance": (fit.resid_deviance.time / np.sqrt(FRAME.w / FRAME.w.mean()) ** (survey > 1))[
-            :5
-        ],
+        "deviance": (
+            fit.resid_deviance.time / np.sqrt(FRAME.w / FRAME.w.mean()) ** (case == "weights")
+        )[:5],
         "survival": fit.predict(FRAME[:3], "time", times=[0.5, 1.5]),
     }
     for quantity, values in found.items():

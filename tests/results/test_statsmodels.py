@@ -237,9 +237,7 @@ def test_no_message_is_repeated_for_each_site(frame):
     )
 
 
-@pytest.mark.parametrize(
-    "family", ["trinomial", "nbinomial", "zipoisson", "quasi", "betabinomial"]
-)
+@pytest.mark.parametrize("family", ["trinomial", "nbinomial", "zipoisson", "quasi", "betabinomial"])
 def test_a_suggestion_is_never_another_model(frame, family):
     with refused("Choose from"):
         pseudolik.glm("visits ~ x1", frame, family)
