@@ -14,7 +14,7 @@ import pandas as pd
 
 from benchmarks import balance, few_subjects, missing, paper, patterns, responses, scenarios, sites
 from benchmarks.common import print_table
-from pseudolik.resampling.runner import run_jobs
+from pseudolik.resampling.runner import Schedule
 
 NOISE = scenarios.NOISE | balance.WEIGHTED_NOISE | scenarios.SKEWED | patterns.HARD_NOISE
 
@@ -34,7 +34,7 @@ class Study:
                 return function(rng, *arguments)
 
         jobs = [(number,) for number in range(max(2, round(replicates * self.share)))]
-        return pd.DataFrame(run_jobs(label[:40], replicate, jobs, self.n_jobs, True))
+        return pd.DataFrame(Schedule(None, self.n_jobs, True).run(label[:40], replicate, jobs))
 
 
 def cell(values: pd.Series, reported: Any = None) -> str:

@@ -2,6 +2,7 @@
 
 from pseudolik import families, simulate
 from pseudolik._version import __version__
+from pseudolik.data.wide import wide
 from pseudolik.design.experiment import Experiment
 from pseudolik.messages import InputError, PseudolikWarning
 from pseudolik.model import PseudoLikelihoodModel
@@ -21,4 +22,5 @@ __all__ = [
     "glm",
     "load",
     "simulate",
+    "wide",
 ]

@@ -35,6 +35,13 @@ def chunks_of(columns: int, rows: int, least: int) -> list[slice]:
     return [slice(low, low + step) for low in range(0, rows, step)]
 
 
+def times(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return the product. BLAS repacks a large matrix, which a few vectors do not repay."""
+    if vectors.ndim == 2 and 1 < len(vectors) <= 3 and matrix.size > 4 * _CHUNK:
+        return np.array([vector @ matrix for vector in vectors])
+    return vectors @ matrix
+
+
 def weighted_gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return X'WX without a temporary of the size of X."""
     least = weights.min()

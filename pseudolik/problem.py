@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pseudolik.columns.interface import Columns
+from pseudolik.columns.stacked import replaced, zeros_like
 from pseudolik.likelihoods.base import Response
 
 UNPENALIZED = -1
@@ -39,27 +41,25 @@ def minor(rows: np.ndarray) -> np.ndarray:
 
 
 class Gaps(Protocol):
-    """Where a matrix holds filled values."""
+    """Where a matrix's coded terms hold filled values. Plain columns know their own."""
 
-    def refill(
-        self, whole: np.ndarray, values: np.ndarray, rows: np.ndarray, known: np.ndarray
-    ) -> None:
-        """Overwrite the fills in `values`, the `rows` of the `whole`, from its rows `known`."""
+    def refilled(self, rows: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return those terms' columns, and their values on `rows`, filled from the rows `known`."""
 
     def take(self, rows: np.ndarray) -> "Gaps": ...
 
     def shifted(self) -> "Gaps":
         """Return them for the matrix with one more column in front."""
 
-    def rows_lacking(self, columns: np.ndarray) -> np.ndarray:
-        """Mark the rows that are filled in any of these columns."""
+    def masks(self, columns: np.ndarray) -> list[np.ndarray]:
+        """Mark the rows that are filled in each factor of these columns."""
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
     """A design matrix, held once however many experiments use it."""
 
-    values: np.ndarray  # (columns, rows), so that a column is contiguous
+    values: Columns
     predictor: np.ndarray  # (columns,) index of each column's predictor, or UNPENALIZED
     intercept: bool  # column 0 is the intercept
     # The columns of each interaction, and those of its lower-order terms.
@@ -76,34 +76,43 @@ class Matrix:
 
     def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> "Matrix":
         """Return some rows, with any gaps filled anew from the rows `known`."""
-        values = self.values.take(rows, axis=1)
+        values = self.values.take(rows, known)
         if self.gaps is not None and known is not None:
-            self.gaps.refill(self.values, values, rows, known)
+            values = replaced(values, *self.gaps.refilled(rows, known))
         return replace(self, values=values, gaps=self.gaps and self.gaps.take(rows))
 
     def dense(self, columns: np.ndarray) -> np.ndarray:
         """Return some columns as a (columns, rows) array on the data's scale."""
-        return self.values[columns]
+        return self.values.dense(columns)
+
+    def rows_lacking(self, columns: np.ndarray) -> np.ndarray:
+        """Mark the rows that are filled in any of these columns."""
+        coded = [] if self.gaps is None else self.gaps.masks(columns)
+        return np.any([self.values.gaps(columns), *coded], axis=0)
+
+    def columns_of(self, selected: Iterable[int]) -> np.ndarray:
+        """Return the columns of a model."""
+        return np.flatnonzero(np.isin(self.predictor, [UNPENALIZED, *selected]))
 
     def size(self, selected: Iterable[int]) -> int:
         """Count the columns of a model."""
-        return int(np.isin(self.predictor, [UNPENALIZED, *selected]).sum())
+        return len(self.columns_of(selected))
 
     def at_rest(self) -> "Matrix":
         """Return it with zeros for the penalised columns, so that no model can use them."""
-        free = self.predictor == UNPENALIZED
-        return replace(self, values=self.values * free[:, None], gaps=None, resting=True)
+        free = self.columns_of(())
+        values = replaced(zeros_like(self.values), free, self.dense(free))
+        return replace(self, values=values, gaps=None, resting=True)
 
 
 def share(matrix: Matrix, known: list[Matrix]) -> Matrix:
     """Return the matrix, or an equal one that another experiment already has."""
-    values = matrix.values
     for other in known:
         alike = (other.intercept, other.centred) == (matrix.intercept, matrix.centred)
         alike = alike and np.array_equal(other.predictor, matrix.predictor)
         if (matrix.gaps or other.gaps) and matrix.gaps is not other.gaps:
             continue
-        if alike and (other.values is values or all(map(np.array_equal, other.values, values))):
+        if alike and other.values.same(matrix.values):
             return other
     known.append(matrix)
     return matrix
@@ -182,7 +191,7 @@ def link(experiments: Sequence[ExperimentData]) -> tuple[Linked, ...]:
     sets = []
     for label in range(count):
         inside = tuple(np.flatnonzero(labels == label).tolist())
-        every = np.unique(np.concatenate([owned[k] for k in inside]))
+        every = np.flatnonzero(np.bincount(np.concatenate([owned[k] for k in inside])))
         positions = tuple(
             slice(None) if np.array_equal(every, owned[k]) else np.searchsorted(every, owned[k])
             for k in inside
@@ -242,6 +251,11 @@ class Problem:
         matrices = {experiment.matrix for experiment in self.experiments}
         return 1024 + sum(matrix.values.nbytes for matrix in matrices)
 
+    @property
+    def remote(self) -> bool:
+        """Whether workers hold some columns, which only this process knows how to ask for."""
+        return any(experiment.matrix.values.remote for experiment in self.experiments)
+
     @cached_property
     def linked(self) -> tuple[Linked, ...]:
         return link(self.experiments)
@@ -258,10 +272,8 @@ class Problem:
         """Return each experiment's rows where a model has no filled value; None if too few are."""
         found: list[np.ndarray | None] = []
         for data in self.experiments:
-            rows, gaps = np.arange(data.n_rows), data.matrix.gaps
-            columns = np.flatnonzero(np.isin(data.matrix.predictor, [UNPENALIZED, *selected]))
-            if gaps is not None:
-                rows = rows[~gaps.rows_lacking(columns)]
+            columns = data.matrix.columns_of(selected)
+            rows = np.flatnonzero(~data.matrix.rows_lacking(columns))
             whole, most = len(rows) == data.n_rows, 2 * len(rows) >= data.n_rows
             enough = whole or (most and _holds(data.response.take(rows), len(columns)))
             found.append(rows if enough else None)

@@ -5,8 +5,10 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 import numba
@@ -16,6 +18,8 @@ from tqdm import tqdm
 from pseudolik.messages import check_flag
 
 _QUIET_SECONDS = 2.0
+_LONG_PASS = 1 << 28
+_PROGRESS: ContextVar[bool | None] = ContextVar("progress", default=None)
 
 
 def _in_notebook() -> bool:
@@ -23,21 +27,50 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-def progress_bar(label: str, total: int | None, progress: bool | None) -> Any:
-    """Return a tqdm bar; with `progress=None` it shows only for a long job that is watched."""
+@contextmanager
+def progress_bar(label: str, total: int | None, progress: bool | None) -> Iterator[Any]:
+    """Give a tqdm bar; with `progress=None` it shows only for a long job that is watched."""
+    token = _PROGRESS.set(progress)
+    try:
+        with _bar(label, total, progress, 0.0 if progress else _QUIET_SECONDS) as bar:
+            yield bar
+    finally:
+        _PROGRESS.reset(token)
+
+
+def pass_bar(total: int) -> Any:
+    """Return a bar for one pass over a large matrix, under that of the job which makes it."""
+    # Resamples have a bar of their own, and a Ctrl-C can leave tqdm's lock with the main thread.
+    progress = _PROGRESS.get() if threading.current_thread() is threading.main_thread() else False
+    return _bar("pass over the matrix", total, progress, _QUIET_SECONDS / 4)
+
+
+def watched(steps: range, elements: int) -> Iterator[int]:
+    """Yield the steps of a pass, with a bar if it has very many `elements`."""
+    if elements < _LONG_PASS:
+        yield from steps
+        return
+    with pass_bar(len(steps)) as bar:
+        for step in steps:
+            yield step
+            bar.update()
+
+
+def _bar(label: str, total: int | None, progress: bool | None, delay: float) -> Any:
     notebook = _in_notebook()
     if progress is None:
         shown = notebook or (sys.stderr is not None and sys.stderr.isatty())
     else:
         shown = check_flag("progress", progress)
+    if not shown:
+        return nullcontext(SimpleNamespace(update=lambda count=1: None))
     bar = tqdm
-    if shown and notebook:
+    if notebook:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then uses text
             from tqdm.auto import tqdm as widget
         bar = widget
-    delay = 0.0 if progress else _QUIET_SECONDS
-    return bar(desc=label, total=total, disable=not shown, delay=delay, leave=False)
+    return bar(desc=label, total=total, delay=delay, leave=False)
 
 
 @cache

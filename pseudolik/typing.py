@@ -18,7 +18,7 @@ else:  # matplotlib is optional
 
 
 class HasColumns(Protocol):
-    """A pandas, polars or Arrow table."""
+    """A pandas, polars, Arrow or wide table."""
 
     @property
     def columns(self) -> Any: ...
@@ -28,6 +28,16 @@ class HasValues(Protocol):
     """An array or a Series."""
 
     def __array__(self) -> Any: ...
+
+
+class HasShape(Protocol):
+    """An array, a memory map, a sparse matrix or a Dask array."""
+
+    @property
+    def shape(self) -> Any: ...
+
+    @property
+    def dtype(self) -> Any: ...
 
 
 class HasLink(Protocol):
@@ -51,6 +61,7 @@ class HasNamespace(Protocol):
 
 
 TableLike: TypeAlias = HasColumns | Mapping[Any, Any] | np.ndarray
+MatrixLike: TypeAlias = HasShape
 FamilyLike: TypeAlias = str | HasLink | HasLinkName | type | None
 GridLike: TypeAlias = float | Sequence[float] | HasValues
 VectorLike: TypeAlias = str | float | Sequence[float] | HasValues  # a column, or a value a row

@@ -279,3 +279,9 @@ def own_model(frame, names=tuple(OWN), right=RIGHT, **options):
     names = [names] if isinstance(names, str) else names
     formulas = [f"{OWN[name][0]} ~ {right}" for name in names]
     return glm(formulas, frame, [OWN[name][1] for name in names], **options)
+
+
+def values_of(problem):
+    """Return the first experiment's design as a (columns, rows) array."""
+    matrix = problem.experiments[0].matrix
+    return matrix.dense(np.arange(len(matrix.predictor)))

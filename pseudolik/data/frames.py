@@ -1,71 +1,42 @@
 """Read-only access to a user's table, whatever library it comes from."""
 
 import re
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pseudolik.data.bulk import Bulk
+from pseudolik.data.tables import as_name, positions_of, to_pandas
+from pseudolik.data.wide import Wide, stored
 from pseudolik.messages import InputError, show, suggest
 
-_BULK_ELEMENTS = 1 << 20
-
-
-def is_frame(value: Any) -> bool:
-    return isinstance(value, Mapping) or hasattr(type(value), "columns")
-
-
-def _from_polars(series: Any) -> Any:
-    if type(series.dtype).__name__ == "Enum":
-        return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
-    return series.to_numpy() if series.dtype.is_numeric() else pd.Series(series.to_list())
-
-
-def _to_pandas(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        return pd.DataFrame({series.name: _from_polars(series) for series in data.get_columns()})
-    if hasattr(data, "to_pandas") and is_frame(data):
-        return data.to_pandas()
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return pd.DataFrame(data)
-    if not isinstance(data, Mapping):
-        raise InputError(
-            f"the data have type {type(data).__name__}. Pass a pandas or polars DataFrame, or a "
-            "dict of arrays, with named columns."
-        )
-    try:
-        one_row = all(np.isscalar(value) for value in data.values())
-        return pd.DataFrame([dict(data)] if data and one_row else dict(data))
-    except (ValueError, TypeError) as error:
-        shapes = {np.shape(np.asarray(value, dtype=object)): key for key, value in data.items()}
-        found = ", ".join(f"{show(key)} has shape {shape}" for shape, key in shapes.items())
-        raise InputError(f"the columns must be flat and of one length, but {found}.") from error
-
-
-def _text(name: Any) -> str:
-    if isinstance(name, tuple):
-        return "_".join(str(part) for part in name if part != "")
-    return str(name)
+_AT_ONCE = 64  # columns
 
 
 class Frame:
     """A table whose columns are addressed by their names as text."""
 
     def __init__(self, data: Any) -> None:
-        self.data = _to_pandas(data)
+        self._wide = data if isinstance(data, Wide) else None
+        self.data = to_pandas(data) if self._wide is None else self._wide.frame
         self.index = self.data.index
-        self.names = [_text(name) for name in self.data.columns.tolist()]
-        self.position = {name: position for position, name in enumerate(self.names)}
-        if len(self.position) < len(self.names):
-            name, count = Counter(self.names).most_common(1)[0]
-            raise InputError(
-                f"{count} columns are named {show(name)}. Rename or drop the duplicates."
-            )
+        self.names = [as_name(name) for name in self.data.columns.tolist()]
+        self.names += [] if self._wide is None else self._wide.names
+        self.position = positions_of(self.names)
+
+    @property
+    def table(self) -> Any:
+        """What makes this frame again."""
+        return self.data if self._wide is None else self._wide
+
+    @cached_property
+    def bulk(self) -> Bulk:
+        return Bulk(
+            self.data, self.names, self.position, None if self._wide is None else stored(self._wide)
+        )
 
     def __len__(self) -> int:
         return len(self.data)
@@ -74,7 +45,7 @@ class Frame:
         return name in self.position
 
     def take(self, rows: np.ndarray) -> "Frame":
-        return Frame(self.data.iloc[rows])
+        return Frame(self.table.iloc[rows])
 
     def require(self, name: str, role: str = "") -> None:
         if name not in self.position:
@@ -99,7 +70,24 @@ class Frame:
 
     def series(self, name: str) -> pd.Series:
         self.require(name)
+        if self.position[name] >= self.data.shape[1]:
+            return pd.Series(self.bulk.matrix_column(name), self.index, name=name)
         return self.data.iloc[:, self.position[name]]
+
+    def hold(self, names: Iterable[str]) -> None:
+        """Prepare for `series` of each, where reading them one by one would be slow."""
+        if self._wide is not None:
+            self.bulk.hold([name for name in names if name in self])
+
+    def has_values(self, rows: np.ndarray) -> np.ndarray:
+        """Mark the rows that are not wholly empty."""
+        found = np.full(len(rows), self._wide is not None)
+        for low in range(0, self.data.shape[1], _AT_ONCE):
+            if not found.all():
+                found |= (
+                    self.data.iloc[:, low : low + _AT_ONCE].notna().to_numpy()[rows].any(axis=1)
+                )
+        return found
 
     def labels(self, name: Any, role: str) -> pd.Series:
         """Return a column or a level of the index."""
@@ -109,23 +97,3 @@ class Frame:
             return pd.Series(self.index.get_level_values(name))
         self.require(str(name), role)
         return self.series(str(name))
-
-    @cached_property
-    def plain(self) -> set[str]:
-        """The columns that hold NumPy numbers, and so can be read in bulk."""
-        dtypes = zip(self.names, self.data.dtypes.tolist(), strict=True)
-        return {
-            name for name, dtype in dtypes if isinstance(dtype, np.dtype) and dtype.kind in "fiu"
-        }
-
-    def read_plain(self, names: list[str], rows: np.ndarray, out: np.ndarray) -> None:
-        """Copy such columns, at the positions `rows`, to a (columns, rows) array."""
-        positions = np.array([self.position[name] for name in names], dtype=int)
-        step = max(1, _BULK_ELEMENTS // max(len(self), len(rows), 1))
-        whole = np.array_equal(rows, np.arange(len(self)))
-        for low in range(0, len(names), step):
-            part: Any = positions[low : low + step]
-            if np.all(np.diff(part) == 1):
-                part = slice(part[0], part[-1] + 1)
-            block = self.data.iloc[:, part].to_numpy(dtype=float).T
-            out[low : low + len(block)] = block if whole else block[:, rows]

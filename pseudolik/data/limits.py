@@ -38,20 +38,21 @@ def fits_in_memory(columns: float, rows: float) -> bool:
     return needed < _ALWAYS_FITS or needed <= available_memory()
 
 
-def check_size(terms: int, columns: int, rows: int) -> None:
-    """Raise unless a design of this size can be built and fitted."""
-    columns, terms = min(columns, 10**30), min(terms, 10**30)
+def check_size(terms: int, columns: int, rows: int, compact: int) -> None:
+    """Raise unless a design of this size can be fitted; `compact` columns are not copied."""
+    columns, terms = min(max(columns - compact, 0), 10**30), min(terms, 10**30)
     needed = 8 * _COPIES * columns * rows + _BYTES_PER_TERM * terms
     if needed < _ALWAYS_FITS:
         return
     available = available_memory()
-    if terms > MOST_TERMS or needed > available:
+    if terms - compact > MOST_TERMS or needed > available:
         limit = (
             f"the limit is {MOST_TERMS:,} terms"
-            if terms > MOST_TERMS
+            if terms - compact > MOST_TERMS
             else f"{available / 1e9:,.1f} GB is available"
         )
         raise InputError(
             f"the design is too large: {columns:,} columns by {rows:,} rows need about "
-            f"{needed / 1e9:,.1f} GB of memory, and {limit}. Use fewer interactions or levels."
+            f"{needed / 1e9:,.1f} GB of memory, and {limit}. Use fewer interactions or levels, "
+            "or pass a large matrix through pseudolik.wide."
         )

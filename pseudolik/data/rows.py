@@ -18,9 +18,14 @@ class Rows:
     def labels(self) -> pd.Index:
         return self.index[self.positions]
 
-    def drop(self, gaps: dict[str, np.ndarray]) -> None:
-        """Drop the rows marked by any of the masks, which are keyed by the column to blame."""
-        lost = np.zeros(len(self.positions), dtype=bool)
+    def drop(
+        self, gaps: dict[str, np.ndarray], many: tuple[dict[str, int], np.ndarray] | None = None
+    ) -> None:
+        """Drop the rows marked by any of the masks, which are keyed by the column to blame.
+
+        `many` has the counts of further columns' gaps, and one mask for them all.
+        """
+        counts, lost = many or ({}, np.zeros(len(self.positions), dtype=bool))
         for name, mask in gaps.items():
             if not mask.any():
                 continue
@@ -29,8 +34,9 @@ class Rows:
                     f"{show(name)} is missing in {plural(int(mask.sum()), 'row')}, first at "
                     f"{show(self.labels()[mask][0])}. Fill or drop them, or pass missing='drop'."
                 )
-            self.blame[name] = self.blame.get(name, 0) + int(mask.sum())
+            counts.setdefault(name, int(mask.sum()))
             lost |= mask
+        self.blame |= {name: self.blame.get(name, 0) + count for name, count in counts.items()}
         self.positions = self.positions[~lost]
         if not len(self.positions):
             raise TooFewRows(

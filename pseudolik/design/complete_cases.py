@@ -53,8 +53,8 @@ class Reader:
     ) -> CompleteCases:
         frame, notes, built, missing = spec.frame, Notes(), self._built, self._missing
         given = spec.rows
-        every = weighted_rows(spec, given, len(terms), notes)
-        n_given = len(every) + len(given) - len(np.unique(every))
+        every = weighted_rows(spec, given, max(len(terms) - frame.bulk.n_compact, 0), notes)
+        n_given = len(every) + len(given) - int(np.count_nonzero(np.bincount(every)))
         evaluator = self._evaluator(frame, every if "freq_weights" in spec.vectors else given)
         rows = Rows(every, frame.index, missing)
         _drop_without_response(spec, evaluator, rows, notes)
@@ -161,8 +161,8 @@ def _warn_of_losses(spec: Specification, every: np.ndarray, rows: Rows, notes: N
     kept = len(rows.positions)
     if 5 * (len(every) - kept) <= len(every):
         return
-    lost = spec.frame.data.iloc[every[~np.isin(every, rows.positions)]]
-    n_lost = int(lost.notna().to_numpy().any(axis=1).sum())  # wholly empty rows are no loss
+    lost = every[~np.isin(every, rows.positions)]
+    n_lost = int(spec.frame.has_values(lost).sum())  # wholly empty rows are no loss
     if 5 * n_lost > n_lost + kept:
         notes.warn(
             f"{n_lost:,} of {n_lost + kept:,} rows were dropped for missing values in "

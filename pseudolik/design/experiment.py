@@ -7,8 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pseudolik.data.frames import Frame, is_frame
+from pseudolik.data.frames import Frame
 from pseudolik.data.levels import level_codes
+from pseudolik.data.tables import is_frame
 from pseudolik.likelihoods.registry import is_family
 from pseudolik.messages import InputError, checks_options, plural, show, warn
 from pseudolik.typing import FamilyLike, TableLike, VectorLike
@@ -26,7 +27,7 @@ class Experiment:
         One of statsmodels' with any of its links, one of `pseudolik.families`, or a name such as
         ``"binomial"`` or ``"cox"``.
     data : DataFrame
-        A pandas or polars frame, or a dict of arrays. It is never changed.
+        A pandas or polars frame, a dict of arrays or a `wide` table. It is never changed.
     name : str, optional
         The response's name by default.
     weight : float
@@ -157,7 +158,7 @@ def from_formulas(
             f"No row has a value of {show(by)}. Check the filter or file that made them."
         )
     lost = np.flatnonzero(codes < 0)
-    if len(lost) and (missing == "raise" or frame.data.iloc[lost].notna().to_numpy().any()):
+    if len(lost) and (missing == "raise" or frame.has_values(lost).any()):
         message = (
             f"The by column {show(by)} is missing in {plural(len(lost), 'row')}, first at "
             f"{show(frame.index[lost[0]])}. Such rows belong to no experiment: fill or drop them."
@@ -166,7 +167,7 @@ def from_formulas(
             raise InputError(message)
         warn(message)
     return [
-        Stratum(*pair, frame.data, name=str(level), by=str(by), rows=codes == code, **settings)
+        Stratum(*pair, frame.table, name=str(level), by=str(by), rows=codes == code, **settings)
         for pair in pairs
         for code, level in enumerate(levels)
     ]

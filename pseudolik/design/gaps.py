@@ -4,7 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pseudolik.columns.interface import Columns
+from pseudolik.columns.stacked import with_means
+from pseudolik.design.layout import Layout
 from pseudolik.formula.contrasts import Blocks, products
+from pseudolik.formula.factors import Factor
 
 
 def filled(array: np.ndarray, known: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -41,36 +45,39 @@ class GappyTerm:
 class MatrixGaps:
     """The `Gaps` of a matrix."""
 
-    plain: np.ndarray  # those of its columns that have gaps
-    missing: np.ndarray  # (plain, rows)
     terms: tuple[GappyTerm, ...]
 
-    def refill(
-        self, whole: np.ndarray, values: np.ndarray, rows: np.ndarray, known: np.ndarray
-    ) -> None:
-        for column, missing in zip(self.plain, self.missing, strict=True):
-            seen = whole[column, known[~missing[known]]]
-            if not len(seen):  # nothing is known of it, so it is constant
-                values[column] = 0.0
-            else:
-                values[column, missing[rows]] = seen[0] if np.ptp(seen) == 0 else seen.mean()
-        for term in self.terms:
-            arrays = [filled(array, known)[..., rows] for array in term.arrays]
-            values[term.columns] = products(term.blocks, arrays)
+    def refilled(self, rows: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = [
+            products(term.blocks, [filled(array, known)[..., rows] for array in term.arrays])
+            for term in self.terms
+        ]
+        return np.concatenate([term.columns for term in self.terms]), np.vstack(values)
 
     def take(self, rows: np.ndarray) -> "MatrixGaps":
-        terms = tuple(
-            replace(t, arrays=[array[..., rows] for array in t.arrays]) for t in self.terms
+        return MatrixGaps(
+            tuple(replace(t, arrays=[array[..., rows] for array in t.arrays]) for t in self.terms)
         )
-        return MatrixGaps(self.plain, self.missing[:, rows], terms)
 
     def shifted(self, by: int = 1) -> "MatrixGaps":
-        terms = tuple(replace(term, columns=term.columns + by) for term in self.terms)
-        return MatrixGaps(self.plain + by, self.missing, terms)
+        return MatrixGaps(tuple(replace(term, columns=term.columns + by) for term in self.terms))
 
-    def rows_lacking(self, columns: np.ndarray) -> np.ndarray:
-        lacking = np.asarray(self.missing[np.isin(self.plain, columns)].any(axis=0))
-        for term in self.terms:
-            if np.isin(term.columns[0], columns):
-                lacking |= np.any([gaps_in(array) for array in term.arrays], axis=0)
-        return lacking
+    def masks(self, columns: np.ndarray) -> list[np.ndarray]:
+        terms = [term for term in self.terms if np.isin(term.columns[0], columns)]
+        return [gaps_in(array) for term in terms for array in term.arrays]
+
+
+def fill_gaps(
+    values: Columns, layout: Layout, arrays: dict[Factor, np.ndarray]
+) -> tuple[Columns, MatrixGaps | None, int]:
+    """Fill the plain columns, record where the coded terms had gaps, and count the cells."""
+    terms, coded = [], set()
+    for position, term in enumerate(layout.terms if layout.codes else ()):
+        if term in layout.codes and any(gaps_in(arrays[factor]).any() for factor in term):
+            columns = np.flatnonzero(layout.term_of == position)
+            terms.append(GappyTerm(columns, layout.codes[term].blocks, [arrays[f] for f in term]))
+            coded |= set(term)
+    counts = values.ranges()[2]
+    coded -= {layout.terms[position][0] for position in layout.term_of[counts > 0]}
+    count = int(counts.sum()) + sum(int(gaps_in(arrays[factor]).sum()) for factor in coded)
+    return with_means(values, counts > 0), MatrixGaps(tuple(terms)) if terms else None, count

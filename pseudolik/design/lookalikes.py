@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from pseudolik.columns.interface import Columns
 from pseudolik.data.dtypes import quoted
 from pseudolik.data.frames import Frame
 from pseudolik.design.layout import Layout
@@ -16,15 +17,16 @@ POWER = re.compile(r"\*\*|\bpower\(|\bsquare\(|\braw=True|(_column0_) \* \1")
 _NONE, _TOO_LITTLE = 1e-24, 1e-4
 
 
-def check_swept(columns: dict[str, np.ndarray], frame: Frame, notes: Notes) -> None:
-    """Look over the numeric columns that only a dot brought in."""
-    for name, values in columns.items():
+def check_swept(columns: dict[str, int], numbers: Columns, frame: Frame, notes: Notes) -> None:
+    """Look over the numeric columns that only a dot brought in, at their places in `numbers`."""
+    for name, slot in columns.items():
         if name[-2:] == ".1" and name[:-2] in frame:
             notes.warn(
                 f"'.' took in {show(name)}, which is how pandas renames a second column "
                 f"called {show(name[:-2])}. Drop or rename it."
             )
         if _IDENTIFIER.search(name):
+            values = numbers.dense(np.array([slot]))[0]
             values = values[~np.isnan(values)]
             if np.all(values == np.round(values)) and len(np.unique(values)) > 10:
                 notes.warn(
@@ -33,7 +35,7 @@ def check_swept(columns: dict[str, np.ndarray], frame: Frame, notes: Notes) -> N
                 )
 
 
-def check_powers(layout: Layout, values: np.ndarray, notes: Notes) -> None:
+def check_powers(layout: Layout, values: Columns, notes: Notes) -> None:
     """Point out raw powers of a column far from 0, such as a year, which all look like one line."""
     powered = {
         term[0].columns for term in layout.codes if len(term) == 1 and POWER.search(term[0].code)
@@ -48,7 +50,8 @@ def check_powers(layout: Layout, values: np.ndarray, notes: Notes) -> None:
             and layout.code(position).factors[0].levels is None
         ]
         columns = np.flatnonzero(np.isin(layout.term_of, own))
-        x = values[columns] - values[columns].mean(axis=1, keepdims=True)
+        x = values.dense(columns)
+        x -= x.mean(axis=1, keepdims=True)
         x /= np.linalg.norm(x, axis=1, keepdims=True) + 1e-300
         left = np.diag(np.linalg.qr(x.T, mode="r")) ** 2
         if np.any((left > _NONE) & (left < _TOO_LITTLE)):

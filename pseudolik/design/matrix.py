@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from pseudolik.columns.interface import Columns
+from pseudolik.columns.owned import Owned
+from pseudolik.columns.stacked import arranged
 from pseudolik.data.dtypes import Column, check_finite, native
 from pseudolik.data.levels import as_predictor, check_factor
 from pseudolik.data.limits import check_size
 from pseudolik.data.rows import Rows
-from pseudolik.design.gaps import GappyTerm, MatrixGaps, filled, gaps_in
+from pseudolik.design.gaps import MatrixGaps, fill_gaps, filled
 from pseudolik.design.layout import Layout
 from pseudolik.design.lookalikes import check_powers, check_swept
 from pseudolik.formula.contrasts import (
@@ -19,6 +22,7 @@ from pseudolik.formula.contrasts import (
     buckets,
     code_bucket,
     code_factor,
+    flag_label,
     most_columns,
 )
 from pseudolik.formula.evaluator import Evaluator
@@ -32,7 +36,7 @@ from pseudolik.notes import Notes
 
 @dataclass(frozen=True)
 class RightSide:
-    values: np.ndarray  # (columns, rows)
+    values: Columns
     layout: Layout
     rows: Rows
     notes: Notes
@@ -44,11 +48,16 @@ class RightSide:
         old = self.layout
         layout = replace(old, intercept=False, term_of=old.term_of[1:], labels=old.labels[1:])
         gaps = self.gaps and self.gaps.shifted(-1)
-        return replace(self, values=self.values[1:], layout=layout, gaps=gaps)
+        return replace(
+            self,
+            values=arranged([self.values], np.arange(1, len(old.labels))),
+            layout=layout,
+            gaps=gaps,
+        )
 
 
 class MatrixBuilder:
-    """Builds one right-hand side. Plain numeric columns are handled as one block."""
+    """Builds one right-hand side. Plain columns of numbers or flags are handled in bulk."""
 
     def __init__(
         self,
@@ -63,16 +72,21 @@ class MatrixBuilder:
         self.evaluator, self.terms, self.intercept, self.rows = evaluator, terms, intercept, rows
         self.notes, self.fill = Notes(), rows.missing == "fill"
         factors = dict.fromkeys(factor for term in terms for factor in term)
-        plain = evaluator.frame.plain
-        numeric = [f for f in factors if not f.code and f.columns[0] in plain]
-        self.slot = {factor: slot for slot, factor in enumerate(numeric, intercept)}
+        self.in_products = {factor for term in terms if len(term) > 1 for factor in term}
+        bulk = evaluator.frame.bulk
+        flags = bulk.flags if intercept else set()
+        self.flags = {f for f in factors if not f.code and f.columns[0] in flags} - self.in_products
+        plain = [
+            f for f in factors if (not f.code and f.columns[0] in bulk.numbers) or f in self.flags
+        ]
+        self.slot = {factor: slot for slot, factor in enumerate(plain, intercept)}
         self.others = [factor for factor in factors if factor not in self.slot]
-        size = len(numeric) + intercept
-        check_size(len(terms), max(size, len(terms)), len(rows.positions))
-        self.block = np.empty((size, len(rows.positions)))
-        self.block[: int(intercept)] = 1.0
-        names = [factor.columns[0] for factor in numeric]
-        evaluator.frame.read_plain(names, rows.positions, self.block[int(intercept) :])
+        names = [factor.columns[0] for factor in plain]
+        self.compact = bulk.n_borrowed(names)
+        size = max(len(plain) + intercept, len(terms))
+        check_size(len(terms), size, len(rows.positions), self.compact)
+        self.numbers = bulk.read(names, rows.positions, ones=intercept)
+        evaluator.frame.hold(name for factor in self.others for name in factor.columns)
         self.unmeasured: dict[str, list[str]] = {
             "wholly missing": [],
             "mostly missing": [],
@@ -85,18 +99,20 @@ class MatrixBuilder:
         self._keep_measured()
         self._drop_incomplete()
         if len(self.rows.positions) < len(start):
-            self.block = self.block.take(np.searchsorted(start, self.rows.positions), axis=1)
+            self.numbers = self.numbers.take(np.searchsorted(start, self.rows.positions))
             self._keep_measured()
         learnt = {factor: self._learn(factor) for factor in self.others}
         columns = {
-            factor.columns[0]: self.block[slot]
+            factor.columns[0]: slot
             for factor, slot in self.slot.items()
-            if factor.columns[0] in swept
+            if factor.columns[0] in swept and factor not in self.flags
         }
-        check_swept(columns, self.evaluator.frame, self.notes)
+        check_swept(columns, self.numbers, self.evaluator.frame, self.notes)
         planned, arrays = self._plan(learnt)
         values, layout = self._assemble(planned, arrays)
-        gaps, n_filled = self._fill_gaps(values, layout, arrays) if self.fill else (None, 0)
+        gaps, n_filled = None, 0
+        if self.fill:
+            values, gaps, n_filled = fill_gaps(values, layout, arrays)
         check_powers(layout, values, self.notes)
         for reason, names in self.unmeasured.items():
             if names:
@@ -105,31 +121,24 @@ class MatrixBuilder:
 
     def _keep_measured(self) -> None:
         """Set aside terms that are missing or constant, before they can cost any rows."""
-        low, high = self.block.min(axis=1), self.block.max(axis=1)
-        self.gappy = np.isnan(low)
-        for slot in np.flatnonzero(self.gappy):
-            low[slot], high[slot] = (
-                np.fmin.reduce(self.block[slot]),
-                np.fmax.reduce(self.block[slot]),
-            )
+        low, high, self.n_gaps = self.numbers.ranges()
         size = np.maximum(-low, high)
         odd = np.flatnonzero((size > 1e100) | (size < 1e-100) | ~(low < high))
         factors, empty, constant = list(self.slot), set(), set()
         for slot in odd[odd >= self.intercept]:
             factor = factors[slot - self.intercept]
-            check_finite(self.block[slot], factor.label, self.rows.labels())
+            if size[slot] > 1e100 or 0 < size[slot] < 1e-100:
+                check_finite(
+                    self.numbers.dense(np.array([slot]))[0], factor.label, self.rows.labels()
+                )
             if np.isnan(low[slot]):
                 empty.add(factor)
             # Without an intercept, a constant column may be meant as one.
             elif low[slot] == high[slot] and (self.intercept or low[slot] == 0):
                 constant.add(factor)
-                self.constants[factor.label] = float(low[slot])
+                self.constants[factor.label] = (bool if factor in self.flags else float)(low[slot])
         limit = len(self.rows.positions) / 2 if self.fill else np.inf
-        scarce = {
-            factors[slot - self.intercept]
-            for slot in np.flatnonzero(self.gappy)
-            if np.isnan(self.block[slot]).sum() > limit
-        }
+        scarce = {factors[slot - self.intercept] for slot in np.flatnonzero(self.n_gaps > limit)}
         for factor in self.others:
             if factor.code:
                 capture(factor, self.evaluator.frame, self.evaluator.scope)
@@ -161,22 +170,22 @@ class MatrixBuilder:
         self.terms = kept
         used = {factor for term in kept for factor in term}
         self.others = [factor for factor in self.others if factor in used]
-        self.gappy[[slot for factor, slot in self.slot.items() if factor not in used]] = False
+        self.n_gaps[[slot for factor, slot in self.slot.items() if factor not in used]] = 0
+        self.in_products = {factor for term in kept if len(term) > 1 for factor in term}
 
     def _drop_incomplete(self) -> None:
         factors, positions = list(self.slot), self.rows.positions
         found = {factor: self.evaluator.learn(factor, positions) for factor in self.others}
         if not self.fill:
-            gaps = {
-                factors[slot - self.intercept].columns[0]: np.isnan(self.block[slot])
-                for slot in np.flatnonzero(self.gappy)
-            }
+            slots = np.flatnonzero(self.n_gaps)
+            counts = {factors[s - self.intercept].columns[0]: int(self.n_gaps[s]) for s in slots}
+            gaps = {name: self.numbers.gaps(slots[:1]) for name in list(counts)[:1]}
             for factor, own in found.items():
                 for name, mask in self.evaluator.blame(factor, positions, own.gaps).items():
                     gaps[name] = mask | gaps.get(name, False)
             if any(mask.any() for mask in gaps.values()):
                 self.rows.advice = " Or pass missing='fill' to fill the predictors' gaps."
-            self.rows.drop(gaps)
+            self.rows.drop(gaps, (counts, self.numbers.gaps(slots)))
         for factor, own in found.items():
             undefined = own.undefined[np.searchsorted(positions, self.rows.positions)]
             if undefined.any():
@@ -205,9 +214,10 @@ class MatrixBuilder:
         """Return the terms in patsy's order, each with its code unless it is a plain column."""
         codes, arrays = {}, {}
         contrasts: dict[Factor, Any] = {}
-        in_products = {f for term in self.terms if len(term) > 1 for f in term if f in self.slot}
-        for factor in in_products:
-            value = FactorValue(Column("number", self.block[self.slot[factor]]))
+        multiplied = [factor for factor in self.in_products if factor in self.slot]
+        numbers = self.numbers.dense(np.array([self.slot[f] for f in multiplied], dtype=int))
+        for factor, own in zip(multiplied, numbers, strict=True):
+            value = FactorValue(Column("number", own))
             learnt[factor] = Expression(factor, {}, {}), value
         for factor, (expression, value) in learnt.items():
             codes[factor], arrays[factor] = code_factor(expression, value)
@@ -215,47 +225,45 @@ class MatrixBuilder:
             if value.contrast is None and level in (codes[factor].levels or ()):
                 contrasts[factor] = against(level)
         most = sum(most_columns(t, codes) if t[0] in codes else 1 for t in self.terms)
-        check_size(len(self.terms), most, self.block.shape[1])
+        check_size(len(self.terms), most, len(self.rows.positions), self.compact)
 
-        levelled = {factor for factor, code in codes.items() if code.levels is not None}
+        levelled = {
+            factor for factor, code in codes.items() if code.levels is not None
+        } | self.flags
         planned: list[tuple[Term, TermCode | None]] = []
         for number, bucket in enumerate(buckets(self.terms, levelled)):
             if len(bucket) == 1 and bucket[0][0] not in codes:
                 planned.append((bucket[0], None))
             elif bucket:
-                coded = code_bucket(bucket, self.intercept and not number, codes, contrasts)
-                planned += zip(bucket, coded, strict=True)
+                terms = [term for term in bucket if term[0] not in self.flags]
+                coded = iter(code_bucket(terms, self.intercept and not number, codes, contrasts))
+                planned += [(t, None if t[0] in self.flags else next(coded)) for t in bucket]
         return planned, arrays
 
     def _assemble(
         self, planned: list[tuple[Term, TermCode | None]], arrays: dict[Factor, np.ndarray]
-    ) -> tuple[np.ndarray, Layout]:
-        as_read = len(planned) == len(self.slot) and all(
-            code is None and term[0] == factor
-            for (term, code), factor in zip(planned, self.slot, strict=True)
-        )
-        values, arrays = self.block, {factor: filled(own) for factor, own in arrays.items()}
-        if not as_read:
-            size = sum(1 if code is None else len(code.labels) for _, code in planned)
-            values = np.ones((size + self.intercept, values.shape[1]))
+    ) -> tuple[Columns, Layout]:
+        arrays = {factor: filled(own) for factor, own in arrays.items()}
+        size = sum(len(code.labels) for _, code in planned if code is not None)
+        coded, used = np.empty((size, len(self.rows.positions))), 0
         terms: list[Term] = []
-        labels, term_of = (["Intercept"], [-1]) if self.intercept else ([], [])
-        codes = {}
+        labels, term_of, order = (["Intercept"], [-1], [0]) if self.intercept else ([], [], [])
+        codes, first = {}, self.numbers.shape[0]
         for term, code in planned:
             if code is None:
-                if not as_read:
-                    values[len(labels)] = self.block[self.slot[term[0]]]
-                labels.append(term[0].label)
+                order.append(self.slot[term[0]])
+                labels.append(flag_label(term[0]) if term[0] in self.flags else term[0].label)
             else:
-                block = code.columns(arrays) if code.labels else values[:0]
+                block = code.columns(arrays) if code.labels else coded[:0]
                 if not np.any(block != (block[:, :1] if self.intercept else 0)):
                     self.unmeasured["constant"].append(code.name)
                     continue
                 if len(term) > 1:
                     check_finite(block, code.name, self.rows.labels())
-                values[len(labels) : len(labels) + len(block)] = block
+                coded[used : used + len(block)] = block
+                order += range(first + used, first + used + len(block))
                 labels += code.labels
-                codes[term] = code
+                codes[term], used = code, used + len(block)
             term_of += [len(terms)] * (len(labels) - len(term_of))
             terms.append(term)
         layout = Layout(
@@ -265,27 +273,6 @@ class MatrixBuilder:
             labels,
             codes,
             self.constants,
+            self.flags,
         )
-        return values[: len(labels)], layout
-
-    def _fill_gaps(
-        self, values: np.ndarray, layout: Layout, arrays: dict[Factor, np.ndarray]
-    ) -> tuple[MatrixGaps | None, int]:
-        """Fill the plain columns, and record where they and the coded terms had gaps."""
-        terms, coded = [], set()
-        for position, term in enumerate(layout.terms if layout.codes else ()):
-            if term in layout.codes and any(gaps_in(arrays[factor]).any() for factor in term):
-                own = [arrays[factor].copy() for factor in term]
-                terms.append(
-                    GappyTerm(
-                        np.flatnonzero(layout.term_of == position), layout.codes[term].blocks, own
-                    )
-                )
-                coded |= set(term)
-        plain = np.flatnonzero(np.isnan(values.min(axis=1)))
-        missing = np.isnan(values[plain])
-        for column in plain:
-            values[column] = filled(values[[column]])[0]
-        coded -= {layout.terms[position][0] for position in layout.term_of[plain]}
-        count = int(missing.sum()) + sum(int(gaps_in(arrays[factor]).sum()) for factor in coded)
-        return MatrixGaps(plain, missing, tuple(terms)) if count else None, count
+        return arranged([self.numbers, Owned(coded)], np.array(order, dtype=int)), layout

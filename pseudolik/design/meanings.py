@@ -48,4 +48,6 @@ def _factor(
     keys: list[Hashable] = [str(level) for level in code.levels]
     if contrast.shape[1] < code.width:  # the levels' common part belongs to a lower-order term
         contrast = contrast - contrast.mean(axis=0)
+        if keys == ["False", "True"]:  # the effect of True is that of a column of 0 and 1
+            return [0], np.linalg.pinv(contrast)[:, 1:]
     return keys, np.linalg.pinv(contrast)

@@ -80,9 +80,10 @@ class Recipe:
     def columns(self, frame: Frame, excuse: Excuse | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the matrix, and the sum of the formula's own offsets."""
         evaluator, codes = Evaluator(frame, {}), self.factors
+        frame.hold(name for factor in codes for name in factor.columns)
         shifts = [FactorCode(term, None, 1) for term in self.offsets.terms]
         values = [(code, evaluator.apply(code.expression)) for code in (*codes.values(), *shifts)]
-        lacking = np.any([np.zeros(len(frame), bool), *(v.missing for _, v in values)], axis=0)
+        lacking = _lacking([value for _, value in values], len(frame))
         for code, value in values:
             if excuse and code.levels is not None:
                 found, known = categorical(value.column), set(map(str, code.levels))
@@ -107,7 +108,7 @@ class Recipe:
     ) -> tuple[np.ndarray, Observed]:
         """Return the positions of the new rows that have a response, and that response."""
         values = list(map(Evaluator(frame, {}).apply, self.responses))
-        rows = np.flatnonzero(~np.any([value.missing for value in values], axis=0))
+        rows = np.flatnonzero(~_lacking(values, len(frame)))
         names = [expression.factor.label for expression in self.responses]
         for empty in family.empty_rows(
             [value.take(rows).column for value in values], names
@@ -122,7 +123,7 @@ class Recipe:
         """Return the strata of new rows, with -1 where they are missing."""
         expressions = self.responses[survival.n_responses :]
         values = list(map(Evaluator(frame, {}).apply, expressions))
-        lacking = np.any([np.zeros(len(frame), bool), *(value.missing for value in values)], axis=0)
+        lacking = _lacking(values, len(frame))
         rows, found = np.flatnonzero(~lacking), np.full(len(frame), -1)
         names = [expression.factor.label for expression in expressions]
         found[rows] = survival.codes(
@@ -147,6 +148,10 @@ class Recipe:
                 values = np.log(values)
             total += values
         return total
+
+
+def _lacking(values: list[FactorValue], n_rows: int) -> np.ndarray:
+    return np.any([np.zeros(n_rows, bool), *(value.missing for value in values)], axis=0)
 
 
 def _array(code: FactorCode, value: FactorValue, index: Any) -> np.ndarray:

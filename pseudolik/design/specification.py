@@ -101,7 +101,7 @@ def _expander(
     def is_number(factor: Factor) -> bool:
         return not factor.code and frame.series(factor.columns[0]).dtype.kind in "fiu"
 
-    return Expander(resolve, dot, len(frame), notes, is_number)
+    return Expander(resolve, dot, len(frame), notes, is_number, frame.bulk.n_compact)
 
 
 def _offsets_in(term: Term) -> list[Factor]:

@@ -6,6 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from pseudolik import linalg
+from pseudolik.columns.owned import Owned
+from pseudolik.columns.stacked import arranged
 from pseudolik.design.layout import Layout
 from pseudolik.problem import UNPENALIZED, Matrix
 
@@ -47,22 +49,23 @@ def carriers(layout: Layout, matrix: Matrix) -> tuple[int, ...]:
     In `0 + a + b`, a has a column for every level. That is a way of writing the model, and no
     reason to select a.
     """
-    values, predictor = matrix.values, matrix.predictor
-    if matrix.centred or linalg.spans_constant(values[predictor == UNPENALIZED]):
+    if matrix.centred or linalg.spans_constant(matrix.dense(matrix.columns_of(()))):
         return ()
     found = []
     for position, term in enumerate(layout.terms):
         if term in layout.codes and len(layout.codes[term].labels) > 1:
             columns = np.flatnonzero(layout.term_of == position)
-            if linalg.spans_constant(values[columns]):
-                found.append(int(predictor[columns[0]]))
+            if linalg.spans_constant(matrix.dense(columns)):
+                found.append(int(matrix.predictor[columns[0]]))
     return tuple(found)
 
 
 def with_constant(layout: Layout, matrix: Matrix) -> tuple[Layout, Matrix]:
     labels, term_of = ["Intercept", *layout.labels], np.append(-1, layout.term_of)
     layout = replace(layout, intercept=True, labels=labels, term_of=term_of)
-    values = np.vstack([np.ones(matrix.values.shape[1]), matrix.values])
+    values = arranged(
+        [Owned(np.ones((1, matrix.values.shape[1]))), matrix.values], np.arange(len(labels))
+    )
     predictor = np.append(UNPENALIZED, matrix.predictor)
     return layout, Matrix(
         values,

@@ -194,7 +194,7 @@ def _experiment(
 ) -> ExperimentRecord:
     names, data, sample = design.experiments[k], experiment.data, estimate.sample
     layout, columns, response = names.layout, estimate.columns, data.response
-    x = sample.data.matrix.values
+    x = sample.values
     balance = selection.criterion.scaled.experiments[k].weight / data.weight
     matrix, predictors = design.problem.experiments[k].matrix, design.predictors
     absorbed, whole = other_estimates.absorbed(names, matrix, selection.chosen, estimate, resting)

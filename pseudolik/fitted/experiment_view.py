@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.data.frames import Frame, is_frame
+from pseudolik.data.frames import Frame
+from pseudolik.data.tables import is_frame
 from pseudolik.fitted.hypotheses import LinearTests
 from pseudolik.fitted.linear_predictors import note_impossible
 from pseudolik.fitted.record import ExperimentRecord, FitRecord

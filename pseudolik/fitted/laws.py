@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
+from pseudolik.columns.owned import Owned
 from pseudolik.fitted.record import ExperimentRecord, FitRecord
 from pseudolik.inference.godambe import bias_reduced
 from pseudolik.inference.influence import Influence
@@ -35,9 +36,10 @@ def from_rows(record: FitRecord) -> FromRows | None:
 def sample_of(one: ExperimentRecord) -> Sample:
     x, response, subjects = one.rows.x, one.rows.response, one.rows.subjects
     assert subjects is not None
-    matrix = Matrix(x, np.zeros(len(x), dtype=int), one.recipe.intercept)
+    matrix = Matrix(Owned(x), np.zeros(len(x), dtype=int), one.recipe.intercept)
     return Sample(
         data=ExperimentData(one.name, matrix, response, subjects, one.weight, one.scale),
+        values=x,
         center=one.center,
         gain=one.gain,
         likelihood=response.likelihood,

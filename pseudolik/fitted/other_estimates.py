@@ -9,7 +9,7 @@ from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.recipe import Recipe
 from pseudolik.fitted.record import Absorbed, Coefficients, ExperimentRecord, PathRecord, Steady
 from pseudolik.inference.estimate import Estimate
-from pseudolik.problem import UNPENALIZED, Matrix
+from pseudolik.problem import Matrix
 from pseudolik.solver.firth import firth
 from pseudolik.solver.scaling import ScaledExperiment
 
@@ -62,7 +62,7 @@ def absorbed(
     resting: bool,
 ) -> tuple[Absorbed | None, np.ndarray | None]:
     """Regress the model's columns on those that were estimated; return them too."""
-    columns = np.flatnonzero(np.isin(matrix.predictor, [UNPENALIZED, *chosen]))
+    columns = matrix.columns_of(chosen)
     sample, slabs = estimate.sample, names.family.slabs
     if slabs * len(columns) == len(estimate.columns):
         return None, None

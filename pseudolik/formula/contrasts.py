@@ -90,6 +90,18 @@ def plain_code(factor: Factor) -> TermCode:
     return TermCode(factor.label, (code,), (((0, None),),), (factor.label,))
 
 
+def flag_label(factor: Factor) -> str:
+    return f"{factor.label}[T.True]"
+
+
+def flag_code(factor: Factor) -> TermCode:
+    """Code true and false as patsy does beside an intercept."""
+    code = FactorCode(Expression(factor, {}, {}), (False, True), 2)
+    return TermCode(
+        factor.label, (code,), (((0, np.array([[0.0], [1.0]])),),), (flag_label(factor),)
+    )
+
+
 def code_factor(expression: Expression, value: FactorValue) -> tuple[FactorCode, np.ndarray]:
     """Return a factor's code, and its numbers or level codes."""
     if value.column.kind == "number":

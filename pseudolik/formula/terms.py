@@ -49,6 +49,7 @@ class Expander:
     rows: int
     notes: Notes = field(default_factory=Notes)  # of operators that look like arithmetic
     is_number: Callable[[Factor], bool] = lambda _: False
+    compact: int = 0  # columns that a design would not copy
 
     def __call__(self, node: Node) -> Terms:
         if isinstance(node, str):
@@ -138,4 +139,4 @@ class Expander:
         return Terms().extend(_join(part) for order in orders for part in combinations(base, order))
 
     def _check(self, count: int) -> None:
-        check_size(count, count, self.rows)
+        check_size(count, count, self.rows, self.compact)

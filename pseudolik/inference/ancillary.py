@@ -29,10 +29,7 @@ def ancillary_estimates(
     cov = np.full((len(found.values), len(sample.gain) + len(found.values)), np.nan)
     if found.slope is not None and found.influence is not None:
         params = sample.to_data_scale() @ influence()
-        own = (
-            np.sqrt(inflation) * found.influence
-            + found.slope @ sample.data.matrix.values.T @ params
-        )
+        own = np.sqrt(inflation) * found.influence + found.slope @ sample.values.T @ params
         both = sample.data.by_subject(np.vstack([params, own]))
         cov = both[len(params) :] @ both.T
     return AncillaryEstimates(found.labels, found.values, cov)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pseudolik.columns.owned import Owned
 from pseudolik.inference.sample import Sample
 from pseudolik.problem import Matrix
 from pseudolik.selection.candidates import Candidate
@@ -24,7 +25,7 @@ class Estimate:
 
 def estimate(scaled: Scaled, model: Candidate) -> list[Estimate]:
     """Return the refit, or Firth's estimates where it separates."""
-    copies: dict[tuple[Matrix, bytes], Matrix] = {}  # experiments on the same columns keep one
+    copies: dict[tuple[Matrix, bytes], np.ndarray] = {}  # experiments on the same columns keep one
     estimates = []
     for experiment, part in zip(scaled.experiments, model.parts, strict=True):
         data, likelihood, store = experiment.data, experiment.likelihood, experiment.columns
@@ -41,13 +42,15 @@ def estimate(scaled: Scaled, model: Candidate) -> list[Estimate]:
         whole, own = data.matrix, store.in_base(columns)
         key = whole, own.tobytes()
         if key not in copies:
-            copies[key] = Matrix(whole.dense(own), whole.predictor[own], whole.intercept)
+            copies[key] = whole.dense(own)
+        matrix = Matrix(Owned(copies[key]), whole.predictor[own], whole.intercept)
         scale = part.scale
         if likelihood.family.estimates_scale or (likelihood.family.quasi and data.scale is None):
             pearson = float(np.sum(likelihood.pearson(eta) ** 2)) / (data.n_rows - len(columns))
             scale = max(pearson, 1e-22 * part.scale)
         sample = Sample(
-            data=replace(data, matrix=copies[key]),
+            data=replace(data, matrix=matrix),
+            values=copies[key],
             center=store.center[columns],
             gain=store.gain[columns],
             likelihood=likelihood,

@@ -1,7 +1,7 @@
 """The Godambe covariance H^-1 V H^-1, on standardised columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,14 +50,18 @@ class _Whitened:
     def root(self) -> np.ndarray:
         return linalg.invert_lower(self.lower)
 
-    def of(self, rows: np.ndarray) -> np.ndarray:
+    def of(self, rows: np.ndarray | slice) -> np.ndarray:
         if self.multiplier.ndim == 2:
             return self.multiplier[:, rows]
         return self.root @ self.sample.x(rows) * self.multiplier[rows]
 
 
 def covariance(samples: Sequence[Sample], cov_type: str) -> Covariance:
-    blocks, scores = zip(*(_block(sample, cov_type) for sample in samples), strict=True)
+    found: list[tuple[Block, _Whitened]] = []
+    for sample in samples:
+        twin = next((pair for pair in found if _twins(sample, pair[1].sample, cov_type)), None)
+        found.append(_block(sample, cov_type) if twin is None else _like(sample, *twin, cov_type))
+    blocks, scores = zip(*found, strict=True)
     return Covariance(_combine(scores), blocks)
 
 
@@ -97,7 +101,12 @@ def _meat(linked: Linked, scores: list[_Whitened]) -> np.ndarray:
     for low in range(0, linked.n_subjects, step):
         count = min(step, linked.n_subjects - low)
         batch = np.zeros((size, count))
-        for place, own, subject in zip(where, scores, subjects, strict=True):
+        for place, own, subject, position in zip(
+            where, scores, subjects, linked.positions, strict=True
+        ):
+            if isinstance(position, slice) and own.sample.data.repeats is None:
+                batch[place] = own.of(slice(low, low + count))
+                continue
             rows = np.flatnonzero((subject >= low) & (subject < low + count))
             if own.sample.data.repeats is None:
                 batch[place, subject[rows] - low] = own.of(rows)
@@ -138,6 +147,26 @@ def _block(sample: Sample, cov_type: str) -> tuple[Block, _Whitened]:
         sample, lambda: own.root.T @ own.of(np.arange(data.n_rows)), inflation
     )
     return Block(lower @ lower.T, leverage, support(influence, cov_type, inflation), extra), own
+
+
+def _weight(sample: Sample) -> float | None:
+    """Return the weight of all rows, if this is ordinary least squares."""
+    plain = sample.likelihood.quadratic and sample.data.response.sampling is None
+    return sample.likelihood.curvature(sample.eta).constant if plain else None
+
+
+def _twins(sample: Sample, other: Sample, cov_type: str) -> bool:
+    """Say whether two experiments differ in their residuals alone."""
+    if cov_type not in ("HC0", "HC1") or sample.values is not other.values:
+        return False
+    same = np.array_equal(sample.data.subjects, other.data.subjects)
+    return same and _weight(sample) is not None and _weight(sample) == _weight(other)
+
+
+def _like(sample: Sample, block: Block, twin: _Whitened, cov_type: str) -> tuple[Block, _Whitened]:
+    inflation = _inflation(sample.data, len(twin.lower), cov_type)
+    multiplier = np.sqrt(inflation) * sample.likelihood.evaluate(sample.eta)[1]
+    return block, replace(twin, sample=sample, multiplier=multiplier)
 
 
 def _by_row(sample: Sample, values: np.ndarray) -> np.ndarray:

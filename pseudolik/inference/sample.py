@@ -17,6 +17,7 @@ OWN_PARAMETER = 1 - 1e-8
 @dataclass(frozen=True)
 class Sample:
     data: ExperimentData  # its matrix has the model's columns only
+    values: np.ndarray  # those columns
     center: np.ndarray  # by parameter: a standardised column is (x - center) * gain
     gain: np.ndarray
     likelihood: Likelihood
@@ -26,7 +27,7 @@ class Sample:
 
     def base(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the standardised columns on some rows."""
-        x = self.data.matrix.values[:, rows] - self.center[:: self.data.slabs, None]
+        x = self.values[:, rows] - self.center[:: self.data.slabs, None]
         x *= self.gain[:: self.data.slabs, None]
         return x
 

@@ -8,7 +8,7 @@ import numpy as np
 from pseudolik.messages import InputError
 from pseudolik.options import PathOptions
 from pseudolik.problem import Problem
-from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report, run_jobs
+from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report
 from pseudolik.runtime import one_blas_thread, progress_bar
 from pseudolik.selection.small_sites import small
 from pseudolik.selection.whole_path import WholePath
@@ -104,7 +104,7 @@ def _run(
         with progress_bar("lambdas", None, schedule.progress) as bar:
             return _in_step(problem, batches[0], plan, bar.update)
     jobs = [(problem, batch, plan) for batch in batches]
-    done = run_jobs("folds", _in_step, jobs, schedule.n_jobs, schedule.progress)
+    done = schedule.run("folds", _in_step, jobs, problem.remote)
     return {n: fold for batch in done for n, fold in batch.items()}
 
 

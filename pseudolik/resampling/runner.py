@@ -45,9 +45,30 @@ class Schedule:
     ) -> Outcomes:
         """Run `task` on each mask of training subjects, and report those that fail."""
         jobs = [(task, problem, mask, options) for mask in masks]
-        return report(
-            label, problem, masks, run_jobs(label, _attempt, jobs, self.n_jobs, self.progress)
-        )
+        return report(label, problem, masks, self.run(label, _attempt, jobs, problem.remote))
+
+    def run(
+        self,
+        label: str,
+        function: Callable[..., Any],
+        arguments: Sequence[tuple[Any, ...]],
+        remote: bool = False,
+    ) -> list[Any]:
+        """Return `function` of each tuple of arguments, in order, on joblib's active back end.
+
+        With a `remote` matrix the jobs are threads, which send their passes to its workers.
+        """
+        n_jobs, require = _checked(self.n_jobs), "sharedmem" if remote else None
+        try:
+            parallel = Parallel(n_jobs, return_as="generator", require=require)
+        except ValueError:  # the multiprocessing back end cannot stream its results
+            parallel = Parallel(n_jobs, require=require)
+        results = []
+        with one_blas_thread(), progress_bar(label, len(arguments), self.progress) as bar:
+            for result in parallel(delayed(function)(*own) for own in arguments):
+                results.append(result)
+                bar.update()
+        return results
 
     @property
     def workers(self) -> int:
@@ -83,26 +104,6 @@ def _checked(n_jobs: int | None) -> int | None:
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {show(n_jobs)}.")
     return n_jobs
-
-
-def run_jobs(
-    label: str,
-    function: Callable[..., Any],
-    arguments: Sequence[tuple[Any, ...]],
-    n_jobs: int | None,
-    progress: bool | None,
-) -> list[Any]:
-    """Return `function` of each tuple of arguments, in order, on joblib's active back end."""
-    try:
-        parallel = Parallel(_checked(n_jobs), return_as="generator")
-    except ValueError:  # the multiprocessing back end cannot stream its results
-        parallel = Parallel(n_jobs)
-    results = []
-    with one_blas_thread(), progress_bar(label, len(arguments), progress) as bar:
-        for result in parallel(delayed(function)(*own) for own in arguments):
-            results.append(result)
-            bar.update()
-    return results
 
 
 def _attempt(task: Task, problem: Problem, mask: np.ndarray, options: Any) -> Any:

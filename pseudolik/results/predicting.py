@@ -169,7 +169,7 @@ class Predicting:
         """
         frame = Frame(data)
         linears = self._linears(
-            frame.data, self._with_responses(experiment), offset, exposure, estimates
+            frame.table, self._with_responses(experiment), offset, exposure, estimates
         )
         given = None if weights is None else read_vector(frame, weights, "weights")[0]
         return score_frame(linears.check_means(), given)

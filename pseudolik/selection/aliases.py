@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pseudolik import linalg
-from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.selection.candidates import Candidate
 from pseudolik.selection.neighbours import batches
 from pseudolik.solver.scaling import Scaled
@@ -34,8 +33,8 @@ def find_aliases(scaled: Scaled, model: Candidate) -> list[list[Alias]]:
 
 def _aliases(columns: ColumnStore, kept: np.ndarray, dropped: np.ndarray) -> list[Alias]:
     x, n = columns.gather(kept), columns.n_rows
-    root = linalg.invert_lower(linalg.damped_cholesky(x @ x.T))
-    inside = columns.projections(x, root / np.sqrt(n), Curvature(np.ones(n)))
+    root = linalg.invert_lower(linalg.damped_cholesky(columns.gram_of(kept, x)))
+    inside = columns.explained(kept, x)
     near = np.einsum("ij,ij->i", inside, inside) > 0.999
     near[dropped], near[kept] = True, False
     aliases = []

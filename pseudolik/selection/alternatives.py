@@ -8,7 +8,7 @@ from scipy import special
 from pseudolik import linalg
 from pseudolik.selection.candidates import Candidate
 from pseudolik.selection.evidence.table import Examiner
-from pseudolik.selection.neighbours import Local
+from pseudolik.selection.neighbours import Approximation
 from pseudolik.solver.scaling import Scaled
 
 _RELATED, _CLOSE = 0.3**2, 0.7**2  # squared correlations, given the rest of the model
@@ -46,13 +46,13 @@ def alternatives(examiner: Examiner, model: Candidate) -> list[Alternative]:
     return found
 
 
-def _rivals(scaled: Scaled, local: list[Local], model: Candidate) -> dict[int, np.ndarray]:
+def _rivals(scaled: Scaled, local: Approximation, model: Candidate) -> dict[int, np.ndarray]:
     """Find, column by column, the related predictors that would do nearly as well as each."""
     selected, size = np.array(model.selected, dtype=int), scaled.problem.n_predictors + 1
     related, statistic = np.zeros((2, size, len(selected)), dtype=np.float32)
     own = np.zeros(len(selected))
-    for one in local if len(selected) else ():
-        store, rough = one.experiment.columns, one.rough
+    for one, rough in zip(local, local.rough, strict=True) if len(selected) else ():
+        store = one.experiment.columns
         member = store.group[one.part.columns][:, None] == selected
         basis = one.root / np.linalg.norm(one.root, axis=0)
         for wide in member.T[member.sum(axis=0) > 1]:

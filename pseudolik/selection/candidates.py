@@ -1,12 +1,15 @@
 """Candidate models: sets of predictors with their unpenalised refits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pseudolik import linalg
+from pseudolik.selection.least_squares import LeastSquares, places_in
+from pseudolik.solver.gathered import Gathered
 from pseudolik.solver.refit import Refit, refit
 from pseudolik.solver.scaling import Scaled, ScaledExperiment
+from pseudolik.solver.store import ColumnStore
 
 # A fit that leaves less than this share of the null deviance leaves only rounding.
 _EXACT = 1e-22
@@ -52,6 +55,13 @@ class Candidates:
         self.scaled = scaled
         self._seen: dict[tuple[int, ...], Candidate] = {}
         self._warm = [experiment.null_coef for experiment in scaled.experiments]
+        self._gathered = {store: Gathered(store) for store in scaled.sharing if store.tall}
+        self._squares = {store: LeastSquares(store, own) for store, own in self._gathered.items()}
+
+    def make_room(self) -> None:
+        """Give up the copies of columns until they are next needed."""
+        for own in self._gathered.values():
+            own.clear()
 
     def __call__(self, selected: tuple[int, ...]) -> Candidate:
         if selected not in self._seen:
@@ -64,20 +74,41 @@ class Candidates:
         fitted = {}
         for shared, members in scaled.sharing.items():
             columns = shared.of(groups)
-            x = shared.gather(columns)
-            for k in members:
-                fitted[k] = self._part(k, columns, x)
+            for k, (fit, trace) in self._refits(shared, members, columns).items():
+                fitted[k] = self._part(k, columns, fit, trace)
         parts = tuple(fitted[k] for k in range(len(fitted)))
         llf = sum(e.weight * part.llf for e, part in zip(scaled.experiments, parts, strict=True))
         return Candidate(selected, parts, llf)
 
-    def _part(self, k: int, columns: np.ndarray, x: np.ndarray) -> Part:
-        experiment = self.scaled.experiments[k]
-        data, likelihood = experiment.data, experiment.likelihood
-        start = self._warm[k][columns]
+    def _refits(
+        self, store: ColumnStore, members: list[int], columns: np.ndarray
+    ) -> dict[int, tuple[Refit, float]]:
+        experiments, found = self.scaled.experiments, {}
+        if store.tall:
+            own = {k: experiments[k] for k in members}
+            even = {k: one for k, one in own.items() if one.even and one.data.repeats is None}
+            found = self._squares[store](even, columns)
+            for k in (k for k in members if k not in found):
+                held, x = self._gathered[store].of(columns)
+                fit, trace = self._refit(k, held, x)
+                if fit.keep.all():  # else the columns' order decides which are aliased
+                    found[k] = replace(fit, coef=fit.coef[places_in(held, columns)]), trace
+        if rest := [k for k in members if k not in found]:
+            x = store.gather(columns)
+            found |= {k: self._refit(k, columns, x) for k in rest}
+        return found
+
+    def _refit(self, k: int, columns: np.ndarray, x: np.ndarray) -> tuple[Refit, float]:
+        experiment, start = self.scaled.experiments[k], self._warm[k][columns]
+        likelihood = experiment.likelihood
         if not likelihood.evaluate(likelihood.offset + start @ x)[0] <= experiment.null.deviance:
             start = experiment.null_coef[columns]
         fit = refit(x, likelihood, start)
+        return fit, _trace(experiment, x if fit.keep.all() else x[fit.keep], fit)
+
+    def _part(self, k: int, columns: np.ndarray, fit: Refit, trace: float) -> Part:
+        experiment = self.scaled.experiments[k]
+        data, likelihood = experiment.data, experiment.likelihood
         if fit.converged and not fit.separated:
             self._warm[k] = np.zeros_like(experiment.null_coef)
             self._warm[k][columns[fit.keep]] = fit.coef
@@ -92,7 +123,7 @@ class Candidates:
             scale=scale,
             deviance=deviance,
             llf=likelihood.loglike(deviance, scale),
-            trace=_trace(experiment, x if fit.keep.all() else x[fit.keep], fit) / scale,
+            trace=trace / scale,
             converged=fit.converged,
             separated=fit.separated,
             exact=fit.deviance <= floor and not fit.separated,

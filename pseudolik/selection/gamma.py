@@ -73,6 +73,7 @@ def _shapes(scaled: Scaled, pilot: Candidate) -> list[_Shape]:
             # Evenly spaced in strength, so names, order and units cannot change the sample.
             ranks = ((np.arange(size) + 0.5) * len(sample) / size).astype(int)
             sample = sample[np.argsort(scaled.entry[sample], kind="stable")[ranks]]
+        scaled.hold(sample)
         shape = _pool(scaled, local, sample, adjust, len(groups))
         if shape is not None:
             shapes.append(shape)

@@ -1,7 +1,9 @@
 """What adding or dropping each predictor would do to a fitted model, short of refitting."""
 
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +11,9 @@ from pseudolik import linalg
 from pseudolik.likelihoods.derivatives import Curvature, Scores
 from pseudolik.selection.candidates import Candidate, Part
 from pseudolik.solver.scaling import Scaled, ScaledExperiment
-from pseudolik.solver.store import ColumnStore
+from pseudolik.solver.store import ColumnStore, across
 
-_ELEMENTS = 1 << 17
+_ELEMENTS = 1 << 17, 1 << 20  # of a batch, for a small and a large matrix
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,10 @@ class Rough:
     left: np.ndarray  # the information that the model leaves it
     inside: np.ndarray  # (columns, parameters) its products with the model's whitened columns
     unit: float  # that ordinary column's information
+
+    def statistics(self, columns: ColumnStore) -> np.ndarray:
+        """Return each predictor's score statistic, column by column in single precision."""
+        return columns.total(self.gradient**2 / self.left)
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,21 @@ class Local:
     curvature: Curvature  # expected
     scores: Scores
     root: np.ndarray  # L^-1, where L L' = X'WX
+    # For experiments that have these columns and rows of one weight: that and their last result.
+    twins: dict[Hashable, tuple[np.ndarray, ...]] | None = None
+
+    def shared(
+        self, key: Hashable, compute: Callable[[], tuple[np.ndarray, ...]]
+    ) -> tuple[np.ndarray, ...]:
+        """Return whitened arrays that depend on the columns alone; they must not be changed."""
+        if self.twins is None:
+            return compute()
+        weight = np.array(self.curvature.constant)
+        if key not in self.twins:
+            self.twins.clear()
+            self.twins[key] = weight, *compute()
+        then, *arrays = self.twins[key]
+        return tuple(arrays if then == weight else (np.sqrt(then / weight) * own for own in arrays))
 
     def efficient_scores(self, groups: np.ndarray, adjust: bool = True) -> np.ndarray:
         """Return (groups, width, subjects) scores, whitened so that their information is I.
@@ -46,14 +67,22 @@ class Local:
         scores = self.scores.of(new.reshape(-1, new.shape[2]))
         return self.experiment.data.by_subject(scores).reshape(*new.shape[:2], -1)
 
-    def cleared(self, groups: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    def cleared(self, groups: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
         """Regress the groups' columns on the model's first `size`, and whiten what is left.
 
         Returns that as (groups, width, rows), and the regression's coefficients likewise.
         """
-        columns, x, root = self.experiment.columns, self.x[:size], self.root[:size, :size]
-        new = columns.gather(columns.of(groups))
-        coef = self.curvature.times(new) @ x.T @ root.T @ root
+        return self.shared((groups.tobytes(), size), lambda: self._cleared(groups, size))
+
+    def _cleared(self, groups: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        store, x, root = self.experiment.columns, self.x[:size], self.root[:size, :size]
+        columns, weight = store.of(groups), self.curvature.constant
+        new = store.gather(columns)
+        if self.experiment.even and weight:
+            products = weight * store.gram[np.ix_(columns, self.part.columns[:size])]
+        else:
+            products = self.curvature.times(new) @ x.T
+        coef = products @ root.T @ root
         new -= coef @ x
         shape = len(groups), len(new) // len(groups)
         information = self.curvature.times(new).reshape(*shape, -1)
@@ -69,31 +98,22 @@ class Local:
         experiment, columns = self.experiment, self.experiment.columns
         group, traces = columns.group[self.part.columns], np.zeros(len(columns.width))
         outside = np.setdiff1d(np.flatnonzero(experiment.rank), group)
+
+        def squares(groups: np.ndarray) -> np.ndarray:
+            parts = batches(groups, columns.width[groups[0]] * columns.n_rows, columns)
+            return np.concatenate(
+                [np.sum(self.efficient_scores(p) ** 2, axis=(1, 2)) for p in parts]
+            )
+
         for groups in by_shape(scaled, outside):
-            for part in batches(groups, columns.width[groups[0]] * columns.n_rows, columns):
-                squares = np.sum(self.efficient_scores(part) ** 2, axis=(1, 2))
-                traces[part] = squares / experiment.rank[part]
+            total = np.concatenate(across([columns], groups, squares))
+            traces[groups] = total / experiment.rank[groups]
         whitened = experiment.data.by_subject(self.scores.of(self.root @ self.x))
         variability = whitened @ whitened.T
         for j in np.unique(group):
             basis = np.linalg.qr(self.root[:, group == j])[0]
             traces[j] = np.trace(basis.T @ variability @ basis) / basis.shape[1]
         return traces
-
-    @cached_property
-    def rough(self) -> "Rough":
-        columns = self.experiment.columns
-        _, information, gradient = columns.moments(self.curvature.diagonal, self.scores.values)
-        if self.curvature.coupling is not None:
-            information = columns.information(self.curvature)
-        total = self.curvature.diagonal.sum() + 1e-300
-        inside = columns.projections(self.x, self.root / np.sqrt(total), self.curvature)
-        left = information / total - np.einsum("ij,ij->i", inside, inside)
-        return Rough(gradient / np.sqrt(total), np.maximum(left, 1e-6), inside, total)
-
-    def rough_statistics(self) -> np.ndarray:
-        """Return each predictor's score statistic, column by column in single precision."""
-        return self.experiment.columns.total(self.rough.gradient**2 / self.rough.left)
 
     def as_ratio(self, statistic: np.ndarray, sign: int) -> np.ndarray:
         """Turn score (-1) or Wald (+1) statistics into weighted likelihood ratios."""
@@ -133,10 +153,42 @@ class Local:
         return inside, values
 
 
-def localize(scaled: Scaled, model: Candidate) -> list[Local]:
+class Approximation(list[Local]):
+    """Every experiment at one model."""
+
+    @cached_property
+    def rough(self) -> list[Rough]:
+        """Every column beside the model, by experiment, from passes that they share."""
+        sharing: dict[ColumnStore, list[int]] = {}
+        for k, one in enumerate(self):
+            sharing.setdefault(one.experiment.columns, []).append(k)
+        found = {}
+        for store, members in sharing.items():
+            weights = np.array([self[k].curvature.diagonal for k in members])
+            scores = np.array([self[k].scores.values for k in members])
+            for k, moments in zip(members, store.moments(weights, scores), strict=True):
+                found[k] = _rough(self[k], *moments[1:])
+        return [found[k] for k in range(len(self))]
+
+
+def _rough(local: Local, information: np.ndarray, gradient: np.ndarray) -> Rough:
+    columns, curvature = local.experiment.columns, local.curvature
+    if curvature.coupling is not None:
+        information = columns.information(curvature)
+    total = curvature.diagonal.sum() + 1e-300
+    if curvature.constant:
+        inside = columns.explained(local.part.columns, local.x)
+    else:
+        inside = columns.projections(local.x, local.root / np.sqrt(total), curvature)
+    left = information / total - np.einsum("ij,ij->i", inside, inside)
+    return Rough(gradient / np.sqrt(total), np.maximum(left, 1e-6), inside, total)
+
+
+def localize(scaled: Scaled, model: Candidate) -> Approximation:
     """Approximate every experiment at `model`."""
     gathered: dict[tuple[object, bytes], np.ndarray] = {}
-    approximations = []
+    twins: dict[tuple[object, bytes], tuple[np.ndarray, dict[Hashable, Any]]] = {}
+    approximations = Approximation()
     for experiment, part in zip(scaled.experiments, model.parts, strict=True):
         key = experiment.columns, part.columns.tobytes()
         if key not in gathered:
@@ -145,8 +197,12 @@ def localize(scaled: Scaled, model: Candidate) -> list[Local]:
         eta = likelihood.offset + part.coef @ x
         curvature = likelihood.curvature(eta).scaled(1 / part.scale)
         scores = likelihood.scores(eta, likelihood.evaluate(eta)[1]).scaled(1 / part.scale)
-        root = linalg.invert_lower(linalg.damped_cholesky(curvature.gram(x)))
-        approximations.append(Local(experiment, part, x, eta, curvature, scores, root))
+        if curvature.constant and key not in twins:
+            twins[key] = experiment.columns.gram_of(part.columns, x), {}
+        gram, last = twins[key] if curvature.constant else (curvature.gram(x), None)
+        root = linalg.invert_lower(linalg.damped_cholesky((curvature.constant or 1.0) * gram))
+        last = last if len(scaled.sharing[experiment.columns]) > 1 else None
+        approximations.append(Local(experiment, part, x, eta, curvature, scores, root, last))
     return approximations
 
 
@@ -155,9 +211,9 @@ class Localizer:
 
     def __init__(self, scaled: Scaled) -> None:
         self.scaled = scaled
-        self._last: tuple[Candidate, list[Local]] | None = None
+        self._last: tuple[Candidate, Approximation] | None = None
 
-    def __call__(self, model: Candidate) -> list[Local]:
+    def __call__(self, model: Candidate) -> Approximation:
         if self._last is None or self._last[0] is not model:
             self._last = None  # free it first
             self._last = model, localize(self.scaled, model)
@@ -173,7 +229,15 @@ def by_shape(scaled: Scaled, groups: np.ndarray) -> list[np.ndarray]:
     return [groups[shape == code] for code in range(shape.max() + 1)]
 
 
+def in_turn(local: list[Local], alike: np.ndarray) -> Iterator[tuple[Local, np.ndarray]]:
+    """Pair experiments with batches of predictors of one shape, so that twins follow each other."""
+    for store in dict.fromkeys(one.experiment.columns for one in local):
+        for part in batches(alike, store.width[alike[0]] * store.n_rows, store):
+            yield from ((one, part) for one in local if one.experiment.columns is store)
+
+
 def batches(groups: np.ndarray, elements_each: int, columns: ColumnStore) -> list[np.ndarray]:
     """Split predictors so that a batch takes little memory beside the matrix `columns`."""
-    step = max(1, max(_ELEMENTS, columns.n_columns * columns.n_rows // 16) // max(elements_each, 1))
+    elements = int(np.clip(columns.n_columns * columns.n_rows // 16, *_ELEMENTS))
+    step = max(1, elements // max(elements_each, 1))
     return [groups[low : low + step] for low in range(0, len(groups), step)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
-from pseudolik.selection.neighbours import Local, Localizer, batches, by_shape
+from pseudolik.selection.neighbours import Approximation, Localizer, by_shape, in_turn
 
 _SHORTLIST = 32  # additions ranked in double precision
 _REFITS = 3  # moves of each kind that are refitted
@@ -76,17 +76,16 @@ class _Neighbourhood:
     """The models one move away that score and Wald statistics say are worth a refit."""
 
     def __init__(
-        self, criterion: Criterion, model: Candidate, local: list[Local], max_selected: int | None
+        self, criterion: Criterion, model: Candidate, local: Approximation, max_selected: int | None
     ) -> None:
         self.scaled, self.model, self.max_selected = criterion.scaled, model, max_selected
         self.local, nominal = local, criterion.nominal_df
         self.outside = self._shortlist(nominal)
+        self.scaled.hold(self.outside)
         self.gain, df = np.zeros(len(nominal)), np.zeros(len(nominal))
         for groups in by_shape(self.scaled, self.outside):
-            for one in self.local:
-                columns = one.experiment.columns
-                width = columns.width[groups[0]]
-                for part in batches(groups, width * columns.n_rows, columns) if width else []:
+            for one, part in in_turn(self.local, groups):
+                if one.experiment.columns.width[part[0]]:
                     scores = one.efficient_scores(part)
                     self.gain[part] += one.as_ratio(np.sum(scores.sum(axis=2) ** 2, axis=1), -1)
                     df[part] += one.experiment.weight * np.einsum("gdi,gdi->g", scores, scores)
@@ -97,7 +96,9 @@ class _Neighbourhood:
         outside = np.setdiff1d(self.scaled.usable, self.model.selected)
         if len(outside) <= _SHORTLIST:
             return outside
-        rough = np.sum([one.as_ratio(one.rough_statistics(), -1) for one in self.local], axis=0)
+        pairs = zip(self.local, self.local.rough, strict=True)
+        each = [one.as_ratio(own.statistics(one.experiment.columns), -1) for one, own in pairs]
+        rough = np.sum(each, axis=0)
         strongest = np.argsort(-rough[outside] / nominal[outside], kind="stable")[:_SHORTLIST]
         return np.intersect1d(outside, self.scaled.hierarchy.closed(outside[strongest].tolist()))
 
@@ -139,11 +140,9 @@ class _Neighbourhood:
             return []
         rise = self._net(self.price)[:, None] - self.price[selected]
         for groups in by_shape(self.scaled, self.outside):
-            for one in self.local:
-                columns = one.experiment.columns
-                for part in batches(groups, columns.width[groups[0]] * columns.n_rows, columns):
-                    loss = one.as_ratio(one.wald_beside(part, selected), 1)
-                    rise[np.searchsorted(self.outside, part)] += loss
+            for one, part in in_turn(self.local, groups):
+                loss = one.as_ratio(one.wald_beside(part, selected), 1)
+                rise[np.searchsorted(self.outside, part)] += loss
         chosen: list[Selected] = []
         for place in np.argsort(rise, axis=None, kind="stable"):
             row, column = divmod(int(place), len(selected))

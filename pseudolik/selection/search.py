@@ -95,13 +95,14 @@ def _search(
     if solver.stop_reason is None and len(solver.points) < len(solver.grid):
         solver.stop_reason = "pseu-BIC is far past its minimum"
 
-    solver.make_room(fully=True)
+    walk.make_room()
     model, moves, at = walk.visited[best][1], [], walk.at
     if options.refine:
         for move in refine(walk.candidates, at, criterion, model, options.max_selected):
             moves.append(move)
             model = move.model
             tick()
+    walk.candidates.make_room()
     examiner, evidence = Examiner(walk.candidates, at), None
     if options.criterion == "adaptive":
         search = AdaptiveSearch(examiner, model, options.fdr, options.max_selected)
@@ -184,6 +185,10 @@ class _Walk:
         if self.solver.grid[0] < self.solver.lambda_max:
             self.visited.append((self.solver.empty, self.empty))
 
+    def make_room(self) -> None:
+        self.solver.make_room(fully=True)
+        self.candidates.make_room()
+
     def follow(self, pilot: Candidate) -> tuple[int, Criterion]:
         """Return the path's best position, and the criterion with gamma taken at `pilot`."""
         criterion = _criterion(self.scaled, self.effects, pilot, self.options)
@@ -203,7 +208,7 @@ class _Walk:
                 far = values[-1] > min(values) + _PAST_MINIMUM * loss
                 # Collinear predictors can hide a late minimum, which their scores betray.
                 if far:
-                    solver.make_room(fully=True)
+                    self.make_room()
                     if not could_grow(criterion, self.at, self.visited[-1][1]):
                         return False
             at_end = len(solver.points) == len(solver.grid) > 1

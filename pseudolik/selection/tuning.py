@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pseudolik.columns.owned import Owned
 from pseudolik.options import PathOptions
 from pseudolik.problem import UNPENALIZED, ExperimentData, Matrix, Problem
 from pseudolik.selection.pilot import Pilot
@@ -42,9 +43,9 @@ def tuned_to(problem: Problem, selected: tuple[int, ...], tolerance: float = _EX
 
 
 def _tuned(data: ExperimentData, selected: tuple[int, ...], tolerance: float) -> ExperimentData:
-    columns = np.flatnonzero(np.isin(data.matrix.predictor, [UNPENALIZED, *selected]))
+    columns = data.matrix.columns_of(selected)
     matrix = Matrix(
-        data.matrix.dense(columns), np.full(len(columns), UNPENALIZED), data.matrix.intercept
+        Owned(data.matrix.dense(columns)), np.full(len(columns), UNPENALIZED), data.matrix.intercept
     )
     x, response = ColumnStore(matrix, 0).gather(np.arange(len(columns))), data.response
     coef = None

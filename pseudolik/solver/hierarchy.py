@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pseudolik import linalg
+from pseudolik.columns.stacked import replaced
 from pseudolik.problem import UNPENALIZED, Matrix, Problem
 
 
@@ -61,8 +62,10 @@ def for_search(problem: Problem, hierarchy: Hierarchy, clear: bool) -> Problem:
 
 def _cleared(matrix: Matrix) -> Matrix:
     size = len(matrix.predictor)
-    values, lift = matrix.dense(np.arange(size)), sparse.eye(size, format="lil")
-    for columns, lower in matrix.margins:
+    every = np.concatenate([columns for columns, _ in matrix.margins])
+    values, lift = np.empty((len(every), matrix.values.shape[1])), sparse.eye(size, format="lil")
+    places = linalg.slices([len(columns) for columns, _ in matrix.margins])
+    for place, (columns, lower) in zip(places, matrix.margins, strict=True):
         both = matrix.dense(np.concatenate([columns, lower]))
         center = both.mean(axis=1) if matrix.centred else np.zeros(len(both))
         own, margins = np.split(both - center[:, None], [len(columns)])
@@ -71,8 +74,8 @@ def _cleared(matrix: Matrix) -> Matrix:
         coef = np.linalg.lstsq(margins.T / length, own.T, rcond=1e-7)[0] / length[:, None]
         rest = own - coef.T @ margins
         rest[np.sum(rest**2, axis=1) <= linalg.ALIASED * np.sum(own**2, axis=1)] = 0.0
-        values[columns] = rest
+        values[place] = rest
         lift[np.ix_(lower, columns)] = -coef
         if matrix.intercept:
             lift[0, columns] = center[len(columns) :] @ coef - center[: len(columns)]
-    return replace(matrix, values=values, lift=lift.tocsr())
+    return replace(matrix, values=replaced(matrix.values, every, values), lift=lift.tocsr())

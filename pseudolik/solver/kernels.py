@@ -1,86 +1,10 @@
-"""The compiled loops. Each releases the GIL and returns within a fraction of a second."""
+"""The compiled loop of the path. It releases the GIL and returns within a fraction of a second."""
 
 import math
 
 import numpy as np
 
 from pseudolik.runtime import kernel
-
-
-@kernel
-def standardize(
-    values: np.ndarray, first: int, center: np.ndarray, gain: np.ndarray, rough: np.ndarray
-) -> None:
-    """Find each column's centre and 1 / spread (0 if constant), and write it so to `rough`.
-
-    Columns before `first` are not centred.
-    """
-    n = values.shape[1]
-    for j in range(values.shape[0]):
-        x, out = values[j], rough[j]
-        mean = 0.0
-        if j >= first:
-            for i in range(n):
-                mean += x[i]
-            mean /= n
-        drift = squares = 0.0
-        for i in range(n):
-            drift += x[i] - mean
-            squares += (x[i] - mean) ** 2
-        if j >= first:
-            squares -= drift * drift / n
-            mean += drift / n
-        factor = math.sqrt(n / squares) if squares > n * (1e-14 * mean) ** 2 else 0.0
-        center[j], gain[j] = mean, factor
-        for i in range(len(out)):
-            out[i] = (x[i] - mean) * factor
-
-
-@kernel
-def gather(
-    values: np.ndarray, center: np.ndarray, gain: np.ndarray, columns: np.ndarray, out: np.ndarray
-) -> None:
-    """Write the standardised `columns` to `out`."""
-    for row in range(len(columns)):
-        j = columns[row]
-        x, target, mean, factor = values[j], out[row], center[j], gain[j]
-        for i in range(len(x)):
-            target[i] = (x[i] - mean) * factor
-
-
-@kernel
-def moments(
-    values: np.ndarray,
-    center: np.ndarray,
-    gain: np.ndarray,
-    weights: np.ndarray,
-    score: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Write sum(w x), sum(w x^2) and sum(score x) of every standardised column to `out`."""
-    for j in range(values.shape[0]):
-        x, mean = values[j], center[j]
-        first = second = product = 0.0
-        for i in range(len(x)):
-            value = x[i] - mean
-            first += weights[i] * value
-            second += weights[i] * value * value
-            product += score[i] * value
-        out[0, j], out[1, j], out[2, j] = first * gain[j], second * gain[j] ** 2, product * gain[j]
-
-
-@kernel
-def products(
-    values: np.ndarray, center: np.ndarray, columns: np.ndarray, scores: np.ndarray, out: np.ndarray
-) -> None:
-    """Write each score's product with each of the centred `columns` to `out`."""
-    for position in range(len(columns)):
-        x, mean = values[columns[position]], center[columns[position]]
-        for k in range(len(scores)):
-            score, total = scores[k], np.float32(0)
-            for i in range(len(x)):
-                total += (x[i] - mean) * score[i]
-            out[k, position] = total
 
 
 @kernel

@@ -123,7 +123,7 @@ class PathSolver:
             converged = self._solve_working_set(level)
             if working.held.all():
                 return converged
-            self._entry = self._screen.entry(working.state.row_score, cutoff, working.held[:-1])
+            self._entry = self._screen.entry(working.state, cutoff, working.held[:-1])
             if not self._admit(level):
                 return converged
 

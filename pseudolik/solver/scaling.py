@@ -1,6 +1,7 @@
 """The null model, and the coordinates in which each predictor's norm is the plain one."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,7 @@ from pseudolik.problem import ExperimentData, Matrix, Problem, supports
 from pseudolik.solver.hierarchy import Hierarchy, for_search
 from pseudolik.solver.refit import Refit, first_guess, refit
 from pseudolik.solver.slabs import SlabStore
-from pseudolik.solver.store import ColumnStore
+from pseudolik.solver.store import ColumnStore, across
 
 _NO_INFORMATION = 1e-10  # relative to an ordinary column
 
@@ -35,6 +36,9 @@ class ScaledExperiment:
     unit: np.ndarray  # (columns,) root of each coordinate's null information
     rank: np.ndarray  # (predictors,)
     null_score: np.ndarray  # (predictors,) squared norm of the null gradient
+    # For least squares on a tall matrix, which needs no rows: the weight of each, and every
+    # column's null gradient, both times `factor`.
+    even: tuple[float, np.ndarray] | None
 
     @property
     def room(self) -> int:
@@ -66,6 +70,15 @@ class Scaled:
     standardize: bool
     hierarchy: Hierarchy
 
+    @cached_property
+    def by_rows(self) -> dict[ColumnStore, list[int]]:
+        """`sharing`, without the experiments that are `even`."""
+        found = {
+            store: [k for k in members if self.experiments[k].even is None]
+            for store, members in self.sharing.items()
+        }
+        return {store: members for store, members in found.items() if members}
+
     @property
     def lambda_max(self) -> float:
         return float(self.entry.max(initial=0.0))
@@ -74,6 +87,11 @@ class Scaled:
     def usable(self) -> np.ndarray:
         """The predictors that vary in some experiment."""
         return np.flatnonzero(self.rank.any(axis=0))
+
+    def hold(self, groups: np.ndarray) -> None:
+        """Read a few predictors at once, before they are asked for one by one."""
+        for store in self.sharing:
+            store.hold(groups)
 
     def fits(self, selected: np.ndarray, max_selected: int | None) -> bool:
         """Say whether a model is within `max_selected`, or by default has 2 rows a parameter."""
@@ -120,14 +138,19 @@ def _scale_all(
     criterion: np.ndarray,
 ) -> Scaled:
     sharing: dict[ColumnStore, list[int]] = {}
-    experiments = []
+    nulls, found = [], {}
     for k, (data, store) in enumerate(zip(problem.experiments, stores, strict=True)):
         sharing.setdefault(store, []).append(k)
         with in_experiment(data.name):
-            per_subject = float(data.weight * path[k]) / problem.n_subjects
-            experiments.append(
-                _scale(data, store, float(data.weight * criterion[k]), per_subject, standardize)
-            )
+            nulls.append(_null(data, store, float(data.weight * path[k]) / problem.n_subjects))
+    for store, members in sharing.items():
+        weights = np.array([nulls[k].curvature.diagonal for k in members])
+        scores = np.array([nulls[k].factor * nulls[k].fit.score for k in members])
+        for k, moments in zip(members, store.moments(weights, scores), strict=True):
+            data = problem.experiments[k]
+            weight = float(data.weight * criterion[k])
+            found[k] = _scale(data, store, nulls[k], moments, weight, standardize)
+    experiments = [found[k] for k in range(len(found))]
     rank = np.array([experiment.rank for experiment in experiments])
     multiplier = problem.penalty_weights.copy()
     if standardize:
@@ -183,14 +206,20 @@ def leaves_nothing(data: ExperimentData, n_predictors: int) -> bool:
     return _is_exact(null, likelihood)
 
 
-def _scale(
-    data: ExperimentData, columns: ColumnStore, weight: float, per_subject: float, standardize: bool
-) -> ScaledExperiment:
+@dataclass(frozen=True)
+class _Null:
+    likelihood: Likelihood
+    shift: float
+    fit: Refit
+    factor: float
+    curvature: Curvature  # times `factor`
+
+
+def _null(data: ExperimentData, columns: ColumnStore, per_subject: float) -> _Null:
     likelihood, shift = data.response.likelihood, 0.0
     if columns.intercept:
         likelihood, shift = likelihood.recentred()
-    free = columns.gather(columns.unpenalized)
-    null = _fit_null(free, likelihood)
+    null = _fit_null(columns.gather(columns.unpenalized), likelihood)
     pearson = float(np.mean(likelihood.innovations(null.eta) ** 2))
     if _is_exact(null, likelihood):
         pearson = 1.0
@@ -200,17 +229,24 @@ def _scale(
                 "so nothing is "
                 "left to select on. Remove the term that holds the response."
             )
-    null_coef = np.zeros(columns.n_columns)
-    null_coef[columns.unpenalized[null.keep]] = null.coef
-
     factor = per_subject / (data.scale or pearson)
-    curvature = likelihood.curvature(null.eta).scaled(factor)
-    total = float(curvature.diagonal.sum())
-    first, information, gradient = columns.moments(curvature.diagonal, factor * null.score)
+    return _Null(likelihood, shift, null, factor, likelihood.curvature(null.eta).scaled(factor))
+
+
+def _scale(
+    data: ExperimentData,
+    columns: ColumnStore,
+    at: _Null,
+    moments: np.ndarray,
+    weight: float,
+    standardize: bool,
+) -> ScaledExperiment:
+    null, curvature, (first, information, gradient) = at.fit, at.curvature, moments
+    kept, total = columns.unpenalized[null.keep], float(curvature.diagonal.sum())
+    free, null_coef = columns.gather(kept), np.zeros(columns.n_columns)
+    null_coef[kept] = null.coef
     # A coupling takes each column about its mean itself.
-    centred = curvature.coupling is None and (
-        columns.intercept or linalg.spans_constant(free[null.keep])
-    )
+    centred = curvature.coupling is None and (columns.intercept or linalg.spans_constant(free))
     if curvature.coupling is not None:
         information = columns.information(curvature)
     elif centred:
@@ -230,7 +266,6 @@ def _scale(
         diagonal, unit, blocks = alive / gain, root / gain, []
         if columns.slabs > 1:
             diagonal, blocks = 0 * diagonal, [_about_class_means(diagonal, columns.slabs)]
-    kept, free = columns.unpenalized[null.keep], free[null.keep]
     if len(kept):
         block = linalg.whitener((free @ free.T)[None] * total / columns.n_rows, 0.0)
         if len(kept) == 1:
@@ -240,20 +275,22 @@ def _scale(
         unit[kept] = 1.0
     transform = linalg.BlockDiagonal(diagonal, _assemble(blocks, columns.n_columns))
     null_score = columns.total(transform.after(gradient) ** 2)
+    weight_each = at.likelihood.quadratic and curvature.constant
     return ScaledExperiment(
         data=data,
         columns=columns,
-        likelihood=likelihood,
-        shift=shift,
+        likelihood=at.likelihood,
+        shift=at.shift,
         null=null,
         null_coef=null_coef,
         centred=centred,
         weight=weight,
-        factor=factor,
+        factor=at.factor,
         transform=transform,
         unit=unit,
         rank=rank,
         null_score=null_score,
+        even=(weight_each, gradient) if weight_each and columns.tall else None,
     )
 
 
@@ -262,20 +299,22 @@ def _wide_blocks(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Whiten the predictors with several columns; return stacks of (columns, T)."""
     weights = curvature.diagonal
-    blocks, total, widths = [], weights.sum(), columns.width[:-1]
-    for width in np.unique(widths[widths > 1]):
-        groups = np.flatnonzero(widths == width)
+    total, widths = weights.sum(), columns.width[:-1]
+
+    def whitened(groups: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        blocks, width = [], widths[groups[0]]
         for part in np.array_split(groups, min(len(groups), 1 + len(groups) * width // 64)):
             index = columns.of(part)
             x = columns.gather(index).reshape(len(part), width, -1)
             if centred:
                 x -= (x @ weights / total)[..., None]
-            information = curvature.times(x.reshape(len(index), -1)).reshape(x.shape) @ x.transpose(
-                0, 2, 1
-            )
-            block = linalg.whitener(information, _NO_INFORMATION * total)
+            weighted = curvature.times(x.reshape(len(index), -1)).reshape(x.shape)
+            block = linalg.whitener(weighted @ x.transpose(0, 2, 1), _NO_INFORMATION * total)
             blocks.append((index.reshape(-1, width), block))
-    return blocks
+        return blocks
+
+    alike = [np.flatnonzero(widths == width) for width in np.unique(widths[widths > 1])]
+    return [pair for own in alike for part in across([columns], own, whitened) for pair in part]
 
 
 def _about_class_means(diagonal: np.ndarray, slabs: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from pseudolik.solver.scaling import Scaled
 from pseudolik.solver.store import ColumnStore
+from pseudolik.solver.working import State
 
 _EPS = float(np.finfo(np.float32).eps)
 _DIRECTIONS = 8
@@ -31,23 +32,26 @@ class Screen:
             ]
         )
         self._basis, self._products = {}, {}
-        for shared, members in scaled.sharing.items():
+        for shared, members in scaled.by_rows.items():
             shape = len(members), _DIRECTIONS
             self._basis[shared] = np.zeros((*shape, shared.n_rows), dtype=np.float32)
             self._products[shared] = np.zeros((*shape, shared.n_columns), dtype=np.float32)
         self._used = 0
+        for shared in scaled.by_rows:
+            shared.bring_near(scaled.entry)
 
-    def entry(
-        self, row_score: dict[int, np.ndarray], cutoff: float, held: np.ndarray
-    ) -> np.ndarray:
+    def entry(self, state: State, cutoff: float, held: np.ndarray) -> np.ndarray:
         """Return bounds that are sharp wherever they exceed `cutoff`, except where `held`."""
-        scaled = self.scaled
-        length = np.array(
-            [np.sqrt(row_score[k] @ row_score[k]) + 1e-300 for k in range(len(row_score))]
-        )
-        left, rounding = np.empty(len(length)), np.empty(len(length))
+        scaled, row_score = self.scaled, state.row_score
+        length, left, rounding = np.zeros((3, len(scaled.experiments)))
+        for k, score in row_score.items():
+            length[k] = np.sqrt(score @ score) + 1e-300
+        exact = np.zeros(scaled.problem.n_predictors)
+        for k, gradient in state.gradient.items():
+            experiment = scaled.experiments[k]
+            exact += experiment.columns.total(experiment.transform.after(gradient) ** 2)
         known, rest = {}, {}
-        for shared, members in scaled.sharing.items():
+        for shared, members in scaled.by_rows.items():
             scores = np.array([row_score[k] / length[k] for k in members], dtype=np.float32)
             basis = self._basis[shared][:, : self._used]
             along = (basis @ scores[:, :, None]).transpose(0, 2, 1)
@@ -57,22 +61,33 @@ class Screen:
             # An inner product of length n errs by at most a few sqrt(n) eps ||x|| ||r||.
             rounding[members] = 4 * _EPS * np.sqrt(shared.n_rows * _DIRECTIONS)
         loose, tight = np.sqrt((length * [left + rounding, rounding]) ** 2 @ self._reach)
-        bound = (self._norms(known, length) + loose) / scaled.multiplier
+        bound = (self._norms(known, length, exact) + loose) / scaled.multiplier
         doubtful = np.flatnonzero((bound > cutoff) & ~held)
-        if len(doubtful) > _WORTH_A_PASS * len(bound):
+        many = len(doubtful) > _WORTH_A_PASS * len(bound)
+        if many or not all(shared.at_hand(doubtful) for shared in scaled.by_rows):
             self._learn(known, rest, row_score, length)
-            return (self._norms(known, length) + tight) / scaled.multiplier
+            bound = (self._norms(known, length, exact) + tight) / scaled.multiplier
+            for shared in scaled.by_rows:
+                shared.bring_near(bound)
+            return bound
         if len(doubtful):
-            for shared in scaled.sharing:
+            for shared in scaled.by_rows:
                 columns = shared.of(doubtful)
                 known[shared][:, columns] += shared.rough_products(columns, rest[shared])
-            bound[doubtful] = ((self._norms(known, length) + tight) / scaled.multiplier)[doubtful]
+            bound[doubtful] = ((self._norms(known, length, exact) + tight) / scaled.multiplier)[
+                doubtful
+            ]
         return bound
 
-    def _norms(self, products: dict[ColumnStore, np.ndarray], length: np.ndarray) -> np.ndarray:
-        """Return each predictor's gradient norm, from products with scores of unit length."""
-        squares = np.zeros(self.scaled.problem.n_predictors)
-        for shared, members in self.scaled.sharing.items():
+    def _norms(
+        self, products: dict[ColumnStore, np.ndarray], length: np.ndarray, exact: np.ndarray
+    ) -> np.ndarray:
+        """Return each predictor's gradient norm, from products with scores of unit length.
+
+        `exact` is its square in the other experiments.
+        """
+        squares = exact.copy()
+        for shared, members in self.scaled.by_rows.items():
             total = np.zeros(shared.n_columns)
             for k, product in zip(members, products[shared], strict=True):
                 total += length[k] ** 2 * self.scaled.experiments[k].transform.after(product) ** 2
@@ -89,12 +104,12 @@ class Screen:
         """Complete `known` by a full pass, and keep the new direction, or start afresh."""
         afresh = self._used == _DIRECTIONS
         slot = 0 if afresh else self._used
-        for shared, members in self.scaled.sharing.items():
+        for shared, members in self.scaled.by_rows.items():
             new = rest[shared]
             if afresh:
                 new = np.array([row_score[k] / length[k] for k in members], dtype=np.float32)
                 known[shared][:] = 0
-            products = shared.rough_products(np.arange(shared.n_columns), new)
+            products = shared.rough_products(None, new)
             known[shared] += products
             # A remainder that is mostly rounding would not be orthogonal to the basis.
             size = np.linalg.norm(new, axis=1, keepdims=True)

@@ -32,16 +32,18 @@ class SlabStore(ColumnStore):
         assert out is None
         return linalg.in_slabs(self.base.gather(self.in_base(columns)), self.slabs)
 
-    def rough_products(self, columns: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    def rough_products(self, columns: np.ndarray | None, scores: np.ndarray) -> np.ndarray:
         flat = scores.reshape(-1, self.base.n_rows)
-        found = self.base.rough_products(self.in_base(columns), flat)
+        found = self.base.rough_products(None if columns is None else self.in_base(columns), flat)
         return (
             found.reshape(len(scores), self.slabs, -1).transpose(0, 2, 1).reshape(len(scores), -1)
         )
 
-    def moments(self, weights: np.ndarray, score: np.ndarray) -> np.ndarray:
-        each = map(self.base.moments, self._by_slab(weights), self._by_slab(score))
-        return np.stack(list(each), axis=2).reshape(3, -1)
+    def moments(self, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        n = self.base.n_rows
+        found = self.base.moments(weights.reshape(-1, n), scores.reshape(-1, n))
+        by_slab = found.reshape(len(scores), self.slabs, 3, -1)
+        return by_slab.transpose(0, 2, 3, 1).reshape(len(scores), 3, -1)
 
     def _blocks(self, curvature: Curvature) -> np.ndarray:
         """Return W as (slab, slab, row), since it couples only the slabs of one row."""
@@ -51,7 +53,7 @@ class SlabStore(ColumnStore):
 
     def information(self, curvature: Curvature) -> np.ndarray:
         own = np.einsum("cci->ci", self._blocks(curvature)).ravel()
-        return self.moments(own, own)[1]
+        return self.moments(own[None], own[None])[0, 1]
 
     def projections(self, x: np.ndarray, root: np.ndarray, curvature: Curvature) -> np.ndarray:
         basis = self._by_slab(root @ curvature.times(x)).transpose(1, 0, 2)

@@ -1,40 +1,45 @@
 """The column store: standardised views of a matrix, shared by the experiments that use it."""
 
+from collections.abc import Callable, Iterable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pseudolik import linalg
+from pseudolik.columns.block import Block
+from pseudolik.columns.owned import TALL
+from pseudolik.columns.sending import each_batch
 from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.problem import UNPENALIZED, Matrix
-from pseudolik.solver import kernels
 
-_TALL = 20  # rows per column above which a second copy costs more memory than it saves time
+_Found = TypeVar("_Found")
+_GRAM_COLUMNS = 600  # beyond which a Gram matrix costs more than the passes that it saves
+_NEAR = 1000  # predictors whose columns are kept at hand, of a matrix that is slow to reach
 
 
 class ColumnStore:
     """Columns of mean square 1, centred if the model has a constant, and 0 if constant.
 
-    The unpenalised columns form one more group, numbered after the predictors. A wide matrix
-    also has a copy in single precision, which serves to screen predictors and never to fit them.
+    The unpenalised columns form one more group, numbered after the predictors.
     """
 
     slabs = 1
 
     def __init__(self, matrix: Matrix, n_predictors: int) -> None:
-        # One array type, however the matrix arrived, means one compiled version of each kernel.
-        self._values = np.ascontiguousarray(matrix.values).view(np.ndarray)
-        self._values.flags.writeable = False
-        self.intercept = matrix.intercept
-        self.n_columns, self.n_rows = self._values.shape
-        self.center, self.gain = np.empty(self.n_columns), np.empty(self.n_columns)
-        self._wide = self.n_rows <= _TALL * self.n_columns
-        self._rough = np.empty((self.n_columns, self.n_rows * self._wide), dtype=np.float32)
-        first = int(matrix.intercept) if matrix.centred else self.n_columns
-        kernels.standardize(self._values, first, self.center, self.gain, self._rough)
+        self.values, self.intercept, self._centred = matrix.values, matrix.intercept, matrix.centred
+        self.n_columns, self.n_rows = self.values.shape
+        centred = matrix.centred & (np.arange(self.n_columns) >= matrix.intercept)
+        self._standard = self.values.standardized(centred)
+        self.center, self.gain = self._standard.center, self._standard.gain
+        self.distant = any(block.distant for block in self.values.blocks)
+        self._explained: tuple[bytes, np.ndarray] | None = None
         self._index(
             np.where(matrix.predictor == UNPENALIZED, n_predictors, matrix.predictor), n_predictors
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_explained": None}
 
     @property
     def base(self) -> "ColumnStore":
@@ -59,73 +64,112 @@ class ColumnStore:
     def gather(self, columns: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Return standardised `columns` as a (columns, rows) array."""
         out = np.empty((len(columns), self.n_rows)) if out is None else out
-        kernels.gather(self._values, self.center, self.gain, np.array(columns, np.int64), out)
+        self._standard.gather(columns, out)
         return out
 
-    def rough(self, rows: slice) -> np.ndarray:
-        """Return every standardised column on some rows, in single precision."""
-        if self._wide:
-            return self._rough[:, rows]
-        centred = self._values[:, rows] - self.center[:, None]
-        return np.multiply(centred, self.gain[:, None], out=np.empty(centred.shape, np.float32))
+    @property
+    def tall(self) -> bool:
+        """Whether there are so many more rows than columns that `gram` pays."""
+        few = self.n_columns <= min(self.n_rows / TALL, _GRAM_COLUMNS)
+        return few and self.slabs == 1 and not self.distant
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        return self._standard.gram(self.n_rows)
+
+    def gram_of(self, columns: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return XX' for `columns`, which are `x`."""
+        return self.gram[np.ix_(columns, columns)] if "gram" in vars(self) else x @ x.T
 
     @cached_property
     def row_squares(self) -> np.ndarray:
         """Each row's sum of squares over the standardised columns but the intercept."""
-        squares = np.empty(self.n_rows)
-        for rows in linalg.chunks_of(self.n_columns, self.n_rows, least=1024):
-            x = self.rough(rows)[int(self.intercept) :]
-            squares[rows] = np.einsum("ji,ji->i", x, x)
-        return squares
+        return self._standard.row_squares(np.arange(self.n_columns) >= self.intercept)
 
     def rough_columns(self, columns: np.ndarray) -> np.ndarray:
         """Return standardised `columns` in single precision."""
-        return self._rough[columns] if self._wide else self.gather(columns).astype(np.float32)
+        return self._standard.rough_columns(columns, self.n_rows)
 
-    def rough_products(self, columns: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """Return the (scores, columns) inner products, to single precision."""
-        out = np.empty((len(scores), len(columns)), dtype=np.float32 if self._wide else float)
-        if self._wide:
-            kernels.products(
-                self._rough, np.zeros(self.n_columns, np.float32), columns, scores, out
-            )
-            return out
-        kernels.products(self._values, self.center, columns, scores, out)
-        return out * self.gain[columns]
+    def rough_products(self, columns: np.ndarray | None, scores: np.ndarray) -> np.ndarray:
+        """Return the (scores, columns) inner products, to single precision; None is all columns."""
+        return self._standard.rough_products(columns, scores)
 
-    def moments(self, weights: np.ndarray, score: np.ndarray) -> np.ndarray:
-        """Return sum(w x), sum(w x^2) and sum(score x) for every column."""
-        out = np.empty((3, self.n_columns))
-        kernels.moments(self._values, self.center, self.gain, weights.copy(), score.copy(), out)
-        return out
+    def moments(self, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Return sum(w x), sum(w x^2) and sum(score x) for every column, in one pass.
+
+        The arguments have a row for each experiment, and the result is (experiments, 3, columns).
+        """
+        found = np.zeros((len(scores), 3, self.n_columns))
+        uneven = (np.ptp(weights, axis=1) > 0) | (not self._centred)
+        total = weights[~uneven].sum(axis=1, keepdims=True)
+        found[~uneven, 0, : int(self.intercept)], found[~uneven, 1] = total, total * (self.gain > 0)
+        sums = self._standard.moments(np.vstack([scores, weights[uneven]]), weights[uneven])
+        found[:, 2], found[uneven, 0], found[uneven, 1] = np.split(
+            sums, [len(scores), len(scores) + uneven.sum()]
+        )
+        return found
 
     def information(self, curvature: Curvature) -> np.ndarray:
         """Return x'Wx for every column, where W couples rows."""
-        found = np.empty(self.n_columns)
-        for part in linalg.chunks_of(self.n_rows, self.n_columns, least=1):
-            x = self.gather(np.arange(self.n_columns)[part])
-            if curvature.half is None:
-                found[part] = np.einsum("ji,ji->j", curvature.times(x), x)
-            else:
-                half = curvature.half(x)
-                found[part] = x**2 @ curvature.diagonal - np.einsum("ji,ji->j", half, half)
-        return found
+
+        def of(columns: np.ndarray) -> np.ndarray:
+            found = np.empty(len(columns))
+            for part in linalg.chunks_of(self.n_rows, len(columns), least=1):
+                x = self.gather(columns[part])
+                if curvature.half is None:
+                    found[part] = np.einsum("ji,ji->j", curvature.times(x), x)
+                else:
+                    half = curvature.half(x)
+                    found[part] = x**2 @ curvature.diagonal - np.einsum("ji,ji->j", half, half)
+            return found
+
+        every = np.arange(self.n_columns)
+        return np.concatenate(each_batch(of, every, lambda part: _needs([(self, part)])))
 
     def projections(self, x: np.ndarray, root: np.ndarray, curvature: Curvature) -> np.ndarray:
         """Return root X'W z for every column z, in single precision."""
-        products = np.zeros((self.n_columns, len(x)), dtype=np.float32)
-        parts = linalg.chunks_of(self.n_columns, self.n_rows, least=1024)
-        for rows, weighted in curvature.chunks(x, parts):
-            products += self.rough(rows) @ (root @ weighted).astype(np.float32).T
-        return products
+        vectors = np.empty(x.shape, dtype=np.float32)
+        for rows, weighted in curvature.chunks(x, linalg.row_chunks(x)):
+            vectors[:, rows] = root @ weighted
+        return self.rough_products(None, vectors).T.astype(np.float32, copy=False)
+
+    def explained(self, columns: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the `projections` on `columns`, which are `x`, that equal weights give."""
+        if self._explained is None or self._explained[0] != columns.tobytes():
+            self._explained, n = None, self.n_rows
+            lower = linalg.damped_cholesky(self.gram_of(columns, x))
+            root = linalg.invert_lower(lower) / np.sqrt(n)
+            if "gram" in vars(self):
+                found = (self.gram[:, columns] @ root.T).astype(np.float32)
+            else:
+                found = self.projections(x, root, Curvature(np.ones(n)))
+            self._explained = columns.tobytes(), found
+        return self._explained[1]
+
+    def at_hand(self, groups: np.ndarray) -> bool:
+        """Say whether these predictors can be read in less time than a pass over all takes."""
+        needs = _needs([(self, self.of(groups))]) if self.base.distant else {}
+        return all(block.at_hand(own) for block, own in needs.items())
+
+    def bring_near(self, strength: np.ndarray) -> None:
+        """Bring the strongest predictors to hand, since they are the next to be asked for."""
+        if self.base.distant:
+            self.hold(np.argsort(-strength, kind="stable")[: min(_NEAR, len(strength) // 20)])
+
+    def hold(self, groups: np.ndarray) -> None:
+        """Bring predictors to hand in one reading, or the first of them if there are too many."""
+        if self.base.distant:
+            for block, own in self.base.values.held_by(self.in_base(self.of(groups))):
+                if block.distant:
+                    block.hold(own[: block.room // 2])
 
     # Products with gathered columns `x` of the `base`
 
     def linear(self, coef: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return coef @ x
+        return linalg.times(coef, x)
 
     def products(self, scores: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return scores @ x.T
+        return linalg.times(scores, x.T)
 
     def cross(self, curvature: Curvature, new: np.ndarray, x: np.ndarray) -> np.ndarray:
         return curvature.gram(x) if new is x else curvature.cross(new, x)
@@ -140,3 +184,22 @@ class ColumnStore:
         if self.intercept:
             raw[0] -= self.center[columns] @ raw
         return raw
+
+
+def _needs(wanted: list[tuple[ColumnStore, np.ndarray]]) -> dict[Block, np.ndarray]:
+    found: dict[Block, np.ndarray] = {}
+    for store, columns in wanted:
+        for block, own in store.base.values.held_by(store.in_base(columns)):
+            found[block] = np.union1d(own, found.get(block, own))
+    return found
+
+
+def across(
+    stores: Iterable[ColumnStore], groups: np.ndarray, function: Callable[[np.ndarray], _Found]
+) -> list[_Found]:
+    """Return `function` of consecutive batches of predictors, perhaps computed on workers.
+
+    It may read those predictors' columns, and no others.
+    """
+    own = list(dict.fromkeys(stores))
+    return each_batch(function, groups, lambda part: _needs([(s, s.of(part)) for s in own]))

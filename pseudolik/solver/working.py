@@ -6,24 +6,19 @@ import numpy as np
 
 from pseudolik.likelihoods.derivatives import Curvature
 from pseudolik.penalties import Penalty
+from pseudolik.solver.gathered import Gathered, with_headroom
 from pseudolik.solver.quadratic import GroupIndex, Quadratic
 from pseudolik.solver.scaling import Scaled
 from pseudolik.solver.store import ColumnStore
-
-_LARGE = 1 << 19
-
-
-def _with_headroom(size: int) -> int:
-    """Return a capacity that lets the set grow a little before it is copied again."""
-    return size + size // 8 + 8
 
 
 @dataclass(frozen=True)
 class State:
     """The likelihood at one value of the coefficients."""
 
-    eta: dict[int, np.ndarray]  # by experiment
+    eta: dict[int, np.ndarray]  # by experiment, but for those that are `even`
     row_score: dict[int, np.ndarray]  # d (l_I / n) / d eta
+    gradient: dict[int, np.ndarray]  # for those instead, along every standardised column
     deviance: np.ndarray  # (experiments,)
     loss: float  # -l_I / n, up to a constant
 
@@ -42,8 +37,7 @@ class WorkingSet:
         self.groups = np.zeros(0, dtype=np.int64)
         self.held = np.zeros(scaled.problem.n_predictors + 1, dtype=bool)
         self.columns = {shared: np.zeros(0, dtype=np.int64) for shared in scaled.sharing}
-        self._x = {shared: np.empty((0, shared.base.n_rows)) for shared in scaled.sharing}
-        self._filled = dict.fromkeys(scaled.sharing, 0)
+        self._x = {shared: Gathered(shared.base) for shared in scaled.sharing}
         self._transform = [e.transform.take(self.groups) for e in scaled.experiments]
         self.gram = np.zeros((count, 0, 0))
         self.beta, self.score, self.unit = (np.zeros((count, 0)) for _ in range(3))
@@ -51,7 +45,7 @@ class WorkingSet:
         self._factor = np.array([e.factor for e in scaled.experiments])
         self.curved = [k for k, e in enumerate(scaled.experiments) if not e.likelihood.quadratic]
         self.state = self.evaluate(self.beta)
-        self._curvature = [self._exact_curvature(k) for k in range(count)]
+        self._curvature = {k: self._exact_curvature(k) for k in self.state.eta}
         self._extra: list[np.ndarray | float] = [0.0] * count  # added by `stiffen`, and fading
         self.add(np.array([scaled.problem.n_predictors]))
 
@@ -78,50 +72,51 @@ class WorkingSet:
         return columns, (lift[own][:, own] @ raw.reshape(-1, experiment.columns.slabs)).ravel()
 
     def _rows(self, shared: ColumnStore) -> np.ndarray:
-        """Return the set's standardised base columns of one store, gathering any that are new."""
-        columns, filled, base = (
-            shared.in_base(self.columns[shared]),
-            self._filled[shared],
-            shared.base,
-        )
-        size = len(columns)
-        if size > len(self._x[shared]):
-            # Growing in place spares a second copy. No view of `_x` outlives a method.
-            room = min(_with_headroom(size), base.n_columns)
-            self._x[shared].resize((room, base.n_rows), refcheck=False)
-        if size > filled:
-            base.gather(columns[filled:], self._x[shared][filled:size])
-            self._filled[shared] = size
-        return self._x[shared][:size]
+        """Return the set's standardised base columns of one store."""
+        return self._x[shared].of(shared.in_base(self.columns[shared]))[1]
 
     def make_room(self, fully: bool) -> None:
         """Give up, until they are next needed, the large copies of columns, or `fully` all."""
         for shared, x in self._x.items():
-            if fully or (x.size > _LARGE and 4 * len(x) > shared.base.n_columns):
-                self._x[shared], self._filled[shared] = np.empty((0, shared.base.n_rows)), 0
+            if fully or (x.is_large and not shared.tall):
+                x.clear()
 
     def evaluate(self, beta: np.ndarray) -> State:
-        eta, row_score, deviance = {}, {}, np.empty(len(beta))
+        eta, row_score, gradient, deviance = {}, {}, {}, np.empty(len(beta))
         for shared, members in self.scaled.sharing.items():
-            size = len(self.columns[shared])
-            coef = np.array([self._transform[k].dot(beta[k, :size]) for k in members])
-            for k, change in zip(members, shared.linear(coef, self._rows(shared)), strict=True):
+            columns, coef = self.columns[shared], {}
+            for k in members:
+                experiment = self.scaled.experiments[k]
+                own = self._transform[k].dot(beta[k, : len(columns)])
+                if experiment.even is None:
+                    coef[k] = own
+                    continue
+                weight, at_null = experiment.even
+                gradient[k] = at_null - weight * (own @ shared.gram[columns])
+                fall = own @ (at_null + gradient[k])[columns] / experiment.factor
+                deviance[k] = experiment.null.deviance - fall
+            changes = (
+                shared.linear(np.array(list(coef.values())), self._rows(shared)) if coef else ()
+            )
+            for k, change in zip(coef, changes, strict=True):
                 experiment = self.scaled.experiments[k]
                 eta[k] = experiment.null.eta + change
                 deviance[k], score = experiment.likelihood.evaluate(eta[k])
                 row_score[k] = experiment.factor * score
-        return State(eta, row_score, deviance, float(self._factor @ deviance) / 2)
+        return State(eta, row_score, gradient, deviance, float(self._factor @ deviance) / 2)
 
     def move(self, beta: np.ndarray, state: State) -> None:
         """Accept new coefficients and compute the exact gradient there."""
         self.beta, self.state = beta, state
-        for shared, members in self.scaled.sharing.items():
-            size = len(self.columns[shared])
-            products = shared.products(
-                np.array([state.row_score[k] for k in members]), self._rows(shared)
-            )
-            for k, product in zip(members, products, strict=True):
-                self.score[k, :size] = self._transform[k].after(product)
+        for shared, members in self.scaled.by_rows.items():
+            scores = np.array([state.row_score[k] for k in members])
+            for k, product in zip(
+                members, shared.products(scores, self._rows(shared)), strict=True
+            ):
+                self.score[k, : len(product)] = self._transform[k].after(product)
+        for k, gradient in state.gradient.items():
+            columns = self.columns[self.scaled.experiments[k].columns]
+            self.score[k, : len(columns)] = self._transform[k].after(gradient[columns])
 
     def _exact_curvature(self, k: int) -> Curvature:
         experiment = self.scaled.experiments[k]
@@ -167,29 +162,42 @@ class WorkingSet:
             columns = self.columns[shared] = np.concatenate([self.columns[shared], new])
             size = len(columns)
             self._reserve(size)
-            x = self._rows(shared)
-            fresh, plain = x[old // shared.slabs :], None
-            for k in members:
-                experiment, curvature = self.scaled.experiments[k], self._curvature[k]
-                if curvature.constant is None:
-                    cross = shared.cross(curvature, fresh, x)
-                else:
-                    plain = fresh @ x.T if plain is None else plain
-                    cross = curvature.constant * plain
+            for k, (cross, gradient) in self._beside(shared, members, old).items():
+                experiment = self.scaled.experiments[k]
                 own = experiment.transform.take(new)
                 self._transform[k] = experiment.transform.take(columns)
                 block = own.after(self._transform[k].after(cross).T)
                 self.gram[k, :size, old:size], self.gram[k, old:size, :size] = block, block.T
-                self.score[k, old:size] = own.after(shared.products(self.state.row_score[k], fresh))
+                self.score[k, old:size] = own.after(gradient)
                 self.unit[k, old:size] = experiment.unit[new]
         self.index = self._index_groups()
+
+    def _beside(
+        self, shared: ColumnStore, members: list[int], old: int
+    ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """Return the weighted products of the columns after `old` with all, and their gradient."""
+        columns, found, plain = self.columns[shared], {}, None
+        for k in members:
+            if (even := self.scaled.experiments[k].even) is not None:
+                cross = even[0] * shared.gram[np.ix_(columns[old:], columns)]
+                found[k] = cross, self.state.gradient[k][columns[old:]]
+                continue
+            x, curvature = self._rows(shared), self._curvature[k]
+            fresh = x[old // shared.slabs :]
+            if curvature.constant is None:
+                cross = shared.cross(curvature, fresh, x)
+            else:
+                plain = fresh @ x.T if plain is None else plain
+                cross = curvature.constant * plain
+            found[k] = cross, shared.products(self.state.row_score[k], fresh)
+        return found
 
     def _reserve(self, size: int) -> None:
         """Give every experiment at least `size` slots, keeping what the old ones hold."""
         old = self.beta.shape[1]
         if size <= old:
             return
-        new = _with_headroom(size)
+        new = with_headroom(size)
         gram = np.zeros((len(self.gram), new, new))
         gram[:, :old, :old] = self.gram
         self.gram = gram

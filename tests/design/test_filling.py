@@ -9,7 +9,17 @@ import pseudolik
 from benchmarks import missing
 from pseudolik import PseudoLikelihoodModel, PseudolikWarning
 from pseudolik.resampling.folds import deal
-from tests.helpers import RIGHT, F, flat, mixed_model, mixed_triples, quiet, reference, refused
+from tests.helpers import (
+    RIGHT,
+    F,
+    flat,
+    mixed_model,
+    mixed_triples,
+    quiet,
+    reference,
+    refused,
+    values_of,
+)
 from tests.selection.test_accuracy import replicate, within
 from tests.storage.test_storage import archive_of, load
 
@@ -121,9 +131,7 @@ def test_folds_learn_their_fills_from_the_training_rows(gappy, right):
         (problem.take(fold > 0), fold > 0),
         (problem.take(fold == 0, fold > 0), fold == 0),
     ):
-        assert_allclose(
-            part.experiments[0].matrix.values, expected.take(keep).experiments[0].matrix.values
-        )
+        assert_allclose(values_of(part), values_of(expected.take(keep)))
 
 
 def test_resampling_finds_the_predictors(gappy):

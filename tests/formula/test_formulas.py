@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik import InputError, PseudoLikelihoodModel
-from tests.helpers import F, assert_same_fit, people, quiet, reference, refused
+from tests.helpers import F, assert_same_fit, people, quiet, reference, refused, values_of
 
 GRID = people(120).assign(
     g=np.tile(["u", "v"], 60), k=np.tile([1, 2, 3], 40), b=np.arange(120) % 5 < 2
@@ -35,7 +35,7 @@ SIDES = st.recursive(
 
 def matrix_of(model):
     design = model._design
-    values = design.problem.experiments[0].matrix.values
+    values = values_of(design.problem)
     return pd.DataFrame(values.T, columns=design.experiments[0].layout.labels)
 
 

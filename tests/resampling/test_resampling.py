@@ -174,19 +174,6 @@ def test_bad_resampling_options(model):
         model.split_inference(seed="a")
 
 
-@pytest.fixture(scope="module")
-def client():
-    distributed = pytest.importorskip("distributed")
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        yield client
-
-
 def count_arrivals():
     """Make this worker count the problems that it unpickles."""
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pseudolik import linalg
-from pseudolik.selection.neighbours import Local
+from pseudolik.selection.neighbours import Approximation, Local
 from pseudolik.solver.scaling import Scaled
 from pseudolik.solver.store import ColumnStore
 
@@ -15,11 +15,11 @@ class Flat:
     """A model's approximations, each with one residual a row."""
 
     scaled: Scaled
-    local: list[Local]
+    local: Approximation
     owner: np.ndarray  # the experiment of each, and then -1
 
 
-def flattened(scaled: Scaled, local: list[Local]) -> Flat:
+def flattened(scaled: Scaled, local: Approximation) -> Flat:
     each = [[one] if one.experiment.data.slabs == 1 else _marginals(one) for one in local]
     flat = [one for own in each for one in own]
     owner = np.append(np.repeat(np.arange(len(each)), list(map(len, each))), -1)
@@ -30,7 +30,8 @@ def flattened(scaled: Scaled, local: list[Local]) -> Flat:
         experiments = tuple(one.experiment for one in flat)
         problem = replace(scaled.problem, experiments=tuple(one.data for one in experiments))
         scaled = replace(scaled, problem=problem, experiments=experiments, sharing=sharing)
-    return Flat(scaled, flat, owner)
+        local = Approximation(flat)
+    return Flat(scaled, local, owner)
 
 
 def _marginals(local: Local) -> list[Local]:

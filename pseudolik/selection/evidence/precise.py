@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pseudolik.selection.evidence.scores import Piece, informative
 from pseudolik.selection.evidence.variance import Members, Variance, believed, variance
 from pseudolik.selection.neighbours import Local, batches, by_shape
 from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.store import across
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,19 @@ def precise(
     piece: Callable[[Local, np.ndarray], Piece],
 ) -> Tests:
     """Test the sorted `groups`, whose scores `piece` gives."""
+    stores = [one.experiment.columns for one in local]
+    for store in stores if len(groups) else ():
+        _ = store.row_squares  # which takes all columns, so a worker could not compute it
+    parts = across(stores, groups, partial(_in_batches, scaled, list(local), piece))
+    return Tests(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def _in_batches(
+    scaled: Scaled,
+    local: list[Local],
+    piece: Callable[[Local, np.ndarray], Piece],
+    groups: np.ndarray,
+) -> Tests:
     tests = Tests.empty(len(groups))
     for alike in by_shape(scaled, groups):
         used = {

@@ -3,6 +3,8 @@
 They lack the checks of `precise`, so they serve only where they find nothing.
 """
 
+from functools import partial
+
 import numpy as np
 
 from pseudolik.problem import Linked
@@ -10,8 +12,9 @@ from pseudolik.selection.evidence import patterns
 from pseudolik.selection.evidence.precise import Tests
 from pseudolik.selection.evidence.scores import informative
 from pseudolik.selection.evidence.variance import common_scale
-from pseudolik.selection.neighbours import Local
+from pseudolik.selection.neighbours import Approximation, Local, Rough, batches
 from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.store import ColumnStore, across
 
 _ELEMENTS = 1 << 18
 _PAIRWISE = 6  # matrices up to which their products are taken pair by pair
@@ -25,19 +28,22 @@ def suits(scaled: Scaled, groups: np.ndarray) -> np.ndarray:
     return ~np.isin(groups, list(coded))
 
 
-def rough(scaled: Scaled, local: list[Local], groups: np.ndarray) -> Tests:
+def rough(scaled: Scaled, local: Approximation, groups: np.ndarray) -> Tests:
     z, df = np.zeros((len(groups), len(local))), np.ones(len(local))
-    for k, one in enumerate(local):
+    lefts: dict[int, np.ndarray] = {}  # experiments with even weights share their projections
+    for k, (one, sums) in enumerate(zip(local, local.rough, strict=True)):
         store, scores = one.experiment.columns, one.scores.values
         df[k] = max(store.n_rows - len(one.x), 1)
         if informative(one):
             here = store.width[groups] > 0
             columns, variance = (
                 store.of(groups[here]),
-                common_scale(one, scores) * (scores @ scores) / one.rough.unit,
+                common_scale(one, scores) * (scores @ scores) / sums.unit,
             )
-            left = one.rough.left[columns]
-            z[here, k] = np.where(left > 1e-5, one.rough.gradient[columns], 0) / np.sqrt(
+            if id(sums.inside) not in lefts:
+                lefts[id(sums.inside)] = _left(one, sums, groups[here])
+            left = lefts[id(sums.inside)]
+            z[here, k] = np.where(left > 1e-5, sums.gradient[columns], 0) / np.sqrt(
                 left * variance * store.n_rows / df[k]
             )
     alive, aimed, diagonal = z != 0, np.empty_like(z), np.empty_like(z)
@@ -67,6 +73,29 @@ def rough(scaled: Scaled, local: list[Local], groups: np.ndarray) -> Tests:
     return found
 
 
+def _left(local: Local, sums: Rough, groups: np.ndarray) -> np.ndarray:
+    """Return what the model leaves of each predictor's information.
+
+    Where it explains over a twentieth, single precision would lose digits of the rest.
+    """
+    store = local.experiment.columns
+    columns = store.of(groups)
+    left = sums.left[columns]
+
+    def exactly(close: np.ndarray) -> np.ndarray:
+        found = []
+        for part in batches(close, store.n_rows, store):
+            weighted = local.curvature.times(x := store.gather(store.of(part)))
+            inside = weighted @ local.x.T @ local.root.T
+            found.append(np.einsum("ji,ji->j", weighted, x) - np.sum(inside**2, axis=1))
+        return np.concatenate(found)
+
+    if (close := 19 * np.einsum("ij,ij->i", sums.inside, sums.inside)[columns] > left).any():
+        found = np.concatenate(across([store], groups[close], exactly))
+        left[close] = np.maximum(found / sums.unit, 1e-6)
+    return left
+
+
 def _inverse_correlation(
     linked: Linked, local: list[Local], groups: np.ndarray, alive: np.ndarray
 ) -> np.ndarray:
@@ -82,14 +111,16 @@ def _inverse_correlation(
         for k, place in zip(linked.experiments, linked.positions, strict=True)
     )
     if count > 1 and not same:
-        correlation = correlation * _agreement(linked, local, groups)
+        stores = [local[k].experiment.columns for k in linked.experiments]
+        parts = across(stores, groups, partial(_agreement, linked, stores))
+        correlation = correlation * np.concatenate(parts)
     if not alive.all():
         correlation = correlation * alive[:, :, None] * alive[:, None, :]
     correlation[:, np.arange(count), np.arange(count)] = 1 + 1e-6
     return np.broadcast_to(np.linalg.inv(correlation), (len(groups), count, count))
 
 
-def _agreement(linked: Linked, local: list[Local], groups: np.ndarray) -> np.ndarray:
+def _agreement(linked: Linked, stores: list[ColumnStore], groups: np.ndarray) -> np.ndarray:
     """Return each predictor's correlation between experiments, on the subjects that they share."""
     count, size = len(linked.experiments), linked.n_subjects
     present = np.zeros((count, size), dtype=np.float32)
@@ -97,8 +128,8 @@ def _agreement(linked: Linked, local: list[Local], groups: np.ndarray) -> np.nda
     for low in range(0, len(groups), step):
         part = groups[low : low + step]
         x = np.zeros((count, len(part), size), dtype=np.float32)
-        for row, (k, place) in enumerate(zip(linked.experiments, linked.positions, strict=True)):
-            store, present[row, place] = local[k].experiment.columns, 1
+        for row, (store, place) in enumerate(zip(stores, linked.positions, strict=True)):
+            present[row, place] = 1
             here = np.flatnonzero(store.width[part])
             x[row][(here, place) if isinstance(place, slice) else np.ix_(here, place)] = (
                 store.rough_columns(store.of(part))

@@ -44,7 +44,7 @@ def inside(local: Local, groups: np.ndarray) -> Piece:
     root = root / length
     whiten = linalg.whitener(root @ root.transpose(0, 2, 1), 1e-14).transpose(0, 2, 1)
     basis = (whiten @ root).reshape(own.size, -1) @ local.root
-    x = (basis @ local.x).reshape(*own.shape, -1)
+    (x,) = local.shared(groups.tobytes(), lambda: ((basis @ local.x).reshape(*own.shape, -1),))
     z = (whiten @ (np.append(local.part.coef, 0.0)[own][..., None] / length))[..., 0]
     fitted = local.scores.values[None]
     return Piece(

@@ -1,0 +1,138 @@
+"""A user's matrix, read where it lies."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+Rows = np.ndarray | None  # positions in any order, perhaps repeated; None for all
+_KEPT = {False: 1 << 25, True: 1 << 28}  # bytes of columns kept at hand, by `distant`
+
+
+@dataclass(frozen=True)
+class Summary:
+    """By column, of the values that are not NaN. `low` and `high` are NaN if there are none."""
+
+    low: np.ndarray
+    high: np.ndarray
+    count: np.ndarray
+    mean: np.ndarray
+    squares: np.ndarray  # about the mean
+
+    def take(self, columns: np.ndarray) -> "Summary":
+        return Summary(*(values[columns] for values in vars(self).values()))
+
+    @np.errstate(all="ignore")  # infinities, which are refused by name later
+    def merged(self, other: "Summary") -> "Summary":
+        """Return that of both sets of rows."""
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / np.maximum(count, 1)
+        return Summary(
+            np.fmin(self.low, other.low),
+            np.fmax(self.high, other.high),
+            count,
+            self.mean + share * gap,
+            self.squares + other.squares + self.count * share * gap**2,
+        )
+
+
+@dataclass(frozen=True)
+class Centring:
+    """By column: a standardised value is (x - center) * gain, with `fill` for a NaN."""
+
+    center: np.ndarray
+    gain: np.ndarray
+    fill: np.ndarray | None
+
+    def take(self, columns: np.ndarray | slice) -> "Centring":
+        return Centring(*(None if own is None else own[columns] for own in vars(self).values()))  # type: ignore[arg-type]
+
+
+class Block(ABC):
+    """A (rows, columns) matrix of any numeric dtype. Each pass returns a few figures a column."""
+
+    by_column = False  # a column lies in one place, so that there is no use in keeping a copy
+    distant = False  # reading a few columns takes as long as a pass over all
+    remote = False  # it is held by workers
+
+    def __init__(self, source: Any, nbytes: int) -> None:
+        self.source, self.nbytes = source, nbytes
+        self.shape: tuple[int, int] = source.shape
+        self.dtype: np.dtype = source.dtype
+        self._kept: OrderedDict[int, np.ndarray] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.source,)
+
+    @abstractmethod
+    def summary(self, rows: Rows) -> Summary: ...
+
+    @abstractmethod
+    def sums(
+        self, rows: Rows, centring: Centring, linear: np.ndarray, squares: np.ndarray
+    ) -> np.ndarray:
+        """Stack the products of `linear` with x - center, and of `squares` with its square.
+
+        Both are (vectors, rows), and the precision of `linear` is that of the work.
+        """
+
+    @abstractmethod
+    def row_squares(self, rows: Rows, centring: Centring) -> np.ndarray:
+        """Return each row's sum of squared standardised values."""
+
+    @abstractmethod
+    def gaps(self, rows: Rows, wanted: np.ndarray) -> np.ndarray:
+        """Mark the rows with a NaN in any of the columns that `wanted` marks."""
+
+    @abstractmethod
+    def fetch(self, columns: np.ndarray) -> np.ndarray:
+        """Return ascending `columns` as a (columns, rows) array of the stored dtype."""
+
+    @abstractmethod
+    def pick(self, columns: np.ndarray) -> "Block":
+        """Return a copy of some columns, in this process."""
+
+    def sample(self) -> bytes:
+        """Return some of the values, by which a change to the whole matrix would show."""
+        return b""
+
+    @property
+    def room(self) -> int:
+        """How many columns can be kept at hand."""
+        return max(_KEPT[self.distant] // max(self.shape[0] * self.dtype.itemsize, 1), 1)
+
+    def at_hand(self, columns: np.ndarray) -> bool:
+        return not self.distant or all(j in self._kept for j in columns.tolist())
+
+    def read(self, columns: np.ndarray) -> np.ndarray:
+        """`fetch` any columns, keeping those last used."""
+        if self.by_column:
+            return self.fetch(columns)
+        found, out = self.hold(columns), np.empty((len(columns), self.shape[0]), self.dtype)
+        for target, j in zip(out, columns.tolist(), strict=True):
+            target[:] = found[j]
+        return out
+
+    def hold(self, columns: np.ndarray) -> dict[int, np.ndarray]:
+        """Bring columns to hand in one reading."""
+        wanted, kept = columns.tolist(), self._kept
+        with self._lock:
+            found = {j: kept.pop(j) for j in wanted if j in kept}
+            kept.update(found)
+        if new := sorted(set(wanted) - found.keys()):
+            fetched = dict(zip(new, map(np.copy, self.fetch(np.array(new))), strict=True))
+            found |= fetched
+            with self._lock:
+                kept.update(fetched)
+                for _ in range(len(kept) - self.room):
+                    kept.popitem(last=False)
+        return found
+
+
+def spaced(size: int, count: int = 64) -> np.ndarray:
+    """Return up to `count` positions, evenly spread."""
+    return np.linspace(0, size - 1, min(size, count)).astype(int)

@@ -1,0 +1,100 @@
+"""What the rest of the package may ask of a design's columns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from pseudolik.columns.block import Block
+from pseudolik.linalg import chunks_of
+
+
+class Columns(ABC):
+    """The values of some columns on some rows. Arrays of them are (columns, rows)."""
+
+    shape: tuple[int, int]
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """What sending them to another process would copy."""
+
+    @abstractmethod
+    def dense(self, columns: np.ndarray) -> np.ndarray:
+        """Return a few columns in double precision."""
+
+    @abstractmethod
+    def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> "Columns":
+        """Return some rows, with any gaps filled anew from the rows `known`."""
+
+    @abstractmethod
+    def ranges(self) -> np.ndarray:
+        """Return each column's least and greatest value, and its number of gaps."""
+
+    @abstractmethod
+    def gaps(self, columns: np.ndarray) -> np.ndarray:
+        """Mark the rows that are missing, or were until filled, in any of these columns."""
+
+    @abstractmethod
+    def same(self, other: "Columns") -> bool: ...
+
+    @abstractmethod
+    def standardized(self, centred: np.ndarray) -> "Standard":
+        """`centred` marks the columns that lose their mean."""
+
+    def parts(self) -> list[tuple[np.ndarray, "Columns"]]:
+        """Return the columns of each form, with their positions."""
+        return [(np.arange(self.shape[0]), self)]
+
+    def held_by(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
+        """Yield each block that has some of these columns, and its numbers for them."""
+        return iter(())
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [block for block, _ in self.held_by(np.arange(self.shape[0]))]
+
+    @property
+    def remote(self) -> bool:
+        return any(block.remote for block in self.blocks)
+
+
+class Standard(ABC):
+    """Columns as (x - center) * gain: of mean square 1, or 0 if constant. Not stored so."""
+
+    center: np.ndarray
+    gain: np.ndarray
+
+    @abstractmethod
+    def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
+        """Write some columns to `out`."""
+
+    @abstractmethod
+    def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """Stack the products of `linear` with every column, and of `squares` with its square."""
+
+    @abstractmethod
+    def rough_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
+        """Return the (vectors, columns) products, to single precision; None is every column."""
+
+    @abstractmethod
+    def row_squares(self, wanted: np.ndarray) -> np.ndarray:
+        """Return each row's sum of squares over the columns that `wanted` marks."""
+
+    def crossed(self, columns: np.ndarray, n_rows: int) -> np.ndarray:
+        """Return the products of some columns with all."""
+        found = np.empty((len(columns), len(self.gain)))
+        for part in chunks_of(n_rows // 16, len(columns), least=8):
+            self.gather(columns[part], x := np.empty((len(columns[part]), n_rows)))
+            found[part] = self.moments(x, x[:0])
+        return found
+
+    def gram(self, n_rows: int) -> np.ndarray:
+        found = self.crossed(np.arange(len(self.gain)), n_rows)
+        return (found + found.T) / 2
+
+    def rough_columns(self, columns: np.ndarray, n_rows: int) -> np.ndarray:
+        """Return some columns in single precision."""
+        out = np.empty((len(columns), n_rows))
+        self.gather(columns, out)
+        return out.astype(np.float32)

@@ -1,0 +1,216 @@
+"""Compiled loops over columns. Each releases the GIL."""
+
+import math
+
+import numpy as np
+
+from pseudolik.runtime import kernel
+
+_STRETCH = 2048  # rows that stay in cache for several vectors
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """Return a read-only view: one array type, however it arrived, is compiled for once."""
+    view = np.ascontiguousarray(array).view(np.ndarray)
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def standardize(
+    values: np.ndarray, centred: np.ndarray, center: np.ndarray, gain: np.ndarray, rough: np.ndarray
+) -> None:
+    """Find each column's centre and 1 / spread (0 if constant), and write it so to `rough`.
+
+    Only the columns that `centred` marks lose their mean.
+    """
+    n = values.shape[1]
+    for j in range(values.shape[0]):
+        x, out = values[j], rough[j]
+        mean = 0.0
+        if centred[j]:
+            for i in range(n):
+                mean += x[i]
+            mean /= n
+        drift = squares = 0.0
+        for i in range(n):
+            drift += x[i] - mean
+            squares += (x[i] - mean) ** 2
+        if centred[j]:
+            squares -= drift * drift / n
+            mean += drift / n
+        factor = math.sqrt(n / squares) if squares > n * (1e-14 * mean) ** 2 else 0.0
+        center[j], gain[j] = mean, factor
+        for i in range(len(out)):
+            out[i] = (x[i] - mean) * factor
+
+
+@kernel
+def gather(
+    values: np.ndarray, center: np.ndarray, gain: np.ndarray, columns: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the standardised `columns` to `out`."""
+    for row in range(len(columns)):
+        j = columns[row]
+        x, target, mean, factor = values[j], out[row], center[j], gain[j]
+        for i in range(len(x)):
+            target[i] = (x[i] - mean) * factor
+
+
+@kernel
+def moments(
+    values: np.ndarray,
+    center: np.ndarray,
+    gain: np.ndarray,
+    vectors: np.ndarray,
+    linear: int,
+    out: np.ndarray,
+) -> None:
+    """Add the standardised columns' products with `linear` vectors, then their squares'."""
+    for low in range(0, values.shape[1], _STRETCH):
+        for j in range(values.shape[0]):
+            x, mean = values[j, low : low + _STRETCH], center[j]
+            for k in range(len(vectors)):
+                vector, total = vectors[k, low : low + _STRETCH], 0.0
+                if k < linear:
+                    for i in range(len(x)):
+                        total += vector[i] * (x[i] - mean)
+                    out[k, j] += total * gain[j]
+                else:
+                    for i in range(len(x)):
+                        total += vector[i] * (x[i] - mean) ** 2
+                    out[k, j] += total * gain[j] ** 2
+
+
+@kernel
+def row_squares(values: np.ndarray, center: np.ndarray, gain: np.ndarray, out: np.ndarray) -> None:
+    for j in range(values.shape[0]):
+        x, mean, factor = values[j], center[j], gain[j]
+        for i in range(len(x)):
+            out[i] += ((x[i] - mean) * factor) ** 2
+
+
+@kernel
+def products(
+    values: np.ndarray, center: np.ndarray, columns: np.ndarray, scores: np.ndarray, out: np.ndarray
+) -> None:
+    """Write each score's product with each of the centred `columns` to `out`."""
+    for position in range(len(columns)):
+        x, mean = values[columns[position]], center[columns[position]]
+        for k in range(len(scores)):
+            score, total = scores[k], np.float32(0)
+            for i in range(len(x)):
+                total += (x[i] - mean) * score[i]
+            out[k, position] = total
+
+
+# A sparse kernel walks the lines `low` to `high`, which are columns or rows. It takes a row
+# `counts` times.
+
+
+@kernel
+def sparse_summary(
+    data: np.ndarray,
+    indices: np.ndarray,
+    starts: np.ndarray,
+    low: int,
+    high: int,
+    by_column: bool,
+    counts: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Update the stored values' least, greatest, count, count of NaN, mean and squares."""
+    for line in range(low, high):
+        for entry in range(starts[line], starts[line + 1]):
+            other = np.int64(indices[entry])
+            i, j = (other, line) if by_column else (line, other)
+            x, count = np.float64(data[entry]), counts[i]
+            if count and math.isnan(x):
+                out[j, 3] += count
+            elif count:
+                out[j, 0], out[j, 1] = min(out[j, 0], x), max(out[j, 1], x)
+                before, gap = out[j, 2], x - out[j, 4]
+                share = count / (before + count)
+                out[j, 2] += count
+                out[j, 4] += share * gap
+                out[j, 5] += before * share * gap * gap
+
+
+@kernel
+def sparse_sums(
+    data: np.ndarray,
+    indices: np.ndarray,
+    starts: np.ndarray,
+    low: int,
+    high: int,
+    by_column: bool,
+    counts: np.ndarray,
+    shift: np.ndarray,
+    rest: np.ndarray,
+    fill: np.ndarray,
+    vectors: np.ndarray,
+    linear: int,
+    out: np.ndarray,
+) -> None:
+    """Add what the stored values change in the sums of a column of zeros."""
+    for line in range(low, high):
+        for entry in range(starts[line], starts[line + 1]):
+            other = np.int64(indices[entry])
+            i, j = (other, line) if by_column else (line, other)
+            if counts[i]:
+                x = np.float64(data[entry])
+                x = (fill[j] if math.isnan(x) else x) - shift[j]
+                for k in range(linear):
+                    out[j, k] += x * vectors[i, k]
+                for k in range(linear, out.shape[1]):
+                    out[j, k] += x * (x - 2 * rest[j]) * vectors[i, k]
+
+
+@kernel
+def sparse_row_squares(
+    data: np.ndarray,
+    indices: np.ndarray,
+    starts: np.ndarray,
+    low: int,
+    high: int,
+    by_column: bool,
+    shift: np.ndarray,
+    rest: np.ndarray,
+    fill: np.ndarray,
+    weights: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add what the stored values change in the weighted squares of a row of zeros."""
+    for line in range(low, high):
+        for entry in range(starts[line], starts[line + 1]):
+            other = np.int64(indices[entry])
+            i, j = (other, line) if by_column else (line, other)
+            if weights[j]:
+                x = np.float64(data[entry])
+                x = (fill[j] if math.isnan(x) else x) - shift[j]
+                out[i] += weights[j] * x * (x - 2 * rest[j])
+
+
+@kernel
+def read_by_column(
+    data: np.ndarray, indices: np.ndarray, starts: np.ndarray, columns: np.ndarray, out: np.ndarray
+) -> None:
+    for position, j in enumerate(columns):
+        for entry in range(starts[j], starts[j + 1]):
+            out[position, indices[entry]] = data[entry]
+
+
+@kernel
+def read_by_row(
+    data: np.ndarray, indices: np.ndarray, starts: np.ndarray, columns: np.ndarray, out: np.ndarray
+) -> None:
+    """Walk each row beside the ascending `columns`, in strides over long stretches."""
+    for i in range(len(starts) - 1):
+        entry, end = np.int64(starts[i]), np.int64(starts[i + 1])
+        for position, j in enumerate(columns):
+            while entry + 32 < end and indices[entry + 32] < j:
+                entry += 32
+            while entry < end and indices[entry] < j:
+                entry += 1
+            if entry < end and indices[entry] == j:
+                out[position, i] = data[entry]

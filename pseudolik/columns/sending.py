@@ -1,0 +1,93 @@
+"""A calculation on many columns, made where and as they are quickest to read."""
+
+import io
+import pickle
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pseudolik.columns.block import Block
+from pseudolik.columns.cluster import ClusterBlock, compute, once, task
+from pseudolik.runtime import one_blas_thread
+
+_BYTES = 1 << 27  # of the columns of one task
+_FEW = 128  # columns, which are fetched sooner than a calculation is sent
+Needs = Mapping[Block, np.ndarray]  # ascending columns
+
+
+def each_batch(
+    function: Callable[[np.ndarray], Any], items: np.ndarray, needs: Callable[[np.ndarray], Needs]
+) -> list[Any]:
+    """Return `function` of consecutive batches of `items`, which read the columns they `needs`.
+
+    For remote columns the function goes to the workers, with all that it refers to. There it can
+    read those columns and no others.
+    """
+    slow = {block: own for block, own in needs(items).items() if not block.by_column}
+    remote = {b: own for b, own in slow.items() if isinstance(b, ClusterBlock) and len(own) > _FEW}
+    if remote:
+        size = sum(len(own) * block.nbytes // block.shape[1] for block, own in remote.items())
+        chunks = max(len(block.column_chunks) for block in remote)
+        count = max(-(-size // _BYTES), min(chunks, len(items) // _FEW), 1)
+        return _on_workers(function, np.array_split(items, min(count, len(items))), needs)
+    count = max((-(-2 * len(own) // block.room) for block, own in slow.items()), default=1)
+    found = []
+    for batch in np.array_split(items, max(min(count, len(items)), 1)):
+        for block, own in needs(batch).items() if slow else ():
+            if block in slow:
+                block.hold(own)
+        found.append(function(batch))
+    return found
+
+
+def _on_workers(
+    function: Callable[..., Any], batches: list[np.ndarray], needs: Callable[[np.ndarray], Needs]
+) -> list[Any]:
+    sent, tasks = once(_pack(function)), []
+    for batch in batches:
+        held = [
+            task(_Held, id(block), block.shape, own, *block.pieces(own))
+            for block, own in needs(batch).items()
+            if isinstance(block, ClusterBlock)
+        ]
+        tasks.append(task(_run, sent, batch, *held))
+    return compute(tasks)
+
+
+class _Held:
+    """Stands in for a remote block, of which it has some columns."""
+
+    remote = distant = False
+
+    def __init__(
+        self, key: int, shape: tuple[int, int], columns: np.ndarray, *pieces: np.ndarray
+    ) -> None:
+        self.shape = shape
+        self.key, self._columns, self._values = key, columns, np.vstack(pieces)
+
+    def read(self, columns: np.ndarray) -> np.ndarray:
+        places = np.searchsorted(self._columns, columns)
+        assert np.array_equal(self._columns[places], columns)
+        return self._values[places]
+
+
+def _pack(function: Callable[..., Any]) -> bytes:
+    import cloudpickle  # which comes with Dask
+
+    class Packer(cloudpickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            return id(value) if isinstance(value, ClusterBlock) else None
+
+    file = io.BytesIO()
+    Packer(file, pickle.HIGHEST_PROTOCOL).dump(function)
+    return file.getvalue()
+
+
+def _run(packed: bytes, batch: np.ndarray, *held: _Held) -> Any:
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, key: int) -> _Held | None:
+            return next((one for one in held if one.key == key), None)
+
+    with one_blas_thread():
+        return Unpacker(io.BytesIO(packed)).load()(batch)

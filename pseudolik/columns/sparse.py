@@ -1,0 +1,102 @@
+"""A compressed sparse matrix, by columns or by rows. Its zeros are never visited."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pseudolik.columns import kernels
+from pseudolik.columns.block import Block, Centring, Rows, Summary, spaced
+from pseudolik.runtime import watched
+
+_ENTRIES = 1 << 22  # in one compiled call, so that Ctrl-C is heard
+
+
+class SparseBlock(Block):
+    """`source` is CSC or CSR, with sorted indices and no duplicates."""
+
+    def __init__(self, source: Any) -> None:
+        arrays = source.data, source.indices, source.indptr
+        super().__init__(source, sum(array.nbytes for array in arrays))
+        self.by_column = source.format == "csc"
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        source = self.source
+        return tuple(map(kernels.frozen, (source.data, source.indices, source.indptr)))
+
+    def _run(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        data, indices, starts = self._arrays
+        cuts = np.searchsorted(starts, np.arange(0, starts[-1], _ENTRIES))
+        cuts = np.append(cuts, len(starts) - 1).tolist()
+        for n in watched(range(len(cuts) - 1), len(data)):
+            kernel(data, indices, starts, cuts[n], cuts[n + 1], self.by_column, *arguments)
+
+    def _counts(self, rows: Rows) -> np.ndarray:
+        n = self.shape[0]
+        return np.ones(n) if rows is None else np.bincount(rows, minlength=n).astype(float)
+
+    @np.errstate(all="ignore")
+    def summary(self, rows: Rows) -> Summary:
+        counts, found = self._counts(rows), np.zeros((self.shape[1], 6))
+        found[:, :2] = np.inf, -np.inf
+        self._run(kernels.sparse_summary, counts, found)
+        low, high, stored, gaps, mean, squares = found.T
+        low, high = (np.where(stored > 0, own, np.nan) for own in (low, high))
+        zeros, nothing = counts.sum() - stored - gaps, np.zeros(len(low))
+        level = np.where(zeros > 0, 0.0, np.nan)
+        return Summary(low, high, stored, mean, squares).merged(
+            Summary(level, level, zeros, nothing, nothing)
+        )
+
+    def _split(self, counts: np.ndarray, centring: Centring) -> tuple[np.ndarray, ...]:
+        """Return what is taken off the stored values, the rest of the centre, and the fills.
+
+        A centre more than sqrt(n) spreads from 0 shows a column without zeros, and taking it off
+        the sums afterwards would cost digits.
+        """
+        center, fill = centring.center, centring.fill
+        shift = np.where(np.abs(center) * centring.gain > 2 * np.sqrt(counts.sum()), center, 0.0)
+        return shift, center - shift, np.zeros(len(shift)) if fill is None else fill.copy()
+
+    def sums(
+        self, rows: Rows, centring: Centring, linear: np.ndarray, squares: np.ndarray
+    ) -> np.ndarray:
+        counts, vectors = self._counts(rows), np.vstack([linear, squares], dtype=float)
+        shift, rest, fill = self._split(counts, centring)
+        totals, count = vectors.sum(axis=1), len(linear)
+        if rows is not None:
+            vectors = np.array([np.bincount(rows, own, len(counts)) for own in vectors])
+        found = np.empty((self.shape[1], len(totals)))
+        found[:, :count] = -rest[:, None] * totals[:count]
+        found[:, count:] = rest[:, None] ** 2 * totals[count:]
+        by_row = np.ascontiguousarray(vectors.reshape(len(totals), len(counts)).T)
+        self._run(kernels.sparse_sums, counts, shift, rest, fill, by_row, count, found)
+        return found.T
+
+    def row_squares(self, rows: Rows, centring: Centring) -> np.ndarray:
+        counts, weights = self._counts(rows), centring.gain**2
+        shift, rest, fill = self._split(counts, centring)
+        found = np.full(len(counts), weights @ rest**2)
+        self._run(kernels.sparse_row_squares, shift, rest, fill, weights, found)
+        return found if rows is None else found[rows]
+
+    def gaps(self, rows: Rows, wanted: np.ndarray) -> np.ndarray:
+        source, found = self.source, np.zeros(self.shape[0], dtype=bool)
+        entries = np.flatnonzero(np.isnan(source.data[: source.nnz]))
+        places = source.indices[entries], np.searchsorted(source.indptr, entries, "right") - 1
+        row, column = places if self.by_column else places[::-1]
+        found[row[wanted[column]]] = True
+        return found if rows is None else found[rows]
+
+    def fetch(self, columns: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(columns), self.shape[0]), self.dtype)
+        kernel = kernels.read_by_column if self.by_column else kernels.read_by_row
+        kernel(*self._arrays, np.array(columns, np.int64), out)
+        return out
+
+    def pick(self, columns: np.ndarray) -> Block:
+        return SparseBlock(self.source[:, columns].tocsc())
+
+    def sample(self) -> bytes:
+        return self.source.data[spaced(len(self.source.data), 4096)].tobytes()

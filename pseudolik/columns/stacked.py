@@ -1,0 +1,173 @@
+"""Columns of several forms as one matrix."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pseudolik.columns.block import Block
+from pseudolik.columns.borrowed import Borrowed
+from pseudolik.columns.dense import DenseBlock
+from pseudolik.columns.interface import Columns, Standard
+from pseudolik.columns.owned import Owned
+from pseudolik.columns.sparse import SparseBlock
+
+
+def arranged(sources: Sequence[Columns], order: np.ndarray) -> Columns:
+    """Number the columns of all `sources` in turn, and return those in `order`, each once."""
+    starts = np.cumsum([0, *(source.shape[0] for source in sources)])
+    place = np.full(starts[-1], -1)
+    place[order] = np.arange(len(order))
+    parts: list[tuple[np.ndarray, Columns]] = []
+    owned: list[tuple[np.ndarray, ...]] = []
+    for start, source in zip(starts, sources, strict=False):
+        for positions, part in source.parts():
+            at = place[start + positions]
+            kept = np.flatnonzero(at >= 0)
+            if len(kept) and isinstance(part, Borrowed):
+                parts.append((at[kept], part.select(kept)))
+            elif len(kept) and isinstance(part, Owned):
+                owned.append((at[kept], part.values, kept))
+    if owned or not parts:
+        parts.insert(0, _joined(owned, sources[0].shape[1]))
+    return parts[0][1] if len(parts) == 1 and isinstance(parts[0][1], Owned) else Stacked(parts)
+
+
+def _joined(owned: list[tuple[np.ndarray, ...]], n_rows: int) -> tuple[np.ndarray, Owned]:
+    every = np.sort(np.concatenate([np.zeros(0, int), *(at for at, _, _ in owned)]))
+    for at, values, kept in owned:
+        if np.array_equal(at, every) and kept[-1] - kept[0] == len(kept) - 1:
+            return at, Owned(values[kept[0] : kept[-1] + 1])
+    joined = np.empty((len(every), n_rows))
+    for at, values, kept in owned:
+        for target, source in zip(np.searchsorted(every, at).tolist(), kept.tolist(), strict=True):
+            joined[target] = values[source]
+    return every, Owned(joined)
+
+
+def replaced(values: Columns, columns: np.ndarray, new: np.ndarray) -> Columns:
+    order = np.arange(values.shape[0])
+    order[columns] = len(order) + np.arange(len(columns))
+    return arranged([values, Owned(new)], order)
+
+
+def zeros_like(values: Columns) -> Columns:
+    if isinstance(values, Owned):
+        return Owned(np.zeros(values.shape))
+    block = SparseBlock(sparse.csc_matrix(values.shape[::-1]))
+    return Borrowed.of(block, np.arange(values.shape[0]), None)
+
+
+def with_means(values: Columns, gappy: np.ndarray) -> Columns:
+    """Return the columns with their means in their gaps; `gappy` marks those that have any."""
+    sources: list[Columns] = []
+    order = np.empty(values.shape[0], dtype=int)
+    for at, part in values.parts():
+        order[at] = sum(source.shape[0] for source in sources) + np.arange(len(at))
+        sources.append(part.filled() if isinstance(part, Borrowed) else part)
+        if isinstance(part, Owned) and len(own := np.flatnonzero(gappy[at])):
+            order[at[own]] = sum(source.shape[0] for source in sources) + np.arange(len(own))
+            block = DenseBlock(part.values[own].T)
+            sources.append(Borrowed.of(block, np.arange(len(own)), None).filled())
+    return arranged(sources, order)
+
+
+class Stacked(Columns):
+    def __init__(self, parts: list[tuple[np.ndarray, Columns]]) -> None:
+        self._parts = parts
+        self.shape = sum(len(at) for at, _ in parts), parts[0][1].shape[1]
+        self._part, self._place = np.empty((2, self.shape[0]), dtype=int)
+        for number, (at, _) in enumerate(parts):
+            self._part[at], self._place[at] = number, np.arange(len(at))
+
+    def parts(self) -> list[tuple[np.ndarray, Columns]]:
+        return self._parts
+
+    def split(self, columns: np.ndarray, among: Sequence[Any] = ()) -> Iterator[tuple[Any, ...]]:
+        """Yield each part, or its like `among` others, with its `columns` and their places."""
+        part = self._part[columns]
+        for number, one in enumerate(among or [own for _, own in self._parts]):
+            if len(places := np.flatnonzero(part == number)):
+                yield one, self._place[columns[places]], places
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for _, part in self._parts)
+
+    def dense(self, columns: np.ndarray) -> np.ndarray:
+        out = np.empty((len(columns), self.shape[1]))
+        for part, own, places in self.split(columns):
+            out[places] = part.dense(own)
+        return out
+
+    def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> Columns:
+        return Stacked([(at, part.take(rows, known)) for at, part in self._parts])
+
+    def joined(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """Put the parts' figures, which have their columns last, in order."""
+        out = np.empty((*arrays[0].shape[:-1], self.shape[0]), arrays[0].dtype)
+        for (at, _), array in zip(self._parts, arrays, strict=True):
+            out[..., at] = array
+        return out
+
+    def ranges(self) -> np.ndarray:
+        return self.joined([part.ranges() for _, part in self._parts])
+
+    def gaps(self, columns: np.ndarray) -> np.ndarray:
+        found = np.zeros(self.shape[1], dtype=bool)
+        for part, own, _ in self.split(columns):
+            found |= part.gaps(own)
+        return found
+
+    def same(self, other: Columns) -> bool:
+        return len(other.parts()) == len(self._parts) and all(
+            np.array_equal(at, other_at) and part.same(other_part)
+            for (at, part), (other_at, other_part) in zip(self._parts, other.parts(), strict=True)
+        )
+
+    def held_by(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
+        for part, own, _ in self.split(columns):
+            yield from part.held_by(own)
+
+    def standardized(self, centred: np.ndarray) -> Standard:
+        return _Standard(self, [part.standardized(centred[at]) for at, part in self._parts])
+
+
+class _Standard(Standard):
+    def __init__(self, raw: Stacked, parts: list[Standard]) -> None:
+        self._raw, self._parts = raw, parts
+        self.center = raw.joined([part.center for part in parts])
+        self.gain = raw.joined([part.gain for part in parts])
+
+    def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
+        for part, own, places in self._raw.split(columns, self._parts):
+            if places[-1] - places[0] == len(places) - 1:
+                part.gather(own, out[places[0] : places[-1] + 1])
+            else:
+                part.gather(own, values := np.empty((len(own), out.shape[1])))
+                out[places] = values
+
+    def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        return self._raw.joined([part.moments(linear, squares) for part in self._parts])
+
+    def rough_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
+        if columns is None:
+            each = [part.rough_products(None, vectors).astype(np.float32) for part in self._parts]
+            return self._raw.joined(each)
+        out = np.empty((len(vectors), len(columns)))
+        for part, own, places in self._raw.split(columns, self._parts):
+            out[:, places] = part.rough_products(own, vectors)
+        return out
+
+    def gram(self, n_rows: int) -> np.ndarray:
+        pairs = zip(self._raw.parts(), self._parts, strict=True)
+        at, largest = max(((at, part) for (at, _), part in pairs), key=lambda pair: len(pair[0]))
+        found, rest = np.empty((len(self.gain),) * 2), np.delete(np.arange(len(self.gain)), at)
+        found[np.ix_(at, at)], found[rest] = largest.gram(n_rows), self.crossed(rest, n_rows)
+        found[:, rest] = found[rest].T
+        return (found + found.T) / 2
+
+    def row_squares(self, wanted: np.ndarray) -> np.ndarray:
+        pairs = zip(self._raw.parts(), self._parts, strict=True)
+        return np.sum([part.row_squares(wanted[at]) for (at, _), part in pairs], axis=0)

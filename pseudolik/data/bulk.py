@@ -1,0 +1,165 @@
+"""A table's numeric columns, many at once: copied in double precision, or left compact."""
+
+from collections import defaultdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pseudolik.columns.block import Block, Rows
+from pseudolik.columns.borrowed import Borrowed
+from pseudolik.columns.forms import local_block
+from pseudolik.columns.interface import Columns
+from pseudolik.columns.owned import Owned
+from pseudolik.columns.stacked import arranged
+
+FEW_CELLS = 1 << 20  # up to which a copy costs no memory to speak of, and is quicker to work on
+_AT_ONCE = 1 << 20  # cells that are converted together
+_MATRIX = "matrix"
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3  # so a view cannot change under a model
+
+
+def _stored_type(dtype: Any) -> np.dtype | None:
+    if (
+        isinstance(dtype, pd.SparseDtype)
+        and not pd.isna(dtype.fill_value)
+        and dtype.fill_value == 0
+    ):
+        dtype = dtype.subtype
+    return dtype if isinstance(dtype, np.dtype) and dtype.kind in "fiub" else None
+
+
+class Bulk:
+    """`names` are those of `data`, and then of the `matrix`, which comes with its rows."""
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        names: list[str],
+        position: dict[str, int],
+        matrix: tuple[Block, Rows] | None,
+    ) -> None:
+        self._data, self._names, self._position = data, names, position
+        self._blocks: dict[Any, tuple[Block, Rows]] = {} if matrix is None else {_MATRIX: matrix}
+
+    @cached_property
+    def _kinds(self) -> dict[Any, np.ndarray]:
+        """The positions of the columns of each dtype that can be read in bulk."""
+        found = defaultdict(list)
+        for position, dtype in enumerate(self._data.dtypes.tolist()):
+            found[dtype].append(position)
+        kinds: dict[Any, np.ndarray] = {
+            dtype: np.array(own) for dtype, own in found.items() if _stored_type(dtype) is not None
+        }
+        if _MATRIX in self._blocks:
+            kinds[_MATRIX] = np.arange(self._data.shape[1], len(self._names))
+        return kinds
+
+    def _named(self, flags: bool) -> set[str]:
+        kinds = (
+            own for kind, own in self._kinds.items() if flags == (getattr(kind, "kind", "") == "b")
+        )
+        return {self._names[position] for own in kinds for position in own.tolist()}
+
+    @cached_property
+    def numbers(self) -> set[str]:
+        return self._named(flags=False)
+
+    @cached_property
+    def flags(self) -> set[str]:
+        """The columns of true and false, with no gaps."""
+        return self._named(flags=True)
+
+    @cached_property
+    def _compact(self) -> dict[Any, np.ndarray]:
+        return {
+            kind: own
+            for kind, own in self._kinds.items()
+            if kind is _MATRIX
+            or (
+                (isinstance(kind, pd.SparseDtype) or kind.itemsize < 8)
+                and len(own) * len(self._data) > FEW_CELLS
+            )
+        }
+
+    @property
+    def n_compact(self) -> int:
+        return sum(map(len, self._compact.values()))
+
+    def _positions(self, names: list[str]) -> np.ndarray:
+        return np.array([self._position[name] for name in names], dtype=int)
+
+    def _borrowed(self, positions: np.ndarray) -> dict[Any, np.ndarray]:
+        """Return, by kind, the places of those `positions` that are not to be copied."""
+        found = {}
+        for kind, own in self._compact.items():
+            places = np.flatnonzero(np.isin(positions, own))
+            few = len(places) * len(self._data) <= FEW_CELLS and kind is not _MATRIX
+            if len(places) and not few:
+                found[kind] = places
+        return found
+
+    def n_borrowed(self, names: list[str]) -> int:
+        return (
+            sum(map(len, self._borrowed(self._positions(names)).values())) if self._compact else 0
+        )
+
+    def read(self, names: list[str], rows: np.ndarray, ones: bool) -> Columns:
+        """Return such columns at the positions `rows`, after a column of `ones` if asked."""
+        positions, first = self._positions(names), int(ones)
+        borrowed = self._borrowed(positions)
+        copied = np.delete(
+            np.arange(len(names)), np.concatenate([positions[:0], *borrowed.values()])
+        )
+        values = np.empty((first + len(copied), len(rows)))
+        values[:first] = 1.0
+        self._copy(positions[copied], rows, values[first:])
+        sources: list[Columns] = [Owned(values)]
+        for kind, places in borrowed.items():
+            block, own = self._block(kind)
+            columns = np.searchsorted(self._kinds[kind], positions[places])
+            sources.append(Borrowed.of(block, columns, rows if own is None else own[rows]))
+        places = np.concatenate([np.arange(-first, 0), copied, *borrowed.values()])
+        return arranged(sources, np.argsort(places)) if borrowed else sources[0]
+
+    def _columns(self, positions: np.ndarray) -> pd.DataFrame:
+        run = np.all(np.diff(positions) == 1)
+        return self._data.iloc[:, slice(positions[0], positions[-1] + 1) if run else positions]
+
+    def _copy(self, positions: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+        step = max(1, _AT_ONCE // max(len(self._data), len(rows), 1))
+        whole = np.array_equal(rows, np.arange(len(self._data)))
+        for low in range(0, len(positions), step):
+            block = self._columns(positions[low : low + step]).to_numpy(dtype=float).T
+            out[low : low + len(block)] = block if whole else block[:, rows]
+
+    def _block(self, kind: Any) -> tuple[Block, Rows]:
+        if kind not in self._blocks:
+            own = self._columns(self._kinds[kind])
+            is_sparse = isinstance(kind, pd.SparseDtype)
+            matrix = _as_csc(own) if is_sparse else own.to_numpy(copy=not _COPY_ON_WRITE)
+            self._blocks[kind] = local_block(matrix), None
+        return self._blocks[kind]
+
+    def hold(self, names: list[str]) -> None:
+        columns, block = self._positions(names) - self._data.shape[1], self._blocks[_MATRIX][0]
+        if not block.by_column:
+            block.hold(columns[columns >= 0][: block.room])
+
+    def matrix_column(self, name: str) -> np.ndarray:
+        block, rows = self._blocks[_MATRIX]
+        (values,) = block.read(self._positions([name]) - self._data.shape[1])
+        values = values.astype(np.uint8 if values.dtype == bool else values.dtype.newbyteorder("="))
+        return values if rows is None else values[rows]
+
+
+def _as_csc(frame: pd.DataFrame) -> sparse.csc_matrix:
+    arrays = [column.array for _, column in frame.items()]
+    starts = np.cumsum([0, *(len(array.sp_values) for array in arrays)])
+    data = np.concatenate([array.sp_values for array in arrays])
+    rows = np.concatenate([array.sp_index.to_int_index().indices for array in arrays])
+    return sparse.csc_matrix(
+        (data.astype(np.float32) if data.dtype == np.float16 else data, rows, starts), frame.shape
+    )

@@ -1,0 +1,204 @@
+"""A frame beside a matrix that is too large to copy."""
+
+import copy
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pseudolik.columns.block import Block, Rows
+from pseudolik.columns.cluster import ClusterBlock
+from pseudolik.columns.forms import is_dask, local_block
+from pseudolik.data.bulk import Bulk
+from pseudolik.data.tables import as_name, is_frame, positions_of, to_pandas
+from pseudolik.messages import InputError, plural, show, suggest
+from pseudolik.typing import MatrixLike, TableLike
+
+
+def wide(frame: TableLike, matrix: MatrixLike, names: Iterable[Any]) -> "Wide":
+    """Join a frame and a large matrix into a table that goes wherever a DataFrame does.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        The responses and other ordinary columns.
+    matrix : array, memory map, SciPy sparse matrix or Dask array
+        Numbers of any dtype, with the frame's rows in the frame's order. It is read in place, so
+        leave it unchanged while a model is in use.
+    names : list of str
+        One for each column of the matrix.
+
+    Examples
+    --------
+    >>> import numpy as np, pseudolik
+    >>> rng = np.random.default_rng(0)
+    >>> genotypes = rng.binomial(2, 0.3, (500, 2000)).astype("int8")
+    >>> people = {"height": genotypes[:, 7] + rng.normal(size=500)}
+    >>> data = pseudolik.wide(people, genotypes, [f"snp{j}" for j in range(2000)])
+    >>> pseudolik.glm("height ~ .", data).fit().selected
+    ['snp7']
+    """
+    if isinstance(frame, Wide):
+        raise InputError("The frame is a wide table already. Join the two matrices into one first.")
+    try:
+        return Wide(to_pandas(frame), matrix, names)
+    except InputError as error:
+        raise InputError(f"In wide(frame, matrix, names), {error}") from error.__cause__
+
+
+class Wide:
+    """What `wide` returns. Its subsets of rows share the matrix.
+
+    `table[name]` is a column; `table[mask]`, `table[10:20]` and `table.iloc[positions]` are rows.
+    """
+
+    def __init__(self, frame: pd.DataFrame, matrix: Any, names: Iterable[Any]) -> None:
+        self._matrix = _checked(matrix, len(frame))
+        self._names = _checked_names(names, self._matrix.shape[1])
+        self._rows: Rows = None
+        self._frame = self._beside(frame)
+
+    def _beside(self, frame: pd.DataFrame) -> pd.DataFrame:
+        own = positions_of([as_name(name) for name in frame.columns])
+        if clashes := [name for name in self._names if name in own]:
+            more = f", as do {len(clashes) - 1:,} more names" if len(clashes) > 1 else ""
+            raise InputError(
+                f"{show(clashes[0])} names a column of the frame and one of the matrix{more}. "
+                "Rename or drop the frame's."
+            )
+        return frame.copy(deep=False)  # which sorting the user's frame cannot disturb
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The ordinary columns."""
+        return self._frame.copy(deep=False)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the matrix's columns."""
+        return list(self._names)
+
+    @property
+    def columns(self) -> pd.Index:
+        return pd.Index([*self._frame.columns, *self._names], tupleize_cols=False)
+
+    @property
+    def index(self) -> pd.Index:
+        return self._frame.index
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self._frame.shape[1] + len(self._names)
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def __iter__(self) -> Any:
+        return iter(self.columns)
+
+    def __repr__(self) -> str:
+        return (
+            f"<wide table: {plural(len(self), 'row')}, {plural(self._frame.shape[1], 'column')} in "
+            f"the frame and {len(self._names):,} in the {self._matrix.dtype} matrix>"
+        )
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice) or (
+            np.ndim(key) == 1 and pd.api.types.is_bool_dtype(pd.Series(key))
+        ):
+            numbered = pd.DataFrame({"row": np.arange(len(self))}, self.index)
+            return self._take(numbered[key]["row"].to_numpy())
+        if np.ndim(key):
+            raise InputError(
+                "A wide table takes one column's name, a mask or a slice. Choose columns in the "
+                "formula, and rows by position with .iloc."
+            )
+        if key in self._frame:
+            return self._frame[key]
+        if str(key) not in self._names:
+            raise KeyError(
+                f"There is no column {show(key)}. {suggest(key, map(str, self.columns))}"
+            )
+        bulk = Bulk(self._frame.iloc[:, :0], self._names, positions_of(self._names), stored(self))
+        return pd.Series(bulk.matrix_column(str(key)), self.index, name=key)
+
+    @property
+    def iloc(self) -> "_ByPosition":
+        """Rows by position."""
+        return _ByPosition(self._take)
+
+    def _take(self, key: Any) -> "Wide":
+        rows, other = np.atleast_1d(np.arange(len(self))[key]), copy.copy(self)
+        other._frame = self._frame.iloc[rows]
+        other._rows = rows if self._rows is None else self._rows[rows]
+        return other
+
+    def assign(self, **columns: Any) -> "Wide":
+        """Return the table with more columns in its frame, as `DataFrame.assign` does."""
+        other = copy.copy(self)
+        other._frame = self._beside(self._frame.assign(**columns))
+        return other
+
+
+@dataclass(frozen=True)
+class _ByPosition:
+    _take: Callable[[Any], Wide]
+
+    def __getitem__(self, rows: Any) -> Wide:
+        if isinstance(rows, tuple):
+            raise InputError("A wide table's iloc takes rows only. Choose columns in the formula.")
+        return self._take(rows)
+
+
+def stored(table: Wide) -> tuple[Block, Rows]:
+    """Return a new block for the matrix, which remembers nothing read before, and the rows."""
+    matrix = table._matrix
+    return ClusterBlock(matrix) if is_dask(matrix) else local_block(matrix), table._rows
+
+
+def _checked(matrix: Any, n_rows: int) -> Any:
+    kind = type(matrix).__name__
+    if is_frame(matrix):
+        raise InputError(
+            f"the matrix is a {kind}, whose rows may be in another order. Join it to the frame by "
+            "its index, which keeps it compact, or pass its .to_numpy()."
+        )
+    if isinstance(matrix, np.ma.MaskedArray):
+        raise InputError("the matrix is masked. Pass matrix.astype('float32').filled(np.nan).")
+    if not (isinstance(matrix, np.ndarray) or sparse.issparse(matrix) or is_dask(matrix)):
+        raise InputError(
+            f"the matrix is a {kind}. Pass a NumPy array, a memory map, a SciPy sparse matrix or a "
+            "Dask array; dask.array.from_array wraps HDF5 and Zarr data."
+        )
+    if len(matrix.shape) != 2 or not matrix.shape[1]:
+        raise InputError(f"the matrix has shape {matrix.shape}. It needs rows and columns.")
+    if np.isnan(matrix.shape).any():
+        raise InputError("the Dask array's size is unknown. Call its compute_chunk_sizes() first.")
+    if matrix.dtype.kind not in "fiub":
+        raise InputError(f"the matrix has dtype {matrix.dtype}. Convert it to real numbers.")
+    if matrix.shape[0] != n_rows:
+        turned = matrix.shape[1] == n_rows
+        raise InputError(
+            f"the frame has {plural(n_rows, 'row')} and the matrix {matrix.shape[0]:,}. "
+            + ("Pass matrix.T." if turned else "Give them the same rows, in the same order.")
+        )
+    return matrix if is_dask(matrix) else local_block(matrix).source
+
+
+def _checked_names(names: Any, count: int) -> list[str]:
+    if isinstance(names, str | set | frozenset) or is_frame(names) or not np.iterable(names):
+        raise InputError(f"names is a {type(names).__name__}. Pass a list, in the columns' order.")
+    given = list(names)
+    if len(given) != count:
+        raise InputError(
+            f"names has {len(given):,} entries for the matrix's {plural(count, 'column')}. Give "
+            "each column one name."
+        )
+    for j in np.flatnonzero(pd.isna(pd.Series(given, dtype=object)))[:1]:
+        raise InputError(f"the name of the matrix's column {j} is missing. Give each a name.")
+    texts = [name.decode() if isinstance(name, bytes) else as_name(name) for name in given]
+    positions_of(texts)
+    return texts
