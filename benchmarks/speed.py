@@ -8,13 +8,14 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import costs, race_families
+from benchmarks import costs, race_compact, race_families
 from benchmarks.common import print_table
 from benchmarks.race import WORKS, race
 from pseudolik import PseudolikWarning
 from pseudolik.report import canvas
 
 RACES = dict.fromkeys(WORKS, race) | dict.fromkeys(race_families.WORKS, race_families.race)
+RACES |= dict.fromkeys(race_compact.WORKS, race_compact.race)
 COSTS = {
     part.__name__: part
     for part in (costs.evidence, costs.growth, costs.memory, costs.overheads, costs.parallel)

@@ -13,7 +13,7 @@ from scipy import sparse
 peer, folder = sys.argv[1], Path(sys.argv[2])
 spec = json.loads((folder / "spec.json").read_text())
 n, p, count = spec["n"], spec["p"], spec["count"]
-xs = np.fromfile(folder / "x").reshape(-1, p, n).transpose(0, 2, 1)
+xs = [] if "stored" in spec else np.fromfile(folder / "x").reshape(-1, p, n).transpose(0, 2, 1)
 ys = np.fromfile(folder / "y").reshape(count, n)
 lambdas = np.fromfile(folder / "lambdas")
 responses = np.ascontiguousarray(ys.T)
@@ -31,6 +31,18 @@ def adelie_paths() -> Iterator[tuple[str, Callable[[], Any]]]:
 
     options = {"lmda_path": lambdas / count, "early_exit": False, "progress_bar": False}
     options |= {"n_threads": 1, "intercept": False}
+    if "stored" in spec:  # weighting the penalty spares it standardising
+        if spec["stored"] == "sparse":
+            held = ad.matrix.sparse(sparse.load_npz(folder / "x.npz"))
+        else:
+            file = ad.io.snp_unphased(str(folder / "x.snpdat"))
+            file.write(np.asfortranarray(np.load(folder / "x.npy")))
+            held = ad.matrix.snp_unphased(file)
+        options |= {"intercept": True, "penalty": np.sqrt(count) * np.fromfile(folder / "spread")}
+        glm = ad.glm.multigaussian(responses)
+        name = "sparse matrix" if spec["stored"] == "sparse" else "SNP matrix"
+        yield name, lambda: ad.grpnet(held, glm, **options).betas
+        return
     if "family" in spec:
         options |= {"lmda_path": lambdas / spec["width"], "intercept": spec["width"] > 1}
         options["penalty"] = np.ones(p)
