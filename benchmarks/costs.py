@@ -8,15 +8,19 @@ import time
 import timeit
 import tracemalloc
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import pseudolik
+from benchmarks import race_compact
 from benchmarks.common import print_table
 from benchmarks.race import WORKS, gaussian, timed
 from benchmarks.scenarios import table
+from pseudolik.columns.forms import local_block
 from pseudolik.options import FitOptions
 from pseudolik.selection.search import select
 
@@ -40,15 +44,30 @@ def whole_fit(triples: list[tuple[str, Any, pd.DataFrame]]) -> pseudolik.PseudoL
     return fit
 
 
-def peak_memory(triples: list[tuple[str, Any, pd.DataFrame]]) -> tuple[float, float]:
-    """Return the peak of allocations from frames to summary, and the distinct data, in MB."""
-    whole_fit(triples)
+def traced(run: Callable[[], Any]) -> float:
+    """Return the peak of a second run's allocations, in MB."""
+    run()
     tracemalloc.start()
-    whole_fit(triples)
+    run()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    return peak / 1e6
+
+
+def peak_memory(triples: list[tuple[str, Any, pd.DataFrame]]) -> tuple[float, float]:
+    """Return the peak of allocations from frames to summary, and the distinct data, in MB."""
     frames = {id(frame): frame for _, _, frame in triples}
-    return peak / 1e6, sum(8 * frame.size for frame in frames.values()) / 1e6
+    return traced(lambda: whole_fit(triples)), sum(8 * f.size for f in frames.values()) / 1e6
+
+
+def with_ratios(first: list[float], own: list[float]) -> list[str]:
+    """Write seconds and MB, each with its ratio to the first."""
+    return [
+        f"{own[0]:.2f}",
+        f"{own[0] / first[0]:.1f}",
+        f"{own[1]:.0f}",
+        f"{own[1] / first[1]:.1f}",
+    ]
 
 
 def growth() -> None:
@@ -59,12 +78,21 @@ def growth() -> None:
         rows.append(
             [*(base | change).values(), len(fit.selected), seconds, peak_memory(triples)[0]]
         )
-    first = rows[0]
-    rows = [
-        [*r[:4], f"{r[4]:.2f}", f"{r[4] / first[4]:.1f}", f"{r[5]:.0f}", f"{r[5] / first[5]:.1f}"]
-        for r in rows
-    ]
+    rows = [[*row[:4], *with_ratios(rows[0][4:], row[4:])] for row in rows]
     print_table("Growth", ["n", "p", "K", "selected", "seconds", "ratio", "MB", "ratio"], rows)
+
+
+def compact_growth() -> None:
+    rows = []
+    for kind, n, p, density in (("sparse", 2000, 4000, 0.01), ("int8", 2000, 4000, 1)):
+        sizes = [(n, p, density), (10 * n, p, density), (n, 10 * p, density)]
+        found = []
+        for size in sizes + ([(n, p, 10 * density)] if kind == "sparse" else []):
+            run = partial(race_compact.summarize, race_compact.make(kind, *size))
+            found.append([timed(run)[0], traced(run)])
+            rows.append([kind, *size, *with_ratios(found[0], found[-1])])
+    header = ["matrix", "n", "p", "density", "seconds", "ratio", "MB", "ratio"]
+    print_table("Growth of compact data", header, rows)
 
 
 def memory() -> None:
@@ -72,6 +100,14 @@ def memory() -> None:
     for name, work in WORKS.items():
         peak, data = peak_memory(work.make(np.random.default_rng(0)))
         rows.append([name, f"{data:.0f}", f"{peak:.0f}", f"{peak / data:.2f}"])
+    for name, work in race_compact.WORKS.items():
+        data = race_compact.make(*work)
+        stored = local_block(data[1]).nbytes / 1e6
+        for label, given in (("`wide`", data), ("DataFrame", race_compact.as_frame(*data))):
+            peak = traced(partial(race_compact.summarize, given))
+            rows.append(
+                [f"{name}, {label}", f"{stored:.0f}", f"{peak:.0f}", f"{peak / stored:.2f}"]
+            )
     print_table("Memory", ["work", "data, MB", "peak, MB", "ratio"], rows)
 
 

@@ -168,6 +168,8 @@ def race(name: str, adelie_python: str, with_peers: bool = True) -> Iterator[tup
         )
     seconds, _ = timed(lambda: str(PseudoLikelihoodModel(triples).fit().summary()))
     yield "pseudolik", "frames to summary", seconds, None, None
+    if name == "E2":
+        yield "NumPy", "one X'X", timed(lambda: problem.x[0].T @ problem.x[0])[0], None, None
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         sizes = problem.write(folder, lambdas)

@@ -18,7 +18,14 @@ RACES = dict.fromkeys(WORKS, race) | dict.fromkeys(race_families.WORKS, race_fam
 RACES |= dict.fromkeys(race_compact.WORKS, race_compact.race)
 COSTS = {
     part.__name__: part
-    for part in (costs.evidence, costs.growth, costs.memory, costs.overheads, costs.parallel)
+    for part in (
+        costs.evidence,
+        costs.growth,
+        costs.compact_growth,
+        costs.memory,
+        costs.overheads,
+        costs.parallel,
+    )
 }
 
 

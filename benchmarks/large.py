@@ -1,0 +1,133 @@
+"""One int8 matrix as a memory map and on a local cluster: ``python -m benchmarks.large``."""
+
+import argparse
+import os
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import psutil
+from dask.distributed import Client
+from threadpoolctl import threadpool_limits
+
+import pseudolik
+from benchmarks import race_compact
+from benchmarks.common import print_table
+from pseudolik.columns.cluster import ClusterBlock
+from pseudolik.columns.dense import DenseBlock
+
+WIDTH = 4000  # columns of a chunk
+
+
+def chunk(n: int, number: int) -> np.ndarray:
+    return race_compact.genotypes(np.random.default_rng(number), n, WIDTH)
+
+
+def with_peak(run: Callable[[], Any]) -> tuple[Any, float, float]:
+    """Return the value, the seconds, and the most MB that this process held, less mapped files."""
+    done, sizes, process = threading.Event(), [], psutil.Process()
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            memory = process.memory_info()
+            sizes.append(memory.rss - getattr(memory, "shared", 0))
+
+    threading.Thread(target=watch, daemon=True).start()
+    start, value = time.perf_counter(), run()
+    done.set()
+    return value, time.perf_counter() - start, max(sizes) / 1e6
+
+
+def passes(run: Callable[[], Any], size: int) -> int:
+    """Count the products with a whole matrix of `size` columns."""
+    seen, plain = [], {form: form.sums for form in (DenseBlock, ClusterBlock)}
+
+    def sums(block: Any, *arguments: Any) -> np.ndarray:
+        seen.append(block.shape[1] == size)
+        return plain[type(block)](block, *arguments)
+
+    DenseBlock.sums = ClusterBlock.sums = sums
+    try:
+        run()
+    finally:
+        DenseBlock.sums, ClusterBlock.sums = plain.values()
+    return sum(seen)
+
+
+def seconds_to_stop(run: Callable[[], Any], after: float) -> float:
+    """Press Ctrl-C during `run`."""
+    threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT)).start()
+    start = time.perf_counter()
+    try:
+        run()
+    except KeyboardInterrupt:
+        return time.perf_counter() - start - after
+    raise RuntimeError("The fit ended before it was interrupted.")
+
+
+def measure(frame: Any, x: Any) -> tuple[Callable[[], Any], Any, list[Any]]:
+    def model() -> pseudolik.PseudoLikelihoodModel:
+        names = [f"x{j + 1}" for j in range(x.shape[1])]
+        return race_compact.model_of(pseudolik.wide(frame, x, names))
+
+    def whole() -> Any:
+        fit = model().fit()
+        str(fit.summary())
+        return fit
+
+    fit, seconds, peak = with_peak(whole)
+    count = passes(lambda: model().fit_path(lambda_min_ratio=0.25), x.shape[1])
+    delay = seconds_to_stop(whole, seconds / 3)
+    return whole, fit, [len(fit.selected), f"{seconds:.0f}", f"{peak:.0f}", count, f"{delay:.2f}"]
+
+
+def gap(first: Any, second: Any) -> str:
+    """Return the largest difference in an estimate, a standard error or an evidence p-value."""
+    parts = (
+        (lambda fit: fit.params),
+        (lambda fit: fit.bse),
+        (lambda fit: fit.evidence["pvalue"].sort_index()),
+    )
+    return f"{max((get(first) - get(second)).abs().max(skipna=False) for get in parts):.0e}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=20_000)
+    parser.add_argument("--chunks", type=int, default=50, help=f"of {WIDTH} columns")
+    options = parser.parse_args()
+    n, count = options.rows, options.chunks
+    threadpool_limits(1)
+    frame = race_compact.responses(np.random.default_rng(0), chunk(n, 0)[:, : race_compact.REAL])
+    with tempfile.TemporaryFile() as file:
+        mapped = np.memmap(file, np.int8, "w+", shape=(n, count * WIDTH), order="F")
+        for number in range(count):
+            mapped[:, number * WIDTH : (number + 1) * WIDTH] = chunk(n, number)
+        _, expected, figures = measure(frame, mapped)
+        rows = [["memory map", *figures, ""]]
+        del mapped
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as c:
+        x = da.map_blocks(
+            lambda block_id: chunk(n, block_id[1]),
+            chunks=((n,), (WIDTH,) * count),
+            meta=np.empty((0, 0), np.int8),
+        ).persist()
+        x.sum().compute()
+        whole, fit, figures = measure(frame, x)
+        rows.append(["two workers", *figures, gap(fit, expected)])
+        victim = next(iter(c.run(os.getpid).values()))
+        threading.Timer(float(figures[1]) / 3, os.kill, (victim, signal.SIGKILL)).start()
+        again, seconds, peak = with_peak(whole)
+        figures = [len(again.selected), f"{seconds:.0f}", f"{peak:.0f}", "", ""]
+        rows.append(["one of them killed", *figures, gap(again, fit)])
+    header = ["matrix", "selected", "seconds", "caller's MB", "passes a path", "Ctrl-C, seconds"]
+    print_table(f"{n:,} x {count * WIDTH:,} int8", [*header, "gap to the row above"], rows)
+
+
+if __name__ == "__main__":
+    main()
