@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
+from importlib.util import find_spec
 from types import SimpleNamespace
 from typing import Any
 
@@ -30,7 +31,8 @@ def _in_notebook() -> bool:
 @contextmanager
 def progress_bar(label: str, total: int | None, progress: bool | None) -> Iterator[Any]:
     """Give a tqdm bar; with `progress=None` it shows only for a long job that is watched."""
-    token = _PROGRESS.set(progress)
+    # Without widgets a notebook cannot redraw two bars, and would add a line for each step.
+    token = _PROGRESS.set(False if _in_notebook() and not find_spec("ipywidgets") else progress)
     try:
         with _bar(label, total, progress, 0.0 if progress else _QUIET_SECONDS) as bar:
             yield bar
@@ -70,7 +72,7 @@ def _bar(label: str, total: int | None, progress: bool | None, delay: float) -> 
             warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then uses text
             from tqdm.auto import tqdm as widget
         bar = widget
-    return bar(desc=label, total=total, delay=delay, leave=False)
+    return bar(desc=label, total=total, unit=" steps", delay=delay, leave=False)
 
 
 @cache

@@ -40,6 +40,18 @@ def test_a_bar_shows_only_where_it_is_watched_or_asked_for(
     assert ("path:" in sys.stderr.getvalue()) == shown
 
 
+@pytest.mark.parametrize("notebook", [False, True])
+def test_a_pass_has_a_bar_under_its_jobs_where_both_can_be_redrawn(monkeypatch, notebook):
+    monkeypatch.setattr(runtime, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(runtime, "_in_notebook", lambda: notebook)
+    monkeypatch.setattr(runtime, "find_spec", lambda _: None)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    with runtime.progress_bar("fit", None, None):
+        assert list(runtime.watched(range(3), 1 << 30)) == [0, 1, 2]
+    assert "fit:" in sys.stderr.getvalue()
+    assert ("pass over" in sys.stderr.getvalue()) != notebook
+
+
 def test_the_collector_is_back_on_after_an_error(frame):
     with pytest.raises(pseudolik.InputError):
         pseudolik.glm("nothing ~ x1", frame)

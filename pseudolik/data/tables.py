@@ -20,7 +20,16 @@ def _from_polars(series: Any) -> Any:
     return series.to_numpy() if series.dtype.is_numeric() else pd.Series(series.to_list())
 
 
+def refuse_anndata(value: Any) -> None:
+    if hasattr(type(value), "obs") and hasattr(type(value), "var_names"):
+        raise InputError(
+            "an AnnData goes in as three parts: pseudolik.wide(adata.obs, adata.X, "
+            "adata.var_names)."
+        )
+
+
 def to_pandas(data: Any) -> pd.DataFrame:
+    refuse_anndata(data)
     if isinstance(data, pd.DataFrame):
         return data
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):

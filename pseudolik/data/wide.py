@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from pseudolik.columns.block import Block, Rows
 from pseudolik.columns.cluster import ClusterBlock
 from pseudolik.columns.forms import is_dask, local_block
 from pseudolik.data.bulk import Bulk
-from pseudolik.data.tables import as_name, is_frame, positions_of, to_pandas
+from pseudolik.data.tables import as_name, is_frame, positions_of, refuse_anndata, to_pandas
 from pseudolik.messages import InputError, plural, show, suggest
 from pseudolik.typing import MatrixLike, TableLike
 
@@ -99,6 +99,12 @@ class Wide:
     def __iter__(self) -> Any:
         return iter(self.columns)
 
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"A wide table has no {name!r}. Take a column as table[name], rows as table[mask] or "
+            "table.iloc[positions], and the ordinary columns as table.frame."
+        )
+
     def __repr__(self) -> str:
         return (
             f"<wide table: {plural(len(self), 'row')}, {plural(self._frame.shape[1], 'column')} in "
@@ -161,6 +167,7 @@ def stored(table: Wide) -> tuple[Block, Rows]:
 
 def _checked(matrix: Any, n_rows: int) -> Any:
     kind = type(matrix).__name__
+    refuse_anndata(matrix)
     if is_frame(matrix):
         raise InputError(
             f"the matrix is a {kind}, whose rows may be in another order. Join it to the frame by "
@@ -170,8 +177,9 @@ def _checked(matrix: Any, n_rows: int) -> Any:
         raise InputError("the matrix is masked. Pass matrix.astype('float32').filled(np.nan).")
     if not (isinstance(matrix, np.ndarray) or sparse.issparse(matrix) or is_dask(matrix)):
         raise InputError(
-            f"the matrix is a {kind}. Pass a NumPy array, a memory map, a SciPy sparse matrix or a "
-            "Dask array; dask.array.from_array wraps HDF5 and Zarr data."
+            f"the matrix has type {kind}. Pass a NumPy array, a memory map, a SciPy sparse matrix "
+            "or a Dask array. dask.array.from_array wraps HDF5 and Zarr data, and to_memory() "
+            "reads a backed AnnData."
         )
     if len(matrix.shape) != 2 or not matrix.shape[1]:
         raise InputError(f"the matrix has shape {matrix.shape}. It needs rows and columns.")

@@ -135,7 +135,7 @@ def stand_ins(record: FitRecord) -> str | None:
             rivals.setdefault(name, []).append(other)
     if not rivals:
         return None
-    parts = [f"for {show(name)}, {listing(own, 3)}" for name, own in list(rivals.items())[:_NAMED]]
+    parts = [f"for {show(name)} ({listing(own, 3)})" for name, own in list(rivals.items())[:_NAMED]]
     if len(rivals) > _NAMED:
         parts.append(f"and for {len(rivals) - _NAMED:,} more")
     return f"Stand-ins fit nearly as well: {'; '.join(parts)}. See alternatives()."

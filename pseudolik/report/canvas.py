@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from pseudolik.messages import InputError, show
@@ -39,7 +40,17 @@ def grid(
         ax.spines[["top", "right"]].set_visible(False)
     for ax in axes.flat[count:]:
         ax.remove()
+    if "inline" in pyplot.get_backend():
+        figure._repr_mimebundle_ = partial(_shown_once, figure)
     return figure, list(axes.flat[:count])
+
+
+def _shown_once(figure: Any, **_: Any) -> dict[str, Any]:
+    """Close a figure that a notebook displays, or it would be drawn again as the cell ends."""
+    from matplotlib import pyplot
+
+    pyplot.close(figure)
+    return {}
 
 
 def figure_of(ax: Any) -> Any:

@@ -51,13 +51,13 @@ def plot_evidence(record: FitRecord, top: int, ax: Any) -> Any:
 
 
 def _label(ax: Any, points: list[tuple[float, float, str]]) -> None:
-    """Name points from the top down, moving a name down where it would cover another."""
-    taken: list[tuple[float, float, float]] = []
+    """Name points from the top down, moving a name down where it would cover a name or a point."""
     to_axes = ax.transScale + ax.transLimits
     ax.autoscale_view(scaley=False)
-    for x, y, name in points:
+    places = [to_axes.transform((x, y)) for x, y, _ in points]
+    taken = [(across - 0.005, across + 0.005, up) for across, up in places]
+    for (x, y, name), (across, up) in zip(points, places, strict=True):
         text = for_plot(name)
-        across, up = to_axes.transform((x, y))
         width = 0.014 * len(text)
         left = across + 0.02 if across + width < 0.97 else across - 0.02 - width
         level = up

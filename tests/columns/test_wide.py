@@ -234,6 +234,15 @@ def test_rows_and_columns_are_taken_as_from_a_frame():
         table["G40"]
     with refused("formula"):
         table[["g1", "g2"]]
+    with pytest.raises(AttributeError, match=r"'loc'.*table\.iloc"):
+        _ = table.loc
+
+
+def test_a_whole_anndata_is_told_its_spelling():
+    frame, adata = genotyped()[0], type("AnnData", (), {"obs": None, "var_names": NAMES})()
+    for call in (model_of, lambda whole: pseudolik.wide(frame, whole, NAMES)):
+        with refused("wide(adata.obs, adata.X, adata.var_names)"):
+            call(adata)
 
 
 def test_sorting_the_frame_later_changes_nothing_and_changing_the_matrix_is_refused():

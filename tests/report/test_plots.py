@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pseudolik
+from pseudolik.report import evidence_plot
 from tests.helpers import people, refused
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
@@ -85,3 +86,22 @@ def test_resampling_plots(model):
     assert ">x1<" in svg(model.split_inference(4, seed=0).plot())
     assert ">x1<" in svg(model.stability_selection(4, seed=0).plot())
     assert "1se: " in svg(model.cross_validate(3, seed=0, n_lambda=10).plot())
+
+
+def test_a_notebook_draws_a_returned_figure_once(fit, monkeypatch):
+    formatter = pytest.importorskip("IPython.core.formatters").DisplayFormatter()
+    monkeypatch.setattr(pyplot, "get_backend", lambda: "inline")
+    figure = fit.plot_path()
+    assert pyplot.get_fignums()  # a cell that does not return it draws it at its end
+    formatter.format(figure)
+    assert not pyplot.get_fignums()
+    assert ">x1<" in svg(figure)
+
+
+def test_no_name_covers_a_named_point():
+    ax = pyplot.subplots()[1]
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    evidence_plot._label(ax, [(0.2, 0.5, "first"), (0.25, 0.5, "second")])
+    first, second = (text.xyann[1] for text in ax.texts)
+    assert first < 0.47
+    assert second == pytest.approx(0.5)
