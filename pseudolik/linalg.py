@@ -25,6 +25,11 @@ def in_slabs(x: np.ndarray, slabs: int) -> np.ndarray:
     return found.reshape(len(x) * slabs, slabs * x.shape[1])
 
 
+def in_base(columns: np.ndarray, slabs: int) -> np.ndarray:
+    """Return the columns that `in_slabs` turned into these."""
+    return columns[::slabs] // slabs
+
+
 def row_chunks(x: np.ndarray) -> list[slice]:
     return chunks_of(len(x), x.shape[1], least=256)
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pseudolik import linalg
 from pseudolik.columns.interface import Columns
 from pseudolik.columns.stacked import replaced, zeros_like
 from pseudolik.likelihoods.base import Response
@@ -29,7 +30,7 @@ def supports(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.ndarray
     return np.greater_equal(rows, parameters + 2)
 
 
-def _holds(response: Response, columns: int) -> bool:
+def holds(response: Response, columns: int) -> bool:
     if len(response.y) < 2:
         return False
     return bool(supports(response.likelihood.room, columns)) and not response.likelihood.constant
@@ -145,7 +146,7 @@ class ExperimentData:
 
     def linear(self, columns: np.ndarray, params: np.ndarray) -> np.ndarray:
         """Return eta for these parameters, which are numbered by column and class."""
-        x = self.matrix.dense(columns[:: self.slabs] // self.slabs)
+        x = self.matrix.dense(linalg.in_base(columns, self.slabs))
         return self.response.family.linear(params, x, self.response.offset)
 
     @cached_property
@@ -233,7 +234,7 @@ class Problem:
         for k in np.flatnonzero(minor(np.array([data.n_rows for data in self.experiments]))):
             data = self.experiments[k]
             rows = np.flatnonzero(keep[data.subjects])
-            if not _holds(data.response.take(rows), data.matrix.size(forced)):
+            if not holds(data.response.take(rows), data.matrix.size(forced)):
                 found.append(int(k))
         return found if len(found) < len(self.experiments) else []
 
@@ -275,7 +276,7 @@ class Problem:
             columns = data.matrix.columns_of(selected)
             rows = np.flatnonzero(~data.matrix.rows_lacking(columns))
             whole, most = len(rows) == data.n_rows, 2 * len(rows) >= data.n_rows
-            enough = whole or (most and _holds(data.response.take(rows), len(columns)))
+            enough = whole or (most and holds(data.response.take(rows), len(columns)))
             found.append(rows if enough else None)
         return found
 

@@ -17,10 +17,7 @@ class Sources:
 
     def __init__(self, members: list[Member], whole: bool = True) -> None:
         frames = dict.fromkeys(member.frame for member in members)
-        tables = {
-            own: own.data.copy(deep=False) if whole else pd.DataFrame(index=own.index)
-            for own in frames
-        }
+        tables = {own: own.data.copy(deep=False) for own in frames}
         self._members = [(m.name, tables[m.frame], m.positions) for m in members]
         self._whole = whole
 

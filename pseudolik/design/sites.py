@@ -11,7 +11,7 @@ from pseudolik.design.specification import Specification
 from pseudolik.formula.terms import Term
 from pseudolik.messages import ConstantResponse, InputError, TooFewRows, in_experiment, show
 from pseudolik.notes import Notes
-from pseudolik.problem import UNPENALIZED, Matrix, minor, supports
+from pseudolik.problem import UNPENALIZED, Matrix, holds, minor
 
 _HANDFUL = 20  # rows, below which a site's failure is put down to its size, and it has no vote
 
@@ -60,9 +60,8 @@ class Sites:
         forced = parents.get(UNPENALIZED, ())
         # A formula without an intercept may be given one.
         sizes = [matrix.size(forced) + (not matrix.centred) for matrix in matrices.values()]
-        room = [self.cases[name].response.likelihood.room for name in matrices]
-        unfit = ~supports(np.array(room), np.array(sizes))
-        unfit |= [self.cases[name].response.likelihood.constant for name in matrices]
+        pairs = zip(matrices, sizes, strict=True)
+        unfit = np.array([not holds(self.cases[name].response, size) for name, size in pairs])
         unfit &= minor(rows) & ~unfit.all()
         for name in compress(matrices, unfit):
             counted = self._specs[name].family.counted

@@ -13,10 +13,10 @@ from pseudolik.data.vectors import read_vector
 from pseudolik.design.experiment import number_repeats
 from pseudolik.fitted import rules
 from pseudolik.fitted.linear_predictors import Linear, Linears
-from pseudolik.fitted.record import FitRecord, UnknownExperiment
+from pseudolik.fitted.record import FitRecord, unknown_experiment
 from pseudolik.fitted.rules import Rule
 from pseudolik.fitted.shrinkage import PooledRules
-from pseudolik.messages import InputError, in_experiment, listing, once, show, suggest
+from pseudolik.messages import InputError, in_experiment, listing, once, show
 from pseudolik.notes import Notes
 
 OWN = "own"
@@ -83,13 +83,7 @@ class Forecaster:
                 )
             (like,) = self._outcomes.values()
             return [_Job(self._pooled.newcomer(like.name, name, name, self._notes), name)]
-        if name in self._left_out:
-            raise UnknownExperiment(
-                f"Experiment {show(name)} was left out of the model: see `notes`."
-            )
-        raise UnknownExperiment(
-            f"There is no experiment {show(experiment)}. {suggest(name, self._plain)}"
-        )
+        raise unknown_experiment(experiment, self._plain, self._left_out)
 
     def _check_spelling(self, sites: list[str]) -> None:
         known = [str(rule.site) for rule in self._plain.values()]

@@ -31,7 +31,7 @@ def at_point(design: Design, path: PathRecord, row: int) -> list[tuple[np.ndarra
 
 def recipe_of(names: ExperimentDesign, columns: np.ndarray) -> Recipe:
     """`columns` number the parameters."""
-    own = columns[:: names.family.slabs] // names.family.slabs
+    own = linalg.in_base(columns, names.family.slabs)
     return Recipe.of(names.layout, own, names.offsets, names.responses)
 
 
@@ -66,7 +66,7 @@ def absorbed(
     sample, slabs = estimate.sample, names.family.slabs
     if slabs * len(columns) == len(estimate.columns):
         return None, None
-    whole, kept = matrix.dense(columns), estimate.columns[::slabs] // slabs
+    whole, kept = matrix.dense(columns), linalg.in_base(estimate.columns, slabs)
     means = whole.mean(axis=1) if matrix.free_level else None
     weights = sample.likelihood.curvature(sample.eta).diagonal.reshape(slabs, -1).sum(axis=0)
     loadings, root = np.zeros((0, len(columns))), np.sqrt(weights + 1e-300)

@@ -1,5 +1,6 @@
 """A fit as plain data: all that results are derived from, and all that `save` writes."""
 
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -244,11 +245,7 @@ class FitRecord:
         for one in self.experiments:
             if one.name == str(name):
                 return one
-        if str(name) in self.left_out:
-            raise UnknownExperiment(
-                f"Experiment {show(name)} was left out of the model: see `notes`."
-            )
-        raise UnknownExperiment(f"There is no experiment {show(name)}. {suggest(name, self.where)}")
+        raise unknown_experiment(name, self.where, self.left_out)
 
     def without_rows(self) -> "FitRecord":
         experiments = tuple(replace(one, training=None) for one in self.experiments)
@@ -257,3 +254,9 @@ class FitRecord:
 
 class UnknownExperiment(InputError, KeyError):
     __str__ = InputError.__str__  # a KeyError would quote its message
+
+
+def unknown_experiment(name: object, known: Iterable[str], left_out: Container[str]) -> InputError:
+    if str(name) in left_out:
+        return UnknownExperiment(f"Experiment {show(name)} was left out of the model: see `notes`.")
+    return UnknownExperiment(f"There is no experiment {show(name)}. {suggest(name, known)}")

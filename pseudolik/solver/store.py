@@ -47,7 +47,7 @@ class ColumnStore:
         return self
 
     def in_base(self, columns: np.ndarray) -> np.ndarray:
-        return columns[:: self.slabs] // self.slabs
+        return linalg.in_base(columns, self.slabs)
 
     def _index(self, group: np.ndarray, n_predictors: int) -> None:
         self.group, self.width = group, np.bincount(group, minlength=n_predictors + 1)
