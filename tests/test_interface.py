@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import pseudolik
@@ -21,6 +22,8 @@ def public_objects():
     return {
         "pseudolik": pseudolik,
         "simulate": pseudolik.simulate,
+        "families": pseudolik.families,
+        "wide": pseudolik.wide({"y": [0]}, np.zeros((1, 1)), ["x"]),
         "simulation": pseudolik.simulate.mixed(10, 2, q=1, seed=0),
         "experiment": pseudolik.Experiment("y ~ x", None, {}),
         "model": model,

@@ -29,6 +29,8 @@ def right(frame: pd.DataFrame) -> None:
     results.plot_coef().savefig("coef.png")
     pseudolik.glm(["y ~ x", "z ~ x"], frame, [None, "binomial"], by="site", offset=np.zeros(3))
     PseudoLikelihoodModel(pseudolik.simulate.mixed().experiments)
+    table = pseudolik.wide(frame, np.zeros((3, 2)), ["a", "b"])
+    pseudolik.glm("y ~ .", table).fit().predict(table.iloc[:2])
 
 
 def wrong(model: PseudoLikelihoodModel, frame: pd.DataFrame) -> None:
