@@ -1,18 +1,20 @@
 """One int8 matrix as a memory map and on a local cluster: ``python -m benchmarks.large``."""
 
 import argparse
+import gc
 import os
 import signal
 import tempfile
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import psutil
-from dask.distributed import Client
+from dask.distributed import Client, wait
 from threadpoolctl import threadpool_limits
 
 import pseudolik
@@ -70,30 +72,41 @@ def seconds_to_stop(run: Callable[[], Any], after: float) -> float:
     raise RuntimeError("The fit ended before it was interrupted.")
 
 
-def measure(frame: Any, x: Any) -> tuple[Callable[[], Any], Any, list[Any]]:
-    def model() -> pseudolik.PseudoLikelihoodModel:
-        names = [f"x{j + 1}" for j in range(x.shape[1])]
-        return race_compact.model_of(pseudolik.wide(frame, x, names))
+def model_of(x: Any) -> pseudolik.PseudoLikelihoodModel:
+    real = chunk(len(x), 0)[:, : race_compact.REAL]
+    frame = race_compact.responses(np.random.default_rng(0), real)
+    names = [f"x{j + 1}" for j in range(x.shape[1])]
+    return race_compact.model_of(pseudolik.wide(frame, x, names))
 
-    def whole() -> Any:
-        fit = model().fit()
+
+def whole_fit(x: Any) -> tuple[np.ndarray, list[Any]]:
+    """Return the estimates, errors and evidence as one array, and what they cost."""
+
+    def run() -> tuple[np.ndarray, int]:
+        fit = model_of(x).fit()
         str(fit.summary())
-        return fit
+        return np.r_[fit.params, fit.bse, fit.evidence["pvalue"].sort_index()], len(fit.selected)
 
-    fit, seconds, peak = with_peak(whole)
-    count = passes(lambda: model().fit_path(lambda_min_ratio=0.25), x.shape[1])
-    delay = seconds_to_stop(whole, seconds / 3)
-    return whole, fit, [len(fit.selected), f"{seconds:.0f}", f"{peak:.0f}", count, f"{delay:.2f}"]
+    gc.collect()
+    (numbers, selected), seconds, peak = with_peak(run)
+    return numbers, [selected, round(seconds), round(peak)]
 
 
-def gap(first: Any, second: Any) -> str:
-    """Return the largest difference in an estimate, a standard error or an evidence p-value."""
-    parts = (
-        (lambda fit: fit.params),
-        (lambda fit: fit.bse),
-        (lambda fit: fit.evidence["pvalue"].sort_index()),
-    )
-    return f"{max((get(first) - get(second)).abs().max(skipna=False) for get in parts):.0e}"
+def measure(x: Any) -> tuple[np.ndarray, list[Any]]:
+    numbers, figures = whole_fit(x)
+    model = model_of(x)
+    count = passes(lambda: model.fit_path(lambda_min_ratio=0.25), x.shape[1])
+    return numbers, [*figures, count, f"{seconds_to_stop(model.fit, figures[1] / 10):.2f}"]
+
+
+def memory_map(n: int, count: int) -> tuple[np.ndarray, list[Any]]:
+    threadpool_limits(1)
+    with tempfile.TemporaryFile() as file:
+        x = np.memmap(file, np.int8, "w+", shape=(n, count * WIDTH))
+        for number in range(count):
+            x[:, number * WIDTH : (number + 1) * WIDTH] = chunk(n, number)
+        x.flush()
+        return measure(x)
 
 
 def main() -> None:
@@ -103,28 +116,22 @@ def main() -> None:
     options = parser.parse_args()
     n, count = options.rows, options.chunks
     threadpool_limits(1)
-    frame = race_compact.responses(np.random.default_rng(0), chunk(n, 0)[:, : race_compact.REAL])
-    with tempfile.TemporaryFile() as file:
-        mapped = np.memmap(file, np.int8, "w+", shape=(n, count * WIDTH), order="F")
-        for number in range(count):
-            mapped[:, number * WIDTH : (number + 1) * WIDTH] = chunk(n, number)
-        _, expected, figures = measure(frame, mapped)
-        rows = [["memory map", *figures, ""]]
-        del mapped
+    with ProcessPoolExecutor(1) as pool:  # so that its memory does not count for the cluster
+        expected, figures = pool.submit(memory_map, n, count).result()
+    rows = [["memory map", *figures, ""]]
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as c:
         x = da.map_blocks(
             lambda block_id: chunk(n, block_id[1]),
             chunks=((n,), (WIDTH,) * count),
             meta=np.empty((0, 0), np.int8),
         ).persist()
-        x.sum().compute()
-        whole, fit, figures = measure(frame, x)
-        rows.append(["two workers", *figures, gap(fit, expected)])
+        wait(x)
+        found, figures = measure(x)
+        rows.append(["two workers", *figures, f"{np.abs(found - expected).max():.0e}"])
         victim = next(iter(c.run(os.getpid).values()))
-        threading.Timer(float(figures[1]) / 3, os.kill, (victim, signal.SIGKILL)).start()
-        again, seconds, peak = with_peak(whole)
-        figures = [len(again.selected), f"{seconds:.0f}", f"{peak:.0f}", "", ""]
-        rows.append(["one of them killed", *figures, gap(again, fit)])
+        threading.Timer(figures[1] / 3, os.kill, (victim, signal.SIGKILL)).start()
+        again, figures = whole_fit(x)
+        rows.append(["one of them killed", *figures, "", "", f"{np.abs(again - found).max():.0e}"])
     header = ["matrix", "selected", "seconds", "caller's MB", "passes a path", "Ctrl-C, seconds"]
     print_table(f"{n:,} x {count * WIDTH:,} int8", [*header, "gap to the row above"], rows)
 

@@ -35,20 +35,28 @@ class DenseBlock(Block):
                 else:
                     yield places, columns, self._x[rows[places], columns]
 
+    def _copied(self, tile: np.ndarray, buffer: np.ndarray) -> np.ndarray:
+        """Convert a tile in a reused buffer. Dask's workers map fresh memory for each new one."""
+        x = buffer[: tile.size].reshape(tile.shape, order="F" if self.by_column else "C")
+        np.copyto(x, tile, casting="unsafe")
+        return x
+
     def _centred(
         self, rows: Rows, center: np.ndarray, fill: np.ndarray | None, dtype: np.dtype
     ) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        wide, narrow = np.empty(_TILE, center.dtype), np.empty(_TILE, dtype)
         for places, columns, tile in self._tiles(rows):
-            x = tile.astype(center.dtype)
+            x = self._copied(tile, wide)
             if fill is not None:
                 np.copyto(x, fill[columns], casting="same_kind", where=np.isnan(x))
             x -= center[columns]
-            yield places, columns, x.astype(dtype, copy=False)
+            yield places, columns, x if x.dtype == dtype else self._copied(x, narrow)
 
     @np.errstate(all="ignore")
     def summary(self, rows: Rows) -> Summary:
         low, high, origin = np.full((3, self.shape[1]), np.nan)
         count, first, second = np.zeros((3, self.shape[1]))
+        buffer = np.empty(_TILE)
         for _, columns, tile in self._tiles(rows):
             least, most = tile.min(axis=0), tile.max(axis=0)
             gaps = np.isnan(tile) if np.isnan(least).any() else None
@@ -57,7 +65,7 @@ class DenseBlock(Block):
             low[columns], high[columns] = np.fmin(low[columns], least), np.fmax(high[columns], most)
             # Sums about one of a column's own values lose few digits.
             np.copyto(origin[columns], low[columns], where=np.isnan(origin[columns]))
-            x = tile.astype(float)
+            x = self._copied(tile, buffer)
             x -= origin[columns]
             count[columns] += len(x)
             if gaps is not None:
