@@ -108,7 +108,16 @@ def one_blas_thread() -> Callable[[], object]:
     A fit is thousands of small products. NumPy's and SciPy's thread pools slow those down,
     crowd parallel jobs, and make the last digits depend on the number of cores.
     """
-    return _controller().limit(limits=1, user_api="blas").restore_original_limits
+    limiter = _controller().limit(limits=1, user_api="blas")
+    # threadpoolctl lets no other thread set a limit until this one has left a `with` block.
+    with _controller().limit():
+        pass
+
+    def undo() -> None:
+        with limiter:
+            pass
+
+    return undo
 
 
 @_Shared

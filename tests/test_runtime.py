@@ -4,6 +4,7 @@ import io
 import subprocess
 import sys
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -94,11 +95,15 @@ def test_overlapping_fits_restore_the_blas_threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
     first, second = runtime.one_blas_thread(), runtime.one_blas_thread()
-    with threadpool_limits(2):
-        before = threads()
-        first.__enter__()
+    before = threads()
+    with ThreadPoolExecutor(1) as other:
+        other.submit(first.__enter__).result()
         second.__enter__()
-        first.__exit__(None, None, None)
+        other.submit(first.__exit__, None, None, None).result()
         assert threads() == {1}
         second.__exit__(None, None, None)
-        assert threads() == before != {1}
+        assert threads() == before
+        with threadpool_limits(2):  # which does nothing if the other thread has kept control
+            with runtime.one_blas_thread():
+                assert threads() == {1}
+            assert threads() == {2}
