@@ -196,7 +196,8 @@ def ratio_test(rng: np.random.Generator, n: int = 300) -> dict[Any, Any]:
     """Say whether a true null is rejected at 5%, by the weighted and by the plain chi-square."""
     x, ys = three_families(rng, n, 2, np.array([0.5]), correlation=0.8)
     model = shared_predictors(x, ys, [None, None, "binomial"])
-    statistic, pvalue, df = model.fit_subset(["x1", "x2"]).compare_lr_test(model.fit_subset("x1"))
+    larger, smaller = (model.fit_subset(terms, c=1) for terms in (["x1", "x2"], "x1"))
+    statistic, pvalue, df = larger.compare_lr_test(smaller)
     return {"weighted": pvalue < 0.05, "plain": stats.chi2.sf(statistic, df) < 0.05}
 
 

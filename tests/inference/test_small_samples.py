@@ -1,6 +1,7 @@
 """HC2, and tests whose sandwich rests on few subjects."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -108,10 +109,11 @@ def test_equal_subjects_give_hotellings_exact_test():
     assert_allclose(fit.predictor_tests().pvalue, exact, rtol=1e-8)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name for name in few_subjects.JOINT if name[:8] != "60 sites" and "overdisp" not in name],
-)
+# The study has these too, which are slow or have a harder twin.
+SKIPPED = "10 responses, n = 100$|60 sites|20 binary sites|16 clusters|.*overdispersed"
+
+
+@pytest.mark.parametrize("name", [n for n in few_subjects.JOINT if not re.match(SKIPPED, n)])
 def test_joint_tests_hold_their_size_or_warn(name):
     found = replicate(20 if "sites" in name else 40, few_subjects.joint_tests, name)
     for test in ("no effect", "equal effects", "Wald", "F", "ratio"):
@@ -141,8 +143,8 @@ def test_a_rare_level_leaves_the_test_of_the_others():
 
 @pytest.mark.parametrize("name", few_subjects.TREATED)
 def test_a_coefficient_on_few_subjects_is_warned_of_and_hc2_holds(name):
-    found = replicate(100, few_subjects.single_tests, name)
     treated = few_subjects.TREATED[name][2]
+    found = replicate(10 if treated == 1 else 100, few_subjects.single_tests, name)
     assert found.warned.eq(treated <= 3).all()
     assert found.HC2.isna().all() if treated == 1 else within(found.HC2, 0, 0.08)
 

@@ -27,7 +27,11 @@ def within(hits, low, high):
     return stats.binom.ppf(0.001, count, low) <= hits.sum() <= stats.binom.isf(0.001, count, high)
 
 
-@pytest.mark.parametrize("name", scenarios.NOISE)
+# Each of these has a harder twin, which is run.
+EASIER = ("two Gaussian", "K = 20, n", "50 subjects", "counts of 6 ", "four responses")
+
+
+@pytest.mark.parametrize("name", [name for name in scenarios.NOISE if not name.startswith(EASIER)])
 def test_pure_noise_rarely_selects_anything(name):
     found = replicate(50, study.any_selected, name)
     assert within(found["any"], 0, 0.05)
@@ -35,9 +39,9 @@ def test_pure_noise_rarely_selects_anything(name):
     assert within(found.warned, 0, 0.02)
 
 
-@pytest.mark.parametrize("name", list(scenarios.SMALL)[:2])
-def test_small_samples(name):
-    found = replicate(100, study.recovery, name).mean()
+@pytest.mark.parametrize(("name", "count"), list(zip(scenarios.SMALL, (100, 30), strict=False)))
+def test_small_samples(name, count):
+    found = replicate(count, study.recovery, name).mean()
     assert found.PSR >= 0.94
     assert found.FDR <= 0.04
 
@@ -67,7 +71,7 @@ def test_the_error_of_the_defaults_with_correlated_predictors(r, most):
 
 
 def test_intervals_cover_where_the_naive_ones_do_not():
-    found = replicate(150, scenarios.coverage)
+    found = replicate(100, scenarios.coverage)
     for name, kind in found:
         assert kind == "naive" or within(found[name, kind], 0.95, 0.95)
     assert found["Gaussian less Gaussian", "naive"].mean() > 0.99

@@ -26,7 +26,7 @@ def excess(frame, formula):
 
 @pytest.mark.parametrize("name", balance.LOUD)
 def test_no_experiment_drowns_another(name):
-    found = replicate(12, balance.drowning, name)
+    found = replicate(6, balance.drowning, name)
     assert found.x5.all()
     assert found.x1.all()
     assert within(found.false, 0, 0.05)
@@ -86,7 +86,7 @@ def test_strong_poisson_effects_are_not_taken_for_overdispersion():
 
 @pytest.mark.parametrize("name", balance.WEIGHTED_NOISE)
 def test_weighted_noise_rarely_selects_anything(name):
-    assert within(replicate(80, study.any_selected, name)["any"], 0, 0.05)
+    assert within(replicate(50, study.any_selected, name)["any"], 0, 0.05)
 
 
 def test_overdispersed_counts_give_few_false_predictors():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -61,7 +62,7 @@ def test_correlated_responses_give_the_multivariate_test():
     x = rng.normal(size=(100, 1))
     ys = scenarios.errors(rng, 100, 6, 0.7) + np.outer([0.15, -0.15] * 3, x)
     (row,) = scenarios.shared_predictors(x, ys, [None] * 6).fit_subset([]).evidence.itertuples()
-    exact = smf.ols("x ~ ys", {"x": x, "ys": ys.T}).fit().f_pvalue
+    exact = sm.OLS(x, sm.add_constant(ys.T)).fit().f_pvalue
     assert row.pattern == "scattered"
     assert_allclose(row.pvalue, 3 * exact, rtol=0.01)  # one of three patterns
 
