@@ -23,7 +23,7 @@ array = pytest.importorskip("dask.array")
 def data():
     """The responses, and a matrix that workers can make again."""
     x = array.random.default_rng(0).integers(0, 3, (N, P), np.int8, chunks=(N // 2, P // 4))
-    y = x[:, [5, 1500, 3999]].compute(scheduler="synchronous").sum(axis=1)
+    y = x[:, [5, 1500, 3999]].compute().sum(axis=1)
     noise = np.random.default_rng(1).normal(size=(N, 2))
     return pd.DataFrame(y[:, None] + noise, columns=["y", "z"]), x
 

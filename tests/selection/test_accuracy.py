@@ -39,9 +39,9 @@ def test_pure_noise_rarely_selects_anything(name):
     assert within(found.warned, 0, 0.02)
 
 
-@pytest.mark.parametrize(("name", "count"), list(zip(scenarios.SMALL, (100, 30), strict=False)))
-def test_small_samples(name, count):
-    found = replicate(count, study.recovery, name).mean()
+@pytest.mark.parametrize("name", list(scenarios.SMALL)[:2])
+def test_small_samples(name):
+    found = replicate(100, study.recovery, name).mean()
     assert found.PSR >= 0.94
     assert found.FDR <= 0.04
 
