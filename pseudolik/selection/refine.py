@@ -68,8 +68,30 @@ def _best(
 
 def could_grow(criterion: Criterion, at: Localizer, model: Candidate) -> bool:
     """Say whether some predictor outside `model` promises to gain more than its price."""
-    near = _Neighbourhood(criterion, model, at(model), None)
+    local, scaled = at(model), criterion.scaled
+    outside = np.setdiff1d(scaled.usable, model.selected)
+    # The df can only raise a price, and take a pass over the rows for each predictor.
+    if len(outside) > _SHORTLIST and _rough_is_close(local, outside):
+        price = criterion.gamma * criterion.nominal_df
+        if np.all((_rough_gain(local) < 0.99 * price)[outside]):
+            return False
+    near = _Neighbourhood(criterion, model, local, None)
     return bool(np.any((near.gain > near.dearer)[near.outside]))
+
+
+def _rough_gain(local: Approximation) -> np.ndarray:
+    pairs = zip(local, local.rough, strict=True)
+    each = [one.as_ratio(own.statistics(one.experiment.columns), -1) for one, own in pairs]
+    return np.sum(each, axis=0)
+
+
+def _rough_is_close(local: Approximation, groups: np.ndarray) -> bool:
+    """Say whether these are single columns that the model is far from explaining."""
+    for one, own in zip(local, local.rough, strict=True):
+        store = one.experiment.columns
+        if store.width[groups].max() > 1 or np.any(own.left[store.of(groups)] < 0.01):
+            return False
+    return True
 
 
 class _Neighbourhood:
@@ -96,9 +118,7 @@ class _Neighbourhood:
         outside = np.setdiff1d(self.scaled.usable, self.model.selected)
         if len(outside) <= _SHORTLIST:
             return outside
-        pairs = zip(self.local, self.local.rough, strict=True)
-        each = [one.as_ratio(own.statistics(one.experiment.columns), -1) for one, own in pairs]
-        rough = np.sum(each, axis=0)
+        rough = _rough_gain(self.local)
         strongest = np.argsort(-rough[outside] / nominal[outside], kind="stable")[:_SHORTLIST]
         return np.intersect1d(outside, self.scaled.hierarchy.closed(outside[strongest].tolist()))
 

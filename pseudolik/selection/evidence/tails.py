@@ -50,16 +50,13 @@ def split(members: Members, variance: Variance, direction: np.ndarray) -> list[P
         np.einsum("gw,gwi->gi", direction[:, members.owner == k], piece.x)[:, None]
         for k, piece in enumerate(pieces)
     ]
-    residuals = [piece.null[:, None] for piece in pieces]
-    ones = [np.ones((1, 1, data.n_rows)) for data in members.data]
-    sizes = members.by_subject(ones)
-    means = members.by_subject(x)
+    means, sizes = members.by_subject(x), members.sizes
     if members.repeated:
         means /= np.maximum(sizes, 1)
-    found = [
-        _uncorrelated(means, members.by_subject(residuals), sizes[0] > 0, variance.subjects_df)
-    ]
+    found = [_uncorrelated(means, members.null, sizes[0] > 0, variance.subjects_df)]
     if members.repeated:
+        residuals = [piece.null[:, None] for piece in pieces]
+        ones = [np.ones((1, 1, data.n_rows)) for data in members.data]
         a, b = (
             members.by_visit([_within(members, k, own) for k, own in enumerate(side)])
             for side in (x, residuals)

@@ -7,6 +7,7 @@ sandwich serves as a check.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,16 @@ class Members:
                 [np.searchsorted(every, own) for own in visits],
                 len(every),
             )
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Each subject's rows, as (1, experiments, subjects)."""
+        return self.by_subject([np.ones((1, 1, data.n_rows)) for data in self.data])
+
+    @cached_property
+    def null(self) -> np.ndarray:
+        """Each subject's residuals without the predictor, as (batch, experiments, subjects)."""
+        return self.by_subject([piece.null[:, None] for piece in self.pieces])
 
     def by_subject(self, arrays: list[np.ndarray]) -> np.ndarray:
         """Sum each experiment's (batch, width, rows) over subjects, and stack the widths."""
