@@ -1,5 +1,7 @@
 """missing="fill"."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,8 +137,8 @@ def test_folds_learn_their_fills_from_the_training_rows(gappy, right):
 
 
 def test_resampling_finds_the_predictors(gappy):
-    model = mixed_model(gappy, missing="fill")
-    assert model.split_inference(4, seed=0, n_jobs=2).significant() == ["x1", "x2", "f"]
+    model = pickle.loads(pickle.dumps(mixed_model(gappy, missing="fill")))  # as a worker gets it
+    assert model.split_inference(4, seed=0).significant() == ["x1", "x2", "f"]
     assert model.stability_selection(4, seed=0).stable() == ["x1", "x2", "f"]
     assert model.cross_validate(3, seed=0, n_lambda=20).results("1se").selected == ["x1", "x2", "f"]
 

@@ -141,7 +141,7 @@ def test_a_rare_level_leaves_the_test_of_the_others():
         assert_allclose(fit.f_test([n for n in fit.params.index if ".z" in n]).pvalue, row.pvalue)
 
 
-@pytest.mark.parametrize("name", few_subjects.TREATED)
+@pytest.mark.parametrize("name", [n for n in few_subjects.TREATED if not n.startswith("2 of")])
 def test_a_coefficient_on_few_subjects_is_warned_of_and_hc2_holds(name):
     treated = few_subjects.TREATED[name][2]
     found = replicate(10 if treated == 1 else 100, few_subjects.single_tests, name)

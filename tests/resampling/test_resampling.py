@@ -17,6 +17,7 @@ from pseudolik.resampling.runner import Schedule
 from pseudolik.resampling.splitting import aggregate
 from tests.helpers import F, flat, mixed_model, mixed_triples, people, quiet, reference, refused
 
+PROCESSES = {"max_nbytes": 10, "inner_max_num_threads": 2}  # one setting, so one pool is started
 CALLS = {
     "split_inference": {"n_splits": 4, "n_lambda": 20},
     "stability_selection": {"n_resamples": 4, "n_lambda": 20},
@@ -126,9 +127,7 @@ def test_one_seed_gives_one_answer_on_every_back_end(model, method, monkeypatch)
     run = getattr(model, method)
     expected = run(seed=3, **CALLS[method]).table
     for backend in ("loky", "threading"):
-        with joblib.parallel_config(
-            backend=backend, **({"max_nbytes": 10} if backend == "loky" else {})
-        ):
+        with joblib.parallel_config(backend, **(PROCESSES if backend == "loky" else {})):
             assert run(seed=3, n_jobs=2, **CALLS[method]).table.equals(expected)
     assert method == "stability_selection" or not run(seed=4, **CALLS[method]).table.equals(
         expected
@@ -144,7 +143,7 @@ def blas_threads(*_):
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_jobs_use_one_blas_thread(model, n_jobs):
     problem, masks = model._design.problem, np.ones((3, model.nobs), dtype=bool)
-    with joblib.parallel_config(backend="loky", inner_max_num_threads=2):
+    with joblib.parallel_config("loky", **PROCESSES):
         assert (
             Schedule(0, n_jobs, False).map("jobs", blas_threads, problem, masks, None).values
             == [1] * 3

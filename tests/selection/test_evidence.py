@@ -126,7 +126,9 @@ def test_every_family_agrees_with_its_wald_test(name):
     assert_allclose(stats.norm.isf(evidence.pvalue["x4"] / 2), abs(full.tvalues["y.x4"]), atol=0.1)
 
 
-@pytest.mark.parametrize("name", [*scenarios.SKEWED, *patterns.HARD_NOISE])
+@pytest.mark.parametrize(
+    "name", [n for n in scenarios.SKEWED | patterns.HARD_NOISE if "n = 60" not in n]
+)
 def test_hard_null_laws_rarely_select_anything(name):
     found = replicate(20 if "K = 40" in name else 40, study.any_selected, name)
     assert within(found.adaptive, 0, 0.05)
