@@ -9,7 +9,8 @@ from scipy import special, stats
 import pseudolik
 from benchmarks.patterns import rates
 from benchmarks.scenarios import errors, table
-from pseudolik.families import NegativeBinomial, Ordinal
+from pseudolik.likelihoods.negative_binomial import NegativeBinomial
+from pseudolik.likelihoods.ordinal import Ordinal
 
 # By experiment's name, the left of its formula and its family.
 KINDS = {

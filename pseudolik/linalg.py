@@ -16,7 +16,7 @@ def slices(sizes: list[int]) -> list[slice]:
     return [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
 
 
-def in_slabs(x: np.ndarray, slabs: int) -> np.ndarray:
+def expand_by_class(x: np.ndarray, slabs: int) -> np.ndarray:
     """Return each column once for each slab of rows, with zeros in the other slabs."""
     if slabs == 1:
         return x
@@ -25,8 +25,8 @@ def in_slabs(x: np.ndarray, slabs: int) -> np.ndarray:
     return found.reshape(len(x) * slabs, slabs * x.shape[1])
 
 
-def in_base(columns: np.ndarray, slabs: int) -> np.ndarray:
-    """Return the columns that `in_slabs` turned into these."""
+def base_columns(columns: np.ndarray, slabs: int) -> np.ndarray:
+    """Return the columns that `expand_by_class` turned into these."""
     return columns[::slabs] // slabs
 
 

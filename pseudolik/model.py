@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
+from pseudolik.assembly.fit import fit_record, path_record
 from pseudolik.design.build import build_design
 from pseudolik.design.experiment import ExperimentsLike, collect, from_formulas
 from pseudolik.design.specification import VECTORS
-from pseudolik.fitted import diagnostics
-from pseudolik.fitted.assemble import fit_record, path_record
 from pseudolik.formula.scope import user_scope
 from pseudolik.messages import checks_options, choose, plural, reject_unknown
 from pseudolik.options import MAXITER, TOLERANCE, FitOptions, PathOptions
+from pseudolik.report import search_cautions
 from pseudolik.resampling import cross_validation, splitting, stability
 from pseudolik.resampling.runner import Schedule
 from pseudolik.results.penalized_path import PenalizedPath
@@ -276,7 +276,7 @@ class PseudoLikelihoodModel:
             path = WholePath(self._design.searched.problem, options)
             while path.advance():
                 bar.update()
-        diagnostics.warn_of_path(self._design, path)
+        search_cautions.warn_of_path(self._design, path)
         return PenalizedPath(path_record(self._design, path, path.points))
 
     @checks_options

@@ -12,13 +12,13 @@ from scipy.sparse.csgraph import connected_components
 from pseudolik import linalg
 from pseudolik.columns.interface import Columns
 from pseudolik.columns.stacked import replaced, zeros_like
-from pseudolik.likelihoods.base import Response
+from pseudolik.likelihoods.family import Response
 
 UNPENALIZED = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Meaning:
+class EffectBasis:
     """A predictor's coefficients in terms that mean the same in every experiment and coding."""
 
     keys: tuple[Hashable, ...]  # such as the levels of a factor
@@ -33,7 +33,10 @@ def supports(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.ndarray
 def holds(response: Response, columns: int) -> bool:
     if len(response.y) < 2:
         return False
-    return bool(supports(response.likelihood.room, columns)) and not response.likelihood.constant
+    return (
+        bool(supports(response.likelihood.sample_size, columns))
+        and not response.likelihood.constant
+    )
 
 
 def minor(rows: np.ndarray) -> np.ndarray:
@@ -65,15 +68,19 @@ class Matrix:
     intercept: bool  # column 0 is the intercept
     # The columns of each interaction, and those of its lower-order terms.
     margins: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
-    lift: sparse.csr_matrix | None = None  # takes coefficients to those of the formula's columns
-    meanings: dict[int, Meaning] = field(default_factory=dict)  # but for single numeric columns
+    to_formula_columns: sparse.csr_matrix | None = (
+        None  # takes coefficients to those of the formula's columns
+    )
+    effect_bases: dict[int, EffectBasis] = field(
+        default_factory=dict
+    )  # but for single numeric columns
     gaps: Gaps | None = None
-    resting: bool = False  # see `at_rest`
-    free_level: bool = False  # the family takes up a constant, as an intercept would
+    null_only: bool = False  # see `at_rest`
+    absorbs_intercept: bool = False  # the family takes up a constant, as an intercept would
 
     @property
     def centred(self) -> bool:
-        return self.intercept or self.free_level
+        return self.intercept or self.absorbs_intercept
 
     def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> "Matrix":
         """Return some rows, with any gaps filled anew from the rows `known`."""
@@ -103,7 +110,7 @@ class Matrix:
         """Return it with zeros for the penalised columns, so that no model can use them."""
         free = self.columns_of(())
         values = replaced(zeros_like(self.values), free, self.dense(free))
-        return replace(self, values=values, gaps=None, resting=True)
+        return replace(self, values=values, gaps=None, null_only=True)
 
 
 def share(matrix: Matrix, known: list[Matrix]) -> Matrix:
@@ -136,17 +143,17 @@ class ExperimentData:
         return len(self.subjects)
 
     @property
-    def slabs(self) -> int:
-        return self.response.family.slabs
+    def n_linear_predictors(self) -> int:
+        return self.response.family.n_linear_predictors
 
     @property
-    def room(self) -> int:
+    def sample_size(self) -> int:
         """The rows, or whatever else limits the number of columns."""
-        return self.response.likelihood.room
+        return self.response.likelihood.sample_size
 
     def linear(self, columns: np.ndarray, params: np.ndarray) -> np.ndarray:
         """Return eta for these parameters, which are numbered by column and class."""
-        x = self.matrix.dense(linalg.in_base(columns, self.slabs))
+        x = self.matrix.dense(linalg.base_columns(columns, self.n_linear_predictors))
         return self.response.family.linear(params, x, self.response.offset)
 
     @cached_property
@@ -171,7 +178,7 @@ class ExperimentData:
 
 
 @dataclass(frozen=True)
-class Linked:
+class LinkedExperiments:
     """Experiments joined, directly or not, by shared subjects."""
 
     experiments: tuple[int, ...]
@@ -183,7 +190,7 @@ class Linked:
         return len(self.subjects)
 
 
-def link(experiments: Sequence[ExperimentData]) -> tuple[Linked, ...]:
+def link(experiments: Sequence[ExperimentData]) -> tuple[LinkedExperiments, ...]:
     """Return the sets of experiments between which all covariances are zero."""
     owned = [experiment.distinct_subjects for experiment in experiments]
     owner = np.repeat(np.arange(len(owned)), [len(subjects) for subjects in owned])
@@ -197,7 +204,7 @@ def link(experiments: Sequence[ExperimentData]) -> tuple[Linked, ...]:
             slice(None) if np.array_equal(every, owned[k]) else np.searchsorted(every, owned[k])
             for k in inside
         )
-        sets.append(Linked(inside, positions, every))
+        sets.append(LinkedExperiments(inside, positions, every))
     return tuple(sets)
 
 
@@ -219,7 +226,7 @@ class Problem:
         pairs = zip(self.experiments, matrices, strict=True)
         return replace(self, experiments=tuple(replace(old, matrix=new) for old, new in pairs))
 
-    def resting(self, experiments: Collection[int]) -> "Problem":
+    def null_only(self, experiments: Collection[int]) -> "Problem":
         """Return the problem in which these experiments have only their unpenalised terms."""
         if not experiments:
             return self
@@ -258,7 +265,7 @@ class Problem:
         return any(experiment.matrix.values.remote for experiment in self.experiments)
 
     @cached_property
-    def linked(self) -> tuple[Linked, ...]:
+    def linked(self) -> tuple[LinkedExperiments, ...]:
         return link(self.experiments)
 
     def take(self, keep: np.ndarray, training: np.ndarray | None = None) -> "Problem":

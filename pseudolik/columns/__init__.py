@@ -1,1 +1,1 @@
-"""Numbers as they are stored: dense, sparse or on a cluster. No other code asks which."""
+"""Numbers as they are stored, standardised and cached. No other code asks how they are stored."""

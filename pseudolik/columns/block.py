@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 Rows = np.ndarray | None  # positions in any order, perhaps repeated; None for all
-_KEPT = {False: 1 << 25, True: 1 << 28}  # bytes of columns kept at hand, by `distant`
+_KEPT = {False: 1 << 25, True: 1 << 28}  # bytes of columns kept at hand, by `slow_by_column`
 
 
 @dataclass(frozen=True)
-class Summary:
+class ColumnSummary:
     """By column, of the values that are not NaN. `low` and `high` are NaN if there are none."""
 
     low: np.ndarray
@@ -22,15 +22,15 @@ class Summary:
     mean: np.ndarray
     squares: np.ndarray  # about the mean
 
-    def take(self, columns: np.ndarray) -> "Summary":
-        return Summary(*(values[columns] for values in vars(self).values()))
+    def take(self, columns: np.ndarray) -> "ColumnSummary":
+        return ColumnSummary(*(values[columns] for values in vars(self).values()))
 
     @np.errstate(all="ignore")  # infinities, which are refused by name later
-    def merged(self, other: "Summary") -> "Summary":
+    def merged(self, other: "ColumnSummary") -> "ColumnSummary":
         """Return that of both sets of rows."""
         count, gap = self.count + other.count, other.mean - self.mean
         share = other.count / np.maximum(count, 1)
-        return Summary(
+        return ColumnSummary(
             np.fmin(self.low, other.low),
             np.fmax(self.high, other.high),
             count,
@@ -40,22 +40,24 @@ class Summary:
 
 
 @dataclass(frozen=True)
-class Centring:
+class Standardization:
     """By column: a standardised value is (x - center) * gain, with `fill` for a NaN."""
 
     center: np.ndarray
-    gain: np.ndarray
+    inverse_sd: np.ndarray
     fill: np.ndarray | None
 
-    def take(self, columns: np.ndarray | slice) -> "Centring":
-        return Centring(*(None if own is None else own[columns] for own in vars(self).values()))  # type: ignore[arg-type]
+    def take(self, columns: np.ndarray | slice) -> "Standardization":
+        return Standardization(
+            *(None if own is None else own[columns] for own in vars(self).values())
+        )  # type: ignore[arg-type]
 
 
 class Block(ABC):
     """A (rows, columns) matrix of any numeric dtype. Each pass returns a few figures a column."""
 
     by_column = False  # a column lies in one place, so that there is no use in keeping a copy
-    distant = False  # reading a few columns takes as long as a pass over all
+    slow_by_column = False  # reading a few columns takes as long as a pass over all
     remote = False  # it is held by workers
 
     def __init__(self, source: Any, nbytes: int) -> None:
@@ -69,11 +71,11 @@ class Block(ABC):
         return type(self), (self.source,)
 
     @abstractmethod
-    def summary(self, rows: Rows) -> Summary: ...
+    def summary(self, rows: Rows) -> ColumnSummary: ...
 
     @abstractmethod
     def sums(
-        self, rows: Rows, centring: Centring, linear: np.ndarray, squares: np.ndarray
+        self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
     ) -> np.ndarray:
         """Stack the products of `linear` with x - center, and of `squares` with its square.
 
@@ -81,7 +83,7 @@ class Block(ABC):
         """
 
     @abstractmethod
-    def row_squares(self, rows: Rows, centring: Centring) -> np.ndarray:
+    def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
         """Return each row's sum of squared standardised values."""
 
     @abstractmethod
@@ -101,23 +103,23 @@ class Block(ABC):
         return b""
 
     @property
-    def room(self) -> int:
+    def cache_size(self) -> int:
         """How many columns can be kept at hand."""
-        return max(_KEPT[self.distant] // max(self.shape[0] * self.dtype.itemsize, 1), 1)
+        return max(_KEPT[self.slow_by_column] // max(self.shape[0] * self.dtype.itemsize, 1), 1)
 
-    def at_hand(self, columns: np.ndarray) -> bool:
-        return not self.distant or all(j in self._kept for j in columns.tolist())
+    def is_cached(self, columns: np.ndarray) -> bool:
+        return not self.slow_by_column or all(j in self._kept for j in columns.tolist())
 
     def read(self, columns: np.ndarray) -> np.ndarray:
         """`fetch` any columns, keeping those last used."""
         if self.by_column:
             return self.fetch(columns)
-        found, out = self.hold(columns), np.empty((len(columns), self.shape[0]), self.dtype)
+        found, out = self.prefetch(columns), np.empty((len(columns), self.shape[0]), self.dtype)
         for target, j in zip(out, columns.tolist(), strict=True):
             target[:] = found[j]
         return out
 
-    def hold(self, columns: np.ndarray) -> dict[int, np.ndarray]:
+    def prefetch(self, columns: np.ndarray) -> dict[int, np.ndarray]:
         """Bring columns to hand in one reading."""
         wanted, kept = columns.tolist(), self._kept
         with self._lock:
@@ -128,7 +130,7 @@ class Block(ABC):
             found |= fetched
             with self._lock:
                 kept.update(fetched)
-                for _ in range(len(kept) - self.room):
+                for _ in range(len(kept) - self.cache_size):
                     kept.popitem(last=False)
         return found
 

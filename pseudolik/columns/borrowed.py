@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from pseudolik.columns import kernels
-from pseudolik.columns.block import Block, Centring, Rows, Summary
-from pseudolik.columns.interface import Columns, Standard
+from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization
+from pseudolik.columns.interface import Columns, StandardizedColumns
 from pseudolik.linalg import chunks_of
 from pseudolik.messages import InputError
 
@@ -16,7 +16,7 @@ _PICKED = 1 << 24  # bytes of columns that are copied at once
 
 
 @dataclass(frozen=True, eq=False)
-class Borrowed(Columns):
+class BorrowedColumns(Columns):
     block: Block
     columns: np.ndarray
     rows: Rows
@@ -25,7 +25,7 @@ class Borrowed(Columns):
     blank: np.ndarray | None = None  # marks the columns that count as 0
 
     @classmethod
-    def of(cls, block: Block, columns: np.ndarray, rows: Rows) -> "Borrowed":
+    def of(cls, block: Block, columns: np.ndarray, rows: Rows) -> "BorrowedColumns":
         """Borrow columns, or if they are a small part of the block, a compact copy of them."""
         size = len(columns) * block.shape[0] * block.dtype.itemsize
         if 2 * len(columns) <= block.shape[1] and size <= _PICKED:
@@ -42,21 +42,21 @@ class Borrowed(Columns):
         return 0 if self.block.remote else self.block.nbytes
 
     @cached_property
-    def summary(self) -> Summary:
+    def summary(self) -> ColumnSummary:
         return self.block.summary(self.rows).take(self.columns)
 
-    def _with(self, summary: Summary | None, **changes: object) -> "Borrowed":
+    def _with(self, summary: ColumnSummary | None, **changes: object) -> "BorrowedColumns":
         other = replace(self, **changes)  # type: ignore[arg-type]
         if summary is not None:
             vars(other)["summary"] = summary
         return other
 
-    def select(self, columns: np.ndarray) -> "Borrowed":
+    def select(self, columns: np.ndarray) -> "BorrowedColumns":
         fill, blank = (None if own is None else own[columns] for own in (self.fill, self.blank))
         known = self.summary.take(columns) if "summary" in vars(self) else None
         return self._with(known, columns=self.columns[columns], fill=fill, blank=blank)
 
-    def filled(self) -> "Borrowed":
+    def filled(self) -> "BorrowedColumns":
         """Return it with each column's mean in its gaps."""
         if np.all(self.summary.count == self.shape[1]):
             return self
@@ -90,24 +90,24 @@ class Borrowed(Columns):
     def gaps(self, columns: np.ndarray) -> np.ndarray:
         if self.block.dtype.kind != "f":
             return np.zeros(self.shape[1], dtype=bool)
-        if len(columns) <= self.block.room:
+        if len(columns) <= self.block.cache_size:
             return np.asarray(np.isnan(self._stored(columns)).any(axis=0))
         wanted = np.zeros(self.block.shape[1], dtype=bool)
         wanted[self.columns[columns]] = True
         return self.block.gaps(self.rows, wanted)
 
     def same(self, other: Columns) -> bool:
-        if not isinstance(other, Borrowed) or other.block.source is not self.block.source:
+        if not isinstance(other, BorrowedColumns) or other.block.source is not self.block.source:
             return False
         pairs = (
             (vars(self)[key], vars(other)[key]) for key in ("columns", "rows", "fill", "blank")
         )
         return all(np.array_equal(first, second) for first, second in pairs)
 
-    def held_by(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
+    def block_columns(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         yield self.block, self.columns[columns]
 
-    def standardized(self, centred: np.ndarray) -> Standard:
+    def standardized(self, centred: np.ndarray) -> StandardizedColumns:
         if self.block.sample() != self.sample:
             raise InputError(
                 "The matrix has changed since the model was built, and the model holds no copy of "
@@ -116,47 +116,60 @@ class Borrowed(Columns):
         return _Standard(self, centred)
 
 
-def _level(summary: Summary) -> np.ndarray:
+def _level(summary: ColumnSummary) -> np.ndarray:
     """Return the means, without the rounding that would make a constant column vary."""
     return np.where(summary.low == summary.high, summary.low, summary.mean)
 
 
-class _Standard(Standard):
-    def __init__(self, raw: Borrowed, centred: np.ndarray) -> None:
+class _Standard(StandardizedColumns):
+    def __init__(self, raw: BorrowedColumns, centred: np.ndarray) -> None:
         self._raw, own, n = raw, raw.summary, raw.shape[1]
         if raw.fill is not None:
-            own = own.merged(Summary(raw.fill, raw.fill, n - own.count, raw.fill, 0 * raw.fill))
+            own = own.merged(
+                ColumnSummary(raw.fill, raw.fill, n - own.count, raw.fill, 0 * raw.fill)
+            )
         self.center = np.where(centred, own.mean, 0.0)
         squares = own.squares + n * (own.mean - self.center) ** 2
         varies = squares > n * (1e-14 * self.center) ** 2
         if raw.blank is not None:
             varies, self.center[raw.blank] = varies & ~raw.blank, 0.0
-        self.gain = np.sqrt(n / np.where(varies, squares, np.inf))
+        self.inverse_sd = np.sqrt(n / np.where(varies, squares, np.inf))
 
-    def _centring(self, gain: np.ndarray) -> Centring:
+    def _centring(self, inverse_sd: np.ndarray) -> Standardization:
         """Return that of all the block's columns, with a gain of 0 for those not borrowed."""
         raw, found = self._raw, np.zeros((3, self._raw.block.shape[1]))
-        found[:, raw.columns] = self.center, gain, self.center if raw.fill is None else raw.fill
-        return Centring(found[0], found[1], None if raw.fill is None else found[2])
+        found[:, raw.columns] = (
+            self.center,
+            inverse_sd,
+            self.center if raw.fill is None else raw.fill,
+        )
+        return Standardization(found[0], found[1], None if raw.fill is None else found[2])
 
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
-        center, gain = self.center[columns], self.gain[columns]
-        if len(columns) and self._raw.block.distant:
-            self._raw.block.hold(self._raw.columns[columns])
+        center, inverse_sd = self.center[columns], self.inverse_sd[columns]
+        if len(columns) and self._raw.block.slow_by_column:
+            self._raw.block.prefetch(self._raw.columns[columns])
         for part in chunks_of(out.shape[1], len(columns), least=16):
             values = kernels.frozen(self._raw.dense(columns[part]))
-            kernels.gather(values, center[part], gain[part], np.arange(len(values)), out[part])
+            kernels.gather(
+                values, center[part], inverse_sd[part], np.arange(len(values)), out[part]
+            )
 
     def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        raw, centring = self._raw, self._centring(self.gain)
+        raw, centring = self._raw, self._centring(self.inverse_sd)
         found = raw.block.sums(raw.rows, centring, linear, squares)[:, raw.columns]
-        found *= self.gain
-        found[len(linear) :] *= self.gain
+        found *= self.inverse_sd
+        found[len(linear) :] *= self.inverse_sd
         return found
 
-    def rough_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
+    def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
         raw, block = self._raw, self._raw.block
-        if not 1e-15 < self.gain[self.gain > 0].min(initial=1) <= self.gain.max(initial=1) < 1e15:
+        if (
+            not 1e-15
+            < self.inverse_sd[self.inverse_sd > 0].min(initial=1)
+            <= self.inverse_sd.max(initial=1)
+            < 1e15
+        ):
             vectors = vectors.astype(float)  # such units are beyond single precision
         if columns is None:
             return self.moments(vectors, vectors[:0])
@@ -164,10 +177,12 @@ class _Standard(Standard):
         step = max(_PICKED * block.shape[1] // max(block.nbytes, 1), 1)
         for part in (slice(low, low + step) for low in range(0, len(columns), step)):
             own = columns[part]
-            centring = Centring(self.center, self.gain, raw.fill).take(own)
+            centring = Standardization(self.center, self.inverse_sd, raw.fill).take(own)
             picked = block.pick(raw.columns[own])
-            found[:, part] = picked.sums(raw.rows, centring, vectors, vectors[:0]) * centring.gain
+            found[:, part] = (
+                picked.sums(raw.rows, centring, vectors, vectors[:0]) * centring.inverse_sd
+            )
         return found
 
     def row_squares(self, wanted: np.ndarray) -> np.ndarray:
-        return self._raw.block.row_squares(self._raw.rows, self._centring(self.gain * wanted))
+        return self._raw.block.row_squares(self._raw.rows, self._centring(self.inverse_sd * wanted))

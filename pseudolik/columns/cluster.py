@@ -13,7 +13,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from pseudolik.columns.block import Block, Centring, Rows, Summary
+from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization
 from pseudolik.columns.dense import DenseBlock
 from pseudolik.columns.forms import local_block
 from pseudolik.linalg import slices
@@ -66,8 +66,8 @@ def _total(*parts: np.ndarray) -> np.ndarray:
     return reduce(np.add, parts)
 
 
-def _merged(*parts: Summary) -> Summary:
-    return reduce(Summary.merged, parts)
+def _merged(*parts: ColumnSummary) -> ColumnSummary:
+    return reduce(ColumnSummary.merged, parts)
 
 
 def _side_by_side(*parts: np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ def _side_by_side(*parts: np.ndarray) -> np.ndarray:
 
 
 class ClusterBlock(Block):
-    distant = remote = True
+    slow_by_column = remote = True
 
     def __init__(self, source: Any) -> None:
         super().__init__(source, source.nbytes)
@@ -93,16 +93,16 @@ class ClusterBlock(Block):
             elif len(places := np.flatnonzero((rows >= own.start) & (rows < own.stop))):
                 yield chunks, once(rows[places] - own.start), places
 
-    def summary(self, rows: Rows) -> Summary:
+    def summary(self, rows: Rows) -> ColumnSummary:
         parts = [
             [task(_call, chunk, "summary", own) for chunk in chunks]
             for chunks, own, _ in self._stripes(rows)
         ]
         found = compute([task(_merged, *column) for column in zip(*parts, strict=True)])
-        return Summary(*np.hstack([list(vars(one).values()) for one in found]))
+        return ColumnSummary(*np.hstack([list(vars(one).values()) for one in found]))
 
     def sums(
-        self, rows: Rows, centring: Centring, linear: np.ndarray, squares: np.ndarray
+        self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
     ) -> np.ndarray:
         centrings, parts = [once(centring.take(own)) for own in self.column_chunks], []
         for chunks, own, places in self._stripes(rows):
@@ -122,7 +122,7 @@ class ClusterBlock(Block):
             found[places] = values
         return found
 
-    def row_squares(self, rows: Rows, centring: Centring) -> np.ndarray:
+    def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
         parts = [centring.take(own) for own in self.column_chunks]
         return self._by_row("row_squares", rows, parts, float)
 

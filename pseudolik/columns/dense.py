@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pseudolik.columns.block import Block, Centring, Rows, Summary, spaced
+from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization, spaced
 from pseudolik.runtime import watched
 
 _TILE, _RUN = 1 << 17, 2048  # elements of a tile, and of those that lie side by side in it
@@ -16,7 +16,7 @@ class DenseBlock(Block):
         super().__init__(source, source.nbytes)
         self._x = source.view(np.ndarray)
         self.by_column = abs(source.strides[0]) <= abs(source.strides[1])
-        self.distant = isinstance(source, np.memmap) and not self.by_column
+        self.slow_by_column = isinstance(source, np.memmap) and not self.by_column
 
     def _tiles(self, rows: Rows) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Yield places in `rows`, columns and their (rows, columns) values, in the stored order."""
@@ -53,7 +53,7 @@ class DenseBlock(Block):
             yield places, columns, x if x.dtype == dtype else self._copied(x, narrow)
 
     @np.errstate(all="ignore")
-    def summary(self, rows: Rows) -> Summary:
+    def summary(self, rows: Rows) -> ColumnSummary:
         low, high, origin = np.full((3, self.shape[1]), np.nan)
         count, first, second = np.zeros((3, self.shape[1]))
         buffer = np.empty(_TILE)
@@ -74,11 +74,13 @@ class DenseBlock(Block):
             first[columns] += np.ones(len(x)) @ x
             second[columns] += np.einsum("ij,ij->j", x, x)
         drift = first / np.maximum(count, 1)
-        return Summary(low, high, count, np.nan_to_num(origin + drift), second - drift * first)
+        return ColumnSummary(
+            low, high, count, np.nan_to_num(origin + drift), second - drift * first
+        )
 
     @np.errstate(all="ignore")  # in columns that the model does not use
     def sums(
-        self, rows: Rows, centring: Centring, linear: np.ndarray, squares: np.ndarray
+        self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
     ) -> np.ndarray:
         center = centring.center.astype(np.result_type(self.dtype, linear.dtype))
         found, count = np.zeros((len(linear) + len(squares), self.shape[1])), len(linear)
@@ -91,8 +93,11 @@ class DenseBlock(Block):
         return found
 
     @np.errstate(all="ignore")
-    def row_squares(self, rows: Rows, centring: Centring) -> np.ndarray:
-        found, weights = np.zeros(self.shape[0] if rows is None else len(rows)), centring.gain**2
+    def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
+        found, weights = (
+            np.zeros(self.shape[0] if rows is None else len(rows)),
+            centring.inverse_sd**2,
+        )
         for places, columns, x in self._centred(rows, centring.center, centring.fill, found.dtype):
             x[:, weights[columns] == 0] = 0.0
             found[places] += np.square(x, out=x) @ weights[columns]

@@ -39,31 +39,31 @@ class Columns(ABC):
     def same(self, other: "Columns") -> bool: ...
 
     @abstractmethod
-    def standardized(self, centred: np.ndarray) -> "Standard":
+    def standardized(self, centred: np.ndarray) -> "StandardizedColumns":
         """`centred` marks the columns that lose their mean."""
 
     def parts(self) -> list[tuple[np.ndarray, "Columns"]]:
         """Return the columns of each form, with their positions."""
         return [(np.arange(self.shape[0]), self)]
 
-    def held_by(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
+    def block_columns(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         """Yield each block that has some of these columns, and its numbers for them."""
         return iter(())
 
     @property
     def blocks(self) -> list[Block]:
-        return [block for block, _ in self.held_by(np.arange(self.shape[0]))]
+        return [block for block, _ in self.block_columns(np.arange(self.shape[0]))]
 
     @property
     def remote(self) -> bool:
         return any(block.remote for block in self.blocks)
 
 
-class Standard(ABC):
+class StandardizedColumns(ABC):
     """Columns as (x - center) * gain: of mean square 1, or 0 if constant. Not stored so."""
 
     center: np.ndarray
-    gain: np.ndarray
+    inverse_sd: np.ndarray
 
     @abstractmethod
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
@@ -74,7 +74,7 @@ class Standard(ABC):
         """Stack the products of `linear` with every column, and of `squares` with its square."""
 
     @abstractmethod
-    def rough_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
+    def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
         """Return the (vectors, columns) products, to single precision; None is every column."""
 
     @abstractmethod
@@ -83,17 +83,17 @@ class Standard(ABC):
 
     def crossed(self, columns: np.ndarray, n_rows: int) -> np.ndarray:
         """Return the products of some columns with all."""
-        found = np.empty((len(columns), len(self.gain)))
+        found = np.empty((len(columns), len(self.inverse_sd)))
         for part in chunks_of(n_rows // 16, len(columns), least=8):
             self.gather(columns[part], x := np.empty((len(columns[part]), n_rows)))
             found[part] = self.moments(x, x[:0])
         return found
 
     def gram(self, n_rows: int) -> np.ndarray:
-        found = self.crossed(np.arange(len(self.gain)), n_rows)
+        found = self.crossed(np.arange(len(self.inverse_sd)), n_rows)
         return (found + found.T) / 2
 
-    def rough_columns(self, columns: np.ndarray, n_rows: int) -> np.ndarray:
+    def screening_columns(self, columns: np.ndarray, n_rows: int) -> np.ndarray:
         """Return some columns in single precision."""
         out = np.empty((len(columns), n_rows))
         self.gather(columns, out)

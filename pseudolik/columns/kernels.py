@@ -18,7 +18,11 @@ def frozen(array: np.ndarray) -> np.ndarray:
 
 @kernel
 def standardize(
-    values: np.ndarray, centred: np.ndarray, center: np.ndarray, gain: np.ndarray, rough: np.ndarray
+    values: np.ndarray,
+    centred: np.ndarray,
+    center: np.ndarray,
+    inverse_sd: np.ndarray,
+    rough: np.ndarray,
 ) -> None:
     """Find each column's centre and 1 / spread (0 if constant), and write it so to `rough`.
 
@@ -40,19 +44,23 @@ def standardize(
             squares -= drift * drift / n
             mean += drift / n
         factor = math.sqrt(n / squares) if squares > n * (1e-14 * mean) ** 2 else 0.0
-        center[j], gain[j] = mean, factor
+        center[j], inverse_sd[j] = mean, factor
         for i in range(len(out)):
             out[i] = (x[i] - mean) * factor
 
 
 @kernel
 def gather(
-    values: np.ndarray, center: np.ndarray, gain: np.ndarray, columns: np.ndarray, out: np.ndarray
+    values: np.ndarray,
+    center: np.ndarray,
+    inverse_sd: np.ndarray,
+    columns: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Write the standardised `columns` to `out`."""
     for row in range(len(columns)):
         j = columns[row]
-        x, target, mean, factor = values[j], out[row], center[j], gain[j]
+        x, target, mean, factor = values[j], out[row], center[j], inverse_sd[j]
         for i in range(len(x)):
             target[i] = (x[i] - mean) * factor
 
@@ -61,7 +69,7 @@ def gather(
 def moments(
     values: np.ndarray,
     center: np.ndarray,
-    gain: np.ndarray,
+    inverse_sd: np.ndarray,
     vectors: np.ndarray,
     linear: int,
     out: np.ndarray,
@@ -75,17 +83,19 @@ def moments(
                 if k < linear:
                     for i in range(len(x)):
                         total += vector[i] * (x[i] - mean)
-                    out[k, j] += total * gain[j]
+                    out[k, j] += total * inverse_sd[j]
                 else:
                     for i in range(len(x)):
                         total += vector[i] * (x[i] - mean) ** 2
-                    out[k, j] += total * gain[j] ** 2
+                    out[k, j] += total * inverse_sd[j] ** 2
 
 
 @kernel
-def row_squares(values: np.ndarray, center: np.ndarray, gain: np.ndarray, out: np.ndarray) -> None:
+def row_squares(
+    values: np.ndarray, center: np.ndarray, inverse_sd: np.ndarray, out: np.ndarray
+) -> None:
     for j in range(values.shape[0]):
-        x, mean, factor = values[j], center[j], gain[j]
+        x, mean, factor = values[j], center[j], inverse_sd[j]
         for i in range(len(x)):
             out[i] += ((x[i] - mean) * factor) ** 2
 

@@ -4,13 +4,13 @@ import numpy as np
 
 from pseudolik import linalg
 from pseudolik.columns import kernels
-from pseudolik.columns.interface import Columns, Standard
+from pseudolik.columns.interface import Columns, StandardizedColumns
 
 TALL = 20  # rows per column above which a second copy costs more memory than it saves time
 _FEW = 8  # vectors, up to which a loop over the columns beats a matrix product
 
 
-class Owned(Columns):
+class OwnedColumns(Columns):
     def __init__(self, values: np.ndarray) -> None:
         self.values, self.shape = values, (values.shape[0], values.shape[1])
 
@@ -22,7 +22,7 @@ class Owned(Columns):
         return self.values[columns]
 
     def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> Columns:
-        return Owned(self.values.take(rows, axis=1))
+        return OwnedColumns(self.values.take(rows, axis=1))
 
     def ranges(self) -> np.ndarray:
         values = self.values
@@ -39,67 +39,69 @@ class Owned(Columns):
         return found
 
     def same(self, other: Columns) -> bool:
-        if not isinstance(other, Owned) or other.shape != self.shape:
+        if not isinstance(other, OwnedColumns) or other.shape != self.shape:
             return False
         return other.values is self.values or all(map(np.array_equal, other.values, self.values))
 
-    def standardized(self, centred: np.ndarray) -> Standard:
+    def standardized(self, centred: np.ndarray) -> StandardizedColumns:
         return _Standard(self.values, centred)
 
 
-class _Standard(Standard):
+class _Standard(StandardizedColumns):
     """A wide matrix has a copy in single precision, to screen predictors and never fit them."""
 
     def __init__(self, values: np.ndarray, centred: np.ndarray) -> None:
         self._values, (p, n) = kernels.frozen(values), values.shape
-        self.center, self.gain, self._wide = np.empty(p), np.empty(p), n <= TALL * p
+        self.center, self.inverse_sd, self._wide = np.empty(p), np.empty(p), n <= TALL * p
         self._rough = np.empty((p, n * self._wide), dtype=np.float32)
-        kernels.standardize(self._values, centred.copy(), self.center, self.gain, self._rough)
+        kernels.standardize(self._values, centred.copy(), self.center, self.inverse_sd, self._rough)
 
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
-        kernels.gather(self._values, self.center, self.gain, np.array(columns, np.int64), out)
+        kernels.gather(self._values, self.center, self.inverse_sd, np.array(columns, np.int64), out)
 
     def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        out = np.zeros((len(linear) + len(squares), len(self.gain)))
+        out = np.zeros((len(linear) + len(squares), len(self.inverse_sd)))
         vectors = np.concatenate([linear, squares])
-        kernels.moments(self._values, self.center, self.gain, vectors, len(linear), out)
+        kernels.moments(self._values, self.center, self.inverse_sd, vectors, len(linear), out)
         return out
 
     def _on_rows(self) -> list[slice]:
-        return linalg.chunks_of(len(self.gain), self._values.shape[1], least=1024)
+        return linalg.chunks_of(len(self.inverse_sd), self._values.shape[1], least=1024)
 
     def _single(self, rows: slice) -> np.ndarray:
         if self._wide:
             return self._rough[:, rows]
         centred = self._values[:, rows] - self.center[:, None]
-        return np.multiply(centred, self.gain[:, None], out=np.empty(centred.shape, np.float32))
+        return np.multiply(
+            centred, self.inverse_sd[:, None], out=np.empty(centred.shape, np.float32)
+        )
 
-    def rough_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
+    def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
         if columns is None and len(vectors) > _FEW:
-            total = np.zeros((len(self.gain), len(vectors)), dtype=np.float32)
+            total = np.zeros((len(self.inverse_sd), len(vectors)), dtype=np.float32)
             for rows in self._on_rows():
                 total += self._single(rows) @ vectors[:, rows].T
             return total.T
-        columns = np.arange(len(self.gain)) if columns is None else columns
+        columns = np.arange(len(self.inverse_sd)) if columns is None else columns
         out = np.empty((len(vectors), len(columns)), dtype=np.float32 if self._wide else float)
         if self._wide:
-            zeros = np.zeros(len(self.gain), np.float32)
+            zeros = np.zeros(len(self.inverse_sd), np.float32)
             kernels.products(self._rough, zeros, columns, vectors, out)
             return out
         kernels.products(self._values, self.center, columns, vectors, out)
-        return out * self.gain[columns]
+        return out * self.inverse_sd[columns]
 
     def gram(self, n_rows: int) -> np.ndarray:
-        total = np.zeros((len(self.gain),) * 2)
+        total = np.zeros((len(self.inverse_sd),) * 2)
         for rows in self._on_rows():
             centred = self._values[:, rows] - self.center[:, None]
             total += centred @ centred.T
-        return total * self.gain * self.gain[:, None]
+        return total * self.inverse_sd * self.inverse_sd[:, None]
 
     def row_squares(self, wanted: np.ndarray) -> np.ndarray:
         out = np.zeros(self._values.shape[1])
-        kernels.row_squares(self._values, self.center, self.gain * wanted, out)
+        kernels.row_squares(self._values, self.center, self.inverse_sd * wanted, out)
         return out
 
-    def rough_columns(self, columns: np.ndarray, n_rows: int) -> np.ndarray:
-        return self._rough[columns] if self._wide else super().rough_columns(columns, n_rows)
+    def screening_columns(self, columns: np.ndarray, n_rows: int) -> np.ndarray:
+        return self._rough[columns] if self._wide else super().screening_columns(columns, n_rows)

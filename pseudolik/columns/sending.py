@@ -31,12 +31,12 @@ def each_batch(
         chunks = max(len(block.column_chunks) for block in remote)
         count = max(-(-size // _BYTES), min(chunks, len(items) // _FEW), 1)
         return _on_workers(function, np.array_split(items, min(count, len(items))), needs)
-    count = max((-(-2 * len(own) // block.room) for block, own in slow.items()), default=1)
+    count = max((-(-2 * len(own) // block.cache_size) for block, own in slow.items()), default=1)
     found = []
     for batch in np.array_split(items, max(min(count, len(items)), 1)):
         for block, own in needs(batch).items() if slow else ():
             if block in slow:
-                block.hold(own)
+                block.prefetch(own)
         found.append(function(batch))
     return found
 
@@ -58,7 +58,7 @@ def _on_workers(
 class _Held:
     """Stands in for a remote block, of which it has some columns."""
 
-    remote = distant = False
+    remote = slow_by_column = False
 
     def __init__(
         self, key: int, shape: tuple[int, int], columns: np.ndarray, *pieces: np.ndarray

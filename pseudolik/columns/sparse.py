@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pseudolik.columns import kernels
-from pseudolik.columns.block import Block, Centring, Rows, Summary, spaced
+from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization, spaced
 from pseudolik.runtime import watched
 
 _ENTRIES = 1 << 22  # in one compiled call, so that Ctrl-C is heard
@@ -37,7 +37,7 @@ class SparseBlock(Block):
         return np.ones(n) if rows is None else np.bincount(rows, minlength=n).astype(float)
 
     @np.errstate(all="ignore")
-    def summary(self, rows: Rows) -> Summary:
+    def summary(self, rows: Rows) -> ColumnSummary:
         counts, found = self._counts(rows), np.zeros((self.shape[1], 6))
         found[:, :2] = np.inf, -np.inf
         self._run(kernels.sparse_summary, counts, found)
@@ -45,22 +45,24 @@ class SparseBlock(Block):
         low, high = (np.where(stored > 0, own, np.nan) for own in (low, high))
         zeros, nothing = counts.sum() - stored - gaps, np.zeros(len(low))
         level = np.where(zeros > 0, 0.0, np.nan)
-        return Summary(low, high, stored, mean, squares).merged(
-            Summary(level, level, zeros, nothing, nothing)
+        return ColumnSummary(low, high, stored, mean, squares).merged(
+            ColumnSummary(level, level, zeros, nothing, nothing)
         )
 
-    def _split(self, counts: np.ndarray, centring: Centring) -> tuple[np.ndarray, ...]:
+    def _split(self, counts: np.ndarray, centring: Standardization) -> tuple[np.ndarray, ...]:
         """Return what is taken off the stored values, the rest of the centre, and the fills.
 
         A centre more than sqrt(n) spreads from 0 shows a column without zeros, and taking it off
         the sums afterwards would cost digits.
         """
         center, fill = centring.center, centring.fill
-        shift = np.where(np.abs(center) * centring.gain > 2 * np.sqrt(counts.sum()), center, 0.0)
+        shift = np.where(
+            np.abs(center) * centring.inverse_sd > 2 * np.sqrt(counts.sum()), center, 0.0
+        )
         return shift, center - shift, np.zeros(len(shift)) if fill is None else fill.copy()
 
     def sums(
-        self, rows: Rows, centring: Centring, linear: np.ndarray, squares: np.ndarray
+        self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
     ) -> np.ndarray:
         counts, vectors = self._counts(rows), np.vstack([linear, squares], dtype=float)
         shift, rest, fill = self._split(counts, centring)
@@ -74,8 +76,8 @@ class SparseBlock(Block):
         self._run(kernels.sparse_sums, counts, shift, rest, fill, by_row, count, found)
         return found.T
 
-    def row_squares(self, rows: Rows, centring: Centring) -> np.ndarray:
-        counts, weights = self._counts(rows), centring.gain**2
+    def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
+        counts, weights = self._counts(rows), centring.inverse_sd**2
         shift, rest, fill = self._split(counts, centring)
         found = np.full(len(counts), weights @ rest**2)
         self._run(kernels.sparse_row_squares, shift, rest, fill, weights, found)

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from pseudolik.columns.block import Block
-from pseudolik.columns.borrowed import Borrowed
+from pseudolik.columns.borrowed import BorrowedColumns
 from pseudolik.columns.dense import DenseBlock
-from pseudolik.columns.interface import Columns, Standard
-from pseudolik.columns.owned import Owned
+from pseudolik.columns.interface import Columns, StandardizedColumns
+from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.sparse import SparseBlock
 
 
@@ -25,38 +25,42 @@ def arranged(sources: Sequence[Columns], order: np.ndarray) -> Columns:
         for positions, part in source.parts():
             at = place[start + positions]
             kept = np.flatnonzero(at >= 0)
-            if len(kept) and isinstance(part, Borrowed):
+            if len(kept) and isinstance(part, BorrowedColumns):
                 parts.append((at[kept], part.select(kept)))
-            elif len(kept) and isinstance(part, Owned):
+            elif len(kept) and isinstance(part, OwnedColumns):
                 owned.append((at[kept], part.values, kept))
     if owned or not parts:
         parts.insert(0, _joined(owned, sources[0].shape[1]))
-    return parts[0][1] if len(parts) == 1 and isinstance(parts[0][1], Owned) else Stacked(parts)
+    return (
+        parts[0][1]
+        if len(parts) == 1 and isinstance(parts[0][1], OwnedColumns)
+        else StackedColumns(parts)
+    )
 
 
-def _joined(owned: list[tuple[np.ndarray, ...]], n_rows: int) -> tuple[np.ndarray, Owned]:
+def _joined(owned: list[tuple[np.ndarray, ...]], n_rows: int) -> tuple[np.ndarray, OwnedColumns]:
     every = np.sort(np.concatenate([np.zeros(0, int), *(at for at, _, _ in owned)]))
     for at, values, kept in owned:
         if np.array_equal(at, every) and kept[-1] - kept[0] == len(kept) - 1:
-            return at, Owned(values[kept[0] : kept[-1] + 1])
+            return at, OwnedColumns(values[kept[0] : kept[-1] + 1])
     joined = np.empty((len(every), n_rows))
     for at, values, kept in owned:
         for target, source in zip(np.searchsorted(every, at).tolist(), kept.tolist(), strict=True):
             joined[target] = values[source]
-    return every, Owned(joined)
+    return every, OwnedColumns(joined)
 
 
 def replaced(values: Columns, columns: np.ndarray, new: np.ndarray) -> Columns:
     order = np.arange(values.shape[0])
     order[columns] = len(order) + np.arange(len(columns))
-    return arranged([values, Owned(new)], order)
+    return arranged([values, OwnedColumns(new)], order)
 
 
 def zeros_like(values: Columns) -> Columns:
-    if isinstance(values, Owned):
-        return Owned(np.zeros(values.shape))
+    if isinstance(values, OwnedColumns):
+        return OwnedColumns(np.zeros(values.shape))
     block = SparseBlock(sparse.csc_matrix(values.shape[::-1]))
-    return Borrowed.of(block, np.arange(values.shape[0]), None)
+    return BorrowedColumns.of(block, np.arange(values.shape[0]), None)
 
 
 def with_means(values: Columns, gappy: np.ndarray) -> Columns:
@@ -65,15 +69,15 @@ def with_means(values: Columns, gappy: np.ndarray) -> Columns:
     order = np.empty(values.shape[0], dtype=int)
     for at, part in values.parts():
         order[at] = sum(source.shape[0] for source in sources) + np.arange(len(at))
-        sources.append(part.filled() if isinstance(part, Borrowed) else part)
-        if isinstance(part, Owned) and len(own := np.flatnonzero(gappy[at])):
+        sources.append(part.filled() if isinstance(part, BorrowedColumns) else part)
+        if isinstance(part, OwnedColumns) and len(own := np.flatnonzero(gappy[at])):
             order[at[own]] = sum(source.shape[0] for source in sources) + np.arange(len(own))
             block = DenseBlock(part.values[own].T)
-            sources.append(Borrowed.of(block, np.arange(len(own)), None).filled())
+            sources.append(BorrowedColumns.of(block, np.arange(len(own)), None).filled())
     return arranged(sources, order)
 
 
-class Stacked(Columns):
+class StackedColumns(Columns):
     def __init__(self, parts: list[tuple[np.ndarray, Columns]]) -> None:
         self._parts = parts
         self.shape = sum(len(at) for at, _ in parts), parts[0][1].shape[1]
@@ -102,7 +106,7 @@ class Stacked(Columns):
         return out
 
     def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> Columns:
-        return Stacked([(at, part.take(rows, known)) for at, part in self._parts])
+        return StackedColumns([(at, part.take(rows, known)) for at, part in self._parts])
 
     def joined(self, arrays: list[np.ndarray]) -> np.ndarray:
         """Put the parts' figures, which have their columns last, in order."""
@@ -126,19 +130,19 @@ class Stacked(Columns):
             for (at, part), (other_at, other_part) in zip(self._parts, other.parts(), strict=True)
         )
 
-    def held_by(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
+    def block_columns(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         for part, own, _ in self.split(columns):
-            yield from part.held_by(own)
+            yield from part.block_columns(own)
 
-    def standardized(self, centred: np.ndarray) -> Standard:
+    def standardized(self, centred: np.ndarray) -> StandardizedColumns:
         return _Standard(self, [part.standardized(centred[at]) for at, part in self._parts])
 
 
-class _Standard(Standard):
-    def __init__(self, raw: Stacked, parts: list[Standard]) -> None:
+class _Standard(StandardizedColumns):
+    def __init__(self, raw: StackedColumns, parts: list[StandardizedColumns]) -> None:
         self._raw, self._parts = raw, parts
         self.center = raw.joined([part.center for part in parts])
-        self.gain = raw.joined([part.gain for part in parts])
+        self.inverse_sd = raw.joined([part.inverse_sd for part in parts])
 
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
         for part, own, places in self._raw.split(columns, self._parts):
@@ -151,19 +155,24 @@ class _Standard(Standard):
     def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
         return self._raw.joined([part.moments(linear, squares) for part in self._parts])
 
-    def rough_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
+    def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
         if columns is None:
-            each = [part.rough_products(None, vectors).astype(np.float32) for part in self._parts]
+            each = [
+                part.screening_products(None, vectors).astype(np.float32) for part in self._parts
+            ]
             return self._raw.joined(each)
         out = np.empty((len(vectors), len(columns)))
         for part, own, places in self._raw.split(columns, self._parts):
-            out[:, places] = part.rough_products(own, vectors)
+            out[:, places] = part.screening_products(own, vectors)
         return out
 
     def gram(self, n_rows: int) -> np.ndarray:
         pairs = zip(self._raw.parts(), self._parts, strict=True)
         at, largest = max(((at, part) for (at, _), part in pairs), key=lambda pair: len(pair[0]))
-        found, rest = np.empty((len(self.gain),) * 2), np.delete(np.arange(len(self.gain)), at)
+        found, rest = (
+            np.empty((len(self.inverse_sd),) * 2),
+            np.delete(np.arange(len(self.inverse_sd)), at),
+        )
         found[np.ix_(at, at)], found[rest] = largest.gram(n_rows), self.crossed(rest, n_rows)
         found[:, rest] = found[rest].T
         return (found + found.T) / 2

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from pseudolik.columns.block import Block, Rows
-from pseudolik.columns.borrowed import Borrowed
+from pseudolik.columns.borrowed import BorrowedColumns
 from pseudolik.columns.forms import local_block
 from pseudolik.columns.interface import Columns
-from pseudolik.columns.owned import Owned
+from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.stacked import arranged
 
 FEW_CELLS = 1 << 20  # up to which a copy costs no memory to speak of, and is quicker to work on
@@ -116,11 +116,11 @@ class Bulk:
         values = np.empty((first + len(copied), len(rows)))
         values[:first] = 1.0
         self._copy(positions[copied], rows, values[first:])
-        sources: list[Columns] = [Owned(values)]
+        sources: list[Columns] = [OwnedColumns(values)]
         for kind, places in borrowed.items():
             block, own = self._block(kind)
             columns = np.searchsorted(self._kinds[kind], positions[places])
-            sources.append(Borrowed.of(block, columns, rows if own is None else own[rows]))
+            sources.append(BorrowedColumns.of(block, columns, rows if own is None else own[rows]))
         places = np.concatenate([np.arange(-first, 0), copied, *borrowed.values()])
         return arranged(sources, np.argsort(places)) if borrowed else sources[0]
 
@@ -143,10 +143,10 @@ class Bulk:
             self._blocks[kind] = local_block(matrix), None
         return self._blocks[kind]
 
-    def hold(self, names: list[str]) -> None:
+    def prefetch(self, names: list[str]) -> None:
         columns, block = self._positions(names) - self._data.shape[1], self._blocks[_MATRIX][0]
         if not block.by_column:
-            block.hold(columns[columns >= 0][: block.room])
+            block.prefetch(columns[columns >= 0][: block.cache_size])
 
     def matrix_column(self, name: str) -> np.ndarray:
         block, rows = self._blocks[_MATRIX]

@@ -74,10 +74,10 @@ class Frame:
             return pd.Series(self.bulk.matrix_column(name), self.index, name=name)
         return self.data.iloc[:, self.position[name]]
 
-    def hold(self, names: Iterable[str]) -> None:
+    def prefetch(self, names: Iterable[str]) -> None:
         """Prepare for `series` of each, where reading them one by one would be slow."""
         if self._wide is not None:
-            self.bulk.hold([name for name in names if name in self])
+            self.bulk.prefetch([name for name in names if name in self])
 
     def has_values(self, rows: np.ndarray) -> np.ndarray:
         """Mark the rows that are not wholly empty."""

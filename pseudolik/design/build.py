@@ -19,10 +19,10 @@ from pseudolik.data.subjects import (
 from pseudolik.design import consistency, structure
 from pseudolik.design.complete_cases import CompleteCases, Reader
 from pseudolik.design.description import Design, ExperimentDesign
+from pseudolik.design.effect_bases import effect_bases
 from pseudolik.design.experiment import Experiment, Stratum, number_repeats
-from pseudolik.design.meanings import meanings
+from pseudolik.design.joint_reading import Sites
 from pseudolik.design.predictors import Predictors
-from pseudolik.design.sites import Sites
 from pseudolik.design.specification import WEIGHTS, Specification, read_responses, specify
 from pseudolik.formula.factors import Factor, column_factor
 from pseudolik.formula.syntax import parse
@@ -193,9 +193,9 @@ def _matrix(complete: CompleteCases, predictors: Predictors, names: dict[Term, s
         owner,
         layout.intercept,
         margins=structure.margins(layout),
-        meanings=meanings(layout, owner),
+        effect_bases=effect_bases(layout, owner),
         gaps=right.gaps,
-        free_level=complete.response.family.free_level,
+        absorbs_intercept=complete.response.family.absorbs_intercept,
     )
 
 
@@ -216,7 +216,7 @@ def _describe(
         n_dropped=complete.n_dropped,
         n_filled=complete.right.n_filled,
         rows=rows,
-        carriers=structure.carriers(layout, matrix),
+        spanning_predictors=structure.spanning_predictors(layout, matrix),
     )
 
 

@@ -18,7 +18,7 @@ from pseudolik.formula.evaluator import Evaluator
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.terms import Term
-from pseudolik.likelihoods.base import Observed, Response
+from pseudolik.likelihoods.family import Observed, Response
 from pseudolik.messages import ConstantResponse, InputError, TooFewRows, plural, show
 from pseudolik.notes import Notes
 
@@ -67,9 +67,9 @@ class Reader:
                 evaluator, terms, intercept, Rows(rows.positions, frame.index, missing), references
             )
             built[key] = builder.build(set(frame.names) - spec.named)
-        if spec.family.free_level and (key, "free") not in built:
+        if spec.family.absorbs_intercept and (key, "free") not in built:
             built[key, "free"] = built[key].without_intercept()
-        right = built[(key, "free") if spec.family.free_level else key]
+        right = built[(key, "free") if spec.family.absorbs_intercept else key]
         notes.take(right.notes)
         blame, rows = rows.blame, copy.copy(right.rows)
         rows.blame = blame | rows.blame

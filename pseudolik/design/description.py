@@ -16,7 +16,7 @@ from pseudolik.design.layout import Layout
 from pseudolik.design.predictors import Predictors
 from pseudolik.design.recipe import Offsets
 from pseudolik.formula.expressions import Expression
-from pseudolik.likelihoods.base import Family
+from pseudolik.likelihoods.family import Family
 from pseudolik.problem import Matrix, Problem, share
 
 
@@ -36,7 +36,7 @@ class ExperimentDesign:
     n_dropped: int
     n_filled: int  # cells, in the search
     rows: np.ndarray  # positions in the design's `row_labels`
-    carriers: tuple[int, ...]  # the predictors that the formula takes its constant from
+    spanning_predictors: tuple[int, ...]  # the predictors that the formula takes its constant from
     keeps_fills: bool = False  # in its final estimates, for want of complete rows
 
     @cached_property
@@ -60,7 +60,9 @@ class Design:
     @cached_property
     def searched(self) -> "Design":
         """The design with an intercept wherever a formula takes its constant from a predictor."""
-        return self._with_constants([k for k, one in enumerate(self.experiments) if one.carriers])
+        return self._with_constants(
+            [k for k, one in enumerate(self.experiments) if one.spanning_predictors]
+        )
 
     def as_reported(self, selected: tuple[int, ...]) -> "Design":
         """Return the design of a model's final estimates.
@@ -68,7 +70,11 @@ class Design:
         It has only those added intercepts that the model needs, and the rows where none of its
         terms was filled.
         """
-        carried = [(k, set(one.carriers)) for k, one in enumerate(self.experiments) if one.carriers]
+        carried = [
+            (k, set(one.spanning_predictors))
+            for k, one in enumerate(self.experiments)
+            if one.spanning_predictors
+        ]
         design = self._with_constants([k for k, own in carried if own.isdisjoint(selected)])
         filled = any(one.n_filled for one in self.experiments)
         return design._complete(selected) if filled else design

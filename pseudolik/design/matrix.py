@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pseudolik.columns.interface import Columns
-from pseudolik.columns.owned import Owned
+from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.stacked import arranged
 from pseudolik.data.dtypes import Column, check_finite, native
 from pseudolik.data.levels import as_predictor, check_factor
@@ -86,7 +86,7 @@ class MatrixBuilder:
         size = max(len(plain) + intercept, len(terms))
         check_size(len(terms), size, len(rows.positions), self.compact)
         self.numbers = bulk.read(names, rows.positions, ones=intercept)
-        evaluator.frame.hold(name for factor in self.others for name in factor.columns)
+        evaluator.frame.prefetch(name for factor in self.others for name in factor.columns)
         self.unmeasured: dict[str, list[str]] = {
             "wholly missing": [],
             "mostly missing": [],
@@ -275,4 +275,4 @@ class MatrixBuilder:
             self.constants,
             self.flags,
         )
-        return arranged([self.numbers, Owned(coded)], np.array(order, dtype=int)), layout
+        return arranged([self.numbers, OwnedColumns(coded)], np.array(order, dtype=int)), layout

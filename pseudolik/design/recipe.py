@@ -16,7 +16,7 @@ from pseudolik.formula.evaluator import Evaluator
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factor_value import FactorValue
 from pseudolik.formula.factors import Factor
-from pseudolik.likelihoods.base import Family, Observed, Survival
+from pseudolik.likelihoods.family import Family, Observed, Survival
 from pseudolik.messages import InputError, listing, show
 
 # Says whether a factor's unknown level, in these rows, gives NaN and not an error.
@@ -80,7 +80,7 @@ class Recipe:
     def columns(self, frame: Frame, excuse: Excuse | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the matrix, and the sum of the formula's own offsets."""
         evaluator, codes = Evaluator(frame, {}), self.factors
-        frame.hold(name for factor in codes for name in factor.columns)
+        frame.prefetch(name for factor in codes for name in factor.columns)
         shifts = [FactorCode(term, None, 1) for term in self.offsets.terms]
         values = [(code, evaluator.apply(code.expression)) for code in (*codes.values(), *shifts)]
         lacking = _lacking([value for _, value in values], len(frame))

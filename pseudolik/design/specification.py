@@ -12,7 +12,7 @@ from pseudolik.design.experiment import Experiment, Stratum
 from pseudolik.formula.factors import Factor, column_factor, read_factor, unwrap
 from pseudolik.formula.syntax import Node
 from pseudolik.formula.terms import Expander, Term
-from pseudolik.likelihoods.base import Family
+from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.registry import resolve as resolve_family
 from pseudolik.messages import InputError, show
 from pseudolik.notes import Notes
@@ -84,7 +84,7 @@ class Specification:
         for name in responses & self.named:
             if frozenset([column_factor(name)]) in expanded.items:
                 raise InputError(f"the response {show(name)} is also a predictor. Remove it there.")
-        return terms, expanded.intercept is not False or self.family.free_level
+        return terms, expanded.intercept is not False or self.family.absorbs_intercept
 
 
 def _expander(
@@ -152,7 +152,7 @@ def specify(experiment: Experiment, frame: Frame, left: Left, right: Node) -> Sp
     family = family.for_formula(left.wrapper, len(left.responses), len(strata), shifted)
     if experiment.scale is not None and not family.takes_scale:
         raise InputError(f"the {family.name} family has no dispersion to fix. Leave out scale=.")
-    if experiment.exposure is not None and family.free_level:
+    if experiment.exposure is not None and family.absorbs_intercept:
         raise InputError(f"the {family.name} family takes no exposure. Use an offset.")
     if experiment.exposure is not None and not family.takes_exposure:
         raise InputError(f"exposure needs the log link, not {family.link_name}. Use an offset.")

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from pseudolik import linalg
-from pseudolik.columns.owned import Owned
+from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.stacked import arranged
 from pseudolik.design.layout import Layout
 from pseudolik.problem import UNPENALIZED, Matrix
@@ -43,7 +43,7 @@ def parents(matrices: list[Matrix]) -> dict[int, frozenset[int]]:
     return found
 
 
-def carriers(layout: Layout, matrix: Matrix) -> tuple[int, ...]:
+def spanning_predictors(layout: Layout, matrix: Matrix) -> tuple[int, ...]:
     """Return the penalised predictors on which a formula without an intercept relies for one.
 
     In `0 + a + b`, a has a column for every level. That is a way of writing the model, and no
@@ -64,7 +64,7 @@ def with_constant(layout: Layout, matrix: Matrix) -> tuple[Layout, Matrix]:
     labels, term_of = ["Intercept", *layout.labels], np.append(-1, layout.term_of)
     layout = replace(layout, intercept=True, labels=labels, term_of=term_of)
     values = arranged(
-        [Owned(np.ones((1, matrix.values.shape[1]))), matrix.values], np.arange(len(labels))
+        [OwnedColumns(np.ones((1, matrix.values.shape[1]))), matrix.values], np.arange(len(labels))
     )
     predictor = np.append(UNPENALIZED, matrix.predictor)
     return layout, Matrix(
@@ -72,6 +72,6 @@ def with_constant(layout: Layout, matrix: Matrix) -> tuple[Layout, Matrix]:
         predictor,
         True,
         margins(layout),
-        meanings=matrix.meanings,
+        effect_bases=matrix.effect_bases,
         gaps=matrix.gaps and matrix.gaps.shifted(),
     )

@@ -5,7 +5,7 @@ import numpy as np
 from pseudolik.data.dtypes import check_finite, refuse
 from pseudolik.data.limits import fits_in_memory
 from pseudolik.design.specification import WEIGHTS, Specification
-from pseudolik.likelihoods.base import Observed, Response
+from pseudolik.likelihoods.family import Observed, Response
 from pseudolik.messages import InputError, TooFewRows, plural
 from pseudolik.notes import Notes
 

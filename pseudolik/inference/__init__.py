@@ -1,1 +1,1 @@
-"""Godambe matrices and tests."""
+"""The final estimates, their covariance, reference laws, and all tests of coefficients."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pseudolik.inference.sample import Sample
+from pseudolik.inference.fitted import FittedExperiment
 
 
 @dataclass(frozen=True)
@@ -20,13 +20,13 @@ class AncillaryEstimates:
 
 
 def ancillary_estimates(
-    sample: Sample, influence: Callable[[], np.ndarray], inflation: float
+    sample: FittedExperiment, influence: Callable[[], np.ndarray], inflation: float
 ) -> AncillaryEstimates | None:
     """`influence` gives each row's on the standardised parameters."""
     found = sample.likelihood.ancillary(sample.eta)
     if found is None:
         return None
-    cov = np.full((len(found.values), len(sample.gain) + len(found.values)), np.nan)
+    cov = np.full((len(found.values), len(sample.inverse_sd) + len(found.values)), np.nan)
     if found.slope is not None and found.influence is not None:
         params = sample.to_data_scale() @ influence()
         own = np.sqrt(inflation) * found.influence + found.slope @ sample.values.T @ params

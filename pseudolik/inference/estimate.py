@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pseudolik.columns.owned import Owned
-from pseudolik.inference.sample import Sample
+from pseudolik.columns.owned import OwnedColumns
+from pseudolik.inference.fitted import FittedExperiment
 from pseudolik.problem import Matrix
-from pseudolik.selection.candidates import Candidate
+from pseudolik.scores.candidates import Candidate
 from pseudolik.solver.firth import firth
 from pseudolik.solver.refit import first_guess
-from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.scaling import ScaledProblem
 
 
 @dataclass(frozen=True)
@@ -20,10 +20,10 @@ class Estimate:
     columns: np.ndarray
     coef: np.ndarray
     converged: bool
-    sample: Sample
+    sample: FittedExperiment
 
 
-def estimate(scaled: Scaled, model: Candidate) -> list[Estimate]:
+def estimate(scaled: ScaledProblem, model: Candidate) -> list[Estimate]:
     """Return the refit, or Firth's estimates where it separates."""
     copies: dict[tuple[Matrix, bytes], np.ndarray] = {}  # experiments on the same columns keep one
     estimates = []
@@ -37,22 +37,22 @@ def estimate(scaled: Scaled, model: Candidate) -> list[Estimate]:
             coef, converged = (coef, False) if shrunk is None else (shrunk, True)
         eta = likelihood.offset + coef @ x
         del x
-        if data.matrix.free_level:  # what is profiled out must suit the data's own origin
-            eta += coef @ (store.center * store.gain)[columns]
-        whole, own = data.matrix, store.in_base(columns)
+        if data.matrix.absorbs_intercept:  # what is profiled out must suit the data's own origin
+            eta += coef @ (store.center * store.inverse_sd)[columns]
+        whole, own = data.matrix, store.base_columns(columns)
         key = whole, own.tobytes()
         if key not in copies:
             copies[key] = whole.dense(own)
-        matrix = Matrix(Owned(copies[key]), whole.predictor[own], whole.intercept)
+        matrix = Matrix(OwnedColumns(copies[key]), whole.predictor[own], whole.intercept)
         scale = part.scale
         if likelihood.family.estimates_scale or (likelihood.family.quasi and data.scale is None):
             pearson = float(np.sum(likelihood.pearson(eta) ** 2)) / (data.n_rows - len(columns))
             scale = max(pearson, 1e-22 * part.scale)
-        sample = Sample(
+        sample = FittedExperiment(
             data=replace(data, matrix=matrix),
             values=copies[key],
             center=store.center[columns],
-            gain=store.gain[columns],
+            inverse_sd=store.inverse_sd[columns],
             likelihood=likelihood,
             eta=eta,
             scale=scale,

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.linalg import pinvh
 
 from pseudolik import linalg
+from pseudolik.columns.operators import Scores
 from pseudolik.inference.ancillary import AncillaryEstimates, ancillary_estimates
-from pseudolik.inference.influence import Influence
-from pseudolik.inference.sample import OWN_PARAMETER, Sample
-from pseudolik.inference.support import Support, support
-from pseudolik.likelihoods.derivatives import Scores
+from pseudolik.inference.degrees_of_freedom import SandwichAccuracy, support
+from pseudolik.inference.fitted import OWN_PARAMETER, FittedExperiment
+from pseudolik.inference.working_model import WorkingModel
 from pseudolik.linalg import slices
-from pseudolik.problem import ExperimentData, Linked, link
+from pseudolik.problem import ExperimentData, LinkedExperiments, link
 
 _BATCH = 1 << 18  # scores held at once
 
@@ -25,7 +25,7 @@ class Block:
 
     information: np.ndarray  # at unit weight and dispersion
     leverage: np.ndarray  # (rows,)
-    support: Support
+    support: SandwichAccuracy
     ancillary: AncillaryEstimates | None
 
 
@@ -39,7 +39,7 @@ class Covariance:
 class _Whitened:
     """One experiment's row scores, in coordinates where its information at unit scale is I."""
 
-    sample: Sample
+    sample: FittedExperiment
     lower: np.ndarray
     # (rows,) dl / d eta as `cov_type` adjusts it, or where scores are no such products, themselves
     multiplier: np.ndarray
@@ -56,7 +56,7 @@ class _Whitened:
         return self.root @ self.sample.x(rows) * self.multiplier[rows]
 
 
-def covariance(samples: Sequence[Sample], cov_type: str) -> Covariance:
+def covariance(samples: Sequence[FittedExperiment], cov_type: str) -> Covariance:
     found: list[tuple[Block, _Whitened]] = []
     for sample in samples:
         twin = next((pair for pair in found if _twins(sample, pair[1].sample, cov_type)), None)
@@ -65,7 +65,7 @@ def covariance(samples: Sequence[Sample], cov_type: str) -> Covariance:
     return Covariance(_combine(scores), blocks)
 
 
-def bias_reduced(influences: Sequence[Influence]) -> np.ndarray:
+def bias_reduced(influences: Sequence[WorkingModel]) -> np.ndarray:
     """Return HC2."""
     return _combine([_hc2(one) for one in influences])
 
@@ -92,7 +92,7 @@ def sandwiched(matrix: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
     return matrix
 
 
-def _meat(linked: Linked, scores: list[_Whitened]) -> np.ndarray:
+def _meat(linked: LinkedExperiments, scores: list[_Whitened]) -> np.ndarray:
     """Sum the outer products of subjects' scores, a batch of subjects at a time."""
     where = slices([len(own.lower) for own in scores])
     size = where[-1].stop
@@ -116,7 +116,7 @@ def _meat(linked: Linked, scores: list[_Whitened]) -> np.ndarray:
     return meat
 
 
-def _block(sample: Sample, cov_type: str) -> tuple[Block, _Whitened]:
+def _block(sample: FittedExperiment, cov_type: str) -> tuple[Block, _Whitened]:
     data, likelihood = sample.data, sample.likelihood
     # Survey software and the bias-reduced sandwich both take the expected information.
     expected = cov_type == "HC2" or data.response.sampling is not None
@@ -131,9 +131,9 @@ def _block(sample: Sample, cov_type: str) -> tuple[Block, _Whitened]:
         if sample.coupled or scores.correction is not None:
             multiplier = np.sqrt(inflation) * _by_row(sample, scores.of(x))
     same = np.array_equal(curvature.diagonal, likelihood.curvature(sample.eta).diagonal)
-    influence = Influence(sample, whitened if same else None)
+    influence = WorkingModel(sample, whitened if same else None)
     if sample.coupled:
-        leverage = _by_row(sample, influence.row_leverage) / data.slabs
+        leverage = _by_row(sample, influence.row_leverage) / data.n_linear_predictors
     if cov_type == "HC2":
         own = _hc2(influence)
     else:
@@ -149,13 +149,13 @@ def _block(sample: Sample, cov_type: str) -> tuple[Block, _Whitened]:
     return Block(lower @ lower.T, leverage, support(influence, cov_type, inflation), extra), own
 
 
-def _weight(sample: Sample) -> float | None:
+def _weight(sample: FittedExperiment) -> float | None:
     """Return the weight of all rows, if this is ordinary least squares."""
     plain = sample.likelihood.quadratic and sample.data.response.sampling is None
     return sample.likelihood.curvature(sample.eta).constant if plain else None
 
 
-def _twins(sample: Sample, other: Sample, cov_type: str) -> bool:
+def _twins(sample: FittedExperiment, other: FittedExperiment, cov_type: str) -> bool:
     """Say whether two experiments differ in their residuals alone."""
     if cov_type not in ("HC0", "HC1") or sample.values is not other.values:
         return False
@@ -163,19 +163,21 @@ def _twins(sample: Sample, other: Sample, cov_type: str) -> bool:
     return same and _weight(sample) is not None and _weight(sample) == _weight(other)
 
 
-def _like(sample: Sample, block: Block, twin: _Whitened, cov_type: str) -> tuple[Block, _Whitened]:
+def _like(
+    sample: FittedExperiment, block: Block, twin: _Whitened, cov_type: str
+) -> tuple[Block, _Whitened]:
     inflation = _inflation(sample.data, len(twin.lower), cov_type)
     multiplier = np.sqrt(inflation) * sample.likelihood.evaluate(sample.eta)[1]
     return block, replace(twin, sample=sample, multiplier=multiplier)
 
 
-def _by_row(sample: Sample, values: np.ndarray) -> np.ndarray:
+def _by_row(sample: FittedExperiment, values: np.ndarray) -> np.ndarray:
     """Sum over the slabs."""
     n = sample.data.n_rows
     return values.reshape(*values.shape[:-1], values.shape[-1] // n, n).sum(axis=-2)
 
 
-def _left_out(influence: Influence, scores: np.ndarray, power: float) -> np.ndarray:
+def _left_out(influence: WorkingModel, scores: np.ndarray, power: float) -> np.ndarray:
     """Adjust each subject's total score, and put it in the subject's first row."""
     data, found = influence.sample.data, np.zeros_like(scores)
     totals = data.by_subject(scores)
@@ -193,11 +195,11 @@ def _inflation(data: ExperimentData, size: int, cov_type: str) -> float:
     subjects, n = len(data.distinct_subjects), data.n_rows
     clusters = subjects / max(subjects - 1, 1)
     if cov_type == "HC1":
-        return clusters * (n - 1) / (n - size / data.slabs)
+        return clusters * (n - 1) / (n - size / data.n_linear_predictors)
     return clusters if cov_type == "HC0" and data.response.sampling is not None else 1.0
 
 
-def _hc2(influence: Influence) -> _Whitened:
+def _hc2(influence: WorkingModel) -> _Whitened:
     sample, lost = influence.sample, influence.lost
     unseen = sample.scale * lost @ influence.variance @ lost
     floor = sample.scale if sample.separated else 0.0

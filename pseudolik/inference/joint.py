@@ -38,7 +38,7 @@ def _wishart_df(inflation: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Noise:
+class SandwichNoise:
     """The sandwich's noise for some constraints. Subjects, or sets of them, are its units."""
 
     basis: np.ndarray  # (q, constraints) white directions, which part the noisy from the precise
@@ -115,7 +115,7 @@ class Reference(ABC):
     cov: np.ndarray
 
     @abstractmethod
-    def noise(self, contrasts: np.ndarray) -> Noise: ...
+    def noise(self, contrasts: np.ndarray) -> SandwichNoise: ...
 
     @abstractmethod
     def df(self, contrast: np.ndarray) -> float:

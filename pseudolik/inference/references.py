@@ -7,17 +7,17 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from pseudolik import linalg
-from pseudolik.inference.influence import Influence, satterthwaite
-from pseudolik.inference.joint import Noise, Reference, restricted, white_basis
-from pseudolik.inference.support import Support
+from pseudolik.inference.degrees_of_freedom import SandwichAccuracy
+from pseudolik.inference.joint import Reference, SandwichNoise, restricted, white_basis
+from pseudolik.inference.working_model import WorkingModel, satterthwaite
 from pseudolik.linalg import slices
 from pseudolik.problem import ExperimentData, link
 
 
-class FromRows(Reference):
+class SubjectReference(Reference):
     """HC2's law, from the subjects themselves."""
 
-    def __init__(self, influences: Sequence[Influence], cov: np.ndarray) -> None:
+    def __init__(self, influences: Sequence[WorkingModel], cov: np.ndarray) -> None:
         self.influences, self.cov = influences, cov
         self._where = slices([len(one.x) for one in influences])
         self._linked = link([one.data for one in influences])
@@ -55,7 +55,7 @@ class FromRows(Reference):
                 squares.append(traces[-1] ** 2 / satterthwaite(diagonal, stacked, middle))
         return float(sum(traces) ** 2 / sum(squares))
 
-    def noise(self, contrasts: np.ndarray) -> Noise:
+    def noise(self, contrasts: np.ndarray) -> SandwichNoise:
         parts = self._whitened(contrasts)
         working = np.zeros((len(contrasts),) * 2)
         for k, own in parts.items():
@@ -97,10 +97,10 @@ class FromRows(Reference):
         for data, places, directions, pulls in seen:
             along[:, places] += data.by_subject((turn @ directions @ pulls) ** 2)
         own, crowd = np.hstack(units)
-        return Noise(turn @ basis, along, own, crowd)
+        return SandwichNoise(turn @ basis, along, own, crowd)
 
 
-def _subject_sums(influence: Influence, pulls: np.ndarray) -> np.ndarray:
+def _subject_sums(influence: WorkingModel, pulls: np.ndarray) -> np.ndarray:
     """Return each subject's tr(Omega), tr(Omega^2) and h tr(Omega) within one experiment."""
     by_subject = influence.data.by_subject
     each = by_subject(pulls**2)
@@ -111,12 +111,12 @@ def _subject_sums(influence: Influence, pulls: np.ndarray) -> np.ndarray:
     return np.array([mass, squares, np.sum(each * influence.leverage(pulls), axis=0)])
 
 
-class FromSupport(Reference):
+class WelchReference(Reference):
     """Any covariance's law, roughly, from its coefficients' df as in Welch's test."""
 
     def __init__(
         self,
-        supports: Sequence[Support],
+        supports: Sequence[SandwichAccuracy],
         cov: np.ndarray,
         to_data: np.ndarray,
         from_data: np.ndarray,
@@ -141,7 +141,7 @@ class FromSupport(Reference):
             return np.nan
         return self.noise(contrast[None]).wishart_df
 
-    def noise(self, contrasts: np.ndarray) -> Noise:
+    def noise(self, contrasts: np.ndarray) -> SandwichNoise:
         basis = white_basis(restricted(contrasts, self.cov))
         white, noise = basis @ contrasts, np.nan_to_num(1 / self._df, nan=1.0)
         weights = self._weights(white) + 1e-300
@@ -154,6 +154,6 @@ class FromSupport(Reference):
         own = each * np.sum(omega**2, axis=(1, 2)) / mass
         turn = np.linalg.eigh(np.tensordot(own, omega, 1))[1].T
         along = np.sum((turn @ omega) * turn, axis=2).T
-        return Noise(
+        return SandwichNoise(
             turn @ basis, along, own, each * mass, float(np.average(self._bias, weights=weights))
         )

@@ -1,1 +1,1 @@
-"""One interface, in `base`, and a file for each kind of response."""
+"""One interface, in `family` and `likelihood`, and a file for each kind of response."""

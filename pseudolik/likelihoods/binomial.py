@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special
 from statsmodels.genmod.families import links
 
+from pseudolik.columns.operators import Curvature
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse, text_as_numbers
 from pseudolik.data.levels import categorical, check_spelling, near_twins
-from pseudolik.likelihoods.base import Observed, Response
-from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.likelihoods.family import Observed, Response
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.likelihoods.measures import concordance

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pseudolik.data.dtypes import Column, check_finite, native, refuse, text_as_numbers
 from pseudolik.data.levels import MOST_LEVELS, categorical, check_marks, check_spelling
-from pseudolik.likelihoods.base import Family, Observed
+from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.messages import InputError, listing, show
 from pseudolik.notes import Notes
@@ -66,10 +66,10 @@ class CategoryLikelihood(Likelihood):
         return self.y == np.arange(len(self.family.outcomes))[:, None]
 
     def response_residuals(self, eta: np.ndarray) -> np.ndarray:
-        return self.indicators - self.settled(eta).mean(eta)
+        return self.indicators - self.fitted_family(eta).mean(eta)
 
     def pearson(self, eta: np.ndarray) -> np.ndarray:
-        mean = self.settled(eta).mean(eta)
+        mean = self.fitted_family(eta).mean(eta)
         return (self.indicators - mean) * np.sqrt(self.prior / (mean + 1e-300))
 
     def strata(self) -> list[np.ndarray]:

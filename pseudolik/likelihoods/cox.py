@@ -10,11 +10,11 @@ import pandas as pd
 from scipy import special
 
 from pseudolik import linalg
+from pseudolik.columns.operators import Curvature, Scores
+from pseudolik.compat import other_results
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse, text_as_numbers
 from pseudolik.data.levels import categorical, check_spelling
-from pseudolik.likelihoods import views
-from pseudolik.likelihoods.base import Estimates, Family, Observed, Response
-from pseudolik.likelihoods.derivatives import Curvature, Scores
+from pseudolik.likelihoods.family import Estimates, Family, Observed, Response
 from pseudolik.likelihoods.likelihood import Likelihood, Profiled
 from pseudolik.likelihoods.risk_sets import RiskSets
 from pseudolik.messages import ConstantResponse, InputError, choose, listing, show
@@ -40,10 +40,10 @@ class Cox(Family):
     ['survival.age']
     """
 
-    name, link_name, ratio_name, counted = "Cox", "Log", "hazard ratio", "events"
-    free_level, takes_scale = True, False
+    name, link_name, ratio_name, sample_unit = "Cox", "Log", "hazard ratio", "events"
+    absorbs_intercept, takes_scale = True, False
     n_responses = 2
-    learnt = {"responses": "n_responses", "strata": "_levels", "hazards": "_hazards"}
+    saved_attributes = {"responses": "n_responses", "strata": "_levels", "hazards": "_hazards"}
     _levels: tuple[tuple[str, ...], ...] = ()  # of the strata
     _hazards: tuple[dict[str, Any], ...] = ()  # by stratum: times, cumulative, centre and end
 
@@ -66,7 +66,7 @@ class Cox(Family):
             raise InputError(
                 "the Cox family needs the response Surv(time, event), or Surv(start, stop, event)."
             )
-        return self.changed(n_responses=responses)
+        return self.with_attributes(n_responses=responses)
 
     def response_name(self, names: Sequence[str]) -> str:
         return f"Surv({', '.join(names[: self.n_responses])})"
@@ -76,7 +76,10 @@ class Cox(Family):
         for column, name in zip(columns[size:], names[size:], strict=True):
             check_spelling(list(categorical(column).categories), name, None)
         levels = tuple(dict.fromkeys(_strata(columns[size:], len(rows))))
-        family, status = self.changed(_levels=levels), _status(columns[size - 1], names[size - 1])
+        family, status = (
+            self.with_attributes(_levels=levels),
+            _status(columns[size - 1], names[size - 1]),
+        )
         event = "2" if set(np.unique(status)) in ({1, 2}, {2}) else "1"
         y = family.observe(columns, names, rows, event).y
         if not y[:, 2].any():
@@ -123,19 +126,19 @@ class Cox(Family):
 
     slope = mean
 
-    def moved(self, shift: float) -> Family:
-        return self.changed(
+    def shifted(self, shift: float) -> Family:
+        return self.with_attributes(
             _hazards=tuple(h | {"centre": h["centre"] + shift} for h in self._hazards)
         )
 
-    def unsettled(self) -> Family:
-        return self.changed(_hazards=())
+    def unfitted(self) -> Family:
+        return self.with_attributes(_hazards=())
 
     def describe(self) -> dict[str, Any]:
-        return self.described("cox", ties=self.ties)
+        return self.as_plain_data("cox", ties=self.ties)
 
     def as_statsmodels(self, estimates: Estimates) -> Any:
-        return views.cox(self.ties, estimates)
+        return other_results.cox(self.ties, estimates)
 
     # What only survival has
 
@@ -255,7 +258,7 @@ class PartialLikelihood(Profiled[_State]):
         centred = eta - centre[strata]
         risk = self.prior * np.exp(centred)
         denominator = sets.sums(self._ones, risk)[0]
-        expected = np.maximum(sets.spread((sets.weight / denominator)[None], risk)[0], 0)
+        expected = np.maximum(sets.transposed_sums((sets.weight / denominator)[None], risk)[0], 0)
         deviance = 2 * (
             self._saturated - self._observed @ centred + sets.weight @ np.log(denominator)
         )
@@ -277,7 +280,7 @@ class PartialLikelihood(Profiled[_State]):
         hazard, root = sets.weight / state.denominator, np.sqrt(sets.weight)
         return Curvature(
             state.expected,
-            lambda x: sets.spread(self._means(state, x) * hazard, state.risk),
+            lambda x: sets.transposed_sums(self._means(state, x) * hazard, state.risk),
             lambda x: self._means(state, x) * root,
         )
 
@@ -289,7 +292,9 @@ class PartialLikelihood(Profiled[_State]):
         """Return the score residuals of x times a function of time, given at each event."""
         state, sets = self._at(eta), self.sets
         hazard, means = clock * sets.weight / state.denominator, self._means(state, x)
-        found = sets.spread(means * hazard, state.risk) - x * sets.spread(hazard[None], state.risk)
+        found = sets.transposed_sums(means * hazard, state.risk) - x * sets.transposed_sums(
+            hazard[None], state.risk
+        )
         firsts, rows = np.cumsum(sets.counts) - sets.counts, sets.is_event
         if len(x) and len(firsts):
             own = sets.high[rows] - 1
@@ -301,7 +306,7 @@ class PartialLikelihood(Profiled[_State]):
         """Return the sum over events of `clock` times the covariance of x among those at risk."""
         state, weights = self._at(eta), clock * self.sets.weight
         rows, means = (
-            self.sets.spread((weights / state.denominator)[None], state.risk),
+            self.sets.transposed_sums((weights / state.denominator)[None], state.risk),
             self._means(state, x),
         )
         return (x * rows) @ x.T - (means * weights) @ means.T
@@ -318,7 +323,7 @@ class PartialLikelihood(Profiled[_State]):
     def measures(self, eta: np.ndarray) -> dict[str, float]:
         return {"concordance": self.sets.concordance(eta, self.prior)}
 
-    def settled(self, eta: np.ndarray) -> Family:
+    def fitted_family(self, eta: np.ndarray) -> Family:
         state, sets = self._at(eta), self.sets
         steps, hazards = np.bincount(sets.at, sets.weight / state.denominator), []
         ends = pd.Series(self.y[:, 1]).groupby(self._strata).max()
@@ -328,10 +333,10 @@ class PartialLikelihood(Profiled[_State]):
             times, cumulative = sets.times[own].tolist(), np.cumsum(steps[own]).tolist()
             end = float(ends.get(code, -1))
             hazards.append({"times": times, "cumulative": cumulative, "centre": centre, "end": end})
-        return self.family.changed(_hazards=tuple(hazards))
+        return self.family.with_attributes(_hazards=tuple(hazards))
 
     @property
-    def room(self) -> int:
+    def sample_size(self) -> int:
         return int(self.y[:, 2].sum())
 
     @property
@@ -349,7 +354,7 @@ class PartialLikelihood(Profiled[_State]):
     def pearson(self, eta: np.ndarray) -> np.ndarray:
         return self.evaluate(eta)[1] / np.sqrt(self._at(eta).expected + 1e-300)
 
-    def innovations(self, eta: np.ndarray) -> np.ndarray:
+    def score_residuals(self, eta: np.ndarray) -> np.ndarray:
         return self.evaluate(eta)[1] / np.sqrt(self._observed.mean())
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
-from pseudolik.likelihoods.base import Response
+from pseudolik.likelihoods.family import Response
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
 from pseudolik.likelihoods.likelihood import Likelihood
 

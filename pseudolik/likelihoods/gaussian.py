@@ -4,8 +4,8 @@ import copy
 
 import numpy as np
 
-from pseudolik.likelihoods.base import Response
-from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.columns.operators import Curvature
+from pseudolik.likelihoods.family import Response
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
 from pseudolik.likelihoods.likelihood import Likelihood
 

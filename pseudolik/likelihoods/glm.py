@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
+from pseudolik.columns.operators import Curvature
+from pseudolik.compat.glm_results import as_glm_results
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
 from pseudolik.data.levels import categorical
-from pseudolik.likelihoods.base import Estimates, Family, Observed, Response
-from pseudolik.likelihoods.derivatives import Curvature
-from pseudolik.likelihoods.glm_results import as_glm_results
+from pseudolik.likelihoods.family import Estimates, Family, Observed, Response
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.likelihoods.measures import r_squared
 from pseudolik.likelihoods.statsmodels_names import QUASI, describe, exact_link, kind_of

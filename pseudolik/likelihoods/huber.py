@@ -13,9 +13,9 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
-from pseudolik.likelihoods import views
-from pseudolik.likelihoods.base import Estimates, Family, Response
-from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.columns.operators import Curvature
+from pseudolik.compat import other_results
+from pseudolik.likelihoods.family import Estimates, Family, Response
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.likelihood import Ancillary, Likelihood
 from pseudolik.likelihoods.measures import r_squared
@@ -44,7 +44,7 @@ class Huber(GLMFamily):
     """
 
     takes_scale = False
-    learnt = {"scale": "spread", "dispersion": "_dispersion"}
+    saved_attributes = {"scale": "robust_scale", "dispersion": "_dispersion"}
     _dispersion = 1.0  # sum psi^2 / sum psi', which makes a fall in the loss a chi-square
 
     def __init__(self, t: float = 1.345) -> None:
@@ -60,10 +60,10 @@ class Huber(GLMFamily):
         return HuberLikelihood(response)
 
     def describe(self) -> dict[str, Any]:
-        return self.described("huber", t=self.t)
+        return self.as_plain_data("huber", t=self.t)
 
     def as_statsmodels(self, estimates: Estimates) -> Any:
-        return views.huber(self.t, estimates)
+        return other_results.huber(self.t, estimates)
 
 
 def _median(values: np.ndarray, weights: np.ndarray) -> float:
@@ -87,7 +87,7 @@ class HuberLikelihood(Likelihood):
 
     @cached_property
     def _scale(self) -> float:
-        return self.family.spread or self._mad(self.offset + self._centre)
+        return self.family.robust_scale or self._mad(self.offset + self._centre)
 
     def _mad(self, eta: np.ndarray) -> float:
         """Where most residuals are 0, the others give the scale."""
@@ -136,10 +136,12 @@ class HuberLikelihood(Likelihood):
     def tuned(self, eta: np.ndarray) -> tuple[Family, float]:
         scale = self._mad(eta)
         other = HuberLikelihood(
-            replace(self.response, family=self.family.changed(spread=scale), y=self.y)
+            replace(self.response, family=self.family.with_attributes(robust_scale=scale), y=self.y)
         )
         squares = float(np.average(other._psi(eta) ** 2, weights=self.sampling))
-        family = self.family.changed(spread=scale, _dispersion=squares / other._share(eta) or 1.0)
+        family = self.family.with_attributes(
+            robust_scale=scale, _dispersion=squares / other._share(eta) or 1.0
+        )
         return family, abs(scale / self._scale - 1)
 
     def ancillary(self, eta: np.ndarray) -> Ancillary:
@@ -165,7 +167,7 @@ class HuberLikelihood(Likelihood):
     def pearson(self, eta: np.ndarray) -> np.ndarray:
         return (self.y - eta) * np.sqrt(self.prior)
 
-    def innovations(self, eta: np.ndarray) -> np.ndarray:
+    def score_residuals(self, eta: np.ndarray) -> np.ndarray:
         return self._psi(eta) * np.sqrt(self.sampling)
 
     def response_variance(self, eta: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from pseudolik.likelihoods.base import Family, Response
-from pseudolik.likelihoods.derivatives import Curvature, Scores
+from pseudolik.columns.operators import Curvature, Scores
+from pseudolik.likelihoods.family import Family, Response
 
 _State = TypeVar("_State")
 
@@ -84,7 +84,7 @@ class Likelihood(ABC):
             fixed = replace(test, family=self.family).likelihood
             return lambda _, eta: fixed.held_out_deviance(eta)
         return lambda own, eta: replace(
-            test, family=self.settled(own)
+            test, family=self.fitted_family(own)
         ).likelihood.held_out_deviance(eta)
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
@@ -93,7 +93,7 @@ class Likelihood(ABC):
 
     # Nuisance parameters
 
-    def settled(self, eta: np.ndarray) -> Family:
+    def fitted_family(self, eta: np.ndarray) -> Family:
         """Return the family with them fixed at their values for eta, so that it can predict."""
         return self.family
 
@@ -111,8 +111,8 @@ class Likelihood(ABC):
     # Starting
 
     @property
-    def room(self) -> int:
-        """How many of what the family has `counted` there are for the columns."""
+    def sample_size(self) -> int:
+        """How many of what the family has `sample_unit` there are for the columns."""
         return len(self.prior)
 
     @property
@@ -166,7 +166,7 @@ class Likelihood(ABC):
     def pearson(self, eta: np.ndarray) -> np.ndarray:
         """Return residuals whose variance is the dispersion."""
 
-    def innovations(self, eta: np.ndarray) -> np.ndarray:
+    def score_residuals(self, eta: np.ndarray) -> np.ndarray:
         """Return residuals of variance about the dispersion, whose tails are the score's."""
         return self.pearson(eta)
 

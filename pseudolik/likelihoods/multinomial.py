@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import special
 from statsmodels.genmod import families
 
+from pseudolik.columns.operators import Curvature
+from pseudolik.compat import other_results
 from pseudolik.data.dtypes import Column
-from pseudolik.likelihoods import views
-from pseudolik.likelihoods.base import Estimates, Family, Observed, Response
 from pseudolik.likelihoods.binomial import LogisticFamily
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
-from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.likelihoods.family import Estimates, Family, Observed, Response
 from pseudolik.likelihoods.likelihood import Likelihood, Profiled
 from pseudolik.likelihoods.measures import concordance
 from pseudolik.messages import InputError, listing, show
@@ -37,7 +37,7 @@ class Multinomial(Categories):
     """
 
     name, link_name, ratio_name = "Multinomial", "Logit", "relative risk ratio"
-    learnt = {"levels": "outcomes"}
+    saved_attributes = {"levels": "outcomes"}
 
     def __repr__(self) -> str:
         return "Multinomial()"
@@ -60,7 +60,7 @@ class Multinomial(Categories):
 
     def read(self, columns: list[Column], names: list[str], rows: pd.Index) -> Observed:
         notes = Notes()
-        family = self.changed(outcomes=self.levels(columns[0], names[0], rows, notes))
+        family = self.with_attributes(outcomes=self.levels(columns[0], names[0], rows, notes))
         y = family.observe(columns, names, rows, None).y
         counts = np.bincount(y.astype(int))
         if rare := [level for level, n in zip(family.outcomes, counts, strict=True) if n < _RARE]:
@@ -80,7 +80,7 @@ class Multinomial(Categories):
         return MultinomialLikelihood(response)
 
     def log_mean(self, eta: np.ndarray) -> np.ndarray:
-        slabs = eta.reshape(self.slabs, -1)
+        slabs = eta.reshape(self.n_linear_predictors, -1)
         every = np.vstack([0 * slabs[:1], slabs])
         every -= every.max(axis=0)
         return every - np.log(np.exp(every).sum(axis=0))
@@ -88,15 +88,15 @@ class Multinomial(Categories):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(self.log_mean(eta))
 
-    def outcome_slopes(self, eta: np.ndarray) -> np.ndarray:
+    def probability_gradients(self, eta: np.ndarray) -> np.ndarray:
         mean = self.mean(eta)
         return mean[:, None] * (np.eye(len(mean))[:, 1:, None] - mean[1:])
 
     def describe(self) -> dict[str, Any]:
-        return self.described("multinomial")
+        return self.as_plain_data("multinomial")
 
     def as_statsmodels(self, estimates: Estimates) -> Any:
-        return views.multinomial(self.outcomes, estimates)
+        return other_results.multinomial(self.outcomes, estimates)
 
 
 class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood):
@@ -105,7 +105,7 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood):
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
-        self.offset = np.zeros(self.family.slabs * len(self.y))
+        self.offset = np.zeros(self.family.n_linear_predictors * len(self.y))
         self._own = self.y.astype(int), np.arange(len(self.y))
         self._observed = self.indicators[1:]
 
@@ -162,7 +162,7 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood):
         areas = [concordance(value, self.prior * [~own, own]) for value, own in pairs if own.any()]
         return {"auc": float(np.mean(areas))}
 
-    def innovations(self, eta: np.ndarray) -> np.ndarray:
+    def score_residuals(self, eta: np.ndarray) -> np.ndarray:
         return self.response_residuals(eta) * np.sqrt(self.prior)
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
-from pseudolik.likelihoods import views
-from pseudolik.likelihoods.base import Estimates, Family, Response
-from pseudolik.likelihoods.derivatives import Curvature, Scores
+from pseudolik.columns.operators import Curvature, Scores
+from pseudolik.compat import other_results
+from pseudolik.likelihoods.family import Estimates, Family, Response
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Profiled
 
@@ -34,7 +34,7 @@ class NegativeBinomial(GLMFamily):
 
     takes_scale = False
     _alpha: float | None = None
-    learnt = {"alpha": "_alpha"}
+    saved_attributes = {"alpha": "_alpha"}
 
     def __init__(self) -> None:
         super().__init__(families.Poisson())  # for reading counts, and for the link
@@ -46,20 +46,20 @@ class NegativeBinomial(GLMFamily):
     def likelihood(self, response: Response) -> Likelihood:
         return NegativeBinomialLikelihood(response)
 
-    def unsettled(self) -> Family:
-        return self.changed(_alpha=None)
+    def unfitted(self) -> Family:
+        return self.with_attributes(_alpha=None)
 
     def for_scoring(self) -> Family:
         return self if self._alpha is None else _fixed(self._alpha)
 
     def describe(self) -> dict[str, Any]:
-        return self.described("negative_binomial")
+        return self.as_plain_data("negative_binomial")
 
     def as_statsmodels(self, estimates: Estimates) -> Any:
         """sm.NegativeBinomial has no alpha of 0 and no weights, so then it is a GLM."""
         plain = estimates.cov_type != "HC2" and np.all(estimates.response.prior == 1)
         if self._alpha and plain:
-            return views.negative_binomial(estimates)
+            return other_results.negative_binomial(estimates)
         return _fixed(self._alpha or 0.0).as_statsmodels(estimates)
 
 
@@ -190,8 +190,8 @@ class NegativeBinomialLikelihood(Profiled[float]):
         factor = -(alpha**2) / information
         return Ancillary(["alpha"], np.array([alpha]), factor * cross[None], factor * first[None])
 
-    def settled(self, eta: np.ndarray) -> Family:
-        return self.family.changed(_alpha=self._at(eta))
+    def fitted_family(self, eta: np.ndarray) -> Family:
+        return self.family.with_attributes(_alpha=self._at(eta))
 
     def starts(self) -> Iterator[np.ndarray]:
         return Response(_fixed(0.0), self.y, self.prior, self.offset).likelihood.starts()

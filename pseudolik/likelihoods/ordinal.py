@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import special
 
 from pseudolik import linalg
+from pseudolik.columns.operators import Curvature, Scores
+from pseudolik.compat import other_results
 from pseudolik.data.dtypes import Column, text_as_numbers
-from pseudolik.likelihoods import views
-from pseudolik.likelihoods.base import Estimates, Family, Observed, Response
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
-from pseudolik.likelihoods.derivatives import Curvature, Scores
+from pseudolik.likelihoods.family import Estimates, Family, Observed, Response
 from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Profiled
 from pseudolik.likelihoods.measures import concordance
 from pseudolik.messages import InputError, choose, listing, show
@@ -42,9 +42,9 @@ class Ordinal(Categories):
     ['PID.0|1', 'PID.1|2']
     """
 
-    name, free_level = "Ordinal", True
+    name, absorbs_intercept = "Ordinal", True
     _cuts: tuple[float, ...] = ()
-    learnt = {"levels": "outcomes", "thresholds": "_cuts"}
+    saved_attributes = {"levels": "outcomes", "thresholds": "_cuts"}
 
     def __init__(self, link: str = "logit") -> None:
         self.link = choose("link", link, ["logit", "probit"])
@@ -64,7 +64,7 @@ class Ordinal(Categories):
                 f"List them from lowest to highest: frame[{name!r}] = "
                 f"pd.Categorical(frame[{name!r}], [...], ordered=True)."
             )
-        family = self.changed(outcomes=levels)
+        family = self.with_attributes(outcomes=levels)
         return Observed(family.observe(columns, names, rows, None).y, family=family, notes=notes)
 
     def likelihood(self, response: Response) -> Likelihood:
@@ -92,7 +92,7 @@ class Ordinal(Categories):
         bounds = self.bounds(eta)
         return np.exp(self.log_chance(bounds[:-1], bounds[1:]))
 
-    def outcome_slopes(self, eta: np.ndarray) -> np.ndarray:
+    def probability_gradients(self, eta: np.ndarray) -> np.ndarray:
         density = np.exp(self.density(self.bounds(eta)[1:-1])[0])
         by_cut = np.diff(np.eye(len(self.outcomes) + 1), axis=0)[:, 1:-1, None] * density
         cuts = np.array(self._cuts)  # a level that the rows lack has no threshold of its own
@@ -100,17 +100,17 @@ class Ordinal(Categories):
         by_cut = np.einsum("lci,ce->lei", by_cut, estimated)
         return np.concatenate([-by_cut.sum(axis=1, keepdims=True), by_cut], axis=1)
 
-    def moved(self, shift: float) -> Family:
-        return self.changed(_cuts=tuple(cut + shift for cut in self._cuts))
+    def shifted(self, shift: float) -> Family:
+        return self.with_attributes(_cuts=tuple(cut + shift for cut in self._cuts))
 
-    def unsettled(self) -> Family:
-        return self.changed(_cuts=())
+    def unfitted(self) -> Family:
+        return self.with_attributes(_cuts=())
 
     def describe(self) -> dict[str, Any]:
-        return self.described("ordinal", link=self.link)
+        return self.as_plain_data("ordinal", link=self.link)
 
     def as_statsmodels(self, estimates: Estimates) -> Any:
-        return views.ordinal(self.link, self.outcomes, estimates)
+        return other_results.ordinal(self.link, self.outcomes, estimates)
 
 
 @dataclass(frozen=True)
@@ -208,10 +208,10 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood):
         labels = [f"{a}|{b}" for a, b in zip(names, names[1:], strict=False)]
         return Ancillary(labels, state.cuts, root.T @ cross, influence)
 
-    def settled(self, eta: np.ndarray) -> Family:
+    def fitted_family(self, eta: np.ndarray) -> Family:
         below = np.searchsorted(self._used[0], np.arange(len(self.family.outcomes) - 1), "right")
         cuts = np.concatenate([[-_ABSENT], self._at(eta).cuts, [_ABSENT]])[below]
-        return self.family.changed(_cuts=tuple(cuts.tolist()))
+        return self.family.with_attributes(_cuts=tuple(cuts.tolist()))
 
     def held_out_deviance(self, eta: np.ndarray) -> float:
         level, rows = self.y.astype(int), np.arange(len(eta))
@@ -223,10 +223,10 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood):
         return {"concordance": concordance(eta, self.prior * self.indicators)}
 
     @property
-    def room(self) -> int:
+    def sample_size(self) -> int:
         return len(self.y) - len(self._used[0]) + 1
 
-    def innovations(self, eta: np.ndarray) -> np.ndarray:
+    def score_residuals(self, eta: np.ndarray) -> np.ndarray:
         return self.evaluate(eta)[1] / np.sqrt(self.curvature(eta).diagonal.mean() + 1e-300)
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:

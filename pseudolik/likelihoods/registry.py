@@ -8,9 +8,9 @@ import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from pseudolik.likelihoods.base import Family
 from pseudolik.likelihoods.binomial import BinomialFamily, LogisticFamily
 from pseudolik.likelihoods.cox import Cox
+from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.gamma import GammaFamily
 from pseudolik.likelihoods.gaussian import LinearFamily
 from pseudolik.likelihoods.glm import GLMFamily
@@ -66,8 +66,8 @@ def restore(data: dict[str, Any]) -> Family:
     if "own" not in data:
         return _wrap(rebuild(data), quasi=data["family"] in QUASI)
     family = (_OWN | {"negative_binomial": NegativeBinomial})[data["own"]](**data["arguments"])
-    return family.changed(
-        **{own: _frozen(data["state"][key]) for key, own in family.learnt.items()}
+    return family.with_attributes(
+        **{own: _frozen(data["state"][key]) for key, own in family.saved_attributes.items()}
     )
 
 

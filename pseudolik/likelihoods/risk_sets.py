@@ -60,7 +60,7 @@ class RiskSets:
         _sums(_plain(x), self._sign * risk.take(self._rows), self._plan, out)
         return out
 
-    def spread(self, values: np.ndarray, risk: np.ndarray) -> np.ndarray:
+    def transposed_sums(self, values: np.ndarray, risk: np.ndarray) -> np.ndarray:
         """Return (columns, rows): the transpose of `sums`, applied to values by event."""
         out = np.zeros((len(values), len(risk)))
         _spread(_plain(values), self._sign * risk.take(self._rows), self._plan, out)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.likelihoods.base import Estimates, Response
+from pseudolik.compat.glm_results import as_glm_results
+from pseudolik.likelihoods.family import Estimates, Response
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood, without_zeros
-from pseudolik.likelihoods.glm_results import as_glm_results
 from pseudolik.likelihoods.likelihood import Likelihood
 
 

@@ -1,1 +1,1 @@
-"""Summaries, tables and plots."""
+"""Summaries, cautions, tables and plots."""

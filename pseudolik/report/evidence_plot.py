@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.fitted.evidence import held
-from pseudolik.fitted.record import FitRecord
+from pseudolik.record.fit import FitRecord
 from pseudolik.report import canvas
 from pseudolik.report.escaping import for_plot
+from pseudolik.report.evidence_tables import held
 from pseudolik.selection.adaptive import FAMILY_WISE
 
 _LINEAR = 10  # -log10 p up to which the axis is linear

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.fitted.linear_predictors import Linear, Linears
-from pseudolik.fitted.scores import observed
 from pseudolik.messages import InputError
+from pseudolik.prediction.linear_predictors import LinearPredictor, LinearPredictors
+from pseudolik.prediction.measures import observed
 from pseudolik.report import canvas, survival_plot
 from pseudolik.report.escaping import for_plot
 from pseudolik.report.summary import MOST_IN_FULL
@@ -14,11 +14,11 @@ from pseudolik.report.summary import MOST_IN_FULL
 _BINS, _ROWS_A_BIN = 10, 10
 
 
-def plot_fit(linears: Linears, ax: Any) -> Any:
+def plot_fit(predictions: LinearPredictors, ax: Any) -> Any:
     """Give each experiment a panel; in one axes, standardise them. Many sites share one."""
-    panels: dict[str, list[Linear]] = {}
-    for part in linears.parts:
-        shared = len(linears.parts) > MOST_IN_FULL and not part.rule.family.survival
+    panels: dict[str, list[LinearPredictor]] = {}
+    for part in predictions.parts:
+        shared = len(predictions.parts) > MOST_IN_FULL and not part.rule.family.survival
         name = part.column if shared else part.rule.name
         panels.setdefault(name, []).append(part)
     overlay = ax is not None and len(panels) > 1
@@ -69,7 +69,7 @@ def plot_fit(linears: Linears, ax: Any) -> Any:
     return figure
 
 
-def _levels_or_times(ax: Any, name: str, parts: list[Linear]) -> None:
+def _levels_or_times(ax: Any, name: str, parts: list[LinearPredictor]) -> None:
     if parts[0].rule.family.survival:
         survival_plot.draw(ax, parts[0])
         return
@@ -90,7 +90,7 @@ def _levels_or_times(ax: Any, name: str, parts: list[Linear]) -> None:
     canvas.legend(ax, handles, list(map(str, levels)))
 
 
-def _values(part: Linear) -> np.ndarray:
+def _values(part: LinearPredictor) -> np.ndarray:
     response, rows = observed(part)
     return np.array([response.y, part.mean[rows], response.prior])
 

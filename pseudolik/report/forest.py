@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.design.predictors import as_list
-from pseudolik.fitted import pooled
-from pseudolik.fitted.estimates import slopes
-from pseudolik.fitted.groups import doubt_units, site_groups
-from pseudolik.fitted.record import FitRecord
 from pseudolik.messages import InputError, show, suggest
 from pseudolik.notes import Notes
+from pseudolik.record.fit import FitRecord
 from pseudolik.report import canvas
 from pseudolik.report.escaping import for_plot
+from pseudolik.report.frames import slopes
+from pseudolik.sites import pooled
+from pseudolik.sites.groups import doubt_units, site_groups
 
 _MOST_ABREAST = 6
 _MOST_PANELS = 24
@@ -35,7 +35,7 @@ def plot_coef(
     axis = f"Coefficient, {100 * (1 - alpha):g}% interval"
     alike = any(not doubt_units(group, Notes()) for group in site_groups(record))
     if tidy.empty or not (alike or len(record.experiments) > _MOST_ABREAST):
-        return _by_experiment(list(record.where), tidy, axis, ax)
+        return _by_experiment(list(record.param_slices), tidy, axis, ax)
     rows, labels = _rows(record, tidy, alpha, random), list(tidy["column"].unique())
     strength = tidy.assign(z=tidy["z"] ** 2).groupby("column")["z"].sum()
     shown = [a for a in labels if columns is not None or a in strength.nlargest(_MOST_PANELS).index]
@@ -89,7 +89,7 @@ def _rows(record: FitRecord, tidy: pd.DataFrame, alpha: float, random: bool) -> 
         rows.append(_Row(f"{name} ({'random' if random else 'fixed'})", table, diamond=True))
     notes.raise_warnings()
     inside = {one.name for group in groups for one in group}
-    return rows + [of(name) for name in record.where if name not in inside]
+    return rows + [of(name) for name in record.param_slices if name not in inside]
 
 
 def _draw(ax: Any, rows: list[_Row], label: str, start: int = 0) -> None:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.fitted.estimates import slopes
-from pseudolik.fitted.record import FitRecord
+from pseudolik.record.fit import FitRecord
 from pseudolik.report import canvas
 from pseudolik.report.escaping import for_plot
+from pseudolik.report.frames import slopes
 
 _MOST_PANELS = 6
 _HEAT_COLUMNS = 300  # in all; beyond that neighbouring rows are averaged
@@ -19,7 +19,7 @@ def plot_heatmap(record: FitRecord, tidy: pd.DataFrame, values: str, ax: Any) ->
     labels = pd.Index(tidy.loc[tidy["predictor"].isin(record.selected), "column"].unique())
     if values == "data":  # a column is the same whatever its class or reference level
         pairs = (
-            zip(e.recipe.labels, e.predictors[:: e.family.slabs], strict=True)
+            zip(e.recipe.labels, e.predictors[:: e.family.n_linear_predictors], strict=True)
             for e in record.experiments
         )
         labels = pd.Index(
@@ -34,10 +34,10 @@ def plot_heatmap(record: FitRecord, tidy: pd.DataFrame, values: str, ax: Any) ->
     blocks = []
     for one in record.experiments:
         if values == "data":
-            x = one.rows.x[:, one.rows.response.likelihood.order]
+            x = one.required_training.x[:, one.required_training.response.likelihood.order]
             spread = np.maximum(x.std(axis=1, keepdims=True), 1e-300)
             x = (x - x.mean(axis=1, keepdims=True)) / spread
-            count = min(x.shape[1], max(_HEAT_COLUMNS // len(record.where), 10))
+            count = min(x.shape[1], max(_HEAT_COLUMNS // len(record.param_slices), 10))
             bins = np.array_split(x, count, axis=1)
             own = pd.DataFrame(
                 np.column_stack([part.mean(axis=1) for part in bins]), one.recipe.labels
@@ -59,11 +59,15 @@ def plot_heatmap(record: FitRecord, tidy: pd.DataFrame, values: str, ax: Any) ->
         )
         ax.axvline(k, color="black", lw=1.2)
         one = record.experiments[k]
-        if values == "data" and one.rows.response.likelihood.can_classify:
-            ax.axvline(k + 1 - one.rows.response.y.mean(), color="black", lw=1, ls="--")
+        if values == "data" and one.required_training.response.likelihood.can_classify:
+            ax.axvline(
+                k + 1 - one.required_training.response.y.mean(), color="black", lw=1, ls="--"
+            )
     ax.set(facecolor="#BBBBBB", xlim=(0, len(blocks)))
     slant = {"rotation": 90} if len(blocks) > _MOST_PANELS else {}
-    ax.set_xticks(np.arange(len(blocks)) + 0.5, [for_plot(name) for name in record.where], **slant)
+    ax.set_xticks(
+        np.arange(len(blocks)) + 0.5, [for_plot(name) for name in record.param_slices], **slant
+    )
     canvas.label_rows(ax, list(labels))
     if values == "data":
         ax.set_xlabel("Rows of each experiment, by increasing response")

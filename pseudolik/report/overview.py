@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from pseudolik.fitted import pooled
-from pseudolik.fitted.groups import Group, doubt_units, site_groups
-from pseudolik.fitted.record import FitRecord
 from pseudolik.messages import plural
 from pseudolik.notes import Notes
+from pseudolik.record.fit import FitRecord
 from pseudolik.report.render import Table, number, probability
+from pseudolik.sites import pooled
+from pseudolik.sites.groups import Group, doubt_units, site_groups
 
 _BLOCK = 5  # signs between spaces
 
@@ -36,7 +36,7 @@ def _sizes(groups: list[Group], others: Group) -> Table:
     rows = []
     named = [(f"{own[0].response_name} ({len(own)})", own) for own in groups]
     for name, own in named + [(f"{n}. {one.name}", [one]) for n, one in enumerate(others, 1)]:
-        whole = [one for one in own if not one.resting] or own
+        whole = [one for one in own if not one.null_only] or own
         events = sum(one.n_events or 0 for one in own)
         rows.append(
             [

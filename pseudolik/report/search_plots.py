@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.fitted.record import FitRecord, PathRecord
 from pseudolik.messages import InputError
+from pseudolik.record.fit import FitRecord, PathRecord
 from pseudolik.report import canvas
 
 _NAMED = 7  # predictors with a colour of their own

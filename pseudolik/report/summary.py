@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.fitted import evidence
-from pseudolik.fitted.estimates import ancillary_frame
-from pseudolik.fitted.record import ExperimentRecord, FitRecord
 from pseudolik.messages import listing, plural
 from pseudolik.notes import merged
+from pseudolik.record.fit import ExperimentRecord, FitRecord
+from pseudolik.report import evidence_tables
+from pseudolik.report.frames import ancillary_frame
 from pseudolik.report.overview import overview
 from pseudolik.report.render import Report, Table, header_table, number, probability
 from pseudolik.selection.adaptive import FAMILY_WISE
@@ -34,11 +34,13 @@ def summarize(
         ancillary = any(one.ancillary for one in record.experiments)
         extras = list(ancillary_frame(record, alpha).itertuples()) if ancillary else []
         for one in record.experiments:
-            tables.append(_coefficients(one, tidy.iloc[record.where[one.name]], extras, alpha))
+            tables.append(
+                _coefficients(one, tidy.iloc[record.param_slices[one.name]], extras, alpha)
+            )
     if record.chosen_by in ("pseu-BIC", "adaptive"):
         if not compact:
             tables.append(_criterion(record))
-        if record.evidence is not None and len(missed := evidence.left_out(record)):
+        if record.evidence is not None and len(missed := evidence_tables.left_out(record)):
             tables.append(_left_out(record, missed))
     return Report(tables, notes)
 
@@ -152,8 +154,8 @@ def _coefficients(
     title = one.name if one.name == one.response_name else f"{one.name}: {one.response_name}"
     if one.separated:
         title += " (Firth estimates)"
-    if one.resting:
-        title += f" (too few {one.family.counted} for the selected terms)"
+    if one.null_only:
+        title += f" (too few {one.family.sample_unit} for the selected terms)"
     return Table(rows, header, "l" + "r" * (len(header) - 1), title)
 
 
@@ -218,7 +220,7 @@ def _notes(record: FitRecord) -> list[str]:
             else f"false discovery rate of {100 * record.fdr:g}%"
         )
         notes.append(f"Predictors were chosen by their evidence, at a {rate}.")
-    if record.chosen_by != "user" and (rivals := evidence.stand_ins(record)):
+    if record.chosen_by != "user" and (rivals := evidence_tables.stand_ins(record)):
         notes.append(rivals)
     if weighted := [one.name for one in record.experiments if one.sampled]:
         notes.append(f"Sampling weights, with the subjects as sampling units: {listing(weighted)}.")

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.fitted.linear_predictors import Linear
-from pseudolik.fitted.scores import observed
 from pseudolik.messages import InputError, in_experiment
+from pseudolik.prediction.linear_predictors import LinearPredictor
+from pseudolik.prediction.measures import observed
 from pseudolik.report import canvas
 from pseudolik.report.escaping import for_plot
 
 _POINTS, _ROWS = 120, 2000  # of a predicted curve, and the most rows that it averages
 
 
-def plot_survival(parts: list[Linear], groups: int, ax: Any) -> Any:
+def plot_survival(parts: list[LinearPredictor], groups: int, ax: Any) -> Any:
     if not parts:
         raise InputError("Survival curves need an experiment of the Cox family.")
     if ax is not None and len(parts) > 1:
@@ -26,7 +26,7 @@ def plot_survival(parts: list[Linear], groups: int, ax: Any) -> Any:
     return figure
 
 
-def draw(ax: Any, part: Linear, groups: int = 3) -> None:
+def draw(ax: Any, part: LinearPredictor, groups: int = 3) -> None:
     """Draw each group's Kaplan-Meier curve, and dashed its mean predicted survival."""
     (response, rows), survival = observed(part), part.rule.family.survival
     assert survival is not None

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.assembly.fit import fit_record, path_record
+from pseudolik.assembly.other_estimates import at_point, recipe_of
 from pseudolik.design.description import Design
-from pseudolik.fitted import diagnostics
-from pseudolik.fitted.assemble import fit_record, path_record
-from pseudolik.fitted.forecaster import Forecaster
-from pseudolik.fitted.other_estimates import at_point, recipe_of
-from pseudolik.fitted.record import PathRecord
-from pseudolik.fitted.rules import Rule
 from pseudolik.messages import InputError, check_count, checks_options, choose, warn
 from pseudolik.options import FitOptions, PathOptions
-from pseudolik.report import canvas
+from pseudolik.prediction.forecaster import Forecaster
+from pseudolik.record.fit import PathRecord
+from pseudolik.record.rules import PredictionRule
+from pseudolik.report import canvas, search_cautions
 from pseudolik.report.render import Report, Table, number
 from pseudolik.report.summary import MOST_IN_FULL
 from pseudolik.resampling import held_out
@@ -126,9 +125,9 @@ class CrossValidation(Resampled):
             one, own = design.experiments[k], design.problem.experiments[k]
             recipe, family = recipe_of(one, columns), one.family
             if own.response.likelihood.profiled:
-                family = own.response.likelihood.settled(own.linear(columns, params))
+                family = own.response.likelihood.fitted_family(own.linear(columns, params))
             rules.append(
-                Rule(
+                PredictionRule(
                     one.name, one.site, one.formula, family, one.event, one.weights, recipe, params
                 )
             )
@@ -196,5 +195,5 @@ def run(
             pass
     if len(path.points) == end and end != len(path.grid):
         path.stop_reason = "the held-out deviance is clearly past its minimum"
-    outcomes.notes.extend(diagnostics.warn_of_path(design, path))
+    outcomes.notes.extend(search_cautions.warn_of_path(design, path))
     return CrossValidation(model, design, path_record(design, path, path.points), outcomes)

@@ -8,7 +8,7 @@ import pandas as pd
 from pseudolik.design.description import Design
 from pseudolik.messages import InputError, show
 from pseudolik.problem import Problem
-from pseudolik.selection.small_sites import small
+from pseudolik.small_sites import small
 
 
 def _cells(problem: Problem) -> np.ndarray:

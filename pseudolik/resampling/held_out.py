@@ -10,8 +10,8 @@ from pseudolik.options import PathOptions
 from pseudolik.problem import Problem
 from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report
 from pseudolik.runtime import one_blas_thread, progress_bar
-from pseudolik.selection.small_sites import small
 from pseudolik.selection.whole_path import WholePath
+from pseudolik.small_sites import small
 
 # Clearly past the minimum is so many lambdas and predictors later, with a deviance so much higher.
 # A true rise of D dispersions has a standard error of about 2 sqrt(D), so 36 is three of them.

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pseudolik.calibration.robust_scale import tuned_to
 from pseudolik.design.description import Design
-from pseudolik.fitted.hypotheses import LIBERAL
 from pseudolik.inference.estimate import estimate
 from pseudolik.inference.godambe import bias_reduced, covariance
-from pseudolik.inference.influence import Influence
+from pseudolik.inference.hypotheses import LIBERAL
 from pseudolik.inference.joint import hotelling_tail
-from pseudolik.inference.references import FromRows
+from pseudolik.inference.references import SubjectReference
 from pseudolik.inference.statistics import wald
+from pseudolik.inference.working_model import WorkingModel
 from pseudolik.messages import InputError, check_count, check_number
 from pseudolik.options import FitOptions
 from pseudolik.problem import Problem
@@ -21,11 +22,10 @@ from pseudolik.report.render import Report, probability
 from pseudolik.resampling.base import Resampled, by_predictor, leading, lollipops
 from pseudolik.resampling.folds import deal
 from pseudolik.resampling.runner import Outcomes, Schedule
-from pseudolik.selection.candidates import Candidates
+from pseudolik.scores.candidates import Candidates
 from pseudolik.selection.search import select
-from pseudolik.selection.small_sites import small, too_small
-from pseudolik.selection.tuning import tuned_to
-from pseudolik.solver.scaling import Scaled, scale_problem
+from pseudolik.small_sites import small, too_small
+from pseudolik.solver.scaling import ScaledProblem, scale_problem
 from pseudolik.typing import Axes, Figure
 
 _LEAST_QUANTILE = 0.05
@@ -124,14 +124,14 @@ def _split(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple
     if len(selected):
         testing = problem.resample(~training, training)
         testing = testing.on_rows(testing.complete_rows(selection.chosen))
-        testing = testing.resting(too_small(testing, selection.chosen, small(testing), 2))
+        testing = testing.null_only(too_small(testing, selection.chosen, small(testing), 2))
         pvalues = joint_pvalues(
             scale_problem(tuned_to(testing, selection.chosen)), selected, options.cov_type
         )
     return (selected, pvalues), selection.converged
 
 
-def joint_pvalues(scaled: Scaled, selected: np.ndarray, cov_type: str) -> np.ndarray:
+def joint_pvalues(scaled: ScaledProblem, selected: np.ndarray, cov_type: str) -> np.ndarray:
     """Test each predictor across experiments, as `predictor_tests` does.
 
     Another covariance than HC2 is referred to Hotelling's T^2 on the spare subjects, unless that
@@ -143,13 +143,18 @@ def joint_pvalues(scaled: Scaled, selected: np.ndarray, cov_type: str) -> np.nda
     if not all(one.converged for one in estimates):
         raise InputError("The refit on the testing half did not converge.")
     samples = [one.sample for one in estimates]
-    influences = [Influence(sample) for sample in samples]
-    reference = FromRows(influences, bias_reduced(influences))
+    influences = [WorkingModel(sample) for sample in samples]
+    reference = SubjectReference(influences, bias_reduced(influences))
     cov = None if cov_type == "HC2" else covariance(samples, cov_type)
     coef = np.concatenate([one.coef for one in estimates])
-    group = np.concatenate([np.repeat(s.data.matrix.predictor, s.data.slabs) for s in samples])
+    group = np.concatenate(
+        [np.repeat(s.data.matrix.predictor, s.data.n_linear_predictors) for s in samples]
+    )
     spare = np.concatenate(
-        [np.full(len(s.gain), len(s.data.distinct_subjects) - len(s.gain)) for s in samples]
+        [
+            np.full(len(s.inverse_sd), len(s.data.distinct_subjects) - len(s.inverse_sd))
+            for s in samples
+        ]
     )
     pvalues = np.ones(len(selected))
     for position, j in enumerate(selected):

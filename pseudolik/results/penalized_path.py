@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pseudolik.fitted.record import PathRecord
+from pseudolik.record.fit import PathRecord
 from pseudolik.report import search_plots
 from pseudolik.typing import Axes, Figure
 

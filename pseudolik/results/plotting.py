@@ -4,12 +4,12 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from pseudolik.fitted.estimates import tidy_frame
 from pseudolik.messages import check_count, choose
 from pseudolik.report import heatmap, search_plots
 from pseudolik.report.evidence_plot import plot_evidence
 from pseudolik.report.fit_plot import plot_fit
 from pseudolik.report.forest import plot_coef
+from pseudolik.report.frames import tidy_frame
 from pseudolik.report.survival_plot import plot_survival
 from pseudolik.results.predicting import Predicting
 from pseudolik.typing import (
@@ -77,8 +77,10 @@ class Plotting(Predicting):
         estimates: str | None = None,
     ) -> Figure:
         """Draw observed against predicted, on the fit's rows or `data`, and return the figure."""
-        linears = self._linears(data, self._with_responses(experiment), offset, exposure, estimates)
-        return plot_fit(linears, ax)
+        predictions = self._linears(
+            data, self._with_responses(experiment), offset, exposure, estimates
+        )
+        return plot_fit(predictions, ax)
 
     def plot_survival(
         self,
@@ -91,8 +93,8 @@ class Plotting(Predicting):
         estimates: str | None = None,
     ) -> Figure:
         """Draw observed and predicted survival in `groups` of risk, and return the figure."""
-        linears = self._linears(data, self._with_responses(experiment), offset, None, estimates)
-        parts = [part for part in linears.parts if part.rule.family.survival]
+        predictions = self._linears(data, self._with_responses(experiment), offset, None, estimates)
+        parts = [part for part in predictions.parts if part.rule.family.survival]
         return plot_survival(parts, check_count("groups", groups, 1), ax)
 
     def _tidy(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -10,29 +10,31 @@ import pandas as pd
 from pseudolik.data.dtypes import native
 from pseudolik.data.frames import Frame
 from pseudolik.data.vectors import read_vector
-from pseudolik.fitted.forecaster import OWN, Forecaster
-from pseudolik.fitted.linear_predictors import Linears
-from pseudolik.fitted.record import FitRecord
-from pseudolik.fitted.scores import score_frame
-from pseudolik.fitted.shrinkage import PooledRules
 from pseudolik.messages import InputError, checks_options, choose, listing, show, warn
+from pseudolik.prediction.forecaster import OWN, Forecaster
+from pseudolik.prediction.linear_predictors import LinearPredictors
+from pseudolik.prediction.measures import score_frame
+from pseudolik.record.fit import FitRecord
 from pseudolik.results.prediction import Prediction
+from pseudolik.sites.shrinkage import PooledRules
 from pseudolik.typing import GridLike, Label, TableLike, VectorLike
 
 _FAR_APART = 0.05  # of the dispersion, in deviance a row
 
 
-def predicted(linears: Linears, which: str, times: Any) -> pd.DataFrame | pd.Series:
+def predicted(predictions: LinearPredictors, which: str, times: Any) -> pd.DataFrame | pd.Series:
     linear = choose("which", which, ["mean", "linear"]) == "linear"
     if times is None and linear:
-        return linears.collect(lambda part: part.by_slab, lambda part: part.rule.family.classes)
+        return predictions.collect(
+            lambda part: part.by_class, lambda part: part.rule.family.classes
+        )
     if times is None:
-        return linears.check_means().collect(lambda part: part.mean)
-    parts, grid = [part for part in linears.parts if part.rule.family.survival], _times(times)
+        return predictions.check_means().collect(lambda part: part.mean)
+    parts, grid = [part for part in predictions.parts if part.rule.family.survival], _times(times)
     if linear or not parts:
         raise InputError("times= gives the survival of Cox experiments, and needs which='mean'.")
     columns = list(dict.fromkeys(part.column for part in parts))
-    timed = replace(linears, parts=parts, columns=columns)
+    timed = replace(predictions, parts=parts, columns=columns)
     return timed.collect(lambda part: part.survival(grid), lambda _: list(map(native, grid)))
 
 
@@ -60,29 +62,29 @@ class Predicting:
         offset: Any = None,
         exposure: Any = None,
         estimates: str | None = "refit",
-    ) -> Linears:
+    ) -> LinearPredictors:
         kinds = ["refit", "penalized", "pooled"]
         kind = "refit" if estimates is None else choose("estimates", estimates, kinds)
         forecaster = Forecaster.of(self._record, kind, self._pooled)
         if data is not None:
-            linears = forecaster.on_new(data, experiment, offset, exposure)
+            predictions = forecaster.on_new(data, experiment, offset, exposure)
         elif offset is not None or exposure is not None:
             raise InputError("offset= and exposure= describe new rows, so pass data= with them.")
         else:
-            linears = forecaster.on_training(self._record, experiment)
+            predictions = forecaster.on_training(self._record, experiment)
         if estimates is None and self._record.chosen_by == "cross-validation":
-            asked = [self._record.experiment(part.rule.name) for part in linears.parts]
+            asked = [self._record.experiment(part.rule.name) for part in predictions.parts]
             if far := [e.name for e in asked if e.penalized and e.penalized.gap > _FAR_APART]:
                 warn(
                     "These predictions are from the unpenalised refit, which was not "
                     f"cross-validated and differs much from what was, in {listing(far)}. Use "
                     "cv.predict or estimates='penalized'; estimates='refit' confirms this choice."
                 )
-        return linears
+        return predictions
 
     def _with_responses(self, experiment: Label | None) -> Label | None:
         """A response belongs to its own site, so by default no other is held against it."""
-        by_site = self._record.by is not None and OWN not in self._record.where
+        by_site = self._record.by is not None and OWN not in self._record.param_slices
         return OWN if experiment is None and by_site else experiment
 
     @checks_options
@@ -138,8 +140,8 @@ class Predicting:
         """Predict means from the refit, as `predict` does, with standard errors and intervals."""
         if estimates is not None and str(estimates).lower() != "refit":
             raise InputError("Only estimates='refit' has standard errors. For others, use predict.")
-        linears = self._linears(data, experiment, offset, exposure, estimates)
-        return Prediction(self._record, linears.check_means())
+        predictions = self._linears(data, experiment, offset, exposure, estimates)
+        return Prediction(self._record, predictions.check_means())
 
     @checks_options
     def score(
@@ -168,11 +170,11 @@ class Predicting:
         ['n_rows', 'deviance', 'explained', 'auc']
         """
         frame = Frame(data)
-        linears = self._linears(
+        predictions = self._linears(
             frame.table, self._with_responses(experiment), offset, exposure, estimates
         )
         given = None if weights is None else read_vector(frame, weights, "weights")[0]
-        return score_frame(linears.check_means(), given)
+        return score_frame(predictions.check_means(), given)
 
     @property
     def fittedvalues(self) -> pd.DataFrame:

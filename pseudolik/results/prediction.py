@@ -4,36 +4,41 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pseudolik.fitted.linear_predictors import Linear, Linears
-from pseudolik.fitted.record import FitRecord
 from pseudolik.inference.statistics import critical_value
+from pseudolik.prediction.linear_predictors import LinearPredictor, LinearPredictors
+from pseudolik.record.fit import FitRecord
 
 
-def _df(record: FitRecord, part: Linear) -> np.ndarray | float:
+def _df(record: FitRecord, part: LinearPredictor) -> np.ndarray | float:
     """Return each row's df: its coefficients', averaged by what each adds to its variance."""
-    one, place = record.experiment(part.rule.name), record.where[part.rule.name]
+    one, place = record.experiment(part.rule.name), record.param_slices[part.rule.name]
     if record.cov_type != "HC2" or not one.labels:
         return np.inf
-    z = (np.repeat(part.x, one.family.slabs, axis=0) - one.center[:, None]) * one.gain[:, None]
+    z = (
+        np.repeat(part.x, one.family.n_linear_predictors, axis=0) - one.center[:, None]
+    ) * one.inverse_sd[:, None]
     weights = record.cov[place, place].diagonal()[:, None] * z**2 + 1e-300
     return weights.sum(axis=0) / (np.nan_to_num(1 / one.support.df, nan=1.0) @ weights)
 
 
-def _spread(record: FitRecord, part: Linear) -> np.ndarray:
+def _spread(record: FitRecord, part: LinearPredictor) -> np.ndarray:
     """Return the standard error of eta, or for levels that of each probability."""
-    one, place = record.experiment(part.rule.name), record.where[part.rule.name]
+    one, place = record.experiment(part.rule.name), record.param_slices[part.rule.name]
     family, cov = one.family, record.cov[place, place]
-    x = np.repeat(part.x, family.slabs, axis=0)
-    z = (x - one.center[:, None] * one.recipe.intercept) * one.gain[:, None]
+    x = np.repeat(part.x, family.n_linear_predictors, axis=0)
+    z = (x - one.center[:, None] * one.recipe.intercept) * one.inverse_sd[:, None]
     if not family.outcomes:
         return np.sqrt(np.maximum(np.einsum("ij,ij->j", cov @ z, z), 0)) + 0 * part.eta
     if one.ancillary is not None:
         scale = one.to_data_scale()
         z, cov = x, one.ancillary.joint(scale @ cov @ scale.T)
     variances = []
-    for slopes in family.outcome_slopes(part.eta):
+    for slopes in family.probability_gradients(part.eta):
         gradient = np.vstack(
-            [z * np.tile(slopes[: family.slabs], (len(part.x), 1)), slopes[family.slabs :]]
+            [
+                z * np.tile(slopes[: family.n_linear_predictors], (len(part.x), 1)),
+                slopes[family.n_linear_predictors :],
+            ]
         )
         variances.append(np.einsum("ij,ij->j", cov @ gradient, gradient))
     return np.sqrt(np.maximum(variances, 0))
@@ -47,18 +52,18 @@ class Prediction:
     on the log odds, and transformed.
     """
 
-    def __init__(self, record: FitRecord, linears: Linears) -> None:
-        self._linears = linears
-        self._spread = {part.rule.name: _spread(record, part) for part in linears.parts}
-        self._df = {part.rule.name: _df(record, part) for part in linears.parts}
-        self.predicted_mean = linears.collect(lambda part: part.mean)
-        self.se_mean = linears.collect(self._error)
+    def __init__(self, record: FitRecord, predictions: LinearPredictors) -> None:
+        self._linears = predictions
+        self._spread = {part.rule.name: _spread(record, part) for part in predictions.parts}
+        self._df = {part.rule.name: _df(record, part) for part in predictions.parts}
+        self.predicted_mean = predictions.collect(lambda part: part.mean)
+        self.se_mean = predictions.collect(self._error)
 
-    def _error(self, part: Linear) -> np.ndarray:
+    def _error(self, part: LinearPredictor) -> np.ndarray:
         family, spread = part.rule.family, self._spread[part.rule.name]
         return spread if family.outcomes else np.abs(family.slope(part.eta)) * spread
 
-    def _bound(self, part: Linear, alpha: float, side: int) -> np.ndarray:
+    def _bound(self, part: LinearPredictor, alpha: float, side: int) -> np.ndarray:
         family, name = part.rule.family, part.rule.name
         if family.outcomes:
             mean = np.clip(part.mean, 1e-300, 1 - 1e-16)

@@ -10,23 +10,24 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults
 
-from pseudolik.fitted import estimates, hypotheses, predictor_tests
-from pseudolik.fitted.evidence import alternatives_frame, evidence_frame
-from pseudolik.fitted.experiment_view import as_statsmodels
-from pseudolik.fitted.hazards import hazards_frame
-from pseudolik.fitted.pooled import pooled_frame
-from pseudolik.fitted.ratio_test import RatioTest, ratio_test
-from pseudolik.fitted.record import FitRecord
+from pseudolik.compat.array_results import ArrayResults
+from pseudolik.compat.experiment_view import as_statsmodels
 from pseudolik.formula.scope import user_scope
+from pseudolik.inference import hypotheses, predictor_tests
+from pseudolik.inference.hazards import hazards_frame
+from pseudolik.inference.ratio_test import RatioTest, ratio_test
 from pseudolik.inference.statistics import critical_value
 from pseudolik.messages import InputError, check_count, check_flag, checks_options, choose
+from pseudolik.record.fit import FitRecord
+from pseudolik.report import frames
 from pseudolik.report.coef_table import wide_table
+from pseudolik.report.evidence_tables import alternatives_frame, evidence_frame
 from pseudolik.report.render import Report, Table
 from pseudolik.report.summary import summarize
-from pseudolik.results.array_results import ArrayResults
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.plotting import Plotting
 from pseudolik.runtime import one_blas_thread
+from pseudolik.sites.pooled import pooled_frame
 from pseudolik.storage import archive
 from pseudolik.typing import (
     FileLike,
@@ -102,21 +103,21 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
         record = self._record
         return (
             f"<PseudoLikelihoodResults: {len(record.selected)} of {record.n_predictors} predictors "
-            f"in {', '.join(record.where)}>"
+            f"in {', '.join(record.param_slices)}>"
         )
 
     def __getitem__(self, experiment: Label) -> ResultsWrapper:
         return as_statsmodels(self._record, self._record.experiment(experiment))
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._record.where)
+        return iter(self._record.param_slices)
 
     # Selection
 
     @cached_property
     def coef(self) -> pd.DataFrame:
         """The estimates, columns by experiments: 0 where unselected, NaN where not measured."""
-        return estimates.coef_frame(self._record)
+        return frames.coef_frame(self._record)
 
     @cached_property
     def bic_table(self) -> pd.DataFrame:
@@ -175,22 +176,22 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
     @property
     def ancillary(self) -> pd.DataFrame:
         """Ordinal thresholds, negative binomial alphas and Huber scales, with 95% intervals."""
-        return estimates.ancillary_frame(self._record)
+        return frames.ancillary_frame(self._record)
 
     @property
     def sensitivity(self) -> pd.DataFrame:
         """H, the observed information of l_I."""
-        return estimates.sensitivity(self._record)
+        return frames.sensitivity(self._record)
 
     @property
     def variability(self) -> pd.DataFrame:
         """V, the sum over subjects of outer products of scores, as adjusted by `cov_type`."""
-        return estimates.variability(self._record)
+        return frames.variability(self._record)
 
     @property
     def godambe(self) -> pd.DataFrame:
         """H V^-1 H, the inverse of `cov_params()`."""
-        return estimates.godambe(self._record)
+        return frames.godambe(self._record)
 
     def t_test(
         self, r_matrix: HypothesisLike, cov_p: HasValues | None = None, use_t: bool | None = None
@@ -294,7 +295,7 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
     def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Return a row per parameter; `exponentiate` adds odds, risk and rate ratios."""
         exponentiate = check_flag("exponentiate", exponentiate)
-        return estimates.tidy_frame(self._record, self._results.bse, alpha, exponentiate)
+        return frames.tidy_frame(self._record, self._results.bse, alpha, exponentiate)
 
     @checks_options
     def coef_table(self, stars: bool = True, digits: int = 3) -> Table:

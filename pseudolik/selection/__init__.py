@@ -1,1 +1,1 @@
-"""pseu-BIC, its constant, and the search for its minimum."""
+"""pseu-BIC, and the searches by it and by the evidence."""

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pseudolik.selection.candidates import Candidate
-from pseudolik.selection.evidence.table import Evidence, Examiner
+from pseudolik.evidence.tester import Evidence, PredictorTester
+from pseudolik.scores.candidates import Candidate
 from pseudolik.selection.refine import Move
 
 FAMILY_WISE = 0.05
@@ -26,7 +26,11 @@ class AdaptiveSearch:
     """Adds before it drops, since each real predictor sharpens the tests of the others."""
 
     def __init__(
-        self, examiner: Examiner, model: Candidate, fdr: float | None, max_selected: int | None
+        self,
+        examiner: PredictorTester,
+        model: Candidate,
+        fdr: float | None,
+        max_selected: int | None,
     ) -> None:
         self._examiner, self._fdr, self._max_selected = examiner, fdr, max_selected
         self._scaled, self._seen = examiner.scaled, {model.selected}
@@ -59,7 +63,7 @@ class AdaptiveSearch:
             order = np.argsort(log_p, kind="stable")
             order = order[log_p[order] <= threshold]
             trials = (
-                (n, self._scaled.hierarchy.closed([*self.model.selected, int(waiting[n])]))
+                (n, self._scaled.hierarchy.closure([*self.model.selected, int(waiting[n])]))
                 for n in order
             )
             chosen = next((pair for pair in trials if self._allowed(pair[1])), None)

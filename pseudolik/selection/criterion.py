@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from pseudolik.problem import supports
-from pseudolik.selection.candidates import Candidate, Part
-from pseudolik.solver.scaling import Scaled, ScaledExperiment
+from pseudolik.scores.candidates import Candidate, Part
+from pseudolik.solver.scaling import ScaledExperiment, ScaledProblem
 
 
 @dataclass(frozen=True)
 class Criterion:
     """The criterion with its constants fixed; call it on a candidate."""
 
-    scaled: Scaled
+    scaled: ScaledProblem
     gamma: float
     omega: float
     small_sample: bool
@@ -62,5 +62,5 @@ def priced_df(experiment: ScaledExperiment, part: Part, prices: np.ndarray) -> f
 
 def overfit(experiment: ScaledExperiment, part: Part) -> float:
     """Return the small-sample factor n / (n - d - 1)."""
-    rows, size = experiment.room, len(part.coef)
+    rows, size = experiment.sample_size, len(part.coef)
     return rows / (rows - size - 1) if supports(rows, size) else np.inf

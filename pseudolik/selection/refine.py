@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pseudolik.selection.candidates import Candidate, Candidates
+from pseudolik.scores.approximation import Localizer, ModelApproximation, by_shape, in_turn
+from pseudolik.scores.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
-from pseudolik.selection.neighbours import Approximation, Localizer, by_shape, in_turn
 
 _SHORTLIST = 32  # additions ranked in double precision
 _REFITS = 3  # moves of each kind that are refitted
@@ -76,16 +76,16 @@ def could_grow(criterion: Criterion, at: Localizer, model: Candidate) -> bool:
         if np.all((_rough_gain(local) < 0.99 * price)[outside]):
             return False
     near = _Neighbourhood(criterion, model, local, None)
-    return bool(np.any((near.gain > near.dearer)[near.outside]))
+    return bool(np.any((near.inverse_sd > near.dearer)[near.outside]))
 
 
-def _rough_gain(local: Approximation) -> np.ndarray:
+def _rough_gain(local: ModelApproximation) -> np.ndarray:
     pairs = zip(local, local.rough, strict=True)
     each = [one.as_ratio(own.statistics(one.experiment.columns), -1) for one, own in pairs]
     return np.sum(each, axis=0)
 
 
-def _rough_is_close(local: Approximation, groups: np.ndarray) -> bool:
+def _rough_is_close(local: ModelApproximation, groups: np.ndarray) -> bool:
     """Say whether these are single columns that the model is far from explaining."""
     for one, own in zip(local, local.rough, strict=True):
         store = one.experiment.columns
@@ -98,18 +98,24 @@ class _Neighbourhood:
     """The models one move away that score and Wald statistics say are worth a refit."""
 
     def __init__(
-        self, criterion: Criterion, model: Candidate, local: Approximation, max_selected: int | None
+        self,
+        criterion: Criterion,
+        model: Candidate,
+        local: ModelApproximation,
+        max_selected: int | None,
     ) -> None:
         self.scaled, self.model, self.max_selected = criterion.scaled, model, max_selected
         self.local, nominal = local, criterion.nominal_df
         self.outside = self._shortlist(nominal)
-        self.scaled.hold(self.outside)
-        self.gain, df = np.zeros(len(nominal)), np.zeros(len(nominal))
+        self.scaled.prefetch(self.outside)
+        self.inverse_sd, df = np.zeros(len(nominal)), np.zeros(len(nominal))
         for groups in by_shape(self.scaled, self.outside):
             for one, part in in_turn(self.local, groups):
                 if one.experiment.columns.width[part[0]]:
                     scores = one.efficient_scores(part)
-                    self.gain[part] += one.as_ratio(np.sum(scores.sum(axis=2) ** 2, axis=1), -1)
+                    self.inverse_sd[part] += one.as_ratio(
+                        np.sum(scores.sum(axis=2) ** 2, axis=1), -1
+                    )
                     df[part] += one.experiment.weight * np.einsum("gdi,gdi->g", scores, scores)
         self.price = criterion.gamma * nominal
         self.dearer = criterion.gamma * np.maximum(df, nominal)
@@ -120,14 +126,14 @@ class _Neighbourhood:
             return outside
         rough = _rough_gain(self.local)
         strongest = np.argsort(-rough[outside] / nominal[outside], kind="stable")[:_SHORTLIST]
-        return np.intersect1d(outside, self.scaled.hierarchy.closed(outside[strongest].tolist()))
+        return np.intersect1d(outside, self.scaled.hierarchy.closure(outside[strongest].tolist()))
 
     def _entering(self, j: int) -> list[int]:
-        return [i for i in self.scaled.hierarchy.closed([j]) if i not in self.model.selected]
+        return [i for i in self.scaled.hierarchy.closure([j]) if i not in self.model.selected]
 
     def _net(self, price: np.ndarray) -> np.ndarray:
         """Return the rise in pseu-BIC that adding each of `outside` promises."""
-        rise = price - self.gain
+        rise = price - self.inverse_sd
         return np.array([rise[self._entering(j)].sum() for j in self.outside.tolist()])
 
     def _fits(self, selected: Selected) -> bool:
@@ -149,7 +155,7 @@ class _Neighbourhood:
         chosen: list[Selected] = []
         for price, count in ((self.price, _REFITS - 1), (self.dearer, _REFITS)):
             for j in self.outside[np.argsort(self._net(price), kind="stable")].tolist():
-                trial = self.scaled.hierarchy.closed([*self.model.selected, j])
+                trial = self.scaled.hierarchy.closure([*self.model.selected, j])
                 if len(chosen) < count and trial not in chosen and self._fits(trial):
                     chosen.append(trial)
         return chosen
@@ -170,7 +176,7 @@ class _Neighbourhood:
             # The quadratic approximation errs, so a swap that is a little worse gets its refit.
             if len(chosen) == _REFITS or rise[row, column] > self.price[selected].max():
                 break
-            trial = hierarchy.without(hierarchy.closed([*self.model.selected, new]), old)
+            trial = hierarchy.without(hierarchy.closure([*self.model.selected, new]), old)
             if new in trial and trial not in chosen and self._fits(trial):
                 chosen.append(trial)
         return chosen

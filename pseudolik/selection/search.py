@@ -5,23 +5,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pseudolik.calibration.design_effects import DesignEffects, design_effects
+from pseudolik.calibration.gamma import choose_gamma
+from pseudolik.calibration.robust_scale import scaled_for_search, tuned_to
+from pseudolik.evidence.alternatives import Alternative, alternatives
+from pseudolik.evidence.tester import Evidence, PredictorTester
 from pseudolik.messages import InputError
 from pseudolik.options import FitOptions
 from pseudolik.problem import Problem, supports
+from pseudolik.scores.approximation import Localizer
+from pseudolik.scores.candidates import Candidate, Candidates
 from pseudolik.selection.adaptive import AdaptiveSearch
-from pseudolik.selection.alternatives import Alternative, alternatives
-from pseudolik.selection.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
-from pseudolik.selection.design_effects import DesignEffects, design_effects
-from pseudolik.selection.evidence.table import Evidence, Examiner
-from pseudolik.selection.gamma import choose_gamma
-from pseudolik.selection.neighbours import Localizer
 from pseudolik.selection.refine import Move, could_grow, refine
-from pseudolik.selection.small_sites import cramped, small, spent, too_small
-from pseudolik.selection.tuning import scaled_for_search, tuned_to
+from pseudolik.small_sites import cramped, small, spent, too_small
 from pseudolik.solver.hierarchy import Hierarchy
 from pseudolik.solver.path import PathPoint, PathSolver
-from pseudolik.solver.scaling import Scaled, scale_problem
+from pseudolik.solver.scaling import ScaledProblem, scale_problem
 
 # The default path ends once pseu-BIC exceeds its minimum by what this many useless predictors cost.
 _PAST_MINIMUM = 25
@@ -41,7 +41,7 @@ class Selection:
     effects: DesignEffects
     evidence: Evidence | None  # None if it was not asked for, as are the alternatives
     alternatives: list[Alternative]
-    sat_out: frozenset[int] = frozenset()  # small experiments that had no say
+    excluded_from_search: frozenset[int] = frozenset()  # small experiments that had no say
 
     @property
     def chosen(self) -> tuple[int, ...]:
@@ -72,13 +72,13 @@ def select(
 
     Without `explain`, no more evidence is computed than the choice needs.
     """
-    sat_out = cramped(problem, ()) | spent(problem)
+    excluded_from_search = cramped(problem, ()) | spent(problem)
     while True:
-        selection = _search(problem.resting(sat_out), options, tick, explain)
-        more = cramped(problem, selection.chosen) - sat_out
+        selection = _search(problem.null_only(excluded_from_search), options, tick, explain)
+        more = cramped(problem, selection.chosen) - excluded_from_search
         if not more:
-            return replace(selection, sat_out=sat_out)
-        sat_out |= more
+            return replace(selection, excluded_from_search=excluded_from_search)
+        excluded_from_search |= more
         del selection
 
 
@@ -103,7 +103,7 @@ def _search(
             model = move.model
             tick()
     walk.candidates.make_room()
-    examiner, evidence = Examiner(walk.candidates, at), None
+    examiner, evidence = PredictorTester(walk.candidates, at), None
     if options.criterion == "adaptive":
         search = AdaptiveSearch(examiner, model, options.fdr, options.max_selected)
         moves += search.run(tick)
@@ -127,22 +127,24 @@ def fix(problem: Problem, selected: tuple[int, ...], options: FitOptions) -> Sel
     """Score a set that was chosen elsewhere."""
     # Where the set has every lower-order term, it is scored as the search would score it.
     closed = Hierarchy(problem.parents)
-    hierarchical = closed.whole(closed.closed(selected)) == selected
-    sat_out = too_small(problem, selected, small(problem))
-    scaled = scale_problem(tuned_to(problem.resting(sat_out), selected), hierarchy=hierarchical)
-    selected = scaled.hierarchy.closed(selected)
+    hierarchical = closed.whole(closed.closure(selected)) == selected
+    excluded_from_search = too_small(problem, selected, small(problem))
+    scaled = scale_problem(
+        tuned_to(problem.null_only(excluded_from_search), selected), hierarchy=hierarchical
+    )
+    selected = scaled.hierarchy.closure(selected)
     for experiment in scaled.experiments:
         size = experiment.size(np.array(selected, dtype=int))
-        if not supports(experiment.room, size):
+        if not supports(experiment.sample_size, size):
             raise InputError(
-                f"Experiment {experiment.data.name!r}: {experiment.data.room} "
-                f"{experiment.likelihood.family.counted} cannot support {size} parameters. Choose "
+                f"Experiment {experiment.data.name!r}: {experiment.data.sample_size} "
+                f"{experiment.likelihood.family.sample_unit} cannot support {size} parameters. Choose "
                 "fewer predictors."
             )
     effects = design_effects(scaled, options.literal)
     scaled = effects.balance(scaled)
     candidates = Candidates(scaled)
-    model, examiner = candidates(selected), Examiner(candidates, Localizer(scaled))
+    model, examiner = candidates(selected), PredictorTester(candidates, Localizer(scaled))
     return Selection(
         solver=None,
         visited=(),
@@ -153,12 +155,12 @@ def fix(problem: Problem, selected: tuple[int, ...], options: FitOptions) -> Sel
         effects=effects,
         evidence=examiner.evidence(model),
         alternatives=alternatives(examiner, model),
-        sat_out=sat_out,
+        excluded_from_search=excluded_from_search,
     )
 
 
 def _criterion(
-    scaled: Scaled, effects: DesignEffects, pilot: Candidate, options: FitOptions
+    scaled: ScaledProblem, effects: DesignEffects, pilot: Candidate, options: FitOptions
 ) -> Criterion:
     gamma, omega = choose_gamma(scaled, pilot, options.c)
     if options.c == "auto":
@@ -171,7 +173,7 @@ class _Walk:
 
     def __init__(
         self,
-        scaled: Scaled,
+        scaled: ScaledProblem,
         effects: DesignEffects,
         options: FitOptions,
         tick: Callable[[], object],

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from pseudolik.calibration.design_effects import design_effects
+from pseudolik.calibration.robust_scale import scaled_for_search
 from pseudolik.options import PathOptions
 from pseudolik.problem import Problem
-from pseudolik.selection.design_effects import design_effects
-from pseudolik.selection.small_sites import cramped, spent
-from pseudolik.selection.tuning import scaled_for_search
+from pseudolik.small_sites import cramped, spent
 from pseudolik.solver.path import PathPoint, PathSolver
 
 
@@ -17,15 +17,15 @@ class WholePath:
     """
 
     def __init__(self, problem: Problem, options: PathOptions) -> None:
-        self._problem, self.options, resting = problem, options, spent(problem)
-        self._solver = first = _solver(problem.resting(resting), options)
+        self._problem, self.options, null_only = problem, options, spent(problem)
+        self._solver = first = _solver(problem.null_only(null_only), options)
         self.grid, self.lambda_max, self.empty = first.grid, first.lambda_max, first.empty
         self.hierarchy = first.scaled.hierarchy
         self.responses = [data.response for data in first.scaled.problem.experiments]  # as tuned
         self.factors = [experiment.factor for experiment in first.scaled.experiments]
         self.points: list[PathPoint] = []
         self.frozen = dict.fromkeys(
-            resting, self.empty
+            null_only, self.empty
         )  # by experiment, the last point that it had room for
         self.stop_reason: str | None = None
 
@@ -51,7 +51,7 @@ class WholePath:
         if more:
             self.frozen |= dict.fromkeys(more, self.points[-1] if self.points else self.empty)
             options = replace(self.options, lambdas=self.grid)
-            self._solver = _solver(self._problem.resting(self.frozen), options)
+            self._solver = _solver(self._problem.null_only(self.frozen), options)
         return bool(more)
 
 

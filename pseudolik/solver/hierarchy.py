@@ -27,7 +27,7 @@ class Hierarchy:
             waiting += new
         return found
 
-    def closed(self, selected: Iterable[int]) -> tuple[int, ...]:
+    def closure(self, selected: Iterable[int]) -> tuple[int, ...]:
         """Return the least model that has `selected`."""
         return tuple(sorted(self._reach(list(selected)) - self.forced))
 
@@ -78,4 +78,6 @@ def _cleared(matrix: Matrix) -> Matrix:
         lift[np.ix_(lower, columns)] = -coef
         if matrix.intercept:
             lift[0, columns] = center[len(columns) :] @ coef - center[: len(columns)]
-    return replace(matrix, values=replaced(matrix.values, every, values), lift=lift.tocsr())
+    return replace(
+        matrix, values=replaced(matrix.values, every, values), to_formula_columns=lift.tocsr()
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from pseudolik.options import PathOptions
 from pseudolik.penalties import PENALTIES
-from pseudolik.solver.scaling import Scaled
+from pseudolik.solver.scaling import ScaledProblem
 from pseudolik.solver.screening import Screen
 from pseudolik.solver.working import WorkingSet
 
@@ -28,7 +28,7 @@ class PathPoint:
 class PathSolver:
     """Follows the path down a grid, and can be paused between its points."""
 
-    def __init__(self, scaled: Scaled, options: PathOptions) -> None:
+    def __init__(self, scaled: ScaledProblem, options: PathOptions) -> None:
         self.scaled, self.options = scaled, options
         self.lambda_max = scaled.lambda_max / options.l1_ratio
         self.grid = _grid(self.lambda_max, options)
@@ -69,7 +69,7 @@ class PathSolver:
         limit = self.options.max_selected
         if not self.scaled.fits(np.array(point.selected, dtype=int), limit):
             self.refused = point.selected
-            units = dict.fromkeys(e.likelihood.family.counted for e in self.scaled.experiments)
+            units = dict.fromkeys(e.likelihood.family.sample_unit for e in self.scaled.experiments)
             reason = _too_large(len(point.selected), limit, " or ".join(units))
             self.stop_reason = f"the next model {reason}"
             return None
@@ -88,7 +88,7 @@ class PathSolver:
         working = self._working
         coefficients = tuple(map(working.coefficients, range(len(working.beta))))
         selected, norms = working.selected()
-        model = self.hierarchy.closed(selected.tolist())
+        model = self.hierarchy.closure(selected.tolist())
         padded = np.zeros(len(model))
         padded[np.searchsorted(model, selected)] = norms
         return PathPoint(level, model, padded, coefficients, converged)
@@ -104,7 +104,7 @@ class PathSolver:
         if len(outside):
             order = np.argsort(-self._entry[outside], kind="stable")
             new = outside[order[: max(16, len(working.selected()[0]) // 2)]]
-            model = self.hierarchy.closed(new.tolist())
+            model = self.hierarchy.closure(new.tolist())
             if len(model) > len(new):
                 needed = np.setdiff1d(model, new)
                 needed = needed[np.argsort(-self._entry[needed], kind="stable")]

@@ -63,12 +63,12 @@ def refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> Refit:
     keep = np.ones(len(x), dtype=bool)
     length = np.sum(lower**2, axis=1)
     # A free level takes up columns, such as those constant in each stratum, that look sound.
-    free_level = likelihood.family.free_level
+    absorbs_intercept = likelihood.family.absorbs_intercept
     least = 1e-7 * (
-        likelihood.curvature(eta).diagonal.sum() if free_level else length.max(initial=0)
+        likelihood.curvature(eta).diagonal.sum() if absorbs_intercept else length.max(initial=0)
     )
     if np.any(lower.diagonal() ** 2 < max(least, 1e-290)):
-        if free_level:
+        if absorbs_intercept:
             curvature = likelihood.curvature(likelihood.offset)
             gram = curvature.gram(x)
             keep = linalg.independent(gram, x**2 @ curvature.diagonal)
@@ -126,5 +126,7 @@ def _newton(
             deviance, score = 0.0, np.zeros_like(score)
             return finish(True, separated=True)
     # Where a predictor orders all the times, relative risks overflow before the steps settle.
-    runaway = likelihood.family.free_level and bool(np.ptp(eta - likelihood.offset) > _RUNAWAY)
+    runaway = likelihood.family.absorbs_intercept and bool(
+        np.ptp(eta - likelihood.offset) > _RUNAWAY
+    )
     return finish(runaway, separated=runaway)

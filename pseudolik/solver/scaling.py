@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from pseudolik import linalg
-from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.columns.class_store import ClassColumnStore
+from pseudolik.columns.operators import Curvature
+from pseudolik.columns.store import ColumnStore, across
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.messages import InputError, in_experiment, plural
 from pseudolik.problem import ExperimentData, Matrix, Problem, supports
 from pseudolik.solver.hierarchy import Hierarchy, for_search
 from pseudolik.solver.refit import Refit, first_guess, refit
-from pseudolik.solver.slabs import SlabStore
-from pseudolik.solver.store import ColumnStore, across
 
 _NO_INFORMATION = 1e-10  # relative to an ordinary column
 
@@ -38,12 +38,12 @@ class ScaledExperiment:
     null_score: np.ndarray  # (predictors,) squared norm of the null gradient
     # For least squares on a tall matrix, which needs no rows: the weight of each, and every
     # column's null gradient, both times `factor`.
-    even: tuple[float, np.ndarray] | None
+    gram_shortcut: tuple[float, np.ndarray] | None
 
     @property
-    def room(self) -> int:
+    def sample_size(self) -> int:
         """What the parameters are counted against."""
-        return self.data.room * self.data.slabs
+        return self.data.sample_size * self.data.n_linear_predictors
 
     def size(self, selected: np.ndarray) -> int:
         """Count the parameters of a model."""
@@ -57,7 +57,7 @@ class ScaledExperiment:
 
 
 @dataclass(frozen=True)
-class Scaled:
+class ScaledProblem:
     """A problem ready for the solver."""
 
     problem: Problem
@@ -72,9 +72,9 @@ class Scaled:
 
     @cached_property
     def by_rows(self) -> dict[ColumnStore, list[int]]:
-        """`sharing`, without the experiments that are `even`."""
+        """`sharing`, without the experiments that are `gram_shortcut`."""
         found = {
-            store: [k for k in members if self.experiments[k].even is None]
+            store: [k for k in members if self.experiments[k].gram_shortcut is None]
             for store, members in self.sharing.items()
         }
         return {store: members for store, members in found.items() if members}
@@ -88,14 +88,14 @@ class Scaled:
         """The predictors that vary in some experiment."""
         return np.flatnonzero(self.rank.any(axis=0))
 
-    def hold(self, groups: np.ndarray) -> None:
+    def prefetch(self, groups: np.ndarray) -> None:
         """Read a few predictors at once, before they are asked for one by one."""
         for store in self.sharing:
-            store.hold(groups)
+            store.prefetch(groups)
 
     def fits(self, selected: np.ndarray, max_selected: int | None) -> bool:
         """Say whether a model is within `max_selected`, or by default has 2 rows a parameter."""
-        rows = np.array([experiment.room for experiment in self.experiments])
+        rows = np.array([experiment.sample_size for experiment in self.experiments])
         total = np.array([experiment.size(selected) for experiment in self.experiments])
         room = supports(rows, total)
         if max_selected is None:
@@ -104,7 +104,9 @@ class Scaled:
         return len(selected) <= max_selected and bool(room.all())
 
 
-def scale_problem(problem: Problem, standardize: bool = True, hierarchy: bool = False) -> Scaled:
+def scale_problem(
+    problem: Problem, standardize: bool = True, hierarchy: bool = False
+) -> ScaledProblem:
     """Fit the null model and learn every scale from these rows alone."""
     rules = Hierarchy(problem.parents if hierarchy else {})
     if hierarchy and any(data.matrix.margins for data in problem.experiments):
@@ -113,14 +115,16 @@ def scale_problem(problem: Problem, standardize: bool = True, hierarchy: bool = 
     for data in problem.experiments:
         if (data.matrix, 1) not in stores:
             stores[data.matrix, 1] = ColumnStore(data.matrix, problem.n_predictors)
-        if (data.matrix, data.slabs) not in stores:
-            stores[data.matrix, data.slabs] = SlabStore(stores[data.matrix, 1], data.slabs)
+        if (data.matrix, data.n_linear_predictors) not in stores:
+            stores[data.matrix, data.n_linear_predictors] = ClassColumnStore(
+                stores[data.matrix, 1], data.n_linear_predictors
+            )
     ones = np.ones(len(problem.experiments))
-    own = [stores[data.matrix, data.slabs] for data in problem.experiments]
+    own = [stores[data.matrix, data.n_linear_predictors] for data in problem.experiments]
     return _scale_all(problem, own, standardize, rules, path=ones, criterion=ones)
 
 
-def balanced(scaled: Scaled, *, path: np.ndarray, criterion: np.ndarray) -> Scaled:
+def balanced(scaled: ScaledProblem, *, path: np.ndarray, criterion: np.ndarray) -> ScaledProblem:
     """Return the problem with the user's weights multiplied by these, by experiment."""
     stores = [experiment.columns for experiment in scaled.experiments]
     return _scale_all(
@@ -136,7 +140,7 @@ def _scale_all(
     *,
     path: np.ndarray,
     criterion: np.ndarray,
-) -> Scaled:
+) -> ScaledProblem:
     sharing: dict[ColumnStore, list[int]] = {}
     nulls, found = [], {}
     for k, (data, store) in enumerate(zip(problem.experiments, stores, strict=True)):
@@ -157,11 +161,11 @@ def _scale_all(
         multiplier *= np.sqrt(np.maximum(rank.sum(axis=0), 1))
     entry = np.sqrt(np.sum([e.null_score for e in experiments], axis=0)) / multiplier
     size = min(
-        np.sqrt(e.factor * np.sum(e.likelihood.innovations(e.null.eta) ** 2))
+        np.sqrt(e.factor * np.sum(e.likelihood.score_residuals(e.null.eta) ** 2))
         for e in experiments
-        if not e.data.matrix.resting
+        if not e.data.matrix.null_only
     )
-    return Scaled(
+    return ScaledProblem(
         problem,
         tuple(experiments),
         sharing,
@@ -175,12 +179,15 @@ def _scale_all(
 
 
 def _fit_null(x: np.ndarray, likelihood: Likelihood) -> Refit:
-    counted, size = likelihood.family.counted, len(x) // likelihood.family.slabs
-    if not supports(likelihood.room, size):
+    sample_unit, size = (
+        likelihood.family.sample_unit,
+        len(x) // likelihood.family.n_linear_predictors,
+    )
+    if not supports(likelihood.sample_size, size):
         raise InputError(
-            f"{plural(likelihood.room, 'complete row' if counted == 'rows' else counted[:-1])} "
+            f"{plural(likelihood.sample_size, 'complete row' if sample_unit == 'rows' else sample_unit[:-1])} "
             "cannot support "
-            f"{plural(size, 'unpenalised parameter')}. Add {counted} or penalise more terms."
+            f"{plural(size, 'unpenalised parameter')}. Add {sample_unit} or penalise more terms."
         )
     if likelihood.constant:
         raise InputError("the response is constant in these rows.")
@@ -189,7 +196,7 @@ def _fit_null(x: np.ndarray, likelihood: Likelihood) -> Refit:
 
 def _is_exact(null: Refit, likelihood: Likelihood) -> bool:
     squares, curvature = (
-        likelihood.innovations(null.eta) ** 2,
+        likelihood.score_residuals(null.eta) ** 2,
         likelihood.curvature(null.eta).diagonal,
     )
     return bool(null.deviance <= 0 or squares.sum() <= 1e-24 * curvature @ null.eta**2)
@@ -201,7 +208,8 @@ def leaves_nothing(data: ExperimentData, n_predictors: int) -> bool:
     likelihood = data.response.likelihood
     with in_experiment(data.name):
         null = _fit_null(
-            linalg.in_slabs(columns.gather(columns.unpenalized), data.slabs), likelihood
+            linalg.expand_by_class(columns.gather(columns.unpenalized), data.n_linear_predictors),
+            likelihood,
         )
     return _is_exact(null, likelihood)
 
@@ -220,10 +228,10 @@ def _null(data: ExperimentData, columns: ColumnStore, per_subject: float) -> _Nu
     if columns.intercept:
         likelihood, shift = likelihood.recentred()
     null = _fit_null(columns.gather(columns.unpenalized), likelihood)
-    pearson = float(np.mean(likelihood.innovations(null.eta) ** 2))
+    pearson = float(np.mean(likelihood.score_residuals(null.eta) ** 2))
     if _is_exact(null, likelihood):
         pearson = 1.0
-        if not data.matrix.resting:
+        if not data.matrix.null_only:
             raise InputError(
                 "the unpenalised terms and the offset reproduce the response exactly, "
                 "so nothing is "
@@ -253,7 +261,7 @@ def _scale(
         information -= first**2 / total
     alive = (information > _NO_INFORMATION * total) & (columns.group < len(columns.width) - 1)
     root = np.sqrt(np.where(alive, information, 1.0))
-    gain = np.where(alive, columns.gain, 1.0)
+    inverse_sd = np.where(alive, columns.inverse_sd, 1.0)
 
     blocks = _wide_blocks(columns, curvature, centred)
     single = alive & (columns.width[columns.group] == 1)
@@ -263,9 +271,12 @@ def _scale(
     if standardize:
         diagonal, unit = single / root, np.ones_like(root)
     else:
-        diagonal, unit, blocks = alive / gain, root / gain, []
-        if columns.slabs > 1:
-            diagonal, blocks = 0 * diagonal, [_about_class_means(diagonal, columns.slabs)]
+        diagonal, unit, blocks = alive / inverse_sd, root / inverse_sd, []
+        if columns.n_linear_predictors > 1:
+            diagonal, blocks = (
+                0 * diagonal,
+                [_about_class_means(diagonal, columns.n_linear_predictors)],
+            )
     if len(kept):
         block = linalg.whitener((free @ free.T)[None] * total / columns.n_rows, 0.0)
         if len(kept) == 1:
@@ -290,7 +301,7 @@ def _scale(
         unit=unit,
         rank=rank,
         null_score=null_score,
-        even=(weight_each, gradient) if weight_each and columns.tall else None,
+        gram_shortcut=(weight_each, gradient) if weight_each and columns.tall else None,
     )
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pseudolik.solver.scaling import Scaled
-from pseudolik.solver.store import ColumnStore
+from pseudolik.columns.store import ColumnStore
+from pseudolik.solver.scaling import ScaledProblem
 from pseudolik.solver.working import State
 
 _EPS = float(np.finfo(np.float32).eps)
@@ -21,7 +21,7 @@ class Screen:
     the working set, where the question is settled in double precision.
     """
 
-    def __init__(self, scaled: Scaled) -> None:
+    def __init__(self, scaled: ScaledProblem) -> None:
         self.scaled = scaled
         # (experiments, predictors) bounds on ||x||^2 in the penalty's coordinates
         self._reach = np.array(
@@ -38,7 +38,7 @@ class Screen:
             self._products[shared] = np.zeros((*shape, shared.n_columns), dtype=np.float32)
         self._used = 0
         for shared in scaled.by_rows:
-            shared.bring_near(scaled.entry)
+            shared.prefetch_strongest(scaled.entry)
 
     def entry(self, state: State, cutoff: float, held: np.ndarray) -> np.ndarray:
         """Return bounds that are sharp wherever they exceed `cutoff`, except where `held`."""
@@ -64,16 +64,16 @@ class Screen:
         bound = (self._norms(known, length, exact) + loose) / scaled.multiplier
         doubtful = np.flatnonzero((bound > cutoff) & ~held)
         many = len(doubtful) > _WORTH_A_PASS * len(bound)
-        if many or not all(shared.at_hand(doubtful) for shared in scaled.by_rows):
+        if many or not all(shared.is_cached(doubtful) for shared in scaled.by_rows):
             self._learn(known, rest, row_score, length)
             bound = (self._norms(known, length, exact) + tight) / scaled.multiplier
             for shared in scaled.by_rows:
-                shared.bring_near(bound)
+                shared.prefetch_strongest(bound)
             return bound
         if len(doubtful):
             for shared in scaled.by_rows:
                 columns = shared.of(doubtful)
-                known[shared][:, columns] += shared.rough_products(columns, rest[shared])
+                known[shared][:, columns] += shared.screening_products(columns, rest[shared])
             bound[doubtful] = ((self._norms(known, length, exact) + tight) / scaled.multiplier)[
                 doubtful
             ]
@@ -109,7 +109,7 @@ class Screen:
             if afresh:
                 new = np.array([row_score[k] / length[k] for k in members], dtype=np.float32)
                 known[shared][:] = 0
-            products = shared.rough_products(None, new)
+            products = shared.screening_products(None, new)
             known[shared] += products
             # A remainder that is mostly rounding would not be orthogonal to the basis.
             size = np.linalg.norm(new, axis=1, keepdims=True)

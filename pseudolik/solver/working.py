@@ -4,19 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pseudolik.likelihoods.derivatives import Curvature
+from pseudolik.columns.buffers import ColumnBuffer, with_headroom
+from pseudolik.columns.operators import Curvature
+from pseudolik.columns.store import ColumnStore
 from pseudolik.penalties import Penalty
-from pseudolik.solver.gathered import Gathered, with_headroom
 from pseudolik.solver.quadratic import GroupIndex, Quadratic
-from pseudolik.solver.scaling import Scaled
-from pseudolik.solver.store import ColumnStore
+from pseudolik.solver.scaling import ScaledProblem
 
 
 @dataclass(frozen=True)
 class State:
     """The likelihood at one value of the coefficients."""
 
-    eta: dict[int, np.ndarray]  # by experiment, but for those that are `even`
+    eta: dict[int, np.ndarray]  # by experiment, but for those that are `gram_shortcut`
     row_score: dict[int, np.ndarray]  # d (l_I / n) / d eta
     gradient: dict[int, np.ndarray]  # for those instead, along every standardised column
     deviance: np.ndarray  # (experiments,)
@@ -31,13 +31,13 @@ class WorkingSet:
     `beta` is measured from the null model, in the penalty's coordinates.
     """
 
-    def __init__(self, scaled: Scaled) -> None:
+    def __init__(self, scaled: ScaledProblem) -> None:
         self.scaled = scaled
         count = len(scaled.experiments)
         self.groups = np.zeros(0, dtype=np.int64)
         self.held = np.zeros(scaled.problem.n_predictors + 1, dtype=bool)
         self.columns = {shared: np.zeros(0, dtype=np.int64) for shared in scaled.sharing}
-        self._x = {shared: Gathered(shared.base) for shared in scaled.sharing}
+        self._x = {shared: ColumnBuffer(shared.base) for shared in scaled.sharing}
         self._transform = [e.transform.take(self.groups) for e in scaled.experiments]
         self.gram = np.zeros((count, 0, 0))
         self.beta, self.score, self.unit = (np.zeros((count, 0)) for _ in range(3))
@@ -65,15 +65,17 @@ class WorkingSet:
         experiment = self.scaled.experiments[k]
         columns = self.columns[experiment.columns]
         coef = self._transform[k].dot(self.beta[k, : len(columns)]) + experiment.null_coef[columns]
-        raw, lift = experiment.unscale(columns, coef), experiment.data.matrix.lift
+        raw, lift = experiment.unscale(columns, coef), experiment.data.matrix.to_formula_columns
         if lift is None:
             return columns, raw
-        own = experiment.columns.in_base(columns)
-        return columns, (lift[own][:, own] @ raw.reshape(-1, experiment.columns.slabs)).ravel()
+        own = experiment.columns.base_columns(columns)
+        return columns, (
+            lift[own][:, own] @ raw.reshape(-1, experiment.columns.n_linear_predictors)
+        ).ravel()
 
     def _rows(self, shared: ColumnStore) -> np.ndarray:
         """Return the set's standardised base columns of one store."""
-        return self._x[shared].of(shared.in_base(self.columns[shared]))[1]
+        return self._x[shared].of(shared.base_columns(self.columns[shared]))[1]
 
     def make_room(self, fully: bool) -> None:
         """Give up, until they are next needed, the large copies of columns, or `fully` all."""
@@ -88,10 +90,10 @@ class WorkingSet:
             for k in members:
                 experiment = self.scaled.experiments[k]
                 own = self._transform[k].dot(beta[k, : len(columns)])
-                if experiment.even is None:
+                if experiment.gram_shortcut is None:
                     coef[k] = own
                     continue
-                weight, at_null = experiment.even
+                weight, at_null = experiment.gram_shortcut
                 gradient[k] = at_null - weight * (own @ shared.gram[columns])
                 fall = own @ (at_null + gradient[k])[columns] / experiment.factor
                 deviance[k] = experiment.null.deviance - fall
@@ -178,12 +180,12 @@ class WorkingSet:
         """Return the weighted products of the columns after `old` with all, and their gradient."""
         columns, found, plain = self.columns[shared], {}, None
         for k in members:
-            if (even := self.scaled.experiments[k].even) is not None:
+            if (even := self.scaled.experiments[k].gram_shortcut) is not None:
                 cross = even[0] * shared.gram[np.ix_(columns[old:], columns)]
                 found[k] = cross, self.state.gradient[k][columns[old:]]
                 continue
             x, curvature = self._rows(shared), self._curvature[k]
-            fresh = x[old // shared.slabs :]
+            fresh = x[old // shared.n_linear_predictors :]
             if curvature.constant is None:
                 cross = shared.cross(curvature, fresh, x)
             else:

@@ -15,10 +15,10 @@ from typing import IO, Any
 import numpy as np
 
 from pseudolik._version import __version__
-from pseudolik.fitted.record import ExperimentRecord, FitRecord
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.safety import External, is_safe
 from pseudolik.messages import InputError, show
+from pseudolik.record.fit import ExperimentRecord, FitRecord
 from pseudolik.storage import codec
 from pseudolik.storage.migrations import VERSION, upgrade
 from pseudolik.typing import FileLike
@@ -60,7 +60,7 @@ def write(record: FitRecord, target: FileLike) -> None:
 
 def _needing_no_more_trust(record: FitRecord) -> FitRecord:
     """Leave out penalised estimates that would make `load` ask for code that the model lacks."""
-    used = {factor for one in record.experiments for factor in one.whole.recipe.factors}
+    used = {factor for one in record.experiments for factor in one.model_columns.recipe.factors}
 
     def kept(one: ExperimentRecord) -> ExperimentRecord:
         codes = {} if one.penalized is None else one.penalized.recipe.factors

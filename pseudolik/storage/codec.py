@@ -13,7 +13,7 @@ from pseudolik.data.dtypes import native
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.safety import External
-from pseudolik.likelihoods.base import Family
+from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.registry import restore
 from pseudolik.messages import InputError, show
 from pseudolik.storage.schema import KINDS, TAGS

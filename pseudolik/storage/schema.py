@@ -8,21 +8,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pseudolik.design.recipe import Offsets, Recipe
-from pseudolik.fitted.record import (
-    Absorbed,
-    Coefficients,
+from pseudolik.formula.contrasts import FactorCode, TermCode
+from pseudolik.formula.expressions import Expression, Imported
+from pseudolik.inference.ancillary import AncillaryEstimates
+from pseudolik.inference.degrees_of_freedom import SandwichAccuracy
+from pseudolik.likelihoods.family import Response
+from pseudolik.record.fit import (
+    Aliasing,
+    BiasReducedEstimates,
     EvidenceRecord,
     ExperimentRecord,
     FitRecord,
     PathRecord,
-    Steady,
+    PenalizedEstimates,
     Training,
 )
-from pseudolik.formula.contrasts import FactorCode, TermCode
-from pseudolik.formula.expressions import Expression, Imported
-from pseudolik.inference.ancillary import AncillaryEstimates
-from pseudolik.inference.support import Support
-from pseudolik.likelihoods.base import Response
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ KINDS = {
         sampled n_subjects support design_effect llf deviance balance constant converged
         n_filled site resting weights constants penalized absorbed steady
         ancillary n_events""",
-        renamed={"encoder": "recipe"},
+        renamed={"encoder": "recipe", "gain": "inverse_sd", "resting": "null_only"},
     ),
     "path": Kind(
         PathRecord,
@@ -68,11 +68,11 @@ KINDS = {
     "evidence": Kind(
         EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives"
     ),
-    "coefficients": Kind(Coefficients, "recipe params family gap"),
-    "absorbed": Kind(Absorbed, "recipe loadings means"),
-    "steady": Kind(Steady, "params variance null_variance"),
+    "coefficients": Kind(PenalizedEstimates, "recipe params family gap"),
+    "absorbed": Kind(Aliasing, "recipe loadings means"),
+    "steady": Kind(BiasReducedEstimates, "params variance null_variance"),
     "ancillary": Kind(AncillaryEstimates, "labels values cov"),
-    "support": Kind(Support, "df bias"),
+    "support": Kind(SandwichAccuracy, "df bias"),
     "training": Kind(Training, "x response rows subjects penalized whole"),
     "response": Kind(Response, "family y prior offset trials sampling"),
     "encoder": Kind(Recipe, "intercept terms take offsets responses"),

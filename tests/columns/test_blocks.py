@@ -9,9 +9,9 @@ from scipy import sparse
 import pseudolik
 from pseudolik.columns import block, dense
 from pseudolik.columns import sparse as sparse_block
-from pseudolik.columns.borrowed import Borrowed
+from pseudolik.columns.borrowed import BorrowedColumns
 from pseudolik.columns.forms import local_block
-from pseudolik.columns.owned import Owned
+from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.stacked import arranged
 from pseudolik.data.wide import stored
 from tests.columns.forms import FORMS
@@ -49,7 +49,7 @@ def block_of(matrix):
 def test_standardised_sums_are_those_of_the_filled_copy(form, centred):
     x, rng = awkward(), np.random.default_rng(1)
     rows, columns = rng.integers(0, N - 1, 70), rng.permutation(P - 1)
-    borrowed = Borrowed.of(block_of(FORMS[form](x)), columns, rows)
+    borrowed = BorrowedColumns.of(block_of(FORMS[form](x)), columns, rows)
     own = x[np.ix_(rows, columns)].T
     gaps = np.isnan(own)
     assert_array_equal(borrowed.ranges(), [np.nanmin(own, 1), np.nanmax(own, 1), gaps.sum(1)])
@@ -57,7 +57,7 @@ def test_standardised_sums_are_those_of_the_filled_copy(form, centred):
         assert_array_equal(borrowed.gaps(some), gaps[some].any(axis=0))
 
     extra, order = rng.normal(size=(2, len(rows))), rng.permutation(len(columns) + 2)
-    values = arranged([borrowed.filled(), Owned(extra)], order)
+    values = arranged([borrowed.filled(), OwnedColumns(extra)], order)
     z = np.vstack([np.where(gaps, np.nanmean(own, axis=1)[:, None], own), extra])[order]
     assert_allclose(values.dense(np.arange(len(z))), z, rtol=1e-12)
     standard, constant = values.standardized(np.full(len(z), centred)), np.ptp(z, axis=1) == 0
@@ -81,7 +81,7 @@ def test_standardised_sums_are_those_of_the_filled_copy(form, centred):
 def test_any_dtype_is_summed_in_double_precision(dtype):
     x = np.random.default_rng(0).integers(0, 127, (N, P)).astype(dtype)
     x[::2, ::2] = 0
-    standard = Borrowed.of(local_block(x), np.arange(P), None).standardized(np.ones(P, bool))
+    standard = BorrowedColumns.of(local_block(x), np.arange(P), None).standardized(np.ones(P, bool))
     exact = x.astype(float)
     assert_allclose(standard.center, exact.mean(axis=0), rtol=1e-13)
     found = standard.moments(exact.T[:1], exact.T[:0])[0]
@@ -90,7 +90,7 @@ def test_any_dtype_is_summed_in_double_precision(dtype):
 
 def test_single_precision_keeps_the_digits_of_a_column_far_from_zero():
     x = (1e6 + np.random.default_rng(0).integers(0, 3, (N, P))).astype(np.float32)
-    standard = Borrowed.of(local_block(x), np.arange(P), None).standardized(np.ones(P, bool))
+    standard = BorrowedColumns.of(local_block(x), np.arange(P), None).standardized(np.ones(P, bool))
     assert_allclose(standard.rough_products(None, np.ones((1, N), np.float32)), 0, atol=1e-4)
 
 

@@ -13,7 +13,6 @@ from scipy import stats
 import pseudolik
 from benchmarks import few_subjects
 from pseudolik import PseudolikWarning
-from pseudolik.inference import influence
 from tests.helpers import FAMILIES, R_MODELS, family_frame, flat, from_r, people, quiet, survey
 from tests.selection.test_accuracy import replicate, within
 
@@ -76,7 +75,7 @@ def test_cluster_effects_cannot_be_tested_and_leave_the_slope_right():
 @pytest.mark.parametrize("options", [{}, {"sampling_weights": "w"}])
 def test_large_clusters_need_no_matrix_of_their_rows(options, monkeypatch):
     dense = hc2(**options)
-    monkeypatch.setattr(influence, "_DENSE_ROWS", 0)
+    monkeypatch.setattr(working_model, "_DENSE_ROWS", 0)
     assert_allclose(
         hc2(**options).summary_frame()[["std_err", "df"]], dense.summary_frame()[["std_err", "df"]]
     )

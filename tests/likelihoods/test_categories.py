@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 import pseudolik
 from pseudolik import PseudolikWarning
-from pseudolik.families import Ordinal
+from pseudolik.likelihoods.ordinal import Ordinal
 from tests.helpers import RIGHT, flat, outcomes, own_model, quiet, refused
 
 FRAME = outcomes()

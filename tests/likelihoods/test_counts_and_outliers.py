@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pseudolik
-from pseudolik.families import Huber, NegativeBinomial
+from pseudolik.likelihoods.huber import Huber
+from pseudolik.likelihoods.negative_binomial import NegativeBinomial
 from tests.helpers import RIGHT, F, outcomes, own_model, quiet, reference, refused
 
 FRAME = outcomes()

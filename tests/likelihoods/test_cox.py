@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 import pseudolik
 from pseudolik import Experiment, PseudoLikelihoodModel, PseudolikWarning
-from pseudolik.families import Cox
+from pseudolik.likelihoods.cox import Cox
 from tests.helpers import DATA, flat, outcomes, quiet, refused
 
 FRAME = outcomes()

@@ -9,8 +9,8 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 import pseudolik
 from benchmarks import scenarios
 from pseudolik import Experiment, PseudoLikelihoodModel, PseudolikWarning
+from pseudolik.calibration.gamma import saddlepoint_tail
 from pseudolik.inference.statistics import weighted_chi2_tail
-from pseudolik.selection.gamma import saddlepoint_tail
 from tests.helpers import F, flat, mixed_triples, ml_scale, people, quiet, reference, sandwich
 
 

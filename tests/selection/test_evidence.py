@@ -12,7 +12,7 @@ from statsmodels.stats.multitest import multipletests
 import pseudolik
 from benchmarks import patterns, scenarios, study
 from pseudolik import PseudoLikelihoodModel, PseudolikWarning
-from pseudolik.selection.evidence import rough
+from pseudolik.evidence.screening import rough
 from tests.helpers import (
     DATA,
     FAMILIES,

@@ -6,8 +6,8 @@ from pandas.testing import assert_frame_equal
 
 import pseudolik
 from benchmarks import scenarios
+from pseudolik.columns import store
 from pseudolik.selection import refine, search
-from pseudolik.solver import store
 from tests.helpers import quiet
 
 

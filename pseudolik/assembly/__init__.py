@@ -1,0 +1,1 @@
+"""From what the numerical stages return to the record of a fit."""

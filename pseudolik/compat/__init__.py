@@ -1,0 +1,1 @@
+"""statsmodels' results classes, filled with our estimates. Nothing is fitted again."""

@@ -1,0 +1,123 @@
+"""Reading experiments together: those that cannot be fitted leave, and sites share references."""
+
+from collections import Counter
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from pseudolik.design.complete_cases import CompleteCases, Reader
+from pseudolik.design.specification import Specification
+from pseudolik.formula.terms import Term
+from pseudolik.messages import ConstantResponse, InputError, TooFewRows, in_experiment, show
+from pseudolik.notes import Notes
+from pseudolik.problem import UNPENALIZED, Matrix, holds, minor
+
+_HANDFUL = 20  # rows, below which a site's failure is put down to its size, and it has no vote
+
+
+class Sites:
+    """The experiments that were read, in `cases`, and the names of those that were left out."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        specs: dict[str, Specification],
+        terms: dict[str, tuple[list[Term], bool]],
+        notes: Notes,
+    ) -> None:
+        self._reader, self._specs, self._terms, self._notes = reader, specs, terms, notes
+        self.cases: dict[str, CompleteCases] = {}
+        self.left_out: list[str] = []
+        self._shared = False
+        failed: dict[str, TooFewRows] = {}
+        for name, spec in specs.items():
+            with in_experiment(name):
+                try:
+                    self.cases[name] = reader.read(spec, *terms[name], {})
+                except TooFewRows as error:
+                    excused = isinstance(error, ConstantResponse) or len(spec.rows) < _HANDFUL
+                    if spec.site is None or not excused:
+                        raise
+                    failed[name] = error
+        fitted = {specs[name].experiment.formula for name in self.cases}
+        for name, failure in failed.items():
+            if specs[name].experiment.formula not in fitted:
+                with in_experiment(name):
+                    raise failure
+            self._leave_out(name, failure.reason)
+
+    def _leave_out(self, name: str, reason: str) -> None:
+        self.left_out.append(name)
+        self.cases.pop(name, None)
+        covered = self._specs[name].site and not self._specs[name].family.by_level
+        advice = " predict(estimates='pooled') covers it." if covered else ""
+        self._notes.about(name).warn(f"left out of the model, since {reason}.{advice}")
+
+    def drop_unfit(self, matrices: dict[str, Matrix], parents: dict[int, frozenset[int]]) -> bool:
+        """Leave out the minor experiments that cannot hold the null model; say if any were."""
+        rows = np.array([len(self.cases[name].response.y) for name in matrices])
+        forced = parents.get(UNPENALIZED, ())
+        # A formula without an intercept may be given one.
+        sizes = [matrix.size(forced) + (not matrix.centred) for matrix in matrices.values()]
+        pairs = zip(matrices, sizes, strict=True)
+        unfit = np.array([not holds(self.cases[name].response, size) for name, size in pairs])
+        unfit &= minor(rows) & ~unfit.all()
+        for name in compress(matrices, unfit):
+            sample_unit = self._specs[name].family.sample_unit
+            self._leave_out(name, f"it has too few {sample_unit} for the unpenalised terms")
+        return bool(unfit.any())
+
+    def check_events(self) -> None:
+        """A status of all 1s is all events beside 0s, and all censored beside 2s."""
+        first: dict[str, str] = {}
+        for name, own in self.cases.items():
+            spec = self._specs[name]
+            if spec.site is not None and spec.family.survival:
+                other = first.setdefault(spec.experiment.formula, name)
+                if self.cases[other].event != own.event:
+                    status = spec.responses[-1].label
+                    raise InputError(
+                        f"Experiments {other!r} and {name!r} would read the status {show(status)} "
+                        f"differently, as 0/1 and 1/2. Name the event, as in {status} == 2."
+                    )
+
+    def share_references(self) -> bool:
+        """Give each factor the reference level that most sites have; say if any site changed."""
+        if self._shared:
+            return False
+        self._shared = True
+        layouts = {
+            name: own.right.layout
+            for name, own in self.cases.items()
+            if self._specs[name].site is not None
+        }
+        levels: dict[str, list[tuple[Any, ...]]] = {}
+        used: dict[str, set[Any]] = {}
+        voters = [name for name in layouts if len(self.cases[name].response.y) >= _HANDFUL]
+        for name, layout in layouts.items():
+            codes = {c.expression.factor.label: c for t in layout.codes.values() for c in t.factors}
+            for label, level in layout.references.items():
+                if name in voters or not voters:
+                    levels.setdefault(label, []).append(codes[label].levels or ())
+                used.setdefault(label, set()).add(level)
+        chosen = {label: _commonest(levels[label]) for label in levels if len(used[label]) > 1}
+        for name, layout in layouts.items():
+            if any(chosen.get(label, own) != own for label, own in layout.references.items()):
+                with in_experiment(name):
+                    spec, terms = self._specs[name], self._terms[name]
+                    self.cases[name] = self._reader.read(spec, *terms, chosen)
+        for label, level in chosen.items():
+            now = {self.cases[name].right.layout.references.get(label, level) for name in layouts}
+            if now == {level}:
+                self._notes.add(
+                    f"The reference level of {show(label)} is {show(level)}, since some sites "
+                    "lack the levels before it."
+                )
+        return bool(chosen)
+
+
+def _commonest(levels: list[tuple[Any, ...]]) -> Any:
+    """Of the levels that most sites have, return the first."""
+    counts = Counter(level for own in sorted(levels, key=len, reverse=True) for level in own)
+    return counts.most_common(1)[0][0]

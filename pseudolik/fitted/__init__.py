@@ -1,1 +1,0 @@
-"""The plain-data record of a fit, and the predictions and tests that follow from it."""

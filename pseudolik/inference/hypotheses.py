@@ -1,0 +1,185 @@
+"""Tests of linear hypotheses, within and across experiments."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.stats.contrast import ContrastResults
+
+from pseudolik.compat.subject_tests import FittedTerm
+from pseudolik.formula.constraints import Unreadable, linear_constraint
+from pseudolik.inference import laws
+from pseudolik.inference.joint import Reference
+from pseudolik.inference.references import WelchReference
+from pseudolik.inference.statistics import critical_value
+from pseudolik.messages import InputError, listing, show, suggest, warn
+from pseudolik.record.estimands import UnlikeCodings
+from pseudolik.record.fit import FitRecord
+from pseudolik.record.terms import fitted_terms
+from pseudolik.report.cautions import UNRELIABLE
+from pseudolik.runtime import one_blas_thread
+
+LIBERAL = 0.08  # the size of a 5% joint test, above which it warns
+
+
+def constraints(record: FitRecord, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return R and q of the hypothesis R params = q, and warn if it compares unlike things."""
+    matrix, values = _read(record, hypothesis)
+    unlike = UnlikeCodings.of(record)
+    for first, second, factors in filter(None, map(unlike.mixed_by, matrix)):
+        warn(
+            f"{show(record.names[first])} and {show(record.names[second])} are not the same "
+            f"contrast, since {listing(factors)} has another reference level, basis or centre in "
+            "each. Equal true effects would not make them equal. Code it alike in both."
+        )
+        break
+    return matrix, values
+
+
+def _read(record: FitRecord, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(hypothesis, list) and all(isinstance(item, str) for item in hypothesis):
+        hypothesis = ", ".join(hypothesis)
+    try:
+        if isinstance(hypothesis, str):
+            text, aliases = _substitute(record, hypothesis)
+            return linear_constraint(text, aliases)
+        return linear_constraint(hypothesis, record.names)
+    except Unreadable as error:
+        raise InputError(
+            f"The hypothesis {show(hypothesis)} cannot be read ({error})."
+            f" Write linear equations in {listing(record.names, 3)}, or a matrix with "
+            f"{len(record.names)} columns."
+        ) from error
+
+
+def _substitute(record: FitRecord, text: str) -> tuple[str, list[str]]:
+    """Replace whole labels by plain names, so that y.x10 is never read as y.x1 and a 0."""
+    aliases = {name: f"b{number}_" for number, name in enumerate(record.names)}
+    text = text if any("`" in name for name in aliases) else text.replace("`", "")
+    labels = "|".join(map(re.escape, sorted(aliases, key=len, reverse=True))) or "(?!)"
+    number = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+
+    def replace(match: re.Match[str]) -> str:
+        if match["other"] is None:
+            return aliases.get(match[0], match[0])
+        word = match["other"]
+        if any(
+            word == f"{one.name}.{label}" for one in record.experiments for label in one.measured
+        ):
+            raise InputError(
+                f"{show(word)} is not in the fitted model, so it has no estimate to test. Fit a "
+                "model that has it with fit_subset."
+            )
+        raise InputError(f"There is no parameter {show(word)}. {suggest(word, aliases)}")
+
+    pattern = rf"(?:{labels}|{number})(?![^\s=,+*/()-])|(?P<other>[^\s=,+*/()-]+)"
+    return re.sub(pattern, replace, text), list(aliases.values())
+
+
+@dataclass(frozen=True)
+class LinearTests:
+    """Takes statsmodels' large-sample tests of R params = q, and allows for the subjects.
+
+    With HC2 the reference law changes. With another covariance it stays, and warns if it is wrong.
+    """
+
+    record: FitRecord
+    experiment: str | None = None  # whose parameters R refers to; None for all
+
+    @property
+    def place(self) -> slice:
+        return slice(None) if self.experiment is None else self.record.param_slices[self.experiment]
+
+    @cached_property
+    def terms(self) -> list[FittedTerm]:
+        record = self.record
+        if self.experiment is not None:
+            return fitted_terms(record.experiment(self.experiment), "", 0)
+        own = (
+            fitted_terms(e, f"{e.name}.", record.param_slices[e.name].start)
+            for e in record.experiments
+        )
+        return [term for terms in own for term in terms]
+
+    @property
+    def df(self) -> np.ndarray:
+        return self.record.t_df[self.place]
+
+    @cached_property
+    def _rough(self) -> WelchReference:
+        return laws.from_support(self.record)
+
+    def _exact(self) -> Reference:
+        return laws.from_rows(self.record) or self._rough
+
+    def _standardized(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix @ laws.to_data_scale(self.record)[self.place]
+
+    def denominator(self, matrix: np.ndarray) -> int:
+        """Count the subjects behind R: less one if they have several rows, else less parameters."""
+        contrasts, most = self._standardized(matrix), dict[int, int]()
+        for one, label in zip(self.record.experiments, self._rough.sets, strict=True):
+            if contrasts[:, self.record.param_slices[one.name]].any():
+                spent = 1 if one.n_subjects < one.n_rows else len(one.labels)
+                most[label] = max(most.get(label, 0), one.n_subjects - spent)
+        return sum(most.values())
+
+    def t_test(
+        self, normal: ContrastResults, matrix: np.ndarray, use_t: bool | None
+    ) -> ContrastResults:
+        contrasts = self._standardized(matrix)
+        if self.record.cov_type == "HC2" and use_t is not False:
+            with one_blas_thread():
+                df = np.array(list(map(self._exact().df, contrasts)))
+            if np.isnan(df).any():
+                warn("A single subject decides this contrast, so it cannot be tested.")
+        else:
+            df = np.array([self.denominator(row[None]) if use_t else np.inf for row in matrix])
+            critical = critical_value(0.05, df) ** 2
+            sizes = [
+                self._rough.noise(row[None]).size(x)
+                for row, x in zip(contrasts, critical, strict=True)
+                if row.any()
+            ]
+            warn_if_liberal(max(sizes, default=0.0), UNRELIABLE, self.record.cov_type)
+            if not use_t:
+                return normal
+        common = df[0].item() if len(set(df)) == 1 else df
+        return ContrastResults(effect=normal.effect, t=normal.tvalue, sd=normal.sd, df_denom=common)
+
+    def wald_test(
+        self, chi2: ContrastResults, matrix: np.ndarray, values: np.ndarray, use_f: bool | None
+    ) -> ContrastResults:
+        contrasts, q = self._standardized(matrix), chi2.df_denom
+        if self.record.cov_type == "HC2" and use_f is not False:
+            with one_blas_thread():
+                test = self._exact().test(
+                    contrasts, matrix @ self.record.params[self.place] - values
+                )
+            if test.note:
+                warn(f"This joint test has {test.note}.")
+            df = test.wishart_df - test.df + 1
+            ratio = test.statistic * df / (test.wishart_df * test.df)
+            return ContrastResults(F=ratio + 0 * chi2.statistic, df_num=test.df, df_denom=df)
+        df = self.denominator(matrix)
+        critical = q * special.fdtri(q, df, 0.95) if use_f else special.chdtri(q, 0.05)
+        size = self._rough.noise(contrasts).size(critical)
+        warn_if_liberal(size, LIBERAL, self.record.cov_type)
+        return ContrastResults(F=chi2.statistic / q, df_num=q, df_denom=df) if use_f else chi2
+
+
+def warn_if_liberal(size: float, limit: float, cov_type: str) -> None:
+    if size > limit:
+        remedy = (
+            "use t_test or f_test"
+            if cov_type == "HC2"
+            else "fit with cov_type='HC2' and use t_test or f_test"
+        )
+        warn(
+            f"There are too few subjects for this test with the {cov_type} covariance: at 5% it "
+            f"could reject up to {size:.0%} of true nulls. For a test that holds its size, "
+            f"{remedy}, or see predictor_tests()."
+        )

@@ -1,0 +1,100 @@
+"""How well predictions meet the responses of rows that the fit did not see."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudolik import linalg
+from pseudolik.data.dtypes import check_finite, refuse
+from pseudolik.data.vectors import read_vector
+from pseudolik.likelihoods.family import Response
+from pseudolik.likelihoods.likelihood import Likelihood
+from pseudolik.messages import InputError, in_experiment
+from pseudolik.prediction.linear_predictors import LinearPredictor, LinearPredictors
+from pseudolik.solver.refit import first_guess, refit
+
+
+def observed(part: LinearPredictor) -> tuple[Response, np.ndarray]:
+    """Return the response of the rows that have one and a prediction, and their positions."""
+    if isinstance(part.source, Response):
+        return part.source, np.arange(len(part.rows))
+    rule = part.rule
+    with in_experiment(rule.name):
+        rows, seen = rule.recipe.observe(part.source, rule.family, rule.event)
+    prior = np.ones(len(rows)) if seen.trials is None else seen.trials
+    keep = np.flatnonzero(part.complete[rows])
+    response = Response(rule.family, seen.y, prior, part.offset[rows], seen.trials)
+    return response.take(keep), rows[keep]
+
+
+def _weights(part: LinearPredictor, given: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Return the weights that were `given`, or else those in the columns that the fit used."""
+    assert not isinstance(part.source, Response)
+    if given is not None:
+        found = {"weights": given[part.rows]}
+    elif part.rule.weights is None:
+        raise InputError(
+            "a file before format version 3 does not record the weights. Pass weights=, which is "
+            "1 if the fit had none."
+        )
+    else:
+        found = {}
+        for option, column in part.rule.weights.items():
+            if column is None:
+                raise InputError(f"its {option} were an array, so pass weights= for the new rows.")
+            found[option] = read_vector(part.source, column, option)[0]
+    for option, values in found.items():
+        check_finite(values, option, part.source.index)
+        refuse(values < 0, values, option, part.source.index, "it must be positive or 0")
+    return found
+
+
+def _null_deviance(likelihood: Likelihood) -> float:
+    if likelihood.constant:
+        return np.nan
+    family = likelihood.family
+    if family.absorbs_intercept:
+        free = replace(likelihood.response, family=family.unfitted()).likelihood
+        return free.evaluate(free.offset)[0] or np.nan
+    ones = linalg.expand_by_class(np.ones((1, len(likelihood.prior))), family.n_linear_predictors)
+    try:
+        return refit(ones, likelihood, first_guess(ones, likelihood)).deviance or np.nan
+    except InputError:  # the link cannot give these rows' mean
+        return np.nan
+
+
+def _measures(part: LinearPredictor, weights: dict[str, np.ndarray]) -> dict[str, Any]:
+    response, rows = observed(part)
+    prior, counts = np.ones((2, len(rows)))
+    for option, values in weights.items():
+        prior *= values[rows]
+        # Variance weights belong to a row's deviance. The others say how often it counts.
+        counts *= 1 if option == "var_weights" else values[rows]
+    keep = np.flatnonzero(prior > 0)
+    if not len(keep):
+        return {"n_rows": 0, "deviance": np.nan, "explained": np.nan}
+    family = response.family.for_scoring()
+    likelihood = (
+        replace(response, family=family, prior=response.prior * prior).take(keep).likelihood
+    )
+    eta = part.eta_on(rows[keep])
+    deviance = likelihood.held_out_deviance(eta)
+    return {
+        "n_rows": len(keep),
+        "deviance": deviance / counts[keep].sum(),
+        "explained": 1 - deviance / _null_deviance(likelihood),
+    } | likelihood.measures(eta)
+
+
+def score_frame(predictions: LinearPredictors, weights: np.ndarray | None) -> pd.DataFrame:
+    rows = {}
+    for part in predictions.parts:
+        with in_experiment(part.rule.name):
+            each = _weights(part, weights)
+        rows[part.rule.name] = _measures(part, each)
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("experiment")
+    if not len(table) or not table["n_rows"].any():
+        raise InputError("No row has both a response and a prediction. Check for missing values.")
+    return table

@@ -1,0 +1,1 @@
+"""A model's quadratic approximation, predictors' efficient scores, and their sums by subject."""

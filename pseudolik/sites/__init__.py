@@ -1,0 +1,1 @@
+"""Pooling one effect over experiments, and shrinking each site towards the pooled model."""

@@ -1,0 +1,188 @@
+"""The pooled effects as one model, with every level that some site has."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pseudolik.design.recipe import Recipe
+from pseudolik.formula.contrasts import FactorCode, TermCode, is_indicator
+from pseudolik.record.estimands import Estimand, of_term
+from pseudolik.sites.pooled import SitePool
+
+Part = tuple[TermCode, np.ndarray]  # a term and its coefficients
+
+
+@dataclass(frozen=True)
+class Effect:
+    mean: float
+    tau2: float  # infinite where one site alone estimates it
+
+
+class CommonModel:
+    def __init__(self, sites: SitePool) -> None:
+        self.effects: dict[Estimand, Effect] = {}
+        for estimand, column in sites.columns.items():
+            one, position = column.members[0]
+            effect = Effect(one.params[position], np.inf)
+            if len(column.members) > 1:
+                found = sites.pooled(column, random=True)
+                effect = Effect(found.coef, found.tau2)
+            self.effects[estimand] = effect
+        variants: dict[str, list[tuple[Any, TermCode, Recipe]]] = {}
+        for recipe in (one.model_columns.recipe for one in sites.experiments):
+            for term in recipe.terms:
+                kind = frozenset((s.coding, s.context) for s in of_term(term, recipe.terms))
+                variants.setdefault(term.name, []).append((kind, term, recipe))
+        self.unpooled: list[str] = []  # the terms that no two sites code alike
+        self.codes: dict[str, FactorCode] = {}
+        donors = []
+        for name, own in variants.items():
+            usual, count = Counter(kind for kind, _, _ in own).most_common(1)[0]
+            if count == 1 < len(own):
+                self.unpooled.append(name)
+                continue
+            alike = [(term, recipe) for kind, term, recipe in own if kind == usual]
+            donors.append(alike[0])
+            for code in (code for term, _ in alike for code in term.factors):
+                label = code.expression.factor.label
+                self.codes[label] = with_levels(self.codes.get(label, code), code.levels)
+        self.parts: list[Part] = []
+        self._main_effects: dict[str, list[Estimand]] = {}
+        for term, recipe in donors:
+            term = self._widened(term)
+            unknown = Effect(0.0, 0.0)  # a combination of levels that no site has
+            wide = of_term(term, recipe.terms)
+            self._main_effects[term.name] = [s for s in wide if s.reference and s in self.effects]
+            means = [self.effects.get(estimand, unknown).mean for estimand in wide]
+            self.parts.append((term, np.array(means)))
+
+    def _widened(self, term: TermCode) -> TermCode:
+        codes = tuple(self.codes[label] for label in term.factor_labels)
+
+        def widen(position: int, contrast: np.ndarray | None) -> np.ndarray | None:
+            old, new = term.factors[position].levels, codes[position].levels
+            if contrast is None or old is None or new is None:
+                return contrast
+            known = np.array([level in old for level in new])
+            wide = np.zeros((len(new), contrast.shape[1]))
+            wide[known] = contrast[[old.index(level) for level in new if level in old]]
+            return (
+                np.hstack([wide, np.eye(len(new))[:, ~known]]) if is_indicator(contrast) else wide
+            )
+
+        blocks = tuple(tuple((n, widen(n, own)) for n, own in block) for block in term.blocks)
+        return replace(term, factors=codes, blocks=blocks, labels=())
+
+    def effect(self, estimand: Estimand) -> Effect | None:
+        """Return a pooled effect, also for a lone factor that has another reference level."""
+        if estimand.term in self.unpooled:
+            return None
+        usual = self._main_effects.get(estimand.term, [])
+        if estimand.reference is None or not usual or estimand.coding == usual[0].coding:
+            return self.effects.get(estimand)
+        level, base = (
+            self.at_constant(estimand.term, v) for v in (estimand.cell[0], estimand.reference)
+        )
+        if level is None or base is None:
+            return self.effects.get(estimand)
+        return Effect(level - base, max(self.effects[s].tau2 for s in usual))
+
+    def origin(self, estimand: Estimand) -> float:
+        """Return what a lone factor's reference level adds to an intercept."""
+        return (
+            0.0
+            if estimand.reference is None
+            else self.at_constant(estimand.term, estimand.reference) or 0.0
+        )
+
+    def at_constant(self, name: str, value: Any) -> float | None:
+        """Return a main effect at one value, or None if it is not known there."""
+        for term, params in self.parts:
+            code = term.factors[0]
+            if term.name == name and len(term.factors) == 1:
+                if code.levels is None:
+                    return None if isinstance(value, str) else float(params[0] * value)
+                if str(value) in (levels := list(map(str, code.levels))):
+                    at = np.array([levels.index(str(value))])
+                    return (params @ term.columns({code.expression.factor: at})).item()
+        return None
+
+    def extended(
+        self, recipe: Recipe, params: np.ndarray, constants: dict[str, Any]
+    ) -> tuple[Recipe, np.ndarray]:
+        """Let a site's model take values that the site lacked, at their pooled effects.
+
+        Such a row is predicted at a level that the site had, plus the pooled difference from it.
+        """
+        full = np.zeros(recipe.intercept + sum(len(term.labels) for term in recipe.terms))
+        full[recipe.take] = params
+        intercept, own = full[: int(recipe.intercept)], full[int(recipe.intercept) :]
+        had = {factor.label: code for factor, code in recipe.factors.items()}
+        more: list[Part] = []
+        for name, value in constants.items():
+            if (effect := self.at_constant(name, value)) is None:
+                continue
+            if self.codes[name].levels is not None:
+                had[name] = replace(self.codes[name], levels=(value,), width=1)
+            elif recipe.intercept:
+                more += [part for part in self.parts if part[0].name == name]
+                intercept -= effect
+        codes, stand_ins = dict(had), {}
+        for label, code in had.items():
+            common = (self.codes[label].levels if label in self.codes else None) or ()
+            shared = [level for level in code.levels or () if level in common]
+            if shared and len(shared) < len(common):
+                codes[label], stand_ins[label] = with_levels(code, common), shared[0]
+        ends = np.cumsum([len(term.labels) for term in recipe.terms])
+        parts = [
+            (_on_levels(term, codes, stand_ins, had), own[end - len(term.labels) : end])
+            for term, end in zip(recipe.terms, ends, strict=True)
+        ]
+        for term, means in self.parts:
+            labels = set(term.factor_labels)
+            lost = [
+                a
+                for a in labels & had.keys()
+                if had[a].levels
+                and a not in stand_ins
+                and not set(had[a].levels or ()) <= set(self.codes[a].levels or ())
+            ]
+            if labels <= had.keys() and labels & stand_ins.keys() and not lost:
+                more.append((_on_levels(term, codes, stand_ins, codes), means))
+                more.append((_on_levels(term, codes, stand_ins, had), -means))
+        return assembled(recipe, intercept, parts + more)
+
+
+def with_levels(code: FactorCode, more: tuple[Any, ...] | None) -> FactorCode:
+    if code.levels is None or more is None:
+        return code
+    levels = tuple(dict.fromkeys((*code.levels, *more)))
+    return replace(code, levels=levels, width=len(levels))
+
+
+def _on_levels(
+    term: TermCode,
+    codes: dict[str, FactorCode],
+    stand_ins: dict[str, Any],
+    kept: dict[str, FactorCode],
+) -> TermCode:
+    """Recode a term for the levels of `codes`; those that it or `kept` lacks take a stand-in."""
+
+    def recode(position: int, contrast: np.ndarray | None) -> np.ndarray | None:
+        label, old = term.factor_labels[position], term.factors[position].levels
+        if contrast is None or old is None:
+            return contrast
+        valid = set(old) & set(kept[label].levels or ())
+        levels = [v if v in valid else stand_ins[label] for v in codes[label].levels or ()]
+        return contrast[[old.index(level) for level in levels]]
+
+    blocks = tuple(tuple((n, recode(n, own)) for n, own in block) for block in term.blocks)
+    return replace(term, factors=tuple(codes[a] for a in term.factor_labels), blocks=blocks)
+
+
+def assembled(like: Recipe, intercept: np.ndarray, parts: list[Part]) -> tuple[Recipe, np.ndarray]:
+    params = np.concatenate([intercept, *(own for _, own in parts)])
+    terms = tuple(term for term, _ in parts)
+    return replace(like, terms=terms, take=np.arange(len(params))), params

@@ -1,0 +1,125 @@
+"""Which experiments are on one scale."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pseudolik.design.predictors import as_list
+from pseudolik.messages import InputError, listing, show
+from pseudolik.notes import Notes
+from pseudolik.record.fit import ExperimentRecord, FitRecord
+
+# Ratios of residual spread that suggest other units: for different responses, and for one.
+_OTHER_UNITS, _SUSPECT_UNITS = 3.0, 10.0
+_SUSPECT_COLUMNS = 30  # the same for a predictor, whose rare values can make a large ratio
+_SPREAD_ROWS = 20  # below which an experiment's spread says little
+
+Group = list[ExperimentRecord]
+
+
+def on_one_scale(experiments: Sequence[ExperimentRecord], vouched: bool = False) -> list[Group]:
+    """Group the experiments whose coefficients can be compared, the largest group first.
+
+    The user has `vouched` for the units of experiments that were named.
+    """
+    groups: dict[Hashable, Group] = {}
+    for one in experiments:
+        outcome = None if vouched or one.site is None else one.response_name
+        groups.setdefault((one.family.effect_scale, outcome), []).append(one)
+    found = [part for own in groups.values() for part in ([own] if vouched else _by_units(own))]
+    return sorted(found, key=len, reverse=True)
+
+
+def _by_units(group: Group) -> list[Group]:
+    """Part responses of different names whose spreads are far apart."""
+    if group[0].family.unit_free:
+        return [group]
+    by_name: dict[str, Group] = {}
+    for one in group:
+        by_name.setdefault(one.response_name, []).append(one)
+    spread = {name: np.sqrt(np.median([e.variance for e in own])) for name, own in by_name.items()}
+    parts: list[list[str]] = []
+    for name in sorted(spread, key=spread.__getitem__):
+        if not parts or spread[name] > _OTHER_UNITS * spread[parts[-1][0]]:
+            parts.append([])
+        parts[-1].append(name)
+    parts.sort(key=lambda names: min(map(list(by_name).index, names)))
+    return [[one for one in group if one.response_name in names] for names in parts]
+
+
+def site_groups(record: FitRecord) -> list[Group]:
+    """Return the sets of two or more experiments that model one response on one scale."""
+    groups: dict[Hashable, Group] = {}
+    for one in record.experiments:
+        groups.setdefault((one.family.effect_scale, one.response_name), []).append(one)
+    return [own for own in groups.values() if sum(not one.null_only for one in own) > 1]
+
+
+def doubt_units(group: Group, notes: Notes) -> bool:
+    """Warn where units may differ, which only the user can know; say whether they may."""
+    doubts, ample = [], [one for one in group if one.n_rows >= _SPREAD_ROWS and not one.null_only]
+    names = list(dict.fromkeys(one.response_name for one in group))
+    scales = [one.variance for one in ample] or [1]
+    if len(names) > 1 and not group[0].family.unit_free:
+        doubts.append(
+            f"The responses {listing(names)} are pooled as though they had one unit. If they do, "
+            "name them in pooled(experiments=...)."
+        )
+    elif (ratio := np.sqrt(max(scales) / min(scales))) > _SUSPECT_UNITS and not group[
+        0
+    ].family.unit_free:
+        doubts.append(
+            f"The residual spread of {show(names[0])} differs {ratio:,.0f}-fold between "
+            "experiments. Pooling is meaningful only if it has one unit in all."
+        )
+    gains: dict[str, list[float]] = {}
+    for one in ample:
+        for label, inverse_sd in zip(one.labels, one.inverse_sd.tolist(), strict=True):
+            gains.setdefault(label, []).append(inverse_sd)
+    if odd := [label for label, own in gains.items() if max(own) > _SUSPECT_COLUMNS * min(own)]:
+        doubts.append(
+            f"The spread of {listing(odd)} differs over {_SUSPECT_COLUMNS}-fold between "
+            "experiments. Pooling is meaningful only if a predictor has one unit in all."
+        )
+    for text in doubts:
+        notes.warn(text)
+    return bool(doubts)
+
+
+def chosen_group(record: FitRecord, experiments: Any, notes: Notes) -> Group:
+    """Return the largest group among the `experiments` named, or among all."""
+    asked = list(record.experiments)
+    if experiments is not None:
+        asked = []
+        for name in as_list(experiments):
+            sites = [e for e in record.experiments if e.response_name == str(name)]
+            asked += (
+                sites
+                if sites and str(name) not in record.param_slices
+                else [record.experiment(name)]
+            )
+        for name, count in Counter(one.name for one in asked).most_common(1):
+            if count > 1:
+                raise InputError(f"experiments names {show(name)} twice. Name each once.")
+    group, *others = on_one_scale(asked, vouched=experiments is not None) or [[]]
+    if sum(one.converged and not one.null_only for one in group) < 2:
+        raise InputError(
+            "Pooling needs two experiments with estimates on one scale: the same link, and a "
+            "response in the same units. If responses that differ in name and spread do share "
+            "their units, name them in experiments=."
+        )
+    if others:
+        notes.warn(
+            f"Pooling takes {listing([one.name for one in group], 3)}, and leaves out "
+            f"{listing([one.name for own in others for one in own])}, whose link or response is "
+            "another. Choose with experiments=."
+        )
+    if experiments is None:
+        doubt_units(group, notes)
+    else:
+        for own in site_groups(record):
+            if inside := [one for one in own if one.name in {e.name for e in group}]:
+                doubt_units(inside, notes)
+    return group
