@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
-from pseudolik.assembly.fit import fit_record, path_record
+from pseudolik.assembly.fit import fit_record
+from pseudolik.assembly.path import path_record
 from pseudolik.design.build import build_design
 from pseudolik.design.experiment import ExperimentsLike, collect, from_formulas
 from pseudolik.design.specification import VECTORS
@@ -135,7 +136,7 @@ class PseudoLikelihoodModel:
     @property
     def experiment_names(self) -> list[str]:
         """The experiments' names, in order."""
-        return [experiment.name for experiment in self._design.experiments]
+        return self._design.experiment_names
 
     @property
     def predictor_names(self) -> list[str]:

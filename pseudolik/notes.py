@@ -1,112 +1,158 @@
-"""Remarks on the data or the fit, which the summary repeats."""
+"""Remarks on the data or the fit. They are data, and become sentences only when they are shown."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import copy
+import string
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
-from pseudolik.messages import PseudolikWarning, listing, warn
+from pseudolik.messages import PseudolikWarning, listing, plural, show, warn
+from pseudolik.typing import Names
+from pseudolik.wording import WORDING
 
-_QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-_LISTED = rf"{_QUOTED}(?:, {_QUOTED})*"
-_ABOUT = re.compile(
-    rf"Experiments? (?P<names>{_LISTED})(?: and (?P<more>[\d,]+) more)?: (?P<text>.*)", re.S
-)
-_DETAILS = re.compile(rf"(?<!\w){_LISTED}(?: and [\d,]+ more)?|\d[\d,.e+-]*%?(?: [a-z]+)?")
 _MOST_ALIKE = 3  # warnings of one kind, beyond which they are raised as one
-_NAMED = 6
+_MOST_NAMED = 6  # experiments that a warning names; it counts the rest
 
 
-@dataclass
-class _Note:
-    experiments: list[str] = field(default_factory=list)
-    category: type[Warning] | None = None  # of the warning that it is raised as
-    detail: str = ""
+class _Formatter(string.Formatter):
+    """Fills a wording's fields. A saved file brings its own wordings, so they reach facts only."""
 
-    def render(self, text: str, most: int) -> str:
+    def get_field(self, field_name: str, args: Any, kwargs: Any) -> tuple[Any, str]:
+        name, _, position = field_name.removesuffix("]").partition("[")
+        return kwargs[name][int(position)] if position else kwargs[name], name
+
+    def convert_field(self, value: Any, conversion: str | None) -> Any:
+        return show(value) if conversion == "r" else value
+
+    def format_field(self, value: Any, format_spec: str) -> str:
+        if isinstance(value, list | tuple):
+            return listing(value, int(format_spec or 6))
+        is_noun = format_spec[:1].isalpha()
+        return plural(value, format_spec) if is_noun else format(value, format_spec)
+
+
+@dataclass(frozen=True)
+class Note:
+    """One remark: its kind, what it is about, and the facts that its wording needs.
+
+    In the `wording`, a list is quoted and cut short (``{levels:3}`` shows three), ``{level!r}``
+    quotes a value, and ``{count:row}`` gives "1 row" or "2 rows". Those, numbers and ``{text!s}``
+    are particulars. Text in a bare field, such as ``{advice}``, is part of what the note says.
+
+    Notes are saved and published, so they never hold a row's label or value.
+    """
+
+    kind: str
+    wording: str  # saved with the note, so that an old fit still says what it said
+    columns: tuple[str, ...]
+    facts: dict[str, Any]
+    experiments: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, kind: str, columns: Names = (), **facts: Any) -> "Note":
+        """Return a note of one of the kinds in `WORDING`, about a column or several."""
+        names = (columns,) if isinstance(columns, str) else tuple(columns)
+        return cls(kind, WORDING[kind], names, facts)
+
+    @cached_property
+    def sentence(self) -> str:
+        return _Formatter().format(self.wording, columns=self.columns, **self.facts)
+
+    def text(self, most_named: int | None = None, example: str = "") -> str:
+        """Return the sentence, after the names of its experiments or of the first `most_named`."""
         if not self.experiments:
-            return text
+            return self.sentence
         noun = "Experiment" if len(self.experiments) == 1 else "Experiments"
-        return f"{noun} {listing(self.experiments, most)}: {text}"
+        names = listing(self.experiments, most_named or len(self.experiments))
+        return f"{noun} {names}{example}: {self.sentence}"
+
+    @property
+    def likeness(self) -> tuple[str, ...]:
+        """Equal for notes that differ only in their particulars."""
+        bare = (value for name, value in self.facts.items() if f"{{{name}}}" in self.wording)
+        return self.kind, *(value for value in bare if isinstance(value, str))
 
 
 class Notes:
-    """Remarks in order, each once however many experiments it is about.
-
-    Remarks are saved and published, so a row's label or value goes in a warning's `detail` only.
-    """
+    """Collects notes in order, each once however many experiments it is about."""
 
     def __init__(self) -> None:
-        self._notes: dict[str, _Note] = {}
-        self._experiment: str | None = None
+        self._notes: dict[str, Note] = {}  # by sentence
+        self._warnings: dict[str, tuple[type[Warning], str]] = {}  # likewise: category and detail
+        self._experiments: tuple[str, ...] = ()
 
     def about(self, experiment: str) -> "Notes":
-        """Return a view through which remarks are put under an experiment's name."""
-        view = Notes()
-        view._notes, view._experiment = self._notes, experiment
+        """Return a view through which notes are put under an experiment's name."""
+        view = copy.copy(self)
+        view._experiments = (experiment,)
         return view
 
-    def add(self, text: str) -> None:
-        note = self._notes.setdefault(text, _Note())
-        if self._experiment is not None and self._experiment not in note.experiments:
-            note.experiments.append(self._experiment)
+    def _keep(self, note: Note) -> None:
+        known = self._notes.get(note.sentence, note)
+        experiments = tuple(dict.fromkeys(known.experiments + self._experiments))
+        self._notes[note.sentence] = replace(known, experiments=experiments)
 
-    def warn(self, text: str, category: type[Warning] = PseudolikWarning, detail: str = "") -> None:
-        self.add(text)
-        note = self._notes[text]
-        if note.category is None:
-            note.category, note.detail = category, detail
+    def add(self, kind: str, columns: Names = (), **facts: Any) -> None:
+        """Keep a note for the summary."""
+        self._keep(Note.of(kind, columns, **facts))
+
+    def warn(
+        self,
+        kind: str,
+        columns: Names = (),
+        category: type[Warning] = PseudolikWarning,
+        detail: str = "",
+        **facts: Any,
+    ) -> None:
+        """Keep a note that is also a warning. Only the warning has `detail`, such as a row."""
+        self._keep(note := Note.of(kind, columns, **facts))
+        self._warnings.setdefault(note.sentence, (category, detail))
 
     def take(self, other: "Notes") -> None:
-        for text, note in other._notes.items():
-            if note.category is None:
-                self.add(text)
-            else:
-                self.warn(text, note.category, note.detail)
+        """Add the notes of a step that did not know which experiment it served."""
+        for note in other:
+            self._keep(note)
+        for sentence, warning in other._warnings.items():
+            self._warnings.setdefault(sentence, warning)
+
+    def __iter__(self) -> Iterator[Note]:
+        return iter(self._notes.values())
 
     @property
     def texts(self) -> list[str]:
-        return [note.render(text, len(note.experiments)) for text, note in self._notes.items()]
+        return [note.text() for note in self]
 
     def raise_warnings(self) -> None:
-        raised = {
-            f"{note.render(text, 6)} {note.detail}".strip(): note.category
-            for text, note in self._notes.items()
-            if note.category is not None
-        }
-        for first, text in _merge(list(raised), _MOST_ALIKE).items():
-            warn(text, raised[first])
+        raised = [note for sentence, note in self._notes.items() if sentence in self._warnings]
+        for note, text in _merge(raised, _MOST_ALIKE):
+            category, detail = self._warnings[note.sentence]
+            warn(f"{text} {detail}".strip(), category)
 
 
-def merged(texts: Sequence[str]) -> list[str]:
-    """Make one remark of those on different experiments that differ only in figures and names."""
-    return list(_merge(texts, 1).values())
+def merged_texts(notes: Sequence[Note]) -> list[str]:
+    """Word the notes for a compact summary, with one sentence for all that are alike."""
+    return list(dict.fromkeys(text for _, text in _merge(notes, most_alike=1)))
 
 
-def _merge(texts: Sequence[str], most: int) -> dict[str, str]:
-    """Key each remark by its first text; up to `most` of a kind stay as they are.
+def _merge(notes: Sequence[Note], most_alike: int) -> Iterator[tuple[Note, str]]:
+    """Yield notes with their texts. One speaks for over `most_alike` on several experiments.
 
-    It reads finished texts, since those are what a saved fit holds.
+    It is the one with the largest test `size`, if they have any, so that it understates none.
     """
-    kinds: dict[str, list[tuple[str, re.Match[str]]]] = {}
-    found = dict(zip(texts, texts, strict=True))
-    for text in found:
-        if match := _ABOUT.fullmatch(text):
-            kinds.setdefault(_DETAILS.sub("", match["text"]), []).append((text, match))
-    for pairs in kinds.values():
-        names = list(dict.fromkeys(n for _, m in pairs for n in re.findall(_QUOTED, m["names"])))
-        count = len(names) + sum(int((m["more"] or "0").replace(",", "")) for _, m in pairs)
-        if count > 1 and (len(pairs) > most or (most == 1 and count > _NAMED)):
-            worst = max((match for _, match in pairs), key=_gravity)
-            more = f" and {count - _NAMED:,} more" if count > _NAMED else ""
-            example = f", as in {re.findall(_QUOTED, worst['names'])[0]}" if len(pairs) > 1 else ""
-            found[pairs[0][0]] = (
-                f"Experiments {', '.join(names[:_NAMED])}{more}{example}: {worst['text']}"
-            )
-            for text, _ in pairs[1:]:
-                del found[text]
-    return found
-
-
-def _gravity(match: re.Match[str]) -> int:
-    """Rank like remarks by their largest percentage, so that the example understates none."""
-    return max(map(int, re.findall(r"(\d+)%", match["text"])), default=0)
+    alike: dict[Hashable, list[Note]] = {}
+    for note in notes:
+        alike.setdefault(note.experiments and note.likeness, []).append(note)
+    involved = {
+        likeness: tuple(dict.fromkeys(name for note in group for name in note.experiments))
+        for likeness, group in alike.items()
+    }
+    for note in notes:
+        likeness = note.experiments and note.likeness
+        group, names = alike[likeness], involved[likeness]
+        if len(names) < 2 or len(group) <= most_alike:
+            yield note, note.text(_MOST_NAMED)
+        elif note is group[0]:
+            worst = max(group, key=lambda member: round(100 * member.facts.get("size", 0)))
+            example = f", as in {show(worst.experiments[0])}"
+            yield worst, replace(worst, experiments=names).text(_MOST_NAMED, example)

@@ -77,7 +77,7 @@ def absorbed(
 ) -> tuple[Aliasing | None, np.ndarray | None]:
     """Regress the model's columns on those that were estimated; return them too."""
     columns = matrix.columns_of(chosen)
-    sample, slabs = estimate.sample, names.family.n_linear_predictors
+    sample, slabs = estimate.fitted, names.family.n_linear_predictors
     if slabs * len(columns) == len(estimate.columns):
         return None, None
     whole, kept = matrix.dense(columns), linalg.base_columns(estimate.columns, slabs)
@@ -100,7 +100,7 @@ def absorbed(
 def steady(
     experiment: ScaledExperiment, estimate: Estimate, df: np.ndarray
 ) -> BiasReducedEstimates | None:
-    likelihood, sample = experiment.likelihood, estimate.sample
+    likelihood, sample = experiment.likelihood, estimate.fitted
     if likelihood.quadratic or not estimate.converged or np.all(df >= AMPLE_DF):
         return None
     x = sample.x()

@@ -66,7 +66,7 @@ class Pilot:
         clustering = self.clustering(np.maximum(at_new.correlation, at_old.correlation))
         typical, inverse_sd = self.typical(clustering), 0.0
         for k, experiment in enumerate(self.scaled.experiments):
-            for sign, part in ((1, new.parts[k]), (-1, old.parts[k])):
+            for sign, part in ((1, new.refits[k]), (-1, old.refits[k])):
                 df = priced_df(experiment, part, clustering[k]) * overfit(experiment, part)
                 value = 2 * part.llf / phi[k] - gamma * df
                 inverse_sd += sign * experiment.data.weight * value / typical[k]
@@ -74,7 +74,7 @@ class Pilot:
 
     def moments(self, model: Candidate) -> Moments:
         found = []
-        for experiment, part in zip(self.scaled.experiments, model.parts, strict=True):
+        for experiment, part in zip(self.scaled.experiments, model.refits, strict=True):
             data, likelihood = experiment.data, experiment.likelihood
             eta = likelihood.offset + part.coef @ experiment.columns.gather(part.columns)
             variance, residuals = likelihood.score_variance(eta), likelihood.score_residuals(eta)

@@ -22,7 +22,7 @@ def scaled_for_search(problem: Problem, options: PathOptions) -> ScaledProblem:
     problem = tuned_to(problem, (), _NEAR)
     for _ in range(_ROUNDS if tunable else 0):
         scaled = scale_problem(problem, options.standardize, options.hierarchy)
-        pilot, old = scaled.hierarchy.whole(Pilot(scaled).search(scaled).selected), problem
+        pilot, old = scaled.hierarchy.with_forced(Pilot(scaled).search(scaled).selected), problem
         problem = tuned_to(problem, pilot, _NEAR / 10)
         pairs = zip(old.experiments, problem.experiments, strict=True)
         spreads = [

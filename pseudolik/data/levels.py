@@ -16,8 +16,8 @@ from pseudolik.data.dtypes import (
     quoted,
     text_as_numbers,
 )
-from pseudolik.messages import InputError, fold, listing, show
-from pseudolik.notes import Notes
+from pseudolik.messages import InputError, fold, show
+from pseudolik.notes import Note, Notes
 
 MOST_LEVELS = 50  # of a text column that is not wrapped in C(...)
 _MOST_CODES = 20  # whole numbers held as text count as labels up to this many
@@ -61,16 +61,11 @@ def difference(first: str, second: str) -> str:
 
 def check_spelling(levels: Sequence[Any], name: str, notes: Notes | None) -> None:
     """Refuse levels such as yes and Yes; with `notes`, only warn."""
-    twins = near_twins(levels)
-    if twins:
-        message = (
-            f"{show(name)} has the levels {show(twins[0])} and {show(twins[1])}, which differ "
-            f"only {difference(*twins)}. Merge them with .str.normalize('NFKC').str.strip()"
-            ".str.lower(), or if they are distinct, rename one."
-        )
+    if twins := near_twins(levels):
+        facts: dict[str, Any] = {"levels": twins, "difference": difference(*twins)}
         if notes is None:
-            raise InputError(message)
-        notes.warn(message)
+            raise InputError(Note.of("levels_alike", name, **facts).sentence)
+        notes.warn("levels_alike", name, **facts)
 
 
 def as_predictor(column: Column, name: str, notes: Notes) -> Column:
@@ -84,16 +79,11 @@ def as_predictor(column: Column, name: str, notes: Notes) -> Column:
         return column
     if whole and len(levels) <= _MOST_CODES:
         if len(levels) > 2:
-            notes.warn(
-                f"column {show(name)} holds whole numbers as text ({listing(levels, 3)}) and is "
-                f"taken as a factor. Write C({quoted(name)}) to confirm, or use pd.to_numeric."
-            )
+            notes.warn("text_as_factor", name, levels=levels, term=quoted(name))
         return column
     if levels:
         notes.warn(
-            f"column {show(name)} holds numbers as text and is taken as numeric. Use "
-            f"pd.to_numeric to confirm, or write C({quoted(name)}) for a factor.",
-            detail=f"One value is {show(levels[0])}.",
+            "text_as_numbers", name, detail=f"One value is {show(levels[0])}.", term=quoted(name)
         )
     return numbers
 
@@ -135,7 +125,4 @@ def check_factor(
 def check_marks(levels: Sequence[Any], name: str, notes: Notes, remedy: str) -> None:
     marks = [v for v in levels if isinstance(v, str) and v.strip().casefold() in MISSING_MARKS]
     if marks and not {"+", "++"} & set(levels):
-        notes.warn(
-            f"column {show(name)} has the level {show(marks[0])}. If that means missing, replace "
-            f"it by NaN; {remedy} to keep it as a level."
-        )
+        notes.warn("missing_mark", name, level=marks[0], remedy=remedy)

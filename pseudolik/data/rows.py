@@ -47,9 +47,10 @@ class Rows:
 
     def drop_undefined(self, label: str, mask: np.ndarray, notes: Notes) -> None:
         notes.warn(
-            f"{show(label)} is not a number in {plural(int(mask.sum()), 'row')} with no missing "
-            "input. They were dropped: check its domain.",
+            "undefined",
+            label,
             detail=f"The first is row {show(self.labels()[mask][0])}.",
+            count=int(mask.sum()),
         )
         self.drop({label: mask})
 

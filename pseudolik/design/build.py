@@ -92,7 +92,7 @@ def build_design(
         predictors=predictors,
         subjects=subjects,
         row_labels=row_labels,
-        notes=tuple(notes.texts),
+        notes=tuple(notes),
         by=next((e.by for e in experiments if isinstance(e, Stratum)), None),
         left_out={name: specs[name].site for name in sites.left_out},
         sources=Sources(members),
@@ -170,18 +170,12 @@ def _remark_on_subjects(
 ) -> None:
     several_frames = len({spec.frame for spec in specs}) > 1
     if subject is None and several_frames and subjects.shared:
-        notes.add(
-            "Rows of different frames were paired by index label. For independent studies, "
-            "subject=False is right."
-        )
+        notes.add("paired_by_index")
     by_id = subject is not None and subject is not False
     if by_id and any("freq_weights" in spec.vectors for spec in specs):
-        notes.add(f"The copies that freq_weights makes of a row share its {show(subject)}.")
+        notes.add("copies_share_subject", [subject])
     if by_id and several_frames and not subjects.shared:
-        notes.warn(
-            f"No id in the subject column {show(subject)} occurs in two experiments, so they count "
-            "as independent. If they share subjects, check that the ids have one form."
-        )
+        notes.warn("no_shared_ids", [subject])
 
 
 def _matrix(complete: CompleteCases, predictors: Predictors, names: dict[Term, str]) -> Matrix:

@@ -19,7 +19,7 @@ from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.terms import Term
 from pseudolik.likelihoods.family import Observed, Response
-from pseudolik.messages import ConstantResponse, InputError, TooFewRows, plural, show
+from pseudolik.messages import ConstantResponse, InputError, TooFewRows, show
 from pseudolik.notes import Notes
 
 
@@ -151,9 +151,7 @@ def _unexposed(spec: Specification, evaluator: Evaluator, rows: Rows, notes: Not
             "the exposure is 0 in every row. Leave this experiment out.", "the exposure is 0"
         )
     if none.any():
-        notes.add(
-            f"the exposure and the count are 0 in {plural(int(none.sum()), 'row')}, left out."
-        )
+        notes.add("no_exposure", count=int(none.sum()))
     return rows.positions[none]
 
 
@@ -164,10 +162,9 @@ def _warn_of_losses(spec: Specification, every: np.ndarray, rows: Rows, notes: N
     lost = every[~np.isin(every, rows.positions)]
     n_lost = int(spec.frame.has_values(lost).sum())  # wholly empty rows are no loss
     if 5 * n_lost > n_lost + kept:
+        total = n_lost + kept
         notes.warn(
-            f"{n_lost:,} of {n_lost + kept:,} rows were dropped for missing values in "
-            f"{rows.culprits()}. Fill those columns or leave them out to keep the rows."
-            + rows.advice
+            "rows_dropped", count=n_lost, total=total, gaps=rows.culprits(), advice=rows.advice
         )
 
 

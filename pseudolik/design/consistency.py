@@ -25,10 +25,7 @@ def check_names(terms: dict[str, list[str]], predictors: Predictors, notes: Note
                 f"{show(second)}, which differ only by case or spaces. Rename one, or join them "
                 f"with predictors={{{first.strip()!r}: [{first!r}, {second!r}]}}."
             )
-        notes.about(next(key for key in a if key in b)).warn(
-            f"{show(first)} and {show(second)} "
-            "differ only by case or spaces and count as two predictors. Drop or rename one."
-        )
+        notes.about(next(key for key in a if key in b)).warn("names_alike", first, other=second)
 
 
 def check_factors(layouts: dict[str, Layout], notes: Notes) -> None:
@@ -46,8 +43,7 @@ def check_factors(layouts: dict[str, Layout], notes: Notes) -> None:
         numeric = [name for name in levels if name not in factors]
         if any(len(own) > 2 for own in factors.values()) and numeric:
             notes.warn(
-                f"{show(label)} is a factor in experiment {next(iter(factors))!r} and a number in "
-                f"{numeric[0]!r}. If it is one variable, give it one type."
+                "factor_and_number", label, as_factor=next(iter(factors)), as_number=numeric[0]
             )
         _check_levels(label, factors, notes)
 
@@ -55,11 +51,9 @@ def check_factors(layouts: dict[str, Layout], notes: Notes) -> None:
 def _check_levels(label: str, factors: dict[str, tuple[Any, ...]], notes: Notes) -> None:
     twins = near_twins(level for own in factors.values() for level in own)
     if twins and not any(set(twins) <= set(own) for own in factors.values()):
-        a, b = (next(name for name, own in factors.items() if twin in own) for twin in twins)
+        where = [next(name for name, own in factors.items() if twin in own) for twin in twins]
         notes.warn(
-            f"{show(label)} has the level {show(twins[0])} in experiment {a!r} and "
-            f"{show(twins[1])} in {b!r}, which differ only {difference(*twins)}. Give them one "
-            "spelling, or their coefficients will not line up."
+            "levels_alike_across", label, levels=twins, where=where, difference=difference(*twins)
         )
 
 
@@ -74,7 +68,7 @@ def check_references(layouts: dict[str, Layout], notes: Notes) -> None:
             where = " and ".join(
                 f"{show(level)} in {listing(own, 3)}" for level, own in references.items()
             )
-            notes.add(f"The reference level of {show(label)} is {where}.")
+            notes.add("references_differ", label, references=where)
 
 
 def check_labels(layouts: dict[str, Layout]) -> None:

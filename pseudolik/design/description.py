@@ -17,6 +17,7 @@ from pseudolik.design.predictors import Predictors
 from pseudolik.design.recipe import Offsets
 from pseudolik.formula.expressions import Expression
 from pseudolik.likelihoods.family import Family
+from pseudolik.notes import Note
 from pseudolik.problem import Matrix, Problem, share
 
 
@@ -52,10 +53,14 @@ class Design:
     predictors: Predictors
     subjects: Subjects
     row_labels: pd.Index
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     by: str | None
     left_out: dict[str, str | None]  # the experiments that cannot be fitted, with their sites
     sources: Sources
+
+    @property
+    def experiment_names(self) -> list[str]:
+        return [experiment.name for experiment in self.experiments]
 
     @cached_property
     def searched(self) -> "Design":

@@ -52,7 +52,7 @@ class Sites:
         self.cases.pop(name, None)
         covered = self._specs[name].site and not self._specs[name].family.by_level
         advice = " predict(estimates='pooled') covers it." if covered else ""
-        self._notes.about(name).warn(f"left out of the model, since {reason}.{advice}")
+        self._notes.about(name).warn("experiment_left_out", reason=reason, advice=advice)
 
     def drop_unfit(self, matrices: dict[str, Matrix], parents: dict[int, frozenset[int]]) -> bool:
         """Leave out the minor experiments that cannot hold the null model; say if any were."""
@@ -110,10 +110,7 @@ class Sites:
         for label, level in chosen.items():
             now = {self.cases[name].right.layout.references.get(label, level) for name in layouts}
             if now == {level}:
-                self._notes.add(
-                    f"The reference level of {show(label)} is {show(level)}, since some sites "
-                    "lack the levels before it."
-                )
+                self._notes.add("reference_moved", label, level=level)
         return bool(chosen)
 
 

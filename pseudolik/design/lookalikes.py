@@ -8,7 +8,6 @@ from pseudolik.columns.interface import Columns
 from pseudolik.data.dtypes import quoted
 from pseudolik.data.frames import Frame
 from pseudolik.design.layout import Layout
-from pseudolik.messages import listing, show
 from pseudolik.notes import Notes
 
 _IDENTIFIER = re.compile(r"^Unnamed: \d+$|^index$|^level_0$|(?:^|[_ .])(?:id|Id|ID)$|[a-z]I[Dd]$")
@@ -21,18 +20,12 @@ def check_swept(columns: dict[str, int], numbers: Columns, frame: Frame, notes: 
     """Look over the numeric columns that only a dot brought in, at their places in `numbers`."""
     for name, slot in columns.items():
         if name[-2:] == ".1" and name[:-2] in frame:
-            notes.warn(
-                f"'.' took in {show(name)}, which is how pandas renames a second column "
-                f"called {show(name[:-2])}. Drop or rename it."
-            )
+            notes.warn("duplicate_column", name, original=name[:-2])
         if _IDENTIFIER.search(name):
             values = numbers.dense(np.array([slot]))[0]
             values = values[~np.isnan(values)]
             if np.all(values == np.round(values)) and len(np.unique(values)) > 10:
-                notes.warn(
-                    f"'.' took in {show(name)}, which looks like an identifier or a row "
-                    f"number. Leave it out with '- {quoted(name)}', or name it in the formula."
-                )
+                notes.warn("identifier", name, term=quoted(name))
 
 
 def check_powers(layout: Layout, values: Columns, notes: Notes) -> None:
@@ -55,10 +48,5 @@ def check_powers(layout: Layout, values: Columns, notes: Notes) -> None:
         x /= np.linalg.norm(x, axis=1, keepdims=True) + 1e-300
         left = np.diag(np.linalg.qr(x.T, mode="r")) ** 2
         if np.any((left > _NONE) & (left < _TOO_LITTLE)):
-            name = quoted(source[0])
-            notes.warn(
-                f"{listing([layout.labels[column] for column in columns])} are nearly "
-                "collinear, so "
-                "selection can miss the curve, or take a power for aliased. Centre the column, as "
-                f"in I(center({name})**2), or write poly({name}, {len(columns)})."
-            )
+            labels = [layout.labels[column] for column in columns]
+            notes.warn("collinear_powers", labels, term=quoted(source[0]), degree=len(columns))

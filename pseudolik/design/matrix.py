@@ -30,7 +30,6 @@ from pseudolik.formula.expressions import Expression, capture
 from pseudolik.formula.factor_value import FactorValue
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.terms import Term, term_name
-from pseudolik.messages import listing
 from pseudolik.notes import Notes
 
 
@@ -116,7 +115,7 @@ class MatrixBuilder:
         check_powers(layout, values, self.notes)
         for reason, names in self.unmeasured.items():
             if names:
-                self.notes.add(f"not measured, being {reason}: {listing(names, 12)}.")
+                self.notes.add("not_measured", names, reason=reason)
         return RightSide(values, layout, self.rows, self.notes, gaps, n_filled)
 
     def _keep_measured(self) -> None:

@@ -6,7 +6,7 @@ from pseudolik.data.dtypes import check_finite, refuse
 from pseudolik.data.limits import fits_in_memory
 from pseudolik.design.specification import WEIGHTS, Specification
 from pseudolik.likelihoods.family import Observed, Response
-from pseudolik.messages import InputError, TooFewRows, plural
+from pseudolik.messages import InputError, TooFewRows
 from pseudolik.notes import Notes
 
 _COLUMNS_BESIDE = 12  # what a fit holds for each row beside the design, in columns
@@ -24,7 +24,7 @@ def weighted_rows(spec: Specification, rows: np.ndarray, terms: int, notes: Note
                 f"{what} is 0 in every row. Leave this experiment out.", f"{what} is 0"
             )
         if zeros := int(np.sum(values == 0)):
-            notes.add(f"{what} is 0 in {plural(zeros, 'row')}, left out.")
+            notes.add("zero_weights", option=what, count=zeros)
         rows = rows[values != 0]
     return _repeated(spec, rows, terms) if "freq_weights" in spec.vectors else rows
 
@@ -57,9 +57,5 @@ def weighted_response(
     )
     counts = precision.max() > 1 and np.all(precision == np.round(precision))
     if counts and observed.trials is None and response.likelihood.can_classify:
-        notes.warn(
-            f"{spec.describe('var_weights')} holds whole numbers, but a 0/1 response is no "
-            "average, and each row counts as one subject. If they count identical rows, use "
-            "freq_weights; if they are a survey's, use sampling_weights."
-        )
+        notes.warn("weights_as_counts", option=spec.describe("var_weights"))
     return response

@@ -28,7 +28,7 @@ def alternatives(examiner: PredictorTester, model: Candidate) -> list[Alternativ
     """Share each selected predictor's place by the likelihood after a single swap."""
     scaled, found = examiner.scaled, []
     rivals = _rivals(scaled, examiner.at(model), model)
-    for j in scaled.hierarchy.whole(model.selected):
+    for j in scaled.hierarchy.with_forced(model.selected):
         groups, shares = np.array([j]), np.ones(1)
         if len(rivals.get(j, ())):
             groups = np.sort(np.append(rivals[j], j))

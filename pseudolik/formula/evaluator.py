@@ -146,10 +146,7 @@ class Evaluator:
 
         rowwise = is_rowwise(expression, columns, agrees)
         if not rowwise:
-            notes.add(
-                f"the term {show(factor.label)} depends on all the rows, so it cannot "
-                "predict new ones."
-            )
+            notes.add("depends_on_all_rows", factor.label)
         ordered = not rowwise and not agrees(np.arange(len(seen))[::-1])
         expression = replace(expression, rowwise=rowwise, every_row=ordered)
         if not ordered:
@@ -160,9 +157,5 @@ class Evaluator:
             expression = expression.learn([self._column(name) for name in factor.columns])
             value = self._spread(expression)
         if value.column.kind == "bool":
-            notes.warn(
-                f"the term {show(factor.label)} compares values from other rows, and is "
-                "false where "
-                "those are missing. Make the lagged column first, and compare that."
-            )
+            notes.warn("lagged_comparison", factor.label)
         return Evaluated(expression, value, nowhere, notes)

@@ -9,8 +9,7 @@ import numpy as np
 from pseudolik.data.dtypes import Column
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factor_value import FactorValue
-from pseudolik.formula.factors import Factor
-from pseudolik.messages import InputError, show
+from pseudolik.messages import InputError
 from pseudolik.notes import Notes
 
 _COMPARES = re.compile(r"[<>!=]=|[<>]|astype|isin|\bC\(")
@@ -46,13 +45,12 @@ def learn_in_safe_dtypes(
     if floats is not None and not floats[1].same(value) and "astype" not in code:
         exact = attempt(swapped("object"))  # Python's integers have no limit
         if exact is None or not exact[1].same(value):
-            notes.warn(_overflow(blank.factor, "int64"))
+            notes.warn("overflow", blank.factor.label, dtype="int64")
             return floats
     narrow = tuple(old if flag else new for flag, old, new in zip(whole, own, wide, strict=True))
     if narrow != wide and (found := attempt(narrow)) is not None and not _roughly(found[1], value):
-        notes.warn(
-            _overflow(blank.factor, next(a for a, b in zip(narrow, wide, strict=True) if a != b))
-        )
+        dtype = next(a for a, b in zip(narrow, wide, strict=True) if a != b)
+        notes.warn("overflow", blank.factor.label, dtype=dtype)
     return expression, value
 
 
@@ -72,10 +70,3 @@ def _roughly(first: FactorValue, second: FactorValue) -> bool:
         size = np.nanmax(np.abs(b.values), initial=0.0, where=np.isfinite(b.values))
         return bool(np.allclose(a.values, b.values, rtol=0, atol=1e-2 * size, equal_nan=True))
     return first.same(second)
-
-
-def _overflow(factor: Factor, dtype: str | None) -> str:
-    return (
-        f"the term {show(factor.label)} overflows {dtype}, so it was computed in wider numbers and "
-        "is not what NumPy would give. Use astype(float) on the column."
-    )

@@ -97,10 +97,7 @@ class Expander:
             for key, term in right.items.items():
                 if left.items.pop(key, None) is None and plain_sum and len(right.items) == 1:
                     name = term_name(term)
-                    self.notes.warn(
-                        f"'- {name}' removes a term, and there is none to remove. For a "
-                        f"difference, write I(a - {name})."
-                    )
+                    self.notes.warn("nothing_to_remove", name, term=name)
         # patsy ignores the -1 of "x + (-1)"; so do we.
         if right.intercept or operand == "0":
             left.intercept = right.intercept == (operator == "+")
@@ -109,13 +106,9 @@ class Expander:
         if len(left) == len(right) == 1 and len(left[0]) == len(right[0]) == 1:
             a, b = term_name(left[0]), term_name(right[0])
             if a == b:
-                self.notes.warn(
-                    f"'{a}{operator}{a}' means just {show(a)}. For its square, write I({a}**2)."
-                )
+                self.notes.warn("product_with_itself", a, term=a, operator=operator)
             elif operator == "/" and self.is_number(left[0][0]) and self.is_number(right[0][0]):
-                self.notes.warn(
-                    f"'{a}/{b}' means '{a} + {a}:{b}'. For a ratio, write I({a} / {b})."
-                )
+                self.notes.warn("nesting", [a, b], outer=a, inner=b)
         main = {":": [], "*": left + right, "/": left}[operator]
         outer = [_join(left)] if operator == "/" else left
         self._check(len(main) + len(outer) * len(right))
@@ -130,10 +123,7 @@ class Expander:
             )
         if len(base) == 1 and int(str(operand)) > 1:
             name = term_name(base[0])
-            self.notes.warn(
-                f"'{name}**{operand}' means just {show(name)}. For a power, write "
-                f"I({name}**{operand}) or poly({name}, {operand})."
-            )
+            self.notes.warn("power_of_term", name, term=name, power=operand)
         orders = range(1, min(int(str(operand)), len(base)) + 1)
         self._check(sum(math.comb(len(base), order) for order in orders[:40]))
         return Terms().extend(_join(part) for order in orders for part in combinations(base, order))

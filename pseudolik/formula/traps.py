@@ -8,7 +8,7 @@ import numpy as np
 from pseudolik.data.dtypes import Column, quoted
 from pseudolik.formula.factors import PLACEHOLDER, Factor
 from pseudolik.messages import InputError, show
-from pseudolik.notes import Notes
+from pseudolik.notes import Note, Notes
 
 _TESTS = frozenset(["isna", "notna", "isnull", "notnull", "isin", "isnan", "between"])
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Add, ast.Mult)
@@ -32,34 +32,22 @@ def check_operators(factor: Factor, columns: list[Column], notes: Notes) -> None
         return found is not None and columns[int(found[1])].kind == "number"
 
     term = f"the term {show(factor.label)}"
-    as_numbers = "To use them as 0 and 1, write 1 * before each, as in I(1 * a + 1 * b)"
     for node in ast.walk(ast.parse(factor.code, mode="eval")):
         match node:
             case ast.BinOp(op=ast.BitXor()) if not is_bool(node):
                 raise InputError(f"{term} uses ^, which in Python is no power. Write I(x**2).")
             case ast.BinOp(op=ast.Add()) if is_bool(node):
-                notes.warn(
-                    f"{term} adds true and false values, which gives 'or' and no count. "
-                    f"{as_numbers}."
-                )
+                notes.warn("sum_of_flags", factor.label)
             case ast.BinOp(op=ast.Sub(), left=left, right=right) if is_bool(left) and is_bool(
                 right
             ):
-                raise InputError(f"{term} subtracts true and false values. {as_numbers}.")
+                raise InputError(Note.of("difference_of_flags", factor.label).sentence)
             case ast.UnaryOp(op=ast.USub(), operand=operand) if is_bool(operand):
-                notes.warn(
-                    f"{term} negates a true or false value, which gives 'not'. For 0 and -1, "
-                    "write -1 * a."
-                )
+                notes.warn("negated_flag", factor.label)
             case ast.UnaryOp(op=ast.Invert(), operand=operand) if is_number(operand):
-                notes.warn(
-                    f"{term} applies ~ to numbers, which gives -1 - x. For 'not', write I(x == 0)."
-                )
+                notes.warn("inverted_number", factor.label)
     for position in re.findall(r"_column(\d+)_\.astype\((?:str|'str')\)", factor.code):
         column = columns[int(position)]
         if column.dtype == "float64" and np.all(column.values == np.round(column.values)):
             name = quoted(factor.columns[int(position)])
-            notes.warn(
-                f"{term} makes text such as '2.0' from floats, not '2'. Compare the numbers "
-                f"themselves, or write C({name})."
-            )
+            notes.warn("floats_as_text", factor.label, term=name)

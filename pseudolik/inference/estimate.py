@@ -20,14 +20,14 @@ class Estimate:
     columns: np.ndarray
     coef: np.ndarray
     converged: bool
-    sample: FittedExperiment
+    fitted: FittedExperiment
 
 
 def estimate(scaled: ScaledProblem, model: Candidate) -> list[Estimate]:
     """Return the refit, or Firth's estimates where it separates."""
     copies: dict[tuple[Matrix, bytes], np.ndarray] = {}  # experiments on the same columns keep one
     estimates = []
-    for experiment, part in zip(scaled.experiments, model.parts, strict=True):
+    for experiment, part in zip(scaled.experiments, model.refits, strict=True):
         data, likelihood, store = experiment.data, experiment.likelihood, experiment.columns
         order = np.argsort(part.columns)
         columns, coef, converged = part.columns[order], part.coef[order], part.converged

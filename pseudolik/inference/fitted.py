@@ -11,7 +11,7 @@ from pseudolik.problem import ExperimentData
 from pseudolik.solver.refit import information_factor
 
 # Above this leverage a subject is fitted by a parameter of its own and leaves no residual.
-OWN_PARAMETER = 1 - 1e-8
+FULL_LEVERAGE = 1 - 1e-8
 
 
 @dataclass(frozen=True)

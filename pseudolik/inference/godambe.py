@@ -11,7 +11,7 @@ from pseudolik import linalg
 from pseudolik.columns.operators import Scores
 from pseudolik.inference.ancillary import AncillaryEstimates, ancillary_estimates
 from pseudolik.inference.degrees_of_freedom import SandwichAccuracy, support
-from pseudolik.inference.fitted import OWN_PARAMETER, FittedExperiment
+from pseudolik.inference.fitted import FULL_LEVERAGE, FittedExperiment
 from pseudolik.inference.working_model import WorkingModel
 from pseudolik.linalg import slices
 from pseudolik.problem import ExperimentData, LinkedExperiments, link
@@ -20,19 +20,19 @@ _BATCH = 1 << 18  # scores held at once
 
 
 @dataclass(frozen=True)
-class Block:
+class ExperimentCovariance:
     """What the covariance learns of one experiment."""
 
     information: np.ndarray  # at unit weight and dispersion
     leverage: np.ndarray  # (rows,)
-    support: SandwichAccuracy
+    accuracy: SandwichAccuracy
     ancillary: AncillaryEstimates | None
 
 
 @dataclass(frozen=True)
 class Covariance:
     matrix: np.ndarray
-    blocks: tuple[Block, ...]
+    blocks: tuple[ExperimentCovariance, ...]
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class _Whitened:
 
 
 def covariance(samples: Sequence[FittedExperiment], cov_type: str) -> Covariance:
-    found: list[tuple[Block, _Whitened]] = []
+    found: list[tuple[ExperimentCovariance, _Whitened]] = []
     for sample in samples:
         twin = next((pair for pair in found if _twins(sample, pair[1].sample, cov_type)), None)
         found.append(_block(sample, cov_type) if twin is None else _like(sample, *twin, cov_type))
@@ -116,7 +116,7 @@ def _meat(linked: LinkedExperiments, scores: list[_Whitened]) -> np.ndarray:
     return meat
 
 
-def _block(sample: FittedExperiment, cov_type: str) -> tuple[Block, _Whitened]:
+def _block(sample: FittedExperiment, cov_type: str) -> tuple[ExperimentCovariance, _Whitened]:
     data, likelihood = sample.data, sample.likelihood
     # Survey software and the bias-reduced sandwich both take the expected information.
     expected = cov_type == "HC2" or data.response.sampling is not None
@@ -141,12 +141,14 @@ def _block(sample: FittedExperiment, cov_type: str) -> tuple[Block, _Whitened]:
             multiplier = _left_out(influence, multiplier, 1.0)
         # Residuals near zero would claim a precision that the data do not have, so there no
         # direction gets less than its model-based variance.
-        floored = sample.separated or (cov_type == "HC3" and leverage.max() > OWN_PARAMETER)
+        floored = sample.separated or (cov_type == "HC3" and leverage.max() > FULL_LEVERAGE)
         own = _Whitened(sample, lower, multiplier, sample.scale if floored else 0.0, 0.0)
     extra = ancillary_estimates(
         sample, lambda: own.root.T @ own.of(np.arange(data.n_rows)), inflation
     )
-    return Block(lower @ lower.T, leverage, support(influence, cov_type, inflation), extra), own
+    return ExperimentCovariance(
+        lower @ lower.T, leverage, support(influence, cov_type, inflation), extra
+    ), own
 
 
 def _weight(sample: FittedExperiment) -> float | None:
@@ -164,8 +166,8 @@ def _twins(sample: FittedExperiment, other: FittedExperiment, cov_type: str) -> 
 
 
 def _like(
-    sample: FittedExperiment, block: Block, twin: _Whitened, cov_type: str
-) -> tuple[Block, _Whitened]:
+    sample: FittedExperiment, block: ExperimentCovariance, twin: _Whitened, cov_type: str
+) -> tuple[ExperimentCovariance, _Whitened]:
     inflation = _inflation(sample.data, len(twin.lower), cov_type)
     multiplier = np.sqrt(inflation) * sample.likelihood.evaluate(sample.eta)[1]
     return block, replace(twin, sample=sample, multiplier=multiplier)
@@ -219,14 +221,14 @@ def _jackknife(
 ) -> np.ndarray:
     """Return each row's score at the one-step fit without its subject, where H = I."""
     if data.repeats is None:
-        return score / np.where(leverage > OWN_PARAMETER, np.inf, 1 - leverage)
+        return score / np.where(leverage > FULL_LEVERAGE, np.inf, 1 - leverage)
     score, unit = score.copy(), np.eye(len(x))
     for rows in np.split(data.repeats.indices, data.repeats.indptr[1:-1]):
         own = x[:, rows]
         rest, total = unit - (own * weights[rows]) @ own.T, own @ score[rows]
-        if linalg.cholesky(rest - (1 - OWN_PARAMETER) * unit) is None:
+        if linalg.cholesky(rest - (1 - FULL_LEVERAGE) * unit) is None:
             leverage[rows] = 1.0  # the subject as a whole has a parameter of its own
-            shift = pinvh(rest, atol=1 - OWN_PARAMETER) @ total
+            shift = pinvh(rest, atol=1 - FULL_LEVERAGE) @ total
         else:
             shift = np.linalg.solve(rest, total)
         score[rows] += weights[rows] * (shift @ own)

@@ -19,10 +19,12 @@ from pseudolik.messages import InputError, listing, show, suggest, warn
 from pseudolik.record.estimands import UnlikeCodings
 from pseudolik.record.fit import FitRecord
 from pseudolik.record.terms import fitted_terms
-from pseudolik.report.cautions import UNRELIABLE
 from pseudolik.runtime import one_blas_thread
 
-LIBERAL = 0.08  # the size of a 5% joint test, above which it warns
+# The true sizes of a 5% test from which we warn. One coefficient gets more slack than a joint
+# test, since ordinary fits have many coefficients and would otherwise seldom be quiet.
+LIBERAL_SIZE = 0.08
+UNRELIABLE_SIZE = 0.18
 
 
 def constraints(record: FitRecord, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +146,7 @@ class LinearTests:
                 for row, x in zip(contrasts, critical, strict=True)
                 if row.any()
             ]
-            warn_if_liberal(max(sizes, default=0.0), UNRELIABLE, self.record.cov_type)
+            warn_if_liberal(max(sizes, default=0.0), UNRELIABLE_SIZE, self.record.cov_type)
             if not use_t:
                 return normal
         common = df[0].item() if len(set(df)) == 1 else df
@@ -167,7 +169,7 @@ class LinearTests:
         df = self.denominator(matrix)
         critical = q * special.fdtri(q, df, 0.95) if use_f else special.chdtri(q, 0.05)
         size = self._rough.noise(contrasts).size(critical)
-        warn_if_liberal(size, LIBERAL, self.record.cov_type)
+        warn_if_liberal(size, LIBERAL_SIZE, self.record.cov_type)
         return ContrastResults(F=chi2.statistic / q, df_num=q, df_denom=df) if use_f else chi2
 
 

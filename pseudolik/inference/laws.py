@@ -18,7 +18,7 @@ def to_data_scale(record: FitRecord) -> np.ndarray:
 
 def from_support(record: FitRecord) -> WelchReference:
     """Return the law of the fit's own covariance."""
-    supports = [one.support for one in record.experiments]
+    supports = [one.accuracy for one in record.experiments]
     from_data = block_diag(*(one.from_data_scale() for one in record.experiments))
     return WelchReference(supports, record.cov, to_data_scale(record), from_data)
 

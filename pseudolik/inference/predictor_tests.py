@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pseudolik.inference import laws
-from pseudolik.inference.hypotheses import LIBERAL
+from pseudolik.inference.hypotheses import LIBERAL_SIZE
 from pseudolik.inference.joint import JointTest
 from pseudolik.inference.statistics import wald
 from pseudolik.messages import listing, warn
@@ -57,7 +57,7 @@ def _large_sample(record: FitRecord) -> dict[str, list[Any]]:
     def test(matrix: np.ndarray) -> JointTest:
         contrasts = matrix @ scale
         statistic, df = wald(matrix @ record.params, contrasts @ record.cov @ contrasts.T)
-        liberal = not df or rough.noise(contrasts).size(special.chdtri(df, 0.05)) > LIBERAL
+        liberal = not df or rough.noise(contrasts).size(special.chdtri(df, 0.05)) > LIBERAL_SIZE
         return JointTest(
             statistic, df, np.inf, "too few subjects for a chi-square" if liberal else ""
         )

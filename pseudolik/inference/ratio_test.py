@@ -7,7 +7,7 @@ from scipy import special
 from scipy.linalg import block_diag, null_space
 
 from pseudolik.inference import laws
-from pseudolik.inference.hypotheses import LIBERAL, warn_if_liberal
+from pseudolik.inference.hypotheses import LIBERAL_SIZE, warn_if_liberal
 from pseudolik.inference.statistics import ratio_weights, weighted_chi2_tail
 from pseudolik.messages import InputError, SeparationWarning, listing, warn
 from pseudolik.record.fit import FitRecord
@@ -47,7 +47,7 @@ def ratio_test(full: FitRecord, restricted: FitRecord) -> RatioTest:
     pairs = zip(full.experiments, balance, strict=True)
     naive = block_diag(*(np.linalg.inv(one.information * own) for one, own in pairs))
     weights = ratio_weights(contrasts @ naive @ contrasts.T, contrasts @ full.cov @ contrasts.T)
-    warn_if_liberal(_size(full, contrasts, weights), LIBERAL, full.cov_type)
+    warn_if_liberal(_size(full, contrasts, weights), LIBERAL_SIZE, full.cov_type)
     return RatioTest(statistic, weighted_chi2_tail(weights, statistic), len(contrasts))
 
 

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pseudolik.inference.fitted import OWN_PARAMETER, FittedExperiment
+from pseudolik.inference.fitted import FULL_LEVERAGE, FittedExperiment
 
 _NEGLIGIBLE = 0.02  # a subject's total leverage, below which it serves for any direction's
 _DENSE_ROWS = 500  # of one subject, up to which its block of C is formed
@@ -72,11 +72,11 @@ class WorkingModel:
     def lost(self) -> np.ndarray:
         """The projector on the directions that one subject decides alone, leaving no residual."""
         lost, repeats = np.zeros((len(self.x),) * 2), self.data.repeats
-        for g in np.flatnonzero(self.data.by_subject(self.row_leverage) > OWN_PARAMETER):
+        for g in np.flatnonzero(self.data.by_subject(self.row_leverage) > FULL_LEVERAGE):
             rows = [g] if repeats is None else repeats.indices[slice(*repeats.indptr[g : g + 2])]
             hat = self.x[:, rows] * np.sqrt(self.sampling[rows])
             vectors, values, _ = np.linalg.svd(hat, full_matrices=False)
-            own = vectors[:, values**2 > OWN_PARAMETER]
+            own = vectors[:, values**2 > FULL_LEVERAGE]
             lost += own @ own.T
         return lost
 
@@ -96,7 +96,7 @@ class WorkingModel:
             residuals = likelihood.evaluate(eta)[1] / unit
         if self.data.repeats is None:
             left = 1 - 2 * self.row_leverage + np.einsum("ij,ij->j", self.variance @ self.x, self.x)
-            factor = _inverse_root(left, 1 - OWN_PARAMETER)
+            factor = _inverse_root(left, 1 - FULL_LEVERAGE)
             return unit * factor * residuals, pulls * factor
         spread = unit if self.sample.coupled else likelihood.response_variance(eta)
         for rows in self._subjects_by_size():
@@ -123,7 +123,7 @@ class WorkingModel:
             batches = list(self._subjects_by_size())
         for rows in batches if len(self.x) else ():
             _, values, basis = np.linalg.svd(hat[rows], full_matrices=False)
-            change = _inverse_root(1 - values**2, 1 - OWN_PARAMETER) ** (2 * power) - 1
+            change = _inverse_root(1 - values**2, 1 - FULL_LEVERAGE) ** (2 * power) - 1
             own = position[rows[:, 0]]
             found[own] += np.einsum(
                 "gr,grd->gd", change * np.einsum("grd,gd->gr", basis, found[own]), basis
@@ -164,7 +164,7 @@ class WorkingModel:
         basis = np.linalg.qr(np.concatenate([x, pulls], axis=2) if self._weighted else x)[0]
         back = basis.transpose(0, 2, 1)
         values, vectors = np.linalg.eigh(self._block(back @ x, back @ pulls))
-        basis, change = basis @ vectors, _inverse_root(values, 1 - OWN_PARAMETER) - 1
+        basis, change = basis @ vectors, _inverse_root(values, 1 - FULL_LEVERAGE) - 1
         return own + basis @ (change[..., None] * (basis.transpose(0, 2, 1) @ own))
 
     def residual_products(self, contrast: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

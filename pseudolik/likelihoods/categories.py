@@ -37,7 +37,7 @@ class Categories(Family):
         check_marks(levels, name, notes, "recode it")
         declared = column.values.categories if column.kind == "category" else ()
         if empty := [native(level) for level in declared if native(level) not in levels]:
-            notes.add(f"no row of {show(name)} has {listing(empty)}, so that is no outcome here.")
+            notes.add("unused_levels", name, levels=empty)
         return tuple(levels)
 
     def observe(

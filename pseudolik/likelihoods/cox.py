@@ -42,6 +42,8 @@ class Cox(Family):
 
     name, link_name, ratio_name, sample_unit = "Cox", "Log", "hazard ratio", "events"
     absorbs_intercept, takes_scale = True, False
+    constant_name = "the baseline hazard"
+    separation_cause = "The likelihood has no maximum, as when a group has no events"
     n_responses = 2
     saved_attributes = {"responses": "n_responses", "strata": "_levels", "hazards": "_hazards"}
     _levels: tuple[tuple[str, ...], ...] = ()  # of the strata

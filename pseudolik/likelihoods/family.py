@@ -123,6 +123,8 @@ class Family(ABC):
     unit_free = True  # the response's units do not reach the slopes
     ratio_name: str | None = None  # what exp(coefficient) is
     remark: str | None = None  # for the summary
+    constant_name = "a constant"  # what takes up a column that does not vary
+    separation_cause = "The chosen model predicts some responses perfectly"
     takes_scale = True  # it has a dispersion, even if that is fixed at 1
     absorbs_intercept = False  # a constant added to eta changes nothing, so there is no intercept
     sample_unit = "rows"  # what limits the size of a model

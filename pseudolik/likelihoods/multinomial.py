@@ -16,7 +16,7 @@ from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
 from pseudolik.likelihoods.family import Estimates, Family, Observed, Response
 from pseudolik.likelihoods.likelihood import Likelihood, Profiled
 from pseudolik.likelihoods.measures import concordance
-from pseudolik.messages import InputError, listing, show
+from pseudolik.messages import InputError
 from pseudolik.notes import Notes
 
 _RARE = 10  # rows of a class
@@ -64,16 +64,11 @@ class Multinomial(Categories):
         y = family.observe(columns, names, rows, None).y
         counts = np.bincount(y.astype(int))
         if rare := [level for level, n in zip(family.outcomes, counts, strict=True) if n < _RARE]:
-            spoilt = (
-                "all coefficients, as they are against it,"
-                if counts[0] < _RARE
-                else "its coefficients"
-            )
-            notes.warn(
-                f"{show(names[0])} has under {_RARE} rows of {listing(rare)}, so {spoilt} are "
-                "unreliable. Merge rare classes, and put a common one first."
-            )
-        notes.add(f"the baseline class is {show(family.outcomes[0])}.")
+            affected = "its coefficients"
+            if counts[0] < _RARE:
+                affected = "all coefficients, as they are against it,"
+            notes.warn("rare_classes", names[0], least=_RARE, levels=rare, affected=affected)
+        notes.add("baseline_class", names[0], level=family.outcomes[0])
         return Observed(y, family=family, notes=notes)
 
     def likelihood(self, response: Response) -> Likelihood:

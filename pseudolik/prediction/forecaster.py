@@ -78,9 +78,7 @@ class Forecaster:
         if self._pooled is not None and self._by is not None and len(self._outcomes) == 1:
             self._check_spelling([name])
             if name not in self._left_out:
-                self._notes.warn(
-                    f"There is no site {show(name)}, so it takes the pooled estimates."
-                )
+                self._notes.warn("new_site", site=name)
             (like,) = self._outcomes.values()
             return [_Job(self._pooled.newcomer(like.name, name, name, self._notes), name)]
         raise unknown_experiment(experiment, self._plain, self._left_out)
@@ -117,10 +115,7 @@ class Forecaster:
                     rule = self._pooled.newcomer(like.name, name, site, self._notes)
                     jobs.append(_Job(rule, column, rows))
                 else:
-                    self._notes.about(name).warn(
-                        "it was left out of the model, so its rows are NaN. "
-                        "results.predict(estimates='pooled') covers them."
-                    )
+                    self._notes.about(name).warn("site_left_out")
         return jobs
 
     def on_training(self, record: FitRecord, experiment: Any) -> LinearPredictors:
@@ -203,7 +198,7 @@ class Forecaster:
             if known:
                 advice = "" if self._pooled else " estimates='pooled' borrows its effect."
                 self._notes.about(rule.name).warn(
-                    f"it has no level {show(level)} of {show(label)}, so such rows are NaN.{advice}"
+                    "level_not_at_site", label, level=level, advice=advice
                 )
             return known
 

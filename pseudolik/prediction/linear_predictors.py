@@ -9,7 +9,7 @@ import pandas as pd
 
 from pseudolik.data.frames import Frame
 from pseudolik.likelihoods.family import Response
-from pseudolik.messages import in_experiment, plural, warn
+from pseudolik.messages import in_experiment, warn
 from pseudolik.notes import Notes
 from pseudolik.record.rules import PredictionRule
 
@@ -88,10 +88,7 @@ class LinearPredictors:
             if not part.rule.family.outcomes:
                 note_impossible(part.rule, part.mean[np.isfinite(part.eta)], notes)
             elif np.isnan(part.mean[:, part.complete]).any():
-                notes.about(part.rule.name).warn(
-                    "a site without estimates has no thresholds, so its probabilities are NaN. "
-                    "which='linear' gives the pooled slopes' part."
-                )
+                notes.about(part.rule.name).warn("no_thresholds")
         notes.raise_warnings()
         return self
 
@@ -126,6 +123,5 @@ def note_impossible(one: PredictionRule, mean: np.ndarray, notes: Notes) -> None
     """Warn of complete rows' means that are outside the family's range, or are no number."""
     if count := int(np.sum(one.family.impossible(mean) | np.isnan(mean))):
         notes.about(one.name).warn(
-            f"the {one.family.link_name} link puts {plural(count, 'predicted mean')} outside the "
-            f"range of the {one.family.name} family. Use a link that cannot, such as log or logit."
+            "impossible_means", link=one.family.link_name, count=count, family=one.family.name
         )

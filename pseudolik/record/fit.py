@@ -16,6 +16,7 @@ from pseudolik.inference.fitted import to_data_scale
 from pseudolik.likelihoods.family import Family, Response
 from pseudolik.linalg import slices
 from pseudolik.messages import InputError, show, suggest
+from pseudolik.notes import Note
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class ExperimentRecord:
     training: Training | None
     sampled: bool  # with sampling weights
     n_subjects: int
-    support: SandwichAccuracy
+    accuracy: SandwichAccuracy
     design_effect: float  # NaN from a version 1 file, as are the next three
     llf: float  # at unit weight
     deviance: float
@@ -94,11 +95,11 @@ class ExperimentRecord:
     null_only: bool  # too small for the model, so that it has only the unpenalised terms
     weights: dict[str, str | None] | None  # by option, the column; None before version 3
     constants: dict[str, Any]  # the one value of each of the model's terms that is constant here
-    penalized: PenalizedEstimates | None  # at the path's best point
     absorbed: Aliasing | None
     steady: BiasReducedEstimates | None
     ancillary: AncillaryEstimates | None
     n_events: int | None
+    penalized: PenalizedEstimates | None = None  # at the path's best point
 
     @property
     def required_training(self) -> Training:
@@ -197,14 +198,14 @@ class FitRecord:
     table: dict[str, list]  # the columns of `bic_table`
     path: PathRecord | None
     point: PathRecord | None  # the path's best point
-    notes: list[str]
+    notes: list[Note]
     row_labels: pd.Index | None
     pseu_bic: float
     fdr: float | None
     evidence: EvidenceRecord | None  # None from a version 1 file
-    tests: dict[str, list] | None  # the columns of `predictor_tests`, once they are computed
     by: str | None
     left_out: dict[str, str | None]  # the experiments that could not be fitted, with their sites
+    tests: dict[str, list] | None = None  # the columns of `predictor_tests`, once they are computed
 
     @cached_property
     def param_slices(self) -> dict[str, slice]:
@@ -232,7 +233,7 @@ class FitRecord:
     @property
     def t_df(self) -> np.ndarray:
         """The df of each parameter's test: Satterthwaite's for HC2, and otherwise infinite."""
-        df = np.concatenate([one.support.df for one in self.experiments])
+        df = np.concatenate([one.accuracy.df for one in self.experiments])
         return df if self.cov_type == "HC2" else np.full(len(df), np.inf)
 
     @property

@@ -1,134 +1,87 @@
 """What a reader should be told of the estimates and their standard errors."""
 
 import numpy as np
+import pandas as pd
 
-from pseudolik.design.description import Design
+from pseudolik.design.description import ExperimentDesign
 from pseudolik.design.lookalikes import POWER
 from pseudolik.inference.estimate import Estimate
-from pseudolik.inference.fitted import OWN_PARAMETER
-from pseudolik.inference.godambe import Block
-from pseudolik.messages import ConvergenceWarning, SeparationWarning, listing, plural, show
+from pseudolik.inference.fitted import FULL_LEVERAGE
+from pseudolik.inference.godambe import ExperimentCovariance
+from pseudolik.inference.hypotheses import UNRELIABLE_SIZE
+from pseudolik.messages import ConvergenceWarning, SeparationWarning, show
 from pseudolik.notes import Notes
-from pseudolik.report.search_cautions import LINK_ADVICE
 from pseudolik.scores.aliases import Alias
-from pseudolik.scores.candidates import Part
+from pseudolik.scores.candidates import ExperimentRefit
 
-# The sizes of one coefficient's 5% test above which a fit remarks on it, and warns of it.
-_DOUBTFUL, UNRELIABLE = 0.15, 0.18
-_FEW_SUBJECTS = 15
+# A sandwich on fewer clusters is unreliable whatever the design, so it is always warned of.
+_FEW_CLUSTERS = 15
+_DOUBTFUL_SIZE = 0.15  # of one coefficient's 5% test, from which a fit remarks on it
+_HIGH_LEVERAGE = 0.3  # a row is named if its leverage is above this and ten times the mean
 _MOST_ALIASES = 5  # named for one experiment; `aliased` lists them all
 
 
-def of_estimates(design: Design, k: int, part: Part, estimate: Estimate, notes: Notes) -> None:
-    notes = notes.about(design.experiments[k].name)
-    if design.experiments[k].keeps_fills:
-        notes.warn(
-            "too few rows are complete in the selected terms, so the estimates use the filled "
-            "values. That pulls the effects of factors towards 0, moves effects between correlated "
-            "predictors, and makes the intervals too narrow. Consider multiple imputation."
-        )
-    elif design.experiments[k].n_filled:
-        notes.add(
-            "the search filled the predictors' gaps with their mean or commonest level. The "
-            "estimates use the rows that are complete in the selected terms."
-        )
-    if part.separated:
-        cause = "The chosen model predicts some responses perfectly"
-        if design.experiments[k].family.survival:
-            cause = "The likelihood has no maximum, as when a group has no events"
-        if not estimate.converged:
-            notes.warn(
-                f"separation. {cause}, and not even Firth's estimates converge. Do not use its "
-                "estimates or standard errors. Look for a predictor that is derived from "
-                "the response.",
-                SeparationWarning,
-            )
-            return
-        notes.warn(
-            f"separation. {cause}, so the "
-            "estimates are Firth's (Jeffreys prior) and their variances at least the "
-            "model-based ones. Read its tests with care.",
-            SeparationWarning,
-        )
-    if not estimate.converged:
-        notes.warn(
-            f"the refit did not converge, so do not use its estimates or standard "
-            f"errors. {LINK_ADVICE}: try another.",
-            ConvergenceWarning,
-        )
-    if part.exact:
-        notes.warn(
-            "the chosen predictors reproduce the response exactly, so its standard "
-            "errors are rounding error. Check whether a column is derived from the response."
-        )
-
-
-def of_support(
-    design: Design, k: int, estimate: Estimate, block: Block, cov_type: str, notes: Notes
+def note_estimates(
+    experiment: ExperimentDesign, refit: ExperimentRefit, converged: bool, notes: Notes
 ) -> None:
-    """Warn of standard errors that rest on too few subjects, and name the remedy."""
-    names, data, size = design.experiments[k], estimate.sample.data, len(estimate.columns)
-    if not size:
-        return
-    notes, subjects = notes.about(names.name), len(data.distinct_subjects)
-    labels = np.array([names.labels[column] for column in estimate.columns], dtype=object)
-    alone, row = labels[np.isnan(block.support.df)].tolist(), int(np.argmax(block.leverage))
-    thin = (block.support.size > _DOUBTFUL) & ~np.isnan(block.support.df) & (cov_type != "HC2")
-    remedy = "Use cov_type='HC2', whose t tests allow for that."
-    if cov_type != "HC2" and data.repeats is not None and subjects < max(_FEW_SUBJECTS, size + 1):
-        notes.warn(
-            f"{plural(subjects, 'subject')} for {plural(size, 'parameter')} are too few for "
-            f"the {cov_type} covariance, and the standard errors of {listing(labels.tolist())} may "
-            f"be far too small. {remedy}"
-        )
-    elif thin.any() and estimate.converged and not estimate.sample.separated:
-        read = [
-            names.layout.stands_alone(column // data.n_linear_predictors)
-            for column in estimate.columns
-        ]
-        say = notes.warn if np.any(thin & read & (block.support.size > UNRELIABLE)) else notes.add
-        say(
-            f"the {cov_type} standard errors of {listing(labels[thin].tolist())} rest on "
-            f"few subjects, and a 5% test could reject up to {block.support.size[thin].max():.0%} "
-            f"of true nulls. {remedy}"
-        )
-    if estimate.sample.separated or not estimate.converged:
-        return
-    if alone:
-        one_row = block.leverage[row] > OWN_PARAMETER and data.repeats is None
-        notes.warn(
-            f"a {'row' if one_row else 'subject'} has a parameter to itself, as with a "
-            "level seen once or a single treated cluster, so no sandwich can test "
-            f"{listing(alone)}. "
-            + ("Their p-values are NaN" if cov_type == "HC2" else "Do not use their p-values")
-            + ". Merge rare levels, or add subjects.",
-            detail=f"It is row {show(design.row_labels[names.rows[row]])}." if one_row else "",
-        )
-    elif block.leverage[row] > max(0.3, 10 * size / len(block.leverage)):
-        notes.add(
-            f"a row has leverage {block.leverage[row]:.2f}, so a predictor may owe its "
-            "selection to that row. Transform skewed predictors, or check with split_inference."
-        )
+    """Say where the estimates use filled values, are Firth's, did not converge or fit exactly."""
+    if experiment.keeps_fills:
+        notes.warn("estimates_filled")
+    elif experiment.n_filled:
+        notes.add("search_filled")
+    if refit.separated:
+        kind = "separation" if converged else "firth_unconverged"
+        notes.warn(kind, category=SeparationWarning, cause=experiment.family.separation_cause)
+    elif not converged:
+        notes.warn("refit_unconverged", category=ConvergenceWarning)
+    if refit.exact:
+        notes.warn("exact_fit")
 
 
-def of_aliases(design: Design, aliases: list[list[Alias]], notes: Notes) -> list[str]:
-    """Name the aliased columns, and return their labels."""
-    labelled = []
-    for names, own in zip(design.experiments, aliases, strict=True):
-        labels, term_of = names.layout.labels, names.layout.term_of
-        columns = names.family.labelled([labels[alias.column] for alias in own])
-        labelled += [f"{names.name}.{label}" for label in columns]
-        level = "the baseline hazard" if names.family.survival else "a constant"
-        notes = notes.about(names.name)
-        for alias in own[:_MOST_ALIASES]:
-            partners = listing([labels[column] for column in alias.partners]) or level
-            text = f"{show(labels[alias.column])} is aliased with {partners} and left out"
-            if set(term_of[alias.partners]) <= {-1, term_of[alias.column]}:
-                notes.add(f"{text}.")
-            else:
-                power = POWER.search(labels[alias.column])
-                advice = " For powers, centre the column or use poly()." if power else ""
-                notes.warn(f"{text}. The data cannot tell their effects apart.{advice}")
-        if len(own) > _MOST_ALIASES:
-            notes.add(f"{len(own) - _MOST_ALIASES} more columns are aliased: see `aliased`.")
-    return labelled
+def note_standard_errors(
+    experiment: ExperimentDesign,
+    estimate: Estimate,
+    covariance: ExperimentCovariance,
+    cov_type: str,
+    row_labels: pd.Index,
+    notes: Notes,
+) -> None:
+    """Warn of standard errors that rest on too few subjects, or on a single one."""
+    data, n_params = estimate.fitted.data, len(estimate.columns)
+    if not n_params:
+        return
+    labels = np.array([experiment.labels[column] for column in estimate.columns], dtype=object)
+    size, untestable = covariance.accuracy.size, np.isnan(covariance.accuracy.df)
+    doubtful = (size > _DOUBTFUL_SIZE) & ~untestable & (cov_type != "HC2")
+    regular = estimate.converged and not estimate.fitted.separated
+    count = len(data.distinct_subjects)
+    if cov_type != "HC2" and data.repeats is not None and count < max(_FEW_CLUSTERS, n_params + 1):
+        notes.warn("few_clusters", labels, n_subjects=count, n_params=n_params, cov_type=cov_type)
+    elif doubtful.any() and regular:
+        columns = estimate.columns // data.n_linear_predictors
+        is_read = [experiment.layout.stands_alone(column) for column in columns]
+        say = notes.warn if np.any(doubtful & is_read & (size > UNRELIABLE_SIZE)) else notes.add
+        say("few_subjects", labels[doubtful], cov_type=cov_type, size=size[doubtful].max())
+    row, leverage = np.argmax(covariance.leverage), covariance.leverage.max()
+    if regular and untestable.any():
+        unit = "row" if leverage > FULL_LEVERAGE and data.repeats is None else "subject"
+        detail = f"It is row {show(row_labels[experiment.rows[row]])}." if unit == "row" else ""
+        advice = "Their p-values are NaN" if cov_type == "HC2" else "Do not use their p-values"
+        notes.warn("untestable", labels[untestable], detail=detail, unit=unit, advice=advice)
+    elif regular and leverage > max(_HIGH_LEVERAGE, 10 * n_params / len(covariance.leverage)):
+        notes.add("high_leverage", leverage=leverage)
+
+
+def note_aliases(experiment: ExperimentDesign, aliases: list[Alias], notes: Notes) -> None:
+    """Name the aliased columns. It is a warning unless their own term or the intercept is why."""
+    labels, term_of = experiment.layout.labels, experiment.layout.term_of
+    for alias in aliases[:_MOST_ALIASES]:
+        label = labels[alias.column]
+        partners = [labels[column] for column in alias.partners] or experiment.family.constant_name
+        if set(term_of[alias.partners]) <= {-1, term_of[alias.column]}:
+            notes.add("aliased_in_term", label, partners=partners)
+        else:
+            advice = " For powers, centre the column or use poly()." if POWER.search(label) else ""
+            notes.warn("aliased", label, partners=partners, advice=advice)
+    if len(aliases) > _MOST_ALIASES:
+        notes.add("more_aliased", count=len(aliases) - _MOST_ALIASES)

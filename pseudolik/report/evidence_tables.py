@@ -4,39 +4,11 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.evidence.patterns import PATTERNS
-from pseudolik.evidence.tester import PredictorTester
-from pseudolik.messages import InputError, check_number, listing, plural, show
-from pseudolik.notes import Notes
-from pseudolik.options import FitOptions
+from pseudolik.messages import InputError, check_number, listing, show
 from pseudolik.record.fit import EvidenceRecord, FitRecord
-from pseudolik.scores.approximation import Localizer
-from pseudolik.scores.candidates import Candidate, Candidates
-from pseudolik.selection.adaptive import log_threshold
-from pseudolik.selection.search import Selection
-from pseudolik.solver.scaling import ScaledProblem
 
 STRONG = 0.01  # the adjusted p-value below which a predictor is not left out in silence
-_CONFIRMED = 0.05  # the unadjusted p-value that the complete rows must give after filling
 _NAMED = 5  # predictors with stand-ins, in the summary
-
-
-def evidence_record(names: list[str], selection: Selection, options: FitOptions) -> EvidenceRecord:
-    evidence, rows = selection.evidence, selection.alternatives
-    assert evidence is not None
-    return EvidenceRecord(
-        predictors=list(names),
-        log_p=evidence.log_p,
-        pattern=evidence.pattern,
-        lead=evidence.lead,
-        count=evidence.count,
-        log_threshold=log_threshold(evidence, options.fdr),
-        alternatives={
-            "predictor": [names[row.predictor] for row in rows],
-            "alternative": [names[row.alternative] for row in rows],
-            "share": [row.share for row in rows],
-            "correlation": [row.correlation for row in rows],
-        },
-    )
 
 
 def held(record: FitRecord) -> EvidenceRecord:
@@ -69,41 +41,6 @@ def left_out(record: FitRecord) -> pd.DataFrame:
     """Return the rows of the predictors that a search left out despite strong evidence."""
     strong = evidence_frame(record, STRONG)
     return strong[~strong["selected"]]
-
-
-def warn_of_left_out(
-    names: list[str], selection: Selection, options: FitOptions, full: bool, notes: Notes
-) -> None:
-    """Warn, or only remark if the user changed the criterion or is warned of a `full` model."""
-    assert selection.evidence is not None
-    log_adjusted = selection.evidence.log_adjusted
-    strong = np.setdiff1d(np.flatnonzero(log_adjusted < np.log(STRONG)), selection.chosen)
-    if selection.solver is None or not len(strong):
-        return
-    listed = listing([names[j] for j in strong[np.argsort(log_adjusted[strong], kind="stable")]])
-    text = f"left out {plural(len(strong), 'predictor')} with an adjusted p-value under {STRONG}"
-    text += f": {listed}."
-    if options.criterion == "adaptive":
-        notes.warn(f"The adaptive search {text} Raise max_selected if the rows allow.")
-    else:
-        default = options.c == "auto" and options.small_sample and options.refine
-        say = notes.warn if default and not full else notes.add
-        say(f"pseu-BIC {text} See `evidence`; fit(criterion='adaptive') selects by it.")
-
-
-def warn_of_filled_in(
-    names: list[str], scaled: ScaledProblem, model: Candidate, notes: Notes
-) -> None:
-    """Warn of predictors that were selected on filled rows, and that the complete ones doubt."""
-    selected = model.selected
-    free = np.array([j for j in selected if not scaled.hierarchy.needs(selected, j)], int)
-    log_p = PredictorTester(Candidates(scaled), Localizer(scaled)).of_inside(model, free)
-    if doubted := [names[j] for j in free[log_p > np.log(_CONFIRMED)]]:
-        notes.warn(
-            f"The complete rows do not confirm {listing(doubted)} (p > {_CONFIRMED}). With filled "
-            "gaps, a predictor can be selected for what it tells of another's missing values. "
-            "Leave it out with fit_subset, or consider multiple imputation."
-        )
 
 
 def alternatives_frame(record: FitRecord, level: float) -> pd.DataFrame:

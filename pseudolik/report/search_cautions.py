@@ -5,163 +5,142 @@ from collections.abc import Sequence
 import numpy as np
 
 from pseudolik.design.description import Design
-from pseudolik.messages import ConvergenceWarning, listing, plural
+from pseudolik.messages import ConvergenceWarning
 from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
+from pseudolik.report.evidence_tables import STRONG
 from pseudolik.scores.candidates import Candidate
 from pseudolik.selection.criterion import Criterion
 from pseudolik.selection.search import Selection
 from pseudolik.selection.whole_path import WholePath
 from pseudolik.solver.hierarchy import Hierarchy
 from pseudolik.solver.path import PathPoint
+from pseudolik.solver.scaling import ScaledExperiment
 
-LINK_ADVICE = (
-    "A link that lets means leave their range (identity, or log for a binomial) can do this"
-)
+_CONFIRMED = 0.05  # the unadjusted p-value that the complete rows must give after filling
+_NOTABLE_EFFECT = 0.05  # |log design effect| from which it is mentioned
 
 
-def of_step(design: Design, criterion: Criterion, model: Candidate, converged: bool) -> list[str]:
+def step_remarks(
+    design: Design, criterion: Criterion, model: Candidate, converged: bool
+) -> list[str]:
     """Return the remarks on one row of the pseu-BIC table."""
     remarks = [] if converged else ["path not converged"]
-    pairs = list(zip(design.experiments, model.parts, strict=True))
-    for label, names in (
-        ("refit not converged", [one.name for one, part in pairs if not part.converged]),
-        ("separated", [one.name for one, part in pairs if part.separated]),
-    ):
-        if names:
-            remarks.append(f"{label}: {', '.join(names)}")
-    if criterion.rules_out(model):
-        remarks.append("ruled out")
-    return remarks
+    refits = dict(zip(design.experiment_names, model.refits, strict=True))
+    if names := [name for name, refit in refits.items() if not refit.converged]:
+        remarks.append(f"refit not converged: {', '.join(names)}")
+    if names := [name for name, refit in refits.items() if refit.separated]:
+        remarks.append(f"separated: {', '.join(names)}")
+    return [*remarks, "ruled out"] if criterion.rules_out(model) else remarks
 
 
 def warn_of_path(design: Design, path: WholePath) -> list[str]:
-    """Warn of a path that stands alone, and return the remarks."""
+    """Warn of what went wrong on a path that is used for its own sake, and return the texts."""
     notes = Notes()
-    _of_path(path.points, notes)
+    _note_unconverged(path.points, notes)
     for k, point in sorted(path.frozen.items()):
-        notes.about(design.experiments[k].name).warn(
-            f"too few {design.experiments[k].family.sample_unit} to follow the path below lambda = "
-            f"{point.level:.4g}. From there its "
-            "coefficients stay as they are, and the other experiments go on."
-        )
+        experiment = design.experiments[k]
+        unit = experiment.family.sample_unit
+        notes.about(experiment.name).warn("path_frozen", unit=unit, level=point.level)
     notes.raise_warnings()
     return notes.texts
 
 
-def of_small_sites(
-    design: Design, excluded_from_search: frozenset[int], null_only: frozenset[int], notes: Notes
+def _note_unconverged(points: Sequence[PathPoint], notes: Notes) -> None:
+    if failed := [point.level for point in points if not point.converged]:
+        facts = {"count": len(failed), "total": len(points), "level": failed[0]}
+        notes.warn("path_unconverged", (), ConvergenceWarning, "", **facts)
+
+
+def note_search(
+    predictors: list[str], selection: Selection, options: FitOptions, notes: Notes
 ) -> None:
-    for k in sorted(excluded_from_search):
-        own, sample_unit = (
+    """Say where the search did not converge, met a limit, or left out strong evidence."""
+    solver, criterion, selected = selection.solver, selection.criterion, selection.model.selected
+    if solver is None:
+        return
+    _note_unconverged(solver.points, notes)
+    refits = {model.selected: model for _, model in selection.visited}.values()
+    if selection.model.converged and (count := sum(not model.converged for model in refits)):
+        notes.warn("refits_unconverged", (), ConvergenceWarning, count=count, total=len(refits))
+    if criterion.gamma == 0 and len(criterion.scaled.usable):
+        notes.warn("no_penalty")
+    if any(map(criterion.rules_out, refits)):
+        notes.add("separation_ruled_out")
+    is_full = False
+    if len(outside := np.setdiff1d(criterion.scaled.usable, selected)):
+        smallest = outside[np.argmin(criterion.scaled.rank[:, outside].max(axis=0))]
+        is_full = not criterion.scaled.fits([*selected, smallest], options.max_selected)
+        last = selection.visited[-1][1]
+        at_end = selection.visited[selection.best][1] is last and len(selected) >= len(
+            last.selected
+        )
+        ended_by_grid = not (solver.stop_reason or selection.exhausted)
+        if is_full or (at_end and solver.refused is not None and not options.refine):
+            notes.warn("at_max_selected", count=len(selected))
+        elif at_end and ended_by_grid and options.criterion != "adaptive":
+            notes.warn("at_end_of_path")
+    _note_left_out(predictors, selection, options, is_full, notes)
+
+
+def _note_left_out(
+    predictors: list[str], selection: Selection, options: FitOptions, is_full: bool, notes: Notes
+) -> None:
+    """Warn, or only remark if the user changed the criterion or is warned of a full model."""
+    assert selection.evidence is not None
+    log_adjusted = selection.evidence.log_adjusted
+    strong = np.setdiff1d(np.flatnonzero(log_adjusted < np.log(STRONG)), selection.chosen)
+    if names := [predictors[j] for j in strong[np.argsort(log_adjusted[strong], kind="stable")]]:
+        adaptive = options.criterion == "adaptive"
+        default = options.c == "auto" and options.small_sample and options.refine
+        say = notes.warn if adaptive or (default and not is_full) else notes.add
+        say(
+            "adaptive_left_out" if adaptive else "bic_left_out",
+            names,
+            count=len(names),
+            level=STRONG,
+        )
+
+
+def note_unconfirmed(predictors: list[str], log_p: dict[int, float], notes: Notes) -> None:
+    """Warn of predictors that were selected on filled rows, and that the complete ones doubt."""
+    if doubted := [predictors[j] for j, value in log_p.items() if value > np.log(_CONFIRMED)]:
+        notes.warn("unconfirmed", doubted, level=_CONFIRMED)
+
+
+def note_structure(design: Design, selection: Selection, notes: Notes) -> None:
+    """Point out interactions without their lower-order terms, and intercepts that were added."""
+    names, hierarchy = design.predictors.names, Hierarchy(design.problem.parents)
+    needed = hierarchy.with_forced(hierarchy.closure(selection.chosen))
+    if missing := [names[j] for j in needed if j not in selection.chosen]:
+        if selection.solver is None:
+            notes.warn("lone_interaction_chosen", missing)
+        else:
+            notes.add("lone_interaction", missing)
+    for experiment in design.experiments:
+        if experiment.spanning_predictors and experiment.layout.intercept:
+            spanning = [names[j] for j in experiment.spanning_predictors]
+            notes.about(experiment.name).add("intercept_added", spanning)
+
+
+def note_small_sites(
+    design: Design, excluded: frozenset[int], null_only: frozenset[int], notes: Notes
+) -> None:
+    for k in sorted(excluded):
+        site, unit = (
             notes.about(design.experiments[k].name),
             design.experiments[k].family.sample_unit,
         )
         if k in null_only:
-            own.warn(
-                f"too few {sample_unit} for the model. It took no part in the search, and has only the "
-                "unpenalised terms. predict(estimates='pooled') lends it the others' slopes."
-            )
+            site.warn("null_only", unit=unit)
         else:
-            own.add(
-                f"it took no part in the search, which so few {sample_unit} would have limited."
-            )
+            site.add("excluded_from_search", unit=unit)
 
 
-def _of_path(points: Sequence[PathPoint], notes: Notes) -> None:
-    failed = [point.level for point in points if not point.converged]
-    if failed:
-        notes.warn(
-            f"{len(failed)} of {plural(len(points), 'path point')} did not converge, the first at "
-            f"lambda = {failed[0]:.4g}; `converged` marks them. Raise maxiter. {LINK_ADVICE}.",
-            ConvergenceWarning,
-        )
-
-
-def is_full(selection: Selection, options: FitOptions) -> bool:
-    """Say whether there are more predictors, and room for none of them."""
-    scaled, selected = selection.criterion.scaled, selection.model.selected
-    outside = np.setdiff1d(scaled.usable, selected)
-    if not len(outside):
-        return False
-    smallest = outside[np.argmin(scaled.rank[:, outside].max(axis=0))]
-    return not scaled.fits(np.array([*selected, smallest]), options.max_selected)
-
-
-def of_search(selection: Selection, options: FitOptions, notes: Notes) -> None:
-    solver, scaled = selection.solver, selection.criterion.scaled
-    if solver is None:
-        return
-    _of_path(solver.points, notes)
-    refits = {id(model): model.converged for _, model in selection.visited}
-    if selection.model.converged and not all(refits.values()):
-        notes.warn(
-            f"{list(refits.values()).count(False)} of {plural(len(refits), 'refit')} on the path "
-            f"did not converge, so their pseu-BIC may be too high. {LINK_ADVICE}.",
-            ConvergenceWarning,
-        )
-    size, last = len(selection.model.selected), selection.visited[-1][1]
-    if selection.criterion.gamma == 0 and len(scaled.usable):
-        notes.warn("With one predictor, c * log(p) is 0 and nothing is penalised. Use c='auto'.")
-    if any(selection.criterion.rules_out(model) for _, model in selection.visited):
-        notes.add("Models that separate an experiment were ruled out (small_sample=False).")
-    outside = np.setdiff1d(scaled.usable, selection.model.selected)
-    if not len(outside):
-        return
-    at_end = selection.visited[selection.best][1] is last and size >= len(last.selected)
-    if is_full(selection, options) or (
-        at_end and solver.refused is not None and not options.refine
-    ):
-        notes.warn(
-            f"The best model, with {plural(size, 'predictor')}, is at the limit set by "
-            "max_selected (by default two rows or events per parameter), so a larger one "
-            "may be better. "
-            "Raise max_selected if the rows allow."
-        )
-    elif (
-        at_end
-        and options.criterion != "adaptive"
-        and not (solver.stop_reason or selection.exhausted)
-    ):
-        notes.warn(
-            "The best model is at the end of the path, so a larger one may be better. Use "
-            "smaller lambdas, a larger n_lambda or the default grid."
-        )
-
-
-def of_structure(design: Design, selection: Selection, notes: Notes) -> None:
-    """Point out interactions without their lower-order terms, and intercepts that were added."""
-    names, chosen = design.predictors.names, selection.chosen
-    rules = Hierarchy(design.problem.parents)
-    if missing := [names[j] for j in rules.whole(rules.closure(chosen)) if j not in chosen]:
-        text = (
-            f"The model has an interaction without its lower-order terms {listing(missing)}, so "
-            "its fit depends on the predictors' origins and the factors' reference levels."
-        )
-        if selection.solver is None:
-            notes.warn(f"{text} Add them, or leave them out of the formula.")
-        else:
-            notes.add(text)
-    for one in design.experiments:
-        if one.spanning_predictors and one.layout.intercept:
-            notes.about(one.name).add(
-                f"the formula takes its constant from "
-                f"{listing([names[j] for j in one.spanning_predictors])}, which is not in the model, so an "
-                "intercept stands in."
-            )
-
-
-def of_design_effect(name: str, selection: Selection, k: int, notes: Notes) -> None:
-    experiment, effect = selection.criterion.scaled.experiments[k], selection.effects.typical[k]
-    share = experiment.weight / experiment.data.weight
-    if abs(np.log(effect)) >= 0.05:
-        causes = ["dispersion"]
-        if np.any(experiment.likelihood.prior != 1):
-            causes.append("weights")
-        if experiment.data.repeats is not None:
-            causes.append("repeated rows")
-        notes.about(name).add(
-            f"its design effect, from {' or '.join(causes)}, is {effect:.3g}, "
-            "and pseu-BIC counts a parameter about that many times."
-            + ("" if share == 1 else f" The search multiplies its weight by {share:.3g}.")
-        )
+def note_design_effect(experiment: ScaledExperiment, effect: float, notes: Notes) -> None:
+    if abs(np.log(effect)) >= _NOTABLE_EFFECT:
+        causes = "dispersion"
+        causes += " or weights" if np.any(experiment.likelihood.prior != 1) else ""
+        causes += " or repeated rows" if experiment.data.repeats is not None else ""
+        kind = "design_effect" if experiment.balance == 1 else "design_effect_balanced"
+        notes.add(kind, causes=causes, effect=effect, balance=experiment.balance)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.messages import listing, plural
-from pseudolik.notes import merged
+from pseudolik.notes import merged_texts
 from pseudolik.record.fit import ExperimentRecord, FitRecord
 from pseudolik.report import evidence_tables
 from pseudolik.report.frames import ancillary_frame
@@ -28,8 +28,10 @@ def summarize(
     if compact:
         more, remarks = overview(record, tidy, alpha)
         tables += more
-        notes = [*merged(notes), *remarks, "summary(compact=False) has each experiment and note."]
+        notes += [*merged_texts(record.notes), *remarks]
+        notes.append("summary(compact=False) has each experiment and note.")
     else:
+        notes += [note.text() for note in record.notes]
         tables.append(_experiments(record))
         ancillary = any(one.ancillary for one in record.experiments)
         extras = list(ancillary_frame(record, alpha).itertuples()) if ancillary else []
@@ -230,4 +232,4 @@ def _notes(record: FitRecord) -> list[str]:
     if record.path is not None and record.path.stop_reason:
         count = plural(len(record.path.lambdas), "point")
         notes.append(f"The path stopped after {count}: {record.path.stop_reason}.")
-    return notes + record.notes
+    return notes

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.assembly.fit import fit_record, path_record
+from pseudolik.assembly.fit import fit_record
 from pseudolik.assembly.other_estimates import at_point, recipe_of
+from pseudolik.assembly.path import path_record
 from pseudolik.design.description import Design
 from pseudolik.messages import InputError, check_count, checks_options, choose, warn
 from pseudolik.options import FitOptions, PathOptions

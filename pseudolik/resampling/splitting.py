@@ -10,7 +10,7 @@ from pseudolik.calibration.robust_scale import tuned_to
 from pseudolik.design.description import Design
 from pseudolik.inference.estimate import estimate
 from pseudolik.inference.godambe import bias_reduced, covariance
-from pseudolik.inference.hypotheses import LIBERAL
+from pseudolik.inference.hypotheses import LIBERAL_SIZE
 from pseudolik.inference.joint import hotelling_tail
 from pseudolik.inference.references import SubjectReference
 from pseudolik.inference.statistics import wald
@@ -142,7 +142,7 @@ def joint_pvalues(scaled: ScaledProblem, selected: np.ndarray, cov_type: str) ->
     estimates = estimate(scaled, Candidates(scaled)(tuple(selected.tolist())))
     if not all(one.converged for one in estimates):
         raise InputError("The refit on the testing half did not converge.")
-    samples = [one.sample for one in estimates]
+    samples = [one.fitted for one in estimates]
     influences = [WorkingModel(sample) for sample in samples]
     reference = SubjectReference(influences, bias_reduced(influences))
     cov = None if cov_type == "HC2" else covariance(samples, cov_type)
@@ -165,10 +165,10 @@ def joint_pvalues(scaled: ScaledProblem, selected: np.ndarray, cov_type: str) ->
         if cov is not None and not test.note:
             df, bias = (
                 spare[own].min(),
-                np.concatenate([b.support.bias for b in cov.blocks])[own].mean(),
+                np.concatenate([b.accuracy.bias for b in cov.blocks])[own].mean(),
             )
             statistic, q = wald(coef[own], cov.matrix[np.ix_(own, own)])
             critical = q * df / max(df - q + 1, 1) * special.fdtri(q, df - q + 1, 0.95)
-            if hotelling_tail(critical * bias, q, test.wishart_df) <= LIBERAL:
+            if hotelling_tail(critical * bias, q, test.wishart_df) <= LIBERAL_SIZE:
                 pvalues[position] = hotelling_tail(statistic, q, df)
     return pvalues

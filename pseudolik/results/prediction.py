@@ -18,7 +18,7 @@ def _df(record: FitRecord, part: LinearPredictor) -> np.ndarray | float:
         np.repeat(part.x, one.family.n_linear_predictors, axis=0) - one.center[:, None]
     ) * one.inverse_sd[:, None]
     weights = record.cov[place, place].diagonal()[:, None] * z**2 + 1e-300
-    return weights.sum(axis=0) / (np.nan_to_num(1 / one.support.df, nan=1.0) @ weights)
+    return weights.sum(axis=0) / (np.nan_to_num(1 / one.accuracy.df, nan=1.0) @ weights)
 
 
 def _spread(record: FitRecord, part: LinearPredictor) -> np.ndarray:

@@ -85,7 +85,7 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
         self._results = ArrayResults(record, source)
         self._record, self._source = record, source
         self.selected, self.aliased = list(record.selected), list(record.aliased)
-        self.notes = list(record.notes)
+        self.notes = [note.text() for note in record.notes]
         self.llf, self.df_effective, self.nobs = record.llf, record.df, record.n_subjects
         self.gamma, self.omega = record.gamma, record.omega
         self.pseu_bic = record.pseu_bic

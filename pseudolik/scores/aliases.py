@@ -21,7 +21,7 @@ def find_aliases(scaled: ScaledProblem, model: Candidate) -> list[list[Alias]]:
     """Return, by experiment, the columns inside or outside the model that it reproduces."""
     found: dict[tuple[ColumnStore, bytes], list[Alias]] = {}
     aliases = []
-    for experiment, part in zip(scaled.experiments, model.parts, strict=True):
+    for experiment, part in zip(scaled.experiments, model.refits, strict=True):
         store = experiment.columns
         kept = store.base_columns(part.columns)
         key = store.base, kept.tobytes() + b"," + part.aliased.tobytes()

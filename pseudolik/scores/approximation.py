@@ -10,7 +10,7 @@ import numpy as np
 from pseudolik import linalg
 from pseudolik.columns.operators import Curvature, Scores
 from pseudolik.columns.store import ColumnStore, across
-from pseudolik.scores.candidates import Candidate, Part
+from pseudolik.scores.candidates import Candidate, ExperimentRefit
 from pseudolik.solver.scaling import ScaledExperiment, ScaledProblem
 
 _ELEMENTS = 1 << 17, 1 << 20  # of a batch, for a small and a large matrix
@@ -35,7 +35,7 @@ class QuadraticApproximation:
     """One experiment's quadratic approximation at its refit, at unit experiment weight."""
 
     experiment: ScaledExperiment
-    part: Part
+    part: ExperimentRefit
     x: np.ndarray  # the model's columns
     eta: np.ndarray
     curvature: Curvature  # expected
@@ -191,7 +191,7 @@ def approximate(scaled: ScaledProblem, model: Candidate) -> ModelApproximation:
     gathered: dict[tuple[object, bytes], np.ndarray] = {}
     twins: dict[tuple[object, bytes], tuple[np.ndarray, dict[Hashable, Any]]] = {}
     approximations = ModelApproximation()
-    for experiment, part in zip(scaled.experiments, model.parts, strict=True):
+    for experiment, part in zip(scaled.experiments, model.refits, strict=True):
         key = experiment.columns, part.columns.tobytes()
         if key not in gathered:
             gathered[key] = experiment.columns.gather(part.columns)

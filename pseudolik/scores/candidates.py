@@ -16,7 +16,7 @@ _EXACT = 1e-22
 
 
 @dataclass(frozen=True)
-class Part:
+class ExperimentRefit:
     """One experiment's refit, without anything of the length of its rows."""
 
     columns: np.ndarray  # those estimated, the unpenalised first
@@ -36,16 +36,16 @@ class Candidate:
     """A set of predictors with its refit."""
 
     selected: tuple[int, ...]
-    parts: tuple[Part, ...]
+    refits: tuple[ExperimentRefit, ...]
     llf: float  # with the experiments' balanced weights
 
     @property
     def converged(self) -> bool:
-        return all(part.converged for part in self.parts)
+        return all(part.converged for part in self.refits)
 
     @property
     def separated(self) -> bool:
-        return any(part.separated for part in self.parts)
+        return any(part.separated for part in self.refits)
 
 
 class Candidates:
@@ -108,7 +108,7 @@ class Candidates:
         fit = refit(x, likelihood, start)
         return fit, _trace(experiment, x if fit.keep.all() else x[fit.keep], fit)
 
-    def _part(self, k: int, columns: np.ndarray, fit: Refit, trace: float) -> Part:
+    def _part(self, k: int, columns: np.ndarray, fit: Refit, trace: float) -> ExperimentRefit:
         experiment = self.scaled.experiments[k]
         data, likelihood = experiment.data, experiment.likelihood
         if fit.converged and not fit.separated:
@@ -118,7 +118,7 @@ class Candidates:
         floor = _EXACT * experiment.null.deviance
         deviance = max(fit.deviance, floor)
         scale = data.scale or likelihood.dispersion(deviance)
-        return Part(
+        return ExperimentRefit(
             columns=columns[fit.keep],
             aliased=columns[~fit.keep],
             coef=fit.coef,

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pseudolik.problem import supports
-from pseudolik.scores.candidates import Candidate, Part
+from pseudolik.scores.candidates import Candidate, ExperimentRefit
 from pseudolik.solver.scaling import ScaledExperiment, ScaledProblem
 
 
@@ -27,14 +27,14 @@ class Criterion:
         """Separation drives V, and so the literal d*, to zero; such a model cannot be priced."""
         return not self.small_sample and any(
             part.separated and not experiment.null.separated
-            for part, experiment in zip(model.parts, self.scaled.experiments, strict=True)
+            for part, experiment in zip(model.refits, self.scaled.experiments, strict=True)
         )
 
     def df(self, model: Candidate) -> float:
         """Return d*."""
         total = 0.0
         for k, (part, experiment) in enumerate(
-            zip(model.parts, self.scaled.experiments, strict=True)
+            zip(model.refits, self.scaled.experiments, strict=True)
         ):
             share = part.trace
             if self.small_sample:
@@ -55,12 +55,12 @@ class Criterion:
         return weights @ each
 
 
-def priced_df(experiment: ScaledExperiment, part: Part, prices: np.ndarray) -> float:
+def priced_df(experiment: ScaledExperiment, part: ExperimentRefit, prices: np.ndarray) -> float:
     """Sum the prices, given by predictor, of an experiment's parameters."""
     return float(prices[experiment.columns.group[part.columns]].sum())
 
 
-def overfit(experiment: ScaledExperiment, part: Part) -> float:
+def overfit(experiment: ScaledExperiment, part: ExperimentRefit) -> float:
     """Return the small-sample factor n / (n - d - 1)."""
     rows, size = experiment.sample_size, len(part.coef)
     return rows / (rows - size - 1) if supports(rows, size) else np.inf

@@ -45,7 +45,7 @@ class Selection:
 
     @property
     def chosen(self) -> tuple[int, ...]:
-        return self.criterion.scaled.hierarchy.whole(self.model.selected)
+        return self.criterion.scaled.hierarchy.with_forced(self.model.selected)
 
     @property
     def converged(self) -> bool:
@@ -127,7 +127,7 @@ def fix(problem: Problem, selected: tuple[int, ...], options: FitOptions) -> Sel
     """Score a set that was chosen elsewhere."""
     # Where the set has every lower-order term, it is scored as the search would score it.
     closed = Hierarchy(problem.parents)
-    hierarchical = closed.whole(closed.closure(selected)) == selected
+    hierarchical = closed.with_forced(closed.closure(selected)) == selected
     excluded_from_search = too_small(problem, selected, small(problem))
     scaled = scale_problem(
         tuned_to(problem.null_only(excluded_from_search), selected), hierarchy=hierarchical

@@ -47,7 +47,7 @@ class WholePath:
         refused, limit = self._solver.refused, self.options.max_selected
         if refused is None or (limit is not None and len(refused) > limit):
             return False
-        more = cramped(self._problem, self.hierarchy.whole(refused)) - self.frozen.keys()
+        more = cramped(self._problem, self.hierarchy.with_forced(refused)) - self.frozen.keys()
         if more:
             self.frozen |= dict.fromkeys(more, self.points[-1] if self.points else self.empty)
             options = replace(self.options, lambdas=self.grid)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pseudolik.design.predictors import as_list
-from pseudolik.messages import InputError, listing, show
+from pseudolik.messages import InputError, show
 from pseudolik.notes import Notes
 from pseudolik.record.fit import ExperimentRecord, FitRecord
 
@@ -59,33 +59,23 @@ def site_groups(record: FitRecord) -> list[Group]:
 
 def doubt_units(group: Group, notes: Notes) -> bool:
     """Warn where units may differ, which only the user can know; say whether they may."""
-    doubts, ample = [], [one for one in group if one.n_rows >= _SPREAD_ROWS and not one.null_only]
-    names = list(dict.fromkeys(one.response_name for one in group))
-    scales = [one.variance for one in ample] or [1]
-    if len(names) > 1 and not group[0].family.unit_free:
-        doubts.append(
-            f"The responses {listing(names)} are pooled as though they had one unit. If they do, "
-            "name them in pooled(experiments=...)."
-        )
-    elif (ratio := np.sqrt(max(scales) / min(scales))) > _SUSPECT_UNITS and not group[
-        0
-    ].family.unit_free:
-        doubts.append(
-            f"The residual spread of {show(names[0])} differs {ratio:,.0f}-fold between "
-            "experiments. Pooling is meaningful only if it has one unit in all."
-        )
-    gains: dict[str, list[float]] = {}
-    for one in ample:
-        for label, inverse_sd in zip(one.labels, one.inverse_sd.tolist(), strict=True):
-            gains.setdefault(label, []).append(inverse_sd)
-    if odd := [label for label, own in gains.items() if max(own) > _SUSPECT_COLUMNS * min(own)]:
-        doubts.append(
-            f"The spread of {listing(odd)} differs over {_SUSPECT_COLUMNS}-fold between "
-            "experiments. Pooling is meaningful only if a predictor has one unit in all."
-        )
-    for text in doubts:
-        notes.warn(text)
-    return bool(doubts)
+    doubts = Notes()
+    ample = [site for site in group if site.n_rows >= _SPREAD_ROWS and not site.null_only]
+    responses = list(dict.fromkeys(site.response_name for site in group))
+    variances = [site.variance for site in ample] or [1]
+    if not group[0].family.unit_free:
+        if len(responses) > 1:
+            doubts.warn("responses_pooled", responses)
+        elif (ratio := np.sqrt(max(variances) / min(variances))) > _SUSPECT_UNITS:
+            doubts.warn("response_units", responses, ratio=ratio)
+    by_label: dict[str, list[float]] = {}
+    for site in ample:
+        for label, inverse_sd in zip(site.labels, site.inverse_sd.tolist(), strict=True):
+            by_label.setdefault(label, []).append(inverse_sd)
+    if odd := [label for label, sds in by_label.items() if max(sds) > _SUSPECT_COLUMNS * min(sds)]:
+        doubts.warn("predictor_units", odd, ratio=_SUSPECT_COLUMNS)
+    notes.take(doubts)
+    return bool(doubts.texts)
 
 
 def chosen_group(record: FitRecord, experiments: Any, notes: Notes) -> Group:
@@ -111,11 +101,8 @@ def chosen_group(record: FitRecord, experiments: Any, notes: Notes) -> Group:
             "their units, name them in experiments=."
         )
     if others:
-        notes.warn(
-            f"Pooling takes {listing([one.name for one in group], 3)}, and leaves out "
-            f"{listing([one.name for own in others for one in own])}, whose link or response is "
-            "another. Choose with experiments=."
-        )
+        left_out = [site.name for other in others for site in other]
+        notes.warn("other_scales", taken=[site.name for site in group], others=left_out)
     if experiments is None:
         doubt_units(group, notes)
     else:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.inference.statistics import critical_value, two_sided
-from pseudolik.messages import listing, show
 from pseudolik.notes import Notes
 from pseudolik.record.estimands import Estimand, estimands
 from pseudolik.record.fit import FitRecord
@@ -70,15 +69,12 @@ class SitePool:
                 unlike.setdefault(names, []).append(label)
         for names, labels in unlike.items():
             say = notes.add if all(a.startswith("Intercept") for a in labels) else notes.warn
-            say(
-                f"Pooling leaves out {listing(labels)} of {listing(names)}, where the reference "
-                "level, the basis or the terms beside it give it another meaning."
-            )
+            say("unlike_estimands", labels, where=names)
         for label, where in self.entangled.items():
             say = notes.add if label.startswith("Intercept") else notes.warn
-            say(f"Pooling leaves out {show(label)} of {listing(where)}, where it is aliased.")
+            say("aliased_unpooled", label, where=where)
         if lone:
-            notes.add(f"Only one experiment estimates {listing(lone)}.")
+            notes.add("estimated_once", lone)
         return found
 
 
@@ -86,9 +82,9 @@ def table(
     record: FitRecord, group: Group, random: bool, alpha: float, notes: Notes
 ) -> pd.DataFrame:
     if null_only := [one.name for one in group if one.null_only]:
-        notes.add(f"Pooling leaves out {listing(null_only)}, with too few rows for the model.")
+        notes.add("small_unpooled", where=null_only)
     if failed := [one.name for one in group if not one.converged]:
-        notes.warn(f"Pooling leaves out {listing(failed)}, where the refit did not converge.")
+        notes.warn("unconverged_unpooled", where=failed)
     sites = SitePool(record, group)
     columns = sites.rows(notes)
     found = pd.DataFrame(
@@ -100,10 +96,7 @@ def table(
     coef, error, df = (found[key].to_numpy() for key in ("coef", "std_err", "df"))
     critical = critical_value(alpha, df)
     if lucky := found.index[2 * critical * error < critical_value(alpha) * found["least"]].tolist():
-        notes.warn(
-            f"The estimates of {listing(lucky)} agree so closely that the random-effects interval "
-            "is under half as wide as a common effect's. Report method='fixed' for that."
-        )
+        notes.warn("close_agreement", lucky)
     ahead = critical * np.sqrt(error**2 + found["tau2"].to_numpy()) if random else np.nan
     with np.errstate(all="ignore"):
         pvalue = two_sided(coef / error, df)

@@ -39,7 +39,7 @@ class PoolingInputs:
 
     def of(self, members: list[Member]) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the values to pool, their covariance, and its df."""
-        coef, df = np.array([(one.params[j], one.support.df[j]) for one, j in members]).T
+        coef, df = np.array([(one.params[j], one.accuracy.df[j]) for one, j in members]).T
         sandwich = self._sandwich(members)
         variance, borrowed = (
             sandwich.diagonal(),
@@ -73,7 +73,7 @@ class PoolingInputs:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return estimates and variances that suit few subjects."""
         coef, model = np.array([(one.params[j], self._model[one.name][j]) for one, j in members]).T
-        bias = np.array([one.support.bias[j] for one, j in members])
+        bias = np.array([one.accuracy.bias[j] for one, j in members])
         expected = model * bias * [_unbiased_scale(one) for one, _ in members]
         separated = [one.separated for one, _ in members]
         ratio = moderated(sandwich / expected, np.where(separated, np.nan, df))

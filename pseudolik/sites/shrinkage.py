@@ -51,8 +51,8 @@ class Shrinkage:
             dispersion = dispersions.get(one.name, float(np.median(list(dispersions.values()))))
         if not (one.null_only or one.separated) and len(information):
             seen = np.mean(np.sum(information * self._record.cov[place, place], axis=1))
-            df = np.median(np.nan_to_num(one.support.df))
-            ratio = (df * seen / one.support.bias.mean() / dispersion + _PRIOR_DF) / (
+            df = np.median(np.nan_to_num(one.accuracy.df))
+            ratio = (df * seen / one.accuracy.bias.mean() / dispersion + _PRIOR_DF) / (
                 df + _PRIOR_DF
             )
         lower = linalg.damped_cholesky(information / (dispersion * ratio))

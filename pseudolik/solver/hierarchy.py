@@ -41,7 +41,7 @@ class Hierarchy:
         """Say whether another of the model's predictors needs `predictor`."""
         return predictor in self._reach([j for j in selected if j != predictor])
 
-    def whole(self, selected: Iterable[int]) -> tuple[int, ...]:
+    def with_forced(self, selected: Iterable[int]) -> tuple[int, ...]:
         """Return a model of the search as the user sees it."""
         return tuple(sorted(self.forced.union(selected)))
 

@@ -1,5 +1,6 @@
 """The null model, and the coordinates in which each predictor's norm is the plain one."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,6 +45,10 @@ class ScaledExperiment:
     def sample_size(self) -> int:
         """What the parameters are counted against."""
         return self.data.sample_size * self.data.n_linear_predictors
+
+    @property
+    def balance(self) -> float:
+        return self.weight / self.data.weight
 
     def size(self, selected: np.ndarray) -> int:
         """Count the parameters of a model."""
@@ -93,8 +98,8 @@ class ScaledProblem:
         for store in self.sharing:
             store.prefetch(groups)
 
-    def fits(self, selected: np.ndarray, max_selected: int | None) -> bool:
-        """Say whether a model is within `max_selected`, or by default has 2 rows a parameter."""
+    def fits(self, predictors: Iterable[int], max_selected: int | None) -> bool:
+        selected = np.array(predictors, dtype=int)
         rows = np.array([experiment.sample_size for experiment in self.experiments])
         total = np.array([experiment.size(selected) for experiment in self.experiments])
         room = supports(rows, total)

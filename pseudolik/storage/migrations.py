@@ -1,9 +1,11 @@
 """Bringing an older file's record up to the current version, before any class is built."""
 
+import ast
+import re
 from collections.abc import Callable
 from typing import Any
 
-VERSION = 3
+VERSION = 4
 _UNKNOWN = {"float": "nan"}
 
 
@@ -59,12 +61,38 @@ def _from_2(record: Any) -> Any:
     return record
 
 
+_QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_LISTED = rf"{_QUOTED}(?:, {_QUOTED})*"
+_ABOUT = re.compile(rf"Experiments? (?P<names>{_LISTED}): (?P<sentence>.*)", re.S)
+_PARTICULARS = re.compile(rf"(?<!\w){_LISTED}(?: and [\d,]+ more)?|\d[\d,.e+-]*%?(?: [a-z]+)?")
+
+
+def _from_3(record: Any) -> Any:
+    """Version 3 has its notes as finished sentences."""
+    record["fit"]["notes"] = [{"note": _as_note(text)} for text in record["fit"]["notes"]]
+    return record
+
+
+def _as_note(text: str) -> dict[str, Any]:
+    """Recover the experiments, a kind (the sentence without its particulars) and a test's size."""
+    about = _ABOUT.fullmatch(text)
+    sentence = about["sentence"] if about else text
+    percent = max(map(int, re.findall(r"(\d+)%", sentence)), default=0)
+    return {
+        "kind": _PARTICULARS.sub("", sentence),
+        "wording": sentence.replace("{", "{{").replace("}", "}}"),
+        "columns": {"tuple": []},
+        "facts": {"dict": [["size", percent / 100]]},
+        "experiments": {"tuple": ast.literal_eval(f"[{about['names']}]") if about else []},
+    }
+
+
 def _number(value: Any) -> float:
     return float(value["float"] if isinstance(value, dict) else value)
 
 
 # By version, what turns the JSON of its record into that of the next version.
-STEPS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2}
+STEPS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def upgrade(record: Any, version: int) -> Any:

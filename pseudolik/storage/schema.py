@@ -13,6 +13,7 @@ from pseudolik.formula.expressions import Expression, Imported
 from pseudolik.inference.ancillary import AncillaryEstimates
 from pseudolik.inference.degrees_of_freedom import SandwichAccuracy
 from pseudolik.likelihoods.family import Response
+from pseudolik.notes import Note
 from pseudolik.record.fit import (
     Aliasing,
     BiasReducedEstimates,
@@ -58,7 +59,12 @@ KINDS = {
         sampled n_subjects support design_effect llf deviance balance constant converged
         n_filled site resting weights constants penalized absorbed steady
         ancillary n_events""",
-        renamed={"encoder": "recipe", "gain": "inverse_sd", "resting": "null_only"},
+        renamed={
+            "encoder": "recipe",
+            "gain": "inverse_sd",
+            "resting": "null_only",
+            "support": "accuracy",
+        },
     ),
     "path": Kind(
         PathRecord,
@@ -72,6 +78,7 @@ KINDS = {
     "absorbed": Kind(Aliasing, "recipe loadings means"),
     "steady": Kind(BiasReducedEstimates, "params variance null_variance"),
     "ancillary": Kind(AncillaryEstimates, "labels values cov"),
+    "note": Kind(Note, "kind wording columns facts experiments"),
     "support": Kind(SandwichAccuracy, "df bias"),
     "training": Kind(Training, "x response rows subjects penalized whole"),
     "response": Kind(Response, "family y prior offset trials sampling"),

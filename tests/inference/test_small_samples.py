@@ -13,6 +13,7 @@ from scipy import stats
 import pseudolik
 from benchmarks import few_subjects
 from pseudolik import PseudolikWarning
+from pseudolik.inference import working_model
 from tests.helpers import FAMILIES, R_MODELS, family_frame, flat, from_r, people, quiet, survey
 from tests.selection.test_accuracy import replicate, within
 

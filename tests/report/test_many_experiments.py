@@ -4,7 +4,6 @@ from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik import PseudolikWarning
-from pseudolik.notes import merged
 from tests.helpers import flat, people, quiet, refused, sites
 
 
@@ -29,16 +28,6 @@ def test_many_responses_are_summarised_by_their_signs():
     assert "x1 -+-+- +-+-." in flat(summary)
     assert "10. &lt;y9&gt;" in summary.as_html()
     assert "pooled" not in str(summary)
-
-
-def test_like_notes_merge_into_their_gravest():
-    notes = [
-        f"Experiment \"it's: {n}\": 'x{n}' rejects {10 + n % 5}% in {n} rows." for n in range(8)
-    ]
-    others = ["Experiment 'a': something else.", "On no experiment."]
-    first, *rest = merged(notes + others)
-    assert rest == others
-    assert first.endswith("and 2 more, as in \"it's: 4\": 'x4' rejects 14% in 4 rows.")
 
 
 def test_many_like_warnings_are_raised_as_one():

@@ -1,0 +1,182 @@
+"""The chosen model as it is reported: refitted on the formula's own columns and complete rows."""
+
+import hashlib
+
+import numpy as np
+
+from pseudolik.assembly import other_estimates
+from pseudolik.calibration.robust_scale import tuned_to
+from pseudolik.design.description import Design
+from pseudolik.evidence.tester import PredictorTester
+from pseudolik.formula.terms import term_name
+from pseudolik.inference.estimate import estimate
+from pseudolik.inference.godambe import covariance
+from pseudolik.notes import Notes
+from pseudolik.options import FitOptions
+from pseudolik.problem import ExperimentData
+from pseudolik.record.fit import ExperimentRecord, Training
+from pseudolik.report.cautions import note_aliases, note_estimates, note_standard_errors
+from pseudolik.report.search_cautions import (
+    note_design_effect,
+    note_search,
+    note_small_sites,
+    note_structure,
+    note_unconfirmed,
+)
+from pseudolik.scores.aliases import find_aliases
+from pseudolik.scores.approximation import Localizer
+from pseudolik.scores.candidates import Candidates
+from pseudolik.selection.search import Selection
+from pseudolik.small_sites import too_small
+from pseudolik.solver.scaling import scale_problem
+
+
+class FinalModel:
+    """The estimates, covariance and aliases of a selection, on the `design` that is reported."""
+
+    def __init__(self, design: Design, selection: Selection, options: FitOptions) -> None:
+        self.design, self.selection, self.options = design, selection, options
+        self.scaled, self.model = selection.criterion.scaled, selection.model
+        chosen, excluded = selection.chosen, sorted(selection.excluded_from_search)
+        # A site that sat out the search meets the limit on size that the search would have set.
+        rows_each = 2 if selection.solver is not None and options.max_selected is None else 1
+        self.null_only = too_small(design.problem, chosen, excluded, rows_each)
+        if self.scaled.problem is not design.problem:  # the search had other columns, or fills
+            self.scaled = scale_problem(tuned_to(design.problem.null_only(self.null_only), chosen))
+            self.model = Candidates(self.scaled)(chosen)
+        self.estimates = estimate(self.scaled, self.model)
+        self.cov = covariance([estimate.fitted for estimate in self.estimates], options.cov_type)
+        aliases = find_aliases(self.scaled, self.model)
+        self.aliases = [[] if k in self.null_only else some for k, some in enumerate(aliases)]
+
+    def notes(self) -> Notes:
+        """Return what a reader should be told of the search and of the estimates."""
+        design, selection, notes = self.design, self.selection, Notes()
+        searched = selection.criterion.scaled.experiments
+        note_search(design.predictors.names, selection, self.options, notes)
+        pairs = zip(self.scaled.experiments, searched, strict=True)
+        if selection.solver and any(now.data.n_rows < then.data.n_rows for now, then in pairs):
+            note_unconfirmed(design.predictors.names, self._retested(), notes)
+        note_structure(design, selection, notes)
+        note_small_sites(design, selection.excluded_from_search, self.null_only, notes)
+        for k, experiment in enumerate(design.experiments):
+            if k not in self.null_only:
+                about, estimate = notes.about(experiment.name), self.estimates[k]
+                note_estimates(experiment, self.model.refits[k], estimate.converged, about)
+                cov, cov_type = self.cov.blocks[k], self.options.cov_type
+                note_standard_errors(experiment, estimate, cov, cov_type, design.row_labels, about)
+                note_design_effect(searched[k], selection.effects.typical[k], about)
+        for experiment, aliases in zip(design.experiments, self.aliases, strict=True):
+            note_aliases(experiment, aliases, notes.about(experiment.name))
+        return notes
+
+    def _retested(self) -> dict[int, float]:
+        """Return log P on these rows for each selected predictor that no interaction needs."""
+        selected, hierarchy = self.model.selected, self.scaled.hierarchy
+        free = np.array([j for j in selected if not hierarchy.needs(selected, j)], dtype=int)
+        tester = PredictorTester(Candidates(self.scaled), Localizer(self.scaled))
+        return dict(zip(free.tolist(), tester.of_inside(self.model, free), strict=True))
+
+    def aliased_labels(self) -> list[str]:
+        labels = []
+        for experiment, aliases in zip(self.design.experiments, self.aliases, strict=True):
+            columns = [experiment.layout.labels[alias.column] for alias in aliases]
+            labels += [
+                f"{experiment.name}.{label}" for label in experiment.family.labelled(columns)
+            ]
+        return labels
+
+    def strengths(self) -> np.ndarray:
+        """Return each predictor's norm sqrt(b' I b), with I its centred null information."""
+        squares = np.zeros(self.scaled.problem.n_predictors + 1)
+        for experiment, estimate in zip(self.scaled.experiments, self.estimates, strict=True):
+            store = experiment.columns
+            curvature = experiment.likelihood.curvature(experiment.null.eta).scaled(
+                experiment.factor
+            )
+            group = store.group[estimate.columns]
+            for j in np.unique(group):
+                effect = estimate.coef[group == j] @ store.gather(estimate.columns[group == j])
+                if experiment.centred:
+                    effect -= curvature.diagonal @ effect / curvature.diagonal.sum()
+                squares[j] += max(curvature.times(effect[None])[0] @ effect, 0)
+        return np.sqrt(squares)
+
+    def experiment_record(self, k: int) -> ExperimentRecord:
+        """Return experiment k's estimates and all that later methods need of it."""
+        named, experiment = self.design.experiments[k], self.scaled.experiments[k]
+        refit, estimate, cov = self.model.refits[k], self.estimates[k], self.cov.blocks[k]
+        data, fitted, layout = experiment.data, estimate.fitted, named.layout
+        predictors, chosen = self.design.predictors, self.selection.chosen
+        matrix, null_only = self.design.problem.experiments[k].matrix, k in self.null_only
+        aliasing, model_x = other_estimates.absorbed(named, matrix, chosen, estimate, null_only)
+        scales = [other.family.effect_scale for other in self.design.experiments]
+        poolable = scales.count(scales[k]) > 1
+        in_model = {*(predictors.names[j] for j in chosen), *predictors.unpenalized}
+        constant = None
+        if named.spanning_predictors and not layout.intercept:
+            constant = np.linalg.lstsq(fitted.values.T, np.ones(data.n_rows), rcond=None)[0]
+            constant = np.repeat(constant, data.n_linear_predictors)
+        terms = layout.term_of[estimate.columns // data.n_linear_predictors]
+        balance = self.selection.criterion.scaled.experiments[k].balance
+        return ExperimentRecord(
+            name=named.name,
+            formula=named.formula,
+            family=fitted.likelihood.fitted_family(fitted.eta),
+            event=named.event,
+            weight=data.weight,
+            scale=fitted.scale,
+            scale_fixed=data.scale is not None and not named.family.estimates_scale,
+            n_rows=data.n_rows,
+            n_dropped=named.n_dropped,
+            measured=named.labels,
+            labels=[named.labels[column] for column in estimate.columns],
+            predictors=[
+                None if term < 0 else predictors.of_term[term_name(layout.terms[term])]
+                for term in terms
+            ],
+            params=experiment.unscale(estimate.columns, estimate.coef),
+            center=fitted.center,
+            inverse_sd=fitted.inverse_sd,
+            information=data.weight / fitted.scale * cov.information,
+            separated=refit.separated,
+            fingerprint=_fingerprint(data),
+            recipe=other_estimates.recipe_of(named, estimate.columns),
+            training=Training(
+                fitted.values, data.response, named.rows, data.subjects, None, model_x
+            ),
+            n_subjects=len(data.distinct_subjects),
+            sampled=data.response.sampling is not None,
+            accuracy=cov.accuracy,
+            design_effect=float(self.selection.effects.typical[k]),
+            llf=fitted.likelihood.reported(fitted.eta, refit.deviance, fitted.scale),
+            deviance=refit.deviance,
+            balance=balance * fitted.scale / refit.scale,
+            constant=constant,
+            converged=estimate.converged,
+            n_filled=named.n_filled,
+            site=named.site,
+            null_only=null_only,
+            weights=named.weights,
+            constants={
+                term: value
+                for term, value in layout.constants.items()
+                if predictors.of_term.get(term) in in_model
+            },
+            ancillary=cov.ancillary,
+            n_events=data.sample_size if named.family.survival else None,
+            absorbed=aliasing,
+            steady=other_estimates.steady(experiment, estimate, cov.accuracy.df)
+            if poolable
+            else None,
+        )
+
+
+def _fingerprint(data: ExperimentData) -> str:
+    """Hash all that two fits must share for their likelihoods to compare."""
+    response = data.response
+    digest = hashlib.sha256(f"{response.family.name} {response.family.link_name}".encode())
+    for array in (response.y, response.prior, response.offset, data.subjects, response.sampling):
+        digest.update(b"" if array is None else np.asarray(array, dtype="<f8").tobytes())
+    digest.update(repr((data.weight, data.scale)).encode())
+    return digest.hexdigest()

@@ -1,0 +1,47 @@
+"""The record of a penalised path."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pseudolik.design.description import Design
+from pseudolik.record.fit import PathRecord
+from pseudolik.selection.whole_path import WholePath
+from pseudolik.solver.path import PathPoint, PathSolver
+
+
+def path_record(
+    design: Design, solver: PathSolver | WholePath, points: Sequence[PathPoint]
+) -> PathRecord:
+    """Record `points`, keeping only the columns and predictors that are used at some of them."""
+    measured = {experiment.name: experiment.labels for experiment in design.searched.experiments}
+    starts = np.cumsum([0, *map(len, measured.values())])
+    used = [
+        np.concatenate([starts[k] + columns for k, (columns, _) in enumerate(point.coefficients)])
+        for point in points or [solver.empty]
+    ]
+    positions = np.unique(np.concatenate(used))
+    predictors = solver.hierarchy.with_forced(j for point in points for j in point.selected)
+    values = np.zeros((len(points), len(positions)))
+    norms = np.zeros((len(points), len(predictors)))
+    included = np.zeros(norms.shape, dtype=bool)
+    for row, point in enumerate(points):
+        norms[row, np.searchsorted(predictors, point.selected)] = point.norms
+        included[row] = np.isin(predictors, solver.hierarchy.with_forced(point.selected))
+        params = np.concatenate([params for _, params in point.coefficients])
+        values[row, np.searchsorted(positions, used[row])] = params
+    needed = included & (norms == 0)
+    return PathRecord(
+        penalty=solver.options.penalty,
+        l1_ratio=solver.options.l1_ratio,
+        lambdas=np.array([point.level for point in points]),
+        lambda_max=solver.lambda_max,
+        converged=np.array([point.converged for point in points], dtype=bool),
+        stop_reason=solver.stop_reason,
+        measured=measured,
+        positions=positions,
+        values=values,
+        predictors=[design.predictors.names[j] for j in predictors],
+        norms=norms,
+        needed=needed if needed.any() else None,
+    )

@@ -1,0 +1,63 @@
+"""Notes are merged by their kind and facts, and worded last."""
+
+import ast
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+import pseudolik
+from pseudolik.notes import Note, Notes, merged_texts
+from pseudolik.wording import WORDING
+
+
+def test_like_notes_merge_into_the_one_with_the_largest_size():
+    notes = Notes()
+    for n in range(8):
+        size = 0.2 + n % 5 / 100
+        notes.about(f"it's: {n}").add("few_subjects", f"x{n}", cov_type="HC0", size=size)
+    notes.about("a").add("exact_fit")
+    notes.add("no_penalty")
+    first, *rest = merged_texts(list(notes))
+    assert rest == notes.texts[-2:]
+    assert "and 2 more, as in \"it's: 4\": the HC0 standard errors of 'x4' rest" in first
+    assert "up to 24% of" in first
+
+
+def test_notes_of_one_kind_that_say_different_things_stay_apart():
+    notes = Notes()
+    notes.about("a").add("not_measured", "x", reason="constant")
+    notes.about("b").add("not_measured", "x", reason="wholly missing")
+    assert merged_texts(list(notes)) == notes.texts
+
+
+def test_an_experiment_in_several_merged_notes_is_counted_once():
+    notes = Notes()
+    for column in "xz":
+        for site in "abcdefgh":
+            notes.about(site).add("not_measured", column, reason="constant")
+    (text,) = merged_texts(list(notes))
+    assert text.startswith("Experiments 'a', 'b', 'c', 'd', 'e', 'f' and 2 more, as in 'a':")
+
+
+def test_braces_in_a_name_stay_text():
+    assert Note.of("estimated_once", "{x}").sentence == "Only one experiment estimates '{x}'."
+
+
+def test_a_wording_from_a_file_reaches_no_attribute():
+    note = replace(Note.of("no_penalty"), wording="{columns.__class__}")
+    with pytest.raises(KeyError):
+        note.text()
+
+
+def test_every_kind_is_used_and_every_use_has_a_wording():
+    texts, kinds = set(), set()
+    for file in Path(pseudolik.__file__).parent.rglob("*.py"):
+        nodes = [] if file.name == "wording.py" else list(ast.walk(ast.parse(file.read_bytes())))
+        texts |= {node.value for node in nodes if isinstance(node, ast.Constant)}
+        for call in (node for node in nodes if isinstance(node, ast.Call) and node.args):
+            callee = ast.unparse(call.func)
+            if callee.endswith((".warn", "notes.add", "say")) and callee != "canvas.say":
+                kinds |= {call.args[0].value} if isinstance(call.args[0], ast.Constant) else set()
+    assert len(kinds) > 50
+    assert kinds <= set(WORDING) <= texts
