@@ -1,4 +1,7 @@
-"""Small dense linear algebra on matrices stored as (columns, rows)."""
+"""Small dense linear algebra, and the tolerances that several stages share.
+
+Throughout the package a design X is stored as (columns, rows), so that X'WX is written `x W x.T`.
+"""
 
 from dataclasses import dataclass
 
@@ -6,28 +9,37 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+TINY = 1e-300  # added to a divisor or a logarithm's argument, where it changes nothing but 0
 # A column is aliased when those before it leave less than this share of its sum of squares.
+# Rounding leaves about 1e-16 times the number of rows, so this holds to some 100,000 rows.
 ALIASED = 1e-11
+# A direction with less than this share of an ordinary column's information counts as absent.
+NO_INFORMATION = 1e-10
 _CHUNK = 1 << 17  # elements of a temporary that stays in cache
 
 
 def slices(sizes: list[int]) -> list[slice]:
+    """Return consecutive slices of these sizes."""
     ends = np.cumsum(sizes).tolist()
     return [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
 
 
-def expand_by_class(x: np.ndarray, slabs: int) -> np.ndarray:
-    """Return each column once for each slab of rows, with zeros in the other slabs."""
-    if slabs == 1:
+def expand_by_class(x: np.ndarray, n_classes: int) -> np.ndarray:
+    """Return the design of a model with a linear predictor for each class.
+
+    The (columns, rows) `x` becomes (columns * classes, classes * rows). Column j * classes + c is
+    x_j on the rows of class c, and 0 on the others.
+    """
+    if n_classes == 1:
         return x
-    found = np.zeros((len(x), slabs, slabs, x.shape[1]))
-    found[:, np.arange(slabs), np.arange(slabs)] = x[:, None]
-    return found.reshape(len(x) * slabs, slabs * x.shape[1])
+    expanded = np.zeros((len(x), n_classes, n_classes, x.shape[1]))
+    expanded[:, np.arange(n_classes), np.arange(n_classes)] = x[:, None]
+    return expanded.reshape(len(x) * n_classes, n_classes * x.shape[1])
 
 
-def base_columns(columns: np.ndarray, slabs: int) -> np.ndarray:
-    """Return the columns that `expand_by_class` turned into these."""
-    return columns[::slabs] // slabs
+def base_columns(columns: np.ndarray, n_classes: int) -> np.ndarray:
+    """Return the numbers of the columns that `expand_by_class` turned into `columns`."""
+    return columns[::n_classes] // n_classes
 
 
 def row_chunks(x: np.ndarray) -> list[slice]:
@@ -71,11 +83,14 @@ def cholesky(matrix: np.ndarray) -> np.ndarray | None:
 
 
 def damped_cholesky(matrix: np.ndarray) -> np.ndarray:
-    """Factor a semi-definite matrix, raising its diagonal as little as needed."""
+    """Return the lower factor of a semi-definite matrix, with its diagonal raised if need be.
+
+    The relative ridge starts just above rounding and grows a hundredfold until a factor exists.
+    """
     lower, ridge = cholesky(matrix), 1e-13
     while lower is None and ridge < 1e12:  # all that a matrix holds may be rounding
         diagonal = np.abs(matrix.diagonal())
-        lower = cholesky(matrix + np.diag(ridge * (diagonal + 1e-8 * diagonal.max()) + 1e-300))
+        lower = cholesky(matrix + np.diag(ridge * (diagonal + 1e-8 * diagonal.max()) + TINY))
         ridge *= 100
     if lower is None:
         raise FloatingPointError("The information matrix is not finite.")
@@ -91,6 +106,16 @@ def invert_lower(lower: np.ndarray) -> np.ndarray:
     return lapack.dtrtri(lower, lower=1)[0] if len(lower) else lower
 
 
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """Return R = L^-1, where LL' is the semi-definite `matrix`. Then R'R is its inverse."""
+    return invert_lower(damped_cholesky(matrix))
+
+
+def row_dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the inner product of each row of `first` with the same row of `second`."""
+    return np.einsum("ij,ij->i", first, second)
+
+
 def inverse(lower: np.ndarray) -> np.ndarray:
     """Return (L L')^-1."""
     root = invert_lower(lower)
@@ -101,23 +126,31 @@ def independent(gram: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarr
     """Mark the columns that are no combination of those before them.
 
     `lengths` are their sums of squares, if `gram` is of what something else has left of them.
+
+    This is a Cholesky factorisation in the columns' own order, which skips the `ALIASED` ones.
     """
-    rest, lengths = gram.copy(), gram.diagonal() if lengths is None else lengths
+    residual, lengths = gram.copy(), gram.diagonal() if lengths is None else lengths
     keep = np.zeros(len(gram), dtype=bool)
     for j in range(len(gram)):
-        keep[j] = rest[j, j] > ALIASED * lengths[j] and lengths[j] > 0
+        keep[j] = residual[j, j] > ALIASED * lengths[j] and lengths[j] > 0
         if keep[j]:
-            rest[j + 1 :, j + 1 :] -= np.outer(rest[j + 1 :, j], rest[j, j + 1 :] / rest[j, j])
+            residual[j + 1 :, j + 1 :] -= np.outer(
+                residual[j + 1 :, j], residual[j, j + 1 :] / residual[j, j]
+            )
     return keep
 
 
 def spans_constant(x: np.ndarray) -> bool:
+    """Say whether some combination of the columns is 1 in every row."""
     with_ones = np.vstack([x, np.ones(x.shape[1])])
     return not independent(with_ones @ with_ones.T)[-1]
 
 
 def whitener(blocks: np.ndarray, floor: float) -> np.ndarray:
-    """For a stack of matrices S, return T with T'ST = I, and 0 on eigenvalues up to `floor`."""
+    """For a stack (..., d, d) of matrices S, return T with T'ST = I.
+
+    T is the eigenvectors over the roots of the eigenvalues, and 0 for eigenvalues up to `floor`.
+    """
     if blocks.shape[-1] == 1:
         values, vectors = blocks[..., 0], np.ones_like(blocks)
     else:
@@ -142,7 +175,7 @@ class BlockDiagonal:
         product = self.diagonal * vector
         return product if self.blocks is None else product + self.blocks @ vector
 
-    def after(self, rows: np.ndarray) -> np.ndarray:
+    def transform_columns(self, rows: np.ndarray) -> np.ndarray:
         """Return A T, for a vector or matrix A."""
         product = rows * self.diagonal
         return product if self.blocks is None else product + rows @ self.blocks

@@ -25,8 +25,8 @@ _ROW_WEIGHTS = (
     "freq_weights",
     "var_weights",
 )
-_BETWEEN = ("contextlib", "functools", "statsmodels.")  # modules that call us for the user
-_SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
+_FORWARDING_MODULES = ("contextlib", "functools", "statsmodels.")  # which call us for the user
+_ALREADY_WARNED: ContextVar[set[str] | None] = ContextVar("said", default=None)
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -44,10 +44,10 @@ class TooFewRows(InputError):
 
 
 class ConstantResponse(TooFewRows):
-    pass
+    """A response with nothing to fit, for which one site may be left out of a model."""
 
 
-class _WhichWeights(InputError, TypeError):
+class _AmbiguousWeights(InputError, TypeError):
     """An unknown keyword, for which the nearest name might be the wrong thing."""
 
 
@@ -65,14 +65,14 @@ class SeparationWarning(PseudolikWarning, sm_exceptions.PerfectSeparationWarning
 
 def warn(message: str, category: type[Warning] = PseudolikWarning) -> None:
     """Warn at the user's own line, however deep the call."""
-    if (said := _SAID.get()) is not None:
+    if (said := _ALREADY_WARNED.get()) is not None:
         if message in said:
             return
         said.add(message)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__", "").startswith(_BETWEEN)
+        or frame.f_globals.get("__name__", "").startswith(_FORWARDING_MODULES)
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
@@ -81,11 +81,11 @@ def warn(message: str, category: type[Warning] = PseudolikWarning) -> None:
 @contextmanager
 def once(said: set[str]) -> Iterator[None]:
     """Give no warning that is in `said`, and add to it those that are given."""
-    token = _SAID.set(said)
+    token = _ALREADY_WARNED.set(said)
     try:
         yield
     finally:
-        _SAID.reset(token)
+        _ALREADY_WARNED.reset(token)
 
 
 @contextmanager
@@ -134,8 +134,8 @@ def respell(word: Any, choices: Sequence[str]) -> str:
     """Suggest only what `word` could be a slip for, since each choice is another model."""
     target = fold(str(word))
     alike = [c for c in choices if fold(c)[:2] == target[:2] and abs(len(c) - len(target)) <= 2]
-    near = difflib.get_close_matches(target, [fold(choice) for choice in alike], n=1, cutoff=0.8)
-    return suggest(near[0], alike) if near else f"Choose from {listing(choices, 12)}."
+    closest = difflib.get_close_matches(target, [fold(choice) for choice in alike], n=1, cutoff=0.8)
+    return suggest(closest[0], alike) if closest else f"Choose from {listing(choices, 12)}."
 
 
 def choose(option: str, value: Any, choices: Sequence[str]) -> str:
@@ -175,7 +175,7 @@ def reject_unknown(given: Iterable[str], known: Iterable[str]) -> None:
     names = list(known)
     for name in given:
         if name in _ROW_WEIGHTS and name not in names:
-            raise _WhichWeights(
+            raise _AmbiguousWeights(
                 f"There is no option {name!r} here. Give Experiment or glm one of three kinds of "
                 "row weight: sampling_weights for a survey's inverse probabilities of inclusion, "
                 "freq_weights for counts of identical rows, or var_weights for rows that are "

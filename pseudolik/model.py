@@ -17,7 +17,7 @@ from pseudolik.resampling.runner import Schedule
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.runtime import one_blas_thread, progress_bar
-from pseudolik.selection.search import fix, select
+from pseudolik.selection.search import score_subset, select
 from pseudolik.selection.whole_path import WholePath
 from pseudolik.typing import (
     FamilyLike,
@@ -218,25 +218,7 @@ class PseudoLikelihoodModel:
         progress : bool, optional
             By default a long fit shows a bar on a terminal or in a notebook.
         """
-        options = FitOptions(
-            penalty=penalty,
-            a=a,
-            l1_ratio=l1_ratio,
-            lambdas=lambdas,
-            n_lambda=n_lambda,
-            lambda_min_ratio=lambda_min_ratio,
-            max_selected=max_selected,
-            standardize=standardize,
-            hierarchy=hierarchy,
-            tol=tol,
-            maxiter=maxiter,
-            c=c,
-            small_sample=small_sample,
-            refine=refine,
-            criterion=criterion,
-            fdr=fdr,
-            cov_type=cov_type,
-        )
+        options = FitOptions.from_arguments(locals())
         with one_blas_thread(), progress_bar("fit", None, progress) as bar:
             selection = select(self._design.searched.problem, options, bar.update)
             return PseudoLikelihoodResults(fit_record(self._design, selection, options), self)
@@ -259,19 +241,7 @@ class PseudoLikelihoodModel:
         progress: bool | None = None,
     ) -> PenalizedPath:
         """Return the penalised path alone. The arguments are those of `fit`."""
-        options = PathOptions(
-            penalty=penalty,
-            a=a,
-            l1_ratio=l1_ratio,
-            lambdas=lambdas,
-            n_lambda=n_lambda,
-            lambda_min_ratio=lambda_min_ratio,
-            max_selected=max_selected,
-            standardize=standardize,
-            hierarchy=hierarchy,
-            tol=tol,
-            maxiter=maxiter,
-        )
+        options = PathOptions.from_arguments(locals())
         total = n_lambda if lambdas is None else len(options.lambdas)
         with one_blas_thread(), progress_bar("path", total, progress) as bar:
             path = WholePath(self._design.searched.problem, options)
@@ -296,7 +266,7 @@ class PseudoLikelihoodModel:
         options = FitOptions(c=c, small_sample=small_sample, cov_type=cov_type)
         chosen = self._design.predictors.subset(predictors)
         with one_blas_thread():
-            selection = fix(self._design.searched.problem, chosen, options)
+            selection = score_subset(self._design.searched.problem, chosen, options)
             return PseudoLikelihoodResults(fit_record(self._design, selection, options), self)
 
     def split_inference(

@@ -21,14 +21,15 @@ TOLERANCE = 1e-8
 MAXITER = 500
 
 
-def _grid(lambdas: Any) -> np.ndarray:
+def nonnegative_numbers(option: str, given: Any) -> np.ndarray:
+    """Return one number or several as a flat array, if all are finite and at least 0."""
     try:
-        grid = np.atleast_1d(np.asarray(lambdas, dtype=float))
+        values = np.atleast_1d(np.asarray(given, dtype=float))
     except (TypeError, ValueError):
-        grid = np.array([np.nan])
-    if grid.ndim != 1 or not len(grid) or not np.all(np.isfinite(grid) & (grid >= 0)):
-        raise InputError(f"lambdas must be finite numbers of at least 0, not {show(lambdas)}.")
-    return np.unique(grid)[::-1]
+        values = np.array([np.nan])
+    if values.ndim != 1 or not len(values) or not np.all(np.isfinite(values) & (values >= 0)):
+        raise InputError(f"{option} must be finite numbers of at least 0, not {show(given)}.")
+    return values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,8 +53,17 @@ class PathOptions:
         reject_unknown(keywords, [field.name for field in fields(cls)])
         return cls(**keywords)
 
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        """Take the options from a method's `locals()`, which has them all by their own names."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)  # the class is frozen
+
     def __post_init__(self) -> None:
-        object.__setattr__(self, "penalty", choose("penalty", self.penalty, list(PENALTIES)))
+        """Check each option, and put it in its standard form."""
+        self._set("penalty", choose("penalty", self.penalty, list(PENALTIES)))
         PENALTIES[self.penalty](self.a)
         ratio = check_number("l1_ratio", self.l1_ratio, -np.inf)
         if not 0 < ratio <= 1:
@@ -61,9 +71,9 @@ class PathOptions:
                 f"l1_ratio must be above 0 and at most 1, not {show(self.l1_ratio)}. A pure ridge "
                 "penalty selects nothing; for nearly that, use 0.01."
             )
-        object.__setattr__(self, "l1_ratio", ratio)
+        self._set("l1_ratio", ratio)
         if self.lambdas is not None:
-            object.__setattr__(self, "lambdas", _grid(self.lambdas))
+            self._set("lambdas", np.unique(nonnegative_numbers("lambdas", self.lambdas))[::-1])
         check_count("n_lambda", self.n_lambda, 1)
         if self.lambda_min_ratio is not None:
             check_number("lambda_min_ratio", self.lambda_min_ratio, 0, 1)
@@ -89,17 +99,17 @@ class FitOptions(PathOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.c, str):
-            object.__setattr__(self, "c", choose("c", self.c, ["auto", "theory"]))
+            self._set("c", choose("c", self.c, ["auto", "theory"]))
         else:
-            object.__setattr__(self, "c", check_number("c", self.c))
+            self._set("c", check_number("c", self.c))
         check_flag("small_sample", self.small_sample)
         criterion = choose("criterion", self.criterion, ["pseu-bic", "adaptive"])
         if self.fdr is not None:
-            object.__setattr__(self, "fdr", check_number("fdr", self.fdr, 0, 1))
-        object.__setattr__(self, "criterion", criterion if self.fdr is None else "adaptive")
+            self._set("fdr", check_number("fdr", self.fdr, 0, 1))
+        self._set("criterion", criterion if self.fdr is None else "adaptive")
         check_flag("refine", self.refine)
         cov_type = choose("cov_type", self.cov_type, ["HC0", "HC1", "HC2", "HC3"])
-        object.__setattr__(self, "cov_type", cov_type)
+        self._set("cov_type", cov_type)
 
     @property
     def literal(self) -> bool:

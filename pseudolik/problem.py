@@ -1,6 +1,6 @@
 """The arrays that the design hands to the numerical stages."""
 
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
@@ -12,9 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from pseudolik import linalg
 from pseudolik.columns.interface import Columns
 from pseudolik.columns.stacked import replaced, zeros_like
-from pseudolik.likelihoods.family import Response
-
-UNPENALIZED = -1
+from pseudolik.columns.store import UNPENALIZED, ColumnStore
+from pseudolik.likelihoods.likelihood import Response
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,23 +24,20 @@ class EffectBasis:
     matrix: np.ndarray  # (columns, keys): the coefficients for a unit effect of each key
 
 
-def supports(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.ndarray:
+SINGLE_COLUMN = EffectBasis((("", 0),), np.eye(1))
+
+
+def has_spare_rows(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.ndarray:
     """Say whether there are two more rows than parameters, which the small-sample d* needs."""
     return np.greater_equal(rows, parameters + 2)
 
 
-def holds(response: Response, columns: int) -> bool:
+def can_fit(response: Response, n_columns: int) -> bool:
+    """Say whether a response varies, and has the rows or events for so many columns."""
     if len(response.y) < 2:
         return False
-    return (
-        bool(supports(response.likelihood.sample_size, columns))
-        and not response.likelihood.constant
-    )
-
-
-def minor(rows: np.ndarray) -> np.ndarray:
-    """Mark the experiments that have under a fifth of all rows."""
-    return 5 * rows < rows.sum()
+    likelihood = response.likelihood
+    return bool(has_spare_rows(likelihood.sample_size, n_columns)) and not likelihood.constant
 
 
 class Gaps(Protocol):
@@ -64,18 +60,16 @@ class Matrix:
     """A design matrix, held once however many experiments use it."""
 
     values: Columns
-    predictor: np.ndarray  # (columns,) index of each column's predictor, or UNPENALIZED
+    predictor: np.ndarray  # (columns,) the number of each column's predictor, or UNPENALIZED
     intercept: bool  # column 0 is the intercept
     # The columns of each interaction, and those of its lower-order terms.
     margins: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
-    to_formula_columns: sparse.csr_matrix | None = (
-        None  # takes coefficients to those of the formula's columns
-    )
-    effect_bases: dict[int, EffectBasis] = field(
-        default_factory=dict
-    )  # but for single numeric columns
+    # Where interactions were cleared of those terms, what takes coefficients back to the formula's.
+    to_formula_columns: sparse.csr_matrix | None = None
+    effect_bases: dict[int, EffectBasis] = field(default_factory=dict)  # none for one number
+    filled: bool = False  # some gaps in it were filled
     gaps: Gaps | None = None
-    null_only: bool = False  # see `at_rest`
+    null_only: bool = False  # its penalised columns are zeros
     absorbs_intercept: bool = False  # the family takes up a constant, as an intercept would
 
     @property
@@ -103,10 +97,14 @@ class Matrix:
         return np.flatnonzero(np.isin(self.predictor, [UNPENALIZED, *selected]))
 
     def size(self, selected: Iterable[int]) -> int:
-        """Count the columns of a model."""
+        """Count the columns of a model, the unpenalised ones included."""
         return len(self.columns_of(selected))
 
-    def at_rest(self) -> "Matrix":
+    def store(self, n_predictors: int) -> ColumnStore:
+        """Standardise the columns, which takes a pass over them."""
+        return ColumnStore(self.values, self.predictor, n_predictors, self.intercept, self.centred)
+
+    def without_predictors(self) -> "Matrix":
         """Return it with zeros for the penalised columns, so that no model can use them."""
         free = self.columns_of(())
         values = replaced(zeros_like(self.values), free, self.dense(free))
@@ -170,10 +168,10 @@ class ExperimentData:
         return self.subjects if self.repeats is None else np.unique(self.subjects)
 
     def by_subject(self, values: np.ndarray) -> np.ndarray:
-        """Sum a (..., rows) array over each subject's rows, in all slabs."""
+        """Sum a (..., rows) array over each subject's rows, and over a row's linear predictors."""
         if values.shape[-1] > self.n_rows:
-            slabs = values.shape[-1] // self.n_rows
-            values = values.reshape(*values.shape[:-1], slabs, self.n_rows).sum(axis=-2)
+            n_classes = values.shape[-1] // self.n_rows
+            values = values.reshape(*values.shape[:-1], n_classes, self.n_rows).sum(axis=-2)
         return values if self.repeats is None else (self.repeats @ values.T).T
 
 
@@ -190,18 +188,20 @@ class LinkedExperiments:
         return len(self.subjects)
 
 
-def link(experiments: Sequence[ExperimentData]) -> tuple[LinkedExperiments, ...]:
-    """Return the sets of experiments between which all covariances are zero."""
-    owned = [experiment.distinct_subjects for experiment in experiments]
-    owner = np.repeat(np.arange(len(owned)), [len(subjects) for subjects in owned])
-    member = sparse.csr_matrix((np.ones(len(owner)), (owner, np.concatenate(owned))))
+def linked_experiments(experiments: Sequence[ExperimentData]) -> tuple[LinkedExperiments, ...]:
+    """Return the sets of experiments that share subjects; between sets all covariances are 0."""
+    subjects = [experiment.distinct_subjects for experiment in experiments]
+    owner = np.repeat(np.arange(len(subjects)), [len(distinct) for distinct in subjects])
+    member = sparse.csr_matrix((np.ones(len(owner)), (owner, np.concatenate(subjects))))
     count, labels = connected_components(member @ member.T, directed=False)
     sets = []
     for label in range(count):
         inside = tuple(np.flatnonzero(labels == label).tolist())
-        every = np.flatnonzero(np.bincount(np.concatenate([owned[k] for k in inside])))
+        every = np.flatnonzero(np.bincount(np.concatenate([subjects[k] for k in inside])))
         positions = tuple(
-            slice(None) if np.array_equal(every, owned[k]) else np.searchsorted(every, owned[k])
+            slice(None)
+            if np.array_equal(every, subjects[k])
+            else np.searchsorted(every, subjects[k])
             for k in inside
         )
         sets.append(LinkedExperiments(inside, positions, every))
@@ -228,31 +228,10 @@ class Problem:
 
     def null_only(self, experiments: Collection[int]) -> "Problem":
         """Return the problem in which these experiments have only their unpenalised terms."""
-        if not experiments:
-            return self
         matrices = [data.matrix for data in self.experiments]
-        return self.with_matrices(
-            [own.at_rest() if k in experiments else own for k, own in enumerate(matrices)]
-        )
-
-    def unfit(self, keep: np.ndarray) -> list[int]:
-        """Return the minor experiments that cannot hold the null model on the subjects `keep`."""
-        found, forced = [], self.parents.get(UNPENALIZED, ())
-        for k in np.flatnonzero(minor(np.array([data.n_rows for data in self.experiments]))):
-            data = self.experiments[k]
-            rows = np.flatnonzero(keep[data.subjects])
-            if not holds(data.response.take(rows), data.matrix.size(forced)):
-                found.append(int(k))
-        return found if len(found) < len(self.experiments) else []
-
-    def without(self, experiments: Collection[int]) -> "Problem":
-        """Drop experiments. The subjects keep their numbers until some are taken."""
-        kept = (data for k, data in enumerate(self.experiments) if k not in experiments)
-        return replace(self, experiments=tuple(kept))
-
-    def resample(self, keep: np.ndarray, training: np.ndarray | None = None) -> "Problem":
-        """`take` the subjects, and leave out the experiments that are `unfit` on them."""
-        return self.without(self.unfit(keep)).take(keep, training)
+        for k in experiments:
+            matrices[k] = matrices[k].without_predictors()
+        return self.with_matrices(matrices) if experiments else self
 
     def __sizeof__(self) -> int:
         # Dask sends an argument to each worker once only if it reports a large size.
@@ -266,54 +245,60 @@ class Problem:
 
     @cached_property
     def linked(self) -> tuple[LinkedExperiments, ...]:
-        return link(self.experiments)
+        return linked_experiments(self.experiments)
 
-    def take(self, keep: np.ndarray, training: np.ndarray | None = None) -> "Problem":
-        """Return the problem on the subjects `keep`, with gaps filled from them or `training`."""
-        rows, known = (
-            [np.flatnonzero(mask[data.subjects]) for data in self.experiments]
-            for mask in (keep, keep if training is None else training)
-        )
-        return self._on_rows(rows, known)
+    def rows_of(self, subjects: np.ndarray) -> dict[int, np.ndarray]:
+        """Return, by experiment, the rows of the subjects that a mask marks."""
+        return {
+            k: np.flatnonzero(subjects[data.subjects]) for k, data in enumerate(self.experiments)
+        }
 
-    def complete_rows(self, selected: Sequence[int]) -> list[np.ndarray | None]:
-        """Return each experiment's rows where a model has no filled value; None if too few are."""
-        found: list[np.ndarray | None] = []
-        for data in self.experiments:
-            columns = data.matrix.columns_of(selected)
-            rows = np.flatnonzero(~data.matrix.rows_lacking(columns))
-            whole, most = len(rows) == data.n_rows, 2 * len(rows) >= data.n_rows
-            enough = whole or (most and holds(data.response.take(rows), len(columns)))
-            found.append(rows if enough else None)
-        return found
+    def subset(
+        self,
+        rows: Mapping[int, np.ndarray],
+        fill_from: Mapping[int, np.ndarray] | None = None,
+        leave_out: Collection[int] = (),
+    ) -> "Problem":
+        """Return the problem on some rows, with its subjects numbered from 0 again.
 
-    def on_rows(self, rows: Sequence[np.ndarray | None]) -> "Problem":
-        """Return the problem on these rows of each experiment, or on all where they are None."""
-        pairs = list(zip(self.experiments, rows, strict=True))
-        if all(own is None or len(own) == data.n_rows for data, own in pairs):
+        `rows` are by experiment, and one that it does not name keeps them all. Gaps are filled
+        anew from the rows `fill_from`, so that held-out rows tell a fit nothing. The experiments
+        in `leave_out` are dropped.
+        """
+        kept = {k: data for k, data in enumerate(self.experiments) if k not in leave_out}
+        rows = {k: rows.get(k, np.arange(data.n_rows)) for k, data in kept.items()}
+        if not (fill_from or leave_out) and all(len(rows[k]) == kept[k].n_rows for k in kept):
             return self
-        return self._on_rows(
-            [np.arange(data.n_rows) if own is None else own for data, own in pairs], None
-        )
-
-    def _on_rows(self, rows: list[np.ndarray], known: list[np.ndarray] | None) -> "Problem":
-        keep = np.zeros(self.n_subjects, dtype=bool)
-        for data, own in zip(self.experiments, rows, strict=True):
-            keep[data.subjects[own]] = True
-        number = np.cumsum(keep) - 1
-        matrices: dict[tuple[Matrix, bytes], Matrix] = {}
-        experiments = []
-        for k, (old, own) in enumerate(zip(self.experiments, rows, strict=True)):
-            key = old.matrix, own.tobytes()
-            if key not in matrices:
-                matrices[key] = old.matrix.take(own, None if known is None else known[k])
-            experiments.append(
-                replace(
-                    old,
-                    matrix=matrices[key],
-                    response=old.response.take(own),
-                    subjects=number[old.subjects[own]],
-                    visits=None if old.visits is None else old.visits[own],
-                )
+        present = np.zeros(self.n_subjects, dtype=bool)
+        for k, data in kept.items():
+            present[data.subjects[rows[k]]] = True
+        number = np.cumsum(present) - 1
+        matrices: dict[tuple[Matrix, bytes], Matrix] = {}  # those that were shared stay so
+        for k, data in kept.items():
+            if (key := (data.matrix, rows[k].tobytes())) not in matrices:
+                matrices[key] = data.matrix.take(rows[k], fill_from[k] if fill_from else None)
+            kept[k] = replace(
+                data,
+                matrix=matrices[key],
+                response=data.response.take(rows[k]),
+                subjects=number[data.subjects[rows[k]]],
+                visits=None if data.visits is None else data.visits[rows[k]],
             )
-        return replace(self, experiments=tuple(experiments), n_subjects=int(keep.sum()))
+        return replace(self, experiments=tuple(kept.values()), n_subjects=int(present.sum()))
+
+    def complete_rows(self, selected: Sequence[int]) -> dict[int, np.ndarray]:
+        """Return, by experiment, the rows in which a model has no filled value.
+
+        An experiment is missing if that would cost it over half of its rows, or the model.
+        """
+        complete = {}
+        for k, data in enumerate(self.experiments):
+            columns = data.matrix.columns_of(selected)
+            lacking = data.matrix.rows_lacking(columns) if data.matrix.filled else False
+            rows = np.flatnonzero(~np.broadcast_to(lacking, data.n_rows))
+            most = 2 * len(rows) >= data.n_rows
+            if len(rows) == data.n_rows or (
+                most and can_fit(data.response.take(rows), len(columns))
+            ):
+                complete[k] = rows
+        return complete

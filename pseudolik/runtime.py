@@ -18,8 +18,8 @@ from tqdm import tqdm
 
 from pseudolik.messages import check_flag
 
-_QUIET_SECONDS = 2.0
-_LONG_PASS = 1 << 28
+_QUIET_SECONDS = 2.0  # before a bar that nobody asked for appears
+_LONG_PASS = 1 << 28  # elements of a matrix, from which one pass over it gets a bar
 _PROGRESS: ContextVar[bool | None] = ContextVar("progress", default=None)
 
 
@@ -59,6 +59,7 @@ def watched(steps: range, elements: int) -> Iterator[int]:
 
 
 def _bar(label: str, total: int | None, progress: bool | None, delay: float) -> Any:
+    """Return a tqdm bar that appears after `delay` seconds, or a stand-in that shows nothing."""
     notebook = _in_notebook()
     if progress is None:
         shown = notebook or (sys.stderr is not None and sys.stderr.isatty())
@@ -80,7 +81,7 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _Shared:
+class _ProcessSetting:
     """A setting of the whole process, made by the first thread in and undone by the last out."""
 
     def __init__(self, make: Callable[[], Callable[[], object]]) -> None:
@@ -101,7 +102,7 @@ class _Shared:
                     self._undo()
 
 
-@_Shared
+@_ProcessSetting
 def one_blas_thread() -> Callable[[], object]:
     """Keep BLAS on one thread.
 
@@ -120,7 +121,7 @@ def one_blas_thread() -> Callable[[], object]:
     return undo
 
 
-@_Shared
+@_ProcessSetting
 def no_collection() -> Callable[[], object]:
     """Pause the cycle collector, which otherwise takes half the time of reading a wide frame."""
     undo = gc.enable if gc.isenabled() else gc.disable

@@ -101,24 +101,25 @@ def _normal(rng: np.random.Generator, n: int, p: int, blocks: list[slice], r: fl
 
 
 def _simulate(xs: list[np.ndarray], q: int, n_binary: int, rng: np.random.Generator) -> Simulation:
+    """Draw a response for each (p, n) design; the last `n_binary` are cut at 0.
+
+    Experiments that are given the same array share one frame.
+    """
     p, n = xs[0].shape
-    predictors, names = [f"x{j + 1}" for j in range(p)], [f"y{k + 1}" for k in range(len(xs))]
+    predictors = [f"x{j + 1}" for j in range(p)]
+    names = [f"y{k + 1}" for k in range(len(xs))]
+    kinds = [families.Gaussian] * (len(xs) - n_binary) + [families.Binomial] * n_binary
     truth = np.zeros((len(xs), p))
     truth[:, :q] = rng.uniform(0.05, 0.5, (len(xs), q))
     errors = _normal(rng, n, len(xs), [slice(None)], _ERROR_CORRELATION)
-    columns: dict[int, dict[str, np.ndarray]] = {}
+    responses: dict[int, dict[str, np.ndarray]] = {}
     for k, x in enumerate(xs):
         y = truth[k, :q] @ x[:q] + errors[k]
-        columns.setdefault(id(x), {})[names[k]] = (
-            y if k < len(xs) - n_binary else (y > 0).astype(int)
-        )
+        is_binary = kinds[k] is families.Binomial
+        responses.setdefault(id(x), {})[names[k]] = (y > 0).astype(int) if is_binary else y
     frames = {
-        key: pd.concat([pd.DataFrame(columns[key]), pd.DataFrame(x.T, columns=predictors)], axis=1)
+        key: pd.concat([pd.DataFrame(responses[key]), pd.DataFrame(x.T, None, predictors)], axis=1)
         for key, x in {id(x): x for x in xs}.items()
     }
-    kinds = [families.Gaussian] * (len(xs) - n_binary) + [families.Binomial] * n_binary
-    triples = [
-        (f"{name} ~ .", kind(), frames[id(x)])
-        for name, kind, x in zip(names, kinds, xs, strict=True)
-    ]
+    triples = [(f"{names[k]} ~ .", kinds[k](), frames[id(x)]) for k, x in enumerate(xs)]
     return Simulation(triples, pd.DataFrame(truth.T, predictors, names))

@@ -1,63 +1,99 @@
-"""Experiments so much smaller than the rest that they must not limit the model."""
+"""Whether an experiment is too small to take part, which is decided here alone.
 
-from collections.abc import Sequence
+One tiny site must not limit the model that the others can afford. So it gives way, in three steps:
+
+- It is *left out* if it cannot fit even the unpenalised terms (`left_out`).
+- It is *excluded from the search* if the model would nearly use up its rows
+  (`excluded_from_search`). It is still fitted afterwards.
+- It is *null only*, with just the unpenalised terms, if it cannot estimate the chosen model
+  (`cannot_estimate`).
+
+Only experiments with under a fifth of all rows give way. For a larger one that is an error or a
+limit on the model, since the user surely cares about it.
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pseudolik.problem import UNPENALIZED, Problem, minor, supports
-from pseudolik.solver.scaling import leaves_nothing
+from pseudolik.columns.store import UNPENALIZED
+from pseudolik.problem import Problem, can_fit, has_spare_rows
+from pseudolik.solver.null_model import null_fits_exactly
 
-_ELBOW_ROOM = 3  # rows a parameter, below which a site's overfitting would steer the search
+_SEARCH_ROWS = 3  # a parameter, below which a site's overfitting would steer the search
+FEW_ROWS = 20  # below which a site's levels, spread and failures say little about the data
 
 
-def small(problem: Problem) -> list[int]:
+def _is_minor(sizes: np.ndarray) -> np.ndarray:
+    return 5 * sizes < sizes.sum()
+
+
+def small_experiments(problem: Problem) -> list[int]:
     """Return the experiments with under a fifth of all rows and under half of the largest's.
 
-    A survival experiment's events stand for its rows.
+    So many sites of one size are not small. A survival experiment's events stand for its rows.
     """
-    rows = np.array([data.sample_size for data in problem.experiments])
-    return np.flatnonzero(minor(rows) & (2 * rows < rows.max())).tolist()
+    sizes = np.array([data.sample_size for data in problem.experiments])
+    return np.flatnonzero(_is_minor(sizes) & (2 * sizes < sizes.max())).tolist()
 
 
-def spent(problem: Problem) -> frozenset[int]:
+def left_out(n_rows: Sequence[int], fits_null: Callable[[int], bool]) -> list[int]:
+    """Return the minor experiments that cannot fit the null model, unless none at all can."""
+    unfit = [k for k in np.flatnonzero(_is_minor(np.array(n_rows))).tolist() if not fits_null(k)]
+    return unfit if unfit and any(map(fits_null, range(len(n_rows)))) else []
+
+
+def left_out_of_resample(problem: Problem, subjects: np.ndarray) -> list[int]:
+    """Return the experiments that are `left_out` on the subjects that a mask marks."""
+    rows, forced = problem.rows_of(subjects), problem.parents.get(UNPENALIZED, ())
+
+    def fits_null(k: int) -> bool:
+        data = problem.experiments[k]
+        return can_fit(data.response.take(rows[k]), data.matrix.size(forced))
+
+    return left_out([data.n_rows for data in problem.experiments], fits_null)
+
+
+def fitted_exactly(problem: Problem) -> frozenset[int]:
     """Return the small experiments that their unpenalised terms fit exactly, as by chance."""
     return frozenset(
         k
-        for k in small(problem)
+        for k in small_experiments(problem)
         if problem.experiments[k].matrix.size(()) > 1
-        and leaves_nothing(problem.experiments[k], problem.n_predictors)
+        and null_fits_exactly(problem.experiments[k], problem.n_predictors)
     )
 
 
-def cramped(problem: Problem, selected: Sequence[int]) -> frozenset[int]:
-    """Return the small experiments that have little room for the model and one predictor more.
+def excluded_from_search(problem: Problem, selected: Sequence[int]) -> frozenset[int]:
+    """Return the small experiments with too few rows for the model and one predictor more.
 
     One stays if the model has a predictor that only small experiments measure.
     """
-    found, candidates = [], small(problem)
-    elsewhere = np.zeros(problem.n_predictors + 1, dtype=bool)
-    for data in problem.without(candidates).experiments if candidates else ():
-        elsewhere[data.matrix.predictor] = True
-    for k in candidates:
+    small = small_experiments(problem)
+    in_large = np.zeros(problem.n_predictors + 1, dtype=bool)
+    for k in np.setdiff1d(np.arange(len(problem.experiments)), small) if small else ():
+        in_large[problem.experiments[k].matrix.predictor] = True
+    excluded = []
+    for k in small:
         data = problem.experiments[k]
         owner = data.matrix.predictor[data.matrix.predictor != UNPENALIZED]
-        inside = np.isin(owner, selected)
-        widest = np.bincount(owner[~inside & elsewhere[owner]], minlength=1).max()
-        tight = data.sample_size < _ELBOW_ROOM * (data.matrix.size(selected) + widest)
-        if tight and elsewhere[owner].any() and elsewhere[owner[inside]].all():
-            found.append(k)
-    return frozenset(found)
+        in_model = np.isin(owner, selected)
+        widest = np.bincount(owner[~in_model & in_large[owner]], minlength=1).max()
+        too_few = data.sample_size < _SEARCH_ROWS * (data.matrix.size(selected) + widest)
+        if too_few and in_large[owner].any() and in_large[owner[in_model]].all():
+            excluded.append(k)
+    return frozenset(excluded)
 
 
-def too_small(
+def cannot_estimate(
     problem: Problem, selected: Sequence[int], among: Sequence[int], rows_each: int = 1
 ) -> frozenset[int]:
-    """Return those `among` the experiments that cannot estimate the model."""
-    found = []
+    """Return those `among` the experiments that lack `rows_each` for the model's parameters."""
+    lacking = set(fitted_exactly(problem) if among else ())
     for k in among:
         data = problem.experiments[k]
         size = data.matrix.size(selected)
-        room = supports(data.sample_size, size) and data.sample_size >= rows_each * size
-        if not room and size > data.matrix.size(()):
-            found.append(k)
-    return frozenset(found) | (spent(problem) if among else frozenset())
+        enough = has_spare_rows(data.sample_size, size) and data.sample_size >= rows_each * size
+        if not enough and size > data.matrix.size(()):
+            lacking.add(k)
+    return frozenset(lacking)

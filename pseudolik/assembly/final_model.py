@@ -9,12 +9,12 @@ from pseudolik.calibration.robust_scale import tuned_to
 from pseudolik.design.description import Design
 from pseudolik.evidence.tester import PredictorTester
 from pseudolik.formula.terms import term_name
-from pseudolik.inference.estimate import estimate
+from pseudolik.inference.estimate import final_estimates
 from pseudolik.inference.godambe import covariance
 from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
 from pseudolik.problem import ExperimentData
-from pseudolik.record.fit import ExperimentRecord, Training
+from pseudolik.record.experiment import ExperimentRecord, Training
 from pseudolik.report.cautions import note_aliases, note_estimates, note_standard_errors
 from pseudolik.report.search_cautions import (
     note_design_effect,
@@ -24,10 +24,11 @@ from pseudolik.report.search_cautions import (
     note_unconfirmed,
 )
 from pseudolik.scores.aliases import find_aliases
-from pseudolik.scores.approximation import Localizer
+from pseudolik.scores.approximation import LastApproximation
 from pseudolik.scores.candidates import Candidates
+from pseudolik.scores.shared_work import SharedWorks
 from pseudolik.selection.search import Selection
-from pseudolik.small_sites import too_small
+from pseudolik.small_sites import cannot_estimate
 from pseudolik.solver.scaling import scale_problem
 
 
@@ -40,13 +41,15 @@ class FinalModel:
         chosen, excluded = selection.chosen, sorted(selection.excluded_from_search)
         # A site that sat out the search meets the limit on size that the search would have set.
         rows_each = 2 if selection.solver is not None and options.max_selected is None else 1
-        self.null_only = too_small(design.problem, chosen, excluded, rows_each)
+        self.null_only = cannot_estimate(design.problem, chosen, excluded, rows_each)
+        shared = selection.shared
         if self.scaled.problem is not design.problem:  # the search had other columns, or fills
+            shared = None
             self.scaled = scale_problem(tuned_to(design.problem.null_only(self.null_only), chosen))
             self.model = Candidates(self.scaled)(chosen)
-        self.estimates = estimate(self.scaled, self.model)
+        self.estimates = final_estimates(self.scaled, self.model)
         self.cov = covariance([estimate.fitted for estimate in self.estimates], options.cov_type)
-        aliases = find_aliases(self.scaled, self.model)
+        aliases = find_aliases(self.scaled, self.model, shared or SharedWorks(self.scaled))
         self.aliases = [[] if k in self.null_only else some for k, some in enumerate(aliases)]
 
     def notes(self) -> Notes:
@@ -74,8 +77,8 @@ class FinalModel:
         """Return log P on these rows for each selected predictor that no interaction needs."""
         selected, hierarchy = self.model.selected, self.scaled.hierarchy
         free = np.array([j for j in selected if not hierarchy.needs(selected, j)], dtype=int)
-        tester = PredictorTester(Candidates(self.scaled), Localizer(self.scaled))
-        return dict(zip(free.tolist(), tester.of_inside(self.model, free), strict=True))
+        tester = PredictorTester(Candidates(self.scaled), LastApproximation(self.scaled))
+        return dict(zip(free.tolist(), tester.log_p_selected(self.model, free), strict=True))
 
     def aliased_labels(self) -> list[str]:
         labels = []
@@ -109,7 +112,7 @@ class FinalModel:
         data, fitted, layout = experiment.data, estimate.fitted, named.layout
         predictors, chosen = self.design.predictors, self.selection.chosen
         matrix, null_only = self.design.problem.experiments[k].matrix, k in self.null_only
-        aliasing, model_x = other_estimates.absorbed(named, matrix, chosen, estimate, null_only)
+        aliasing, model_x = other_estimates.aliasing(named, matrix, chosen, estimate, null_only)
         scales = [other.family.effect_scale for other in self.design.experiments]
         poolable = scales.count(scales[k]) > 1
         in_model = {*(predictors.names[j] for j in chosen), *predictors.unpenalized}
@@ -164,9 +167,9 @@ class FinalModel:
                 if predictors.of_term.get(term) in in_model
             },
             ancillary=cov.ancillary,
-            n_events=data.sample_size if named.family.survival else None,
-            absorbed=aliasing,
-            steady=other_estimates.steady(experiment, estimate, cov.accuracy.df)
+            n_events=fitted.likelihood.n_events,
+            aliasing=aliasing,
+            bias_reduced=other_estimates.bias_reduced(experiment, estimate, cov.accuracy.df)
             if poolable
             else None,
         )

@@ -7,17 +7,19 @@ residuals that d* is estimated from. So the design effects are taken once, at a 
 balance the experiments' weights, and fix each predictor's share of d*.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pseudolik.calibration.pilot import Moments, Pilot
+from pseudolik.calibration.pilot import Pilot, ResidualMoments
+from pseudolik.linalg import TINY
 from pseudolik.scores.approximation import approximate
-from pseudolik.scores.candidates import Candidate, Candidates
-from pseudolik.solver.scaling import ScaledProblem, balanced
+from pseudolik.scores.candidates import Candidates
+from pseudolik.scores.efficient import traces_per_parameter
+from pseudolik.solver.scaling import ScaledProblem, reweighted
 
-_ALIKE = 1.5  # design effects within this ratio of each other leave the weights alone
-_CLEARLY = 2.0  # one predictor's trace is noisy, so below this ratio it is not believed
+_ALIKE = 1.5  # design effects within this ratio differ too little to disturb the user's weights
+_CLEARLY = 2.0  # one predictor's trace is noisy, so it counts only above this multiple of its price
 
 
 @dataclass(frozen=True)
@@ -29,63 +31,65 @@ class DesignEffects:
     # For the experiments that have a design effect, the df of each predictor's parameters, with
     # the unpenalised ones last.
     prices: dict[int, np.ndarray]
-    doubt: float = 1.0  # the mean of the phi that are too near 1 to count
+    slight_dispersion: float = 1.0  # the mean of the phi that are too near 1 to count singly
 
     def balance(self, scaled: ScaledProblem) -> ScaledProblem:
         """Return the problem with each experiment weighted by its information."""
-        path, criterion = shares(self.on_path), shares(self.typical)
+        path, criterion = _inverse_weights(self.on_path), _inverse_weights(self.typical)
         if np.all(path == 1) and np.all(criterion == 1):
             return scaled
-        return balanced(scaled, path=path, criterion=criterion)
+        return reweighted(scaled, path, criterion)
 
 
-def shares(effects: np.ndarray) -> np.ndarray:
+def _inverse_weights(effects: np.ndarray) -> np.ndarray:
     """Return weights inversely proportional to `effects`, as near 1 as that allows."""
     low, high = effects.min(), effects.max()
     return np.ones(len(effects)) if high < _ALIKE * low else np.clip(1, low, high) / effects
 
 
 def design_effects(scaled: ScaledProblem, literal: bool = False) -> DesignEffects:
-    """Estimate them. The paper's `literal` method takes only the quasi families' dispersions."""
-    data = [experiment.data for experiment in scaled.experiments]
-    unknown = np.array([one.response.family.estimates_scale for one in data])
-    ones = np.ones(len(data))
-    if literal and not unknown.any():
-        return DesignEffects(ones, ones, {})
+    """Estimate them. The paper's `literal` method takes only the quasi families' dispersions.
+
+    Where the null model shows no design effect and no subject repeats, no pilot is needed.
+    """
+    experiments = scaled.problem.experiments
+    quasi = np.array([data.response.family.estimates_scale for data in experiments])
+    if literal and not quasi.any():
+        return DesignEffects(np.ones(len(quasi)), np.ones(len(quasi)), {})
     pilot, model = Pilot(scaled), Candidates(scaled)(())
-    repeated = np.array([one.repeats is not None for one in data])
-    effects = _from_moments(pilot, pilot.moments(model), unknown)
+    repeated = np.array([data.repeats is not None for data in experiments])
+    moments = pilot.moments(model)
+    effects = _from_moments(pilot, moments, quasi)
     if np.any(repeated | (effects.typical != 1)):
         model = pilot.search(effects.balance(scaled))
-    moments = pilot.moments(model)
-    effects = _from_moments(pilot, moments, unknown)
+        moments = pilot.moments(model)
+        effects = _from_moments(pilot, moments, quasi)
     if literal:
-        phi = np.where(unknown, moments.dispersion, 1.0)
+        phi = np.where(quasi, moments.dispersion, 1.0)
         return DesignEffects(phi, phi, {})
-    least = pilot.clustering(moments.correlation)
-    least *= (effects.typical / pilot.typical(least))[:, None]
+    factors = pilot.clustering(moments.correlation)
+    factors *= (effects.typical / pilot.typical(factors))[:, None]
     affected = np.flatnonzero(repeated | (effects.typical != 1)).tolist()
-    return replace(effects, prices=_prices(scaled, model, least, affected))
+    approximation = approximate(scaled, model) if affected else []
+    for k in affected:
+        traces = traces_per_parameter(approximation[k], scaled)
+        effects.prices[k] = np.where(traces > _CLEARLY * factors[k], traces, factors[k])
+    return effects
 
 
-def _from_moments(pilot: Pilot, moments: Moments, unknown: np.ndarray) -> DesignEffects:
-    """Take a dispersion for 1 unless it is `unknown` or clearly something else."""
+def _from_moments(pilot: Pilot, moments: ResidualMoments, quasi: np.ndarray) -> DesignEffects:
+    """Take phi for 1 unless the family is `quasi`, or it is clearly something else.
+
+    A mean of n squared normals has the standard error sqrt(2 / n). The band reaches two of those
+    above 1, and twice as far below it, since overfitting lowers phi.
+    """
     experiments = pilot.scaled.experiments
     band = 1 + 2 * np.sqrt(2 / np.array([e.data.n_rows for e in experiments]))
     phi, on_path = (
-        np.where(unknown | (own > band) | (own < band**-2), own, 1.0)
-        for own in (moments.dispersion, moments.on_path)
+        np.where(quasi | (estimate > band) | (estimate < band**-2), estimate, 1.0)
+        for estimate in (moments.dispersion, moments.on_path)
     )
     clustering = pilot.typical(pilot.clustering(moments.correlation))
-    weights = [e.data.weight * e.rank.any() + 1e-300 for e in experiments]
-    doubt = np.average(np.maximum(moments.dispersion / phi, 1), weights=weights)
-    return DesignEffects(phi * clustering, on_path * clustering, {}, float(doubt))
-
-
-def _prices(
-    scaled: ScaledProblem, model: Candidate, least: np.ndarray, affected: list[int]
-) -> dict[int, np.ndarray]:
-    """Price a parameter at `least`, or at its predictor's own trace if that is clearly more."""
-    local = approximate(scaled, model) if affected else []
-    traces = {k: local[k].traces(scaled) for k in affected}
-    return {k: np.where(own > _CLEARLY * least[k], own, least[k]) for k, own in traces.items()}
+    weights = [e.data.weight * e.rank.any() + TINY for e in experiments]
+    slight = np.average(np.maximum(moments.dispersion / phi, 1), weights=weights)
+    return DesignEffects(phi * clustering, on_path * clustering, {}, float(slight))

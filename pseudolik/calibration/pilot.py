@@ -1,4 +1,8 @@
-"""A rough model, chosen with the dispersions unknown, at which to measure them."""
+"""The pilot: a rough model, chosen with the dispersions unknown, at which to measure them.
+
+Dispersions at the null model count the signal as noise, and those at a large model are overfitted.
+So robust scales and design effects are both taken at the best model of one coarse path.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,19 +10,27 @@ import numpy as np
 
 from pseudolik.calibration.gamma import choose_gamma
 from pseudolik.columns.operators import Scores
+from pseudolik.linalg import TINY
 from pseudolik.options import PathOptions
-from pseudolik.scores.approximation import QuadraticApproximation, approximate
-from pseudolik.scores.candidates import Candidate, Candidates
-from pseudolik.selection.criterion import overfit, priced_df
+from pseudolik.scores.approximation import approximate
+from pseudolik.scores.candidates import (
+    Candidate,
+    Candidates,
+    ExperimentRefit,
+    priced_df,
+    small_sample_factor,
+)
+from pseudolik.scores.efficient import traces_per_parameter
+from pseudolik.scores.quadratic import QuadraticApproximation
 from pseudolik.solver.path import PathSolver
-from pseudolik.solver.scaling import ScaledProblem
+from pseudolik.solver.scaling import ScaledExperiment, ScaledProblem
 
 _COARSE = PathOptions(n_lambda=50, lambda_min_ratio=1e-4, tol=1e-6, maxiter=50)
-_PAST_LEADER = 15  # predictors beyond the best model so far, at which the path ends
+_PAST_BEST = 15  # predictors beyond the best model so far, at which the path ends
 
 
 @dataclass(frozen=True)
-class Moments:
+class ResidualMoments:
     """What one model's residuals say, by experiment."""
 
     dispersion: np.ndarray  # phi: the scores' variance over what the likelihood says
@@ -27,71 +39,68 @@ class Moments:
 
 
 class Pilot:
+    """Finds the pilot model of a problem, and measures any model's residuals."""
+
     def __init__(self, scaled: ScaledProblem) -> None:
         self.scaled = scaled
-        # r_j: the rows per subject for a subject-level predictor, and near 1 for a row-level one
-        self._clumping = np.ones((len(scaled.experiments), scaled.problem.n_predictors + 1))
+        self._cluster_size = np.ones((len(scaled.experiments), scaled.problem.n_predictors + 1))
         if any(experiment.data.repeats is not None for experiment in scaled.experiments):
-            for k, local in enumerate(approximate(scaled, Candidates(scaled)(()))):
-                if local.experiment.data.repeats is not None:
-                    self._clumping[k] = _clumping(local, scaled)
+            for k, at in enumerate(approximate(scaled, Candidates(scaled)(()))):
+                if at.data.repeats is not None:
+                    self._cluster_size[k] = _effective_cluster_sizes(at, scaled)
 
     def search(self, scaled: ScaledProblem) -> Candidate:
-        """Return the best model on a coarse path of `scaled`, which is roughly balanced."""
+        """Return the best model on a coarse path of `scaled`, which may have other weights."""
         solver = PathSolver(scaled, replace(_COARSE, standardize=scaled.standardize))
         candidates = Candidates(scaled)
-        leader = last = candidates(())
-        gamma, best = choose_gamma(scaled, leader, "auto")[0], self.moments(leader)
-        while len(last.selected) < min(len(leader.selected) + _PAST_LEADER, len(scaled.usable)):
+        best = last = candidates(())
+        gamma = choose_gamma(scaled, best, "auto").gamma
+        at_best = self.moments(best)
+        while len(last.selected) < min(len(best.selected) + _PAST_BEST, len(scaled.usable)):
             if (point := solver.advance()) is None:
                 break
             if point.selected != last.selected:
                 last = candidates(point.selected)
-                moments = self.moments(last)
-                if self._gain(gamma, last, moments, leader, best) > 0:
-                    leader, best = last, moments
-        return leader
+                at_last = self.moments(last)
+                if self._improvement(gamma, last, at_last, best, at_best) > 0:
+                    best, at_best = last, at_last
+        return best
 
-    def _gain(
-        self, gamma: float, new: Candidate, at_new: Moments, old: Candidate, at_old: Moments
+    def _improvement(
+        self,
+        gamma: float,
+        new: Candidate,
+        at_new: ResidualMoments,
+        old: Candidate,
+        at_old: ResidualMoments,
     ) -> float:
         """Return the fall in pseu-BIC from `old` to `new`, when both pay one price a parameter.
 
-        The logarithmic mean of their phi makes this a comparison of n log(deviance), as if the
-        dispersion were estimated.
+        They are compared at the logarithmic mean (a - b) / log(a / b) of their phi. That makes it
+        a comparison of n log(deviance), as if the dispersion were estimated.
         """
-        first, second = at_new.dispersion, at_old.dispersion
-        gap = np.log(first / second)
-        phi = np.where(np.abs(gap) > 1e-8, (first - second) / np.where(gap == 0, 1, gap), second)
+        a, b = at_new.dispersion, at_old.dispersion
+        log_ratio = np.log(a / b)
+        phi = np.where(np.abs(log_ratio) > 1e-8, (a - b) / np.where(log_ratio, log_ratio, 1), b)
         clustering = self.clustering(np.maximum(at_new.correlation, at_old.correlation))
-        typical, inverse_sd = self.typical(clustering), 0.0
+        typical = self.typical(clustering)
+        fall = 0.0
         for k, experiment in enumerate(self.scaled.experiments):
-            for sign, part in ((1, new.refits[k]), (-1, old.refits[k])):
-                df = priced_df(experiment, part, clustering[k]) * overfit(experiment, part)
-                value = 2 * part.llf / phi[k] - gamma * df
-                inverse_sd += sign * experiment.data.weight * value / typical[k]
-        return inverse_sd
+            for sign, refit in ((1, new.refits[k]), (-1, old.refits[k])):
+                df = priced_df(experiment, refit, clustering[k]) * small_sample_factor(
+                    experiment, refit
+                )
+                value = 2 * refit.llf / phi[k] - gamma * df
+                fall += sign * experiment.data.weight * value / typical[k]
+        return fall
 
-    def moments(self, model: Candidate) -> Moments:
-        found = []
-        for experiment, part in zip(self.scaled.experiments, model.refits, strict=True):
-            data, likelihood = experiment.data, experiment.likelihood
-            eta = likelihood.offset + part.coef @ experiment.columns.gather(part.columns)
-            variance, residuals = likelihood.score_variance(eta), likelihood.score_residuals(eta)
-            squares = float(np.sum(residuals**2)) + 1e-300
-            correlation = 0.0
-            if data.repeats is not None:
-                counts = np.diff(data.repeats.indptr).astype(float)
-                products = np.sum(data.by_subject(residuals) ** 2) - squares
-                correlation = products / (counts @ (counts - 1)) * data.n_rows / squares
-            phi = [variance / part.scale, variance / (data.scale or squares / data.n_rows)]
-            usable = experiment.rank.any() and not part.exact and 0 < min(phi) <= max(phi) < np.inf
-            found.append([*(phi if usable else [1.0, 1.0]), np.clip(correlation, 0, 1)])
-        return Moments(*np.array(found).T)
+    def moments(self, model: Candidate) -> ResidualMoments:
+        by_experiment = map(_residual_moments, self.scaled.experiments, model.refits)
+        return ResidualMoments(*np.array(list(by_experiment)).T)
 
     def clustering(self, correlation: np.ndarray) -> np.ndarray:
-        """Return Moulton's factor by experiment and predictor, with the unpenalised terms last."""
-        return np.maximum(1 + correlation[:, None] * (self._clumping - 1), 1)
+        """Return Moulton's (1986) factor 1 + rho (r_j - 1), as (experiments, groups)."""
+        return np.maximum(1 + correlation[:, None] * (self._cluster_size - 1), 1)
 
     def typical(self, clustering: np.ndarray) -> np.ndarray:
         """Return the geometric mean over each experiment's predictors."""
@@ -100,11 +109,35 @@ class Pilot:
         return np.exp(total / np.maximum(measured.sum(axis=1), 1))
 
 
-def _clumping(local: QuadraticApproximation, scaled: ScaledProblem) -> np.ndarray:
-    alike = replace(local, scores=Scores(np.sqrt(local.curvature.diagonal)))
-    if local.curvature.coupling is None:
-        return alike.traces(scaled)
+def _residual_moments(experiment: ScaledExperiment, refit: ExperimentRefit) -> list[float]:
+    """Return the fields of `ResidualMoments` for one experiment; phi is 1 if it cannot be known.
+
+    rho is the mean product of residuals over a subject's pairs of rows, over their mean square.
+    """
+    data, likelihood = experiment.data, experiment.likelihood
+    eta = likelihood.offset + refit.coef @ experiment.columns.gather(refit.columns)
+    residuals = likelihood.score_residuals(eta)
+    squares = float(np.sum(residuals**2)) + TINY
+    correlation = 0.0
+    if data.repeats is not None:
+        counts = np.diff(data.repeats.indptr).astype(float)
+        products = np.sum(data.by_subject(residuals) ** 2) - squares
+        correlation = products / (counts @ (counts - 1)) * data.n_rows / squares
+    variance = likelihood.score_variance(eta)
+    phi = [variance / refit.scale, variance / (data.scale or squares / data.n_rows)]
+    known = experiment.rank.any() and not refit.exact and 0 < min(phi) <= max(phi) < np.inf
+    return [*(phi if known else [1.0, 1.0]), np.clip(correlation, 0, 1)]
+
+
+def _effective_cluster_sizes(at: QuadraticApproximation, scaled: ScaledProblem) -> np.ndarray:
+    """Return r_j: the trace that each group would have if a subject's residuals were all equal.
+
+    That is the rows per subject for a subject-level predictor, and near 1 for a row-level one.
+    """
+    equal = replace(at, scores=Scores(np.sqrt(at.curvature.diagonal)))
+    sizes = traces_per_parameter(equal, scaled)
+    if at.curvature.coupling is None:
+        return sizes
     # With a coupling, rows that stand alone do not give 1.
-    data = local.experiment.data
-    alone = replace(local.experiment, data=replace(data, subjects=np.arange(data.n_rows)))
-    return alike.traces(scaled) / (replace(alike, experiment=alone).traces(scaled) + 1e-300)
+    alone = replace(at.experiment, data=replace(at.data, subjects=np.arange(at.data.n_rows)))
+    return sizes / (traces_per_parameter(replace(equal, experiment=alone), scaled) + TINY)

@@ -6,29 +6,29 @@ import numpy as np
 
 from pseudolik.calibration.pilot import Pilot
 from pseudolik.columns.owned import OwnedColumns
-from pseudolik.columns.store import ColumnStore
+from pseudolik.columns.store import UNPENALIZED
 from pseudolik.options import PathOptions
-from pseudolik.problem import UNPENALIZED, ExperimentData, Matrix, Problem
+from pseudolik.problem import ExperimentData, Matrix, Problem
 from pseudolik.solver.refit import first_guess, refit
 from pseudolik.solver.scaling import ScaledProblem, scale_problem
 
-_ROUNDS, _NEAR = 4, 0.2  # of pilot searches, until the constants change by no more than this share
-_ITERATIONS, _EXACT = 200, 1e-11
+_PILOTS = 4  # at most; the scale falls as the pilot finds more of the signal
+_NEAR = 0.2  # a relative change in a scale that hardly changes which rows are downweighted
+_ITERATIONS = 200  # between a refit and its scale, which converge linearly
+_EXACT = 1e-11  # the change at which they end for reported estimates
 
 
 def scaled_for_search(problem: Problem, options: PathOptions) -> ScaledProblem:
-    """Scale the problem, with its constants taken at a pilot model and then held fixed."""
+    """Scale the problem, with its robust scales taken at a pilot model and then held fixed."""
     tunable = any(data.response.likelihood.tunable for data in problem.experiments)
     problem = tuned_to(problem, (), _NEAR)
-    for _ in range(_ROUNDS if tunable else 0):
+    for _ in range(_PILOTS if tunable else 0):
         scaled = scale_problem(problem, options.standardize, options.hierarchy)
-        pilot, old = scaled.hierarchy.with_forced(Pilot(scaled).search(scaled).selected), problem
+        pilot = scaled.hierarchy.with_forced(Pilot(scaled).search(scaled).selected)
+        before = [data.response.family.robust_scale for data in problem.experiments]
         problem = tuned_to(problem, pilot, _NEAR / 10)
-        pairs = zip(old.experiments, problem.experiments, strict=True)
-        spreads = [
-            (a.response.family.robust_scale, b.response.family.robust_scale) for a, b in pairs
-        ]
-        if all(abs(new / then - 1) <= _NEAR for then, new in spreads if then and new):
+        after = [data.response.family.robust_scale for data in problem.experiments]
+        if all(abs(b / a - 1) <= _NEAR for a, b in zip(before, after, strict=True) if a and b):
             break
     return scale_problem(problem, options.standardize, options.hierarchy)
 
@@ -45,14 +45,15 @@ def tuned_to(problem: Problem, selected: tuple[int, ...], tolerance: float = _EX
 
 
 def _tuned(data: ExperimentData, selected: tuple[int, ...], tolerance: float) -> ExperimentData:
+    """Refit the model and renew the loss's constants from its residuals, in turn."""
     columns = data.matrix.columns_of(selected)
-    matrix = Matrix(
+    values, unpenalized = (
         OwnedColumns(data.matrix.dense(columns)),
         np.full(len(columns), UNPENALIZED),
-        data.matrix.intercept,
     )
-    x, response = ColumnStore(matrix, 0).gather(np.arange(len(columns))), data.response
-    coef = None
+    matrix = Matrix(values, unpenalized, data.matrix.intercept)
+    x = matrix.store(n_predictors=0).gather(np.arange(len(columns)))
+    response, coef = data.response, None
     for _ in range(_ITERATIONS):
         likelihood = response.likelihood.recentred()[0] if matrix.intercept else response.likelihood
         fit = refit(x, likelihood, first_guess(x, likelihood) if coef is None else coef)

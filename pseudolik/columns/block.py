@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 Rows = np.ndarray | None  # positions in any order, perhaps repeated; None for all
-_KEPT = {False: 1 << 25, True: 1 << 28}  # bytes of columns kept at hand, by `slow_by_column`
+_CACHE_BYTES = {False: 1 << 25, True: 1 << 28}  # by whether the block is `slow_by_column`
 
 
 @dataclass(frozen=True)
@@ -27,30 +27,29 @@ class ColumnSummary:
 
     @np.errstate(all="ignore")  # infinities, which are refused by name later
     def merged(self, other: "ColumnSummary") -> "ColumnSummary":
-        """Return that of both sets of rows."""
-        count, gap = self.count + other.count, other.mean - self.mean
+        """Return the summary of both sets of rows, by Chan, Golub and LeVeque's (1979) update."""
+        count, difference = self.count + other.count, other.mean - self.mean
         share = other.count / np.maximum(count, 1)
         return ColumnSummary(
             np.fmin(self.low, other.low),
             np.fmax(self.high, other.high),
             count,
-            self.mean + share * gap,
-            self.squares + other.squares + self.count * share * gap**2,
+            self.mean + share * difference,
+            self.squares + other.squares + self.count * share * difference**2,
         )
 
 
 @dataclass(frozen=True)
 class Standardization:
-    """By column: a standardised value is (x - center) * gain, with `fill` for a NaN."""
+    """By column: a standardised value is (x - center) * inverse_sd, with `fill` for a NaN."""
 
     center: np.ndarray
     inverse_sd: np.ndarray
     fill: np.ndarray | None
 
     def take(self, columns: np.ndarray | slice) -> "Standardization":
-        return Standardization(
-            *(None if own is None else own[columns] for own in vars(self).values())
-        )  # type: ignore[arg-type]
+        fill = None if self.fill is None else self.fill[columns]
+        return Standardization(self.center[columns], self.inverse_sd[columns], fill)
 
 
 class Block(ABC):
@@ -64,7 +63,7 @@ class Block(ABC):
         self.source, self.nbytes = source, nbytes
         self.shape: tuple[int, int] = source.shape
         self.dtype: np.dtype = source.dtype
-        self._kept: OrderedDict[int, np.ndarray] = OrderedDict()
+        self._cache: OrderedDict[int, np.ndarray] = OrderedDict()
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -104,35 +103,38 @@ class Block(ABC):
 
     @property
     def cache_size(self) -> int:
-        """How many columns can be kept at hand."""
-        return max(_KEPT[self.slow_by_column] // max(self.shape[0] * self.dtype.itemsize, 1), 1)
+        """How many columns the cache holds."""
+        return max(
+            _CACHE_BYTES[self.slow_by_column] // max(self.shape[0] * self.dtype.itemsize, 1), 1
+        )
 
     def is_cached(self, columns: np.ndarray) -> bool:
-        return not self.slow_by_column or all(j in self._kept for j in columns.tolist())
+        """Say whether these columns can be read in less time than a pass over all takes."""
+        return not self.slow_by_column or all(j in self._cache for j in columns.tolist())
 
     def read(self, columns: np.ndarray) -> np.ndarray:
         """`fetch` any columns, keeping those last used."""
         if self.by_column:
             return self.fetch(columns)
-        found, out = self.prefetch(columns), np.empty((len(columns), self.shape[0]), self.dtype)
+        cached, out = self.prefetch(columns), np.empty((len(columns), self.shape[0]), self.dtype)
         for target, j in zip(out, columns.tolist(), strict=True):
-            target[:] = found[j]
+            target[:] = cached[j]
         return out
 
     def prefetch(self, columns: np.ndarray) -> dict[int, np.ndarray]:
-        """Bring columns to hand in one reading."""
-        wanted, kept = columns.tolist(), self._kept
+        """Cache columns in one reading, dropping the least recently used; return them by number."""
+        wanted, cache = columns.tolist(), self._cache
         with self._lock:
-            found = {j: kept.pop(j) for j in wanted if j in kept}
-            kept.update(found)
-        if new := sorted(set(wanted) - found.keys()):
+            values = {j: cache.pop(j) for j in wanted if j in cache}
+            cache.update(values)
+        if new := sorted(set(wanted) - values.keys()):
             fetched = dict(zip(new, map(np.copy, self.fetch(np.array(new))), strict=True))
-            found |= fetched
+            values |= fetched
             with self._lock:
-                kept.update(fetched)
-                for _ in range(len(kept) - self.cache_size):
-                    kept.popitem(last=False)
-        return found
+                cache.update(fetched)
+                for _ in range(len(cache) - self.cache_size):
+                    cache.popitem(last=False)
+        return values
 
 
 def spaced(size: int, count: int = 64) -> np.ndarray:

@@ -12,11 +12,13 @@ from pseudolik.columns.interface import Columns, StandardizedColumns
 from pseudolik.linalg import chunks_of
 from pseudolik.messages import InputError
 
-_PICKED = 1 << 24  # bytes of columns that are copied at once
+_COPY_BYTES = 1 << 24  # bytes of columns that are copied at once
 
 
 @dataclass(frozen=True, eq=False)
 class BorrowedColumns(Columns):
+    """The `columns` and `rows` of a block. Nothing is copied until it is asked for."""
+
     block: Block
     columns: np.ndarray
     rows: Rows
@@ -28,7 +30,7 @@ class BorrowedColumns(Columns):
     def of(cls, block: Block, columns: np.ndarray, rows: Rows) -> "BorrowedColumns":
         """Borrow columns, or if they are a small part of the block, a compact copy of them."""
         size = len(columns) * block.shape[0] * block.dtype.itemsize
-        if 2 * len(columns) <= block.shape[1] and size <= _PICKED:
+        if 2 * len(columns) <= block.shape[1] and size <= _COPY_BYTES:
             block, columns = block.pick(columns), np.arange(len(columns))
         whole = rows is None or np.array_equal(rows, np.arange(block.shape[0]))
         return cls(block, columns, None if whole else rows, block.sample())
@@ -46,13 +48,17 @@ class BorrowedColumns(Columns):
         return self.block.summary(self.rows).take(self.columns)
 
     def _with(self, summary: ColumnSummary | None, **changes: object) -> "BorrowedColumns":
+        """Return a changed copy, which starts with this `summary` if one is known."""
         other = replace(self, **changes)  # type: ignore[arg-type]
         if summary is not None:
             vars(other)["summary"] = summary
         return other
 
     def select(self, columns: np.ndarray) -> "BorrowedColumns":
-        fill, blank = (None if own is None else own[columns] for own in (self.fill, self.blank))
+        """Return some of the columns, without summarising them again."""
+        fill, blank = (
+            None if values is None else values[columns] for values in (self.fill, self.blank)
+        )
         known = self.summary.take(columns) if "summary" in vars(self) else None
         return self._with(known, columns=self.columns[columns], fill=fill, blank=blank)
 
@@ -60,7 +66,7 @@ class BorrowedColumns(Columns):
         """Return it with each column's mean in its gaps."""
         if np.all(self.summary.count == self.shape[1]):
             return self
-        return self._with(self.summary, fill=_level(self.summary))
+        return self._with(self.summary, fill=_fill_values(self.summary))
 
     def _within(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.rows is None else self.rows[rows]
@@ -69,8 +75,10 @@ class BorrowedColumns(Columns):
         if self.fill is None or known is None:
             return replace(self, rows=self._within(rows))
         seen = self.block.summary(self._within(known)).take(self.columns)
-        own = seen if np.array_equal(rows, known) else None
-        return self._with(own, rows=self._within(rows), fill=_level(seen), blank=seen.count == 0)
+        summary = seen if np.array_equal(rows, known) else None
+        return self._with(
+            summary, rows=self._within(rows), fill=_fill_values(seen), blank=seen.count == 0
+        )
 
     def _stored(self, columns: np.ndarray) -> np.ndarray:
         stored = self.block.read(self.columns[columns])
@@ -113,37 +121,39 @@ class BorrowedColumns(Columns):
                 "The matrix has changed since the model was built, and the model holds no copy of "
                 "it. Build the model again."
             )
-        return _Standard(self, centred)
+        return _Standardized(self, centred)
 
 
-def _level(summary: ColumnSummary) -> np.ndarray:
+def _fill_values(summary: ColumnSummary) -> np.ndarray:
     """Return the means, without the rounding that would make a constant column vary."""
     return np.where(summary.low == summary.high, summary.low, summary.mean)
 
 
-class _Standard(StandardizedColumns):
+class _Standardized(StandardizedColumns):
     def __init__(self, raw: BorrowedColumns, centred: np.ndarray) -> None:
-        self._raw, own, n = raw, raw.summary, raw.shape[1]
-        if raw.fill is not None:
-            own = own.merged(
-                ColumnSummary(raw.fill, raw.fill, n - own.count, raw.fill, 0 * raw.fill)
-            )
-        self.center = np.where(centred, own.mean, 0.0)
-        squares = own.squares + n * (own.mean - self.center) ** 2
-        varies = squares > n * (1e-14 * self.center) ** 2
+        self._raw = raw
+        summary, n = raw.summary, raw.shape[1]
+        if (fill := raw.fill) is not None:
+            summary = summary.merged(ColumnSummary(fill, fill, n - summary.count, fill, 0 * fill))
+        self.center = np.where(centred, summary.mean, 0.0)
+        squares = summary.squares + n * (summary.mean - self.center) ** 2
+        varies = squares > n * (kernels.CONSTANT_SPREAD * self.center) ** 2
         if raw.blank is not None:
-            varies, self.center[raw.blank] = varies & ~raw.blank, 0.0
+            varies &= ~raw.blank
+            self.center[raw.blank] = 0.0
         self.inverse_sd = np.sqrt(n / np.where(varies, squares, np.inf))
 
     def _centring(self, inverse_sd: np.ndarray) -> Standardization:
-        """Return that of all the block's columns, with a gain of 0 for those not borrowed."""
-        raw, found = self._raw, np.zeros((3, self._raw.block.shape[1]))
-        found[:, raw.columns] = (
+        """Return it for all the block's columns; those not borrowed are multiplied by 0."""
+        raw, by_column = self._raw, np.zeros((3, self._raw.block.shape[1]))
+        by_column[:, raw.columns] = (
             self.center,
             inverse_sd,
             self.center if raw.fill is None else raw.fill,
         )
-        return Standardization(found[0], found[1], None if raw.fill is None else found[2])
+        return Standardization(
+            by_column[0], by_column[1], None if raw.fill is None else by_column[2]
+        )
 
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
         center, inverse_sd = self.center[columns], self.inverse_sd[columns]
@@ -157,32 +167,26 @@ class _Standard(StandardizedColumns):
 
     def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
         raw, centring = self._raw, self._centring(self.inverse_sd)
-        found = raw.block.sums(raw.rows, centring, linear, squares)[:, raw.columns]
-        found *= self.inverse_sd
-        found[len(linear) :] *= self.inverse_sd
-        return found
+        sums = raw.block.sums(raw.rows, centring, linear, squares)[:, raw.columns]
+        sums *= self.inverse_sd
+        sums[len(linear) :] *= self.inverse_sd
+        return sums
 
     def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
-        raw, block = self._raw, self._raw.block
-        if (
-            not 1e-15
-            < self.inverse_sd[self.inverse_sd > 0].min(initial=1)
-            <= self.inverse_sd.max(initial=1)
-            < 1e15
-        ):
+        raw, block, factors = self._raw, self._raw.block, self.inverse_sd
+        if not 1e-15 < factors[factors > 0].min(initial=1) <= factors.max(initial=1) < 1e15:
             vectors = vectors.astype(float)  # such units are beyond single precision
         if columns is None:
             return self.moments(vectors, vectors[:0])
-        found = np.empty((len(vectors), len(columns)))
-        step = max(_PICKED * block.shape[1] // max(block.nbytes, 1), 1)
+        products = np.empty((len(vectors), len(columns)))
+        step = max(_COPY_BYTES * block.shape[1] // max(block.nbytes, 1), 1)
         for part in (slice(low, low + step) for low in range(0, len(columns), step)):
-            own = columns[part]
-            centring = Standardization(self.center, self.inverse_sd, raw.fill).take(own)
-            picked = block.pick(raw.columns[own])
-            found[:, part] = (
-                picked.sums(raw.rows, centring, vectors, vectors[:0]) * centring.inverse_sd
+            scaling = Standardization(self.center, factors, raw.fill).take(columns[part])
+            picked = block.pick(raw.columns[columns[part]])
+            products[:, part] = (
+                picked.sums(raw.rows, scaling, vectors, vectors[:0]) * scaling.inverse_sd
             )
-        return found
+        return products
 
     def row_squares(self, wanted: np.ndarray) -> np.ndarray:
         return self._raw.block.row_squares(self._raw.rows, self._centring(self.inverse_sd * wanted))

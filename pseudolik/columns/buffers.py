@@ -1,10 +1,12 @@
-"""Dense copies of the few columns that a stage is working on."""
+"""Dense copies of the few columns that a stage is working on, and when they are given up."""
+
+from contextlib import suppress
 
 import numpy as np
 
 from pseudolik.columns.store import ColumnStore
 
-_LARGE = 1 << 19
+_LARGE = 1 << 19  # elements, below which a copy is not worth releasing
 
 
 def with_headroom(size: int) -> int:
@@ -13,41 +15,67 @@ def with_headroom(size: int) -> int:
 
 
 class ColumnBuffer:
-    """Holds the last set asked for, so that one which differs a little is quick to get."""
+    """Holds the last set of columns asked for, so that one which differs a little is quick."""
 
     def __init__(self, store: ColumnStore) -> None:
-        self._store = store
+        self.store = store
         self.clear()
 
     def clear(self) -> None:
-        self._columns, self._x = np.zeros(0, dtype=np.int64), np.empty((0, self._store.n_rows))
+        self._columns = np.zeros(0, dtype=np.int64)
+        self._x = np.empty((0, self.store.n_rows))
 
     @property
     def is_large(self) -> bool:
-        return self._x.size > _LARGE and 4 * len(self._x) > self._store.n_columns
+        """Whether it is large in itself, and holds over a quarter of the store."""
+        return self._x.size > _LARGE and 4 * len(self._x) > self.store.n_columns
 
-    def of(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the columns in some order, and their values, which the next call overwrites.
+    def load(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the columns in some order, and their standardised (columns, rows) values.
 
-        A set that only gains columns at its end keeps its order.
+        A set that only gains columns at its end keeps its order. Any other set may overwrite the
+        values that earlier calls returned.
         """
         size, held = len(columns), self._columns
         if np.array_equal(columns[: len(held)], held):
-            held, new = columns, columns[len(held) :]
-        else:
+            new = columns[len(held) :]
+            held = columns
+        else:  # the last of the columns that stay fill the holes of those that go
             stays = np.isin(held, columns)
-            count, new = int(stays.sum()), columns[~np.isin(columns, held)]
+            count = int(stays.sum())
+            new = columns[~np.isin(columns, held)]
             holes, last = np.flatnonzero(~stays[:count]), count + np.flatnonzero(stays[count:])
             held = held.copy()
             held[holes], self._x[holes] = held[last], self._x[last]
             held = np.concatenate([held[:count], new])
         if size > len(self._x):
-            shape = min(with_headroom(size), self._store.n_columns), self._store.n_rows
-            if len(new) == size:
-                self._x = np.empty(shape)
-            else:  # growing in place spares a second copy; no caller keeps a view
-                self._x.resize(shape, refcheck=False)
+            self._grow(min(with_headroom(size), self.store.n_columns), kept=size - len(new))
         if len(new):
-            self._store.gather(new, self._x[size - len(new) : size])
+            self.store.gather(new, self._x[size - len(new) : size])
         self._columns = held
         return held, self._x[:size]
+
+    def _grow(self, capacity: int, kept: int) -> None:
+        """Grow in place, which spares a second copy, unless a caller still has a view."""
+        if kept:
+            with suppress(ValueError):  # NumPy refuses to move memory that a view refers to
+                return self._x.resize((capacity, self.store.n_rows))
+        old, self._x = self._x, np.empty((capacity, self.store.n_rows))
+        self._x[:kept] = old[:kept]
+
+
+class Workspace:
+    """The buffers of one search, so that its stages do not all hold their copies at once."""
+
+    def __init__(self) -> None:
+        self._buffers: list[ColumnBuffer] = []
+
+    def buffer(self, store: ColumnStore) -> ColumnBuffer:
+        self._buffers.append(ColumnBuffer(store))
+        return self._buffers[-1]
+
+    def release(self, only_large: bool = False) -> None:
+        """Empty the buffers, which refill when next used. Tall ones are slow to refill."""
+        for buffer in self._buffers:
+            if not only_large or (buffer.is_large and not buffer.store.tall):
+                buffer.clear()

@@ -26,7 +26,7 @@ def task(function: Callable[..., Any], *arguments: Any) -> Any:
     return delayed(function, pure=False)(*arguments)
 
 
-def once(value: Any) -> Any:
+def shared_argument(value: Any) -> Any:
     """Wrap a value that many tasks take. Scattered data would be lost with its worker."""
     from dask import delayed
 
@@ -43,7 +43,7 @@ def compute(tasks: list[Any]) -> list[Any]:
             client = sys.modules["distributed"].get_client()
     with pass_bar(len(tasks)) as bar:
         if client is None:
-            keys = {one.key for one in tasks}
+            keys = {job.key for job in tasks}
             hooks = None, None, None, lambda key, *_: bar.update(key in keys), None
             return list(dask.compute(*tasks, callbacks=[hooks]))
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
@@ -79,7 +79,7 @@ class ClusterBlock(Block):
 
     def __init__(self, source: Any) -> None:
         super().__init__(source, source.nbytes)
-        self.row_chunks, self.column_chunks = (slices(list(own)) for own in source.chunks)
+        self.row_chunks, self.column_chunks = (slices(list(sizes)) for sizes in source.chunks)
 
     @cached_property
     def _grid(self) -> np.ndarray:
@@ -87,58 +87,62 @@ class ClusterBlock(Block):
 
     def _stripes(self, rows: Rows) -> Iterator[tuple[np.ndarray, Any, Any]]:
         """Yield each row of chunks that has some of `rows`, those, and their places in `rows`."""
-        for chunks, own in zip(self._grid, self.row_chunks, strict=True):
+        for chunks, span in zip(self._grid, self.row_chunks, strict=True):
             if rows is None:
-                yield chunks, None, own
-            elif len(places := np.flatnonzero((rows >= own.start) & (rows < own.stop))):
-                yield chunks, once(rows[places] - own.start), places
+                yield chunks, None, span
+            elif len(places := np.flatnonzero((rows >= span.start) & (rows < span.stop))):
+                yield chunks, shared_argument(rows[places] - span.start), places
 
     def summary(self, rows: Rows) -> ColumnSummary:
         parts = [
-            [task(_call, chunk, "summary", own) for chunk in chunks]
-            for chunks, own, _ in self._stripes(rows)
+            [task(_call, chunk, "summary", stripe_rows) for chunk in chunks]
+            for chunks, stripe_rows, _ in self._stripes(rows)
         ]
-        found = compute([task(_merged, *column) for column in zip(*parts, strict=True)])
-        return ColumnSummary(*np.hstack([list(vars(one).values()) for one in found]))
+        summaries = compute([task(_merged, *column) for column in zip(*parts, strict=True)])
+        return ColumnSummary(*np.hstack([list(vars(summary).values()) for summary in summaries]))
 
     def sums(
         self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
     ) -> np.ndarray:
-        centrings, parts = [once(centring.take(own)) for own in self.column_chunks], []
-        for chunks, own, places in self._stripes(rows):
-            vectors = once(linear[:, places]), once(squares[:, places])
+        centrings = [shared_argument(centring.take(span)) for span in self.column_chunks]
+        parts = []
+        for chunks, stripe_rows, places in self._stripes(rows):
+            vectors = shared_argument(linear[:, places]), shared_argument(squares[:, places])
             pairs = zip(chunks, centrings, strict=True)
-            parts.append([task(_call, chunk, "sums", own, c, *vectors) for chunk, c in pairs])
+            parts.append(
+                [task(_call, chunk, "sums", stripe_rows, c, *vectors) for chunk, c in pairs]
+            )
         return np.hstack(compute([task(_total, *column) for column in zip(*parts, strict=True)]))
 
     def _by_row(self, method: str, rows: Rows, arguments: list[Any], dtype: type) -> np.ndarray:
-        tasks, where, arguments = [], [], list(map(once, arguments))
-        for chunks, own, places in self._stripes(rows):
+        """Add a method's values by row over the column chunks, each of which has an argument."""
+        tasks, where, arguments = [], [], list(map(shared_argument, arguments))
+        for chunks, stripe, places in self._stripes(rows):
             pairs = zip(chunks, arguments, strict=True)
-            tasks.append(task(_total, *(task(_call, c, method, own, a) for c, a in pairs)))
+            tasks.append(task(_total, *(task(_call, c, method, stripe, a) for c, a in pairs)))
             where.append(places)
-        found: np.ndarray = np.empty(self.shape[0] if rows is None else len(rows), dtype)
+        totals: np.ndarray = np.empty(self.shape[0] if rows is None else len(rows), dtype)
         for places, values in zip(where, compute(tasks), strict=True):
-            found[places] = values
-        return found
+            totals[places] = values
+        return totals
 
     def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
-        parts = [centring.take(own) for own in self.column_chunks]
+        parts = [centring.take(span) for span in self.column_chunks]
         return self._by_row("row_squares", rows, parts, float)
 
     def gaps(self, rows: Rows, wanted: np.ndarray) -> np.ndarray:
-        return self._by_row("gaps", rows, [wanted[own] for own in self.column_chunks], bool)
+        return self._by_row("gaps", rows, [wanted[span] for span in self.column_chunks], bool)
 
     def pieces(self, columns: np.ndarray) -> list[Any]:
         """Return tasks whose values, stacked, are the ascending `columns`."""
-        found = []
-        for chunks, own in zip(self._grid.T, self.column_chunks, strict=True):
-            inside = columns[slice(*np.searchsorted(columns, [own.start, own.stop]))] - own.start
+        tasks = []
+        for chunks, span in zip(self._grid.T, self.column_chunks, strict=True):
+            inside = columns[slice(*np.searchsorted(columns, [span.start, span.stop]))] - span.start
             if len(inside):
-                found.append(
+                tasks.append(
                     task(_side_by_side, *(task(_call, c, "fetch", inside) for c in chunks))
                 )
-        return found
+        return tasks
 
     def fetch(self, columns: np.ndarray) -> np.ndarray:
         return np.vstack(compute(self.pieces(columns)))

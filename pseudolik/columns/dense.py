@@ -44,6 +44,7 @@ class DenseBlock(Block):
     def _centred(
         self, rows: Rows, center: np.ndarray, fill: np.ndarray | None, dtype: np.dtype
     ) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """Yield `_tiles` less `center`, filled and in `dtype`. Each overwrites the last."""
         wide, narrow = np.empty(_TILE, center.dtype), np.empty(_TILE, dtype)
         for places, columns, tile in self._tiles(rows):
             x = self._copied(tile, wide)
@@ -54,8 +55,9 @@ class DenseBlock(Block):
 
     @np.errstate(all="ignore")
     def summary(self, rows: Rows) -> ColumnSummary:
+        """Summarise in one pass, from sums about a value of each column, which lose few digits."""
         low, high, origin = np.full((3, self.shape[1]), np.nan)
-        count, first, second = np.zeros((3, self.shape[1]))
+        count, sums, squares = np.zeros((3, self.shape[1]))
         buffer = np.empty(_TILE)
         for _, columns, tile in self._tiles(rows):
             least, most = tile.min(axis=0), tile.max(axis=0)
@@ -63,7 +65,6 @@ class DenseBlock(Block):
             if gaps is not None:
                 least, most = np.fmin.reduce(tile), np.fmax.reduce(tile)
             low[columns], high[columns] = np.fmin(low[columns], least), np.fmax(high[columns], most)
-            # Sums about one of a column's own values lose few digits.
             np.copyto(origin[columns], low[columns], where=np.isnan(origin[columns]))
             x = self._copied(tile, buffer)
             x -= origin[columns]
@@ -71,11 +72,11 @@ class DenseBlock(Block):
             if gaps is not None:
                 x[gaps] = 0.0
                 count[columns] -= gaps.sum(axis=0)
-            first[columns] += np.ones(len(x)) @ x
-            second[columns] += np.einsum("ij,ij->j", x, x)
-        drift = first / np.maximum(count, 1)
+            sums[columns] += np.ones(len(x)) @ x
+            squares[columns] += np.einsum("ij,ij->j", x, x)
+        drift = sums / np.maximum(count, 1)
         return ColumnSummary(
-            low, high, count, np.nan_to_num(origin + drift), second - drift * first
+            low, high, count, np.nan_to_num(origin + drift), squares - drift * sums
         )
 
     @np.errstate(all="ignore")  # in columns that the model does not use
@@ -83,31 +84,33 @@ class DenseBlock(Block):
         self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
     ) -> np.ndarray:
         center = centring.center.astype(np.result_type(self.dtype, linear.dtype))
-        found, count = np.zeros((len(linear) + len(squares), self.shape[1])), len(linear)
+        sums, count = np.zeros((len(linear) + len(squares), self.shape[1])), len(linear)
         for places, columns, x in self._centred(rows, center, centring.fill, linear.dtype):
-            found[:count, columns] += linear[:, places] @ x
+            sums[:count, columns] += linear[:, places] @ x
             if len(squares):
-                found[count:, columns] += squares[:, places] @ np.square(x, out=x)
-        for own, total in zip(found, linear.sum(axis=1, dtype=float), strict=False):
-            own += total * (center - centring.center)  # what rounding the centres cost
-        return found
+                sums[count:, columns] += squares[:, places] @ np.square(x, out=x)
+        for row, total in zip(sums, linear.sum(axis=1, dtype=float), strict=False):
+            row += total * (center - centring.center)  # what rounding the centres cost
+        return sums
 
     @np.errstate(all="ignore")
     def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
-        found, weights = (
+        squares, weights = (
             np.zeros(self.shape[0] if rows is None else len(rows)),
             centring.inverse_sd**2,
         )
-        for places, columns, x in self._centred(rows, centring.center, centring.fill, found.dtype):
+        for places, columns, x in self._centred(
+            rows, centring.center, centring.fill, squares.dtype
+        ):
             x[:, weights[columns] == 0] = 0.0
-            found[places] += np.square(x, out=x) @ weights[columns]
-        return found
+            squares[places] += np.square(x, out=x) @ weights[columns]
+        return squares
 
     def gaps(self, rows: Rows, wanted: np.ndarray) -> np.ndarray:
-        found = np.zeros(self.shape[0] if rows is None else len(rows), dtype=bool)
+        has_gap = np.zeros(self.shape[0] if rows is None else len(rows), dtype=bool)
         for places, columns, tile in self._tiles(rows):
-            found[places] |= np.isnan(tile[:, wanted[columns]]).any(axis=1)
-        return found
+            has_gap[places] |= np.isnan(tile[:, wanted[columns]]).any(axis=1)
+        return has_gap
 
     def fetch(self, columns: np.ndarray) -> np.ndarray:
         if self.by_column:
@@ -117,8 +120,10 @@ class DenseBlock(Block):
         for low in range(0, self.shape[0], step):
             stripe = self._x[low : low + step]
             # `take` is the quicker, but copies an array that is not contiguous.
-            own = stripe.take(columns, axis=1) if stripe.flags.c_contiguous else stripe[:, columns]
-            out[:, low : low + step] = own.T
+            values = (
+                stripe.take(columns, axis=1) if stripe.flags.c_contiguous else stripe[:, columns]
+            )
+            out[:, low : low + step] = values.T
         return out
 
     def pick(self, columns: np.ndarray) -> Block:

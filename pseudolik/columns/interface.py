@@ -36,7 +36,8 @@ class Columns(ABC):
         """Mark the rows that are missing, or were until filled, in any of these columns."""
 
     @abstractmethod
-    def same(self, other: "Columns") -> bool: ...
+    def same(self, other: "Columns") -> bool:
+        """Say whether `other` is known to hold the same values."""
 
     @abstractmethod
     def standardized(self, centred: np.ndarray) -> "StandardizedColumns":
@@ -60,7 +61,7 @@ class Columns(ABC):
 
 
 class StandardizedColumns(ABC):
-    """Columns as (x - center) * gain: of mean square 1, or 0 if constant. Not stored so."""
+    """Columns as (x - center) * inverse_sd: of mean square 1, or 0 if constant. Not stored so."""
 
     center: np.ndarray
     inverse_sd: np.ndarray
@@ -83,15 +84,16 @@ class StandardizedColumns(ABC):
 
     def crossed(self, columns: np.ndarray, n_rows: int) -> np.ndarray:
         """Return the products of some columns with all."""
-        found = np.empty((len(columns), len(self.inverse_sd)))
+        products = np.empty((len(columns), len(self.inverse_sd)))
         for part in chunks_of(n_rows // 16, len(columns), least=8):
             self.gather(columns[part], x := np.empty((len(columns[part]), n_rows)))
-            found[part] = self.moments(x, x[:0])
-        return found
+            products[part] = self.moments(x, x[:0])
+        return products
 
     def gram(self, n_rows: int) -> np.ndarray:
-        found = self.crossed(np.arange(len(self.inverse_sd)), n_rows)
-        return (found + found.T) / 2
+        """Return the (columns, columns) products X'X."""
+        products = self.crossed(np.arange(len(self.inverse_sd)), n_rows)
+        return (products + products.T) / 2
 
     def screening_columns(self, columns: np.ndarray, n_rows: int) -> np.ndarray:
         """Return some columns in single precision."""

@@ -7,6 +7,13 @@ import numpy as np
 from pseudolik.runtime import kernel
 
 _STRETCH = 2048  # rows that stay in cache for several vectors
+CONSTANT_SPREAD = 1e-14  # a spread below this share of the mean is the rounding of a constant
+
+# A stretch of a sparse matrix: its data, indices and line starts, the first line to walk and the
+# one to stop at, and whether lines are columns (CSC) or rows (CSR).
+Lines = tuple[np.ndarray, np.ndarray, np.ndarray, int, int, bool]
+# By column: what is taken off the stored values, the rest of the centre, and the value for a NaN.
+Centres = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -22,15 +29,15 @@ def standardize(
     centred: np.ndarray,
     center: np.ndarray,
     inverse_sd: np.ndarray,
-    rough: np.ndarray,
+    single: np.ndarray,
 ) -> None:
-    """Find each column's centre and 1 / spread (0 if constant), and write it so to `rough`.
+    """Find each column's centre and 1 / sd (0 if constant), and write it standardised to `single`.
 
-    Only the columns that `centred` marks lose their mean.
+    Only the columns that `centred` marks lose their mean. `drift` corrects the mean's rounding.
     """
     n = values.shape[1]
     for j in range(values.shape[0]):
-        x, out = values[j], rough[j]
+        x, out = values[j], single[j]
         mean = 0.0
         if centred[j]:
             for i in range(n):
@@ -43,7 +50,7 @@ def standardize(
         if centred[j]:
             squares -= drift * drift / n
             mean += drift / n
-        factor = math.sqrt(n / squares) if squares > n * (1e-14 * mean) ** 2 else 0.0
+        factor = math.sqrt(n / squares) if squares > n * (CONSTANT_SPREAD * mean) ** 2 else 0.0
         center[j], inverse_sd[j] = mean, factor
         for i in range(len(out)):
             out[i] = (x[i] - mean) * factor
@@ -94,6 +101,7 @@ def moments(
 def row_squares(
     values: np.ndarray, center: np.ndarray, inverse_sd: np.ndarray, out: np.ndarray
 ) -> None:
+    """Add each row's sum of squared standardised values to `out`."""
     for j in range(values.shape[0]):
         x, mean, factor = values[j], center[j], inverse_sd[j]
         for i in range(len(x)):
@@ -114,22 +122,13 @@ def products(
             out[k, position] = total
 
 
-# A sparse kernel walks the lines `low` to `high`, which are columns or rows. It takes a row
-# `counts` times.
-
-
 @kernel
-def sparse_summary(
-    data: np.ndarray,
-    indices: np.ndarray,
-    starts: np.ndarray,
-    low: int,
-    high: int,
-    by_column: bool,
-    counts: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Update the stored values' least, greatest, count, count of NaN, mean and squares."""
+def sparse_summary(lines: Lines, counts: np.ndarray, out: np.ndarray) -> None:
+    """Update the stored values' least, greatest, count, count of NaN, mean and squares.
+
+    `out` is (columns, 6). Row i is taken `counts[i]` times, in Welford's (1962) running update.
+    """
+    data, indices, starts, low, high, by_column = lines
     for line in range(low, high):
         for entry in range(starts[line], starts[line + 1]):
             other = np.int64(indices[entry])
@@ -148,21 +147,19 @@ def sparse_summary(
 
 @kernel
 def sparse_sums(
-    data: np.ndarray,
-    indices: np.ndarray,
-    starts: np.ndarray,
-    low: int,
-    high: int,
-    by_column: bool,
+    lines: Lines,
     counts: np.ndarray,
-    shift: np.ndarray,
-    rest: np.ndarray,
-    fill: np.ndarray,
+    centres: Centres,
     vectors: np.ndarray,
     linear: int,
     out: np.ndarray,
 ) -> None:
-    """Add what the stored values change in the sums of a column of zeros."""
+    """Add to the (columns, vectors) `out` what stored values change in the sums of a zero column.
+
+    The first `linear` of the (rows, vectors) multiply the centred column, and the rest its square.
+    """
+    data, indices, starts, low, high, by_column = lines
+    shift, rest, fill = centres
     for line in range(low, high):
         for entry in range(starts[line], starts[line + 1]):
             other = np.int64(indices[entry])
@@ -178,19 +175,11 @@ def sparse_sums(
 
 @kernel
 def sparse_row_squares(
-    data: np.ndarray,
-    indices: np.ndarray,
-    starts: np.ndarray,
-    low: int,
-    high: int,
-    by_column: bool,
-    shift: np.ndarray,
-    rest: np.ndarray,
-    fill: np.ndarray,
-    weights: np.ndarray,
-    out: np.ndarray,
+    lines: Lines, centres: Centres, weights: np.ndarray, out: np.ndarray
 ) -> None:
     """Add what the stored values change in the weighted squares of a row of zeros."""
+    data, indices, starts, low, high, by_column = lines
+    shift, rest, fill = centres
     for line in range(low, high):
         for entry in range(starts[line], starts[line + 1]):
             other = np.int64(indices[entry])
@@ -205,6 +194,7 @@ def sparse_row_squares(
 def read_by_column(
     data: np.ndarray, indices: np.ndarray, starts: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> None:
+    """Write some columns of a CSC matrix to the zeros `out`."""
     for position, j in enumerate(columns):
         for entry in range(starts[j], starts[j + 1]):
             out[position, indices[entry]] = data[entry]

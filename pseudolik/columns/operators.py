@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pseudolik import linalg
+from pseudolik.linalg import TINY
 
 Operator = Callable[[np.ndarray], np.ndarray]  # linear, from (columns, rows) to the same shape
 
@@ -28,17 +29,20 @@ class Curvature:
 
     diagonal: np.ndarray
     coupling: Operator | None = None
-    half: Operator | None = None  # maps X to some F with FF' = XCX', if that is quicker
+    coupling_root: Operator | None = None  # maps X to some F with FF' = XCX', if that is quicker
 
     @cached_property
-    def constant(self) -> float | None:
-        """w, if W is w times the identity."""
+    def equal_weight(self) -> float | None:
+        """The w of W = wI, or None if W is not of that form."""
         least = float(self.diagonal.min())
         return least if self.coupling is None and least == self.diagonal.max() else None
 
     def scaled(self, factor: float) -> "Curvature":
-        coupling, half = _scaled(self.coupling, factor), _scaled(self.half, np.sqrt(factor))
-        return Curvature(factor * self.diagonal, coupling, half)
+        coupling, coupling_root = (
+            _scaled(self.coupling, factor),
+            _scaled(self.coupling_root, np.sqrt(factor)),
+        )
+        return Curvature(factor * self.diagonal, coupling, coupling_root)
 
     def with_diagonal(self, diagonal: np.ndarray) -> "Curvature":
         return replace(self, diagonal=diagonal)
@@ -58,9 +62,9 @@ class Curvature:
     def gram(self, x: np.ndarray) -> np.ndarray:
         """Return XWX'."""
         gram = linalg.weighted_gram(x, self.diagonal)
-        if self.half is not None:
-            half = self.half(x)
-            return gram - half @ half.T
+        if self.coupling_root is not None:
+            coupling_root = self.coupling_root(x)
+            return gram - coupling_root @ coupling_root.T
         return gram if self.coupling is None else gram - self.coupling(x) @ x.T
 
     def cross(self, new: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -72,10 +76,10 @@ class Curvature:
 
     def deviations(self, x: np.ndarray) -> np.ndarray:
         """Return each row's values less their mean over the rows that it is compared with."""
-        return x if self.coupling is None else self.times(x) / (self.diagonal + 1e-300)
+        return x if self.coupling is None else self.times(x) / (self.diagonal + TINY)
 
     def leverage(self, x: np.ndarray) -> np.ndarray:
-        """Return the diagonal of the hat matrix, for columns with XWX' = I."""
+        """Return the hat matrix's diagonal, (XW)_i' x_i by row, for columns with XWX' = I."""
         if self.coupling is None:
             return self.diagonal * np.einsum("ij,ij->j", x, x)
         return np.einsum("ij,ij->j", self.times(x), x)

@@ -7,7 +7,7 @@ from pseudolik.columns import kernels
 from pseudolik.columns.interface import Columns, StandardizedColumns
 
 TALL = 20  # rows per column above which a second copy costs more memory than it saves time
-_FEW = 8  # vectors, up to which a loop over the columns beats a matrix product
+_FEW_VECTORS = 8  # vectors, up to which a loop over the columns beats a matrix product
 
 
 class OwnedColumns(Columns):
@@ -26,17 +26,17 @@ class OwnedColumns(Columns):
 
     def ranges(self) -> np.ndarray:
         values = self.values
-        found = np.array([values.min(axis=1), values.max(axis=1), np.zeros(len(values))])
-        for j in np.flatnonzero(np.isnan(found[0])):
-            own = values[j]
-            found[:, j] = np.fmin.reduce(own), np.fmax.reduce(own), np.isnan(own).sum()
-        return found
+        ranges = np.array([values.min(axis=1), values.max(axis=1), np.zeros(len(values))])
+        for j in np.flatnonzero(np.isnan(ranges[0])):
+            column = values[j]
+            ranges[:, j] = np.fmin.reduce(column), np.fmax.reduce(column), np.isnan(column).sum()
+        return ranges
 
     def gaps(self, columns: np.ndarray) -> np.ndarray:
-        found = np.zeros(self.shape[1], dtype=bool)
+        has_gap = np.zeros(self.shape[1], dtype=bool)
         for j in columns:
-            found |= np.isnan(self.values[j])
-        return found
+            has_gap |= np.isnan(self.values[j])
+        return has_gap
 
     def same(self, other: Columns) -> bool:
         if not isinstance(other, OwnedColumns) or other.shape != self.shape:
@@ -44,17 +44,19 @@ class OwnedColumns(Columns):
         return other.values is self.values or all(map(np.array_equal, other.values, self.values))
 
     def standardized(self, centred: np.ndarray) -> StandardizedColumns:
-        return _Standard(self.values, centred)
+        return _Standardized(self.values, centred)
 
 
-class _Standard(StandardizedColumns):
+class _Standardized(StandardizedColumns):
     """A wide matrix has a copy in single precision, to screen predictors and never fit them."""
 
     def __init__(self, values: np.ndarray, centred: np.ndarray) -> None:
         self._values, (p, n) = kernels.frozen(values), values.shape
         self.center, self.inverse_sd, self._wide = np.empty(p), np.empty(p), n <= TALL * p
-        self._rough = np.empty((p, n * self._wide), dtype=np.float32)
-        kernels.standardize(self._values, centred.copy(), self.center, self.inverse_sd, self._rough)
+        self._single_copy = np.empty((p, n * self._wide), dtype=np.float32)
+        kernels.standardize(
+            self._values, centred.copy(), self.center, self.inverse_sd, self._single_copy
+        )
 
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
         kernels.gather(self._values, self.center, self.inverse_sd, np.array(columns, np.int64), out)
@@ -65,35 +67,35 @@ class _Standard(StandardizedColumns):
         kernels.moments(self._values, self.center, self.inverse_sd, vectors, len(linear), out)
         return out
 
-    def _on_rows(self) -> list[slice]:
+    def _row_chunks(self) -> list[slice]:
         return linalg.chunks_of(len(self.inverse_sd), self._values.shape[1], least=1024)
 
-    def _single(self, rows: slice) -> np.ndarray:
+    def _single_precision(self, rows: slice) -> np.ndarray:
         if self._wide:
-            return self._rough[:, rows]
+            return self._single_copy[:, rows]
         centred = self._values[:, rows] - self.center[:, None]
         return np.multiply(
             centred, self.inverse_sd[:, None], out=np.empty(centred.shape, np.float32)
         )
 
     def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
-        if columns is None and len(vectors) > _FEW:
+        if columns is None and len(vectors) > _FEW_VECTORS:
             total = np.zeros((len(self.inverse_sd), len(vectors)), dtype=np.float32)
-            for rows in self._on_rows():
-                total += self._single(rows) @ vectors[:, rows].T
+            for rows in self._row_chunks():
+                total += self._single_precision(rows) @ vectors[:, rows].T
             return total.T
         columns = np.arange(len(self.inverse_sd)) if columns is None else columns
         out = np.empty((len(vectors), len(columns)), dtype=np.float32 if self._wide else float)
         if self._wide:
             zeros = np.zeros(len(self.inverse_sd), np.float32)
-            kernels.products(self._rough, zeros, columns, vectors, out)
+            kernels.products(self._single_copy, zeros, columns, vectors, out)
             return out
         kernels.products(self._values, self.center, columns, vectors, out)
         return out * self.inverse_sd[columns]
 
     def gram(self, n_rows: int) -> np.ndarray:
         total = np.zeros((len(self.inverse_sd),) * 2)
-        for rows in self._on_rows():
+        for rows in self._row_chunks():
             centred = self._values[:, rows] - self.center[:, None]
             total += centred @ centred.T
         return total * self.inverse_sd * self.inverse_sd[:, None]
@@ -104,4 +106,6 @@ class _Standard(StandardizedColumns):
         return out
 
     def screening_columns(self, columns: np.ndarray, n_rows: int) -> np.ndarray:
-        return self._rough[columns] if self._wide else super().screening_columns(columns, n_rows)
+        return (
+            self._single_copy[columns] if self._wide else super().screening_columns(columns, n_rows)
+        )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pseudolik.columns.block import Block
-from pseudolik.columns.cluster import ClusterBlock, compute, once, task
+from pseudolik.columns.cluster import ClusterBlock, compute, shared_argument, task
 from pseudolik.runtime import one_blas_thread
 
 _BYTES = 1 << 27  # of the columns of one task
@@ -24,38 +24,47 @@ def each_batch(
     For remote columns the function goes to the workers, with all that it refers to. There it can
     read those columns and no others.
     """
-    slow = {block: own for block, own in needs(items).items() if not block.by_column}
-    remote = {b: own for b, own in slow.items() if isinstance(b, ClusterBlock) and len(own) > _FEW}
+    slow = {block: columns for block, columns in needs(items).items() if not block.by_column}
+    remote = {
+        b: columns
+        for b, columns in slow.items()
+        if isinstance(b, ClusterBlock) and len(columns) > _FEW
+    }
     if remote:
-        size = sum(len(own) * block.nbytes // block.shape[1] for block, own in remote.items())
+        size = sum(
+            len(columns) * block.nbytes // block.shape[1] for block, columns in remote.items()
+        )
         chunks = max(len(block.column_chunks) for block in remote)
         count = max(-(-size // _BYTES), min(chunks, len(items) // _FEW), 1)
         return _on_workers(function, np.array_split(items, min(count, len(items))), needs)
-    count = max((-(-2 * len(own) // block.cache_size) for block, own in slow.items()), default=1)
-    found = []
+    count = max(
+        (-(-2 * len(columns) // block.cache_size) for block, columns in slow.items()), default=1
+    )
+    values = []
     for batch in np.array_split(items, max(min(count, len(items)), 1)):
-        for block, own in needs(batch).items() if slow else ():
+        for block, columns in needs(batch).items() if slow else ():
             if block in slow:
-                block.prefetch(own)
-        found.append(function(batch))
-    return found
+                block.prefetch(columns)
+        values.append(function(batch))
+    return values
 
 
 def _on_workers(
     function: Callable[..., Any], batches: list[np.ndarray], needs: Callable[[np.ndarray], Needs]
 ) -> list[Any]:
-    sent, tasks = once(_pack(function)), []
+    """Send the function once, and each batch as a task beside the columns that it needs."""
+    sent, tasks = shared_argument(_pack(function)), []
     for batch in batches:
         held = [
-            task(_Held, id(block), block.shape, own, *block.pieces(own))
-            for block, own in needs(batch).items()
+            task(_LocalColumns, id(block), block.shape, columns, *block.pieces(columns))
+            for block, columns in needs(batch).items()
             if isinstance(block, ClusterBlock)
         ]
         tasks.append(task(_run, sent, batch, *held))
     return compute(tasks)
 
 
-class _Held:
+class _LocalColumns:
     """Stands in for a remote block, of which it has some columns."""
 
     remote = slow_by_column = False
@@ -73,6 +82,7 @@ class _Held:
 
 
 def _pack(function: Callable[..., Any]) -> bytes:
+    """Pickle a function, with a remote block's id in place of the block."""
     import cloudpickle  # which comes with Dask
 
     class Packer(cloudpickle.Pickler):
@@ -84,10 +94,12 @@ def _pack(function: Callable[..., Any]) -> bytes:
     return file.getvalue()
 
 
-def _run(packed: bytes, batch: np.ndarray, *held: _Held) -> Any:
+def _run(packed: bytes, batch: np.ndarray, *held: _LocalColumns) -> Any:
+    """Run a packed function on a worker, with `held` columns in place of the remote blocks."""
+
     class Unpacker(pickle.Unpickler):
-        def persistent_load(self, key: int) -> _Held | None:
-            return next((one for one in held if one.key == key), None)
+        def persistent_load(self, key: int) -> _LocalColumns | None:
+            return next((block for block in held if block.key == key), None)
 
     with one_blas_thread():
         return Unpacker(io.BytesIO(packed)).load()(batch)

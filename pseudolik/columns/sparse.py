@@ -26,23 +26,26 @@ class SparseBlock(Block):
         return tuple(map(kernels.frozen, (source.data, source.indices, source.indptr)))
 
     def _run(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        """Run a kernel over all lines, in calls of about `_ENTRIES` stored values."""
         data, indices, starts = self._arrays
         cuts = np.searchsorted(starts, np.arange(0, starts[-1], _ENTRIES))
         cuts = np.append(cuts, len(starts) - 1).tolist()
         for n in watched(range(len(cuts) - 1), len(data)):
-            kernel(data, indices, starts, cuts[n], cuts[n + 1], self.by_column, *arguments)
+            kernel((data, indices, starts, cuts[n], cuts[n + 1], self.by_column), *arguments)
 
     def _counts(self, rows: Rows) -> np.ndarray:
+        """Return how often each of the matrix's rows is among `rows`."""
         n = self.shape[0]
         return np.ones(n) if rows is None else np.bincount(rows, minlength=n).astype(float)
 
     @np.errstate(all="ignore")
     def summary(self, rows: Rows) -> ColumnSummary:
-        counts, found = self._counts(rows), np.zeros((self.shape[1], 6))
-        found[:, :2] = np.inf, -np.inf
-        self._run(kernels.sparse_summary, counts, found)
-        low, high, stored, gaps, mean, squares = found.T
-        low, high = (np.where(stored > 0, own, np.nan) for own in (low, high))
+        """Merge the summary of the stored values with that of the zeros."""
+        counts, table = self._counts(rows), np.zeros((self.shape[1], 6))
+        table[:, :2] = np.inf, -np.inf
+        self._run(kernels.sparse_summary, counts, table)
+        low, high, stored, gaps, mean, squares = table.T
+        low, high = (np.where(stored > 0, end, np.nan) for end in (low, high))
         zeros, nothing = counts.sum() - stored - gaps, np.zeros(len(low))
         level = np.where(zeros > 0, 0.0, np.nan)
         return ColumnSummary(low, high, stored, mean, squares).merged(
@@ -65,31 +68,31 @@ class SparseBlock(Block):
         self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
     ) -> np.ndarray:
         counts, vectors = self._counts(rows), np.vstack([linear, squares], dtype=float)
-        shift, rest, fill = self._split(counts, centring)
+        _, rest, _ = centres = self._split(counts, centring)
         totals, count = vectors.sum(axis=1), len(linear)
         if rows is not None:
-            vectors = np.array([np.bincount(rows, own, len(counts)) for own in vectors])
-        found = np.empty((self.shape[1], len(totals)))
-        found[:, :count] = -rest[:, None] * totals[:count]
-        found[:, count:] = rest[:, None] ** 2 * totals[count:]
+            vectors = np.array([np.bincount(rows, vector, len(counts)) for vector in vectors])
+        sums = np.empty((self.shape[1], len(totals)))
+        sums[:, :count] = -rest[:, None] * totals[:count]
+        sums[:, count:] = rest[:, None] ** 2 * totals[count:]
         by_row = np.ascontiguousarray(vectors.reshape(len(totals), len(counts)).T)
-        self._run(kernels.sparse_sums, counts, shift, rest, fill, by_row, count, found)
-        return found.T
+        self._run(kernels.sparse_sums, counts, centres, by_row, count, sums)
+        return sums.T
 
     def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
         counts, weights = self._counts(rows), centring.inverse_sd**2
-        shift, rest, fill = self._split(counts, centring)
-        found = np.full(len(counts), weights @ rest**2)
-        self._run(kernels.sparse_row_squares, shift, rest, fill, weights, found)
-        return found if rows is None else found[rows]
+        _, rest, _ = centres = self._split(counts, centring)
+        squares = np.full(len(counts), weights @ rest**2)
+        self._run(kernels.sparse_row_squares, centres, weights, squares)
+        return squares if rows is None else squares[rows]
 
     def gaps(self, rows: Rows, wanted: np.ndarray) -> np.ndarray:
-        source, found = self.source, np.zeros(self.shape[0], dtype=bool)
+        source, has_gap = self.source, np.zeros(self.shape[0], dtype=bool)
         entries = np.flatnonzero(np.isnan(source.data[: source.nnz]))
         places = source.indices[entries], np.searchsorted(source.indptr, entries, "right") - 1
         row, column = places if self.by_column else places[::-1]
-        found[row[wanted[column]]] = True
-        return found if rows is None else found[rows]
+        has_gap[row[wanted[column]]] = True
+        return has_gap if rows is None else has_gap[rows]
 
     def fetch(self, columns: np.ndarray) -> np.ndarray:
         out = np.zeros((len(columns), self.shape[0]), self.dtype)

@@ -39,18 +39,24 @@ def arranged(sources: Sequence[Columns], order: np.ndarray) -> Columns:
 
 
 def _joined(owned: list[tuple[np.ndarray, ...]], n_rows: int) -> tuple[np.ndarray, OwnedColumns]:
-    every = np.sort(np.concatenate([np.zeros(0, int), *(at for at, _, _ in owned)]))
-    for at, values, kept in owned:
-        if np.array_equal(at, every) and kept[-1] - kept[0] == len(kept) - 1:
-            return at, OwnedColumns(values[kept[0] : kept[-1] + 1])
-    joined = np.empty((len(every), n_rows))
-    for at, values, kept in owned:
-        for target, source in zip(np.searchsorted(every, at).tolist(), kept.tolist(), strict=True):
+    """Join (positions, values, rows kept) triples into one array, without a copy if one will do."""
+    all_positions = np.sort(
+        np.concatenate([np.zeros(0, int), *(positions for positions, _, _ in owned)])
+    )
+    for positions, values, kept in owned:
+        if np.array_equal(positions, all_positions) and kept[-1] - kept[0] == len(kept) - 1:
+            return positions, OwnedColumns(values[kept[0] : kept[-1] + 1])
+    joined = np.empty((len(all_positions), n_rows))
+    for positions, values, kept in owned:
+        for target, source in zip(
+            np.searchsorted(all_positions, positions).tolist(), kept.tolist(), strict=True
+        ):
             joined[target] = values[source]
-    return every, OwnedColumns(joined)
+    return all_positions, OwnedColumns(joined)
 
 
 def replaced(values: Columns, columns: np.ndarray, new: np.ndarray) -> Columns:
+    """Return `values` with the array `new` in place of some columns."""
     order = np.arange(values.shape[0])
     order[columns] = len(order) + np.arange(len(columns))
     return arranged([values, OwnedColumns(new)], order)
@@ -70,14 +76,18 @@ def with_means(values: Columns, gappy: np.ndarray) -> Columns:
     for at, part in values.parts():
         order[at] = sum(source.shape[0] for source in sources) + np.arange(len(at))
         sources.append(part.filled() if isinstance(part, BorrowedColumns) else part)
-        if isinstance(part, OwnedColumns) and len(own := np.flatnonzero(gappy[at])):
-            order[at[own]] = sum(source.shape[0] for source in sources) + np.arange(len(own))
-            block = DenseBlock(part.values[own].T)
-            sources.append(BorrowedColumns.of(block, np.arange(len(own)), None).filled())
+        if isinstance(part, OwnedColumns) and len(with_gaps := np.flatnonzero(gappy[at])):
+            order[at[with_gaps]] = sum(source.shape[0] for source in sources) + np.arange(
+                len(with_gaps)
+            )
+            block = DenseBlock(part.values[with_gaps].T)
+            sources.append(BorrowedColumns.of(block, np.arange(len(with_gaps)), None).filled())
     return arranged(sources, order)
 
 
 class StackedColumns(Columns):
+    """Holds (positions, columns) parts, whose positions together number all the columns."""
+
     def __init__(self, parts: list[tuple[np.ndarray, Columns]]) -> None:
         self._parts = parts
         self.shape = sum(len(at) for at, _ in parts), parts[0][1].shape[1]
@@ -89,11 +99,14 @@ class StackedColumns(Columns):
         return self._parts
 
     def split(self, columns: np.ndarray, among: Sequence[Any] = ()) -> Iterator[tuple[Any, ...]]:
-        """Yield each part, or its like `among` others, with its `columns` and their places."""
-        part = self._part[columns]
-        for number, one in enumerate(among or [own for _, own in self._parts]):
-            if len(places := np.flatnonzero(part == number)):
-                yield one, self._place[columns[places]], places
+        """Yield each part that has some of `columns`, its numbers for them, and their places.
+
+        `among` are objects to yield in place of the parts, one for each.
+        """
+        owner = self._part[columns]
+        for number, part in enumerate(among or [part for _, part in self._parts]):
+            if len(places := np.flatnonzero(owner == number)):
+                yield part, self._place[columns[places]], places
 
     @property
     def nbytes(self) -> int:
@@ -101,8 +114,8 @@ class StackedColumns(Columns):
 
     def dense(self, columns: np.ndarray) -> np.ndarray:
         out = np.empty((len(columns), self.shape[1]))
-        for part, own, places in self.split(columns):
-            out[places] = part.dense(own)
+        for part, numbers, places in self.split(columns):
+            out[places] = part.dense(numbers)
         return out
 
     def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> Columns:
@@ -119,10 +132,10 @@ class StackedColumns(Columns):
         return self.joined([part.ranges() for _, part in self._parts])
 
     def gaps(self, columns: np.ndarray) -> np.ndarray:
-        found = np.zeros(self.shape[1], dtype=bool)
-        for part, own, _ in self.split(columns):
-            found |= part.gaps(own)
-        return found
+        has_gap = np.zeros(self.shape[1], dtype=bool)
+        for part, numbers, _ in self.split(columns):
+            has_gap |= part.gaps(numbers)
+        return has_gap
 
     def same(self, other: Columns) -> bool:
         return len(other.parts()) == len(self._parts) and all(
@@ -131,25 +144,25 @@ class StackedColumns(Columns):
         )
 
     def block_columns(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
-        for part, own, _ in self.split(columns):
-            yield from part.block_columns(own)
+        for part, numbers, _ in self.split(columns):
+            yield from part.block_columns(numbers)
 
     def standardized(self, centred: np.ndarray) -> StandardizedColumns:
-        return _Standard(self, [part.standardized(centred[at]) for at, part in self._parts])
+        return _Standardized(self, [part.standardized(centred[at]) for at, part in self._parts])
 
 
-class _Standard(StandardizedColumns):
+class _Standardized(StandardizedColumns):
     def __init__(self, raw: StackedColumns, parts: list[StandardizedColumns]) -> None:
         self._raw, self._parts = raw, parts
         self.center = raw.joined([part.center for part in parts])
         self.inverse_sd = raw.joined([part.inverse_sd for part in parts])
 
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
-        for part, own, places in self._raw.split(columns, self._parts):
+        for part, numbers, places in self._raw.split(columns, self._parts):
             if places[-1] - places[0] == len(places) - 1:
-                part.gather(own, out[places[0] : places[-1] + 1])
+                part.gather(numbers, out[places[0] : places[-1] + 1])
             else:
-                part.gather(own, values := np.empty((len(own), out.shape[1])))
+                part.gather(numbers, values := np.empty((len(numbers), out.shape[1])))
                 out[places] = values
 
     def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -162,20 +175,20 @@ class _Standard(StandardizedColumns):
             ]
             return self._raw.joined(each)
         out = np.empty((len(vectors), len(columns)))
-        for part, own, places in self._raw.split(columns, self._parts):
-            out[:, places] = part.screening_products(own, vectors)
+        for part, numbers, places in self._raw.split(columns, self._parts):
+            out[:, places] = part.screening_products(numbers, vectors)
         return out
 
     def gram(self, n_rows: int) -> np.ndarray:
-        pairs = zip(self._raw.parts(), self._parts, strict=True)
-        at, largest = max(((at, part) for (at, _), part in pairs), key=lambda pair: len(pair[0]))
-        found, rest = (
-            np.empty((len(self.inverse_sd),) * 2),
-            np.delete(np.arange(len(self.inverse_sd)), at),
-        )
-        found[np.ix_(at, at)], found[rest] = largest.gram(n_rows), self.crossed(rest, n_rows)
-        found[:, rest] = found[rest].T
-        return (found + found.T) / 2
+        """The largest part gives its own block, and the other columns are crossed with all."""
+        positions = [at for at, _ in self._raw.parts()]
+        largest = int(np.argmax([len(at) for at in positions]))
+        rest = np.delete(np.arange(len(self.center)), positions[largest])
+        gram = np.empty((len(self.center),) * 2)
+        gram[np.ix_(positions[largest], positions[largest])] = self._parts[largest].gram(n_rows)
+        gram[rest] = self.crossed(rest, n_rows)
+        gram[:, rest] = gram[rest].T
+        return (gram + gram.T) / 2
 
     def row_squares(self, wanted: np.ndarray) -> np.ndarray:
         pairs = zip(self._raw.parts(), self._parts, strict=True)

@@ -38,10 +38,12 @@ class ArrayResults(SubjectTests):
     def __init__(self, record: FitRecord, source: Any) -> None:
         super().__init__(_FittedModel(record, source), record.params)
         del self.normalized_cov_params
-        scales = [one.to_data_scale() for one in record.experiments]
+        scales = [experiment.to_data_scale() for experiment in record.experiments]
         self.cov_params_default = sandwiched(record.cov.copy(), scales)
         self.cov_type = record.cov_type
-        self.df_resid = sum(one.n_rows - len(one.labels) for one in record.experiments)
+        self.df_resid = sum(
+            experiment.n_rows - len(experiment.labels) for experiment in record.experiments
+        )
         self.df_model = sum(len(e.labels) - e.intercepts for e in record.experiments)
         self._use_tests(LinearTests(record))
         self._record = record
@@ -50,7 +52,5 @@ class ArrayResults(SubjectTests):
     def normalized_cov_params(self) -> np.ndarray:
         """The inverse information, at unit weights and dispersions."""
         experiments = self._record.experiments
-        inverse = block_diag(
-            *(np.linalg.inv(e.information * e.scale / e.weight) for e in experiments)
-        )
-        return sandwiched(inverse, [one.to_data_scale() for one in experiments])
+        inverse = block_diag(*(np.linalg.inv(e.unit_information) for e in experiments))
+        return sandwiched(inverse, [experiment.to_data_scale() for experiment in experiments])

@@ -1,6 +1,8 @@
-"""One experiment of a fit, as statsmodels' own results."""
+"""One experiment of a fit, with what statsmodels' results classes need of it."""
 
-from functools import partial
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,63 +11,79 @@ import pandas as pd
 from pseudolik.data.frames import Frame
 from pseudolik.data.tables import is_frame
 from pseudolik.inference.hypotheses import LinearTests
-from pseudolik.likelihoods.family import Estimates
-from pseudolik.messages import in_experiment
+from pseudolik.messages import InputError
 from pseudolik.notes import Notes
-from pseudolik.prediction.linear_predictors import note_impossible
-from pseudolik.record.fit import ExperimentRecord, FitRecord
-from pseudolik.record.rules import refitted
+from pseudolik.prediction.new_rows import encode_rows, note_impossible
+from pseudolik.record.experiment import ExperimentRecord
+from pseudolik.record.fit import FitRecord
+from pseudolik.record.rules import refit_rule
+
+SANDWICH = {"description": "Standard errors are from the Godambe sandwich."}
 
 
-def as_statsmodels(record: FitRecord, one: ExperimentRecord) -> Any:
-    training, offsets = one.required_training, one.recipe.offsets
-    assert record.row_labels is not None
-    scale, place = one.to_data_scale(), record.param_slices[one.name]
-    inverse = np.linalg.inv(one.information * one.scale / one.weight)
-    option = "exposure" if offsets.exposure else None
-    cov = scale @ record.cov[place, place] @ scale.T
-    estimates = Estimates(
-        response=training.response,
-        response_names=[expression.factor.label for expression in one.recipe.responses],
-        exog=pd.DataFrame(
-            training.x.T, record.row_labels[training.rows], one.recipe.labels, copy=True
-        ),
-        params=one.params.copy(),
-        cov=cov,
-        ancillary=np.zeros(0) if one.ancillary is None else one.ancillary.values.copy(),
-        joint_cov=cov if one.ancillary is None else one.ancillary.joint(cov),
-        cov_type=record.cov_type,
-        inverse_information=scale @ inverse @ scale.T,
-        scale=one.scale,
-        converged=one.converged,
-        tests=LinearTests(record, one.name),
-        method="Firth" if one.separated else "Newton",
-        offset_option="offset" if offsets.offset or offsets.terms else option,
-        repeated=one.n_subjects < one.n_rows
-        or (training.subjects is None and record.n_repeated > 0),
-        encode=partial(_encode, one),
-        check_means=partial(_check_means, one),
-    )
-    with in_experiment(one.name):
-        return one.family.as_statsmodels(estimates)
+class ExperimentView:
+    """The arrays are copies on the data's scale, which statsmodels is free to change."""
 
-
-def _encode(
-    one: ExperimentRecord, data: Any, with_options: bool
-) -> tuple[pd.DataFrame, np.ndarray] | None:
-    if not is_frame(data):
-        return None
-    frame = Frame(data)
-    if one.recipe.intercept and frame.names == one.recipe.labels:  # a design matrix already
-        return None
-    with in_experiment(one.name):
-        x, total = (
-            one.recipe.encode(frame, None, None) if with_options else one.recipe.columns(frame)
+    def __init__(self, record: FitRecord, experiment: ExperimentRecord) -> None:
+        training, recipe = experiment.required_training, experiment.recipe
+        assert record.row_labels is not None
+        self.experiment, self.response = experiment, training.response
+        self.index = record.row_labels[training.rows]
+        self.exog = pd.DataFrame(training.x.T, self.index, recipe.labels, copy=True)
+        self.response_names = [expression.factor.label for expression in recipe.responses]
+        to_data, place = experiment.to_data_scale(), record.param_slices[experiment.name]
+        self.params, self.cov = (
+            experiment.params.copy(),
+            to_data @ record.cov[place, place] @ to_data.T,
         )
-    return pd.DataFrame(x.T, frame.index, one.recipe.labels), total
+        self.cov_type, self.tests = record.cov_type, LinearTests(record, experiment.name)
+        self.method = "Firth" if experiment.separated else "Newton"
+        # How the user gave the offset, if there is one.
+        self.offset_option = "exposure" if recipe.offsets.exposure else None
+        if recipe.offsets.offset or recipe.offsets.terms:
+            self.offset_option = "offset"
+        # A version 1 file does not know which experiment has the repeated subjects.
+        unknown = training.subjects is None and record.n_repeated > 0
+        self.repeated = experiment.n_subjects < experiment.n_rows or unknown
+
+    def endog(self, values: Any) -> pd.Series:
+        return pd.Series(values, self.index, name=self.response_names[0], copy=True)
+
+    def encode(self, data: Any, with_options: bool) -> tuple[pd.DataFrame, np.ndarray] | None:
+        """Return the exog and offset of new rows, or None if they are exog already.
+
+        `with_options` adds the fit's offset and exposure columns to the formula's offsets.
+        """
+        frame, recipe = Frame(data) if is_frame(data) else None, self.experiment.recipe
+        if frame is None or (recipe.intercept and frame.names == recipe.labels):
+            return None
+        x, offset = encode_rows(refit_rule(self.experiment), frame, {} if with_options else None)
+        return pd.DataFrame(x.T, frame.index, recipe.labels), offset
+
+    def check_means(self, mean: np.ndarray) -> None:
+        notes = Notes()
+        note_impossible(refit_rule(self.experiment), mean, notes)
+        notes.raise_warnings()
 
 
-def _check_means(one: ExperimentRecord, mean: np.ndarray) -> None:
-    notes = Notes()
-    note_impossible(refitted(one), mean, notes)
-    notes.raise_warnings()
+class ViewResults:
+    """Goes before a statsmodels results class that shows a `_view`."""
+
+    _view: ExperimentView
+
+    def _show(self, view: ExperimentView) -> None:
+        self._view, self.converged = view, view.experiment.converged
+        self.cov_type, self.cov_kwds = view.cov_type, dict(SANDWICH)
+
+    def remove_data(self) -> None:
+        raise InputError(
+            "This is a view of one experiment. Call remove_data() or save() on the whole results."
+        )
+
+
+@contextmanager
+def hushed() -> Iterator[None]:
+    """Keep back statsmodels' remarks on weights, links and its own future."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield

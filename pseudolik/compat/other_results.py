@@ -1,8 +1,6 @@
 """Fitted experiments that are no GLM, as statsmodels' own results. Nothing is fitted again."""
 
-import warnings
 from collections.abc import Callable
-from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -14,21 +12,28 @@ from statsmodels.duration.hazard_regression import PHReg, PHRegResults
 from statsmodels.miscmodels import ordinal_model
 from statsmodels.robust import norms, robust_linear_model
 
-from pseudolik.likelihoods.family import Estimates
-from pseudolik.messages import InputError
+from pseudolik.compat.experiment_view import ExperimentView, ViewResults, hushed
+from pseudolik.compat.glm_results import as_glm_results
+from pseudolik.likelihoods.cox import Cox
+from pseudolik.likelihoods.glm import GLMFamily
+from pseudolik.likelihoods.huber import Huber
+from pseudolik.likelihoods.multinomial import Multinomial
+from pseudolik.likelihoods.negative_binomial import NegativeBinomial, with_known_alpha
+from pseudolik.likelihoods.ordinal import Ordinal
+from pseudolik.messages import InputError, in_experiment
+from pseudolik.record.experiment import ExperimentRecord
+from pseudolik.record.fit import FitRecord
 
 
-class _Encoding:
+class _NewRows(ViewResults):
     """Lets `predict` take a frame of new rows, as it does after a formula."""
-
-    _estimates: Estimates
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         given = any(kwargs.get(option) is not None for option in ("offset", "exposure"))
-        encoded = self._estimates.encode(exog, not given) if transform else None
+        encoded = self._view.encode(exog, not given) if transform else None
         if encoded is not None:
             exog, offset = encoded
-            if self._estimates.offset_option is not None:
+            if self._view.offset_option is not None:
                 kwargs["offset"] = offset + (
                     0 if kwargs.get("offset") is None else kwargs["offset"]
                 )
@@ -37,153 +42,148 @@ class _Encoding:
     def _predict(self, exog: Any, *args: Any, **kwargs: Any) -> Any:
         return super().predict(exog, False, *args, **kwargs)  # type: ignore[misc]
 
-    def remove_data(self) -> None:
-        raise InputError(
-            "This is a view of one experiment. Call remove_data() or save() on the whole results."
-        )
 
-
-class CoxResults(_Encoding, PHRegResults):
+class CoxResults(_NewRows, PHRegResults):
     def _predict(self, exog: Any, *args: Any, **kwargs: Any) -> Any:
         exog = None if exog is None else np.asarray(exog)
         return PHRegResults.predict(self, *args, exog=exog, transform=False, **kwargs)
 
 
-class OrderedResults(_Encoding, ordinal_model.OrderedResults):
-    pass
+class OrderedResults(_NewRows, ordinal_model.OrderedResults):
+    """statsmodels' results for ordered levels, which take new rows as a frame."""
 
 
-class MultinomialResults(_Encoding, discrete.MultinomialResults):
-    pass
+class MultinomialResults(_NewRows, discrete.MultinomialResults):
+    """statsmodels' results for unordered classes, which take new rows as a frame."""
 
 
-class NegativeBinomialResults(_Encoding, discrete.NegativeBinomialResults):
-    pass
+class NegativeBinomialResults(_NewRows, discrete.NegativeBinomialResults):
+    """statsmodels' results for overdispersed counts, which take new rows as a frame."""
 
 
-class RobustResults(_Encoding, robust_linear_model.RLMResults):
-    def __init__(self, model: Any, scale: float, estimates: Estimates) -> None:
-        self._estimates = estimates
-        super().__init__(model, estimates.params, model.normalized_cov_params, scale)
+class RobustResults(_NewRows, robust_linear_model.RLMResults):
+    def __init__(self, model: Any, scale: float, view: ExperimentView) -> None:
+        self._view = view
+        super().__init__(model, view.params, model.normalized_cov_params, scale)
 
     @property
     def bcov_scaled(self) -> np.ndarray:
-        return self._estimates.cov
+        return self._view.cov
 
     def _predict(self, exog: Any, *args: Any, offset: Any = 0.0, **kwargs: Any) -> Any:
-        own = self._estimates.response.offset if exog is None else offset
-        return super()._predict(exog, *args, **kwargs) + own
+        shift = self._view.response.offset if exog is None else offset
+        return super()._predict(exog, *args, **kwargs) + shift
 
 
-def _view(model: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Refuse what the statsmodels class cannot show, and mark the covariance as ours."""
-
-    def decorate(make: Callable[..., Any]) -> Callable[..., Any]:
-        @wraps(make)
-        def checked(*arguments: Any) -> Any:
-            estimates: Estimates = arguments[-1]
-            for lacking, fault in (
-                ("weights", np.any(estimates.response.prior != 1)),
-                ("df for HC2's t tests", estimates.cov_type == "HC2"),
-                ("model without columns", not len(estimates.params)),
-            ):
-                if fault:
-                    raise InputError(
-                        f"statsmodels' {model} has no {lacking}. The whole results have this "
-                        "experiment's estimates, tests and predictions."
-                    )
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                view = make(*arguments)
-            results = getattr(view, "_results", view)
-            results._estimates, results.converged = estimates, estimates.converged
-            results.cov_type, results.use_t = estimates.cov_type, False
-            results.cov_kwds = {"description": "Standard errors are from the Godambe sandwich."}
-            return view
-
-        return checked
-
-    return decorate
+def as_statsmodels(record: FitRecord, experiment: ExperimentRecord) -> Any:
+    """Return one experiment as the statsmodels results class that matches its family."""
+    view, family = ExperimentView(record, experiment), experiment.family
+    weighted, is_hc2 = bool(np.any(view.response.prior != 1)), view.cov_type == "HC2"
+    if isinstance(family, NegativeBinomial) and (weighted or is_hc2 or not family._alpha):
+        family = with_known_alpha(family._alpha or 0.0)  # sm.NegativeBinomial has none of these
+    with in_experiment(experiment.name):
+        kind = next((kind for kind in _OTHER_MODELS if isinstance(family, kind)), None)
+        if kind is None:
+            assert isinstance(family, GLMFamily)
+            return as_glm_results(family, view)
+        name, make = _OTHER_MODELS[kind]
+        lacks = {"weights": weighted, "df for HC2's t tests": is_hc2}
+        lacks["model without columns"] = not len(view.params)
+        for feature in (feature for feature, needed in lacks.items() if needed):
+            raise InputError(
+                f"statsmodels' {name} has no {feature}. The whole results have this experiment's "
+                "estimates, tests and predictions."
+            )
+    with hushed():
+        wrapper = make(family, view)
+    results = getattr(wrapper, "_results", wrapper)
+    results._show(view)
+    results.use_t = False
+    return wrapper
 
 
-def _fitted(model: Any, params: np.ndarray, cov: np.ndarray, estimates: Estimates) -> Any:
-    found = LikelihoodModelResults(model, params, cov)
-    found.mle_retvals = {"converged": estimates.converged}
-    found.mle_settings = {"optimizer": estimates.method}
-    return found
+def _fitted(model: Any, params: np.ndarray, cov: np.ndarray, view: ExperimentView) -> Any:
+    """Return the bare results from which statsmodels' discrete models make theirs."""
+    results = LikelihoodModelResults(model, params, cov)
+    results.mle_retvals = {"converged": view.experiment.converged}
+    results.mle_settings = {"optimizer": view.method}
+    return results
 
 
-def _response(values: Any, estimates: Estimates) -> pd.Series:
-    return pd.Series(values, estimates.exog.index, name=estimates.response_names[0], copy=True)
+def _offset(view: ExperimentView) -> np.ndarray | None:
+    return None if view.offset_option is None else view.response.offset.copy()
 
 
-def _offset(estimates: Estimates) -> np.ndarray | None:
-    return None if estimates.offset_option is None else estimates.response.offset.copy()
-
-
-@_view("PHReg")
-def cox(ties: str, estimates: Estimates) -> CoxResults:
-    start, stop, event, strata = estimates.response.y.T.copy()
+def _cox(family: Cox, view: ExperimentView) -> CoxResults:
+    start, stop, event, strata = view.response.y.T.copy()
     model = PHReg(
-        _response(stop, estimates),
-        estimates.exog,
+        view.endog(stop),
+        view.exog,
         status=event,
         # PHReg has a row at risk at its entry, and Surv only after it.
         entry=None if np.isinf(start).all() else np.nextafter(start, np.inf),
         strata=strata if strata.any() else None,
-        offset=_offset(estimates),
-        ties=ties,
+        offset=_offset(view),
+        ties=family.ties,
     )
     model.groups = None
-    return CoxResults(model, estimates.params, estimates.cov, covariance_type="Godambe")
+    return CoxResults(model, view.params, view.cov, covariance_type="Godambe")
 
 
-@_view("OrderedModel")
-def ordinal(link: str, levels: tuple[Any, ...], estimates: Estimates) -> Any:
+def _ancillary(view: ExperimentView) -> tuple[np.ndarray, np.ndarray]:
+    """Return the family's own parameters, and the covariance of the coefficients and those."""
+    ancillary = view.experiment.ancillary
+    assert ancillary is not None
+    return ancillary.values.copy(), ancillary.joint(view.cov)
+
+
+def _ordinal(family: Ordinal, view: ExperimentView) -> Any:
     """statsmodels has the first threshold, and then the logarithms of the increments."""
-    values = pd.Categorical.from_codes(estimates.response.y.astype(int), levels, ordered=True)
-    endog = _response(values.remove_unused_categories(), estimates)
-    model = ordinal_model.OrderedModel(endog, estimates.exog, _offset(estimates), link)
-    cuts, size = estimates.ancillary, len(estimates.params)
+    values = pd.Categorical.from_codes(view.response.y.astype(int), family.outcomes, ordered=True)
+    endog = view.endog(values.remove_unused_categories())
+    model = ordinal_model.OrderedModel(endog, view.exog, _offset(view), family.link)
+    cuts, cov = _ancillary(view)
     steps = np.diff(np.eye(len(cuts)), axis=0) / np.diff(cuts)[:, None]
-    change = block_diag(np.eye(size), np.vstack([np.eye(len(cuts))[:1], steps]))
-    params = np.concatenate([estimates.params, cuts[:1], np.log(np.diff(cuts))])
-    fitted = _fitted(model, params, change @ estimates.joint_cov @ change.T, estimates)
-    results = OrderedResults(model, fitted)
+    jacobian = block_diag(np.eye(len(view.params)), np.vstack([np.eye(len(cuts))[:1], steps]))
+    params = np.concatenate([view.params, cuts[:1], np.log(np.diff(cuts))])
+    results = OrderedResults(model, _fitted(model, params, jacobian @ cov @ jacobian.T, view))
     results.hasconst = 0
     return ordinal_model.OrderedResultsWrapper(results)
 
 
-@_view("MNLogit")
-def multinomial(levels: tuple[Any, ...], estimates: Estimates) -> Any:
-    values = pd.Categorical.from_codes(estimates.response.y.astype(int), list(map(str, levels)))
-    model = discrete.MNLogit(_response(values, estimates), estimates.exog)
-    params = estimates.params.reshape(estimates.exog.shape[1], -1)
+def _multinomial(family: Multinomial, view: ExperimentView) -> Any:
+    values = pd.Categorical.from_codes(view.response.y.astype(int), list(map(str, family.outcomes)))
+    model = discrete.MNLogit(view.endog(values), view.exog)
+    params = view.params.reshape(view.exog.shape[1], -1)
     order = np.arange(params.size).reshape(params.shape).T.ravel()  # it goes class by class
-    fitted = _fitted(model, params, estimates.cov[np.ix_(order, order)], estimates)
+    fitted = _fitted(model, params, view.cov[np.ix_(order, order)], view)
     return discrete.MultinomialResultsWrapper(MultinomialResults(model, fitted))
 
 
-@_view("NegativeBinomial")
-def negative_binomial(estimates: Estimates) -> Any:
-    endog = _response(estimates.response.y, estimates)
-    model = discrete.NegativeBinomial(endog, estimates.exog, offset=_offset(estimates))
+def _negative_binomial(family: NegativeBinomial, view: ExperimentView) -> Any:
+    model = discrete.NegativeBinomial(view.endog(view.response.y), view.exog, offset=_offset(view))
     model._transparams = False  # alpha itself, and not its logarithm
-    params = np.append(estimates.params, estimates.ancillary)
-    fitted = _fitted(model, params, estimates.joint_cov, estimates)
+    alpha, cov = _ancillary(view)
+    fitted = _fitted(model, np.append(view.params, alpha), cov, view)
     return discrete.NegativeBinomialResultsWrapper(NegativeBinomialResults(model, fitted))
 
 
-@_view("RLM")
-def huber(t: float, estimates: Estimates) -> Any:
-    endog = _response(estimates.response.y - estimates.response.offset, estimates)
-    model, scale = (
-        robust_linear_model.RLM(endog, estimates.exog, norms.HuberT(t)),
-        estimates.ancillary[0],
-    )
+def _huber(family: Huber, view: ExperimentView) -> Any:
+    endog = view.endog(view.response.y - view.response.offset)
+    model = robust_linear_model.RLM(endog, view.exog, norms.HuberT(family.t))
+    (scale,), _ = _ancillary(view)
     model.cov, model.scale = "Godambe", scale
-    model.weights = model.M.weights((model.endog - model.exog @ estimates.params) / scale)
-    results = RobustResults(model, scale, estimates)
+    model.weights = model.M.weights((model.endog - model.exog @ view.params) / scale)
+    results = RobustResults(model, scale, view)
     results.fit_history = {"iteration": 0}
     results.fit_options = {"cov": "Godambe", "scale_est": "mad", "norm": "HuberT", "conv": "coefs"}
     return robust_linear_model.RLMResultsWrapper(results)
+
+
+_OTHER_MODELS: dict[type, tuple[str, Callable[[Any, ExperimentView], Any]]] = {
+    Cox: ("PHReg", _cox),
+    Ordinal: ("OrderedModel", _ordinal),
+    Multinomial: ("MNLogit", _multinomial),
+    NegativeBinomial: ("NegativeBinomial", _negative_binomial),
+    Huber: ("RLM", _huber),
+}

@@ -1,10 +1,9 @@
 """statsmodels' tests, made to count subjects and to know the formula's terms."""
 
 import warnings
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,44 +17,14 @@ from statsmodels.stats.contrast import (
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pseudolik.formula.constraints import Unreadable, linear_constraint
+from pseudolik.inference.hypotheses import LinearTests
 from pseudolik.messages import InputError, listing, once, show, suggest, warn
-
-
-@dataclass(frozen=True)
-class FittedTerm:
-    name: str  # as its parameters are labelled
-    aliases: frozenset[str]  # its name within the experiment, and those of its factors
-    variables: frozenset[str]  # the frame's columns that it uses
-    columns: np.ndarray  # its positions among the parameters
-    basis: bool  # it spreads a number over several columns
-    levels: tuple[Any, ...] | None  # of a lone factor, all of whose columns were estimated
-    contrast: np.ndarray | None  # (levels, columns)
-
-
-class Tests(Protocol):
-    """What turns a large-sample test of R params = q into the one to report."""
-
-    @property
-    def df(self) -> np.ndarray: ...
-
-    @property
-    def terms(self) -> list[FittedTerm]: ...
-
-    def denominator(self, matrix: np.ndarray) -> int: ...
-
-    def t_test(
-        self, normal: ContrastResults, matrix: np.ndarray, use_t: bool | None
-    ) -> ContrastResults: ...
-
-    def wald_test(
-        self, chi2: ContrastResults, matrix: np.ndarray, values: np.ndarray, use_f: bool | None
-    ) -> ContrastResults: ...
 
 
 class SubjectTests(LikelihoodModelResults):
     """Goes before a statsmodels results class; call `_use_tests` once it is built."""
 
-    def _use_tests(self, tests: Tests) -> None:
+    def _use_tests(self, tests: LinearTests) -> None:
         self._tests = tests
         self.use_t = not np.isinf(tests.df).all()
 
@@ -81,6 +50,7 @@ class SubjectTests(LikelihoodModelResults):
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
+        """As statsmodels' `t_test`. A covariance of the caller's gets no small-sample law."""
         matrix, values = self._constraints(r_matrix)
         normal = super().t_test((matrix, values), cov_p, use_t=False)
         if cov_p is None:
@@ -99,20 +69,20 @@ class SubjectTests(LikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
+        """As statsmodels' `wald_test`. A covariance of the caller's gets no small-sample law."""
         matrix, values = self._constraints(r_matrix)
         if invcov is None:
             # statsmodels judges rank on the raw covariance, where units can hide a constraint.
             variance = np.diag(self.cov_params(r_matrix=matrix, cov_p=cov_p))
-            spread = np.sqrt(np.where(variance > 0, variance, 1.0))
-            matrix, values = matrix / spread[:, None], values / spread
+            sd = np.sqrt(np.where(variance > 0, variance, 1.0))
+            matrix, values = matrix / sd[:, None], values / sd
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ValueWarning)
             chi2 = super().wald_test((matrix, values), cov_p, invcov, False, df_constraints, scalar)
         if df_constraints is None and chi2.df_denom < len(matrix):
             warn(
-                f"Only {chi2.df_denom:g} of the {len(matrix)} constraints are tested: the "
-                "others repeat "
-                "them, or there are too few subjects."
+                f"Only {chi2.df_denom:g} of the {len(matrix)} constraints are tested: the others "
+                "repeat them, or there are too few subjects."
             )
         if cov_p is None and invcov is None:
             return self._tests.wald_test(chi2, matrix, values, use_f)
@@ -132,12 +102,14 @@ class SubjectTests(LikelihoodModelResults):
         unit, terms = np.eye(len(self.params)), self._tests.terms
         tested = [(t.name, unit[t.columns]) for t in terms if len(t.columns) > 1 or not skip_single]
         for name in combine_terms or ():
-            own = [t.columns for t in terms if name == t.name or name in t.aliases | t.variables]
-            if not own:
+            columns = [
+                t.columns for t in terms if name == t.name or name in t.aliases | t.variables
+            ]
+            if not columns:
                 raise InputError(
                     f"No fitted term has {show(name)}. {suggest(name, [t.name for t in terms])}"
                 )
-            tested.append((name, unit[np.concatenate(own)]))
+            tested.append((name, unit[np.concatenate(columns)]))
         tested += extra_constraints or []
         with once(set()):
             tests = [self.wald_test(matrix, scalar=scalar) for _, matrix in tested]
@@ -155,19 +127,17 @@ class SubjectTests(LikelihoodModelResults):
     ) -> MultiCompResult:
         """Compare a factor's levels in pairs, with p-values adjusted by `method`."""
         factors = [term for term in self._tests.terms if term.levels is not None]
-        found = [t for t in factors if t.name == term_name] or [
+        matches = [t for t in factors if t.name == term_name] or [
             t for t in factors if term_name in t.aliases
         ]
-        if len(found) != 1:
+        if len(matches) != 1:
+            names = [term.name for term in matches or factors]
+            advice = f"Choose from {listing(names)}." if names else "There are none."
             raise InputError(
                 f"{show(term_name)} is not one fitted factor with all its levels estimated. "
-                + (
-                    f"Choose from {listing([t.name for t in found or factors])}."
-                    if factors
-                    else "There are none."
-                )
+                + advice
             )
-        (term,) = found
+        (term,) = matches
         assert term.levels is not None and term.contrast is not None
         levels = term.levels if factor_labels is None else factor_labels
         if len(levels) != len(term.levels):

@@ -21,14 +21,11 @@ _MATRIX = "matrix"
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3  # so a view cannot change under a model
 
 
-def _stored_type(dtype: Any) -> np.dtype | None:
-    if (
-        isinstance(dtype, pd.SparseDtype)
-        and not pd.isna(dtype.fill_value)
-        and dtype.fill_value == 0
-    ):
-        dtype = dtype.subtype
-    return dtype if isinstance(dtype, np.dtype) and dtype.kind in "fiub" else None
+def _is_plain(dtype: Any) -> bool:
+    """Say whether it is a NumPy number or bool, or a sparse one whose missing entries are 0."""
+    is_sparse = isinstance(dtype, pd.SparseDtype) and not pd.isna(dtype.fill_value)
+    stored = dtype.subtype if is_sparse and dtype.fill_value == 0 else dtype
+    return isinstance(stored, np.dtype) and stored.kind in "fiub"
 
 
 class Bulk:
@@ -47,21 +44,19 @@ class Bulk:
     @cached_property
     def _kinds(self) -> dict[Any, np.ndarray]:
         """The positions of the columns of each dtype that can be read in bulk."""
-        found = defaultdict(list)
+        by_dtype = defaultdict(list)
         for position, dtype in enumerate(self._data.dtypes.tolist()):
-            found[dtype].append(position)
-        kinds: dict[Any, np.ndarray] = {
-            dtype: np.array(own) for dtype, own in found.items() if _stored_type(dtype) is not None
-        }
+            by_dtype[dtype].append(position)
+        kinds = {dtype: np.array(at) for dtype, at in by_dtype.items() if _is_plain(dtype)}
         if _MATRIX in self._blocks:
             kinds[_MATRIX] = np.arange(self._data.shape[1], len(self._names))
         return kinds
 
     def _named(self, flags: bool) -> set[str]:
-        kinds = (
-            own for kind, own in self._kinds.items() if flags == (getattr(kind, "kind", "") == "b")
+        wanted = (
+            at for kind, at in self._kinds.items() if flags == (getattr(kind, "kind", "") == "b")
         )
-        return {self._names[position] for own in kinds for position in own.tolist()}
+        return {self._names[position] for at in wanted for position in at.tolist()}
 
     @cached_property
     def numbers(self) -> set[str]:
@@ -74,15 +69,13 @@ class Bulk:
 
     @cached_property
     def _compact(self) -> dict[Any, np.ndarray]:
-        return {
-            kind: own
-            for kind, own in self._kinds.items()
-            if kind is _MATRIX
-            or (
-                (isinstance(kind, pd.SparseDtype) or kind.itemsize < 8)
-                and len(own) * len(self._data) > FEW_CELLS
-            )
-        }
+        """Those `_kinds` that would take much more memory in double precision."""
+
+        def is_compact(kind: Any, count: int) -> bool:
+            narrow = kind is _MATRIX or isinstance(kind, pd.SparseDtype) or kind.itemsize < 8
+            return narrow and (kind is _MATRIX or count * len(self._data) > FEW_CELLS)
+
+        return {kind: at for kind, at in self._kinds.items() if is_compact(kind, len(at))}
 
     @property
     def n_compact(self) -> int:
@@ -93,34 +86,34 @@ class Bulk:
 
     def _borrowed(self, positions: np.ndarray) -> dict[Any, np.ndarray]:
         """Return, by kind, the places of those `positions` that are not to be copied."""
-        found = {}
-        for kind, own in self._compact.items():
-            places = np.flatnonzero(np.isin(positions, own))
+        borrowed = {}
+        for kind, compact in self._compact.items():
+            places = np.flatnonzero(np.isin(positions, compact))
             few = len(places) * len(self._data) <= FEW_CELLS and kind is not _MATRIX
             if len(places) and not few:
-                found[kind] = places
-        return found
+                borrowed[kind] = places
+        return borrowed
 
     def n_borrowed(self, names: list[str]) -> int:
-        return (
-            sum(map(len, self._borrowed(self._positions(names)).values())) if self._compact else 0
-        )
+        borrowed = self._borrowed(self._positions(names)) if self._compact else {}
+        return sum(map(len, borrowed.values()))
 
     def read(self, names: list[str], rows: np.ndarray, ones: bool) -> Columns:
         """Return such columns at the positions `rows`, after a column of `ones` if asked."""
         positions, first = self._positions(names), int(ones)
         borrowed = self._borrowed(positions)
-        copied = np.delete(
-            np.arange(len(names)), np.concatenate([positions[:0], *borrowed.values()])
-        )
+        not_copied = np.concatenate([positions[:0], *borrowed.values()])
+        copied = np.delete(np.arange(len(names)), not_copied)
         values = np.empty((first + len(copied), len(rows)))
         values[:first] = 1.0
         self._copy(positions[copied], rows, values[first:])
         sources: list[Columns] = [OwnedColumns(values)]
         for kind, places in borrowed.items():
-            block, own = self._block(kind)
+            block, block_rows = self._block(kind)
             columns = np.searchsorted(self._kinds[kind], positions[places])
-            sources.append(BorrowedColumns.of(block, columns, rows if own is None else own[rows]))
+            sources.append(
+                BorrowedColumns.of(block, columns, rows if block_rows is None else block_rows[rows])
+            )
         places = np.concatenate([np.arange(-first, 0), copied, *borrowed.values()])
         return arranged(sources, np.argsort(places)) if borrowed else sources[0]
 
@@ -137,22 +130,27 @@ class Bulk:
 
     def _block(self, kind: Any) -> tuple[Block, Rows]:
         if kind not in self._blocks:
-            own = self._columns(self._kinds[kind])
+            columns = self._columns(self._kinds[kind])
             is_sparse = isinstance(kind, pd.SparseDtype)
-            matrix = _as_csc(own) if is_sparse else own.to_numpy(copy=not _COPY_ON_WRITE)
+            matrix = _as_csc(columns) if is_sparse else columns.to_numpy(copy=not _COPY_ON_WRITE)
             self._blocks[kind] = local_block(matrix), None
         return self._blocks[kind]
 
     def prefetch(self, names: list[str]) -> None:
+        """Cache those of these columns that are in the matrix, before they are read one by one."""
         columns, block = self._positions(names) - self._data.shape[1], self._blocks[_MATRIX][0]
         if not block.by_column:
             block.prefetch(columns[columns >= 0][: block.cache_size])
 
     def matrix_column(self, name: str) -> np.ndarray:
-        block, rows = self._blocks[_MATRIX]
-        (values,) = block.read(self._positions([name]) - self._data.shape[1])
-        values = values.astype(np.uint8 if values.dtype == bool else values.dtype.newbyteorder("="))
-        return values if rows is None else values[rows]
+        return read_column(*self._blocks[_MATRIX], self._position[name] - self._data.shape[1])
+
+
+def read_column(block: Block, rows: Rows, column: int) -> np.ndarray:
+    """Return one column of a user's matrix, in a dtype that pandas takes for numbers."""
+    (values,) = block.read(np.array([column]))
+    values = values.astype(np.uint8 if values.dtype == bool else values.dtype.newbyteorder("="))
+    return values if rows is None else values[rows]
 
 
 def _as_csc(frame: pd.DataFrame) -> sparse.csc_matrix:
@@ -160,6 +158,5 @@ def _as_csc(frame: pd.DataFrame) -> sparse.csc_matrix:
     starts = np.cumsum([0, *(len(array.sp_values) for array in arrays)])
     data = np.concatenate([array.sp_values for array in arrays])
     rows = np.concatenate([array.sp_index.to_int_index().indices for array in arrays])
-    return sparse.csc_matrix(
-        (data.astype(np.float32) if data.dtype == np.float16 else data, rows, starts), frame.shape
-    )
+    data = data.astype(np.float32) if data.dtype == np.float16 else data  # which SciPy lacks
+    return sparse.csc_matrix((data, rows, starts), frame.shape)

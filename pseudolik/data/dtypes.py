@@ -16,10 +16,11 @@ MISSING_MARKS = frozenset(
     ["?", ".", "..", "-", "--", "\u2013", "\u2014", "*", "na", "n/a", "n.a.", "#n/a", "nan", "null"]
 )
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[iI]nf)", re.ASCII)
-_DRESSED_NUMBER = re.compile(
+_FORMATTED_NUMBER = re.compile(
     r"[-+\u2212(<>]?\s*[$\u20ac\u00a3]?\s*-?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[-%$\u20ac)]?"
 )
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])(\d\d?|[A-Za-z]{3})\3\d{2,4})([ T].*)?")
+LARGEST = 1e100  # magnitude, and one over the smallest: sums of their squares stay finite
 _DATE_KINDS = ("datetime", "datetime64", "date", "time", "timedelta", "timedelta64", "period")
 
 
@@ -44,9 +45,8 @@ class Column:
         return len(pd.unique((self.values if self.exact is None else self.exact)[~self.missing]))
 
     def take(self, rows: np.ndarray) -> "Column":
-        return Column(
-            self.kind, self.values.take(rows), None if self.exact is None else self.exact.take(rows)
-        )
+        exact = None if self.exact is None else self.exact.take(rows)
+        return Column(self.kind, self.values.take(rows), exact)
 
     @property
     def dtype(self) -> str | None:
@@ -55,19 +55,16 @@ class Column:
             return None
         if self.exact is None:
             return "float64"
-        own = np.dtype(getattr(self.exact.dtype, "numpy_dtype", self.exact.dtype))
-        return own.name if own.kind == "f" or not self.missing.any() else "float64"
+        stored = np.dtype(getattr(self.exact.dtype, "numpy_dtype", self.exact.dtype))
+        return stored.name if stored.kind == "f" or not self.missing.any() else "float64"
 
     def series(self, dtype: str | None = None) -> pd.Series:
         """Return the column as an expression sees it; numbers take `dtype` if it can hold them."""
         if self.kind == "number" and dtype is not None:
             if np.dtype(dtype).kind == "f":
                 return pd.Series(self.values.astype(dtype))
-            whole = (
-                self.exact
-                if self.exact is not None and self.exact.dtype.kind in "iu"
-                else self.values
-            )
+            is_integer = self.exact is not None and self.exact.dtype.kind in "iu"
+            whole = self.exact if is_integer else self.values
             if not self.missing.any() and np.all(np.abs(self.values) < 2.0**64):
                 cast = np.asarray(whole).astype(dtype)
                 return pd.Series(cast if np.array_equal(cast, self.values) else self.values)
@@ -128,7 +125,11 @@ def native(value: Any) -> str | int | float | bool:
 
 
 def text_as_numbers(column: Column, name: str) -> Column | None:
-    """Parse text that is plainly numbers, refuse numbers in disguise, and pass over words."""
+    """Parse text that is plainly numbers, refuse numbers in disguise, and pass over words.
+
+    A column counts as numbers in disguise if it has at most one word for every four numbers,
+    such as "1,5" or "12%". Returns None for anything that is not numbers as text.
+    """
     if column.kind != "text":
         return None
     text = column.values.remove_unused_categories()
@@ -137,13 +138,13 @@ def text_as_numbers(column: Column, name: str) -> Column | None:
     if not other:
         return Column("number", np.append(np.array(levels, dtype=float), np.nan)[text.codes])
     marks = [level for level in other if level.casefold() in MISSING_MARKS]
-    dressed = [v for v in other if _DRESSED_NUMBER.fullmatch(v) and not _DATE.fullmatch(v)]
-    numeric = len(levels) - len(other) + len(dressed)
+    formatted = [v for v in other if _FORMATTED_NUMBER.fullmatch(v) and not _DATE.fullmatch(v)]
+    numeric = len(levels) - len(other) + len(formatted)
     words = len(levels) - numeric - len(marks)
     if numeric == 0 or words > numeric / 4:
         return None
-    if dressed:
-        value = max(dressed[:200], key=len)
+    if formatted:
+        value = max(formatted[:200], key=len)
         fix = (
             "Read the file with decimal=',' or thousands=',' (or whichever marks it uses), and "
             "remove any units or signs"
@@ -186,7 +187,7 @@ def check_finite(values: np.ndarray, name: str, labels: Any) -> None:
     """Refuse infinities, and magnitudes whose squares would overflow or vanish."""
     size = np.abs(np.nan_to_num(values, nan=0.0, posinf=np.inf, neginf=np.inf))
     largest = size.max(initial=0.0)
-    if largest > 1e100 or 0 < largest < 1e-100:
+    if largest > LARGEST or 0 < largest < 1 / LARGEST:
         where = np.unravel_index(np.argmax(size), size.shape)
         fix = "Replace it by NaN or a finite number" if np.isinf(largest) else "Change its units"
         raise InputError(

@@ -34,9 +34,8 @@ class Frame:
 
     @cached_property
     def bulk(self) -> Bulk:
-        return Bulk(
-            self.data, self.names, self.position, None if self._wide is None else stored(self._wide)
-        )
+        matrix = None if self._wide is None else stored(self._wide)
+        return Bulk(self.data, self.names, self.position, matrix)
 
     def __len__(self) -> int:
         return len(self.data)
@@ -53,6 +52,7 @@ class Frame:
             raise InputError(f"there is no column {show(name)}{role}. {self._advice(name)}")
 
     def _advice(self, name: str) -> str:
+        """Guess why a column is missing: it is in the index, the file was misread, or a slip."""
         if name in self.index.names:
             return "It is in the index: call reset_index() on the frame."
         for other in self.names[:3]:
@@ -81,13 +81,12 @@ class Frame:
 
     def has_values(self, rows: np.ndarray) -> np.ndarray:
         """Mark the rows that are not wholly empty."""
-        found = np.full(len(rows), self._wide is not None)
+        has_value = np.full(len(rows), self._wide is not None)
         for low in range(0, self.data.shape[1], _AT_ONCE):
-            if not found.all():
-                found |= (
-                    self.data.iloc[:, low : low + _AT_ONCE].notna().to_numpy()[rows].any(axis=1)
-                )
-        return found
+            if not has_value.all():
+                present = self.data.iloc[:, low : low + _AT_ONCE].notna().to_numpy()
+                has_value |= present[rows].any(axis=1)
+        return has_value
 
     def labels(self, name: Any, role: str) -> pd.Series:
         """Return a column or a level of the index."""

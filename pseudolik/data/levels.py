@@ -19,15 +19,14 @@ from pseudolik.data.dtypes import (
 from pseudolik.messages import InputError, fold, show
 from pseudolik.notes import Note, Notes
 
-MOST_LEVELS = 50  # of a text column that is not wrapped in C(...)
+MOST_LEVELS = 50  # of a text column outside C(...); with more it is probably an identifier
 _MOST_CODES = 20  # whole numbers held as text count as labels up to this many
 
 
 def categorical(column: Column) -> pd.Categorical:
     """Return any column as a Categorical of its levels in use, as plain values."""
-    values = pd.Categorical(
-        column.values if column.exact is None else column.exact
-    ).remove_unused_categories()
+    values = pd.Categorical(column.values if column.exact is None else column.exact)
+    values = values.remove_unused_categories()
     return values.rename_categories(pd.Index([native(v) for v in values.categories], dtype=object))
 
 
@@ -107,11 +106,8 @@ def check_factor(
             f"into numbers, write C({quoted(name)}) for a factor, or {leave_out}."
         )
     rows = int(np.sum(~column.missing))
-    if (
-        not declared
-        and _too_many(len(levels), rows)
-        and (whole is None or _too_many(whole.nunique(), whole.count()))
-    ):
+    vouched = whole is not None and not _too_many(whole.nunique(), whole.count())
+    if not declared and _too_many(len(levels), rows) and not vouched:
         raise InputError(
             f"column {show(name)} has {len(levels):,} different values in {rows:,} rows, such as "
             f"{show(levels[0])}, and looks like an identifier. Pass it as subject=, {leave_out}, "
@@ -123,6 +119,7 @@ def check_factor(
 
 
 def check_marks(levels: Sequence[Any], name: str, notes: Notes, remedy: str) -> None:
+    """Warn of a level that usually means missing, unless "-" is the opposite of a "+"."""
     marks = [v for v in levels if isinstance(v, str) and v.strip().casefold() in MISSING_MARKS]
     if marks and not {"+", "++"} & set(levels):
         notes.warn("missing_mark", name, level=marks[0], remedy=remedy)

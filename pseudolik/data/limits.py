@@ -9,7 +9,7 @@ from pseudolik.messages import InputError
 MOST_TERMS = 1_000_000
 _COPIES = 2.5  # of the design that a fit may hold at once
 _BYTES_PER_TERM = 1000
-_ALWAYS_FITS = 2**25
+_ALWAYS_FITS = 2**25  # bytes, for which the machine is not asked
 
 
 def available_memory() -> float:
@@ -46,11 +46,9 @@ def check_size(terms: int, columns: int, rows: int, compact: int) -> None:
         return
     available = available_memory()
     if terms - compact > MOST_TERMS or needed > available:
-        limit = (
-            f"the limit is {MOST_TERMS:,} terms"
-            if terms - compact > MOST_TERMS
-            else f"{available / 1e9:,.1f} GB is available"
-        )
+        limit = f"{available / 1e9:,.1f} GB is available"
+        if terms - compact > MOST_TERMS:
+            limit = f"the limit is {MOST_TERMS:,} terms"
         raise InputError(
             f"the design is too large: {columns:,} columns by {rows:,} rows need about "
             f"{needed / 1e9:,.1f} GB of memory, and {limit}. Use fewer interactions or levels, "

@@ -7,7 +7,7 @@ from pseudolik.messages import InputError, TooFewRows, plural, show
 from pseudolik.notes import Notes
 
 
-class Rows:
+class KeptRows:
     """The positions still in use, with a count of the gaps in each column."""
 
     def __init__(self, positions: np.ndarray, index: pd.Index, missing: str) -> None:
@@ -18,24 +18,20 @@ class Rows:
     def labels(self) -> pd.Index:
         return self.index[self.positions]
 
-    def drop(
-        self, gaps: dict[str, np.ndarray], many: tuple[dict[str, int], np.ndarray] | None = None
-    ) -> None:
-        """Drop the rows marked by any of the masks, which are keyed by the column to blame.
+    def drop(self, gaps: dict[str, np.ndarray]) -> None:
+        """Drop the rows marked by any of the masks, which are keyed by the column to blame."""
+        counts = {name: int(mask.sum()) for name, mask in gaps.items() if mask.any()}
+        if counts:
+            self.drop_counted(counts, np.any(list(gaps.values()), axis=0), gaps[next(iter(counts))])
 
-        `many` has the counts of further columns' gaps, and one mask for them all.
-        """
-        counts, lost = many or ({}, np.zeros(len(self.positions), dtype=bool))
-        for name, mask in gaps.items():
-            if not mask.any():
-                continue
-            if self.missing == "raise":
-                raise InputError(
-                    f"{show(name)} is missing in {plural(int(mask.sum()), 'row')}, first at "
-                    f"{show(self.labels()[mask][0])}. Fill or drop them, or pass missing='drop'."
-                )
-            counts.setdefault(name, int(mask.sum()))
-            lost |= mask
+    def drop_counted(self, counts: dict[str, int], lost: np.ndarray, first: np.ndarray) -> None:
+        """Drop the `lost` rows. `counts` are by column, and `first` is the first one's mask."""
+        if self.missing == "raise":
+            name, count = next(iter(counts)), plural(int(first.sum()), "row")
+            raise InputError(
+                f"{show(name)} is missing in {count}, first at {show(self.labels()[first][0])}. "
+                "Fill or drop them, or pass missing='drop'."
+            )
         self.blame |= {name: self.blame.get(name, 0) + count for name, count in counts.items()}
         self.positions = self.positions[~lost]
         if not len(self.positions):
@@ -55,6 +51,7 @@ class Rows:
         self.drop({label: mask})
 
     def culprits(self) -> str:
+        """Name the columns with the most gaps, with their counts."""
         worst = sorted(self.blame, key=self.blame.__getitem__, reverse=True)
         text = ", ".join(f"{show(name)} ({self.blame[name]:,})" for name in worst[:6])
         return text + (f" and {len(worst) - 6:,} more columns" if len(worst) > 6 else "")

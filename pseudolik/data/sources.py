@@ -7,7 +7,7 @@ import pandas as pd
 
 from pseudolik.data.dtypes import clean, native
 from pseudolik.data.frames import Frame
-from pseudolik.data.subjects import Member
+from pseudolik.data.subjects import ExperimentRows
 from pseudolik.data.vectors import one_a_row
 from pseudolik.messages import InputError, in_experiment, plural, show
 
@@ -15,11 +15,11 @@ from pseudolik.messages import InputError, in_experiment, plural, show
 class Sources:
     """Shallow copies, which later sorting cannot disturb. A pickle has only their indexes."""
 
-    def __init__(self, members: list[Member], whole: bool = True) -> None:
+    def __init__(self, members: list[ExperimentRows], has_columns: bool = True) -> None:
         frames = dict.fromkeys(member.frame for member in members)
-        tables = {own: own.data.copy(deep=False) for own in frames}
+        tables = {frame: frame.data.copy(deep=False) for frame in frames}
         self._members = [(m.name, tables[m.frame], m.positions) for m in members]
-        self._whole = whole
+        self._has_columns = has_columns
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sources, (self._framed(bare=True), False)
@@ -27,17 +27,19 @@ class Sources:
     def __deepcopy__(self, memo: Any) -> Self:
         return self
 
-    def _framed(self, bare: bool = False) -> list[Member]:
+    def _framed(self, bare: bool = False) -> list[ExperimentRows]:
         frames: dict[int, Frame] = {}
         for _, table, _ in self._members:
             if id(table) not in frames:
                 frames[id(table)] = Frame(pd.DataFrame(index=table.index) if bare else table)
-        return [Member(name, frames[id(table)], rows) for name, table, rows in self._members]
+        return [
+            ExperimentRows(name, frames[id(table)], rows) for name, table, rows in self._members
+        ]
 
     def labels(self, given: Any, option: str) -> list[pd.Series]:
         """Return each experiment's labels, from a column's name or a label a row."""
-        members, found = self._framed(), []
-        if isinstance(given, str) and not self._whole:
+        members, by_experiment = self._framed(), []
+        if isinstance(given, str) and not self._has_columns:
             raise InputError(f"A pickled model has no frames. Pass {option} as a label a row.")
         alike = all(member.frame.index.equals(members[0].frame.index) for member in members)
         if not (alike or isinstance(given, str | pd.Series)):
@@ -56,5 +58,5 @@ class Sources:
                         f"at {show(frame.index[rows[column.missing][0]])}. Give each row a label."
                     )
             labels = [native(value) for value in np.asarray(column.values, dtype=object)]
-            found.append(pd.Series(labels, frame.index[rows], dtype=object))
-        return found
+            by_experiment.append(pd.Series(labels, frame.index[rows], dtype=object))
+        return by_experiment

@@ -12,7 +12,7 @@ from pseudolik.messages import InputError, fold, in_experiment, plural, show
 
 
 @dataclass(frozen=True)
-class Member:
+class ExperimentRows:
     """An experiment's rows within its frame."""
 
     name: str
@@ -29,7 +29,7 @@ class Subjects:
     matched_by: str
 
 
-def align_rows(members: list[Member]) -> tuple[pd.Index, list[np.ndarray]] | None:
+def align_rows(members: list[ExperimentRows]) -> tuple[pd.Index, list[np.ndarray]] | None:
     """Return common row labels and each experiment's positions in them, if rows can be paired."""
     first = members[0].frame.index
     if all(member.frame.index.equals(first) for member in members):
@@ -43,7 +43,8 @@ def align_rows(members: list[Member]) -> tuple[pd.Index, list[np.ndarray]] | Non
     return union, [union.get_indexer(index) for index in labels]
 
 
-def match_subjects(members: list[Member], subject: Any) -> Subjects:
+def match_subjects(members: list[ExperimentRows], subject: Any) -> Subjects:
+    """Number the subjects: by the column `subject`, by index label for None, by row for False."""
     if subject is False:
         ends = np.cumsum([len(member.positions) for member in members])
         return count_subjects(np.split(np.arange(ends[-1]), ends[:-1]), "none")
@@ -64,40 +65,41 @@ def match_subjects(members: list[Member], subject: Any) -> Subjects:
 
 
 def _split_copies(
-    members: list[Member], labels: pd.Index, places: list[np.ndarray]
+    members: list[ExperimentRows], labels: pd.Index, places: list[np.ndarray]
 ) -> list[np.ndarray]:
     """Make each copy of a row a subject, paired with that copy in the other experiments."""
     if all(np.all(np.diff(member.positions)) for member in members):
         return places
-    counts = np.array([np.bincount(own, minlength=len(labels)) for own in places])
-    most = counts.max(axis=0)
-    for k, place in np.argwhere((counts > 0) & (counts < most))[:1]:
+    counts = np.array([np.bincount(at, minlength=len(labels)) for at in places])
+    copies = counts.max(axis=0)
+    for k, place in np.argwhere((counts > 0) & (counts < copies))[:1]:
         raise InputError(
             f"Experiment {members[k].name!r}: row {show(labels[place])} stands for "
-            f"{plural(counts[k, place], 'subject')}, but for {most[place]:,} in experiment "
+            f"{plural(counts[k, place], 'subject')}, but for {copies[place]:,} in experiment "
             f"{members[counts[:, place].argmax()].name!r}. Give shared rows the same freq_weights, "
             "or pass subject=False if the experiments are independent."
         )
-    first = np.cumsum(most) - most
+    first = np.cumsum(copies) - copies
     return [
-        first[own] + np.arange(len(own)) - np.searchsorted(member.positions, member.positions)
-        for member, own in zip(members, places, strict=True)
+        first[at] + np.arange(len(at)) - np.searchsorted(member.positions, member.positions)
+        for member, at in zip(members, places, strict=True)
     ]
 
 
 def number_visits(subjects: Subjects, rows: list[np.ndarray]) -> list[np.ndarray | None]:
-    """Where subjects repeat, number the rows so that equal subjects and `rows` get one number."""
+    """Where subjects repeat, number the visits: rows with one subject and one label in `rows`."""
     if not subjects.repeated:
         return [None for _ in rows]
     keys = []
-    for codes, own in zip(subjects.codes, rows, strict=True):
-        copy = pd.Series(own).groupby(own).cumcount().to_numpy()
-        keys.append(np.column_stack([codes, own, copy]))
+    for codes, labels in zip(subjects.codes, rows, strict=True):
+        copy = pd.Series(labels).groupby(labels).cumcount().to_numpy()
+        keys.append(np.column_stack([codes, labels, copy]))
     numbers = np.unique(np.vstack(keys), axis=0, return_inverse=True)[1].ravel()
-    return list(np.split(numbers, np.cumsum([len(own) for own in rows])[:-1]))
+    return list(np.split(numbers, np.cumsum([len(labels) for labels in rows])[:-1]))
 
 
-def _by_id(members: list[Member], subject: Any) -> list[np.ndarray]:
+def _by_id(members: list[ExperimentRows], subject: Any) -> list[np.ndarray]:
+    """Return each experiment's subject codes from the column of ids."""
     ids = []
     for member in members:
         with in_experiment(member.name):
@@ -116,19 +118,19 @@ def _by_id(members: list[Member], subject: Any) -> list[np.ndarray]:
     return np.split(codes, np.cumsum([len(values) for values in ids])[:-1])
 
 
-def _check_forms(members: list[Member], ids: list[Any], where: str) -> None:
+def _check_forms(members: list[ExperimentRows], ids: list[Any], where: str) -> None:
     """Refuse ids that are surely meant to match and do not, such as 7 and "7"."""
     distinct = [pd.Index(values, tupleize_cols=False).unique() for values in ids]
     if not any(index.inferred_type.startswith(("string", "mixed", "categ")) for index in distinct):
         return
     seen: dict[str, list[tuple[Any, str]]] = {}
     for member, values in zip(members, distinct, strict=True):
-        own = set(values)
+        present = set(values)
         for value in values:
             key = fold(str(native(value))).removesuffix(".0").lstrip("0")
             for other, owner in seen.setdefault(key, []):
                 # Generated codes may differ by case alone, and then both occur in one frame.
-                coded = other in own and str(other).lower() == str(value).lower()
+                coded = other in present and str(other).lower() == str(value).lower()
                 if other != value and not (coded and str(other) != str(value)):
                     raise InputError(
                         f"Experiment {member.name!r}: {where} has {show(value)} where experiment "
@@ -140,11 +142,12 @@ def _check_forms(members: list[Member], ids: list[Any], where: str) -> None:
 
 
 def count_subjects(codes: list[np.ndarray], matched_by: str) -> Subjects:
+    """Number the subjects from 0 again, and count those that are shared or repeated."""
     distinct, dense = np.unique(np.concatenate(codes), return_inverse=True)
-    codes = np.split(dense, np.cumsum([len(own) for own in codes])[:-1])
+    codes = np.split(dense, np.cumsum([len(of_experiment) for of_experiment in codes])[:-1])
     experiments, repeated = np.zeros(len(distinct), dtype=int), np.zeros(len(distinct), dtype=bool)
-    for own in codes:
-        subjects, rows = np.unique(own, return_counts=True)
+    for of_experiment in codes:
+        subjects, rows = np.unique(of_experiment, return_counts=True)
         experiments[subjects] += 1
         repeated[subjects[rows > 1]] = True
     return Subjects(

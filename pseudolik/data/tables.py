@@ -29,6 +29,7 @@ def refuse_anndata(value: Any) -> None:
 
 
 def to_pandas(data: Any) -> pd.DataFrame:
+    """Return a pandas, polars or Arrow table, a record array or a dict of arrays as a frame."""
     refuse_anndata(data)
     if isinstance(data, pd.DataFrame):
         return data
@@ -48,8 +49,8 @@ def to_pandas(data: Any) -> pd.DataFrame:
         return pd.DataFrame([dict(data)] if data and one_row else dict(data))
     except (ValueError, TypeError) as error:
         shapes = {np.shape(np.asarray(value, dtype=object)): key for key, value in data.items()}
-        found = ", ".join(f"{show(key)} has shape {shape}" for shape, key in shapes.items())
-        raise InputError(f"the columns must be flat and of one length, but {found}.") from error
+        described = ", ".join(f"{show(key)} has shape {shape}" for shape, key in shapes.items())
+        raise InputError(f"the columns must be flat and of one length, but {described}.") from error
 
 
 def as_name(name: Any) -> str:
@@ -59,8 +60,8 @@ def as_name(name: Any) -> str:
 
 
 def positions_of(names: list[str]) -> dict[str, int]:
-    found = dict(zip(names, range(len(names)), strict=True))
-    if len(found) < len(names):
+    positions = dict(zip(names, range(len(names)), strict=True))
+    if len(positions) < len(names):
         name, count = Counter(names).most_common(1)[0]
         raise InputError(f"{count} columns are named {show(name)}. Rename or drop the duplicates.")
-    return found
+    return positions

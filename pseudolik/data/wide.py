@@ -12,7 +12,7 @@ from scipy import sparse
 from pseudolik.columns.block import Block, Rows
 from pseudolik.columns.cluster import ClusterBlock
 from pseudolik.columns.forms import is_dask, local_block
-from pseudolik.data.bulk import Bulk
+from pseudolik.data.bulk import read_column
 from pseudolik.data.tables import as_name, is_frame, positions_of, refuse_anndata, to_pandas
 from pseudolik.messages import InputError, plural, show, suggest
 from pseudolik.typing import MatrixLike, TableLike
@@ -62,8 +62,8 @@ class Wide:
         self._frame = self._beside(frame)
 
     def _beside(self, frame: pd.DataFrame) -> pd.DataFrame:
-        own = positions_of([as_name(name) for name in frame.columns])
-        if clashes := [name for name in self._names if name in own]:
+        in_frame = positions_of([as_name(name) for name in frame.columns])
+        if clashes := [name for name in self._names if name in in_frame]:
             more = f", as do {len(clashes) - 1:,} more names" if len(clashes) > 1 else ""
             raise InputError(
                 f"{show(clashes[0])} names a column of the frame and one of the matrix{more}. "
@@ -112,9 +112,9 @@ class Wide:
         )
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, slice) or (
-            np.ndim(key) == 1 and pd.api.types.is_bool_dtype(pd.Series(key))
-        ):
+        """Return a column by its name, or the rows of a mask or a slice."""
+        is_mask = np.ndim(key) == 1 and pd.api.types.is_bool_dtype(pd.Series(key))
+        if isinstance(key, slice) or is_mask:
             numbered = pd.DataFrame({"row": np.arange(len(self))}, self.index)
             return self._take(numbered[key]["row"].to_numpy())
         if np.ndim(key):
@@ -128,8 +128,9 @@ class Wide:
             raise KeyError(
                 f"There is no column {show(key)}. {suggest(key, map(str, self.columns))}"
             )
-        bulk = Bulk(self._frame.iloc[:, :0], self._names, positions_of(self._names), stored(self))
-        return pd.Series(bulk.matrix_column(str(key)), self.index, name=key)
+        return pd.Series(
+            read_column(*stored(self), self._names.index(str(key))), self.index, name=key
+        )
 
     @property
     def iloc(self) -> "_ByPosition":
@@ -166,6 +167,7 @@ def stored(table: Wide) -> tuple[Block, Rows]:
 
 
 def _checked(matrix: Any, n_rows: int) -> Any:
+    """Return the matrix in a form that a block can read, or say what is wrong with it."""
     kind = type(matrix).__name__
     refuse_anndata(matrix)
     if is_frame(matrix):

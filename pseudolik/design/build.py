@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.columns.store import UNPENALIZED
 from pseudolik.data.frames import Frame
 from pseudolik.data.sources import Sources
 from pseudolik.data.subjects import (
-    Member,
+    ExperimentRows,
     Subjects,
     align_rows,
     match_subjects,
@@ -21,15 +22,15 @@ from pseudolik.design.complete_cases import CompleteCases, Reader
 from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.effect_bases import effect_bases
 from pseudolik.design.experiment import Experiment, Stratum, number_repeats
-from pseudolik.design.joint_reading import Sites
+from pseudolik.design.joint_reading import JointReading
 from pseudolik.design.predictors import Predictors
-from pseudolik.design.specification import WEIGHTS, Specification, read_responses, specify
+from pseudolik.design.specification import Specification, read_responses, specify
 from pseudolik.formula.factors import Factor, column_factor
 from pseudolik.formula.syntax import parse
 from pseudolik.formula.terms import Term, term_name
 from pseudolik.messages import InputError, check_number, in_experiment, show
 from pseudolik.notes import Notes
-from pseudolik.problem import UNPENALIZED, ExperimentData, Matrix, Problem, share
+from pseudolik.problem import ExperimentData, Matrix, Problem, share
 from pseudolik.runtime import no_collection
 
 
@@ -48,30 +49,31 @@ def build_design(
     notes = Notes()
     specs = _read_formulas(experiments, notes)
     terms = _expand(specs, subject, notes)
-    sites = Sites(Reader(scope, missing), specs, terms, notes)
-    cases, every = sites.cases, list(dict.fromkeys(t for own, _ in terms.values() for t in own))
+    sites = JointReading(Reader(scope, missing), specs, terms, notes)
+    cases = sites.cases
+    every = list(dict.fromkeys(term for written, _ in terms.values() for term in written))
     names = {term: term_name(term) for term in every}
-    while True:
+    while True:  # leaving out a site, or changing a reference level, can change what is measured
         rights = {id(complete.right): complete.right for complete in cases.values()}
         measured = {names[term] for right in rights.values() for term in right.layout.terms}
         predictors = Predictors(
             every, measured, joined=joined, unpenalized=unpenalized, weights=penalty_weights
         )
-        matrices = {name: _matrix(own, predictors, names) for name, own in cases.items()}
+        matrices = {name: _matrix(cases[name], predictors, names) for name in cases}
         parents = structure.parents(list(matrices.values()))
-        if not (sites.drop_unfit(matrices, parents) or sites.share_references()):
+        if not (sites.leave_out_small(matrices, parents) or sites.share_references()):
             break
     for name, complete in cases.items():
         notes.about(name).take(complete.notes)
     layouts = {name: complete.right.layout for name, complete in cases.items()}
-    written = {name: [names[term] for term in own] for name, (own, _) in terms.items()}
+    written = {name: [names[term] for term in listed] for name, (listed, _) in terms.items()}
     consistency.check_names(written, predictors, notes)
     consistency.check_factors(layouts, notes)
     consistency.check_references(layouts, notes)
     consistency.check_labels(layouts)
     sites.check_events()
 
-    members = [Member(n, specs[n].frame, r.right.rows.positions) for n, r in cases.items()]
+    members = [ExperimentRows(n, specs[n].frame, r.right.rows.positions) for n, r in cases.items()]
     subjects = match_subjects(members, subject)
     _remark_on_subjects(subjects, list(specs.values()), subject, notes)
     row_labels, rows = align_rows(members) or _stack_rows(members)
@@ -79,12 +81,15 @@ def build_design(
     data, designs, distinct = [], [], list[Matrix]()
     for k, (name, complete) in enumerate(cases.items()):
         spec, matrix = specs[name], matrices.pop(name)
-        designs.append(_describe(name, spec, complete, matrix, rows[k]))
-        matrix = share(matrix, distinct)
+        designs.append(ExperimentDesign.of(name, spec, complete, matrix, rows[k]))
+        response = complete.response
+        scale = None if response.family.has_dispersion else 1.0
         with in_experiment(name):
-            data.append(
-                _arrays(name, spec.experiment, complete, matrix, subjects.codes[k], visits[k])
-            )
+            if spec.experiment.scale is not None:
+                scale = check_number("scale", spec.experiment.scale)
+            weight = check_number("weight", spec.experiment.weight)
+        matrix, codes = share(matrix, distinct), subjects.codes[k]
+        data.append(ExperimentData(name, matrix, response, codes, weight, scale, visits[k]))
     notes.raise_warnings()
     return Design(
         problem=Problem(tuple(data), predictors.weights, subjects.count, parents),
@@ -100,6 +105,7 @@ def build_design(
 
 
 def _read_formulas(experiments: list[Experiment], notes: Notes) -> dict[str, Specification]:
+    """Parse each formula against its frame, and return the specifications by their final names."""
     if not experiments:
         raise InputError(
             "There are no experiments. Pass at least one (formula, family, dataframe)."
@@ -120,14 +126,15 @@ def _read_formulas(experiments: list[Experiment], notes: Notes) -> dict[str, Spe
             parsed.append((frame, read_responses(left, frame, remarks[-1]), right))
     names = _names(experiments, [left.name for _, left, _ in parsed])
     specs = {}
-    for name, experiment, parts, own in zip(names, experiments, parsed, remarks, strict=True):
-        notes.about(name).take(own)
+    for name, experiment, parts, remark in zip(names, experiments, parsed, remarks, strict=True):
+        notes.about(name).take(remark)
         with in_experiment(name):
             specs[name] = specify(experiment, *parts)
     return specs
 
 
 def _names(experiments: list[Experiment], responses: list[str]) -> list[str]:
+    """Name an experiment as the user did, or after its response and site, numbering repeats."""
     several = len({e.name for e in experiments if isinstance(e, Stratum)}) < len(experiments)
     names, automatic = [], []
     for k, (experiment, response) in enumerate(zip(experiments, responses, strict=True)):
@@ -159,15 +166,16 @@ def _expand(
         if swept not in dots:
             dots[swept] = [(column_factor(column),) for column in swept]
         with in_experiment(name):
-            own, intercept = spec.terms(dots[swept], notes.about(name))
-        own = [t if len(t) == 1 else spelling.setdefault(frozenset(t), t) for t in own]
-        terms[name] = own, intercept
+            expanded, intercept = spec.terms(dots[swept], notes.about(name))
+        expanded = [t if len(t) == 1 else spelling.setdefault(frozenset(t), t) for t in expanded]
+        terms[name] = expanded, intercept
     return terms
 
 
 def _remark_on_subjects(
     subjects: Subjects, specs: list[Specification], subject: Any, notes: Notes
 ) -> None:
+    """Point out a matching of rows that the user may not have meant."""
     several_frames = len({spec.frame for spec in specs}) > 1
     if subject is None and several_frames and subjects.shared:
         notes.add("paired_by_index")
@@ -188,48 +196,14 @@ def _matrix(complete: CompleteCases, predictors: Predictors, names: dict[Term, s
         layout.intercept,
         margins=structure.margins(layout),
         effect_bases=effect_bases(layout, owner),
+        filled=right.n_filled > 0,
         gaps=right.gaps,
         absorbs_intercept=complete.response.family.absorbs_intercept,
     )
 
 
-def _describe(
-    name: str, spec: Specification, complete: CompleteCases, matrix: Matrix, rows: np.ndarray
-) -> ExperimentDesign:
-    layout = complete.right.layout
-    return ExperimentDesign(
-        name=name,
-        site=spec.site,
-        formula=spec.experiment.formula,
-        responses=complete.responses,
-        event=complete.event,
-        family=complete.response.family,
-        layout=layout,
-        offsets=complete.offsets,
-        weights={k: column for k, (_, column) in spec.vectors.items() if k in WEIGHTS},
-        n_dropped=complete.n_dropped,
-        n_filled=complete.right.n_filled,
-        rows=rows,
-        spanning_predictors=structure.spanning_predictors(layout, matrix),
-    )
-
-
-def _arrays(
-    name: str,
-    experiment: Experiment,
-    complete: CompleteCases,
-    matrix: Matrix,
-    subjects: np.ndarray,
-    visits: np.ndarray | None,
-) -> ExperimentData:
-    scale = None if complete.response.family.has_dispersion else 1.0
-    if experiment.scale is not None:
-        scale = check_number("scale", experiment.scale)
-    weight = check_number("weight", experiment.weight)
-    return ExperimentData(name, matrix, complete.response, subjects, weight, scale, visits)
-
-
-def _stack_rows(members: list[Member]) -> tuple[pd.Index, list[np.ndarray]]:
+def _stack_rows(members: list[ExperimentRows]) -> tuple[pd.Index, list[np.ndarray]]:
+    """Return labels and positions, as `align_rows` does, for rows that cannot be paired."""
     labels: list[pd.Index] = []
     rows = []
     for member in members:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
 from pseudolik.data.frames import Frame
-from pseudolik.data.rows import Rows
+from pseudolik.data.rows import KeptRows
 from pseudolik.design.matrix import MatrixBuilder, RightSide
 from pseudolik.design.recipe import Offsets
 from pseudolik.design.specification import Specification
@@ -18,7 +18,8 @@ from pseudolik.formula.evaluator import Evaluator
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factors import Factor
 from pseudolik.formula.terms import Term
-from pseudolik.likelihoods.family import Observed, Response
+from pseudolik.likelihoods.family import Observed
+from pseudolik.likelihoods.likelihood import Response
 from pseudolik.messages import ConstantResponse, InputError, TooFewRows, show
 from pseudolik.notes import Notes
 
@@ -51,38 +52,48 @@ class Reader:
     def read(
         self, spec: Specification, terms: list[Term], intercept: bool, references: Mapping[str, Any]
     ) -> CompleteCases:
-        frame, notes, built, missing = spec.frame, Notes(), self._built, self._missing
-        given = spec.rows
-        every = weighted_rows(spec, given, max(len(terms) - frame.bulk.n_compact, 0), notes)
-        n_given = len(every) + len(given) - int(np.count_nonzero(np.bincount(every)))
-        evaluator = self._evaluator(frame, every if "freq_weights" in spec.vectors else given)
-        rows = Rows(every, frame.index, missing)
+        """Find the rows that have a response, build the right-hand side on them, and read the rest.
+
+        `references` are the levels to compare with, by factor.
+        """
+        frame, notes, known, missing = spec.frame, Notes(), self._built, self._missing
+        assigned = spec.rows
+        usable = weighted_rows(spec, assigned, max(len(terms) - frame.bulk.n_compact, 0), notes)
+        n_given = len(usable) + len(assigned) - int(np.count_nonzero(np.bincount(usable)))
+        evaluator = self._evaluator(frame, usable if "freq_weights" in spec.vectors else assigned)
+        rows = KeptRows(usable, frame.index, missing)
         _drop_without_response(spec, evaluator, rows, notes)
         unexposed = _unexposed(spec, evaluator, rows, notes)
-        every, rows.positions = (own[~np.isin(own, unexposed)] for own in (every, rows.positions))
+        usable, rows.positions = (
+            positions[~np.isin(positions, unexposed)] for positions in (usable, rows.positions)
+        )
 
         key = evaluator, tuple(terms), intercept, rows.positions.tobytes(), *references.items()
-        if key not in built:
+        if key not in known:
             builder = MatrixBuilder(
-                evaluator, terms, intercept, Rows(rows.positions, frame.index, missing), references
+                evaluator,
+                terms,
+                intercept,
+                KeptRows(rows.positions, frame.index, missing),
+                references,
             )
-            built[key] = builder.build(set(frame.names) - spec.named)
-        if spec.family.absorbs_intercept and (key, "free") not in built:
-            built[key, "free"] = built[key].without_intercept()
-        right = built[(key, "free") if spec.family.absorbs_intercept else key]
+            known[key] = builder.build(set(frame.names) - spec.named)
+        if spec.family.absorbs_intercept and (key, "free") not in known:
+            known[key, "free"] = known[key].without_intercept()
+        right = known[(key, "free") if spec.family.absorbs_intercept else key]
         notes.take(right.notes)
         blame, rows = rows.blame, copy.copy(right.rows)
         rows.blame = blame | rows.blame
-        _warn_of_losses(spec, every, rows, notes)
+        _warn_of_losses(spec, usable, rows, notes)
 
         learnt, columns = zip(*(_learn(evaluator, f, rows) for f in spec.observed), strict=True)
         try:
             observed = _observed(spec, list(columns), rows)
         except ConstantResponse as error:
-            if 5 * len(rows.positions) >= 4 * len(every):
+            if 5 * len(rows.positions) >= 4 * len(usable):
                 raise
             error.args = (
-                f"{error} Only {len(rows.positions):,} of {len(every):,} rows are complete; "
+                f"{error} Only {len(rows.positions):,} of {len(usable):,} rows are complete; "
                 f"values are missing in {rows.culprits()}.{rows.advice}",
             )
             raise
@@ -93,7 +104,8 @@ class Reader:
         return CompleteCases(right, response, observed.event, offsets, learnt, n_dropped, notes)
 
 
-def _observed(spec: Specification, columns: list[Column], rows: Rows) -> Observed:
+def _observed(spec: Specification, columns: list[Column], rows: KeptRows) -> Observed:
+    """Let the family read the response, and refuse one that is constant."""
     names = [factor.label for factor in spec.observed]
     observed = spec.family.read(columns, names, rows.labels())
     if np.all(observed.y == observed.y[0]):
@@ -107,21 +119,22 @@ def _observed(spec: Specification, columns: list[Column], rows: Rows) -> Observe
     return observed
 
 
-def _learn(evaluator: Evaluator, factor: Factor, rows: Rows) -> tuple[Expression, Column]:
-    found = evaluator.learn(factor, rows.positions)
-    if np.ndim(found.value.column.values) > 1:
+def _learn(evaluator: Evaluator, factor: Factor, rows: KeptRows) -> tuple[Expression, Column]:
+    evaluated = evaluator.learn(factor, rows.positions)
+    if np.ndim(evaluated.value.column.values) > 1:
         raise InputError(f"{show(factor.label)} must give one value for each complete row.")
-    return found.expression, found.value.column
+    return evaluated.expression, evaluated.value.column
 
 
 def _drop_without_response(
-    spec: Specification, evaluator: Evaluator, rows: Rows, notes: Notes
+    spec: Specification, evaluator: Evaluator, rows: KeptRows, notes: Notes
 ) -> None:
+    """Drop the rows that lack a response, an offset or a weight, or that hold no observation."""
     factors, gaps = spec.observed + spec.offsets, {}
     for factor in factors:
-        found = evaluator.learn(factor, rows.positions)
-        gaps[factor.label] = found.gaps
-        notes.take(found.notes)
+        evaluated = evaluator.learn(factor, rows.positions)
+        gaps[factor.label] = evaluated.gaps
+        notes.take(evaluated.notes)
     for option, (values, name) in spec.vectors.items():
         gaps[name or option] = np.isnan(values[rows.positions])
     rows.drop(gaps)
@@ -133,7 +146,9 @@ def _drop_without_response(
         rows.drop(spec.family.empty_rows(columns, [factor.label for factor in spec.responses]))
 
 
-def _unexposed(spec: Specification, evaluator: Evaluator, rows: Rows, notes: Notes) -> np.ndarray:
+def _unexposed(
+    spec: Specification, evaluator: Evaluator, rows: KeptRows, notes: Notes
+) -> np.ndarray:
     """Return the positions with no exposure and so no count, which say nothing."""
     if not spec.family.takes_exposure or len(spec.responses) > 1:
         return rows.positions[:0]
@@ -155,7 +170,8 @@ def _unexposed(spec: Specification, evaluator: Evaluator, rows: Rows, notes: Not
     return rows.positions[none]
 
 
-def _warn_of_losses(spec: Specification, every: np.ndarray, rows: Rows, notes: Notes) -> None:
+def _warn_of_losses(spec: Specification, every: np.ndarray, rows: KeptRows, notes: Notes) -> None:
+    """Warn if missing values cost over a fifth of the rows."""
     kept = len(rows.positions)
     if 5 * (len(every) - kept) <= len(every):
         return
@@ -168,7 +184,10 @@ def _warn_of_losses(spec: Specification, every: np.ndarray, rows: Rows, notes: N
         )
 
 
-def _offset(spec: Specification, evaluator: Evaluator, rows: Rows) -> tuple[np.ndarray, Offsets]:
+def _offset(
+    spec: Specification, evaluator: Evaluator, rows: KeptRows
+) -> tuple[np.ndarray, Offsets]:
+    """Return the sum of all offsets and the log exposure, and where they came from."""
     labels, offset, terms = rows.labels(), np.zeros(len(rows.positions)), []
     origin: dict[str, str | bool] = {"offset": False, "exposure": False}
     for option in (option for option in origin if option in spec.vectors):

@@ -18,7 +18,10 @@ def check_names(terms: dict[str, list[str]], predictors: Predictors, notes: Note
     for first, second, *_ in (names for names in variants.values() if len(names) > 1):
         if predictors.of_term[first] == predictors.of_term[second]:
             continue
-        a, b = ([key for key, own in terms.items() if name in own] for name in (first, second))
+        a, b = (
+            [key for key, names_there in terms.items() if name in names_there]
+            for name in (first, second)
+        )
         if not set(a) & set(b):
             raise InputError(
                 f"Experiment {a[0]!r} has {show(first)} and experiment {b[0]!r} has "
@@ -30,18 +33,18 @@ def check_names(terms: dict[str, list[str]], predictors: Predictors, notes: Note
 
 def check_factors(layouts: dict[str, Layout], notes: Notes) -> None:
     """Point out a factor that is spelt or typed differently between experiments."""
-    found: dict[str, dict[str, tuple[Any, ...] | None]] = {}
+    by_label: dict[str, dict[str, tuple[Any, ...] | None]] = {}
     for name, layout in layouts.items():
         for code in (factor for term in layout.codes.values() for factor in term.factors):
-            found.setdefault(code.expression.factor.label, {})[name] = code.levels
-    for name, layout in layouts.items() if found else ():
+            by_label.setdefault(code.label, {})[name] = code.levels
+    for name, layout in layouts.items() if by_label else ():
         for term in layout.terms:
-            if term[0].label in found:
-                found[term[0].label].setdefault(name, None)
-    for label, levels in found.items():
-        factors = {name: own for name, own in levels.items() if own is not None}
+            if term[0].label in by_label:
+                by_label[term[0].label].setdefault(name, None)
+    for label, levels in by_label.items():
+        factors = {name: kind for name, kind in levels.items() if kind is not None}
         numeric = [name for name in levels if name not in factors]
-        if any(len(own) > 2 for own in factors.values()) and numeric:
+        if any(len(kind) > 2 for kind in factors.values()) and numeric:
             notes.warn(
                 "factor_and_number", label, as_factor=next(iter(factors)), as_number=numeric[0]
             )
@@ -49,9 +52,9 @@ def check_factors(layouts: dict[str, Layout], notes: Notes) -> None:
 
 
 def _check_levels(label: str, factors: dict[str, tuple[Any, ...]], notes: Notes) -> None:
-    twins = near_twins(level for own in factors.values() for level in own)
-    if twins and not any(set(twins) <= set(own) for own in factors.values()):
-        where = [next(name for name, own in factors.items() if twin in own) for twin in twins]
+    twins = near_twins(level for levels in factors.values() for level in levels)
+    if twins and not any(set(twins) <= set(levels) for levels in factors.values()):
+        where = [next(name for name, levels in factors.items() if twin in levels) for twin in twins]
         notes.warn(
             "levels_alike_across", label, levels=twins, where=where, difference=difference(*twins)
         )
@@ -59,14 +62,15 @@ def _check_levels(label: str, factors: dict[str, tuple[Any, ...]], notes: Notes)
 
 def check_references(layouts: dict[str, Layout], notes: Notes) -> None:
     """Point out a factor whose coefficients are contrasts with different levels."""
-    found: dict[str, dict[str, list[str]]] = {}
+    by_label: dict[str, dict[str, list[str]]] = {}
     for name, layout in layouts.items():
         for label, level in layout.references.items():
-            found.setdefault(label, {}).setdefault(str(level), []).append(name)
-    for label, references in found.items():
+            by_label.setdefault(label, {}).setdefault(str(level), []).append(name)
+    for label, references in by_label.items():
         if len(references) > 1:
             where = " and ".join(
-                f"{show(level)} in {listing(own, 3)}" for level, own in references.items()
+                f"{show(level)} in {listing(experiments, 3)}"
+                for level, experiments in references.items()
             )
             notes.add("references_differ", label, references=where)
 
@@ -74,9 +78,13 @@ def check_references(layouts: dict[str, Layout], notes: Notes) -> None:
 def check_labels(layouts: dict[str, Layout]) -> None:
     """Refuse names that would give two parameters one label."""
     nested = any(a.startswith(f"{b}.") for a in layouts for b in layouts)
-    if not nested and all(len(set(own.labels)) == len(own.labels) for own in layouts.values()):
+    if not nested and all(
+        len(set(layout.labels)) == len(layout.labels) for layout in layouts.values()
+    ):
         return
-    labels = Counter(f"{name}.{label}" for name, own in layouts.items() for label in own.labels)
+    labels = Counter(
+        f"{name}.{label}" for name, layout in layouts.items() for label in layout.labels
+    )
     for label, count in labels.most_common(1):
         if count > 1:
             raise InputError(

@@ -1,5 +1,6 @@
 """A Problem with the names that go with it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.data.sources import Sources
-from pseudolik.data.subjects import (
-    Subjects,
-    count_subjects,
-)
+from pseudolik.data.subjects import Subjects, count_subjects
 from pseudolik.design import structure
+from pseudolik.design.complete_cases import CompleteCases
 from pseudolik.design.layout import Layout
 from pseudolik.design.predictors import Predictors
 from pseudolik.design.recipe import Offsets
+from pseudolik.design.specification import WEIGHTS, Specification
 from pseudolik.formula.expressions import Expression
 from pseudolik.likelihoods.family import Family
 from pseudolik.notes import Note
@@ -40,6 +40,27 @@ class ExperimentDesign:
     spanning_predictors: tuple[int, ...]  # the predictors that the formula takes its constant from
     keeps_fills: bool = False  # in its final estimates, for want of complete rows
 
+    @classmethod
+    def of(
+        cls, name: str, spec: Specification, cases: CompleteCases, matrix: Matrix, rows: np.ndarray
+    ) -> "ExperimentDesign":
+        """Name the arrays that were read into `cases`."""
+        return cls(
+            name=name,
+            site=spec.site,
+            formula=spec.experiment.formula,
+            responses=cases.responses,
+            event=cases.event,
+            family=cases.response.family,
+            layout=cases.right.layout,
+            offsets=cases.offsets,
+            weights={k: column for k, (_, column) in spec.vectors.items() if k in WEIGHTS},
+            n_dropped=cases.n_dropped,
+            n_filled=cases.right.n_filled,
+            rows=rows,
+            spanning_predictors=structure.spanning_predictors(cases.right.layout, matrix),
+        )
+
     @cached_property
     def labels(self) -> list[str]:
         """Those of all parameters, by column and class."""
@@ -48,6 +69,8 @@ class ExperimentDesign:
 
 @dataclass(frozen=True)
 class Design:
+    """All that a model holds: the `problem`, and what its numbers are called."""
+
     problem: Problem
     experiments: tuple[ExperimentDesign, ...]
     predictors: Predictors
@@ -65,9 +88,7 @@ class Design:
     @cached_property
     def searched(self) -> "Design":
         """The design with an intercept wherever a formula takes its constant from a predictor."""
-        return self._with_constants(
-            [k for k, one in enumerate(self.experiments) if one.spanning_predictors]
-        )
+        return self._with_intercepts(())
 
     def as_reported(self, selected: tuple[int, ...]) -> "Design":
         """Return the design of a model's final estimates.
@@ -75,41 +96,31 @@ class Design:
         It has only those added intercepts that the model needs, and the rows where none of its
         terms was filled.
         """
-        carried = [
-            (k, set(one.spanning_predictors))
-            for k, one in enumerate(self.experiments)
-            if one.spanning_predictors
-        ]
-        design = self._with_constants([k for k, own in carried if own.isdisjoint(selected)])
-        filled = any(one.n_filled for one in self.experiments)
+        design = self._with_intercepts(selected)
+        filled = any(experiment.n_filled for experiment in self.experiments)
         return design._complete(selected) if filled else design
 
     def _complete(self, selected: tuple[int, ...]) -> "Design":
+        """Keep the rows where no selected term was filled, in the experiments that have enough."""
         rows = self.problem.complete_rows(selected)
-        problem = self.problem.on_rows(rows)
-        experiments = tuple(
-            replace(one, keeps_fills=True)
-            if own is None
-            else replace(
-                one, rows=one.rows[own], n_dropped=one.n_dropped + len(one.rows) - len(own)
+        problem, experiments = self.problem.subset(rows), []
+        for k, named in enumerate(self.experiments):
+            kept = named.rows[rows.get(k, slice(None))]
+            n_dropped = named.n_dropped + len(named.rows) - len(kept)
+            experiments.append(
+                replace(named, rows=kept, n_dropped=n_dropped, keeps_fills=k not in rows)
             )
-            for one, own in zip(self.experiments, rows, strict=True)
-        )
-        subjects = count_subjects(
-            [data.subjects for data in problem.experiments], self.subjects.matched_by
-        )
-        return replace(self, problem=problem, experiments=experiments, subjects=subjects)
+        codes = [data.subjects for data in problem.experiments]
+        subjects = count_subjects(codes, self.subjects.matched_by)
+        return replace(self, problem=problem, experiments=tuple(experiments), subjects=subjects)
 
-    def _with_constants(self, where: list[int]) -> "Design":
-        if not where:
-            return self
+    def _with_intercepts(self, selected: Collection[int]) -> "Design":
+        """Add one wherever a formula takes its constant from predictors that are not `selected`."""
         experiments, matrices = list(self.experiments), [e.matrix for e in self.problem.experiments]
         known: list[Matrix] = []
-        for k in where:
-            layout, matrix = structure.with_constant(experiments[k].layout, matrices[k])
-            experiments[k], matrices[k] = (
-                replace(experiments[k], layout=layout),
-                share(matrix, known),
-            )
+        for k, named in enumerate(self.experiments):
+            if named.spanning_predictors and set(named.spanning_predictors).isdisjoint(selected):
+                layout, matrix = structure.with_constant(named.layout, matrices[k])
+                experiments[k], matrices[k] = replace(named, layout=layout), share(matrix, known)
         problem = self.problem.with_matrices(matrices)
-        return replace(self, problem=problem, experiments=tuple(experiments))
+        return replace(self, problem=problem, experiments=tuple(experiments)) if known else self

@@ -7,9 +7,10 @@ from itertools import product
 import numpy as np
 from scipy.linalg import block_diag
 
+from pseudolik.columns.store import UNPENALIZED
 from pseudolik.design.layout import Layout
 from pseudolik.formula.contrasts import TermCode
-from pseudolik.problem import UNPENALIZED, EffectBasis
+from pseudolik.problem import EffectBasis
 
 
 def effect_bases(layout: Layout, predictor: np.ndarray) -> dict[int, EffectBasis]:
@@ -23,25 +24,29 @@ def effect_bases(layout: Layout, predictor: np.ndarray) -> dict[int, EffectBasis
     members: dict[int, list[TermCode]] = {j: [] for j in special - {UNPENALIZED}}
     for position in np.flatnonzero(np.isin(owner, list(members))).tolist():
         members[owner[position]].append(layout.code(position))
-    return {j: _meaning(terms) for j, terms in members.items()}
+    return {j: _effect_basis(terms) for j, terms in members.items()}
 
 
-def _meaning(terms: list[TermCode]) -> EffectBasis:
+def _effect_basis(terms: list[TermCode]) -> EffectBasis:
+    """A product's basis is the Kronecker product of its factors', and blocks stand side by side."""
     keys: list[Hashable] = []
     blocks = []
     for term in terms:
         # A lone term is matched whatever its name, as when TP53 joins its RNA and its protein.
         name = term.name if len(terms) > 1 else ""
         for block in term.blocks:
-            parts = [_factor(term, position, contrast) for position, contrast in reversed(block)]
-            keys += [(name, *key) for key in product(*(own for own, _ in parts))]
+            parts = [
+                _factor_basis(term, position, contrast) for position, contrast in reversed(block)
+            ]
+            keys += [(name, *key) for key in product(*(factor_keys for factor_keys, _ in parts))]
             blocks.append(reduce(np.kron, [matrix for _, matrix in parts]))
     return EffectBasis(tuple(keys), block_diag(*blocks))
 
 
-def _factor(
+def _factor_basis(
     term: TermCode, position: int, contrast: np.ndarray | None
 ) -> tuple[list[Hashable], np.ndarray]:
+    """Return a factor's keys, and the (columns, keys) coefficients of a unit effect of each."""
     code = term.factors[position]
     if contrast is None or code.levels is None:
         return list(range(code.width)), np.eye(code.width)

@@ -81,7 +81,9 @@ class Stratum(Experiment):
 def collect(experiments: Any) -> list[Experiment]:
     """Turn triples, Experiments or a dict of them into a list of Experiments."""
     if isinstance(experiments, Mapping):
-        return [replace(_one(item, show(key)), name=key) for key, item in experiments.items()]
+        return [
+            replace(_as_experiment(item, show(key)), name=key) for key, item in experiments.items()
+        ]
     if isinstance(experiments, Experiment) or _is_lone_triple(experiments):
         experiments = [experiments]
     if isinstance(experiments, str) or is_frame(experiments) or not np.iterable(experiments):
@@ -89,14 +91,15 @@ def collect(experiments: Any) -> list[Experiment]:
             "Pass a list of (formula, family, dataframe) triples, or call "
             "pseudolik.glm(formula, data, family)."
         )
-    return [_one(item, str(number)) for number, item in enumerate(experiments, 1)]
+    return [_as_experiment(item, str(number)) for number, item in enumerate(experiments, 1)]
 
 
 def _is_lone_triple(value: Any) -> bool:
     return isinstance(value, tuple | list) and any(isinstance(item, str) for item in value[:1])
 
 
-def _one(item: Any, where: str) -> Experiment:
+def _as_experiment(item: Any, where: str) -> Experiment:
+    """Check the form and the order of a triple; `where` names it in an error."""
     if not isinstance(item, Experiment):
         if not isinstance(item, tuple | list) or len(item) != 3:
             size = f" of {len(item)}" if isinstance(item, tuple | list) else ""
@@ -105,10 +108,10 @@ def _one(item: Any, where: str) -> Experiment:
                 "(formula, family, dataframe) triple or an Experiment."
             )
         item = Experiment(*item)
-    found = [_role(value) for value in (item.formula, item.family, item.data)]
-    if not isinstance(item.formula, str) or found[1] in ("formula", "dataframe"):
+    roles = [_role(value) for value in (item.formula, item.family, item.data)]
+    if not isinstance(item.formula, str) or roles[1] in ("formula", "dataframe"):
         raise InputError(
-            f"Experiment {where} is ({', '.join(found)}). "
+            f"Experiment {where} is ({', '.join(roles)}). "
             "The order is (formula, family, dataframe)."
         )
     return item
@@ -136,9 +139,8 @@ def from_formulas(
     formula: Any, data: Any, family: Any, by: Any, missing: str, settings: dict[str, Any]
 ) -> list[Experiment]:
     """Make an experiment of each formula and, with `by`, of each level of that column."""
-    formulas, families = (
-        list(v) if isinstance(v, list | tuple) else [v] for v in (formula, family)
-    )
+    formulas = list(formula) if isinstance(formula, list | tuple) else [formula]
+    families = list(family) if isinstance(family, list | tuple) else [family]
     if is_family(data) or isinstance(data, str) or not all(isinstance(f, str) for f in formulas):
         raise InputError("The order of the arguments is (formula, data, family).")
     count = len(formulas) if len(formulas) != 1 else len(families)

@@ -12,15 +12,17 @@ from pseudolik.formula.factors import Factor
 
 
 def filled(array: np.ndarray, known: np.ndarray | slice = slice(None)) -> np.ndarray:
-    """Fill (columns, rows) numbers where they are NaN, or level codes where they are -1."""
+    """Fill (columns, rows) numbers where they are NaN, or level codes where they are -1.
+
+    The fill is the mean or the commonest level of the rows `known`.
+    """
     gaps = gaps_in(array)
     if not gaps.any():
         return array
     if array.dtype.kind == "f":
         count = np.maximum(np.sum(~np.isnan(array[:, known]), axis=1, keepdims=True), 1)
-        return np.where(
-            np.isnan(array), np.nansum(array[:, known], axis=1, keepdims=True) / count, array
-        )
+        means = np.nansum(array[:, known], axis=1, keepdims=True) / count
+        return np.where(np.isnan(array), means, array)
     seen = array[known][~gaps[known]]
     counts = np.bincount(seen, minlength=1)
     # Of levels that tie, the one met first does not depend on their names.

@@ -1,22 +1,20 @@
 """Reading experiments together: those that cannot be fitted leave, and sites share references."""
 
 from collections import Counter
-from itertools import compress
 from typing import Any
 
-import numpy as np
-
+from pseudolik.columns.store import UNPENALIZED
 from pseudolik.design.complete_cases import CompleteCases, Reader
 from pseudolik.design.specification import Specification
 from pseudolik.formula.terms import Term
+from pseudolik.likelihoods.survival import SurvivalFamily
 from pseudolik.messages import ConstantResponse, InputError, TooFewRows, in_experiment, show
 from pseudolik.notes import Notes
-from pseudolik.problem import UNPENALIZED, Matrix, holds, minor
+from pseudolik.problem import Matrix, can_fit
+from pseudolik.small_sites import FEW_ROWS, left_out
 
-_HANDFUL = 20  # rows, below which a site's failure is put down to its size, and it has no vote
 
-
-class Sites:
+class JointReading:
     """The experiments that were read, in `cases`, and the names of those that were left out."""
 
     def __init__(
@@ -26,6 +24,10 @@ class Sites:
         terms: dict[str, tuple[list[Term], bool]],
         notes: Notes,
     ) -> None:
+        """Read each experiment. A site is left out if it is constant, or so few rows explain it.
+
+        That holds only while some site of its formula can be read. Otherwise it is an error.
+        """
         self._reader, self._specs, self._terms, self._notes = reader, specs, terms, notes
         self.cases: dict[str, CompleteCases] = {}
         self.left_out: list[str] = []
@@ -36,7 +38,7 @@ class Sites:
                 try:
                     self.cases[name] = reader.read(spec, *terms[name], {})
                 except TooFewRows as error:
-                    excused = isinstance(error, ConstantResponse) or len(spec.rows) < _HANDFUL
+                    excused = isinstance(error, ConstantResponse) or len(spec.rows) < FEW_ROWS
                     if spec.site is None or not excused:
                         raise
                     failed[name] = error
@@ -54,28 +56,28 @@ class Sites:
         advice = " predict(estimates='pooled') covers it." if covered else ""
         self._notes.about(name).warn("experiment_left_out", reason=reason, advice=advice)
 
-    def drop_unfit(self, matrices: dict[str, Matrix], parents: dict[int, frozenset[int]]) -> bool:
-        """Leave out the minor experiments that cannot hold the null model; say if any were."""
-        rows = np.array([len(self.cases[name].response.y) for name in matrices])
-        forced = parents.get(UNPENALIZED, ())
+    def leave_out_small(
+        self, matrices: dict[str, Matrix], parents: dict[int, frozenset[int]]
+    ) -> bool:
+        """Leave out the minor experiments that cannot fit the null model; say if any were."""
+        names, forced = list(matrices), parents.get(UNPENALIZED, ())
+        responses = [self.cases[name].response for name in names]
         # A formula without an intercept may be given one.
         sizes = [matrix.size(forced) + (not matrix.centred) for matrix in matrices.values()]
-        pairs = zip(matrices, sizes, strict=True)
-        unfit = np.array([not holds(self.cases[name].response, size) for name, size in pairs])
-        unfit &= minor(rows) & ~unfit.all()
-        for name in compress(matrices, unfit):
-            sample_unit = self._specs[name].family.sample_unit
-            self._leave_out(name, f"it has too few {sample_unit} for the unpenalised terms")
-        return bool(unfit.any())
+        unfit = left_out([len(r.y) for r in responses], lambda k: can_fit(responses[k], sizes[k]))
+        for k in unfit:
+            unit = responses[k].family.sample_unit
+            self._leave_out(names[k], f"it has too few {unit} for the unpenalised terms")
+        return bool(unfit)
 
     def check_events(self) -> None:
         """A status of all 1s is all events beside 0s, and all censored beside 2s."""
         first: dict[str, str] = {}
-        for name, own in self.cases.items():
+        for name, cases in self.cases.items():
             spec = self._specs[name]
-            if spec.site is not None and spec.family.survival:
+            if spec.site is not None and isinstance(spec.family, SurvivalFamily):
                 other = first.setdefault(spec.experiment.formula, name)
-                if self.cases[other].event != own.event:
+                if self.cases[other].event != cases.event:
                     status = spec.responses[-1].label
                     raise InputError(
                         f"Experiments {other!r} and {name!r} would read the status {show(status)} "
@@ -83,27 +85,33 @@ class Sites:
                     )
 
     def share_references(self) -> bool:
-        """Give each factor the reference level that most sites have; say if any site changed."""
+        """Give each factor the reference level that most sites have; say if any site changed.
+
+        Sites with `FEW_ROWS` have no vote, since they lack levels by chance.
+        """
         if self._shared:
             return False
         self._shared = True
         layouts = {
-            name: own.right.layout
-            for name, own in self.cases.items()
+            name: cases.right.layout
+            for name, cases in self.cases.items()
             if self._specs[name].site is not None
         }
         levels: dict[str, list[tuple[Any, ...]]] = {}
         used: dict[str, set[Any]] = {}
-        voters = [name for name in layouts if len(self.cases[name].response.y) >= _HANDFUL]
+        voters = [name for name in layouts if len(self.cases[name].response.y) >= FEW_ROWS]
         for name, layout in layouts.items():
-            codes = {c.expression.factor.label: c for t in layout.codes.values() for c in t.factors}
+            codes = {c.label: c for t in layout.codes.values() for c in t.factors}
             for label, level in layout.references.items():
                 if name in voters or not voters:
                     levels.setdefault(label, []).append(codes[label].levels or ())
                 used.setdefault(label, set()).add(level)
         chosen = {label: _commonest(levels[label]) for label in levels if len(used[label]) > 1}
         for name, layout in layouts.items():
-            if any(chosen.get(label, own) != own for label, own in layout.references.items()):
+            if any(
+                chosen.get(label, reference) != reference
+                for label, reference in layout.references.items()
+            ):
                 with in_experiment(name):
                     spec, terms = self._specs[name], self._terms[name]
                     self.cases[name] = self._reader.read(spec, *terms, chosen)
@@ -116,5 +124,5 @@ class Sites:
 
 def _commonest(levels: list[tuple[Any, ...]]) -> Any:
     """Of the levels that most sites have, return the first."""
-    counts = Counter(level for own in sorted(levels, key=len, reverse=True) for level in own)
+    counts = Counter(level for site in sorted(levels, key=len, reverse=True) for level in site)
     return counts.most_common(1)[0][0]

@@ -31,7 +31,4 @@ class Layout:
 
     def stands_alone(self, column: int) -> bool:
         """Say whether a column's own test is of use: it is no intercept, and no part of a basis."""
-        if self.term_of[column] < 0:
-            return False
-        factors = self.code(self.term_of[column]).factors
-        return not any(code.levels is None and code.width > 1 for code in factors)
+        return self.term_of[column] >= 0 and not self.code(self.term_of[column]).is_basis

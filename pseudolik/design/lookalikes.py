@@ -8,16 +8,21 @@ from pseudolik.columns.interface import Columns
 from pseudolik.data.dtypes import quoted
 from pseudolik.data.frames import Frame
 from pseudolik.design.layout import Layout
+from pseudolik.linalg import TINY
 from pseudolik.notes import Notes
 
 _IDENTIFIER = re.compile(r"^Unnamed: \d+$|^index$|^level_0$|(?:^|[_ .])(?:id|Id|ID)$|[a-z]I[Dd]$")
 POWER = re.compile(r"\*\*|\bpower\(|\bsquare\(|\braw=True|(_column0_) \* \1")
-# The share of a power's variance that the others leave: none, and too little to select on.
-_NONE, _TOO_LITTLE = 1e-24, 1e-4
+# The share of a power's variance that the lower ones leave.
+_NONE = 1e-24  # rounding: it is aliased, which is reported as such
+_TOO_LITTLE = 1e-4  # the curve is then a hundredth of the column, and the penalty hides it
 
 
 def check_swept(columns: dict[str, int], numbers: Columns, frame: Frame, notes: Notes) -> None:
-    """Look over the numeric columns that only a dot brought in, at their places in `numbers`."""
+    """Look over the numeric columns that only a dot brought in, at their places in `numbers`.
+
+    An identifier has a name like one, and over ten distinct whole values.
+    """
     for name, slot in columns.items():
         if name[-2:] == ".1" and name[:-2] in frame:
             notes.warn("duplicate_column", name, original=name[:-2])
@@ -34,7 +39,7 @@ def check_powers(layout: Layout, values: Columns, notes: Notes) -> None:
         term[0].columns for term in layout.codes if len(term) == 1 and POWER.search(term[0].code)
     }
     for source in (columns for columns in sorted(powered) if len(columns) == 1):
-        own = [
+        powers = [
             position
             for position, term in enumerate(layout.terms)
             if len(term) == 1
@@ -42,10 +47,10 @@ def check_powers(layout: Layout, values: Columns, notes: Notes) -> None:
             and (not term[0].code or POWER.search(term[0].code))
             and layout.code(position).factors[0].levels is None
         ]
-        columns = np.flatnonzero(np.isin(layout.term_of, own))
+        columns = np.flatnonzero(np.isin(layout.term_of, powers))
         x = values.dense(columns)
         x -= x.mean(axis=1, keepdims=True)
-        x /= np.linalg.norm(x, axis=1, keepdims=True) + 1e-300
+        x /= np.linalg.norm(x, axis=1, keepdims=True) + TINY
         left = np.diag(np.linalg.qr(x.T, mode="r")) ** 2
         if np.any((left > _NONE) & (left < _TOO_LITTLE)):
             labels = [layout.labels[column] for column in columns]

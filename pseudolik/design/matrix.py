@@ -9,10 +9,10 @@ import numpy as np
 from pseudolik.columns.interface import Columns
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.stacked import arranged
-from pseudolik.data.dtypes import Column, check_finite, native
+from pseudolik.data.dtypes import LARGEST, Column, check_finite, native
 from pseudolik.data.levels import as_predictor, check_factor
 from pseudolik.data.limits import check_size
-from pseudolik.data.rows import Rows
+from pseudolik.data.rows import KeptRows
 from pseudolik.design.gaps import MatrixGaps, fill_gaps, filled
 from pseudolik.design.layout import Layout
 from pseudolik.design.lookalikes import check_powers, check_swept
@@ -37,7 +37,7 @@ from pseudolik.notes import Notes
 class RightSide:
     values: Columns
     layout: Layout
-    rows: Rows
+    rows: KeptRows
     notes: Notes
     gaps: MatrixGaps | None
     n_filled: int  # cells
@@ -47,23 +47,23 @@ class RightSide:
         old = self.layout
         layout = replace(old, intercept=False, term_of=old.term_of[1:], labels=old.labels[1:])
         gaps = self.gaps and self.gaps.shifted(-1)
-        return replace(
-            self,
-            values=arranged([self.values], np.arange(1, len(old.labels))),
-            layout=layout,
-            gaps=gaps,
-        )
+        values = arranged([self.values], np.arange(1, len(old.labels)))
+        return replace(self, values=values, layout=layout, gaps=gaps)
 
 
 class MatrixBuilder:
-    """Builds one right-hand side. Plain columns of numbers or flags are handled in bulk."""
+    """Builds one right-hand side.
+
+    Plain columns of numbers or flags are read in bulk into `numbers`, where `slot` gives each
+    one's place. The `others`, which are expressions and factors, go through the evaluator.
+    """
 
     def __init__(
         self,
         evaluator: Evaluator,
         terms: list[Term],
         intercept: bool,
-        rows: Rows,
+        rows: KeptRows,
         references: Mapping[str, Any],
     ) -> None:
         """`references` are the levels to compare with, for factors that name no contrast."""
@@ -71,13 +71,12 @@ class MatrixBuilder:
         self.evaluator, self.terms, self.intercept, self.rows = evaluator, terms, intercept, rows
         self.notes, self.fill = Notes(), rows.missing == "fill"
         factors = dict.fromkeys(factor for term in terms for factor in term)
-        self.in_products = {factor for term in terms if len(term) > 1 for factor in term}
+
         bulk = evaluator.frame.bulk
         flags = bulk.flags if intercept else set()
         self.flags = {f for f in factors if not f.code and f.columns[0] in flags} - self.in_products
-        plain = [
-            f for f in factors if (not f.code and f.columns[0] in bulk.numbers) or f in self.flags
-        ]
+        columns = (factor for factor in factors if not factor.code)
+        plain = [f for f in columns if f.columns[0] in bulk.numbers or f in self.flags]
         self.slot = {factor: slot for slot, factor in enumerate(plain, intercept)}
         self.others = [factor for factor in factors if factor not in self.slot]
         names = [factor.columns[0] for factor in plain]
@@ -86,11 +85,12 @@ class MatrixBuilder:
         check_size(len(terms), size, len(rows.positions), self.compact)
         self.numbers = bulk.read(names, rows.positions, ones=intercept)
         evaluator.frame.prefetch(name for factor in self.others for name in factor.columns)
-        self.unmeasured: dict[str, list[str]] = {
-            "wholly missing": [],
-            "mostly missing": [],
-            "constant": [],
-        }
+        reasons = "wholly missing", "mostly missing", "constant"
+        self.unmeasured: dict[str, list[str]] = {reason: [] for reason in reasons}
+
+    @property
+    def in_products(self) -> set[Factor]:
+        return {factor for term in self.terms if len(term) > 1 for factor in term}
 
     def build(self, swept: set[str]) -> RightSide:
         """Return the matrix; `swept` are the columns that only a dot brought in."""
@@ -119,17 +119,19 @@ class MatrixBuilder:
         return RightSide(values, layout, self.rows, self.notes, gaps, n_filled)
 
     def _keep_measured(self) -> None:
-        """Set aside terms that are missing or constant, before they can cost any rows."""
+        """Set aside terms that are missing or constant, before they can cost any rows.
+
+        When gaps are filled, so is a term that is missing in over half of the rows.
+        """
         low, high, self.n_gaps = self.numbers.ranges()
         size = np.maximum(-low, high)
-        odd = np.flatnonzero((size > 1e100) | (size < 1e-100) | ~(low < high))
+        odd = np.flatnonzero((size > LARGEST) | (size < 1 / LARGEST) | ~(low < high))
         factors, empty, constant = list(self.slot), set(), set()
         for slot in odd[odd >= self.intercept]:
             factor = factors[slot - self.intercept]
-            if size[slot] > 1e100 or 0 < size[slot] < 1e-100:
-                check_finite(
-                    self.numbers.dense(np.array([slot]))[0], factor.label, self.rows.labels()
-                )
+            if size[slot] > LARGEST or 0 < size[slot] < 1 / LARGEST:
+                (values,) = self.numbers.dense(np.array([slot]))
+                check_finite(values, factor.label, self.rows.labels())
             if np.isnan(low[slot]):
                 empty.add(factor)
             # Without an intercept, a constant column may be meant as one.
@@ -155,6 +157,7 @@ class MatrixBuilder:
             self._set_aside(empty, scarce, constant)
 
     def _set_aside(self, empty: set[Factor], scarce: set[Factor], constant: set[Factor]) -> None:
+        """Drop the terms with such factors, but a product with a constant that nothing spans."""
         present = {frozenset(term) for term in [*self.terms, ()]}
         kept = []
         for term in self.terms:
@@ -170,30 +173,33 @@ class MatrixBuilder:
         used = {factor for term in kept for factor in term}
         self.others = [factor for factor in self.others if factor in used]
         self.n_gaps[[slot for factor, slot in self.slot.items() if factor not in used]] = 0
-        self.in_products = {factor for term in kept if len(term) > 1 for factor in term}
 
     def _drop_incomplete(self) -> None:
+        """Drop the rows with gaps, unless they are filled, and those where a term is undefined."""
         factors, positions = list(self.slot), self.rows.positions
-        found = {factor: self.evaluator.learn(factor, positions) for factor in self.others}
-        if not self.fill:
-            slots = np.flatnonzero(self.n_gaps)
+        evaluated = {factor: self.evaluator.learn(factor, positions) for factor in self.others}
+        gaps: dict[str, np.ndarray] = {}
+        for factor, value in evaluated.items() if not self.fill else ():
+            for name, mask in self.evaluator.blame(factor, positions, value.gaps).items():
+                gaps[name] = mask | gaps.get(name, False)
+        gaps = {name: mask for name, mask in gaps.items() if mask.any()}
+        slots = np.flatnonzero(self.n_gaps)
+        if gaps or (len(slots) and not self.fill):
             counts = {factors[s - self.intercept].columns[0]: int(self.n_gaps[s]) for s in slots}
-            gaps = {name: self.numbers.gaps(slots[:1]) for name in list(counts)[:1]}
-            for factor, own in found.items():
-                for name, mask in self.evaluator.blame(factor, positions, own.gaps).items():
-                    gaps[name] = mask | gaps.get(name, False)
-            if any(mask.any() for mask in gaps.values()):
-                self.rows.advice = " Or pass missing='fill' to fill the predictors' gaps."
-            self.rows.drop(gaps, (counts, self.numbers.gaps(slots)))
-        for factor, own in found.items():
-            undefined = own.undefined[np.searchsorted(positions, self.rows.positions)]
+            counts |= {name: int(mask.sum()) for name, mask in gaps.items() if name not in counts}
+            lost = np.any([self.numbers.gaps(slots), *gaps.values()], axis=0)
+            first = self.numbers.gaps(slots[:1]) if len(slots) else next(iter(gaps.values()))
+            self.rows.advice = " Or pass missing='fill' to fill the predictors' gaps."
+            self.rows.drop_counted(counts, lost, first)
+        for factor, value in evaluated.items():
+            undefined = value.undefined[np.searchsorted(positions, self.rows.positions)]
             if undefined.any():
                 self.rows.drop_undefined(factor.label, undefined, self.notes)
 
     def _learn(self, factor: Factor) -> tuple[Expression, FactorValue]:
-        found = self.evaluator.learn(factor, self.rows.positions)
-        self.notes.take(found.notes)
-        return found.expression, self._checked(factor, found.value)
+        evaluated = self.evaluator.learn(factor, self.rows.positions)
+        self.notes.take(evaluated.notes)
+        return evaluated.expression, self._checked(factor, evaluated.value)
 
     def _checked(self, factor: Factor, value: FactorValue) -> FactorValue:
         if not (value.declared or factor.code):
@@ -215,8 +221,8 @@ class MatrixBuilder:
         contrasts: dict[Factor, Any] = {}
         multiplied = [factor for factor in self.in_products if factor in self.slot]
         numbers = self.numbers.dense(np.array([self.slot[f] for f in multiplied], dtype=int))
-        for factor, own in zip(multiplied, numbers, strict=True):
-            value = FactorValue(Column("number", own))
+        for factor, column in zip(multiplied, numbers, strict=True):
+            value = FactorValue(Column("number", column))
             learnt[factor] = Expression(factor, {}, {}), value
         for factor, (expression, value) in learnt.items():
             codes[factor], arrays[factor] = code_factor(expression, value)
@@ -226,9 +232,7 @@ class MatrixBuilder:
         most = sum(most_columns(t, codes) if t[0] in codes else 1 for t in self.terms)
         check_size(len(self.terms), most, len(self.rows.positions), self.compact)
 
-        levelled = {
-            factor for factor, code in codes.items() if code.levels is not None
-        } | self.flags
+        levelled = self.flags | {f for f, code in codes.items() if code.levels is not None}
         planned: list[tuple[Term, TermCode | None]] = []
         for number, bucket in enumerate(buckets(self.terms, levelled)):
             if len(bucket) == 1 and bucket[0][0] not in codes:
@@ -242,7 +246,8 @@ class MatrixBuilder:
     def _assemble(
         self, planned: list[tuple[Term, TermCode | None]], arrays: dict[Factor, np.ndarray]
     ) -> tuple[Columns, Layout]:
-        arrays = {factor: filled(own) for factor, own in arrays.items()}
+        """Compute the coded terms, less constant ones, and put all columns in the planned order."""
+        arrays = {factor: filled(array) for factor, array in arrays.items()}
         size = sum(len(code.labels) for _, code in planned if code is not None)
         coded, used = np.empty((size, len(self.rows.positions))), 0
         terms: list[Term] = []
@@ -265,13 +270,8 @@ class MatrixBuilder:
                 codes[term], used = code, used + len(block)
             term_of += [len(terms)] * (len(labels) - len(term_of))
             terms.append(term)
+        positions = np.array(term_of, dtype=int)
         layout = Layout(
-            self.intercept,
-            tuple(terms),
-            np.array(term_of, dtype=int),
-            labels,
-            codes,
-            self.constants,
-            self.flags,
+            self.intercept, tuple(terms), positions, labels, codes, self.constants, self.flags
         )
         return arranged([self.numbers, OwnedColumns(coded)], np.array(order, dtype=int)), layout

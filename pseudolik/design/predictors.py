@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pseudolik.columns.store import UNPENALIZED
 from pseudolik.formula.factors import read_factor
 from pseudolik.formula.syntax import parse_side
 from pseudolik.formula.terms import Expander, Term, term_name
 from pseudolik.messages import InputError, check_number, show, suggest
-from pseudolik.problem import UNPENALIZED
 
 
 def as_list(names: Any) -> list[Any]:
@@ -31,6 +31,7 @@ class Predictors:
     def __init__(
         self, terms: list[Term], measured: set[str], joined: Any, unpenalized: Any, weights: Any
     ) -> None:
+        """`measured` are the terms that some experiment has; the rest are the model's options."""
         self.of_term = {name: name for name in map(term_name, terms)}
         self._products = {frozenset(f.label for f in t): term_name(t) for t in terms if len(t) > 1}
         self._columns = {name for term in terms for factor in term for name in factor.columns}
@@ -67,6 +68,7 @@ class Predictors:
         self._joined = set(owner.values())
 
     def _term(self, name: Any, option: str) -> str:
+        """Return the formulas' own name for the term that the user wrote as `name`."""
         text = str(name)
         if text in self.of_term:
             return text
@@ -75,8 +77,8 @@ class Predictors:
             terms = list(expand(parse_side(text)).items.values())
             if len(terms) == 1:
                 labels = frozenset(factor.label for factor in terms[0])
-                if (found := self._products.get(labels, term_name(terms[0]))) in self.of_term:
-                    return found
+                if (name_used := self._products.get(labels, term_name(terms[0]))) in self.of_term:
+                    return name_used
         raise InputError(
             f"{option} names {show(name)}, which is no term of any formula. "
             + suggest(text, [*self.of_term, *self._joined])
@@ -88,11 +90,11 @@ class Predictors:
 
     def subset(self, names: Iterable[Any]) -> tuple[int, ...]:
         """Return the numbers of the penalised predictors among `names`."""
-        found = [self.find(name, "fit_subset") for name in as_list(names)]
-        for name in found:
+        predictors = [self.find(name, "fit_subset") for name in as_list(names)]
+        for name in predictors:
             if name not in self.number:
                 raise InputError(
                     f"fit_subset names {show(name)}, which is missing or constant in every "
                     "experiment. Leave it out."
                 )
-        return tuple(sorted({self.number[name] for name in found} - {UNPENALIZED}))
+        return tuple(sorted({self.number[name] for name in predictors} - {UNPENALIZED}))

@@ -16,7 +16,8 @@ from pseudolik.formula.evaluator import Evaluator
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factor_value import FactorValue
 from pseudolik.formula.factors import Factor
-from pseudolik.likelihoods.family import Family, Observed, Survival
+from pseudolik.likelihoods.family import Family, Observed
+from pseudolik.likelihoods.survival import SurvivalFamily
 from pseudolik.messages import InputError, listing, show
 
 # Says whether a factor's unknown level, in these rows, gives NaN and not an error.
@@ -86,22 +87,19 @@ class Recipe:
         lacking = _lacking([value for _, value in values], len(frame))
         for code, value in values:
             if excuse and code.levels is not None:
-                found, known = categorical(value.column), set(map(str, code.levels))
-                for number, level in enumerate(map(str, found.categories)):
-                    own = np.flatnonzero((found.codes == number) & ~lacking)
-                    if level not in known and len(own):
-                        lacking[own] = excuse(code.expression.factor.label, level, own)
-        rows = np.flatnonzero(~lacking)
-        x, total = np.full((len(self.take), len(frame)), np.nan), np.full(len(frame), np.nan)
-        if len(rows):
+                levels, known = categorical(value.column), set(map(str, code.levels))
+                for number, level in enumerate(map(str, levels.categories)):
+                    rows = np.flatnonzero((levels.codes == number) & ~lacking)
+                    if level not in known and len(rows):
+                        lacking[rows] = excuse(code.label, level, rows)
+        x, offset = np.full((len(self.take), len(frame)), np.nan), np.full(len(frame), np.nan)
+        if len(rows := np.flatnonzero(~lacking)):
             arrays = [_array(code, value.take(rows), frame.index[rows]) for code, value in values]
             by_factor = dict(zip(codes, arrays, strict=False))
-            blocks = [np.ones((int(self.intercept), len(rows)))]
-            x[:, rows] = np.vstack(blocks + [term.columns(by_factor) for term in self.terms])[
-                self.take
-            ]
-            total[rows] = sum(arrays[len(codes) :])
-        return x, total
+            blocks = [term.columns(by_factor) for term in self.terms]
+            x[:, rows] = np.vstack([np.ones((int(self.intercept), len(rows))), *blocks])[self.take]
+            offset[rows] = sum(arrays[len(codes) :])
+        return x, offset
 
     def observe(
         self, frame: Frame, family: Family, event: str | None
@@ -110,28 +108,27 @@ class Recipe:
         values = list(map(Evaluator(frame, {}).apply, self.responses))
         rows = np.flatnonzero(~_lacking(values, len(frame)))
         names = [expression.factor.label for expression in self.responses]
-        for empty in family.empty_rows(
-            [value.take(rows).column for value in values], names
-        ).values():
+        complete = [value.take(rows).column for value in values]
+        for empty in family.empty_rows(complete, names).values():
             rows = rows[~empty]
         if not len(rows):
             return rows, Observed(np.zeros(0))
         columns = [value.take(rows).column for value in values]
         return rows, family.observe(columns, names, frame.index[rows], event)
 
-    def strata(self, frame: Frame, survival: Survival) -> np.ndarray:
+    def strata(self, frame: Frame, survival: SurvivalFamily) -> np.ndarray:
         """Return the strata of new rows, with -1 where they are missing."""
         expressions = self.responses[survival.n_responses :]
         values = list(map(Evaluator(frame, {}).apply, expressions))
         lacking = _lacking(values, len(frame))
-        rows, found = np.flatnonzero(~lacking), np.full(len(frame), -1)
+        rows, strata = np.flatnonzero(~lacking), np.full(len(frame), -1)
         names = [expression.factor.label for expression in expressions]
-        found[rows] = survival.codes(
-            [value.take(rows).column for value in values], names, len(rows)
-        )
-        return found
+        columns = [value.take(rows).column for value in values]
+        strata[rows] = survival.codes(columns, names, len(rows))
+        return strata
 
     def _options(self, frame: Frame, offset: Any, exposure: Any) -> np.ndarray:
+        """Return the offset plus the log exposure, as given or from the fit's columns."""
         total = np.zeros(len(frame))
         for option, given in (("offset", offset), ("exposure", exposure)):
             trained = getattr(self.offsets, option)
@@ -155,14 +152,15 @@ def _lacking(values: list[FactorValue], n_rows: int) -> np.ndarray:
 
 
 def _array(code: FactorCode, value: FactorValue, index: Any) -> np.ndarray:
-    label = code.expression.factor.label
+    """Return a factor's numbers or its codes for the fit's levels, and refuse an unknown level."""
+    label = code.label
     if code.levels is None:
         numbers = as_numbers(value.column, label)
         check_finite(numbers, label, index)
         return numbers
     known = {str(level): position for position, level in enumerate(code.levels)}
-    found = categorical(value.column)
-    for level in found.categories:
+    levels = categorical(value.column)
+    for level in levels.categories:
         if str(level) not in known:
             twins = near_twins([*known, str(level)])
             if twins and twins[1] == str(level):
@@ -174,4 +172,4 @@ def _array(code: FactorCode, value: FactorValue, index: Any) -> np.ndarray:
                 f"{show(label)} has the level {show(level)}, which the fit did not see there. "
                 f"Its levels are {listing(code.levels)}: recode or drop those rows."
             )
-    return np.array([*(known[str(level)] for level in found.categories), 0])[found.codes]
+    return np.array([*(known[str(level)] for level in levels.categories), 0])[levels.codes]

@@ -90,6 +90,8 @@ class Specification:
 def _expander(
     frame: Frame, dot: list[Term] | None, notes: Notes, seen: set[str] | None = None
 ) -> Expander:
+    """Return what expands a formula on this frame, adding the columns that it names to `seen`."""
+
     def resolve(text: str) -> Factor:
         factor = read_factor(text, frame)
         for name in factor.columns:
@@ -105,17 +107,17 @@ def _expander(
 
 
 def _offsets_in(term: Term) -> list[Factor]:
-    found = [inner for factor in term if factor.code for inner in unwrap(factor, "offset") or ()]
-    if found and len(found) + len(term) > 2:
+    offsets = [inner for factor in term if factor.code for inner in unwrap(factor, "offset") or ()]
+    if offsets and len(offsets) + len(term) > 2:
         raise InputError("offset(...) takes one expression and stands alone, joined by +.")
-    return found
+    return offsets
 
 
 def _strata_in(term: Term) -> list[Factor]:
-    found = [inner for factor in term if factor.code for inner in unwrap(factor, "strata") or ()]
-    if found and len(term) > 1:
+    strata = [inner for factor in term if factor.code for inner in unwrap(factor, "strata") or ()]
+    if strata and len(term) > 1:
         raise InputError("strata(...) stands alone, joined by +. For slopes by stratum, write x:f.")
-    return found
+    return strata
 
 
 class Left(NamedTuple):
@@ -131,6 +133,7 @@ class Left(NamedTuple):
 
 
 def read_responses(left: Node, frame: Frame, notes: Notes) -> Left:
+    """Read the left of a formula: one response, two joined by + or cbind, or Surv(...)."""
     expanded = _expander(frame, None, notes)(left)
     terms = list(expanded.items.values())
     if expanded.intercept is not None or not terms or any(len(term) > 1 for term in terms):
@@ -143,6 +146,7 @@ def read_responses(left: Node, frame: Frame, notes: Notes) -> Left:
 
 
 def specify(experiment: Experiment, frame: Frame, left: Left, right: Node) -> Specification:
+    """Find a formula's offsets and strata, and check the family and the options against them."""
     named: set[str] = set()
     written = _expander(frame, [], Notes(), named)(right).items.values()
     offsets = [factor for term in written for factor in _offsets_in(term)]
@@ -150,14 +154,7 @@ def specify(experiment: Experiment, frame: Frame, left: Left, right: Node) -> Sp
     shifted = bool(offsets) or experiment.offset is not None
     family = resolve_family(experiment.family)
     family = family.for_formula(left.wrapper, len(left.responses), len(strata), shifted)
-    if experiment.scale is not None and not family.takes_scale:
-        raise InputError(f"the {family.name} family has no dispersion to fix. Leave out scale=.")
-    if experiment.exposure is not None and family.absorbs_intercept:
-        raise InputError(f"the {family.name} family takes no exposure. Use an offset.")
-    if experiment.exposure is not None and not family.takes_exposure:
-        raise InputError(f"exposure needs the log link, not {family.link_name}. Use an offset.")
-    if experiment.scale is not None and family.estimates_scale:
-        raise InputError(f"the {family.name} family estimates its dispersion. Leave out scale=.")
+    family.check_options(experiment.scale is not None, experiment.exposure is not None)
     given = {option: getattr(experiment, option) for option in VECTORS}
     vectors = {k: read_vector(frame, value, k) for k, value in given.items() if value is not None}
     return Specification(

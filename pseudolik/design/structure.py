@@ -8,8 +8,9 @@ import numpy as np
 from pseudolik import linalg
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.stacked import arranged
+from pseudolik.columns.store import UNPENALIZED
 from pseudolik.design.layout import Layout
-from pseudolik.problem import UNPENALIZED, Matrix
+from pseudolik.problem import Matrix
 
 
 def margins(layout: Layout) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
@@ -19,28 +20,28 @@ def margins(layout: Layout) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
         return ()
     starts = np.searchsorted(layout.term_of, np.arange(len(layout.terms) + 1))
     columns = {frozenset(t): np.arange(*starts[n : n + 2]) for n, t in enumerate(layout.terms)}
-    found = []
+    pairs = []
     for term in products:
-        own = frozenset(term)
+        factors = frozenset(term)
         if 2 ** len(term) < len(columns):
             orders = range(1, len(term))
             lower = [frozenset(part) for order in orders for part in combinations(term, order)]
         else:
-            lower = [other for other in columns if other < own]
+            lower = [other for other in columns if other < factors]
         if present := [columns[other] for other in lower if other in columns]:
-            found.append((columns[own], np.concatenate(present)))
-    return tuple(found)
+            pairs.append((columns[factors], np.concatenate(present)))
+    return tuple(pairs)
 
 
 def parents(matrices: list[Matrix]) -> dict[int, frozenset[int]]:
     """Return the penalised predictors that each predictor, or the null model, needs."""
-    found: dict[int, frozenset[int]] = {}
+    needs: dict[int, frozenset[int]] = {}
     for matrix in matrices:
         for columns, lower in matrix.margins:
             child = int(matrix.predictor[columns[0]])
             needed = set(matrix.predictor[lower].tolist()) - {child, UNPENALIZED}
-            found[child] = found.get(child, frozenset()) | needed
-    return found
+            needs[child] = needs.get(child, frozenset()) | needed
+    return needs
 
 
 def spanning_predictors(layout: Layout, matrix: Matrix) -> tuple[int, ...]:
@@ -51,27 +52,21 @@ def spanning_predictors(layout: Layout, matrix: Matrix) -> tuple[int, ...]:
     """
     if matrix.centred or linalg.spans_constant(matrix.dense(matrix.columns_of(()))):
         return ()
-    found = []
+    spanning = []
     for position, term in enumerate(layout.terms):
         if term in layout.codes and len(layout.codes[term].labels) > 1:
             columns = np.flatnonzero(layout.term_of == position)
             if linalg.spans_constant(matrix.dense(columns)):
-                found.append(int(matrix.predictor[columns[0]]))
-    return tuple(found)
+                spanning.append(int(matrix.predictor[columns[0]]))
+    return tuple(spanning)
 
 
 def with_constant(layout: Layout, matrix: Matrix) -> tuple[Layout, Matrix]:
+    """Return both with an intercept in front."""
     labels, term_of = ["Intercept", *layout.labels], np.append(-1, layout.term_of)
     layout = replace(layout, intercept=True, labels=labels, term_of=term_of)
-    values = arranged(
-        [OwnedColumns(np.ones((1, matrix.values.shape[1]))), matrix.values], np.arange(len(labels))
-    )
-    predictor = np.append(UNPENALIZED, matrix.predictor)
-    return layout, Matrix(
-        values,
-        predictor,
-        True,
-        margins(layout),
-        effect_bases=matrix.effect_bases,
-        gaps=matrix.gaps and matrix.gaps.shifted(),
-    )
+    ones = OwnedColumns(np.ones((1, matrix.values.shape[1])))
+    values = arranged([ones, matrix.values], np.arange(len(labels)))
+    matrix = replace(matrix, values=values, predictor=np.append(UNPENALIZED, matrix.predictor))
+    gaps = matrix.gaps and matrix.gaps.shifted()
+    return layout, replace(matrix, intercept=True, margins=margins(layout), gaps=gaps)

@@ -5,7 +5,8 @@ import numpy as np
 from pseudolik.data.dtypes import check_finite, refuse
 from pseudolik.data.limits import fits_in_memory
 from pseudolik.design.specification import WEIGHTS, Specification
-from pseudolik.likelihoods.family import Observed, Response
+from pseudolik.likelihoods.family import Observed
+from pseudolik.likelihoods.likelihood import Response
 from pseudolik.messages import InputError, TooFewRows
 from pseudolik.notes import Notes
 
@@ -30,6 +31,7 @@ def weighted_rows(spec: Specification, rows: np.ndarray, terms: int, notes: Note
 
 
 def _repeated(spec: Specification, rows: np.ndarray, terms: int) -> np.ndarray:
+    """Repeat each row by its frequency, which must be whole to rounding."""
     what = spec.describe("freq_weights")
     counts = np.nan_to_num(spec.vectors["freq_weights"][0][rows], nan=1.0)  # dropped later
     whole = np.round(counts)
@@ -46,6 +48,7 @@ def _repeated(spec: Specification, rows: np.ndarray, terms: int) -> np.ndarray:
 def weighted_response(
     spec: Specification, rows: np.ndarray, observed: Observed, offset: np.ndarray, notes: Notes
 ) -> Response:
+    """Return the response with its prior weights: variance weights, trials and sampling weights."""
     given = {option: values[rows] for option, (values, _) in spec.vectors.items()}
     precision, sampling = given.get("var_weights", np.ones(len(rows))), None
     prior = precision if observed.trials is None else precision * observed.trials

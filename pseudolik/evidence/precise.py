@@ -1,185 +1,147 @@
-"""The three tests in full, for a batch of predictors of one shape."""
+"""The three tests in double precision and with their checks, for predictors in batches."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from pseudolik import linalg
-from pseudolik.columns.store import across
+from pseudolik.columns.store import batches, map_predictors
+from pseudolik.distributions import log_beta_tail
 from pseudolik.evidence import patterns, tails
-from pseudolik.evidence.variance import Members, Variance, believed, variance
-from pseudolik.scores.approximation import QuadraticApproximation, batches, by_shape
-from pseudolik.scores.efficient import EfficientScores, informative
+from pseudolik.evidence.patterns import PatternTests
+from pseudolik.evidence.variance import LinkedScores, score_variance, significant_excess
+from pseudolik.linalg import TINY
+from pseudolik.problem import SINGLE_COLUMN
+from pseudolik.scores.approximation import ModelApproximation
+from pseudolik.scores.efficient import EfficientScores
+from pseudolik.scores.quadratic import QuadraticApproximation
 from pseudolik.solver.scaling import ScaledProblem
 
-
-@dataclass(frozen=True)
-class Tests:
-    """By predictor."""
-
-    log_p: np.ndarray  # (predictors, patterns); infinite for a test that adds nothing
-    lead: (
-        np.ndarray
-    )  # (predictors, 2) the experiment with the largest z, and with the single effect
-    ratio: np.ndarray  # a likelihood ratio for effects of any pattern, with no allowances
-    df: np.ndarray
-    allowance: np.ndarray  # the factor that the checks put on it
-
-    @classmethod
-    def empty(cls, size: int) -> "Tests":
-        log_p = np.tile([np.inf, 0.0, np.inf], (size, 1))
-        return cls(log_p, np.full((size, 2), -1), np.zeros(size), np.zeros(size), np.ones(size))
-
-    def put(self, where: np.ndarray, other: "Tests") -> None:
-        for name, values in vars(other).items():
-            getattr(self, name)[where] = values
+ScoresOf = Callable[[QuadraticApproximation, np.ndarray], EfficientScores]
 
 
-def precise(
-    scaled: ScaledProblem,
-    local: list[QuadraticApproximation],
-    groups: np.ndarray,
-    piece: Callable[[QuadraticApproximation, np.ndarray], EfficientScores],
-) -> Tests:
-    """Test the sorted `groups`, whose scores `piece` gives."""
-    stores = [one.experiment.columns for one in local]
+def precise_tests(
+    approximation: ModelApproximation, groups: np.ndarray, scores_of: ScoresOf
+) -> PatternTests:
+    """Test the sorted `groups`, whose scores `scores_of` gives."""
+    stores = [at.store for at in approximation]
     for store in stores if len(groups) else ():
         _ = store.row_squares  # which takes all columns, so a worker could not compute it
-    parts = across(stores, groups, partial(_in_batches, scaled, list(local), piece))
-    return Tests(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+    # A plain list leaves behind the screening arrays, which workers do not need.
+    test = partial(_in_batches, approximation.scaled, list(approximation), scores_of)
+    fields = (vars(part).values() for part in map_predictors(stores, groups, test))
+    return PatternTests(*map(np.concatenate, zip(*fields, strict=True)))
 
 
 def _in_batches(
     scaled: ScaledProblem,
-    local: list[QuadraticApproximation],
-    piece: Callable[[QuadraticApproximation, np.ndarray], EfficientScores],
+    approximation: list[QuadraticApproximation],
+    scores_of: ScoresOf,
     groups: np.ndarray,
-) -> Tests:
-    tests = Tests.empty(len(groups))
-    for alike in by_shape(scaled, groups):
-        used = {
-            k: one
-            for k, one in enumerate(local)
-            if one.experiment.columns.width[alike[0]] and informative(one)
-        }
-        widths = [int(one.experiment.columns.width[alike[0]]) for one in used.values()]
-        each = sum(
-            w * one.experiment.data.n_rows for w, one in zip(widths, used.values(), strict=True)
-        )
-        for part in (
-            batches(alike, each + sum(widths) ** 2, local[0].experiment.columns) if used else []
-        ):
-            pieces = {k: piece(one, part) for k, one in used.items()}
-            tests.put(np.searchsorted(groups, part), _Batch(scaled, pieces, part).tests())
+) -> PatternTests:
+    """Test predictors of one shape together, in the experiments that can show their effects."""
+    tests = PatternTests.empty(len(groups))
+    for alike in scaled.by_shape(groups):
+        widths = [int(at.store.width[alike[0]]) * at.has_residuals for at in approximation]
+        used = {k: at for k, at in enumerate(approximation) if widths[k]}
+        elements = sum(widths[k] * at.data.n_rows for k, at in used.items()) + sum(widths) ** 2
+        for part in batches(alike, elements, approximation[0].store) if used else ():
+            scores = {k: scores_of(at, part) for k, at in used.items()}
+            tests.put(np.searchsorted(groups, part), _Batch(scaled, scores, part).tests())
     return tests
 
 
 class _Batch:
-    """Scores are stacked by linked set, and scaled to variance 1 within each experiment."""
+    """The scores z and their covariance R, stacked by linked set as `patterns` takes them.
+
+    Both are scaled by `unit`, so that the variances average 1 within each experiment.
+    """
 
     def __init__(
-        self, scaled: ScaledProblem, pieces: dict[int, EfficientScores], groups: np.ndarray
+        self, scaled: ScaledProblem, scores: dict[int, EfficientScores], groups: np.ndarray
     ) -> None:
         self.groups = groups
-        self.sets = [
-            Members(one, pieces)
-            for one in scaled.problem.linked
-            if not pieces.keys().isdisjoint(one.experiments)
-        ]
-        self.variances: list[Variance] = [variance(members) for members in self.sets]
-        self.pieces = {k: pieces[k] for members in self.sets for k in members.numbers}
-        self.owner = np.repeat(
-            list(self.pieces), [piece.x.shape[1] for piece in self.pieces.values()]
-        )
-        self.places = linalg.slices([len(members.owner) for members in self.sets])
-        cov = np.zeros((len(groups), *[len(self.owner)] * 2))
-        for place, own in zip(self.places, self.variances, strict=True):
-            cov[:, place, place] = own.null
-        diagonal, same = np.einsum("gdd->gd", cov), self.owner[:, None] == self.owner
-        mean = (diagonal @ same) / np.maximum((diagonal > 0) @ same.astype(float), 1)
+        measured = (each for each in scaled.problem.linked if scores.keys() & set(each.experiments))
+        self.sets = [LinkedScores(linked, scores) for linked in measured]
+        self.variances = list(map(score_variance, self.sets))
+        self.scores = {k: scores[k] for linked in self.sets for k in linked.experiments}
+        self.owner = np.repeat(list(self.scores), [s.x.shape[1] for s in self.scores.values()])
+        self.places = linalg.slices([len(linked.owner) for linked in self.sets])
+        cov = np.zeros((len(groups), len(self.owner), len(self.owner)))
+        self.df = np.zeros(len(self.owner))
+        for linked, variance, place in zip(self.sets, self.variances, self.places, strict=True):
+            cov[:, place, place] = variance.null
+            self.df[place] = variance.subjects_df[linked.owner]
+        diagonal, same_owner = np.einsum("gdd->gd", cov), self.owner[:, None] == self.owner
+        mean = (diagonal @ same_owner) / np.maximum((diagonal > 0) @ same_owner.astype(float), 1)
         self.unit = 1 / np.sqrt(np.where(mean > 0, mean, np.inf))
-        self.cov = patterns.mended(cov * self.unit[:, :, None] * self.unit[:, None, :])
-        self.z = np.hstack([piece.z for piece in self.pieces.values()]) * self.unit
-        self.df = np.concatenate(
-            [
-                own.subjects_df[members.owner]
-                for members, own in zip(self.sets, self.variances, strict=True)
-            ]
-        )
+        self.cov = patterns.semidefinite(cov * self.unit[:, :, None] * self.unit[:, None, :])
+        self.z = np.hstack([scores.z for scores in self.scores.values()]) * self.unit
 
-    def tests(self) -> Tests:
-        z, cov, owner, found = self.z, self.cov, self.owner, Tests.empty(len(self.groups))
+    def tests(self) -> PatternTests:
+        """Test all of z, and with several experiments the best single one and equal effects."""
+        z, cov, owner = self.z, self.cov, self.owner
+        tests = PatternTests.empty(len(self.groups))
         joint = patterns.project(z, cov, np.eye(len(owner))[None])
-        found.log_p[:, patterns.SCATTERED], found.allowance[:], spare = self._checked(joint)
-        share = np.minimum(joint.statistic / spare, 1 - 1e-12)
-        found.ratio[:], found.df[:] = -spare * np.log1p(-share), joint.df
-        alone = (owner[:, None] == owner)[None] * np.ones_like(cov)
-        found.lead[:] = patterns.best_single(z, cov, alone * np.eye(len(owner)), owner)[1][:, None]
-        if len(self.pieces) > 1:
-            aim = patterns.precision(cov, owner, self.df)
-            single, found.lead[:, 1], count = patterns.best_single(z, cov, aim, owner)
+        tests.log_p[:, patterns.SCATTERED], tests.discount[:], residual_df = self._checked(joint)
+        r_squared = np.minimum(joint.statistic / residual_df, 1 - 1e-12)
+        tests.ratio[:], tests.df[:] = -residual_df * np.log1p(-r_squared), joint.df
+        unadjusted = np.ones_like(cov) * np.eye(len(owner))
+        tests.lead[:] = patterns.best_single(z, cov, unadjusted, owner)[1][:, None]
+        if len(self.scores) > 1:
+            aim = patterns.shrunk_precision(cov, owner, self.df)
+            single, tests.lead[:, 1], count = patterns.best_single(z, cov, aim, owner)
             log_p = patterns.any_of(self._checked(single)[0] + np.log(np.maximum(count, 1)))
-            found.log_p[:, patterns.SINGLE] = np.where(count > 1, log_p, np.inf)
+            tests.log_p[:, patterns.SINGLE] = np.where(count > 1, log_p, np.inf)
             equal = patterns.project(z, cov, aim @ self._equal_effects())
-            found.log_p[:, patterns.EQUAL] = np.where(
-                equal.df < joint.df, self._checked(equal)[0], np.inf
-            )
-        found.lead[joint.df == 0] = -1
-        return found
+            log_p = self._checked(equal)[0]
+            tests.log_p[:, patterns.EQUAL] = np.where(equal.df < joint.df, log_p, np.inf)
+        tests.lead[joint.df == 0] = -1
+        return tests
 
-    def _checked(self, test: patterns.Test) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return log P, the factor by which the checks lower the statistic, and its spare df."""
-        direction, sums = test.direction * self.unit, []
-        seen, expected, noise = np.zeros((3, len(direction)))
-        for members, own, place in zip(self.sets, self.variances, self.places, strict=True):
+    def _checked(self, test: patterns.ChiSquare) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return log P, the factor by which the checks lower the statistic, and its residual df.
+
+        Along the test's direction, the sandwich replaces the model's variance where it is
+        significantly larger. `tails` then allows for rare or skewed values.
+        """
+        direction, products = test.direction * self.unit, []
+        sandwich, modelled, noise = np.zeros((3, len(direction)))
+        for linked, variance, place in zip(self.sets, self.variances, self.places, strict=True):
             part = direction[:, place]
-            modelled, sandwich = (
-                np.einsum("gd,gde,ge->g", part, m, part) for m in (own.modelled, own.sandwich)
-            )
-            seen, expected = seen + sandwich, expected + modelled
-            noise += 8 * modelled**2 / members.n_subjects  # of a sum of squared products of normals
-            sums += tails.split(members, own, part)
-        factor = 1 / (1 + believed(seen - expected, np.sqrt(noise)) / np.maximum(expected, 1e-12))
-        heavy, spare = tails.allowance(sums, test.statistic * factor)
-        return (
-            patterns.log_tail(test.statistic * factor * heavy, test.df, spare),
-            factor * heavy,
-            spare,
-        )
+            sandwich += np.einsum("gd,gde,ge->g", part, variance.sandwich, part)
+            modelled += (expected := np.einsum("gd,gde,ge->g", part, variance.modelled, part))
+            noise += 8 * expected**2 / linked.n_subjects  # of a sum of squared products of normals
+            products += tails.split(linked, variance, part)
+        excess = significant_excess(sandwich - modelled, np.sqrt(noise))
+        for_variance = 1 / (1 + excess / np.maximum(modelled, 1e-12))
+        for_tails, residual_df = tails.discount(products, test.statistic * for_variance)
+        log_p = log_beta_tail(test.statistic * for_variance * for_tails, test.df, residual_df)
+        return log_p, for_variance * for_tails, residual_df
 
     def _equal_effects(self) -> np.ndarray:
-        """Return (batch, D, m): the means of z under effects that are equal in standard units."""
-        size = np.sqrt(self.df)
-        found = [self._by_meaning(g, int(j)) for g, j in enumerate(self.groups)]
-        directions = np.zeros((len(found), len(size), max(own.shape[1] for own in found)))
-        for target, own in zip(directions, found, strict=True):
-            target[:, : own.shape[1]] = own
-        return directions * size[:, None]
+        """Return (batch, D, m): the means of z under m effects that are equal in standard units."""
+        each = [self._equal_effects_of(g, int(j)) for g, j in enumerate(self.groups)]
+        means = np.zeros((len(each), len(self.owner), max(mean.shape[1] for mean in each)))
+        for padded, mean in zip(means, each, strict=True):
+            padded[:, : mean.shape[1]] = mean
+        return means * np.sqrt(self.df)[:, None]
 
-    def _by_meaning(self, g: int, predictor: int) -> np.ndarray:
-        effect_bases = [
-            p.local.experiment.data.matrix.effect_bases.get(predictor) for p in self.pieces.values()
-        ]
-        if not any(effect_bases):
+    def _equal_effects_of(self, position: int, predictor: int) -> np.ndarray:
+        """Return one predictor's (D, m) directions, with a factor's levels matched by name."""
+        bases = [s.at.data.matrix.effect_bases.get(predictor) for s in self.scores.values()]
+        if not any(bases):
             return np.ones((len(self.owner), 1))
-        keys = [(("", 0),) if one is None else one.keys for one in effect_bases]
-        column: dict[Hashable, int] = {
-            key: n for n, key in enumerate(dict.fromkeys(key for own in keys for key in own))
-        }
-        directions = np.zeros((len(self.owner), len(column)))
-        for (k, piece), meaning, own in zip(self.pieces.items(), effect_bases, keys, strict=True):
-            store = piece.local.experiment.columns
-            columns = store.of(np.array([predictor]))
+        filled = [basis or SINGLE_COLUMN for basis in bases]
+        keys = list(dict.fromkeys(key for basis in filled for key in basis.keys))
+        directions = np.zeros((len(self.owner), len(keys)))
+        for (k, scores), basis in zip(self.scores.items(), filled, strict=True):
+            store = scores.at.store
+            columns = store.columns_of([predictor])
             inverse_sd = store.inverse_sd[columns]
-            means = piece.local.curvature.times(piece.x[g]) @ store.gather(columns).T
-            means = (
-                means
-                / np.where(inverse_sd > 0, inverse_sd, np.inf)
-                @ (np.eye(1) if meaning is None else meaning.matrix)
-            )
-            directions[np.ix_(self.owner == k, [column[key] for key in own])] = means / (
-                np.linalg.norm(means) + 1e-300
-            )
+            means = scores.at.curvature.times(scores.x[position]) @ store.gather(columns).T
+            means = means / np.where(inverse_sd > 0, inverse_sd, np.inf) @ basis.matrix
+            cells = np.ix_(self.owner == k, list(map(keys.index, basis.keys)))
+            directions[cells] = means / (np.linalg.norm(means) + TINY)
         return directions

@@ -1,134 +1,118 @@
-"""The three tests for many single columns at once, from sums that refinement has made already.
+"""The three tests for many single columns at once, from the sums that `scores.screening` made.
 
-They lack the checks of `precise`, so they serve only where they find nothing.
+They lack the checks of `precise`, which only weaken evidence. So they serve where they find
+nothing, and the rest are tested again.
 """
 
 from functools import partial
 
 import numpy as np
 
-from pseudolik.columns.store import ColumnStore, across
+from pseudolik import linalg
+from pseudolik.columns.store import ColumnStore, map_predictors
+from pseudolik.distributions import log_beta_tail
 from pseudolik.evidence import patterns
-from pseudolik.evidence.precise import Tests
-from pseudolik.evidence.variance import common_scale
+from pseudolik.evidence.patterns import PatternTests
+from pseudolik.evidence.variance import heteroskedasticity
+from pseudolik.linalg import TINY
 from pseudolik.problem import LinkedExperiments
-from pseudolik.scores.approximation import (
-    ColumnScores,
-    ModelApproximation,
-    QuadraticApproximation,
-    batches,
-)
-from pseudolik.scores.efficient import informative
+from pseudolik.scores.approximation import ModelApproximation
+from pseudolik.scores.screening import ColumnScores
+from pseudolik.scores.variability import outer_sum
 from pseudolik.solver.scaling import ScaledProblem
 
-_ELEMENTS = 1 << 18
+_ELEMENTS = 1 << 18  # of a batch of columns, which then stays in cache
 _PAIRWISE = 6  # matrices up to which their products are taken pair by pair
 
 
-def suits(scaled: ScaledProblem, groups: np.ndarray) -> np.ndarray:
-    """Mark the predictors that are one numeric column in every experiment that has them."""
-    if any(experiment.data.repeats is not None for experiment in scaled.experiments):
-        return np.zeros(len(groups), dtype=bool)
-    coded = {j for experiment in scaled.experiments for j in experiment.data.matrix.effect_bases}
-    return ~np.isin(groups, list(coded))
+_NEARLY_ALIASED = 1e-5  # of a column's information: with less left, its score is rounding
 
 
-def rough(scaled: ScaledProblem, local: ModelApproximation, groups: np.ndarray) -> Tests:
-    z, df = np.zeros((len(groups), len(local))), np.ones(len(local))
-    lefts: dict[int, np.ndarray] = {}  # experiments with even weights share their projections
-    for k, (one, sums) in enumerate(zip(local, local.rough, strict=True)):
-        store, scores = one.experiment.columns, one.scores.values
-        df[k] = max(store.n_rows - len(one.x), 1)
-        if informative(one):
-            here = store.width[groups] > 0
-            columns, variance = (
-                store.of(groups[here]),
-                common_scale(one, scores) * (scores @ scores) / sums.unit,
-            )
-            if id(sums.inside) not in lefts:
-                lefts[id(sums.inside)] = _left(one, sums, groups[here])
-            left = lefts[id(sums.inside)]
-            z[here, k] = np.where(left > 1e-5, sums.gradient[columns], 0) / np.sqrt(
-                left * variance * store.n_rows / df[k]
-            )
-    alive, aimed, diagonal = z != 0, np.empty_like(z), np.empty_like(z)
-    size, pooled = np.sqrt(df) * alive, np.zeros(len(groups))
-    for linked in scaled.problem.linked:
-        own = list(linked.experiments)
-        inverse = _inverse_correlation(linked, local, groups, alive[:, own])
-        aimed[:, own] = np.einsum("gkl,gl->gk", inverse, z[:, own])
-        diagonal[:, own] = np.einsum("gkk->gk", inverse)
-        pooled += np.einsum(
-            "gk,gk->g", np.einsum("gkl,gl->gk", inverse, size[:, own]), size[:, own]
-        )
-    found, count = Tests.empty(len(groups)), alive.sum(axis=1)
-    spare = df[0] if len(scaled.sharing) == len(scaled.problem.linked) == 1 else np.inf
-    single = aimed**2 / np.abs(diagonal)
-    equal = np.sum(size * aimed, axis=1) ** 2 / (np.abs(pooled) + 1e-300)
-    found.log_p[:, patterns.SCATTERED] = patterns.log_tail(
-        np.abs(np.sum(z * aimed, axis=1)), count, spare
-    )
-    several = count > 1
-    found.log_p[several, patterns.EQUAL] = patterns.log_tail(equal[several], 1, spare)
-    best = patterns.log_tail(single[several].max(axis=1), 1, spare)
-    found.log_p[several, patterns.SINGLE] = patterns.any_of(best + np.log(count[several]))
-    found.lead[count > 0] = np.column_stack([np.abs(z).argmax(axis=1), single.argmax(axis=1)])[
-        count > 0
-    ]
-    return found
+def can_screen(scaled: ScaledProblem, groups: np.ndarray) -> np.ndarray:
+    """Mark the predictors that are one numeric column everywhere; none if subjects repeat."""
+    experiments = scaled.problem.experiments
+    coded = [j for data in experiments for j in data.matrix.effect_bases]
+    return ~np.isin(groups, coded) & all(data.repeats is None for data in experiments)
 
 
-def _left(local: QuadraticApproximation, sums: ColumnScores, groups: np.ndarray) -> np.ndarray:
-    """Return what the model leaves of each predictor's information.
+def screening_tests(approximation: ModelApproximation, groups: np.ndarray) -> PatternTests:
+    """Test each predictor's K standardised scores z, whose correlation matrix is R.
 
-    Where it explains over a twentieth, single precision would lose digits of the rest.
+    With u = R^-1 z and s_k the root of experiment k's residual df, the statistics are z'u for
+    scattered effects, (s'u)^2 / s'R^-1 s for equal ones, and max u_k^2 / (R^-1)_kk for one.
     """
-    store = local.experiment.columns
-    columns = store.of(groups)
-    left = sums.left[columns]
+    scaled = approximation.scaled
+    df = np.array([max(at.store.n_rows - len(at.x), 1) for at in approximation], dtype=float)
+    pairs = zip(approximation.column_scores, df, strict=True)
+    z = np.column_stack([_standardized(scores, groups, df_k) for scores, df_k in pairs])
+    measured = z != 0
+    size = np.sqrt(df) * measured
+    u, diagonal = np.empty((2, *z.shape))
+    equal_variance = np.zeros(len(groups))
+    for linked in scaled.problem.linked:
+        ks = list(linked.experiments)
+        inverse = _inverse_correlation(linked, approximation, groups, measured[:, ks])
+        u[:, ks] = np.einsum("gkl,gl->gk", inverse, z[:, ks])
+        diagonal[:, ks] = np.einsum("gkk->gk", inverse)
+        equal_variance += linalg.row_dots(
+            np.einsum("gkl,gl->gk", inverse, size[:, ks]), size[:, ks]
+        )
+    scattered = np.abs(np.sum(z * u, axis=1))
+    equal = np.sum(size * u, axis=1) ** 2 / (np.abs(equal_variance) + TINY)
+    single = u**2 / np.abs(diagonal)
 
-    def exactly(close: np.ndarray) -> np.ndarray:
-        found = []
-        for part in batches(close, store.n_rows, store):
-            weighted = local.curvature.times(x := store.gather(store.of(part)))
-            inside = weighted @ local.x.T @ local.root.T
-            found.append(np.einsum("ji,ji->j", weighted, x) - np.sum(inside**2, axis=1))
-        return np.concatenate(found)
+    tests, count = PatternTests.empty(len(groups)), measured.sum(axis=1)
+    residual_df = df[0] if len(scaled.sharing) == len(scaled.problem.linked) == 1 else np.inf
+    several = count > 1
+    tests.log_p[:, patterns.SCATTERED] = log_beta_tail(scattered, count, residual_df)
+    tests.log_p[several, patterns.EQUAL] = log_beta_tail(equal[several], 1, residual_df)
+    best = log_beta_tail(single[several].max(axis=1), 1, residual_df)
+    tests.log_p[several, patterns.SINGLE] = patterns.any_of(best + np.log(count[several]))
+    lead = np.column_stack([np.abs(z).argmax(axis=1), single.argmax(axis=1)])
+    tests.lead[count > 0] = lead[count > 0]
+    return tests
 
-    if (close := 19 * np.einsum("ij,ij->i", sums.inside, sums.inside)[columns] > left).any():
-        found = np.concatenate(across([store], groups[close], exactly))
-        left[close] = np.maximum(found / sums.unit, 1e-6)
-    return left
+
+def _standardized(scores: ColumnScores, groups: np.ndarray, df: float) -> np.ndarray:
+    """Return one experiment's z for each predictor, or 0 where it has nothing to test."""
+    at, z = scores.at, np.zeros(len(groups))
+    if at.has_residuals:
+        measured, residuals = at.store.width[groups] > 0, at.scores.values
+        variance = heteroskedasticity(at, residuals) * (residuals @ residuals) / scores.unit
+        remaining = scores.accurate_remaining(groups[measured])
+        gradient = scores.gradient[at.store.columns_of(groups[measured])]
+        error = np.sqrt(remaining * variance * at.store.n_rows / df)
+        z[measured] = np.where(remaining > _NEARLY_ALIASED, gradient, 0) / error
+    return z
 
 
 def _inverse_correlation(
     linked: LinkedExperiments,
-    local: list[QuadraticApproximation],
+    approximation: ModelApproximation,
     groups: np.ndarray,
-    alive: np.ndarray,
+    measured: np.ndarray,
 ) -> np.ndarray:
-    """Invert the scores' correlation: the residuals' times the predictor's, between experiments."""
-    count = len(linked.experiments)
+    """Return (groups, K, K) R^-1. R is the residuals' correlation times the predictor's.
+
+    A ridge of 1e-6 lets two experiments have the same response.
+    """
+    members, count = [approximation[k] for k in linked.experiments], len(linked.experiments)
     residuals = np.zeros((count, linked.n_subjects))
-    for row, k, place in zip(residuals, linked.experiments, linked.positions, strict=True):
-        row[place] = local[k].scores.values / (np.linalg.norm(local[k].scores.values) + 1e-300)
-    correlation = (residuals @ residuals.T)[None]
-    same = all(
-        local[k].experiment.columns is local[linked.experiments[0]].experiment.columns
-        and isinstance(place, slice)
-        for k, place in zip(linked.experiments, linked.positions, strict=True)
-    )
-    if count > 1 and not same:
-        stores = [local[k].experiment.columns for k in linked.experiments]
-        parts = across(stores, groups, partial(_agreement, linked, stores))
+    for row, at, places in zip(residuals, members, linked.positions, strict=True):
+        row[places] = at.scores.values / (np.linalg.norm(at.scores.values) + TINY)
+    correlation = outer_sum(residuals)[None]
+    stores = [at.store for at in members]
+    same_rows = all(isinstance(places, slice) for places in linked.positions)
+    if count > 1 and not (same_rows and len(set(stores)) == 1):
+        parts = map_predictors(stores, groups, partial(_predictor_correlation, linked, stores))
         correlation = correlation * np.concatenate(parts)
-    if not alive.all():
-        correlation = correlation * alive[:, :, None] * alive[:, None, :]
+    if not measured.all():
+        correlation = correlation * measured[:, :, None] * measured[:, None, :]
     correlation[:, np.arange(count), np.arange(count)] = 1 + 1e-6
     return np.broadcast_to(np.linalg.inv(correlation), (len(groups), count, count))
 
 
-def _agreement(
+def _predictor_correlation(
     linked: LinkedExperiments, stores: list[ColumnStore], groups: np.ndarray
 ) -> np.ndarray:
     """Return each predictor's correlation between experiments, on the subjects that they share."""
@@ -141,14 +125,12 @@ def _agreement(
         for row, (store, place) in enumerate(zip(stores, linked.positions, strict=True)):
             present[row, place] = 1
             here = np.flatnonzero(store.width[part])
-            x[row][(here, place) if isinstance(place, slice) else np.ix_(here, place)] = (
-                store.screening_columns(store.of(part))
-            )
+            cells = (here, place) if isinstance(place, slice) else np.ix_(here, place)
+            x[row][cells] = store.screening_columns(store.columns_of(part))
         if count > _PAIRWISE:
             products[low : low + step] = x.transpose(1, 0, 2) @ x.transpose(1, 2, 0)
             continue
         for a, b in zip(*np.triu_indices(count, 1), strict=True):
-            products[low : low + step, a, b] = products[low : low + step, b, a] = np.einsum(
-                "gi,gi->g", x[a], x[b]
-            )
+            dots = linalg.row_dots(x[a], x[b])
+            products[low : low + step, a, b] = products[low : low + step, b, a] = dots
     return np.clip(products / np.maximum(present @ present.T, 1), -1, 1)

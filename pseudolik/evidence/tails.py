@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pseudolik.evidence.variance import Members, Variance
+from pseudolik.evidence.variance import LinkedScores, ScoreVariance
 
 _NEARLY_NORMAL = 0.02  # the change in a statistic, by its cumulants, that is not worth a correction
 _TILTS = np.geomspace(1 / 200, 1, 24)  # of the normal law's saddlepoint
@@ -27,13 +27,14 @@ class Products:
     def cumulants(self) -> np.ndarray:
         """Return the second, third and fourth of each sum, and which of a and b is the heavier."""
         count = self.a.shape[2] if self.present is None else self.present.sum(axis=2)
-        (a2, a3, a4), (b2, b3, b4) = (_moments(own, count) for own in (self.a, self.b))
+        (a2, a3, a4), (b2, b3, b4) = (_moments(side, count) for side in (self.a, self.b))
         heavier = a4 * b2**2 > b4 * a2**2
         fourth = np.where(heavier, a4 * (b4 - 3 * b2**2), b4 * (a4 - 3 * a2**2))
         return np.array([count * a2 * b2, count * a3 * b3, count * fourth, heavier])
 
 
 def _moments(values: np.ndarray, count: np.ndarray | int) -> np.ndarray:
+    """Return the second, third and fourth moments about 0, along the last axis."""
     squares = values * values
     sums = (
         squares.sum(axis=2),
@@ -43,31 +44,32 @@ def _moments(values: np.ndarray, count: np.ndarray | int) -> np.ndarray:
     return np.array(sums) / np.maximum(count, 1)
 
 
-def split(members: Members, variance: Variance, direction: np.ndarray) -> list[Products]:
+def split(linked: LinkedScores, variance: ScoreVariance, direction: np.ndarray) -> list[Products]:
     """Write a combination of the scores as products between subjects, and within them."""
-    pieces = members.pieces
+    scores = linked.scores
     x = [
-        np.einsum("gw,gwi->gi", direction[:, members.owner == k], piece.x)[:, None]
-        for k, piece in enumerate(pieces)
+        np.einsum("gw,gwi->gi", direction[:, linked.owner == k], each.x)[:, None]
+        for k, each in enumerate(scores)
     ]
-    means, sizes = members.by_subject(x), members.sizes
-    if members.repeated:
+    means, sizes = linked.by_subject(x), linked.sizes
+    if linked.repeated:
         means /= np.maximum(sizes, 1)
-    found = [_uncorrelated(means, members.null, sizes[0] > 0, variance.subjects_df)]
-    if members.repeated:
-        residuals = [piece.null[:, None] for piece in pieces]
-        ones = [np.ones((1, 1, data.n_rows)) for data in members.data]
+    products = [_uncorrelated(means, linked.null, sizes[0] > 0, variance.subjects_df)]
+    if linked.repeated:
+        residuals = [each.null[:, None] for each in scores]
+        ones = [np.ones((1, 1, data.n_rows)) for data in linked.data]
         a, b = (
-            members.by_visit([_within(members, k, own) for k, own in enumerate(side)])
+            linked.by_visit([_within(linked, k, values) for k, values in enumerate(side)])
             for side in (x, residuals)
         )
         df = np.maximum(variance.rows_df - variance.subjects_df, 1)
-        found.append(_uncorrelated(a, b, members.by_visit(ones)[0] > 0, df))
-    return found
+        products.append(_uncorrelated(a, b, linked.by_visit(ones)[0] > 0, df))
+    return products
 
 
-def _within(members: Members, k: int, values: np.ndarray) -> np.ndarray:
-    repeats = members.data[k].repeats
+def _within(linked: LinkedScores, k: int, values: np.ndarray) -> np.ndarray:
+    """Return (batch, 1, rows) values less their subjects' means."""
+    repeats = linked.data[k].repeats
     if repeats is None:
         return np.zeros_like(values)
     means = (repeats @ values[:, 0].T) / np.diff(repeats.indptr)[:, None]
@@ -75,7 +77,11 @@ def _within(members: Members, k: int, values: np.ndarray) -> np.ndarray:
 
 
 def _uncorrelated(a: np.ndarray, b: np.ndarray, present: np.ndarray, df: np.ndarray) -> Products:
-    """Regress each experiment's a on those that count more. Equal columns leave one sum."""
+    """Rewrite sum_k a_k'b_k as sums whose a are orthogonal; both are (batch, experiments, rows).
+
+    This is Gram-Schmidt, starting from the experiment that counts most. Equal columns leave one
+    sum. `present` marks each experiment's rows, and `df` is by experiment.
+    """
     batch, count = a.shape[:2]
     order = np.zeros((batch, 1), dtype=int)
     if count > 1:
@@ -85,44 +91,58 @@ def _uncorrelated(a: np.ndarray, b: np.ndarray, present: np.ndarray, df: np.ndar
         order, every = np.argsort(-length * weight, axis=1, kind="stable"), np.arange(batch)
         mix, loads, kept = np.tile(np.eye(count), (batch, 1, 1)), [], []
         for step, pivot in enumerate(order.T):
-            left = gram[every, pivot, pivot]
-            alive = left > 1e-10 * length[every, pivot]
-            if step and not alive.any():
+            remaining = gram[every, pivot, pivot]
+            independent = remaining > 1e-10 * length[every, pivot]
+            if step and not independent.any():
                 continue
-            load = gram[every, pivot] / np.where(alive, left, np.inf)[:, None]
-            kept.append((step, mix[every, pivot] * alive[:, None]))
+            load = gram[every, pivot] / np.where(independent, remaining, np.inf)[:, None]
+            kept.append((step, mix[every, pivot] * independent[:, None]))
             loads.append(load)
             gram = gram - load[:, :, None] * gram[every, pivot][:, None]
             mix = mix - load[:, :, None] * kept[-1][1][:, None]
         order = order[:, [step for step, _ in kept]]
-        a, b = np.stack([own for _, own in kept], axis=1) @ a, np.stack(loads, axis=1) @ b
+        a, b = (
+            np.stack([combination for _, combination in kept], axis=1) @ a,
+            np.stack(loads, axis=1) @ b,
+        )
     b = np.broadcast_to(b, a.shape)
     if present.all():
         return Products(a, b, None, df[order])
     return Products(a * present[order], b * present[order], present[order], df[order])
 
 
-def allowance(sums: list[Products], statistic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the factor of at most 1 that makes `statistic` a chi-square, and its variance's df."""
-    second, third, fourth, heavier = np.concatenate([one.cumulants() for one in sums], axis=2)
+def discount(sums: list[Products], statistic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the factor of at most 1 that makes `statistic` a chi-square, and its variance's df.
+
+    At z = sqrt(statistic) the factor is 2 max_t (t z - K(t)) / z^2, for the standardised sum's
+    cumulant function K. K is computed only where the third and fourth cumulants say that it
+    matters. The df are Satterthwaite's, over the sums.
+    """
+    second, third, fourth, heavier = np.concatenate(
+        [products.cumulants() for products in sums], axis=2
+    )
     total = second.sum(axis=1, keepdims=True) + 1e-100
-    spare = 1 / (
-        np.sum((second / total) ** 2 / np.hstack([one.df for one in sums]), axis=1) + 1e-12
+    residual_df = 1 / (
+        np.sum((second / total) ** 2 / np.hstack([products.df for products in sums]), axis=1)
+        + 1e-12
     )
     z = np.sqrt(statistic)[:, None]
     change = np.abs(third) / total**1.5 * z / 3 + np.maximum(fourth, 0) / total**2 * z**2 / 12
-    factor, places = np.ones(len(z)), [(one, c) for one in sums for c in range(one.a.shape[1])]
+    factor, places = (
+        np.ones(len(z)),
+        [(products, c) for products in sums for c in range(products.a.shape[1])],
+    )
     for g in np.flatnonzero((change.sum(axis=1) > _NEARLY_NORMAL) & (statistic > 1)):
         tilts = z[g] * _TILTS
         cumulant = tilts**2 / 2
         for position in np.flatnonzero(change[g] > _NEARLY_NORMAL / (4 * len(places))):
-            one, c = places[position]
-            rows = slice(None) if one.present is None else one.present[g, c]
-            pair = one.a[g, c, rows], one.b[g, c, rows]
+            products, c = places[position]
+            rows = slice(None) if products.present is None else products.present[g, c]
+            pair = products.a[g, c, rows], products.b[g, c, rows]
             fixed, drawn = pair if heavier[g, position] else pair[::-1]
             cumulant += _beyond_normal(fixed, drawn, tilts / np.sqrt(total[g]))
         factor[g] = np.clip(2 * np.max(tilts * z[g] - cumulant) / statistic[g], 1e-6, 1)
-    return factor, spare
+    return factor, residual_df
 
 
 def _beyond_normal(fixed: np.ndarray, drawn: np.ndarray, tilts: np.ndarray) -> np.ndarray:

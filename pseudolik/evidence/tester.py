@@ -1,20 +1,21 @@
 """One p-value a predictor, given a model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pseudolik.evidence import patterns, screening
-from pseudolik.evidence.marginals import Flat, flattened
-from pseudolik.evidence.precise import Tests, precise
+from pseudolik.evidence.marginals import MarginalExperiments, marginal_experiments
+from pseudolik.evidence.patterns import PatternTests
+from pseudolik.evidence.precise import precise_tests
 from pseudolik.scores import efficient
-from pseudolik.scores.approximation import Localizer, QuadraticApproximation, approximate
+from pseudolik.scores.approximation import LastApproximation, approximate
 from pseudolik.scores.candidates import Candidate, Candidates
 
-_WORTH_CHECKING = 0.05  # rough p-values below this are replaced by precise ones
+_WORTH_SCREENING = 32  # predictors, up to which all are tested precisely at once
+_WORTH_CHECKING = 0.05  # a screening p-value above this is selected by no threshold
 _BEYOND_DOUBT = 1e-3  # an adjusted p-value below which stepping back need not be exact
-_LEAST_WEIGHT = 0.1
+_LEAST_WEIGHT = 0.1  # of a pattern, so that an unusual one costs at most a factor of ten
 
 
 @dataclass(frozen=True)
@@ -34,81 +35,81 @@ class Evidence:
 class PredictorTester:
     """Tests predictors at the models of one search."""
 
-    def __init__(self, candidates: Candidates, at: Localizer) -> None:
-        self.scaled, self.candidates, self.at = candidates.scaled, candidates, at
+    def __init__(self, candidates: Candidates, approximate_at: LastApproximation) -> None:
+        self.scaled, self.candidates = candidates.scaled, candidates
+        self.approximate_at = approximate_at
         self._count = len(self.scaled.usable)
         self._votes = np.zeros(len(patterns.PATTERNS))  # by the last model's predictors
 
     def evidence(self, model: Candidate) -> Evidence:
-        scaled, flat = self.scaled, flattened(self.scaled, self.at(model))
-        tests = Tests.empty(scaled.problem.n_predictors)
-        selected = np.array(model.selected, dtype=int)
-        tests.put(selected, self._of_selected(model, selected))
-        own = np.zeros_like(tests.log_p)
-        voters = selected[np.isfinite(tests.log_p[selected]).all(axis=1)]
-        own[voters, tests.log_p[voters].argmin(axis=1)] = 1
-        self._votes = own.sum(axis=0)
+        """Test every predictor, given the model's others.
 
-        outside = np.setdiff1d(scaled.usable, selected)
-        bulk = outside[screening.suits(scaled, outside)]
-        if len(bulk) > 32:
-            tests.put(bulk, _owned(screening.rough(flat.scaled, flat.local, bulk), flat))
-            weak = combine(tests.log_p[bulk], self._votes) > np.log(_WORTH_CHECKING)
-            outside = np.setdiff1d(outside, bulk[weak])
-        tests.put(outside, _precise(flat, outside, efficient.outside))
-        pattern = tests.log_p.argmin(axis=1)
+        Each selected predictor votes for its best pattern, which weights the tests of the rest.
+        """
+        scaled, marginal = self.scaled, marginal_experiments(self.approximate_at(model))
+        tests = PatternTests.empty(scaled.problem.n_predictors)
+        selected = np.array(model.selected, dtype=int)
+        tests.put(selected, self._test_selected(model, selected))
+        votes = np.zeros_like(tests.log_p)
+        voters = selected[np.isfinite(tests.log_p[selected]).all(axis=1)]
+        votes[voters, tests.log_p[voters].argmin(axis=1)] = 1
+        self._votes = votes.sum(axis=0)
+
+        unselected = np.setdiff1d(scaled.usable, selected)
+        screened = unselected[screening.can_screen(scaled, unselected)]
+        if len(screened) > _WORTH_SCREENING:
+            quick = screening.screening_tests(marginal.approximation, screened)
+            tests.put(screened, replace(quick, lead=marginal.owner[quick.lead]))
+            weak = combine(quick.log_p, self._votes) > np.log(_WORTH_CHECKING)
+            unselected = np.setdiff1d(unselected, screened[weak])
+        tests.put(unselected, _test_unselected(marginal, unselected))
         # Where only one experiment can show an effect, that is a single one.
         alone = np.isinf(tests.log_p[:, patterns.SINGLE]) | (len(scaled.experiments) == 1)
-        pattern = np.where(alone, patterns.SINGLE, pattern)
+        pattern = np.where(alone, patterns.SINGLE, tests.log_p.argmin(axis=1))
         lead = np.where(pattern == patterns.SINGLE, tests.lead[:, 1], tests.lead[:, 0])
-        log_p = combine(tests.log_p, self._votes - own)
+        log_p = combine(tests.log_p, self._votes - votes)  # no predictor votes on its own test
         return Evidence(log_p, np.where(lead < 0, -1, pattern), lead, self._count)
 
-    def of_outside(self, model: Candidate, groups: np.ndarray) -> np.ndarray:
+    def log_p_unselected(self, model: Candidate, groups: np.ndarray) -> np.ndarray:
         """Return log P for a few sorted predictors, with the patterns weighted as last time."""
-        flat = flattened(self.scaled, self.at(model))
-        return combine(_precise(flat, groups, efficient.outside).log_p, self._votes)
+        marginal = marginal_experiments(self.approximate_at(model))
+        return combine(_test_unselected(marginal, groups).log_p, self._votes)
 
-    def of_inside(self, model: Candidate, groups: np.ndarray) -> np.ndarray:
-        """Return log P for some of the model's own predictors, sorted."""
-        return combine(self._of_selected(model, groups).log_p, self._votes)
+    def log_p_selected(self, model: Candidate, groups: np.ndarray) -> np.ndarray:
+        """Return the same for some of the model's own predictors."""
+        return combine(self._test_selected(model, groups).log_p, self._votes)
 
-    def _of_selected(self, model: Candidate, selected: np.ndarray) -> Tests:
-        local = self.at(model)
-        tests = Tests.empty(len(selected))  # several slabs cannot step back, so all are in doubt
-        if all(one.experiment.data.n_linear_predictors == 1 for one in local):
-            tests = precise(self.scaled, local, selected, efficient.inside)
-        curved = not all(one.experiment.likelihood.quadratic for one in local)
-        doubtful = curved & (tests.log_p.min(axis=1) > np.log(_BEYOND_DOUBT / max(self._count, 1)))
+    def _test_selected(self, model: Candidate, selected: np.ndarray) -> PatternTests:
+        """Step back from the fit, and refit without a predictor only where that could mislead."""
+        approximation = self.approximate_at(model)
+        tests = PatternTests.empty(len(selected))  # a multinomial fit has no step back
+        if all(at.data.n_linear_predictors == 1 for at in approximation):
+            tests = precise_tests(approximation, selected, efficient.of_selected)
+        inexact = not all(at.experiment.likelihood.quadratic for at in approximation)
+        doubtful = inexact & (tests.log_p.min(axis=1) > np.log(_BEYOND_DOUBT / max(self._count, 1)))
         # Stepping back sees nothing of a predictor that separates, or fits a response exactly.
-        doubtful |= model.separated or not all(map(efficient.informative, local))
-        for position in np.flatnonzero(doubtful):
-            one = selected[[position]]
-            tests.put(np.array([position]), self.without(model, int(one[0]), one))
+        doubtful |= model.separated or not all(at.has_residuals for at in approximation)
+        for position in np.flatnonzero(doubtful)[:, None]:
+            tests.put(position, self.without(model, selected[position].item(), selected[position]))
         return tests
 
-    def without(self, model: Candidate, predictor: int, groups: np.ndarray) -> Tests:
+    def without(self, model: Candidate, predictor: int, groups: np.ndarray) -> PatternTests:
         """Test the sorted `groups` at the refit without `predictor`."""
         smaller = self.candidates(tuple(j for j in model.selected if j != predictor))
-        return _precise(
-            flattened(self.scaled, approximate(self.scaled, smaller)), groups, efficient.outside
-        )
+        return _test_unselected(marginal_experiments(approximate(self.scaled, smaller)), groups)
 
 
-def _precise(
-    flat: Flat,
-    groups: np.ndarray,
-    piece: Callable[[QuadraticApproximation, np.ndarray], efficient.EfficientScores],
-) -> Tests:
-    return _owned(precise(flat.scaled, flat.local, groups, piece), flat)
-
-
-def _owned(tests: Tests, flat: Flat) -> Tests:
-    return replace(tests, lead=flat.owner[tests.lead])
+def _test_unselected(marginal: MarginalExperiments, groups: np.ndarray) -> PatternTests:
+    tests = precise_tests(marginal.approximation, groups, efficient.of_unselected)
+    return replace(tests, lead=marginal.owner[tests.lead])
 
 
 def combine(log_p: np.ndarray, votes: np.ndarray) -> np.ndarray:
-    """Take the best pattern's p-value over its weight, which the other predictors vote on."""
+    """Return log P from the (predictors, patterns) `log_p`, by a weighted Bonferroni rule.
+
+    That is the smallest p-value over its weight. The weights are the shares of the `votes`, with
+    half a vote added to each pattern, and at least `_LEAST_WEIGHT`.
+    """
     possible = np.isfinite(log_p)
     share = (votes + 0.5) / np.sum(votes + 0.5, axis=-1, keepdims=True)
     weights = possible * (_LEAST_WEIGHT + (1 - log_p.shape[1] * _LEAST_WEIGHT) * share)

@@ -26,6 +26,10 @@ class FactorCode:
     levels: tuple[Any, ...] | None  # None for numbers
     width: int  # columns of numbers, or levels
 
+    @property
+    def label(self) -> str:
+        return self.expression.factor.label
+
 
 @dataclass(frozen=True)
 class TermCode:
@@ -42,17 +46,22 @@ class TermCode:
 
     @property
     def factor_labels(self) -> list[str]:
-        return [code.expression.factor.label for code in self.factors]
+        return [code.label for code in self.factors]
+
+    @property
+    def is_basis(self) -> bool:
+        """Whether it spreads a number over several columns, as a spline does."""
+        return any(code.levels is None and code.width > 1 for code in self.factors)
 
     @property
     def references(self) -> dict[str, Any]:
         """By factor's label, the level that its columns are contrasts with."""
-        found = {}
+        levels = {}
         for position, contrast in (pair for block in self.blocks for pair in block):
             code = self.factors[position]
             if contrast is not None and code.levels and not contrast.any(axis=1).all():
-                found[code.expression.factor.label] = code.levels[contrast.any(axis=1).argmin()]
-        return found
+                levels[code.label] = code.levels[contrast.any(axis=1).argmin()]
+        return levels
 
 
 def is_indicator(contrast: np.ndarray) -> bool:
@@ -68,21 +77,18 @@ def against(level: Any) -> Any:
 
 
 def products(blocks: Blocks, arrays: list[np.ndarray]) -> np.ndarray:
-    """Return a term's columns from the arrays of its factors, in their order."""
-    found = []
+    """Return a term's (columns, rows) from its factors' numbers or level codes, in their order."""
+    columns = []
     for block in blocks:
-        result: Any = None
+        so_far: Any = None
         for position, contrast in block:
-            part = (
-                np.atleast_2d(arrays[position])
-                if contrast is None
-                else contrast[arrays[position]].T
-            )
-            if result is not None:  # the first factor varies fastest, as in patsy
-                part = (part[:, None] * result).reshape(-1, part.shape[1])
-            result = part
-        found.append(result)
-    return np.vstack(found)
+            values = arrays[position]
+            coded = np.atleast_2d(values) if contrast is None else contrast[values].T
+            if so_far is not None:  # the first factor varies fastest, as in patsy
+                coded = (coded[:, None] * so_far).reshape(-1, coded.shape[1])
+            so_far = coded
+        columns.append(so_far)
+    return np.vstack(columns)
 
 
 def plain_code(factor: Factor) -> TermCode:
@@ -97,9 +103,8 @@ def flag_label(factor: Factor) -> str:
 def flag_code(factor: Factor) -> TermCode:
     """Code true and false as patsy does beside an intercept."""
     code = FactorCode(Expression(factor, {}, {}), (False, True), 2)
-    return TermCode(
-        factor.label, (code,), (((0, np.array([[0.0], [1.0]])),),), (flag_label(factor),)
-    )
+    block = ((0, np.array([[0.0], [1.0]])),)
+    return TermCode(factor.label, (code,), (block,), (flag_label(factor),))
 
 
 def code_factor(expression: Expression, value: FactorValue) -> tuple[FactorCode, np.ndarray]:
@@ -117,10 +122,12 @@ def buckets(terms: list[Term], levelled: set[Factor]) -> list[list[Term]]:
     """Sort terms as patsy does: by their numeric factors, none first, then by degree."""
     if not levelled and max(map(len, terms), default=1) == 1:
         return [[], *([term] for term in terms)]
-    found: dict[Any, list[Term]] = {frozenset(): []}
+    by_numbers: dict[Any, list[Term]] = {frozenset(): []}
     for term in terms:
-        found.setdefault(frozenset(term) - levelled, []).append(term)
-    return [bucket if len(bucket) < 2 else sorted(bucket, key=len) for bucket in found.values()]
+        by_numbers.setdefault(frozenset(term) - levelled, []).append(term)
+    return [
+        bucket if len(bucket) < 2 else sorted(bucket, key=len) for bucket in by_numbers.values()
+    ]
 
 
 def most_columns(term: Term, codes: Mapping[Factor, FactorCode]) -> int:
@@ -133,7 +140,10 @@ def code_bucket(
     codes: Mapping[Factor, FactorCode],
     contrasts: Mapping[Factor, Any],
 ) -> list[TermCode]:
-    """Code terms that share their numeric factors; no other term affects their contrasts."""
+    """Code terms that share their numeric factors; no other term affects their contrasts.
+
+    patsy chooses the contrasts from stubs that have the factors' levels and no rows.
+    """
     factors = list(dict.fromkeys(factor for term in bucket for factor in term))
     if all(codes[factor].levels is None for factor in factors):
         return [_term_code(term, codes, [dict.fromkeys(term)]) for term in bucket]
@@ -158,21 +168,14 @@ def code_bucket(
             f"{listing(codes[factor].levels or ())}. Name a level that this experiment has.",
             f"the contrast of {show(factor.label)} does not suit the levels",
         ) from error
-    return [
-        _term_code(
-            term,
-            codes,
-            [
-                {
-                    f: sub.contrast_matrices.get(lookups[f])
-                    for f in term
-                    if lookups[f] in sub.factors
-                }
-                for sub in info.term_codings[coded]
-            ],
-        )
-        for term, coded in zip(bucket, terms, strict=True)
-    ]
+    term_codes = []
+    for term, coded in zip(bucket, terms, strict=True):
+        blocks = [
+            {f: part.contrast_matrices.get(lookups[f]) for f in term if lookups[f] in part.factors}
+            for part in info.term_codings[coded]
+        ]
+        term_codes.append(_term_code(term, codes, blocks))
+    return term_codes
 
 
 def _fails(contrast: Any, levels: tuple[Any, ...] | None) -> bool:
@@ -187,6 +190,7 @@ def _fails(contrast: Any, levels: tuple[Any, ...] | None) -> bool:
 def _term_code(
     term: Term, codes: Mapping[Factor, FactorCode], blocks: list[dict[Factor, Any]]
 ) -> TermCode:
+    """Label a term's columns as patsy does. Each block maps its factors to patsy's contrasts."""
     labels, matrices = [], []
     for block in blocks:
         pieces = []
@@ -205,10 +209,6 @@ def _term_code(
         names = [":".join(reversed(names)) for names in product(*reversed(pieces))]
         if names and block:
             labels += names
-            matrices.append(
-                tuple(
-                    (term.index(factor), None if c is None else np.asarray(c.matrix, dtype=float))
-                    for factor, c in block.items()
-                )
-            )
+            arrays = [None if c is None else np.asarray(c.matrix, float) for c in block.values()]
+            matrices.append(tuple(zip(map(term.index, block), arrays, strict=True)))
     return TermCode(term_name(term), tuple(codes[f] for f in term), tuple(matrices), tuple(labels))

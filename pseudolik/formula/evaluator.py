@@ -68,9 +68,9 @@ class Evaluator:
         if not gaps.any():
             return {}
         pairs = zip(factor.columns, self.inputs(factor, rows), strict=True)
-        found = {name: column.missing & gaps for name, column in pairs}
-        rest = gaps & ~np.any(list(found.values()), axis=0)
-        return found | ({factor.label: rest} if rest.any() else {})
+        by_column = {name: column.missing & gaps for name, column in pairs}
+        rest = gaps & ~np.any(list(by_column.values()), axis=0)
+        return by_column | ({factor.label: rest} if rest.any() else {})
 
     def _lacking(self, factor: Factor) -> np.ndarray:
         return np.any([self._column(name).missing for name in factor.columns], axis=0)
@@ -85,12 +85,11 @@ class Evaluator:
     def apply(self, expression: Expression) -> FactorValue:
         """Return a learnt factor on the whole domain, as for new rows."""
         beyond: list[int] = []
-        value, label = self._spread(expression, beyond), show(expression.factor.label)
+        value, label = self._on_domain(expression, beyond), show(expression.factor.label)
         if beyond:
             warn(
-                f"The term {label} is extrapolated in {plural(max(beyond), 'row')} "
-                "beyond the range "
-                "that it was fitted on. Do not rely on predictions there."
+                f"The term {label} is extrapolated in {plural(max(beyond), 'row')} beyond the "
+                "range that it was fitted on. Do not rely on predictions there."
             )
         if not expression.rowwise:
             warn(
@@ -99,7 +98,7 @@ class Evaluator:
             )
         return value
 
-    def _seen(self, expression: Expression) -> np.ndarray:
+    def _given_rows(self, expression: Expression) -> np.ndarray:
         """Return the places in the domain of the rows that an expression is given."""
         if expression.every_row:
             return np.arange(len(self.domain))
@@ -112,11 +111,12 @@ class Evaluator:
         columns = [self._column(name).take(places) for name in factor.columns]
         return to_value(expression.evaluate(columns, beyond), factor.label, len(places))
 
-    def _spread(self, expression: Expression, beyond: list[int] | None = None) -> FactorValue:
+    def _on_domain(self, expression: Expression, beyond: list[int] | None = None) -> FactorValue:
+        """Return its value on the whole domain, missing in the rows that it is not given."""
         factor = expression.factor
         if not factor.code:
             return FactorValue(self._column(factor.columns[0]))
-        seen, place = self._seen(expression), np.full(len(self.domain), -1)
+        seen, place = self._given_rows(expression), np.full(len(self.domain), -1)
         if not len(seen):
             return FactorValue(Column("number", np.full(len(place), np.nan)))
         value, place[seen] = self._value(expression, seen, beyond), np.arange(len(seen))
@@ -125,22 +125,26 @@ class Evaluator:
         return value if place.min() >= 0 else value.take(place)
 
     def _learn(self, factor: Factor) -> Evaluated:
+        """Evaluate a new factor: fit its transforms, and find how it uses other rows.
+
+        A term can depend on the row alone, on all rows as a set, or on their order, as a lag does.
+        """
         notes, nowhere = Notes(), np.zeros(len(self.domain), dtype=bool)
         if not factor.code:
             plain = Expression(factor, {}, {})
-            return Evaluated(plain, self._spread(plain), nowhere, notes)
+            return Evaluated(plain, self._on_domain(plain), nowhere, notes)
         blank = Expression(factor, capture(factor, self.frame, self.scope), {})
-        seen = self._seen(blank)
+        seen = self._given_rows(blank)
         if not len(seen):
-            return Evaluated(blank, self._spread(blank), nowhere, notes)
+            return Evaluated(blank, self._on_domain(blank), nowhere, notes)
         columns = blank.inputs([self._column(name).take(seen) for name in factor.columns])
         check_operators(factor, columns, notes)
-        expression, value = learn_in_safe_dtypes(blank, columns, self._spread, notes)
-        among = value.take(seen)
+        expression, value = learn_in_safe_dtypes(blank, columns, self._on_domain, notes)
+        on_seen = value.take(seen)
 
         def agrees(some: np.ndarray) -> bool:
             try:
-                return self._value(expression, seen[some]).same(among.take(some))
+                return self._value(expression, seen[some]).same(on_seen.take(some))
             except InputError:
                 return False
 
@@ -155,7 +159,7 @@ class Evaluator:
         # A lag counts rows, also those with gaps, and is missing where it reaches past the end.
         if len(seen) < len(self.domain):
             expression = expression.learn([self._column(name) for name in factor.columns])
-            value = self._spread(expression)
+            value = self._on_domain(expression)
         if value.column.kind == "bool":
             notes.warn("lagged_comparison", factor.label)
         return Evaluated(expression, value, nowhere, notes)

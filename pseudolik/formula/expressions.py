@@ -50,19 +50,16 @@ def free_names(code: str) -> list[str]:
 def capture(factor: Factor, frame: Frame, scope: Mapping[str, Any]) -> dict[str, Any]:
     """Take from the user's scope the functions and constants, but never the data, of a factor."""
     namespace: dict[str, Any] = {}
-    strays = []
+    constants = []
     for name in free_names(factor.code):
         value: Any = scope.get(name)
-        if name in patsy.builtins.__all__ and (
-            not callable(value) or value is getattr(patsy.builtins, name)
-        ):
-            continue
-        if name == "poly" and (not callable(value) or value is np.poly):
+        is_builtin = name in patsy.builtins.__all__ or name == "poly"
+        if is_builtin and (not callable(value) or value is getattr(patsy.builtins, name, np.poly)):
             continue
         if inspect.ismodule(value):
             namespace[name] = Imported(value.__name__)
-        elif isinstance(value, np.ufunc) and vars(np).get(own := value.__name__) is value:
-            namespace[name] = Imported("numpy", own)
+        elif isinstance(value, np.ufunc) and vars(np).get(function_name := value.__name__) is value:
+            namespace[name] = Imported("numpy", function_name)
         elif name in scope:
             namespace[name] = value
             if _holds_rows(value, len(frame)):
@@ -70,21 +67,18 @@ def capture(factor: Factor, frame: Frame, scope: Mapping[str, Any]) -> dict[str,
                     f"there is no column {show(name)} for the term {show(factor.label)}. A "
                     "variable has that name, but formulas take data only from the frame: add it."
                 )
-            strays += [] if callable(value) else [name]
+            constants += [] if callable(value) else [name]
         elif name == "np":
             namespace[name] = Imported("numpy")
         elif re.search(rf"\b{name}\(", factor.code) and not hasattr(builtins, name):
-            hint = (
-                f"Write np.{name}"
-                if isinstance(getattr(np, name, None), np.ufunc) or name in _AS_IN_NUMPY
-                else "Define or import it first"
-            )
+            in_numpy = isinstance(getattr(np, name, None), np.ufunc) or name in _AS_IN_NUMPY
+            hint = f"Write np.{name}" if in_numpy else "Define or import it first"
             hint = "Write C(...)" if name == "factor" else hint
             raise InputError(f"the term {show(factor.label)} calls an unknown {name}(). {hint}.")
         elif not hasattr(builtins, name):
             frame.require(name, f"the term {show(factor.label)}")
     if not factor.columns:
-        for name in strays:
+        for name in constants:
             frame.require(name, f"the term {show(factor.label)}")
         raise InputError(f"the term {show(factor.label)} uses no column. Check its spelling.")
     return namespace
@@ -122,15 +116,15 @@ class Expression:
         return self._run(partial(self._apply, beyond), columns)
 
     def _run(self, action: Callable[..., Any], columns: list[Column]) -> Any:
+        """Call `action` with patsy's evaluator, and put any failure in the user's terms."""
         factor, dtypes = self.factor, self.dtypes or (None,) * len(columns)
         pairs = enumerate(zip(self.inputs(columns), dtypes, strict=True))
         data = {placeholder(i): column.series(dtype) for i, (column, dtype) in pairs}
         scope = {k: v.get() if isinstance(v, Imported) else v for k, v in self.namespace.items()}
         try:
             evaluator, state = EvalFactor(factor.code), dict[str, Any]()
-            passes = evaluator.memorize_passes_needed(
-                state, EvalEnvironment([scope, {"poly": poly}])
-            )
+            environment = EvalEnvironment([scope, {"poly": poly}])
+            passes = evaluator.memorize_passes_needed(state, environment)
             with np.errstate(all="ignore"):
                 return action(evaluator, state, passes, data)
         except Exception as error:  # the user's code can raise anything

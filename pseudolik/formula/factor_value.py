@@ -30,17 +30,16 @@ class FactorValue:
             return replace(self, column=column.take(rows))
         if column.kind == "number":
             taken = np.where(rows < 0, np.nan, column.values[..., rows])
-            exact = (
-                None if column.exact is None else pd.array(column.exact).take(rows, allow_fill=True)
-            )
+            exact = column.exact
+            exact = None if exact is None else pd.array(exact).take(rows, allow_fill=True)
             return replace(self, column=Column("number", taken, exact))
         values = column.values.array if column.kind == "date" else column.values
         taken = values.take(rows, allow_fill=True)
-        return replace(
-            self, column=Column(column.kind, pd.Series(taken) if column.kind == "date" else taken)
-        )
+        taken = pd.Series(taken) if column.kind == "date" else taken
+        return replace(self, column=Column(column.kind, taken))
 
     def same(self, other: "FactorValue") -> bool:
+        """Say whether both have the same gaps and values, to the rounding of a reordered sum."""
         first, second = np.asarray(self.column.values), np.asarray(other.column.values)
         if first.shape != second.shape or not np.array_equal(self.missing, other.missing):
             return False

@@ -18,10 +18,13 @@ _STATISTIC = re.compile(
 def is_rowwise(
     expression: Expression, columns: list[Column], agrees: Callable[[np.ndarray], bool]
 ) -> bool:
-    """`agrees` says whether some rows alone get the values that they had among all."""
+    """Say whether a row's value depends on that row alone.
+
+    `agrees` says whether some rows alone get the values that they had among all.
+    """
     code = expression.factor.code
-    own = any(map(callable, expression.namespace.values()))
-    if not own and is_safe(expression) and "isin" not in code and "fillna" not in code:
+    calls_users_code = any(map(callable, expression.namespace.values()))
+    if not calls_users_code and is_safe(expression) and "isin" not in code and "fillna" not in code:
         return True
     if _STATISTIC.search(code) and "axis" not in code:
         return False

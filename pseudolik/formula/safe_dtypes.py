@@ -22,13 +22,17 @@ def learn_in_safe_dtypes(
     evaluate: Callable[[Expression], FactorValue],
     notes: Notes,
 ) -> tuple[Expression, FactorValue]:
-    """Learn with each column's own kind of number, but wide enough not to overflow or round."""
-    code, own = blank.factor.code, tuple(column.dtype for column in columns)
-    wide = tuple(_widened(dtype, bool(_COMPARES.search(code))) for dtype in own)
+    """Learn with each column's own kind of number, but wide enough not to overflow or round.
+
+    Integer arithmetic is tried again in floats, and in the columns' own narrow dtypes, to warn
+    where NumPy would have overflowed.
+    """
+    code, given = blank.factor.code, tuple(column.dtype for column in columns)
+    wide = tuple(_widened(dtype, bool(_COMPARES.search(code))) for dtype in given)
     expression = replace(blank, dtypes=wide).learn(columns)
     value = evaluate(expression)
-    whole = [dtype is not None and "int" in dtype for dtype in own]
-    if not any(whole) or not _ARITHMETIC.search(code):
+    is_integer = [dtype is not None and "int" in dtype for dtype in given]
+    if not any(is_integer) or not _ARITHMETIC.search(code):
         return expression, value
 
     def attempt(dtypes: tuple[str | None, ...]) -> tuple[Expression, FactorValue] | None:
@@ -39,7 +43,7 @@ def learn_in_safe_dtypes(
             return None
 
     def swapped(dtype: str) -> tuple[str | None, ...]:
-        return tuple(dtype if flag else old for flag, old in zip(whole, wide, strict=True))
+        return tuple(dtype if flag else old for flag, old in zip(is_integer, wide, strict=True))
 
     floats = attempt(swapped("float64"))
     if floats is not None and not floats[1].same(value) and "astype" not in code:
@@ -47,8 +51,14 @@ def learn_in_safe_dtypes(
         if exact is None or not exact[1].same(value):
             notes.warn("overflow", blank.factor.label, dtype="int64")
             return floats
-    narrow = tuple(old if flag else new for flag, old, new in zip(whole, own, wide, strict=True))
-    if narrow != wide and (found := attempt(narrow)) is not None and not _roughly(found[1], value):
+    narrow = tuple(
+        old if flag else new for flag, old, new in zip(is_integer, given, wide, strict=True)
+    )
+    if (
+        narrow != wide
+        and (as_given := attempt(narrow)) is not None
+        and not _roughly(as_given[1], value)
+    ):
         dtype = next(a for a, b in zip(narrow, wide, strict=True) if a != b)
         notes.warn("overflow", blank.factor.label, dtype=dtype)
     return expression, value

@@ -7,77 +7,15 @@ from patsy.tokens import normalize_token_spacing
 from pseudolik.formula.expressions import Expression, Imported
 from pseudolik.formula.factors import PLACEHOLDER
 
-FUNCTIONS = frozenset(
-    [
-        "I",
-        "C",
-        "Treatment",
-        "Sum",
-        "Poly",
-        "Helmert",
-        "Diff",
-        "center",
-        "standardize",
-        "scale",
-        "bs",
-        "cr",
-        "cc",
-        "te",
-        "poly",
-        "abs",
-        "int",
-        "float",
-    ]
-)
-NUMPY = frozenset(
-    [
-        "log",
-        "log2",
-        "log10",
-        "log1p",
-        "exp",
-        "expm1",
-        "sqrt",
-        "cbrt",
-        "square",
-        "power",
-        "abs",
-        "absolute",
-        "sign",
-        "sin",
-        "cos",
-        "tan",
-        "tanh",
-        "arcsin",
-        "arctan",
-        "arcsinh",
-        "floor",
-        "ceil",
-        "round",
-        "minimum",
-        "maximum",
-        "clip",
-        "where",
-        "isnan",
-        "nan_to_num",
-        "pi",
-        "e",
-        "nan",
-        "inf",
-    ]
-)
-METHODS = frozenset(["fillna", "isna", "notna", "isin", "clip", "astype"])
-_OPERATORS = (
-    ast.Add,
-    ast.Sub,
-    ast.Mult,
-    ast.Div,
-    ast.FloorDiv,
-    ast.Mod,
-    ast.Pow,
-    ast.BitAnd,
-    ast.BitOr,
-)
+FUNCTIONS = {"I", "C", "Treatment", "Sum", "Poly", "Helmert", "Diff", "abs", "int", "float"}
+FUNCTIONS |= {"center", "standardize", "scale", "bs", "cr", "cc", "te", "poly"}
+NUMPY = {"log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "cbrt", "square", "power"}
+NUMPY |= {"sin", "cos", "tan", "tanh", "arcsin", "arctan", "arcsinh", "abs", "absolute", "sign"}
+NUMPY |= {"floor", "ceil", "round", "minimum", "maximum", "clip", "where", "isnan", "nan_to_num"}
+NUMPY |= {"pi", "e", "nan", "inf"}
+METHODS = {"fillna", "isna", "notna", "isin", "clip", "astype"}
+_ARITHMETIC = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow
+_OPERATORS = *_ARITHMETIC, ast.BitAnd, ast.BitOr
 
 
 class External:
@@ -103,6 +41,7 @@ def is_safe(expression: Expression) -> bool:
 
 
 def _allowed(node: ast.AST, namespace: dict[str, object]) -> bool:
+    """Say whether a node, and all below it, is of a kind that the safe set lists."""
     match node:
         case ast.Constant():
             return True
@@ -138,9 +77,8 @@ def _bounded(node: ast.BinOp) -> bool:
     """Refuse the likes of 9 ** 9 ** 9 and "a" * 10000000000, which would never finish."""
     sides = node.left, node.right
     for side in sides:
-        if isinstance(side, ast.List | ast.Tuple) or isinstance(
-            getattr(side, "value", 0), str | bytes
-        ):
+        is_text = isinstance(getattr(side, "value", 0), str | bytes)
+        if is_text or isinstance(side, ast.List | ast.Tuple):
             return False
     if isinstance(node.op, ast.Pow) and not _has_column(node):
         return all(isinstance(s, ast.Constant) and abs(complex(str(s.value))) <= 100 for s in sides)

@@ -45,6 +45,8 @@ def parse_side(text: str) -> Node:
 
 
 class _Parser:
+    """Recursive descent over precedence levels, with a loop along each, so a long sum is flat."""
+
     def __init__(self, text: str) -> None:
         self.text = text
         self.matches = list(_TOKEN.finditer(text))
@@ -60,11 +62,11 @@ class _Parser:
         raise InputError(f"the formula {problem} at character {where + 1}, in {excerpt!r}.")
 
     def expect(self, token: str) -> None:
-        found = self.peek()
-        if found.startswith("^"):
+        actual = self.peek()
+        if actual.startswith("^"):
             self.fail("needs ** in place of ^")
-        if found != token:
-            self.fail(f"has an unexpected {show(found)}" if found else f"lacks a {token!r}")
+        if actual != token:
+            self.fail(f"has an unexpected {show(actual)}" if actual else f"lacks a {token!r}")
         self.at += 1
 
     def deeper(self, depth: int) -> int:
@@ -86,6 +88,7 @@ class _Parser:
         return Chain(first, tuple(rest)) if rest else first
 
     def operand(self, depth: int) -> Node:
+        """Read a signed or bracketed operand, or else one factor's text up to the next operator."""
         token = self.peek()
         if token in _PRECEDENCE[0]:
             self.at += 1

@@ -65,9 +65,8 @@ class Expander:
             elif operator == "**":
                 result = self._power(result.interactable(), operand)
             else:
-                result = self._product(
-                    result.interactable(), operator, self(operand).interactable()
-                )
+                left, right = result.interactable(), self(operand).interactable()
+                result = self._product(left, operator, right)
         return result
 
     def _atom(self, text: str) -> Terms:
@@ -88,6 +87,7 @@ class Expander:
         return Terms(intercept=operand == "0")
 
     def _sum(self, left: Terms, operator: str, operand: Node, plain_sum: bool) -> None:
+        """Add or remove terms in `left`. In a `plain_sum`, removing an absent one is a slip."""
         right = self(operand)
         if operator == "+":
             left.extend(right.items.values())
@@ -103,6 +103,7 @@ class Expander:
             left.intercept = right.intercept == (operator == "+")
 
     def _product(self, left: list[Term], operator: str, right: list[Term]) -> Terms:
+        """Expand a:b, a*b = a + b + a:b, or a/b = a + a:b."""
         if len(left) == len(right) == 1 and len(left[0]) == len(right[0]) == 1:
             a, b = term_name(left[0]), term_name(right[0])
             if a == b:
@@ -115,11 +116,12 @@ class Expander:
         return Terms().extend(main).extend(_join([a, b]) for a in outer for b in right)
 
     def _power(self, base: list[Term], operand: Node) -> Terms:
+        """Expand (a + b + ...)**n into all interactions of up to n terms."""
         digits = isinstance(operand, str) and operand.isascii() and operand.isdigit()
         if not digits or not 1 <= float(str(operand)) < 1e9:
-            found = f", not {show(operand)}" if isinstance(operand, str) else ""
+            given = f", not {show(operand)}" if isinstance(operand, str) else ""
             raise InputError(
-                f"** needs a positive whole number{found}. For a power, write I(x**a)."
+                f"** needs a positive whole number{given}. For a power, write I(x**a)."
             )
         if len(base) == 1 and int(str(operand)) > 1:
             name = term_name(base[0])

@@ -13,6 +13,7 @@ class _Poly:
     """poly(x, degree): polynomials that are orthonormal on the training rows, as in R."""
 
     def memorize_chunk(self, x: Any, degree: int = 1, raw: bool = False) -> None:
+        """Keep the coefficients of the polynomials' three-term recurrence."""
         x = np.asarray(x, dtype=float)
         if x.ndim != 1 or not isinstance(degree, int | np.integer) or degree < 1:
             raise ValueError("write poly(x, degree), with one column and a whole degree from 1")

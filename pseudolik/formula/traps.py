@@ -15,10 +15,12 @@ _LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Add, ast.Mult)
 
 
 def check_operators(factor: Factor, columns: list[Column], notes: Notes) -> None:
+    """Refuse or warn of operators that do not do on flags or integers what they seem to."""
+
     def is_bool(node: ast.AST) -> bool:
         match node:
-            case ast.Name(id=name) if found := PLACEHOLDER.fullmatch(name):
-                return columns[int(found[1])].kind == "bool"
+            case ast.Name(id=name) if placeholder := PLACEHOLDER.fullmatch(name):
+                return columns[int(placeholder[1])].kind == "bool"
             case ast.BinOp(left=left, op=op, right=right):
                 return isinstance(op, _LOGICAL) and is_bool(left) and is_bool(right)
             case ast.UnaryOp(op=ast.Invert(), operand=operand):
@@ -28,8 +30,8 @@ def check_operators(factor: Factor, columns: list[Column], notes: Notes) -> None
         return isinstance(node, ast.Compare)
 
     def is_number(node: ast.AST) -> bool:
-        found = PLACEHOLDER.fullmatch(node.id) if isinstance(node, ast.Name) else None
-        return found is not None and columns[int(found[1])].kind == "number"
+        placeholder = PLACEHOLDER.fullmatch(node.id) if isinstance(node, ast.Name) else None
+        return placeholder is not None and columns[int(placeholder[1])].kind == "number"
 
     term = f"the term {show(factor.label)}"
     for node in ast.walk(ast.parse(factor.code, mode="eval")):
@@ -38,9 +40,7 @@ def check_operators(factor: Factor, columns: list[Column], notes: Notes) -> None
                 raise InputError(f"{term} uses ^, which in Python is no power. Write I(x**2).")
             case ast.BinOp(op=ast.Add()) if is_bool(node):
                 notes.warn("sum_of_flags", factor.label)
-            case ast.BinOp(op=ast.Sub(), left=left, right=right) if is_bool(left) and is_bool(
-                right
-            ):
+            case ast.BinOp(op=ast.Sub()) if is_bool(node.left) and is_bool(node.right):
                 raise InputError(Note.of("difference_of_flags", factor.label).sentence)
             case ast.UnaryOp(op=ast.USub(), operand=operand) if is_bool(operand):
                 notes.warn("negated_flag", factor.label)

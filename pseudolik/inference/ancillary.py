@@ -1,35 +1,30 @@
 """Thresholds and the like: parameters that were profiled out, with their sandwich covariance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from pseudolik.inference.fitted import FittedExperiment
-
-
-@dataclass(frozen=True)
-class AncillaryEstimates:
-    labels: list[str]
-    values: np.ndarray
-    cov: np.ndarray  # with the experiment's parameters and then themselves; NaN if there is none
-
-    def joint(self, cov: np.ndarray) -> np.ndarray:
-        """Border the parameters' covariance with theirs."""
-        return np.vstack([np.hstack([cov, self.cov[:, : len(cov)].T]), self.cov])
+from pseudolik.record.estimates import AncillaryEstimates
+from pseudolik.scores.variability import variability
 
 
 def ancillary_estimates(
-    sample: FittedExperiment, influence: Callable[[], np.ndarray], inflation: float
+    fitted: FittedExperiment, influence: Callable[[], np.ndarray], inflation: float
 ) -> AncillaryEstimates | None:
-    """`influence` gives each row's on the standardised parameters."""
-    found = sample.likelihood.ancillary(sample.eta)
-    if found is None:
+    """Return them with the covariance of their influence functions, or None if there are none.
+
+    A row moves them directly, and through the coefficients. `influence` gives its (parameters,
+    rows) effect on the standardised coefficients, which already has the factor `inflation`.
+    """
+    ancillary = fitted.likelihood.ancillary(fitted.eta)
+    if ancillary is None:
         return None
-    cov = np.full((len(found.values), len(sample.inverse_sd) + len(found.values)), np.nan)
-    if found.slope is not None and found.influence is not None:
-        params = sample.to_data_scale() @ influence()
-        own = np.sqrt(inflation) * found.influence + found.slope @ sample.values.T @ params
-        both = sample.data.by_subject(np.vstack([params, own]))
-        cov = both[len(params) :] @ both.T
-    return AncillaryEstimates(found.labels, found.values, cov)
+    cov = np.full((len(ancillary.values), len(fitted.center) + len(ancillary.values)), np.nan)
+    if ancillary.slope is not None and ancillary.influence is not None:
+        on_params = fitted.to_data_scale() @ influence()
+        on_ancillary = (
+            np.sqrt(inflation) * ancillary.influence + ancillary.slope @ fitted.values.T @ on_params
+        )
+        cov = variability(fitted.data, np.vstack([on_params, on_ancillary]))[len(on_params) :]
+    return AncillaryEstimates(ancillary.labels, ancillary.values, cov)

@@ -1,43 +1,103 @@
-"""How many subjects each coefficient's standard error rests on."""
+"""The degrees of freedom of a contrast's estimated variance.
 
-from dataclasses import dataclass
+From the subjects they are Satterthwaite's, under the `WorkingModel`. Without the subjects they are
+pieced together from the coefficients' df, as in Welch's test. Laws that take no account of leverage
+just count subjects.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
+from scipy.linalg import block_diag
 
 from pseudolik import linalg
-from pseudolik.inference.working_model import WorkingModel, satterthwaite
-
-_NORMAL_5 = 1.959963984540054
-
-
-@dataclass(frozen=True)
-class SandwichAccuracy:
-    """By coefficient, under the working model of `influence`."""
-
-    df: np.ndarray  # of its variance estimate; NaN where one subject decides it alone
-    bias: np.ndarray  # the expected estimate over the true variance
-
-    @property
-    def size(self) -> np.ndarray:
-        """How often a normal test at 5% would reject a true null."""
-        size = 2 * special.stdtr(self.df, -_NORMAL_5 * np.sqrt(self.bias))
-        return np.nan_to_num(size, nan=1.0)
+from pseudolik.inference.working_model import LOST_SHARE, WorkingModel
+from pseudolik.linalg import TINY
+from pseudolik.problem import LinkedExperiments
+from pseudolik.record.estimates import SandwichAccuracy
+from pseudolik.scores.variability import on_common_subjects
 
 
-def support(influence: WorkingModel, cov_type: str, inflation: float) -> SandwichAccuracy:
-    """Return Satterthwaite's df for HC2, and for the other types a cheaper approximation."""
-    contrasts = influence.whiten(influence.sample.to_data_scale())
-    lost = influence.is_lost(contrasts)
+def coefficient_accuracy(
+    working: WorkingModel, cov_type: str, inflation: float
+) -> SandwichAccuracy:
+    """Return Satterthwaite's df for HC2, and for the other types a cheaper approximation.
+
+    Subject g has the share s_g of a coefficient's variance and the leverage h_g. The df are then
+    about 1 / sum s_g^2 / (1 - h_g). HC0 is too small by sum s_g (1 - h_g), and HC3 too large by
+    sum s_g / (1 - h_g).
+    """
+    contrasts = working.whiten(working.fitted.to_data_scale())
+    df, bias = np.ones((2, len(contrasts)))
     if cov_type == "HC2":
-        df = np.array([satterthwaite(*influence.residual_products(one)) for one in contrasts])
-        return SandwichAccuracy(np.where(lost, np.nan, df), np.ones(len(df)))
-    df, bias = np.empty((2, len(contrasts)))
-    for part in linalg.chunks_of(influence.data.n_rows, len(contrasts), least=8):
-        pulls = contrasts[part] @ influence.pulls
-        share = influence.data.by_subject(pulls**2)
-        share /= share.sum(axis=1, keepdims=True) + 1e-300
-        left = np.maximum(1 - influence.leverage(pulls), 1e-8)
-        df[part] = 1 / (np.sum(share * np.minimum(share / left, 1), axis=1) + 1e-300)
-        bias[part] = inflation * np.sum(share / left if cov_type == "HC3" else share * left, axis=1)
-    return SandwichAccuracy(np.where(lost, np.nan, df), bias)
+        df[:] = [satterthwaite(*working.residual_products(contrast)) for contrast in contrasts]
+    else:
+        for part in linalg.chunks_of(working.data.n_rows, len(contrasts), least=8):
+            influence = contrasts[part] @ working.influence
+            share = working.data.by_subject(influence**2)
+            share /= share.sum(axis=1, keepdims=True) + TINY
+            left = np.maximum(1 - working.leverage(influence), 1e-8)
+            df[part] = 1 / (np.sum(share * np.minimum(share / left, 1), axis=1) + TINY)
+            bias[part] = inflation * np.sum(
+                share / left if cov_type == "HC3" else share * left, axis=1
+            )
+    return SandwichAccuracy(np.where(working.is_lost(contrasts), np.nan, df), bias)
+
+
+def contrast_df(
+    parts: dict[int, np.ndarray], models: Sequence[WorkingModel], sets: Sequence[LinkedExperiments]
+) -> float:
+    """Return Satterthwaite's df of HC2 for a contrast, or NaN if a single subject decides it.
+
+    `parts` are its whitened coefficients by experiment. Linked `sets` are independent, so their
+    variances and the squares of those over their df both add up.
+    """
+    lost = sum(np.sum((part @ models[k].lost) ** 2) for k, part in parts.items())
+    if not parts or lost > LOST_SHARE * sum(np.sum(part**2) for part in parts.values()):
+        return np.nan
+    variances, squares = [], []
+    for linked in sets:
+        places = dict(zip(linked.experiments, linked.positions, strict=True))
+        products = {k: models[k].residual_products(parts[k]) for k in places if k in parts}
+        if products:
+            diagonal = np.zeros(linked.n_subjects)
+            for k, (terms, _, _) in products.items():
+                diagonal[places[k]] += terms
+            factors = [factor[None] for _, factor, _ in products.values()]
+            (factor,) = on_common_subjects(factors, [places[k] for k in products], len(diagonal))
+            middle = block_diag(*(middle for _, _, middle in products.values()))
+            variances.append(diagonal.sum() + np.sum(factor * (middle @ factor)))
+            squares.append(variances[-1] ** 2 / satterthwaite(diagonal, factor, middle))
+    return float(sum(variances) ** 2 / sum(squares))
+
+
+def inverse_df(df: np.ndarray) -> np.ndarray:
+    """Return 1 / df, with 1 for a coefficient that a single subject decides."""
+    return np.nan_to_num(1 / df, nan=1.0)
+
+
+def prediction_df(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Return each row's df: the harmonic mean of its coefficients', by what each adds.
+
+    `variances` is (parameters, rows). This ignores the subjects even where they are known, so it
+    can differ from the `contrast_df` of the same row.
+    """
+    weights = variances + TINY
+    return weights.sum(axis=0) / (inverse_df(df) @ weights)
+
+
+def counted_df(n_subjects: int, n_params: int, clustered: bool) -> int:
+    """Return the subjects less one if they are `clustered`, as in statsmodels, else less d."""
+    return n_subjects - (1 if clustered else n_params)
+
+
+def satterthwaite(diagonal: np.ndarray, factor: np.ndarray, middle: np.ndarray) -> float:
+    """Return tr(G)^2 / tr(G^2) for G = diag(`diagonal`) + F'JF, without forming G.
+
+    A variance estimate that is a sum of squares with covariance G has these df (Satterthwaite
+    1946). `factor` F is (d, subjects) and `middle` J is (d, d).
+    """
+    mixed = middle @ factor
+    cross_diagonal, inner = np.einsum("ig,ig->g", factor, mixed), mixed @ factor.T
+    squares = diagonal @ (diagonal + 2 * cross_diagonal) + np.sum(inner * inner.T)
+    return float((diagonal.sum() + cross_diagonal.sum()) ** 2 / squares) if squares > 0 else np.nan

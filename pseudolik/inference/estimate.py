@@ -23,40 +23,32 @@ class Estimate:
     fitted: FittedExperiment
 
 
-def estimate(scaled: ScaledProblem, model: Candidate) -> list[Estimate]:
-    """Return the refit, or Firth's estimates where it separates."""
+def final_estimates(scaled: ScaledProblem, model: Candidate) -> list[Estimate]:
+    """Return each experiment's refit, or Firth's estimates where it separates."""
     copies: dict[tuple[Matrix, bytes], np.ndarray] = {}  # experiments on the same columns keep one
     estimates = []
-    for experiment, part in zip(scaled.experiments, model.refits, strict=True):
+    for experiment, refit in zip(scaled.experiments, model.refits, strict=True):
         data, likelihood, store = experiment.data, experiment.likelihood, experiment.columns
-        order = np.argsort(part.columns)
-        columns, coef, converged = part.columns[order], part.coef[order], part.converged
+        order = np.argsort(refit.columns)
+        columns, coef = refit.columns[order], refit.coef[order]
+        converged = refit.converged
         x = store.gather(columns)
-        if part.separated:
-            shrunk = firth(x, likelihood, first_guess(x, likelihood), part.scale)
-            coef, converged = (coef, False) if shrunk is None else (shrunk, True)
+        if refit.separated:
+            finite = firth(x, likelihood, first_guess(x, likelihood), refit.scale)
+            coef, converged = (coef, False) if finite is None else (finite, True)
         eta = likelihood.offset + coef @ x
         del x
+        center, inverse_sd = store.center[columns], store.inverse_sd[columns]
         if data.matrix.absorbs_intercept:  # what is profiled out must suit the data's own origin
-            eta += coef @ (store.center * store.inverse_sd)[columns]
-        whole, own = data.matrix, store.base_columns(columns)
-        key = whole, own.tobytes()
-        if key not in copies:
-            copies[key] = whole.dense(own)
-        matrix = Matrix(OwnedColumns(copies[key]), whole.predictor[own], whole.intercept)
-        scale = part.scale
-        if likelihood.family.estimates_scale or (likelihood.family.quasi and data.scale is None):
-            pearson = float(np.sum(likelihood.pearson(eta) ** 2)) / (data.n_rows - len(columns))
-            scale = max(pearson, 1e-22 * part.scale)
-        sample = FittedExperiment(
-            data=replace(data, matrix=matrix),
-            values=copies[key],
-            center=store.center[columns],
-            inverse_sd=store.inverse_sd[columns],
-            likelihood=likelihood,
-            eta=eta,
-            scale=scale,
-            separated=part.separated,
+            eta += coef @ (center * inverse_sd)
+        base = store.base_columns(columns)
+        if (key := (data.matrix, base.tobytes())) not in copies:
+            copies[key] = data.matrix.dense(base)
+        matrix = Matrix(
+            OwnedColumns(copies[key]), data.matrix.predictor[base], data.matrix.intercept
         )
-        estimates.append(Estimate(columns, coef, converged, sample))
+        scale = likelihood.reported_dispersion(eta, len(columns), refit.scale, data.scale is None)
+        data = replace(data, matrix=matrix)
+        fitted = FittedExperiment(data, center, inverse_sd, likelihood, eta, scale, refit.separated)
+        estimates.append(Estimate(columns, coef, converged, fitted))
     return estimates

@@ -6,24 +6,49 @@ from functools import cached_property
 import numpy as np
 
 from pseudolik import linalg
+from pseudolik.columns.operators import Scores
+from pseudolik.columns.owned import OwnedColumns
 from pseudolik.likelihoods.likelihood import Likelihood
-from pseudolik.problem import ExperimentData
+from pseudolik.problem import ExperimentData, Matrix
+from pseudolik.record.estimates import to_data_scale
+from pseudolik.record.experiment import ExperimentRecord
 from pseudolik.solver.refit import information_factor
 
-# Above this leverage a subject is fitted by a parameter of its own and leaves no residual.
+# A leverage of 1, to rounding: the subject is fitted by a parameter of its own and has no residual.
 FULL_LEVERAGE = 1 - 1e-8
 
 
 @dataclass(frozen=True)
 class FittedExperiment:
+    """The columns, linear predictor and dispersion at which the covariance is taken."""
+
     data: ExperimentData  # its matrix has the model's columns only
-    values: np.ndarray  # those columns
+
     center: np.ndarray  # by parameter: a standardised column is (x - center) * gain
     inverse_sd: np.ndarray
     likelihood: Likelihood
     eta: np.ndarray
     scale: float
     separated: bool
+
+    @classmethod
+    def from_record(cls, record: ExperimentRecord) -> "FittedExperiment":
+        """Rebuild it from a record that has its rows and their subjects."""
+        rows = record.required_training
+        assert rows.subjects is not None
+        matrix = Matrix(OwnedColumns(rows.x), np.zeros(len(rows.x), int), record.recipe.intercept)
+        data = ExperimentData(
+            record.name, matrix, rows.response, rows.subjects, record.weight, record.scale
+        )
+        eta = record.family.linear(record.params, rows.x, rows.response.offset)
+        scaling = record.center, record.inverse_sd
+        return cls(data, *scaling, rows.response.likelihood, eta, record.scale, record.separated)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The model's (columns, rows) on the data's scale; like experiments have the same array."""
+        assert isinstance(self.data.matrix.values, OwnedColumns)
+        return self.data.matrix.values.values
 
     def base(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the standardised columns on some rows."""
@@ -32,7 +57,7 @@ class FittedExperiment:
         return x
 
     def x(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return them by parameter, in every slab."""
+        """Return them with a column for each parameter, as `linalg.expand_by_class` does."""
         return linalg.expand_by_class(self.base(rows), self.data.n_linear_predictors)
 
     def whitened(self, expected: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -55,12 +80,13 @@ class FittedExperiment:
 
     @cached_property
     def coupled(self) -> bool:
+        """Whether W is not diagonal, as for risk sets, thresholds or several classes."""
         return self.likelihood.curvature(self.eta).coupling is not None
 
+    def row_scores(self) -> Scores:
+        return self.likelihood.scores(self.eta, self.likelihood.evaluate(self.eta)[1])
 
-def to_data_scale(center: np.ndarray, inverse_sd: np.ndarray, intercepts: int) -> np.ndarray:
-    """The first parameters are the `intercepts`, one a slab."""
-    matrix = np.diag(inverse_sd)
-    for slab in range(intercepts):
-        matrix[slab, slab::intercepts] -= (center * inverse_sd)[slab::intercepts]
-    return matrix
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Sum a (..., classes * rows) array over each row's linear predictors."""
+        n = self.data.n_rows
+        return values.reshape(*values.shape[:-1], values.shape[-1] // n, n).sum(axis=-2)

@@ -9,16 +9,15 @@ import numpy as np
 from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
-from pseudolik.compat.subject_tests import FittedTerm
+from pseudolik.distributions import critical_value
 from pseudolik.formula.constraints import Unreadable, linear_constraint
-from pseudolik.inference import laws
+from pseudolik.inference.degrees_of_freedom import counted_df
 from pseudolik.inference.joint import Reference
-from pseudolik.inference.references import WelchReference
-from pseudolik.inference.statistics import critical_value
+from pseudolik.inference.references import WelchReference, subject_reference
 from pseudolik.messages import InputError, listing, show, suggest, warn
 from pseudolik.record.estimands import UnlikeCodings
 from pseudolik.record.fit import FitRecord
-from pseudolik.record.terms import fitted_terms
+from pseudolik.record.terms import FittedTerm, fitted_terms
 from pseudolik.runtime import one_blas_thread
 
 # The true sizes of a 5% test from which we warn. One coefficient gets more slack than a joint
@@ -31,10 +30,10 @@ def constraints(record: FitRecord, hypothesis: Any) -> tuple[np.ndarray, np.ndar
     """Return R and q of the hypothesis R params = q, and warn if it compares unlike things."""
     matrix, values = _read(record, hypothesis)
     unlike = UnlikeCodings.of(record)
-    for first, second, factors in filter(None, map(unlike.mixed_by, matrix)):
+    for first, second, labels in filter(None, map(unlike.mixed_by, matrix)):
         warn(
             f"{show(record.names[first])} and {show(record.names[second])} are not the same "
-            f"contrast, since {listing(factors)} has another reference level, basis or centre in "
+            f"contrast, since {listing(labels)} has another reference level, basis or centre in "
             "each. Equal true effects would not make them equal. Code it alike in both."
         )
         break
@@ -69,7 +68,9 @@ def _substitute(record: FitRecord, text: str) -> tuple[str, list[str]]:
             return aliases.get(match[0], match[0])
         word = match["other"]
         if any(
-            word == f"{one.name}.{label}" for one in record.experiments for label in one.measured
+            word == f"{experiment.name}.{label}"
+            for experiment in record.experiments
+            for label in experiment.measured
         ):
             raise InputError(
                 f"{show(word)} is not in the fitted model, so it has no estimate to test. Fit a "
@@ -97,52 +98,49 @@ class LinearTests:
 
     @cached_property
     def terms(self) -> list[FittedTerm]:
-        record = self.record
         if self.experiment is not None:
-            return fitted_terms(record.experiment(self.experiment), "", 0)
-        own = (
-            fitted_terms(e, f"{e.name}.", record.param_slices[e.name].start)
-            for e in record.experiments
-        )
-        return [term for terms in own for term in terms]
+            return fitted_terms(self.record.experiment(self.experiment))
+        pairs = zip(self.record.experiments, self.record.param_slices.values(), strict=True)
+        return [term for e, place in pairs for term in fitted_terms(e, f"{e.name}.", place.start)]
 
     @property
     def df(self) -> np.ndarray:
         return self.record.t_df[self.place]
 
     @cached_property
-    def _rough(self) -> WelchReference:
-        return laws.from_support(self.record)
+    def _welch(self) -> WelchReference:
+        return WelchReference(self.record)
 
-    def _exact(self) -> Reference:
-        return laws.from_rows(self.record) or self._rough
+    def _best_reference(self) -> Reference:
+        return subject_reference(self.record) or self._welch
 
     def _standardized(self, matrix: np.ndarray) -> np.ndarray:
-        return matrix @ laws.to_data_scale(self.record)[self.place]
+        return matrix @ self.record.to_data_scale()[self.place]
 
     def denominator(self, matrix: np.ndarray) -> int:
-        """Count the subjects behind R: less one if they have several rows, else less parameters."""
-        contrasts, most = self._standardized(matrix), dict[int, int]()
-        for one, label in zip(self.record.experiments, self._rough.sets, strict=True):
-            if contrasts[:, self.record.param_slices[one.name]].any():
-                spent = 1 if one.n_subjects < one.n_rows else len(one.labels)
-                most[label] = max(most.get(label, 0), one.n_subjects - spent)
-        return sum(most.values())
+        """Return the `counted_df` behind R: the most within a linked set, summed over the sets."""
+        contrasts, by_set = self._standardized(matrix), dict[int, int]()
+        for e, label in zip(self.record.experiments, self._welch.sets, strict=True):
+            if contrasts[:, self.record.param_slices[e.name]].any():
+                df = counted_df(e.n_subjects, len(e.labels), clustered=e.n_subjects < e.n_rows)
+                by_set[label] = max(by_set.get(label, 0), df)
+        return sum(by_set.values())
 
     def t_test(
         self, normal: ContrastResults, matrix: np.ndarray, use_t: bool | None
     ) -> ContrastResults:
+        """Give statsmodels' `normal` test of each row of R its df, or warn that it is liberal."""
         contrasts = self._standardized(matrix)
         if self.record.cov_type == "HC2" and use_t is not False:
             with one_blas_thread():
-                df = np.array(list(map(self._exact().df, contrasts)))
+                df = np.array(list(map(self._best_reference().df, contrasts)))
             if np.isnan(df).any():
                 warn("A single subject decides this contrast, so it cannot be tested.")
         else:
             df = np.array([self.denominator(row[None]) if use_t else np.inf for row in matrix])
             critical = critical_value(0.05, df) ** 2
             sizes = [
-                self._rough.noise(row[None]).size(x)
+                self._welch.noise(row[None]).size(x)
                 for row, x in zip(contrasts, critical, strict=True)
                 if row.any()
             ]
@@ -155,10 +153,14 @@ class LinearTests:
     def wald_test(
         self, chi2: ContrastResults, matrix: np.ndarray, values: np.ndarray, use_f: bool | None
     ) -> ContrastResults:
+        """Turn statsmodels' `chi2` test into HC2's F test, or keep it and warn if it is liberal.
+
+        For a Wishart matrix on m df, T^2 (m - q + 1) / (m q) is F(q, m - q + 1).
+        """
         contrasts, q = self._standardized(matrix), chi2.df_denom
         if self.record.cov_type == "HC2" and use_f is not False:
             with one_blas_thread():
-                test = self._exact().test(
+                test = self._best_reference().test(
                     contrasts, matrix @ self.record.params[self.place] - values
                 )
             if test.note:
@@ -168,18 +170,15 @@ class LinearTests:
             return ContrastResults(F=ratio + 0 * chi2.statistic, df_num=test.df, df_denom=df)
         df = self.denominator(matrix)
         critical = q * special.fdtri(q, df, 0.95) if use_f else special.chdtri(q, 0.05)
-        size = self._rough.noise(contrasts).size(critical)
+        size = self._welch.noise(contrasts).size(critical)
         warn_if_liberal(size, LIBERAL_SIZE, self.record.cov_type)
         return ContrastResults(F=chi2.statistic / q, df_num=q, df_denom=df) if use_f else chi2
 
 
 def warn_if_liberal(size: float, limit: float, cov_type: str) -> None:
     if size > limit:
-        remedy = (
-            "use t_test or f_test"
-            if cov_type == "HC2"
-            else "fit with cov_type='HC2' and use t_test or f_test"
-        )
+        remedy = "use t_test or f_test"
+        remedy = remedy if cov_type == "HC2" else f"fit with cov_type='HC2' and {remedy}"
         warn(
             f"There are too few subjects for this test with the {cov_type} covariance: at 5% it "
             f"could reject up to {size:.0%} of true nulls. For a test that holds its size, "

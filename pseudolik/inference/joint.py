@@ -7,8 +7,8 @@ expectations Omega add up to I. Along a direction v its inverse is on average m 
 
 for leverages h. The reference law is Hotelling's, on the df that give a Wishart matrix the same
 mean m. That mean is exact for Wishart matrices and for sums of squared t statistics. To first order
-this is Tipton and Pustejovsky's HTZ test, which has no power left when q nears a third of the
-subjects.
+this is Tipton and Pustejovsky's (2015) HTZ test, which has no power left when q nears a third of
+the subjects.
 """
 
 from abc import ABC, abstractmethod
@@ -16,19 +16,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from pseudolik import linalg
+from pseudolik.distributions import hotelling_tail
 from pseudolik.inference.statistics import wald
+from pseudolik.linalg import TINY
 from pseudolik.messages import plural
 
-_FRAGILE = 3.0  # a direction is left out if its m is this many times the median
-
-
-def hotelling_tail(statistic: float, q: int, df: float) -> float:
-    if np.isinf(df):
-        return float(special.chdtrc(q, statistic))
-    return float(special.fdtrc(q, df - q + 1, max(statistic, 0.0) * (df - q + 1) / (df * q)))
+_FRAGILE = 3.0  # times the median m, from which a direction costs more power than it adds
 
 
 def _wishart_df(inflation: np.ndarray) -> float:
@@ -42,20 +38,24 @@ class SandwichNoise:
     """The sandwich's noise for some constraints. Subjects, or sets of them, are its units."""
 
     basis: np.ndarray  # (q, constraints) white directions, which part the noisy from the precise
-    mass: np.ndarray  # (q, units) v' Omega v
-    own: np.ndarray  # tr(Omega^2) / (tr(Omega) (1 - h)); its mean is 1 / df for a lone constraint
-    crowd: np.ndarray  # tr(Omega) / (1 - h)
-    bias: float = 1.0
+    share: np.ndarray  # (q, units) v' Omega v
+    # The two parts of c, by unit. For a lone constraint the mean of the first is 1 / df.
+    squared_part: np.ndarray  # tr(Omega^2) / (tr(Omega) (1 - h))
+    trace_part: np.ndarray  # tr(Omega) / (1 - h)
+    bias: float = 1.0  # the sandwich's expectation over the truth
 
     @cached_property
     def inflation(self) -> np.ndarray:
-        """m by direction."""
-        c, inverse = self.own + self.crowd, np.full(len(self.basis), 1e-6)
+        """By direction, the factor m by which the sandwich's inverse is too large on average.
+
+        It solves the equation at the head of this module, and is infinite beyond a million.
+        """
+        c, inverse = self.squared_part + self.trace_part, np.full(len(self.basis), 1e-6)
         for _ in range(50):  # 1 / sum is concave in 1 / m, so Newton's method rises to the root
-            spread = 1 / (inverse[:, None] + c)
-            total = np.einsum("ij,ij->i", self.mass, spread)
+            terms = 1 / (inverse[:, None] + c)
+            total = np.einsum("ij,ij->i", self.share, terms)
             step = np.maximum(total * (total - 1), 0) / np.einsum(
-                "ij,ij,ij->i", self.mass, spread, spread
+                "ij,ij,ij->i", self.share, terms, terms
             )
             inverse += step
             if np.all(step < 1e-12):
@@ -63,13 +63,14 @@ class SandwichNoise:
         return np.where(inverse > 1e-6, 1 / inverse, np.inf)
 
     @property
-    def fragility(self) -> float:
+    def mean_inverse_df(self) -> float:
         """The mean over directions of about 1 / df."""
-        return float(np.mean(self.mass @ self.own))
+        return float(np.mean(self.share @ self.squared_part))
 
     @property
     def wishart_df(self) -> float:
-        return 1 / self.fragility if len(self.basis) == 1 else _wishart_df(self.inflation)
+        """The df of the Wishart matrix that is as noisy as the sandwich."""
+        return 1 / self.mean_inverse_df if len(self.basis) == 1 else _wishart_df(self.inflation)
 
     def df_at(self, statistic: float) -> float:
         """Return `wishart_df`, or less if the noisiest directions alone have a heavier tail."""
@@ -86,7 +87,7 @@ class SandwichNoise:
         if tail >= hotelling_tail(statistic, q, q):
             return q
         return optimize.brentq(
-            lambda own: np.log(hotelling_tail(statistic, q, own) / tail + 1e-300), q, df
+            lambda trial: np.log(hotelling_tail(statistic, q, trial) / tail + TINY), q, df
         )
 
     def size(self, critical: float) -> float:
@@ -99,6 +100,8 @@ class SandwichNoise:
 
 @dataclass(frozen=True)
 class JointTest:
+    """Wald's statistic on `df` constraints, and the df of Hotelling's law for it."""
+
     statistic: float = np.nan
     df: int = 0
     wishart_df: float = np.nan
@@ -115,7 +118,8 @@ class Reference(ABC):
     cov: np.ndarray
 
     @abstractmethod
-    def noise(self, contrasts: np.ndarray) -> SandwichNoise: ...
+    def noise(self, contrasts: np.ndarray) -> SandwichNoise:
+        """Return the noise of the sandwich for these constraints."""
 
     @abstractmethod
     def df(self, contrast: np.ndarray) -> float:
@@ -137,7 +141,7 @@ class Reference(ABC):
             basis = basis[keep]
             noise = self.noise(basis @ contrasts)
         contrasts = basis @ contrasts
-        statistic, rank = wald(basis @ effect, restricted(contrasts, self.cov))
+        statistic, rank = wald(basis @ effect, contrast_cov(contrasts, self.cov))
         df = self.df(contrasts[0]) if len(basis) == 1 else noise.df_at(statistic)
         if np.isnan(df) or not rank:
             note = f"too few subjects for {plural(len(basis), 'constraint')}"
@@ -145,12 +149,13 @@ class Reference(ABC):
         return JointTest(statistic, rank, df, note)
 
 
-def restricted(contrasts: np.ndarray, cov: np.ndarray) -> np.ndarray:
+def contrast_cov(contrasts: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """Return R cov R', from the parameters that the contrasts R use."""
     used = np.flatnonzero(contrasts.any(axis=0))
     return contrasts[:, used] @ cov[np.ix_(used, used)] @ contrasts[:, used].T
 
 
-def white_basis(cov: np.ndarray) -> np.ndarray:
+def whitening_basis(cov: np.ndarray) -> np.ndarray:
     """Return B with B cov B' = I, of full row rank whatever the units."""
     if not len(cov):
         return cov

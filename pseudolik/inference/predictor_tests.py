@@ -1,6 +1,6 @@
 """Each selected predictor's test of no effect, and of equal effects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -8,27 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pseudolik.inference import laws
 from pseudolik.inference.hypotheses import LIBERAL_SIZE
 from pseudolik.inference.joint import JointTest
+from pseudolik.inference.references import WelchReference, subject_reference
 from pseudolik.inference.statistics import wald
 from pseudolik.messages import listing, warn
-from pseudolik.record.estimands import Estimand, estimands
+from pseudolik.record.estimands import Estimand, parameter_estimands
 from pseudolik.record.fit import FitRecord
 from pseudolik.runtime import one_blas_thread
 
-_COLUMNS = [
-    "strength",
-    "std_strength",
-    "statistic",
-    "df",
-    "pvalue",
-    "equal_statistic",
-    "equal_df",
-    "equal_pvalue",
-    "compared",
-    "note",
-]
+_COLUMNS = ["strength", "std_strength", "statistic", "df", "pvalue"]
+_COLUMNS += ["equal_statistic", "equal_df", "equal_pvalue", "compared", "note"]
 
 
 def with_tests(record: FitRecord) -> FitRecord:
@@ -36,10 +26,10 @@ def with_tests(record: FitRecord) -> FitRecord:
     if record.tests is not None:
         return record
     with one_blas_thread():
-        reference = laws.from_rows(record)
+        reference = subject_reference(record)
         if reference is None:
             return record
-        scale = laws.to_data_scale(record)
+        scale = record.to_data_scale()
         return replace(
             record, tests=_table(record, lambda r: reference.test(r @ scale, r @ record.params))
         )
@@ -52,12 +42,12 @@ def as_frame(record: FitRecord) -> pd.DataFrame:
 
 def _large_sample(record: FitRecord) -> dict[str, list[Any]]:
     """Return the chi-square tests, for a file that has no subjects to do better with."""
-    rough, scale = laws.from_support(record), laws.to_data_scale(record)
+    reference, scale = WelchReference(record), record.to_data_scale()
 
     def test(matrix: np.ndarray) -> JointTest:
         contrasts = matrix @ scale
         statistic, df = wald(matrix @ record.params, contrasts @ record.cov @ contrasts.T)
-        liberal = not df or rough.noise(contrasts).size(special.chdtri(df, 0.05)) > LIBERAL_SIZE
+        liberal = not df or reference.noise(contrasts).size(special.chdtri(df, 0.05)) > LIBERAL_SIZE
         return JointTest(
             statistic, df, np.inf, "too few subjects for a chi-square" if liberal else ""
         )
@@ -74,39 +64,38 @@ def _large_sample(record: FitRecord) -> dict[str, list[Any]]:
 
 
 def _table(record: FitRecord, test: Callable[[np.ndarray], JointTest]) -> dict[str, list[Any]]:
-    params, rows = record.params, []
-    every = [
-        estimand for one in record.experiments for estimand in estimands(one.recipe, one.family)
-    ]
-    owner = np.array([name for one in record.experiments for name in one.predictors], dtype=object)
+    """Return the `_COLUMNS`; `test` takes a matrix of constraints on the parameters."""
+    params, every, rows = record.params, parameter_estimands(record), []
+    owner = np.array([name for e in record.experiments for name in e.predictors], dtype=object)
     for name, strength in zip(record.selected, record.strength, strict=True):
-        own = (np.flatnonzero(owner == name)[:, None] == np.arange(len(owner))).astype(float)
-        contrast, compared = _equality(record, every, name)
-        anywhere, equal = test(own), test(contrast @ own) if len(contrast) else JointTest()
-        remarks = (("No effect", anywhere.note), ("Equal effects", equal.note))
+        selector = (np.flatnonzero(owner == name)[:, None] == np.arange(len(owner))).astype(float)
+        differences, compared = _equality(record, every, name)
+        anywhere = test(selector)
+        equal = test(differences @ selector) if len(differences) else JointTest()
+        remarks = ("No effect", anywhere.note), ("Equal effects", equal.note)
         note = " ".join(f"{label}: {text}." for label, text in remarks if text)
-        figures = [
-            value for one in (anywhere, equal) for value in (one.statistic, one.df, one.pvalue)
-        ]
+        figures = [value for t in (anywhere, equal) for value in (t.statistic, t.df, t.pvalue)]
         rows.append(
-            [float(np.linalg.norm(own @ params)), float(strength), *figures, compared, note]
+            [float(np.linalg.norm(selector @ params)), float(strength), *figures, compared, note]
         )
     return {key: [row[n] for row in rows] for n, key in enumerate(_COLUMNS)}
 
 
 def _equality(record: FitRecord, every: list[Estimand], predictor: str) -> tuple[np.ndarray, str]:
-    """Contrast a predictor's parameters between experiments in which they mean the same."""
-    classes: dict[Any, list[tuple[str, list[int]]]] = {}
+    """Contrast a predictor's parameters between experiments in which they estimate the same.
+
+    Returns the contrasts, on that predictor's parameters alone, and the experiments compared.
+    """
+    alike: dict[Hashable, dict[str, np.ndarray]] = {}
     size = 0
-    for one in record.experiments:
-        own = [n for n, name in enumerate(one.predictors) if name == predictor]
-        if own:
-            positions = (size + np.argsort([one.labels[n] for n in own])).tolist()
-            meaning = frozenset(every[record.param_slices[one.name].start + n] for n in own)
-            classes.setdefault((one.family.effect_scale, meaning), []).append((one.name, positions))
-        size += len(own)
+    for experiment, place in zip(record.experiments, record.param_slices.values(), strict=True):
+        if params := [n for n, name in enumerate(experiment.predictors) if name == predictor]:
+            key = experiment.family.effect_scale, frozenset(every[place.start + n] for n in params)
+            by_label = size + np.argsort([experiment.labels[n] for n in params])
+            alike.setdefault(key, {})[experiment.name] = by_label
+        size += len(params)
     unit, rows = np.eye(size), [np.zeros((0, size))]
-    groups = [members for members in classes.values() if len(members) > 1]
-    for (_, first), *others in groups:
-        rows += [unit[positions] - unit[first] for _, positions in others]
-    return np.vstack(rows), "; ".join(" = ".join(name for name, _ in group) for group in groups)
+    groups = [members for members in alike.values() if len(members) > 1]
+    for first, *others in map(dict.values, groups):
+        rows += [unit[positions] - unit[first] for positions in others]
+    return np.vstack(rows), "; ".join(map(" = ".join, groups))

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import special
 from scipy.linalg import block_diag, null_space
 
-from pseudolik.inference import laws
+from pseudolik.distributions import weighted_chi2_tail
 from pseudolik.inference.hypotheses import LIBERAL_SIZE, warn_if_liberal
-from pseudolik.inference.statistics import ratio_weights, weighted_chi2_tail
+from pseudolik.inference.references import WelchReference
+from pseudolik.inference.statistics import ratio_weights
 from pseudolik.messages import InputError, SeparationWarning, listing, warn
 from pseudolik.record.fit import FitRecord
 
@@ -22,10 +23,14 @@ class RatioTest(NamedTuple):
 
 
 def ratio_test(full: FitRecord, restricted: FitRecord) -> RatioTest:
+    """Refer 2 (l_I - l_I restricted) to its weighted chi-square law (Kent 1982).
+
+    The weights are the eigenvalues of the tested block of H^-1 V H^-1, relative to that of H^-1.
+    """
     same_rows = {e.name: e.fingerprint for e in full.experiments} == {
         e.name: e.fingerprint for e in restricted.experiments
     }
-    if not same_rows and any(one.n_filled for one in full.experiments):
+    if not same_rows and any(experiment.n_filled for experiment in full.experiments):
         raise InputError(
             "With missing='fill' each fit has the rows that are complete in its own terms, and "
             "these two differ. Use wald_test on the larger fit."
@@ -35,17 +40,21 @@ def ratio_test(full: FitRecord, restricted: FitRecord) -> RatioTest:
             "The two fits differ in their experiments, rows, columns, families or weights. Get "
             "the restricted one from fit_subset on the same model."
         )
-    for one in (one for one in full.experiments if one.family.robust_scale):
+    for experiment in (
+        experiment for experiment in full.experiments if experiment.family.robust_scale
+    ):
         raise InputError(
-            f"Experiment {one.name!r}: each {one.family.name} fit has a scale of its own, so their "
-            "losses do not compare. Use wald_test on the larger fit."
+            f"Experiment {experiment.name!r}: each {experiment.family.name} fit has a scale of its "
+            "own, so their losses do not compare. Use wald_test on the larger fit."
         )
     contrasts = _left_out(full, restricted)
-    if any(one.separated for one in full.experiments):
+    if any(experiment.separated for experiment in full.experiments):
         warn("An experiment is separated, so this test's p-value is unreliable.", SeparationWarning)
     statistic, balance = _statistic(full, restricted)
     pairs = zip(full.experiments, balance, strict=True)
-    naive = block_diag(*(np.linalg.inv(one.information * own) for one, own in pairs))
+    naive = block_diag(
+        *(np.linalg.inv(experiment.information * factor) for experiment, factor in pairs)
+    )
     weights = ratio_weights(contrasts @ naive @ contrasts.T, contrasts @ full.cov @ contrasts.T)
     warn_if_liberal(_size(full, contrasts, weights), LIBERAL_SIZE, full.cov_type)
     return RatioTest(statistic, weighted_chi2_tail(weights, statistic), len(contrasts))
@@ -54,18 +63,23 @@ def ratio_test(full: FitRecord, restricted: FitRecord) -> RatioTest:
 def _left_out(full: FitRecord, restricted: FitRecord) -> np.ndarray:
     """Return the contrasts of the full fit's standardised parameters that the other sets to 0."""
     blocks, extra = [], []
-    for one in full.experiments:
-        small = restricted.experiment(one.name)
-        tested, lacking = ~np.isin(one.labels, small.labels), set(small.labels) - set(one.labels)
+    for large in full.experiments:
+        small = restricted.experiment(large.name)
+        tested, lacking = (
+            ~np.isin(large.labels, small.labels),
+            set(small.labels) - set(large.labels),
+        )
         blocks.append(np.eye(len(tested))[tested])
-        intercepts = set(one.family.labelled(["Intercept"]))
-        if one.constant is not None and intercepts <= lacking:  # a factor's levels stand for them
+        intercepts = set(large.family.labelled(["Intercept"]))
+        if large.constant is not None and intercepts <= lacking:  # a factor's levels stand for them
             lacking -= intercepts
-            slabs = np.arange(len(tested)) % len(intercepts) == np.arange(len(intercepts))[:, None]
-            blocks[-1] = (
-                null_space((slabs * one.constant / one.inverse_sd)[:, tested]).T @ blocks[-1]
+            by_class = (
+                np.arange(len(tested)) % len(intercepts) == np.arange(len(intercepts))[:, None]
             )
-        extra += [f"{one.name}.{label}" for label in small.labels if label in lacking]
+            blocks[-1] = (
+                null_space((by_class * large.constant / large.inverse_sd)[:, tested]).T @ blocks[-1]
+            )
+        extra += [f"{large.name}.{label}" for label in small.labels if label in lacking]
     contrasts = block_diag(*blocks)
     if extra or not contrasts.size:
         problem = f"has {listing(extra)}, which this fit lacks" if extra else "is no smaller"
@@ -75,16 +89,18 @@ def _left_out(full: FitRecord, restricted: FitRecord) -> np.ndarray:
 
 def _statistic(full: FitRecord, restricted: FitRecord) -> tuple[float, np.ndarray]:
     """Return the ratio, and the factors by which it balances the experiments as the search did."""
-    pairs = [(one, restricted.experiment(one.name)) for one in full.experiments]
-    unknown = {bool(np.isnan(one.llf)) for pair in pairs for one in pair}
+    pairs = [
+        (experiment, restricted.experiment(experiment.name)) for experiment in full.experiments
+    ]
+    unknown = {bool(np.isnan(experiment.llf)) for pair in pairs for experiment in pair}
     if True in unknown:  # a version 1 file has only the total
-        if False in unknown and any(one.family.quasi for one in full.experiments):
+        if False in unknown and any(experiment.family.quasi for experiment in full.experiments):
             raise InputError(
                 "One of the fits is from a version 1 file, whose Tweedie likelihood is another. "
                 "Fit it again."
             )
         return max(2 * (full.llf - restricted.llf), 0.0), np.ones(len(pairs))
-    balance = np.array([one.balance for one in full.experiments])
+    balance = np.array([experiment.balance for experiment in full.experiments])
     balance /= np.clip(1, balance.min(), balance.max())
     ratios = [
         large.weight
@@ -100,14 +116,13 @@ def _statistic(full: FitRecord, restricted: FitRecord) -> tuple[float, np.ndarra
 
 def _size(full: FitRecord, contrasts: np.ndarray, weights: np.ndarray) -> float:
     """Estimate the size at 5%. The test leans on the weights' sum, so its law is near an F."""
-    noise = laws.from_support(full).noise(contrasts)
+    noise = WelchReference(full).noise(contrasts)
     if not len(noise.basis) or not weights.any():
         return 1.0
-    q, fragility = (
-        weights.sum() ** 2 / (weights @ weights),
-        noise.fragility,
+    q = weights.sum() ** 2 / (weights @ weights)
+    return float(
+        special.fdtrc(q, q / noise.mean_inverse_df, noise.bias * special.chdtri(q, 0.05) / q)
     )
-    return float(special.fdtrc(q, q / fragility, noise.bias * special.chdtri(q, 0.05) / q))
 
 
 def _same_columns(full: FitRecord, restricted: FitRecord) -> bool:
@@ -115,7 +130,7 @@ def _same_columns(full: FitRecord, restricted: FitRecord) -> bool:
     for small in restricted.experiments:
         large = full.experiment(small.name)
         shared = [label for label in small.labels if label in large.labels]
-        a, b = ([one.labels.index(label) for label in shared] for one in (small, large))
+        a, b = ([fit.labels.index(label) for label in shared] for fit in (small, large))
         if small.recipe.intercept == large.recipe.intercept:
             drift = (small.center[a] - large.center[b]) * small.inverse_sd[a]
             if not (

@@ -11,47 +11,61 @@ covariance C = I - X'XS - SX'X + X'QX, where Q = XSSX'.
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from pseudolik.inference.fitted import FULL_LEVERAGE, FittedExperiment
+from pseudolik.linalg import TINY
 
 _NEGLIGIBLE = 0.02  # a subject's total leverage, below which it serves for any direction's
 _DENSE_ROWS = 500  # of one subject, up to which its block of C is formed
-_ELEMENTS = 1 << 21
+_ELEMENTS = 1 << 21  # of a batch of subjects' blocks
+LOST_SHARE = 0.01  # of a contrast's variance, which may lie in directions without residuals
+
+
+class BiasReduced(NamedTuple):
+    scores: np.ndarray  # (rows,) dl / d eta from the residuals Ae
+    influence: np.ndarray  # (parameters, rows) XSA
 
 
 class WorkingModel:
+    """The leverages of one fitted experiment, and the corrections that follow from them.
+
+    Where W couples rows, X comes from `Likelihood.information_rows`, and `data` repeats the
+    subjects for each of its rows.
+    """
+
     def __init__(
-        self, sample: FittedExperiment, whitened: tuple[np.ndarray, np.ndarray] | None = None
+        self, fitted: FittedExperiment, whitened: tuple[np.ndarray, np.ndarray] | None = None
     ) -> None:
-        """`whitened` is that of the sample, if it is at hand; its columns are overwritten."""
-        self.sample, self.data = sample, sample.data
-        self.lower, self.x = whitened or sample.whitened(expected=True)
-        self.sampling = np.asarray(sample.likelihood.sampling)
-        self._weighted = sample.data.response.sampling is not None
-        if sample.coupled:
-            self.x = sample.likelihood.information_rows(sample.eta, self.x)
-            slabs = self.x.shape[1] // self.data.n_rows
-            self.data = replace(self.data, subjects=np.tile(self.data.subjects, slabs))
-            self.sampling = np.tile(self.sampling, slabs)
+        """`whitened` is the experiment's, if it is at hand; its columns are overwritten."""
+        self.fitted, self.data = fitted, fitted.data
+        self.lower, self.x = whitened or fitted.whitened(expected=True)
+        self.sampling = np.asarray(fitted.likelihood.sampling)
+        self._weighted = fitted.data.response.sampling is not None
+        if fitted.coupled:
+            self.x = fitted.likelihood.information_rows(fitted.eta, self.x)
+            copies = self.x.shape[1] // self.data.n_rows
+            self.data = replace(self.data, subjects=np.tile(self.data.subjects, copies))
+            self.sampling = np.tile(self.sampling, copies)
             self.x /= np.sqrt(self.sampling)
         else:
-            information = sample.likelihood.curvature(sample.eta).diagonal
-            self._root_information = np.sqrt(information / self.sampling) + 1e-150
+            information = fitted.likelihood.curvature(fitted.eta).diagonal
+            self._root_information = np.sqrt(information / self.sampling) + np.sqrt(TINY)
             self.x *= self._root_information
         self.row_leverage = self.sampling * np.einsum("ij,ij->j", self.x, self.x)
 
     @cached_property
-    def pulls(self) -> np.ndarray:
+    def influence(self) -> np.ndarray:
         """XS: the change in the whitened estimates for a unit residual in each row."""
         return self.x * self.sampling if self._weighted else self.x
 
     @cached_property
     def variance(self) -> np.ndarray:
         """Q, the covariance of the whitened estimates."""
-        return self.pulls @ self.pulls.T
+        return self.influence @ self.influence.T
 
     def whiten(self, contrasts: np.ndarray) -> np.ndarray:
         """Write (contrasts, standardised parameters) in the whitened ones."""
@@ -59,14 +73,14 @@ class WorkingModel:
             return contrasts
         return solve_triangular(self.lower, contrasts.T, lower=True).T
 
-    def leverage(self, pulls: np.ndarray) -> np.ndarray:
+    def leverage(self, influence: np.ndarray) -> np.ndarray:
         """Return each subject's leverage along each of these (contrasts, rows), or one for all."""
         total = self.data.by_subject(self.row_leverage)
         if self.data.repeats is None or total.max() < _NEGLIGIBLE:
             return np.minimum(total, 1.0)
         hat = self.x * np.sqrt(self.sampling)
-        fitted = [np.sum(self.data.by_subject(hat * own) ** 2, axis=0) for own in pulls]
-        return np.minimum(np.array(fitted) / (self.data.by_subject(pulls**2) + 1e-300), 1.0)
+        explained = [np.sum(self.data.by_subject(hat * row) ** 2, axis=0) for row in influence]
+        return np.minimum(np.array(explained) / (self.data.by_subject(influence**2) + TINY), 1.0)
 
     @cached_property
     def lost(self) -> np.ndarray:
@@ -76,46 +90,53 @@ class WorkingModel:
             rows = [g] if repeats is None else repeats.indices[slice(*repeats.indptr[g : g + 2])]
             hat = self.x[:, rows] * np.sqrt(self.sampling[rows])
             vectors, values, _ = np.linalg.svd(hat, full_matrices=False)
-            own = vectors[:, values**2 > FULL_LEVERAGE]
-            lost += own @ own.T
+            decided = vectors[:, values**2 > FULL_LEVERAGE]
+            lost += decided @ decided.T
         return lost
 
     def is_lost(self, contrasts: np.ndarray) -> np.ndarray:
-        """Mark the whitened contrasts that owe over 1% of their variance to those directions."""
+        """Mark the whitened contrasts that owe over `LOST_SHARE` of their variance to those."""
         inside = np.sum((contrasts @ self.lost) ** 2, axis=1)
-        return inside > 0.01 * np.sum(contrasts**2, axis=1)
+        return inside > LOST_SHARE * np.sum(contrasts**2, axis=1)
 
     @cached_property
-    def bias_reduced(self) -> tuple[np.ndarray, np.ndarray]:
-        """HC2's dl / d eta and `pulls`, from an A for each subject with ACA' = I."""
-        likelihood, eta = self.sample.likelihood, self.sample.eta
-        unit, pulls = np.ones(self.data.n_rows), self.pulls.copy()
+    def bias_reduced(self) -> BiasReduced:
+        """HC2's adjustment: each subject's residuals times an A with ACA' = I.
+
+        For a lone row A is C_ii^-1/2. For a cluster it is Pustejovsky and Tipton's (2018) CR2, but
+        above `_DENSE_ROWS` rows C^-1/2, which differs from that if the rows' variances differ.
+        """
+        likelihood, eta = self.fitted.likelihood, self.fitted.eta
+        unit, influence = np.ones(self.data.n_rows), self.influence.copy()
         residuals = 0 * unit  # coupled rows have none of their own: see `left_out`
-        if not self.sample.coupled:
+        if not self.fitted.coupled:
             unit = self.sampling * self._root_information
             residuals = likelihood.evaluate(eta)[1] / unit
         if self.data.repeats is None:
-            left = 1 - 2 * self.row_leverage + np.einsum("ij,ij->j", self.variance @ self.x, self.x)
-            factor = _inverse_root(left, 1 - FULL_LEVERAGE)
-            return unit * factor * residuals, pulls * factor
-        spread = unit if self.sample.coupled else likelihood.response_variance(eta)
+            residual_variance = (
+                1 - 2 * self.row_leverage + np.einsum("ij,ij->j", self.variance @ self.x, self.x)
+            )
+            factor = _inverse_root(residual_variance, 1 - FULL_LEVERAGE)
+            return BiasReduced(unit * factor * residuals, influence * factor)
+        response_variance = unit if self.fitted.coupled else likelihood.response_variance(eta)
         for rows in self._subjects_by_size():
-            own = np.concatenate([residuals[rows][..., None], pulls.T[rows]], axis=2)
-            theta = spread[rows] / spread[rows].max(axis=1, keepdims=True)
+            stacked = np.concatenate([residuals[rows][..., None], influence.T[rows]], axis=2)
+            variances = response_variance[rows] / response_variance[rows].max(axis=1, keepdims=True)
             size = rows.shape[1]
-            if size <= _DENSE_ROWS and (size <= 2 * len(self.x) or theta.min() < 1):
-                own = self._by_blocks(rows, own, theta)
+            if size <= _DENSE_ROWS and (size <= 2 * len(self.x) or variances.min() < 1):
+                stacked = self._by_blocks(rows, stacked, variances)
             else:
-                own = self._by_low_rank(rows, own)
-            residuals[rows], pulls.T[rows] = own[..., 0], own[..., 1:]
-        return unit * residuals, pulls
+                stacked = self._by_low_rank(rows, stacked)
+            residuals[rows], influence.T[rows] = stacked[..., 0], stacked[..., 1:]
+        return BiasReduced(unit * residuals, influence)
 
     def left_out(self, totals: np.ndarray, power: float) -> np.ndarray:
         """Multiply each subject's whitened score by (I less its information) to the -`power`.
 
-        This is Kauermann and Carroll's form of HC2 at 1/2, and the one-step jackknife at 1.
+        `totals` is (parameters, subjects). This is Kauermann and Carroll's (2001) form of HC2 at
+        1/2, and the one-step jackknife at 1.
         """
-        found, hat = totals.T.copy(), (self.x * np.sqrt(self.sampling)).T
+        adjusted, hat = totals.T.copy(), (self.x * np.sqrt(self.sampling)).T
         position = np.searchsorted(self.data.distinct_subjects, self.data.subjects)
         if self.data.repeats is None:
             batches, position = [np.arange(len(hat))[:, None]], np.arange(len(hat))
@@ -124,11 +145,11 @@ class WorkingModel:
         for rows in batches if len(self.x) else ():
             _, values, basis = np.linalg.svd(hat[rows], full_matrices=False)
             change = _inverse_root(1 - values**2, 1 - FULL_LEVERAGE) ** (2 * power) - 1
-            own = position[rows[:, 0]]
-            found[own] += np.einsum(
-                "gr,grd->gd", change * np.einsum("grd,gd->gr", basis, found[own]), basis
+            subjects = position[rows[:, 0]]
+            adjusted[subjects] += np.einsum(
+                "gr,grd->gd", change * np.einsum("grd,gd->gr", basis, adjusted[subjects]), basis
             )
-        return found.T
+        return adjusted.T
 
     def _subjects_by_size(self) -> Iterator[np.ndarray]:
         """Yield (subjects, rows each) positions, a batch at a time."""
@@ -141,49 +162,50 @@ class WorkingModel:
             for low in range(0, len(starts), step):
                 yield repeats.indices[starts[low : low + step, None] + np.arange(size)]
 
-    def _block(self, x: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+    def _block(self, x: np.ndarray, influence: np.ndarray) -> np.ndarray:
         """Return C for a stack of (rows, columns) blocks of X and XS."""
-        cross = x @ pulls.transpose(0, 2, 1)
+        cross = x @ influence.transpose(0, 2, 1)
         shared = x @ self.variance @ x.transpose(0, 2, 1)
         return np.eye(x.shape[1]) - cross - cross.transpose(0, 2, 1) + shared
 
-    def _by_blocks(self, rows: np.ndarray, own: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """Apply A = (T C T)^-1/2 T, which is symmetric on the responses' scale of variances T."""
-        block = self._block(self.x.T[rows], self.pulls.T[rows])
-        values, vectors = np.linalg.eigh(theta[:, :, None] * block * theta[:, None, :])
-        own[..., 0] *= theta
-        own = vectors @ (
-            _inverse_root(values, 1e-12)[..., None] * (vectors.transpose(0, 2, 1) @ own)
-        )
-        own[..., 1:] *= theta[..., None]
-        return own
+    def _by_blocks(
+        self, rows: np.ndarray, stacked: np.ndarray, variances: np.ndarray
+    ) -> np.ndarray:
+        """Apply A = (T C T)^-1/2 T, which is symmetric on the responses' scale of `variances` T.
 
-    def _by_low_rank(self, rows: np.ndarray, own: np.ndarray) -> np.ndarray:
+        `stacked` is (subjects, rows each, 1 + parameters): the residuals, then XS.
+        """
+        block = self._block(self.x.T[rows], self.influence.T[rows])
+        values, vectors = np.linalg.eigh(variances[:, :, None] * block * variances[:, None, :])
+        stacked[..., 0] *= variances
+        stacked = vectors @ (
+            _inverse_root(values, 1e-12)[..., None] * (vectors.transpose(0, 2, 1) @ stacked)
+        )
+        stacked[..., 1:] *= variances[..., None]
+        return stacked
+
+    def _by_low_rank(self, rows: np.ndarray, stacked: np.ndarray) -> np.ndarray:
         """Apply A = C^-1/2, which is the identity outside the span of the subject's columns."""
-        x, pulls = self.x.T[rows], self.pulls.T[rows]
-        basis = np.linalg.qr(np.concatenate([x, pulls], axis=2) if self._weighted else x)[0]
+        x, influence = self.x.T[rows], self.influence.T[rows]
+        basis = np.linalg.qr(np.concatenate([x, influence], axis=2) if self._weighted else x)[0]
         back = basis.transpose(0, 2, 1)
-        values, vectors = np.linalg.eigh(self._block(back @ x, back @ pulls))
+        values, vectors = np.linalg.eigh(self._block(back @ x, back @ influence))
         basis, change = basis @ vectors, _inverse_root(values, 1 - FULL_LEVERAGE) - 1
-        return own + basis @ (change[..., None] * (basis.transpose(0, 2, 1) @ own))
+        return stacked + basis @ (change[..., None] * (basis.transpose(0, 2, 1) @ stacked))
 
     def residual_products(self, contrast: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return D, F and J: subjects' HC2 terms of a contrast have covariance diag(D) + F'JF."""
-        pull, by_subject = contrast @ self.bias_reduced[1], self.data.by_subject
-        fitted, unit = by_subject(self.x * pull), np.eye(len(self.x))
+        row_weights, by_subject = contrast @ self.bias_reduced.influence, self.data.by_subject
+        projected, unit = by_subject(self.x * row_weights), np.eye(len(self.x))
         if not self._weighted:
-            return by_subject(pull**2), fitted, -unit
+            return by_subject(row_weights**2), projected, -unit
         middle = np.block([[self.variance, -unit], [-unit, np.zeros_like(unit)]])
-        return by_subject(pull**2), np.vstack([fitted, by_subject(self.pulls * pull)]), middle
+        return (
+            by_subject(row_weights**2),
+            np.vstack([projected, by_subject(self.influence * row_weights)]),
+            middle,
+        )
 
 
 def _inverse_root(values: np.ndarray, least: float) -> np.ndarray:
     return 1 / np.sqrt(np.where(values > least, values, np.inf))
-
-
-def satterthwaite(diagonal: np.ndarray, factor: np.ndarray, middle: np.ndarray) -> float:
-    """Return tr(G)^2 / tr(G^2) for G = diag(`diagonal`) + F'JF, without forming G."""
-    mixed = middle @ factor
-    own, small = np.einsum("ig,ig->g", factor, mixed), mixed @ factor.T
-    squares = diagonal @ (diagonal + 2 * own) + np.sum(small * small.T)
-    return float((diagonal.sum() + own.sum()) ** 2 / squares) if squares > 0 else np.nan

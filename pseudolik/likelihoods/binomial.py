@@ -11,10 +11,11 @@ from statsmodels.genmod.families import links
 from pseudolik.columns.operators import Curvature
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse, text_as_numbers
 from pseudolik.data.levels import categorical, check_spelling, near_twins
-from pseudolik.likelihoods.family import Observed, Response
+from pseudolik.likelihoods.family import Observed
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
-from pseudolik.likelihoods.likelihood import Likelihood
+from pseudolik.likelihoods.likelihood import Response
 from pseudolik.likelihoods.measures import concordance
+from pseudolik.linalg import TINY
 from pseudolik.messages import InputError, listing, show
 
 _EPS = np.finfo(float).eps
@@ -38,7 +39,7 @@ class BinomialFamily(GLMFamily):
 
     def read(self, columns: list[Column], names: list[str], rows: pd.Index) -> Observed:
         if len(columns) == 1:
-            return _one_column(columns[0], names[0], rows)
+            return _read_one_column(columns[0], names[0], rows)
         successes, failures = (_counts(c, n, rows) for c, n in zip(columns, names, strict=True))
         trials = successes + failures
         return Observed(successes / trials, trials, names[0])
@@ -46,6 +47,7 @@ class BinomialFamily(GLMFamily):
     def observe(
         self, columns: list[Column], names: list[str], rows: pd.Index, event: str | None
     ) -> Observed:
+        """Code new rows by the fit's `event`, since they may have only one of its two levels."""
         if len(columns) == 2:
             return self.read(columns, names, rows)
         if event == "1":
@@ -63,17 +65,14 @@ class BinomialFamily(GLMFamily):
             )
         return Observed(np.array([str(level) == event for level in values], dtype=float))
 
-    def likelihood(self, response: Response) -> Likelihood:
-        return BinomialLikelihood(response)
-
     def impossible(self, mean: np.ndarray) -> np.ndarray:
         return (mean < 0) | (mean > 1)
 
-    def inside(self, mu: np.ndarray) -> np.ndarray:
+    def clipped(self, mu: np.ndarray) -> np.ndarray:
         return np.clip(mu, _EPS, 1 - _EPS)
 
 
-class BinomialLikelihood(GLMLikelihood):
+class BinomialLikelihood(GLMLikelihood, of=BinomialFamily):
     family: BinomialFamily
 
     def __init__(self, response: Response) -> None:
@@ -89,7 +88,7 @@ class BinomialLikelihood(GLMLikelihood):
         if not self.can_classify:
             return super().score_variance(eta)
         # A 0/1 response has the variance of its mean, so only weights can make a difference.
-        return float(np.average(self.prior, weights=self.curvature(eta).diagonal + 1e-300))
+        return float(np.average(self.prior, weights=self.curvature(eta).diagonal + TINY))
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
         counts = self.prior * np.array([1 - self.y, self.y])
@@ -106,9 +105,6 @@ class LogisticFamily(BinomialFamily):
 
     ratio_name = "odds ratio"
 
-    def likelihood(self, response: Response) -> Likelihood:
-        return LogisticLikelihood(response)
-
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return special.expit(eta)
 
@@ -117,21 +113,22 @@ class LogisticFamily(BinomialFamily):
             tail = np.exp(-np.abs(eta))
             return tail / (1 + tail) ** 2
 
-    def bends(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        bend = 1 - 2 * self.inside(self.mean(eta))
+    def log_derivatives(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        bend = 1 - 2 * self.clipped(self.mean(eta))
         return bend, bend
 
 
-class LogisticLikelihood(BinomialLikelihood):
+class LogisticLikelihood(BinomialLikelihood, of=LogisticFamily):
     @cached_property
     def _entropy(self) -> float:
         return float(self.prior @ (special.entr(self.y) + special.entr(1 - self.y)))
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
-        tail, up = np.exp(-np.abs(eta)), eta > 0
-        side = up - self.y
+        """Write log(1 + e^eta) - y eta through e^-|eta|, which neither overflows nor cancels."""
+        tail, positive = np.exp(-np.abs(eta)), eta > 0
+        side = positive - self.y
         loss = np.log1p(tail) + side * eta
-        score = np.copysign(tail / (1 + tail), up - 0.5) - side
+        score = np.copysign(tail / (1 + tail), positive - 0.5) - side
         return 2 * (float(self.prior @ loss) - self._entropy), self.prior * score
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
@@ -149,7 +146,8 @@ def _counts(column: Column, name: str, rows: pd.Index) -> np.ndarray:
     return values
 
 
-def _one_column(column: Column, name: str, rows: pd.Index) -> Observed:
+def _read_one_column(column: Column, name: str, rows: pd.Index) -> Observed:
+    """Code 0/1, 1/2, two labels or proportions. Of two values the second is the event, as in R."""
     column = text_as_numbers(column, name) or column
     if column.kind == "number":
         y = column.values

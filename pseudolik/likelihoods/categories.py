@@ -9,11 +9,14 @@ from pseudolik.data.dtypes import Column, check_finite, native, refuse, text_as_
 from pseudolik.data.levels import MOST_LEVELS, categorical, check_marks, check_spelling
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Likelihood
+from pseudolik.linalg import TINY
 from pseudolik.messages import InputError, listing, show
 from pseudolik.notes import Notes
 
 
 class Categories(Family):
+    """A family whose mean is a probability for each of its `outcomes`."""
+
     takes_scale, discrete, by_level = False, True, True
 
     def levels(self, column: Column, name: str, rows: pd.Index, notes: Notes) -> tuple[Any, ...]:
@@ -53,7 +56,7 @@ class Categories(Family):
         return Observed(np.array([place[str(v)] for v in values.categories], float)[values.codes])
 
     def slope(self, eta: np.ndarray) -> np.ndarray:
-        raise NotImplementedError("outcome_slopes stands for it")
+        raise NotImplementedError("probability_gradients stands for it")
 
 
 class CategoryLikelihood(Likelihood):
@@ -70,7 +73,7 @@ class CategoryLikelihood(Likelihood):
 
     def pearson(self, eta: np.ndarray) -> np.ndarray:
         mean = self.fitted_family(eta).mean(eta)
-        return (self.indicators - mean) * np.sqrt(self.prior / (mean + 1e-300))
+        return (self.indicators - mean) * np.sqrt(self.prior / (mean + TINY))
 
     def strata(self) -> list[np.ndarray]:
         return list(self.indicators)

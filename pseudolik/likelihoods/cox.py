@@ -11,18 +11,19 @@ from scipy import special
 
 from pseudolik import linalg
 from pseudolik.columns.operators import Curvature, Scores
-from pseudolik.compat import other_results
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse, text_as_numbers
 from pseudolik.data.levels import categorical, check_spelling
-from pseudolik.likelihoods.family import Estimates, Family, Observed, Response
-from pseudolik.likelihoods.likelihood import Likelihood, Profiled
+from pseudolik.likelihoods.family import Family, Observed
+from pseudolik.likelihoods.likelihood import Profiled, Response
 from pseudolik.likelihoods.risk_sets import RiskSets
+from pseudolik.likelihoods.survival import EVENT, STOP, STRATUM, SurvivalFamily
+from pseudolik.linalg import TINY
 from pseudolik.messages import ConstantResponse, InputError, choose, listing, show
 
 _FARTHEST = 300  # log relative risk, beyond which products of risks overflow
 
 
-class Cox(Family):
+class Cox(SurvivalFamily):
     """Proportional hazards, for ``Surv(time, event)`` or ``Surv(start, stop, event)``.
 
     The formula may have ``strata(...)``, and has no intercept.
@@ -56,10 +57,6 @@ class Cox(Family):
         return f"Cox(ties={self.ties!r})"
 
     @property
-    def survival(self) -> "Cox":  # type: ignore[override]
-        return self
-
-    @property
     def effect_scale(self) -> Hashable:
         return self.name
 
@@ -84,7 +81,7 @@ class Cox(Family):
         )
         event = "2" if set(np.unique(status)) in ({1, 2}, {2}) else "1"
         y = family.observe(columns, names, rows, event).y
-        if not y[:, 2].any():
+        if not y[:, EVENT].any():
             raise ConstantResponse(
                 f"{show(names[size - 1])} has no events, so there is nothing to fit. An event is 1 "
                 "or True: check its coding, or leave this experiment out.",
@@ -95,6 +92,7 @@ class Cox(Family):
     def observe(
         self, columns: list[Column], names: list[str], rows: pd.Index, event: str | None
     ) -> Observed:
+        """Check the times and status, and number the strata, new ones after those of the fit."""
         size, times = self.n_responses, [np.full(len(rows), -np.inf)]
         for column, name in zip(columns[: size - 1], names, strict=False):
             if column.kind == "date":
@@ -119,9 +117,6 @@ class Cox(Family):
         strata = [place.setdefault(key, len(place)) for key in _strata(columns[size:], len(rows))]
         return Observed(np.column_stack([start, stop, status == code, strata]))
 
-    def likelihood(self, response: Response) -> Likelihood:
-        return PartialLikelihood(response)
-
     def mean(self, eta: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
             return np.exp(eta)
@@ -139,11 +134,6 @@ class Cox(Family):
     def describe(self) -> dict[str, Any]:
         return self.as_plain_data("cox", ties=self.ties)
 
-    def as_statsmodels(self, estimates: Estimates) -> Any:
-        return other_results.cox(self.ties, estimates)
-
-    # What only survival has
-
     def codes(self, columns: list[Column], names: list[str], rows: int) -> np.ndarray:
         place = {level: n for n, level in enumerate(self._levels)}
         keys = _strata(columns, rows)
@@ -154,49 +144,48 @@ class Cox(Family):
             )
         return np.array([place[key] for key in keys], dtype=int)
 
-    def strata_of(self, response: Response) -> np.ndarray:
-        return response.y[:, 3].astype(int)
-
-    def events(self, response: Response) -> np.ndarray:
-        return response.y[:, 2] == 1
-
     def curves(self, eta: np.ndarray, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
-        found = np.full((len(times), len(eta)), np.nan)
+        survival = np.full((len(times), len(eta)), np.nan)
         for code in np.intersect1d(strata, np.arange(len(self._hazards))):
-            own, rows = self._hazards[code], strata == code
-            hazard = np.append(0, own["cumulative"])[np.searchsorted(own["times"], times, "right")]
-            hazard[times > own["end"]] = np.nan
-            risk = np.exp(np.minimum(eta[rows] - own["centre"], 600))
-            found[:, rows] = np.exp(-np.outer(hazard, risk))
-        return found
+            baseline, rows = self._hazards[code], strata == code
+            hazard = np.append(0, baseline["cumulative"])[
+                np.searchsorted(baseline["times"], times, "right")
+            ]
+            hazard[times > baseline["end"]] = np.nan
+            risk = np.exp(np.minimum(eta[rows] - baseline["centre"], 600))
+            survival[:, rows] = np.exp(-np.outer(hazard, risk))
+        return survival
 
     def kaplan_meier(self, response: Response) -> tuple[np.ndarray, np.ndarray]:
         y, weights = response.y * [1, 1, 1, 0], response.prior
         sets = RiskSets(y, weights, efron=False)
         at_risk = sets.sums(np.ones((1, len(y))), weights)[0, np.cumsum(sets.counts) - 1]
         alive = np.append(1, np.cumprod(np.maximum(1 - sets.total / at_risk, 0)))
-        return np.concatenate([[0], sets.times, [y[:, 1].max()]]), np.append(alive, alive[-1])
+        return np.concatenate([[0], sets.times, [y[:, STOP].max()]]), np.append(alive, alive[-1])
 
     def drift(
         self, response: Response, x: np.ndarray, eta: np.ndarray, transform: str
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Score x g(t), with g the standardised `transform` of time, and regress out x itself."""
         likelihood = PartialLikelihood(response)
         clock = times = likelihood.sets.times[likelihood.sets.at]
         if transform == "km":
             steps, alive = self.kaplan_meier(replace(response, prior=np.ones(len(eta))))
             clock = 1 - alive[np.searchsorted(steps[1:-1], times)]
         elif transform == "rank":
-            stops = np.sort(response.y[:, 1])
+            stops = np.sort(response.y[:, STOP])
             clock = np.searchsorted(stops, times) + np.searchsorted(stops, times, "right")
         elif transform == "log":
             if times.min() <= 0:
                 raise InputError("an event at time 0 has no logarithm. Use another transform.")
             clock = np.log(times)
         clock = (clock - clock.mean()) / (clock.std() or 1.0)
-        plain, mixed, timed = (likelihood.timed_curvature(eta, clock**n, x) for n in range(3))
-        regression = linalg.solve(linalg.damped_cholesky(plain), mixed).T
+        information, cross, timed_information = (
+            likelihood.timed_curvature(eta, clock**n, x) for n in range(3)
+        )
+        regression = linalg.solve(linalg.damped_cholesky(information), cross).T
         scores = [likelihood.timed_scores(eta, clock**n, x) for n in range(2)]
-        return scores[1] - regression @ scores[0], timed - regression @ mixed
+        return scores[1] - regression @ scores[0], timed_information - regression @ cross
 
 
 def _strata(columns: list[Column], rows: int) -> list[tuple[str, ...]]:
@@ -209,9 +198,8 @@ def _status(column: Column, name: str) -> np.ndarray:
         levels = list(categorical(column).categories)
         if any(isinstance(level, str) for level in levels):
             raise InputError(
-                f"the status {show(name)} has the levels {listing(levels)}. Say which "
-                "is the event, "
-                f"as in Surv(time, {name} == {levels[-1]!r})."
+                f"the status {show(name)} has the levels {listing(levels)}. Say which is the "
+                f"event, as in Surv(time, {name} == {levels[-1]!r})."
             )
     return as_numbers(column, name)
 
@@ -225,7 +213,9 @@ class _State:
     deviance: float
 
 
-class PartialLikelihood(Profiled[_State]):
+class PartialLikelihood(Profiled[_State], of=Cox):
+    """l = sum over events of w (eta - log of the `RiskSets` denominator) (Cox 1972, Efron 1977)."""
+
     family: Cox
     can_separate = True
 
@@ -235,11 +225,11 @@ class PartialLikelihood(Profiled[_State]):
 
     @cached_property
     def _observed(self) -> np.ndarray:
-        return self.prior * self.y[:, 2]
+        return self.prior * self.y[:, EVENT]
 
     @cached_property
     def _strata(self) -> np.ndarray:
-        return self.y[:, 3].astype(int)
+        return self.y[:, STRATUM].astype(int)
 
     @cached_property
     def _ones(self) -> np.ndarray:
@@ -255,6 +245,7 @@ class PartialLikelihood(Profiled[_State]):
         return -float(sets.weight @ np.log(sets.total[sets.at] * (1 - sets.fraction)))
 
     def _solve(self, eta: np.ndarray) -> _State:
+        """Return the risks and their sums; the deviance is inf if rounding has spoilt them."""
         sets, strata = self.sets, self._strata
         centre = np.bincount(strata, eta) / self._sizes
         centred = eta - centre[strata]
@@ -275,6 +266,7 @@ class PartialLikelihood(Profiled[_State]):
         return state.deviance, self._observed - state.expected
 
     def _means(self, state: _State, x: np.ndarray) -> np.ndarray:
+        """Return (columns, events): the risk-weighted means of x over each event's risk set."""
         return self.sets.sums(x, state.risk) / state.denominator
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
@@ -291,55 +283,60 @@ class PartialLikelihood(Profiled[_State]):
         return Scores(gradient, lambda x: x * gradient - self.timed_scores(eta, ones, x))
 
     def timed_scores(self, eta: np.ndarray, clock: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return the score residuals of x times a function of time, given at each event."""
+        """Return the score residuals of x times a function of time, given at each event.
+
+        Row i's is the integral of `clock` (x_i - mean) over its martingale (Lin and Wei 1989).
+        """
         state, sets = self._at(eta), self.sets
         hazard, means = clock * sets.weight / state.denominator, self._means(state, x)
-        found = sets.transposed_sums(means * hazard, state.risk) - x * sets.transposed_sums(
+        residuals = sets.transposed_sums(means * hazard, state.risk) - x * sets.transposed_sums(
             hazard[None], state.risk
         )
         firsts, rows = np.cumsum(sets.counts) - sets.counts, sets.is_event
         if len(x) and len(firsts):
-            own = sets.high[rows] - 1
+            time = sets.high[rows] - 1
             tied = np.add.reduceat(means, firsts, axis=1) / sets.counts
-            found[:, rows] += self.prior[rows] * clock[firsts][own] * (x[:, rows] - tied[:, own])
-        return found
+            residuals[:, rows] += (
+                self.prior[rows] * clock[firsts][time] * (x[:, rows] - tied[:, time])
+            )
+        return residuals
 
     def timed_curvature(self, eta: np.ndarray, clock: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the sum over events of `clock` times the covariance of x among those at risk."""
         state, weights = self._at(eta), clock * self.sets.weight
-        rows, means = (
-            self.sets.transposed_sums((weights / state.denominator)[None], state.risk),
-            self._means(state, x),
-        )
+        rows = self.sets.transposed_sums((weights / state.denominator)[None], state.risk)
+        means = self._means(state, x)
         return (x * rows) @ x.T - (means * weights) @ means.T
 
     def validator(self, test: Response) -> Callable[[np.ndarray, np.ndarray], float]:
-        """Verweij and van Houwelingen's: what the held-out rows add to the training deviance."""
-        parts = (
-            np.concatenate([getattr(own, key) for own in (self, test)])
-            for key in ("y", "prior", "offset")
-        )
-        whole = Response(self.family, *parts).likelihood
-        return lambda own, eta: whole.evaluate(np.append(own, eta))[0] - self.evaluate(own)[0]
+        """Verweij and van Houwelingen's (1993): what held-out rows add to the training deviance."""
+        pairs = (self.y, test.y), (self.prior, test.prior), (self.offset, test.offset)
+        both = Response(self.family, *map(np.concatenate, pairs)).likelihood
+        return lambda fit, eta: both.evaluate(np.append(fit, eta))[0] - self.evaluate(fit)[0]
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
         return {"concordance": self.sets.concordance(eta, self.prior)}
 
     def fitted_family(self, eta: np.ndarray) -> Family:
+        """Return the family with each stratum's cumulative baseline hazard."""
         state, sets = self._at(eta), self.sets
         steps, hazards = np.bincount(sets.at, sets.weight / state.denominator), []
-        ends = pd.Series(self.y[:, 1]).groupby(self._strata).max()
+        ends = pd.Series(self.y[:, STOP]).groupby(self._strata).max()
         bounds = np.searchsorted(sets.strata, np.arange(len(state.centre) + 1))
         for code, centre in enumerate(state.centre.tolist()):
-            own = slice(*bounds[code : code + 2])
-            times, cumulative = sets.times[own].tolist(), np.cumsum(steps[own]).tolist()
+            span = slice(*bounds[code : code + 2])
+            times, cumulative = sets.times[span].tolist(), np.cumsum(steps[span]).tolist()
             end = float(ends.get(code, -1))
             hazards.append({"times": times, "cumulative": cumulative, "centre": centre, "end": end})
         return self.family.with_attributes(_hazards=tuple(hazards))
 
     @property
     def sample_size(self) -> int:
-        return int(self.y[:, 2].sum())
+        return int(self.y[:, EVENT].sum())
+
+    @property
+    def n_events(self) -> int:  # type: ignore[override]
+        return self.sample_size
 
     @property
     def constant(self) -> bool:
@@ -354,19 +351,19 @@ class PartialLikelihood(Profiled[_State]):
         return self.evaluate(eta)[1] / self.prior
 
     def pearson(self, eta: np.ndarray) -> np.ndarray:
-        return self.evaluate(eta)[1] / np.sqrt(self._at(eta).expected + 1e-300)
+        return self.evaluate(eta)[1] / np.sqrt(self._at(eta).expected + TINY)
 
     def score_residuals(self, eta: np.ndarray) -> np.ndarray:
         return self.evaluate(eta)[1] / np.sqrt(self._observed.mean())
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
         martingale = self.response_residuals(eta)
-        squares = -2 * (martingale + special.xlogy(self.y[:, 2], self.y[:, 2] - martingale))
+        squares = -2 * (martingale + special.xlogy(self.y[:, EVENT], self.y[:, EVENT] - martingale))
         return np.sign(martingale) * np.sqrt(self.prior * np.maximum(squares, 0))
 
     @property
     def order(self) -> np.ndarray:
-        return np.argsort(self.y[:, 1], kind="stable")
+        return np.argsort(self.y[:, STOP], kind="stable")
 
     def strata(self) -> list[np.ndarray]:
-        return [self.y[:, 2] == 1, self.y[:, 2] == 0]
+        return [self.y[:, EVENT] == 1, self.y[:, EVENT] == 0]

@@ -1,26 +1,21 @@
-"""What the rest of the package may ask about a kind of response; `likelihood` has the rest.
+"""What the rest of the package may ask about a kind of response, without any rows.
 
 A `Family` knows no rows, a `Response` is one experiment's rows as plain data, and a `Likelihood`
-is the two together, as a function of the linear predictor eta.
+is the two together, as a function of the linear predictor eta. The last two are in `likelihood`.
 """
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from pseudolik.compat.subject_tests import Tests
 from pseudolik.data.dtypes import Column
 from pseudolik.messages import InputError
 from pseudolik.notes import Notes
-
-if TYPE_CHECKING:
-    from pseudolik.likelihoods.likelihood import Likelihood
 
 
 @dataclass(frozen=True)
@@ -34,81 +29,6 @@ class Observed:
     notes: Notes = field(default_factory=Notes)
 
 
-@dataclass(frozen=True)
-class Response:
-    """One experiment's observations.
-
-    `prior` multiplies a row's deviance: its variance weight, `trials` and `sampling` weight.
-    """
-
-    family: "Family"
-    y: np.ndarray
-    prior: np.ndarray
-    offset: np.ndarray
-    trials: np.ndarray | None = None
-    sampling: np.ndarray | None = None  # of mean 1 over the experiment's rows
-
-    def take(self, rows: np.ndarray) -> "Response":
-        trials, sampling = (None if v is None else v[rows] for v in (self.trials, self.sampling))
-        return Response(
-            self.family, self.y[rows], self.prior[rows], self.offset[rows], trials, sampling
-        )
-
-    @cached_property
-    def likelihood(self) -> "Likelihood":
-        return self.family.likelihood(self)
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """One fitted experiment, as a family needs it to make statsmodels' results."""
-
-    response: Response
-    response_names: list[str]
-    exog: pd.DataFrame
-    params: np.ndarray
-    cov: np.ndarray
-    cov_type: str
-    inverse_information: np.ndarray  # at unit dispersion
-    scale: float
-    method: str
-    converged: bool
-    tests: Tests
-    offset_option: str | None  # "offset" or "exposure": how the user gave the offset
-    repeated: bool  # subjects have several rows
-    # From new rows to (exog, offset), or None if they are exog already. The flag says whether to
-    # take the fit's offset and exposure options from their columns, beside the formula's offsets.
-    encode: Callable[[Any, bool], tuple[pd.DataFrame, np.ndarray] | None]
-    check_means: Callable[[np.ndarray], None]  # of complete rows
-    ancillary: np.ndarray  # the values of the family's own parameters
-    joint_cov: np.ndarray  # of `params` and those
-
-
-class Survival(Protocol):
-    """What only a family of censored times has. `strata` are its rows' codes."""
-
-    n_responses: int  # the columns of the response, which those of the strata follow
-
-    def codes(self, columns: list[Column], names: list[str], rows: int) -> np.ndarray:
-        """Return the strata of new rows."""
-
-    def curves(self, eta: np.ndarray, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Return (times, rows) chances of survival; NaN beyond a stratum's follow-up."""
-
-    def strata_of(self, response: Response) -> np.ndarray: ...
-
-    def kaplan_meier(self, response: Response) -> tuple[np.ndarray, np.ndarray]:
-        """Return times from 0 to the end of follow-up, and the survival just after each."""
-
-    def drift(
-        self, response: Response, x: np.ndarray, eta: np.ndarray, transform: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return rows' efficient scores for effects that change with time, and the information."""
-
-    def events(self, response: Response) -> np.ndarray:
-        """Mark the rows that end in an event."""
-
-
 class Family(ABC):
     """A kind of response: how it is read, named, predicted and stored."""
 
@@ -118,33 +38,32 @@ class Family(ABC):
     quasi = False  # the dispersion that is reported is Pearson's
     most_responses = 1  # columns on the left of a formula
     takes_exposure = False
+    takes_scale = True  # it has a dispersion, even if that is fixed at 1
     predicts_probability = False
     discrete = False  # single responses say little of a mean, so plots bin them
     unit_free = True  # the response's units do not reach the slopes
-    ratio_name: str | None = None  # what exp(coefficient) is
-    remark: str | None = None  # for the summary
-    constant_name = "a constant"  # what takes up a column that does not vary
-    separation_cause = "The chosen model predicts some responses perfectly"
-    takes_scale = True  # it has a dispersion, even if that is fixed at 1
-    absorbs_intercept = False  # a constant added to eta changes nothing, so there is no intercept
-    sample_unit = "rows"  # what limits the size of a model
+    absorbs_intercept = False  # a constant added to eta changes nothing, so it has no intercept
     robust_scale: float | None = None  # of the residuals, where the dispersion does not give it
     # The names of a row's several linear predictors. Parameters are then by column and class, and
-    # eta has one slab of all rows for each class.
+    # eta has all rows of the first class, then all of the second, and so on.
     classes: tuple[str, ...] = ()
     baseline: str | None = None  # the class that those are compared with
     by_level = False  # it will have `outcomes` once it has read a response
     outcomes: tuple[Any, ...] = ()  # the levels whose probabilities are the rows of `mean`
-    survival: "Survival | None" = None
-    saved_attributes: dict[
-        str, str
-    ] = {}  # the attributes that data give it, by their keys in a saved file
+    saved_attributes: dict[str, str] = {}  # those that data give it, by their keys in a file
+    # Words for reports
+    ratio_name: str | None = None  # what exp(coefficient) is
+    remark: str | None = None
+    sample_unit = "rows"  # what limits the size of a model
+    constant_name = "a constant"  # what takes up a column that does not vary
+    separation_cause = "The chosen model predicts some responses perfectly"
 
     @property
     def n_linear_predictors(self) -> int:
         return len(self.classes) or 1
 
     def with_attributes(self, **attributes: Any) -> Self:
+        """Return a copy with these attributes; a family is never changed in place."""
         other = copy.copy(self)
         vars(other).update(attributes)
         return other
@@ -176,15 +95,26 @@ class Family(ABC):
             )
         return self
 
+    def check_options(self, scale: bool, exposure: bool) -> None:
+        """Refuse `scale=` or `exposure=`, if they were given and have no meaning here."""
+        if scale and not self.takes_scale:
+            raise InputError(f"the {self.name} family has no dispersion to fix. Leave out scale=.")
+        if exposure and self.absorbs_intercept:
+            raise InputError(f"the {self.name} family takes no exposure. Use an offset.")
+        if exposure and not self.takes_exposure:
+            raise InputError(f"exposure needs the log link, not {self.link_name}. Use an offset.")
+        if scale and self.estimates_scale:
+            raise InputError(f"the {self.name} family estimates its dispersion. Leave out scale=.")
+
     def response_name(self, names: Sequence[str]) -> str:
         return " + ".join(names)
 
     def shifted(self, shift: float) -> "Family":
-        """With a `absorbs_intercept`, return the family that predicts the same from eta + `shift`."""
+        """Return the family that predicts the same from eta + `shift`, if it absorbs constants."""
         return self
 
     def unfitted(self) -> "Family":
-        """Return it without what `Likelihood.fitted_family` learnt."""
+        """Return it without what `Likelihood.fitted_family` estimated."""
         return self
 
     def for_scoring(self) -> "Family":
@@ -192,7 +122,10 @@ class Family(ABC):
         return self
 
     def probability_gradients(self, eta: np.ndarray) -> np.ndarray:
-        """Return the derivatives of `mean` by outcome, by slab and then ancillary, and by row."""
+        """Return the derivatives of the levels' probabilities, as (outcomes, parameters, rows).
+
+        The parameters are a row's linear predictors, and then the ancillary ones.
+        """
         raise NotImplementedError
 
     @property
@@ -220,9 +153,6 @@ class Family(ABC):
         return self.read(columns, names, rows)
 
     @abstractmethod
-    def likelihood(self, response: Response) -> "Likelihood": ...
-
-    @abstractmethod
     def mean(self, eta: np.ndarray) -> np.ndarray:
         """Return the prediction."""
 
@@ -242,7 +172,3 @@ class Family(ABC):
         """`describe` a family of `pseudolik.families`."""
         state = {key: getattr(self, attribute) for key, attribute in self.saved_attributes.items()}
         return {"own": name, "arguments": arguments, "state": state}
-
-    def as_statsmodels(self, estimates: Estimates) -> Any:
-        """Return the matching statsmodels results."""
-        raise InputError(f"statsmodels has no results class for the {self.name} family.")

@@ -5,23 +5,24 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
-from pseudolik.likelihoods.family import Response
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
-from pseudolik.likelihoods.likelihood import Likelihood
 
 
 class GammaFamily(GLMFamily):
-    def likelihood(self, response: Response) -> Likelihood:
-        return GammaLikelihood(response)
+    """A class of its own, so that it gets the exact likelihood."""
 
 
-class GammaLikelihood(GLMLikelihood):
+class GammaLikelihood(GLMLikelihood, of=GammaFamily):
     @cached_property
     def _distinct_precision(self) -> tuple[np.ndarray, np.ndarray]:
         values, position = np.unique(self.precision, return_inverse=True)
         return values, np.bincount(position, self.sampling)
 
     def dispersion(self, deviance: float) -> float:
+        """Solve 2 sum w (log a - digamma(a)) = D for phi, with the shapes a = w / phi.
+
+        For shapes above a million the mean deviance is already the root.
+        """
         start = super().dispersion(deviance)
         prior, count = self._distinct_precision
         if start < 1e-6 * prior[0]:

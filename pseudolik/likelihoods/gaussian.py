@@ -5,17 +5,15 @@ import copy
 import numpy as np
 
 from pseudolik.columns.operators import Curvature
-from pseudolik.likelihoods.family import Response
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
 from pseudolik.likelihoods.likelihood import Likelihood
 
 
 class LinearFamily(GLMFamily):
-    def likelihood(self, response: Response) -> Likelihood:
-        return LinearLikelihood(response)
+    """A class of its own, so that it gets the likelihood with the shortcuts."""
 
 
-class LinearLikelihood(GLMLikelihood):
+class LinearLikelihood(GLMLikelihood, of=LinearFamily):
     quadratic = True
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:

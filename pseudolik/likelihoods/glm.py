@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,10 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from pseudolik.columns.operators import Curvature
-from pseudolik.compat.glm_results import as_glm_results
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
 from pseudolik.data.levels import categorical
-from pseudolik.likelihoods.family import Estimates, Family, Observed, Response
-from pseudolik.likelihoods.likelihood import Likelihood
+from pseudolik.likelihoods.family import Family, Observed
+from pseudolik.likelihoods.likelihood import Likelihood, Response
 from pseudolik.likelihoods.measures import r_squared
 from pseudolik.likelihoods.statsmodels_names import QUASI, describe, exact_link, kind_of
 from pseudolik.messages import InputError, listing, show
@@ -29,6 +28,7 @@ class GLMFamily(Family):
     """Wraps a statsmodels family, `sm`, that no one else holds."""
 
     def __init__(self, sm: Any, quasi: bool = False) -> None:
+        """Derive the family's traits from its kind and link."""
         self.quasi = quasi
         self.sm, self.kind, self.link = sm, kind_of(sm), exact_link(sm.link)
         power = getattr(sm, "var_power", None)
@@ -71,9 +71,6 @@ class GLMFamily(Family):
             refuse(bad, y, f"the response {show(name)}", rows, advice)
         return Observed(y)
 
-    def likelihood(self, response: Response) -> Likelihood:
-        return GLMLikelihood(response)
-
     def mean(self, eta: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return self.sm.link.inverse(eta)
@@ -85,13 +82,13 @@ class GLMFamily(Family):
     def impossible(self, mean: np.ndarray) -> np.ndarray:
         return self.positive & ((mean < 0) | np.isinf(mean))
 
-    def inside(self, mu: np.ndarray) -> np.ndarray:
+    def clipped(self, mu: np.ndarray) -> np.ndarray:
         """Move means that rounding put on the edge of their range just inside it."""
         return np.maximum(mu, 1e-100) if self.positive else mu
 
-    def bends(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def log_derivatives(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives in eta of log |d mu / d eta| and of log V(mu)."""
-        mu, slope = self.inside(self.mean(eta)), self.slope(eta)
+        mu, slope = self.clipped(self.mean(eta)), self.slope(eta)
         with np.errstate(all="ignore"):
             link = np.ones_like(mu) if self.log_link else self.sm.link.inverse_deriv2(eta) / slope
             variance = self.sm.variance.deriv(mu) * slope / self.sm.variance(mu)
@@ -100,26 +97,16 @@ class GLMFamily(Family):
     def describe(self) -> dict[str, Any]:
         return describe(self.sm, self.name, self.quasi)
 
-    def as_statsmodels(self, estimates: Estimates) -> Any:
-        family = copy.deepcopy(self.sm)
-        if self.estimates_scale:
-            family.loglike_obs = partial(_at_unit_scale, family.loglike_obs)
-        return as_glm_results(family, estimates)
 
+class GLMLikelihood(Likelihood, of=GLMFamily):
+    """With the mean mu, mu' = d mu / d eta and the variance V, the score is w (y - mu) mu' / V."""
 
-def _at_unit_scale(
-    loglike: Any, endog: Any, mu: Any, var_weights: Any = 1.0, scale: float = 1.0
-) -> Any:
-    return loglike(endog, mu, var_weights, 1.0)
-
-
-class GLMLikelihood(Likelihood):
     family: GLMFamily
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
         family, self.trials = self.family, response.trials
-        self._count = float(self.sampling.sum())
+        self._n_weighted = float(self.sampling.sum())
         # A mean at the edge of its range needs an infinite linear predictor.
         self.can_separate = family.positive and family.allows_zero and family.log_link
 
@@ -128,7 +115,7 @@ class GLMLikelihood(Likelihood):
         mu = family.mean(eta)
         if not self._in_range(mu):
             return np.inf, np.zeros_like(y)
-        mu = family.inside(mu)
+        mu = family.clipped(mu)
         with np.errstate(all="ignore"):
             deviance = float(family.sm.deviance(y, mu, self.prior))
             score = self.prior * (y - mu) * family.slope(eta) / family.sm.variance(mu)
@@ -138,15 +125,17 @@ class GLMLikelihood(Likelihood):
         return not (self.family.positive and np.any((mu < 0) | ((mu == 0) & (self.y > 0))))
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        """W is w mu'^2 / V. The observed W subtracts the score times d log(mu' / V) / d eta."""
         family = self.family
-        mu, slope = family.inside(family.mean(eta)), family.slope(eta)
+        mu, slope = family.clipped(family.mean(eta)), family.slope(eta)
         ratio = self.prior * slope / family.sm.variance(mu)
         if not observed:
             return Curvature(ratio * slope)
-        link, variance = family.bends(eta)
+        link, variance = family.log_derivatives(eta)
         return Curvature(ratio * (slope - (self.y - mu) * (link - variance)))
 
     def step_curvature(self, eta: np.ndarray) -> Curvature:
+        """Take the observed W, which converges faster, but keep it safely positive."""
         observed, expected = self.curvature(eta, observed=True), self.curvature(eta)
         return Curvature(np.maximum(observed.diagonal, 0.05 * expected.diagonal))
 
@@ -160,6 +149,7 @@ class GLMLikelihood(Likelihood):
         return {"r2": r_squared(self.y, self.family.mean(eta), self.prior)}
 
     def starts(self) -> Iterator[np.ndarray]:
+        """Try the mean, statsmodels' start, and levels that no offset takes out of range."""
         family, offset = self.family, self.offset
         mean = np.full_like(self.y, np.average(self.y, weights=self.prior))
         with np.errstate(all="ignore"):
@@ -172,13 +162,17 @@ class GLMLikelihood(Likelihood):
         yield from (level - offset, near - offset, level - offset.min(), level - offset.max())
 
     def dispersion(self, deviance: float) -> float:
-        return deviance / self._count
+        return deviance / self._n_weighted
 
     def loglike(self, deviance: float, scale: float) -> float:
-        """Return the log-likelihood, or where that is not known the extended quasi-likelihood."""
+        """Return the log-likelihood, or with a dispersion the extended quasi-likelihood.
+
+        That is -(D / phi + sum log(2 pi phi V(y) / w)) / 2 (Nelder and Pregibon 1987), which is
+        exact for the Gaussian and inverse Gaussian families.
+        """
         if not self.family.has_dispersion:
             return (self._saturated - deviance / 2) / scale
-        rest = -0.5 * (deviance / scale + self._count * np.log(2 * np.pi * scale))
+        rest = -0.5 * (deviance / scale + self._n_weighted * np.log(2 * np.pi * scale))
         return float(rest - 0.5 * self._log_variance)
 
     def reported(self, eta: np.ndarray, deviance: float, scale: float) -> float:
@@ -192,6 +186,7 @@ class GLMLikelihood(Likelihood):
 
     @cached_property
     def _saturated(self) -> float:
+        """l + D / 2, which is the same at any mean; statsmodels' start is a safe one to take."""
         family, weights = copy.copy(self.family.sm), self.precision
         if self.trials is not None:
             family.n, weights = self.trials, weights / self.trials
@@ -205,18 +200,18 @@ class GLMLikelihood(Likelihood):
         return self.prior / self.sampling
 
     def response_variance(self, eta: np.ndarray) -> np.ndarray:
-        return self.family.sm.variance(self.family.inside(self.family.mean(eta))) / self.precision
+        return self.family.sm.variance(self.family.clipped(self.family.mean(eta))) / self.precision
 
     def curvature_slope(self, eta: np.ndarray) -> np.ndarray:
-        link, variance = self.family.bends(eta)
+        link, variance = self.family.log_derivatives(eta)
         return 2 * link - variance
 
     def pearson(self, eta: np.ndarray) -> np.ndarray:
-        mu = self.family.inside(self.family.mean(eta))
+        mu = self.family.clipped(self.family.mean(eta))
         return (self.y - mu) * np.sqrt(self.prior / self.family.sm.variance(mu))
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
-        mu = self.family.inside(self.family.mean(eta))
+        mu = self.family.clipped(self.family.mean(eta))
         with np.errstate(all="ignore"):
             return self.family.sm.resid_dev(self.y, mu, self.prior)
 

@@ -14,10 +14,9 @@ from scipy import special
 from statsmodels.genmod import families
 
 from pseudolik.columns.operators import Curvature
-from pseudolik.compat import other_results
-from pseudolik.likelihoods.family import Estimates, Family, Response
+from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.glm import GLMFamily
-from pseudolik.likelihoods.likelihood import Ancillary, Likelihood
+from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Response
 from pseudolik.likelihoods.measures import r_squared
 from pseudolik.messages import check_number
 
@@ -56,30 +55,27 @@ class Huber(GLMFamily):
     def __repr__(self) -> str:
         return f"Huber(t={self.t!r})"
 
-    def likelihood(self, response: Response) -> Likelihood:
-        return HuberLikelihood(response)
-
     def describe(self) -> dict[str, Any]:
         return self.as_plain_data("huber", t=self.t)
 
-    def as_statsmodels(self, estimates: Estimates) -> Any:
-        return other_results.huber(self.t, estimates)
-
 
 def _median(values: np.ndarray, weights: np.ndarray) -> float:
+    """Return the weighted median, which at an exact tie is the mean of the two middle values."""
     order = np.argsort(values)
     total = np.cumsum(weights[order])
     middle = [np.searchsorted(total, total[-1] / 2 * (1 + side * 1e-12)) for side in (-1, 1)]
     return float(values[order][middle].mean())
 
 
-class HuberLikelihood(Likelihood):
+class HuberLikelihood(Likelihood, of=Huber):
+    """The loss rho(u) of u = (y - eta) sqrt(w) / scale, with psi = rho' (Huber 1964)."""
+
     family: Huber
     tunable = kinked = True
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
-        self._root = np.sqrt(self.prior / self.sampling)  # of the precision
+        self._root_precision = np.sqrt(self.prior / self.sampling)  # of the precision
 
     @cached_property
     def _centre(self) -> float:
@@ -87,23 +83,26 @@ class HuberLikelihood(Likelihood):
 
     @cached_property
     def _scale(self) -> float:
-        return self.family.robust_scale or self._mad(self.offset + self._centre)
+        return self.family.robust_scale or self._robust_sd(self.offset + self._centre)
 
-    def _mad(self, eta: np.ndarray) -> float:
-        """Where most residuals are 0, the others give the scale."""
-        sizes = np.abs(self.y - eta) * self._root
-        rounding = 1e-9 * np.abs(self.y - self.offset - self._centre).mean() * self._root.mean()
+    def _robust_sd(self, eta: np.ndarray) -> float:
+        """Return the median absolute residual over 0.6745; if most are 0, that of the others."""
+        sizes = np.abs(self.y - eta) * self._root_precision
+        spread = np.abs(self.y - self.offset - self._centre).mean()
+        rounding = 1e-9 * spread * self._root_precision.mean()
         rows = sizes > rounding
-        if 2 * self.sampling[rows].sum() > self.sampling.sum():
-            rows = np.ones(len(sizes), dtype=bool)
-        return (
-            _median(sizes[rows], self.sampling[rows]) / _NORMAL_QUARTILE
-            if rows.any()
-            else rounding or 1.0
-        )
+        if not rows.any():
+            return rounding or 1.0
+        rows |= 2 * self.sampling[rows].sum() > self.sampling.sum()
+        return _median(sizes[rows], self.sampling[rows]) / _NORMAL_QUARTILE
+
+    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
+        score = self.sampling * self._psi(eta) * self._root_precision / self._scale
+        dispersion = self.family._dispersion
+        return float(self._losses(eta).sum()) / dispersion, score / dispersion
 
     def _standardized(self, eta: np.ndarray) -> np.ndarray:
-        return (self.y - eta) * self._root / self._scale
+        return (self.y - eta) * self._root_precision / self._scale
 
     def _psi(self, eta: np.ndarray) -> np.ndarray:
         return np.clip(self._standardized(eta), -self.family.t, self.family.t)
@@ -111,36 +110,31 @@ class HuberLikelihood(Likelihood):
     def _losses(self, eta: np.ndarray) -> np.ndarray:
         return 2 * self.sampling * special.huber(self.family.t, self._standardized(eta))
 
-    def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
-        score = self.sampling * self._psi(eta) * self._root / self._scale
-        return float(
-            self._losses(eta).sum()
-        ) / self.family._dispersion, score / self.family._dispersion
-
     def _inside(self, eta: np.ndarray) -> np.ndarray:
         return np.abs(self._standardized(eta)) <= self.family.t
 
-    def _share(self, eta: np.ndarray) -> float:
+    def _share_inside(self, eta: np.ndarray) -> float:
         return max(float(np.average(self._inside(eta), weights=self.sampling)), 1 / len(eta))
 
     def _curvature(self, slope: np.ndarray | float) -> Curvature:
         return Curvature(self.prior * slope / (self._scale**2 * self.family._dispersion))
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
-        return self._curvature(self._inside(eta) if observed else self._share(eta))
+        return self._curvature(self._inside(eta) if observed else self._share_inside(eta))
 
     def step_curvature(self, eta: np.ndarray) -> Curvature:
+        """Give an outlier a tenth of its weight in iterated least squares, in place of 0."""
         sizes = np.maximum(np.abs(self._standardized(eta)) / self.family.t, 1)
         return self._curvature(np.where(sizes > 1, 0.1 / sizes, 1))
 
     def tuned(self, eta: np.ndarray) -> tuple[Family, float]:
-        scale = self._mad(eta)
+        scale = self._robust_sd(eta)
         other = HuberLikelihood(
             replace(self.response, family=self.family.with_attributes(robust_scale=scale), y=self.y)
         )
         squares = float(np.average(other._psi(eta) ** 2, weights=self.sampling))
         family = self.family.with_attributes(
-            robust_scale=scale, _dispersion=squares / other._share(eta) or 1.0
+            robust_scale=scale, _dispersion=squares / other._share_inside(eta) or 1.0
         )
         return family, abs(scale / self._scale - 1)
 
@@ -158,7 +152,8 @@ class HuberLikelihood(Likelihood):
         t = self.family.t
         area = np.sqrt(2 * np.pi) * special.erf(t / np.sqrt(2)) + 2 * np.exp(-(t**2) / 2) / t
         return -float(
-            self._losses(eta).sum() / 2 + self.sampling @ np.log(area * self._scale / self._root)
+            self._losses(eta).sum() / 2
+            + self.sampling @ np.log(area * self._scale / self._root_precision)
         )
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
@@ -171,7 +166,7 @@ class HuberLikelihood(Likelihood):
         return self._psi(eta) * np.sqrt(self.sampling)
 
     def response_variance(self, eta: np.ndarray) -> np.ndarray:
-        return 1 / self._root**2
+        return 1 / self._root_precision**2
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
         return np.copysign(np.sqrt(self._losses(eta)), self.y - eta) * self._scale

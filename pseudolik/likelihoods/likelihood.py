@@ -3,14 +3,44 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from pseudolik.columns.operators import Curvature, Scores
-from pseudolik.likelihoods.family import Family, Response
+from pseudolik.likelihoods.family import Family
+from pseudolik.linalg import TINY
 
 _State = TypeVar("_State")
+
+_LIKELIHOODS: dict[type, Callable[["Response"], "Likelihood"]] = {}  # by class of family
+
+
+@dataclass(frozen=True)
+class Response:
+    """One experiment's observations.
+
+    `prior` multiplies a row's deviance: its variance weight, `trials` and `sampling` weight.
+    """
+
+    family: "Family"
+    y: np.ndarray
+    prior: np.ndarray
+    offset: np.ndarray
+    trials: np.ndarray | None = None
+    sampling: np.ndarray | None = None  # of mean 1 over the experiment's rows
+
+    def take(self, rows: np.ndarray) -> "Response":
+        trials, sampling = (None if v is None else v[rows] for v in (self.trials, self.sampling))
+        return Response(
+            self.family, self.y[rows], self.prior[rows], self.offset[rows], trials, sampling
+        )
+
+    @cached_property
+    def likelihood(self) -> "Likelihood":
+        kind = next(kind for kind in type(self.family).__mro__ if kind in _LIKELIHOODS)
+        return _LIKELIHOODS[kind](self)
 
 
 @dataclass(frozen=True)
@@ -26,10 +56,12 @@ class Ancillary:
 class Likelihood(ABC):
     """One experiment's log-likelihood l(eta), at unit dispersion.
 
-    eta is flat and includes `offset`. A response with several linear predictors has a slab of all
-    rows for each, and its curvature couples a row's slabs. Nuisance parameters other than the
+    eta is flat and includes `offset`. With several linear predictors it has all rows for each in
+    turn, and the curvature couples those of one row. Nuisance parameters other than the
     dispersion, such as thresholds or a baseline hazard, are profiled out: every method refers to
     their best values at eta.
+
+    ``class MyLikelihood(Likelihood, of=MyFamily)`` makes it that family's, and its subclasses'.
     """
 
     quadratic = False  # the curvature does not depend on eta, so one Newton step is exact
@@ -39,14 +71,18 @@ class Likelihood(ABC):
     profiled = False  # it has such nuisance parameters, which held-out rows must not set
     tunable = False  # it has a constant that `tuned` takes from a model's residuals
 
+    n_events: int | None = None  # for censored times
+
+    def __init_subclass__(cls, of: type[Family] | None = None) -> None:
+        super().__init_subclass__()
+        if of is not None:
+            _LIKELIHOODS[of] = cls
+
     def __init__(self, response: Response) -> None:
         self.family, self.response = response.family, response
         self.y, self.prior, self.offset = response.y, response.prior, response.offset
-        self.sampling = (
-            np.broadcast_to(1.0, len(self.prior))
-            if response.sampling is None
-            else response.sampling
-        )
+        ones = np.broadcast_to(1.0, len(self.prior))
+        self.sampling = ones if response.sampling is None else response.sampling
 
     # Loss, scores and curvature
 
@@ -67,7 +103,7 @@ class Likelihood(ABC):
         return Scores(gradient)
 
     def information_rows(self, eta: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return Z, in whole slabs of rows, where ZZ' is the information or a little less."""
+        """Return Z, with one or more values a row, where ZZ' is about the information."""
         curvature = self.curvature(eta)
         return curvature.deviations(x) * np.sqrt(curvature.diagonal)
 
@@ -76,16 +112,17 @@ class Likelihood(ABC):
         return self.evaluate(eta)[0]
 
     def validator(self, test: Response) -> Callable[[np.ndarray, np.ndarray], float]:
-        """Return the deviance of held-out rows as a function of eta here, and eta there.
+        """Return the deviance of held-out rows, as a function of eta here and eta there.
 
-        The first is not computed unless the likelihood is `profiled`.
+        The first sets the nuisance parameters, and need not be computed unless `profiled`.
         """
-        if not self.profiled:
-            fixed = replace(test, family=self.family).likelihood
-            return lambda _, eta: fixed.held_out_deviance(eta)
-        return lambda own, eta: replace(
-            test, family=self.fitted_family(own)
-        ).likelihood.held_out_deviance(eta)
+        fixed = None if self.profiled else replace(test, family=self.family).likelihood
+
+        def deviance(training_eta: np.ndarray, eta: np.ndarray) -> float:
+            held_out = fixed or replace(test, family=self.fitted_family(training_eta)).likelihood
+            return held_out.held_out_deviance(eta)
+
+        return deviance
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
         """Return the usual measures of held-out predictions, by their columns in `score`."""
@@ -98,6 +135,7 @@ class Likelihood(ABC):
         return self.family
 
     def ancillary(self, eta: np.ndarray) -> Ancillary | None:
+        """Return the nuisance parameters that are reported, if there are any."""
         return None
 
     def tuned(self, eta: np.ndarray) -> tuple[Family, float]:
@@ -105,14 +143,14 @@ class Likelihood(ABC):
         return self.family, 0.0
 
     def marginals(self, eta: np.ndarray) -> list[tuple["Likelihood", np.ndarray]]:
-        """For several slabs, return as many one-slab likelihoods and etas that span the score."""
+        """Return a plain likelihood and eta for each class; together they span the score."""
         raise NotImplementedError
 
     # Starting
 
     @property
     def sample_size(self) -> int:
-        """How many of what the family has `sample_unit` there are for the columns."""
+        """The rows, or the family's other `sample_unit`, against which columns are counted."""
         return len(self.prior)
 
     @property
@@ -145,6 +183,18 @@ class Likelihood(ABC):
         """Return the log-likelihood that the results show."""
         return self.loglike(deviance, scale)
 
+    def reported_dispersion(
+        self, eta: np.ndarray, n_params: int, fitted: float, estimated: bool
+    ) -> float:
+        """Return the `fitted` dispersion, or for a quasi family Pearson's X^2 / (n - d).
+
+        That is kept above rounding, so that an exact fit has a finite covariance.
+        """
+        if not (self.family.estimates_scale or (self.family.quasi and estimated)):
+            return fitted
+        pearson = float(np.sum(self.pearson(eta) ** 2)) / (len(self.prior) - n_params)
+        return max(pearson, 1e-22 * fitted)
+
     def score_variance(self, eta: np.ndarray) -> float:
         """Return the variance of an unrelated column's score, over its information."""
         gradient = self.evaluate(eta)[1]
@@ -171,6 +221,7 @@ class Likelihood(ABC):
         return self.pearson(eta)
 
     def response_residuals(self, eta: np.ndarray) -> np.ndarray:
+        """Return the response less its mean, or the family's nearest equivalent."""
         return self.y - self.family.mean(eta)
 
     @property
@@ -183,7 +234,8 @@ class Likelihood(ABC):
         return np.ones(len(eta))
 
     @abstractmethod
-    def deviance_residuals(self, eta: np.ndarray) -> np.ndarray: ...
+    def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
+        """Return the signed root of each row's deviance."""
 
     def strata(self) -> list[np.ndarray]:
         """Mark the kinds of row of which every fold should have its share."""
@@ -197,7 +249,8 @@ class Profiled(Likelihood, Generic[_State]):
     _last: tuple[np.ndarray, _State] | None = None
 
     @abstractmethod
-    def _solve(self, eta: np.ndarray) -> _State: ...
+    def _solve(self, eta: np.ndarray) -> _State:
+        """Return what the likelihood needs at eta, such as its best nuisance parameters."""
 
     def _at(self, eta: np.ndarray) -> _State:
         last = self._last
@@ -212,4 +265,4 @@ class Profiled(Likelihood, Generic[_State]):
     def score_variance(self, eta: np.ndarray) -> float:
         """The model fixes the response's variance, so only weights can make a difference."""
         information = self.curvature(eta).diagonal.reshape(-1, len(self.prior)).sum(axis=0)
-        return float(np.average(self.prior, weights=information + 1e-300))
+        return float(np.average(self.prior, weights=information + TINY))

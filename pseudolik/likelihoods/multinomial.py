@@ -1,6 +1,7 @@
 """Unordered classes, by log odds against the first."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,16 @@ from scipy import special
 from statsmodels.genmod import families
 
 from pseudolik.columns.operators import Curvature
-from pseudolik.compat import other_results
 from pseudolik.data.dtypes import Column
 from pseudolik.likelihoods.binomial import LogisticFamily
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
-from pseudolik.likelihoods.family import Estimates, Family, Observed, Response
-from pseudolik.likelihoods.likelihood import Likelihood, Profiled
+from pseudolik.likelihoods.family import Family, Observed
+from pseudolik.likelihoods.likelihood import Likelihood, Profiled, Response
 from pseudolik.likelihoods.measures import concordance
 from pseudolik.messages import InputError
 from pseudolik.notes import Notes
 
-_RARE = 10  # rows of a class
+_RARE = 10  # rows of a class, the usual least for one parameter of a logistic model
 
 
 class Multinomial(Categories):
@@ -71,12 +71,10 @@ class Multinomial(Categories):
         notes.add("baseline_class", names[0], level=family.outcomes[0])
         return Observed(y, family=family, notes=notes)
 
-    def likelihood(self, response: Response) -> Likelihood:
-        return MultinomialLikelihood(response)
-
     def log_mean(self, eta: np.ndarray) -> np.ndarray:
-        slabs = eta.reshape(self.n_linear_predictors, -1)
-        every = np.vstack([0 * slabs[:1], slabs])
+        """Return the (classes, rows) log probabilities, with the baseline first."""
+        log_odds = eta.reshape(self.n_linear_predictors, -1)
+        every = np.vstack([0 * log_odds[:1], log_odds])
         every -= every.max(axis=0)
         return every - np.log(np.exp(every).sum(axis=0))
 
@@ -90,18 +88,17 @@ class Multinomial(Categories):
     def describe(self) -> dict[str, Any]:
         return self.as_plain_data("multinomial")
 
-    def as_statsmodels(self, estimates: Estimates) -> Any:
-        return other_results.multinomial(self.outcomes, estimates)
 
+class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multinomial):
+    """Its state at eta is the (classes, rows) log probabilities, the baseline's first."""
 
-class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood):
     family: Multinomial
     profiled = False
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
         self.offset = np.zeros(self.family.n_linear_predictors * len(self.y))
-        self._own = self.y.astype(int), np.arange(len(self.y))
+        self._observed_cells = self.y.astype(int), np.arange(len(self.y))
         self._observed = self.indicators[1:]
 
     def _solve(self, eta: np.ndarray) -> np.ndarray:
@@ -110,9 +107,10 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood):
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
         log_mean = self._at(eta)
         score = self.prior * (self._observed - np.exp(log_mean[1:]))
-        return -2 * float(self.prior @ log_mean[self._own]), score.ravel()
+        return -2 * float(self.prior @ log_mean[self._observed_cells]), score.ravel()
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        """A row's W is w (diag(p) - pp'), over the classes but the baseline."""
         mean = np.exp(self._at(eta))
         if len(mean) == 2:
             return Curvature(self.prior * mean[0] * mean[1])
@@ -128,24 +126,26 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood):
         )
 
     def information_rows(self, eta: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """A row's W is the covariance of its values over all classes, with the baseline's at 0."""
         mean = np.exp(self._at(eta))
-        slabs = np.pad(x.reshape(len(x), *mean[1:].shape), [(0, 0), (1, 0), (0, 0)])
-        slabs -= np.einsum("jci,ci->ji", slabs, mean)[:, None]
-        return (slabs * np.sqrt(self.prior * mean)).reshape(len(x), mean.size)
+        values = np.pad(x.reshape(len(x), *mean[1:].shape), [(0, 0), (1, 0), (0, 0)])
+        values -= np.einsum("jci,ci->ji", values, mean)[:, None]
+        return (values * np.sqrt(self.prior * mean)).reshape(len(x), mean.size)
 
     def marginals(self, eta: np.ndarray) -> list[tuple[Likelihood, np.ndarray]]:
-        """Each class against the rest, but the commonest, so that the baseline does not matter."""
-        log_mean, binary = self._at(eta), LogisticFamily(families.Binomial())
-        seen = list(dict.fromkeys([*self._own[0].tolist(), *range(len(log_mean))]))
-        counts, found = np.bincount(self._own[0], minlength=len(log_mean)), []
-        for level in sorted(seen, key=lambda level: -counts[level])[1:]:
+        """Each class against the rest, but the commonest, so that the baseline does not matter.
+
+        Classes of one size are taken in the order in which the rows have them.
+        """
+        log_mean, levels = self._at(eta), self._observed_cells[0]
+        in_order = dict.fromkeys([*levels.tolist(), *range(len(log_mean))])
+        counts = np.bincount(levels, minlength=len(log_mean))
+        binary, marginals = LogisticFamily(families.Binomial()), []
+        for level in sorted(in_order, key=lambda level: -counts[level])[1:]:
             rest = special.logsumexp(np.delete(log_mean, level, axis=0), axis=0)
-            own = self.response
-            response = Response(
-                binary, 1.0 * (self.y == level), own.prior, own.offset, None, own.sampling
-            )
-            found.append((response.likelihood, log_mean[level] - rest))
-        return found
+            response = replace(self.response, family=binary, y=1.0 * (self.y == level))
+            marginals.append((response.likelihood, log_mean[level] - rest))
+        return marginals
 
     def starts(self) -> Iterator[np.ndarray]:
         counts = np.log(self.indicators @ self.prior + 1e-3 * self.prior.mean())
@@ -154,11 +154,15 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood):
     def measures(self, eta: np.ndarray) -> dict[str, float]:
         """The mean over classes of the area under the ROC curve against the rest."""
         pairs = zip(self._at(eta), self.indicators, strict=True)
-        areas = [concordance(value, self.prior * [~own, own]) for value, own in pairs if own.any()]
+        areas = [
+            concordance(value, self.prior * [~member, member])
+            for value, member in pairs
+            if member.any()
+        ]
         return {"auc": float(np.mean(areas))}
 
     def score_residuals(self, eta: np.ndarray) -> np.ndarray:
         return self.response_residuals(eta) * np.sqrt(self.prior)
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
-        return np.sqrt(-2 * self.prior * self._at(eta)[self._own])
+        return np.sqrt(-2 * self.prior * self._at(eta)[self._observed_cells])

@@ -1,20 +1,21 @@
 """Counts of variance mu + alpha mu^2, with alpha profiled out."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
 from pseudolik.columns.operators import Curvature, Scores
-from pseudolik.compat import other_results
-from pseudolik.likelihoods.family import Estimates, Family, Response
+from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.glm import GLMFamily
-from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Profiled
+from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Profiled, Response
 
-_LEAST = 1e-7  # alpha times the largest mean, below which alpha is 0
+_LEAST_ALPHA = 1e-7  # times the largest mean: below that the variance is Poisson's to 7 digits
+_LARGEST_ETA = 230  # a mean of 1e100, whose square does not yet overflow
 _SERIES = 30.0  # the argument from which Stirling's series is exact to rounding
 
 
@@ -43,31 +44,21 @@ class NegativeBinomial(GLMFamily):
     def __repr__(self) -> str:
         return "NegativeBinomial()"
 
-    def likelihood(self, response: Response) -> Likelihood:
-        return NegativeBinomialLikelihood(response)
-
     def unfitted(self) -> Family:
         return self.with_attributes(_alpha=None)
 
     def for_scoring(self) -> Family:
-        return self if self._alpha is None else _fixed(self._alpha)
+        return self if self._alpha is None else with_known_alpha(self._alpha)
 
     def describe(self) -> dict[str, Any]:
         return self.as_plain_data("negative_binomial")
 
-    def as_statsmodels(self, estimates: Estimates) -> Any:
-        """sm.NegativeBinomial has no alpha of 0 and no weights, so then it is a GLM."""
-        plain = estimates.cov_type != "HC2" and np.all(estimates.response.prior == 1)
-        if self._alpha and plain:
-            return other_results.negative_binomial(estimates)
-        return _fixed(self._alpha or 0.0).as_statsmodels(estimates)
 
-
-def _fixed(alpha: float) -> GLMFamily:
+def with_known_alpha(alpha: float) -> GLMFamily:
     return GLMFamily(families.NegativeBinomial(alpha=alpha) if alpha else families.Poisson())
 
 
-def _remainder(x: np.ndarray | float, order: int) -> np.ndarray:
+def _stirling_remainder(x: np.ndarray | float, order: int) -> np.ndarray:
     """Return log Gamma(x) less Stirling's formula, or its first or second derivative."""
     u = 1 / np.asarray(x)
     series = [
@@ -84,7 +75,13 @@ def _remainder(x: np.ndarray | float, order: int) -> np.ndarray:
     return np.where(x > _SERIES, series, exact)
 
 
-class NegativeBinomialLikelihood(Profiled[float]):
+class _SizeProfile(NamedTuple):
+    score: np.ndarray  # (rows,) dl / d size
+    cross: np.ndarray  # (rows,) d2 l / d size d eta
+    information: float
+
+
+class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
     """The deviance is measured from the saturated Poisson model, so that alphas compare."""
 
     family: NegativeBinomial
@@ -100,50 +97,61 @@ class NegativeBinomialLikelihood(Profiled[float]):
             self.prior @ (special.xlogy(self.y, self.y) - self.y - special.gammaln(self.y + 1))
         )
 
-    def _gammas(self, size: float, order: int) -> np.ndarray:
+    def _remainders(self, size: float, order: int) -> np.ndarray:
+        """Return by row what Stirling's formula misses of log Gamma(y + size) / Gamma(size)."""
         values, place = self._distinct
-        return (_remainder(values + size, order) - _remainder(size, order))[place]
+        return (_stirling_remainder(values + size, order) - _stirling_remainder(size, order))[place]
 
-    def _in_size(self, mu: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+    def _size_derivatives(self, mu: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's first two derivatives in size = 1 / alpha, without cancellation."""
         y, gap = self.y, (self.y - mu) / (size + mu)
         first = np.log((size + y) / (size + mu)) if gap.min() < -0.999 else np.log1p(gap)
-        first += y / (2 * size * (size + y)) - gap + self._gammas(size, 1)
+        first += y / (2 * size * (size + y)) - gap + self._remainders(size, 1)
         second = gap**2 / (size + y) - y * (2 * size + y) / (2 * (size * (size + y)) ** 2)
-        return self.prior * first, self.prior * (second + self._gammas(size, 2))
+        return self.prior * first, self.prior * (second + self._remainders(size, 2))
 
     def _mean(self, eta: np.ndarray) -> np.ndarray:
-        return np.exp(np.clip(eta, -230, 230))
+        return np.exp(np.clip(eta, -_LARGEST_ETA, _LARGEST_ETA))
 
     def _solve(self, eta: np.ndarray) -> float:
-        """Return alpha, by Newton's method on its logarithm within a bracket."""
+        """Return the best alpha at eta, by Newton's method on its logarithm within a bracket.
+
+        It starts from the moment estimate, and is 0 if the counts are not overdispersed.
+        """
         if self.family._alpha is not None:
             return self.family._alpha
         mu = self._mean(eta)
         excess = self.prior @ ((self.y - mu) ** 2 - self.y)
-        low, high = np.log(_LEAST / max(mu.max(), 1)), np.log(1e8)
+        low, high = np.log(_LEAST_ALPHA / max(mu.max(), 1)), np.log(1e8)
         if not excess > 0:
             return 0.0
-        floor, at = low, float(np.clip(np.log(excess / (self.prior @ mu**2)), low, 3))
+        floor, log_alpha = low, float(np.clip(np.log(excess / (self.prior @ mu**2)), low, 3))
         for _ in range(100):
-            size = np.exp(-at)
-            first, second = (own.sum() for own in self._in_size(mu, size))
-            rise, bend = -size * first, size**2 * second + size * first
-            low, high = (at, high) if rise > 0 else (low, at)
-            step = float(np.clip(-rise / bend if bend < 0 else np.sign(rise) * 2, -2, 2))
+            size = np.exp(-log_alpha)
+            first, second = (terms.sum() for terms in self._size_derivatives(mu, size))
+            slope, second_derivative = -size * first, size**2 * second + size * first
+            low, high = (log_alpha, high) if slope > 0 else (low, log_alpha)
+            step = float(
+                np.clip(
+                    -slope / second_derivative if second_derivative < 0 else np.sign(slope) * 2,
+                    -2,
+                    2,
+                )
+            )
             if abs(step) < 1e-7 or high - low < 1e-10:
-                at += step * (abs(step) < 1e-7)
+                log_alpha += step * (abs(step) < 1e-7)
                 break
-            at = at + step if low < at + step < high else (low + high) / 2
-        return 0.0 if at < floor + 1e-6 else float(np.exp(at))
+            log_alpha = log_alpha + step if low < log_alpha + step < high else (low + high) / 2
+        return 0.0 if log_alpha < floor + 1e-6 else float(np.exp(log_alpha))
 
     def _deviances(self, eta: np.ndarray) -> np.ndarray:
+        """Return twice each row's Poisson saturated log-likelihood less its own."""
         y, mu, alpha = self.y, self._mean(eta), self._at(eta)
         rest = y - mu
         if alpha:
             size = 1 / alpha
             rest = (y + size) * np.log1p((y - mu) / (size + mu))
-            rest += self._gammas(size, 0) - np.log1p(alpha * y) / 2
+            rest += self._remainders(size, 0) - np.log1p(alpha * y) / 2
         return 2 * self.prior * (special.xlogy(y, y / mu) - rest)
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -151,25 +159,26 @@ class NegativeBinomialLikelihood(Profiled[float]):
         with np.errstate(all="ignore"):
             deviance = float(self._deviances(eta).sum())
         score = self.prior * (self.y - mu) / (1 + self._at(eta) * mu)
-        return deviance if np.isfinite(deviance) and eta.max() < 230 else np.inf, score
+        return deviance if np.isfinite(deviance) and eta.max() < _LARGEST_ETA else np.inf, score
 
-    def _profile(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
-        """Return the rows' scores for the size, d2 l / d size d eta, and its information."""
+    def _profile(self, eta: np.ndarray) -> _SizeProfile | None:
+        """Return the derivatives in size = 1 / alpha, or None where it has no interior maximum."""
         mu, alpha = self._mean(eta), self._at(eta)
         if not alpha:
             return None
-        first, second = self._in_size(mu, 1 / alpha)
+        first, second = self._size_derivatives(mu, 1 / alpha)
         cross = self.prior * (self.y - mu) * mu / (1 / alpha + mu) ** 2
-        return (first, cross, -second.sum()) if second.sum() < 0 else None
+        return _SizeProfile(first, cross, -second.sum()) if second.sum() < 0 else None
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
+        """The observed W loses cross cross' / information to the size; in expectation that is 0."""
         mu, alpha = self._mean(eta), self._at(eta)
         if not observed:
             return Curvature(self.prior * mu / (1 + alpha * mu))
         diagonal, profile = self.step_curvature(eta).diagonal, self._profile(eta)
         if profile is None:
             return Curvature(diagonal)
-        cross = profile[1][None] / np.sqrt(profile[2])
+        cross = profile.cross[None] / np.sqrt(profile.information)
         return Curvature(diagonal, lambda x: x @ cross.T @ cross, lambda x: x @ cross.T)
 
     def step_curvature(self, eta: np.ndarray) -> Curvature:
@@ -194,7 +203,7 @@ class NegativeBinomialLikelihood(Profiled[float]):
         return self.family.with_attributes(_alpha=self._at(eta))
 
     def starts(self) -> Iterator[np.ndarray]:
-        return Response(_fixed(0.0), self.y, self.prior, self.offset).likelihood.starts()
+        return Response(with_known_alpha(0.0), self.y, self.prior, self.offset).likelihood.starts()
 
     def score_variance(self, eta: np.ndarray) -> float:
         # Counts can be more or less dispersed than any alpha allows.
@@ -204,10 +213,7 @@ class NegativeBinomialLikelihood(Profiled[float]):
         return self._saturated - deviance / 2
 
     def _at_alpha(self, eta: np.ndarray) -> Likelihood:
-        own = self.response
-        return Response(
-            _fixed(self._at(eta)), own.y, own.prior, own.offset, None, own.sampling
-        ).likelihood
+        return replace(self.response, family=with_known_alpha(self._at(eta))).likelihood
 
     def pearson(self, eta: np.ndarray) -> np.ndarray:
         return self._at_alpha(eta).pearson(eta)

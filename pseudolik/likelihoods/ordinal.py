@@ -1,4 +1,4 @@
-"""Ordered levels, by the cumulative model P(y <= j) = F(threshold_j - eta)."""
+"""Ordered levels, by McCullagh's (1980) cumulative model P(y <= j) = F(threshold_j - eta)."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,12 +10,12 @@ from scipy import special
 
 from pseudolik import linalg
 from pseudolik.columns.operators import Curvature, Scores
-from pseudolik.compat import other_results
 from pseudolik.data.dtypes import Column, text_as_numbers
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
-from pseudolik.likelihoods.family import Estimates, Family, Observed, Response
-from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Profiled
+from pseudolik.likelihoods.family import Family, Observed
+from pseudolik.likelihoods.likelihood import Ancillary, Profiled
 from pseudolik.likelihoods.measures import concordance
+from pseudolik.linalg import TINY
 from pseudolik.messages import InputError, choose, listing, show
 from pseudolik.notes import Notes
 
@@ -67,9 +67,6 @@ class Ordinal(Categories):
         family = self.with_attributes(outcomes=levels)
         return Observed(family.observe(columns, names, rows, None).y, family=family, notes=notes)
 
-    def likelihood(self, response: Response) -> Likelihood:
-        return OrdinalLikelihood(response)
-
     def log_chance(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Return log(F(upper) - F(lower)), working in whichever tail keeps the digits."""
         flip = lower + upper > 0
@@ -85,6 +82,7 @@ class Ordinal(Categories):
         return -(z**2 + np.log(2 * np.pi)) / 2, -z
 
     def bounds(self, eta: np.ndarray) -> np.ndarray:
+        """Return (levels + 1, rows): each threshold less eta, with both infinite ends."""
         cuts = self._cuts or [np.nan] * (len(self.outcomes) - 1)  # a new site has none
         return np.array([-_FAR, *cuts, _FAR])[:, None] - eta
 
@@ -109,9 +107,6 @@ class Ordinal(Categories):
     def describe(self) -> dict[str, Any]:
         return self.as_plain_data("ordinal", link=self.link)
 
-    def as_statsmodels(self, estimates: Estimates) -> Any:
-        return other_results.ordinal(self.link, self.outcomes, estimates)
-
 
 @dataclass(frozen=True)
 class _State:
@@ -123,45 +118,58 @@ class _State:
     second: np.ndarray  # (3, rows), negated: lower, upper and mixed
 
 
-class OrdinalLikelihood(Profiled[_State], CategoryLikelihood):
+class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
+    """A row's probability is F(upper) - F(lower), its level's two thresholds less eta."""
+
     family: Ordinal
 
     @cached_property
     def _used(self) -> tuple[np.ndarray, np.ndarray]:
+        """The levels that the rows have, and each row's position among them."""
         return np.unique(self.y.astype(int), return_inverse=True)
 
     def _by_cut(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Sum by threshold the rows' values for their `lower` and their `upper` bound."""
         level = self._used[1]
         return np.bincount(level, lower)[1:] + np.bincount(level, upper)[:-1]
 
     def _rows_by_cut(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Return those values unsummed, as (thresholds, rows)."""
         level = self._used[1]
-        found, rows = np.zeros((level.max() + 2, len(level))), np.arange(len(level))
-        found[level, rows], found[level + 1, rows] = lower, upper
-        return found[1:-1]
+        table, rows = np.zeros((level.max() + 2, len(level))), np.arange(len(level))
+        table[level, rows], table[level + 1, rows] = lower, upper
+        return table[1:-1]
 
     def _state(self, cuts: np.ndarray, eta: np.ndarray) -> _State:
         level = self._used[1]
         bounds = np.concatenate([[-_FAR], cuts, [_FAR]])[np.array([level, level + 1])] - eta
-        log_chance, (log_f, bend) = self.family.log_chance(*bounds), self.family.density(bounds)
+        log_chance, (log_f, log_f_slope) = (
+            self.family.log_chance(*bounds),
+            self.family.density(bounds),
+        )
         first = np.exp(log_f - log_chance) * [[-1], [1]]
-        second = np.vstack([first * (first - bend), first[0] * first[1]])
+        second = np.vstack([first * (first - log_f_slope), first[0] * first[1]])
         return _State(cuts, log_chance, self.prior * first, self.prior * second)
 
     def _factor(self, state: _State) -> np.ndarray:
-        """Factor the thresholds' information."""
+        """Factor the thresholds' information, which is tridiagonal."""
         mixed = np.bincount(self._used[1], state.second[2])[1:-1]
-        own = np.diag(self._by_cut(*state.second[:2]) + 1e-200)
-        return linalg.damped_cholesky(own + np.diag(mixed, -1) + np.diag(mixed, 1))
+        diagonal = np.diag(self._by_cut(*state.second[:2]) + 1e-200)
+        return linalg.damped_cholesky(diagonal + np.diag(mixed, -1) + np.diag(mixed, 1))
 
     def _solve(self, eta: np.ndarray) -> _State:
+        """Maximise over the thresholds by Newton's method, halving steps that lower l.
+
+        l is concave in them, so it stops once a step is under 1e-7 or promises only rounding.
+        """
         shares = np.cumsum(np.bincount(self._used[1], self.prior))[:-1] / self.prior.sum()
         quantile = special.logit if self.family.link == "logit" else special.ndtri
-        centre, own = np.mean(eta), np.sort(eta)[(shares * len(eta)).astype(int)]
+        centre, quantiles_of_eta = np.mean(eta), np.sort(eta)[(shares * len(eta)).astype(int)]
         # Exact for a constant eta, and as eta comes to decide the levels alone.
-        base = quantile(shares)
-        cuts = centre + np.sign(base) * np.hypot(
-            base, np.where((own - centre) * base > 0, own - centre, 0)
+        marginal = quantile(shares)
+        cuts = centre + np.sign(marginal) * np.hypot(
+            marginal,
+            np.where((quantiles_of_eta - centre) * marginal > 0, quantiles_of_eta - centre, 0),
         )
         state = self._state(cuts, eta)
         for _ in range(200 if np.isfinite(state.log_chance.sum()) and len(cuts) else 0):
@@ -198,8 +206,8 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood):
     def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
         state = self._at(eta)
         root, cross = self._cross(state)
-        own = root @ self._rows_by_cut(*state.first)
-        return Scores(gradient, lambda x: -(x @ cross.T) @ own)
+        threshold_scores = root @ self._rows_by_cut(*state.first)
+        return Scores(gradient, lambda x: -(x @ cross.T) @ threshold_scores)
 
     def ancillary(self, eta: np.ndarray) -> Ancillary:
         state, names = self._at(eta), [self.family.outcomes[level] for level in self._used[0]]
@@ -216,8 +224,8 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood):
     def held_out_deviance(self, eta: np.ndarray) -> float:
         level, rows = self.y.astype(int), np.arange(len(eta))
         bounds = self.family.bounds(eta)
-        found = self.family.log_chance(bounds[level, rows], bounds[level + 1, rows])
-        return -2 * float(self.prior @ np.where(found < -1e5, _UNSEEN, found))
+        log_chance = self.family.log_chance(bounds[level, rows], bounds[level + 1, rows])
+        return -2 * float(self.prior @ np.where(log_chance < -1e5, _UNSEEN, log_chance))
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
         return {"concordance": concordance(eta, self.prior * self.indicators)}
@@ -227,7 +235,7 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood):
         return len(self.y) - len(self._used[0]) + 1
 
     def score_residuals(self, eta: np.ndarray) -> np.ndarray:
-        return self.evaluate(eta)[1] / np.sqrt(self.curvature(eta).diagonal.mean() + 1e-300)
+        return self.evaluate(eta)[1] / np.sqrt(self.curvature(eta).diagonal.mean() + TINY)
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
         size = np.sqrt(-2 * self.prior * np.minimum(self._at(eta).log_chance, 0))

@@ -67,7 +67,10 @@ def restore(data: dict[str, Any]) -> Family:
         return _wrap(rebuild(data), quasi=data["family"] in QUASI)
     family = (_OWN | {"negative_binomial": NegativeBinomial})[data["own"]](**data["arguments"])
     return family.with_attributes(
-        **{own: _frozen(data["state"][key]) for key, own in family.saved_attributes.items()}
+        **{
+            attribute: _frozen(data["state"][key])
+            for key, attribute in family.saved_attributes.items()
+        }
     )
 
 
@@ -83,10 +86,12 @@ def _with_its_variance(family: Any) -> Any:
     """Return a family whose deviance belongs to its variance, which a user may have replaced."""
     if type(family) not in FAMILIES.values():
         return family
-    own = {key: getattr(family, key) for key in ("alpha", "var_power") if hasattr(family, key)}
+    parameters = {
+        key: getattr(family, key) for key in ("alpha", "var_power") if hasattr(family, key)
+    }
     mu = np.array([0.1, 0.4, 0.7, 1.0, 3.0])
     variance = family.variance(mu) * np.ones(len(mu))
-    if np.allclose(variance, type(family)(**own).variance(mu), rtol=1e-12, atol=0):
+    if np.allclose(variance, type(family)(**parameters).variance(mu), rtol=1e-12, atol=0):
         return family
     with np.errstate(all="ignore"):
         power = round(float(np.log(variance[-1]) / np.log(mu[-1])), 10)
@@ -99,6 +104,7 @@ def _with_its_variance(family: Any) -> Any:
 
 
 def _wrap(family: Any, quasi: bool) -> Family:
+    """Choose the most specific of our classes for a statsmodels family."""
     if isinstance(family, families.Binomial):
         family.n = 1  # a two-column fit in statsmodels leaves its trials on the family
     family = _with_its_variance(family)

@@ -15,12 +15,13 @@ class RiskSets:
     """
 
     def __init__(self, y: np.ndarray, weights: np.ndarray, efron: bool) -> None:
+        """`y` has the columns start, stop, event and stratum."""
         start, stop, status, strata = y.T
         values, ranks = np.unique(np.concatenate([start, stop]), return_inverse=True)
         first, last = ranks.reshape(2, -1) + len(values) * strata.astype(np.int64)
         self.is_event = status == 1
         keys, self.counts = np.unique(last[self.is_event], return_counts=True)
-        self.low, self.high = (np.searchsorted(keys, own, "right") for own in (first, last))
+        self.low, self.high = (np.searchsorted(keys, ends, "right") for ends in (first, last))
         self.times, self.strata = values[keys % max(len(values), 1)], keys // max(len(values), 1)
         self.at = np.repeat(np.arange(len(keys)), self.counts)  # each event's time
         tied = np.arange(len(self.at)) - (np.cumsum(self.counts) - self.counts)[self.at]
@@ -63,7 +64,7 @@ class RiskSets:
     def transposed_sums(self, values: np.ndarray, risk: np.ndarray) -> np.ndarray:
         """Return (columns, rows): the transpose of `sums`, applied to values by event."""
         out = np.zeros((len(values), len(risk)))
-        _spread(_plain(values), self._sign * risk.take(self._rows), self._plan, out)
+        _transposed_sums(_plain(values), self._sign * risk.take(self._rows), self._plan, out)
         return out
 
     def concordance(self, eta: np.ndarray, weights: np.ndarray) -> float:
@@ -88,6 +89,7 @@ def _plain(values: np.ndarray) -> np.ndarray:
 
 @kernel
 def _sums(x: np.ndarray, weights: np.ndarray, plan: _Plan, out: np.ndarray) -> None:
+    """Run `RiskSets._order`'s sum along each column; `carry` is 0 where a stratum starts."""
     rows, carry, reads, fraction = plan
     running = np.zeros(len(rows) + 1)
     for j in range(len(x)):
@@ -96,13 +98,13 @@ def _sums(x: np.ndarray, weights: np.ndarray, plan: _Plan, out: np.ndarray) -> N
             total = total * carry[n] + column[rows[n]] * weights[n]
             running[n + 1] = total
         for e in range(len(fraction)):
-            target[e] = (1 - fraction[e]) * running[reads[0, e]] + fraction[e] * running[
-                reads[1, e]
-            ]
+            with_ties, without = running[reads[0, e]], running[reads[1, e]]
+            target[e] = (1 - fraction[e]) * with_ties + fraction[e] * without
 
 
 @kernel
-def _spread(values: np.ndarray, weights: np.ndarray, plan: _Plan, out: np.ndarray) -> None:
+def _transposed_sums(values: np.ndarray, weights: np.ndarray, plan: _Plan, out: np.ndarray) -> None:
+    """Run `_sums` backwards, which gives its transpose."""
     rows, carry, reads, fraction = plan
     read = np.zeros(len(rows) + 1)
     for j in range(len(values)):

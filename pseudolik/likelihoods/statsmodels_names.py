@@ -47,12 +47,12 @@ def describe(family: Any, name: str, quasi: bool) -> dict[str, Any]:
             "cannot be stored as data. Use pickle for this fit."
         )
     of_link = {"Power": ["power"], "NegativeBinomial": ["alpha"]}.get(link, [])
-    own = [key for key in ("alpha", "var_power") if hasattr(family, key)]
+    of_family = [key for key in ("alpha", "var_power") if hasattr(family, key)]
     if getattr(family, "eql", False):
-        own.append("eql")
+        of_family.append("eql")
     return {
         "family": f"quasi{kind}" if quasi and kind in QUASI.values() else kind,
-        "arguments": {key: float(getattr(family, key)) for key in own},
+        "arguments": {key: float(getattr(family, key)) for key in of_family},
         "link": link,
         "link_arguments": {key: float(getattr(family.link, key)) for key in of_link},
     }

@@ -1,15 +1,10 @@
 """The Tweedie family: searched by its extended quasi-likelihood, reported by its density."""
 
-import copy
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pseudolik.compat.glm_results import as_glm_results
-from pseudolik.likelihoods.family import Estimates, Response
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood, without_zeros
-from pseudolik.likelihoods.likelihood import Likelihood
 
 
 class TweedieFamily(GLMFamily):
@@ -19,18 +14,10 @@ class TweedieFamily(GLMFamily):
         # With many zeros the mean deviance is far below the dispersion, and Pearson's is not.
         super().__init__(sm, quasi=True)
 
-    def likelihood(self, response: Response) -> Likelihood:
-        return TweedieLikelihood(response)
 
-    def as_statsmodels(self, estimates: Estimates) -> Any:
-        family = copy.deepcopy(self.sm)
-        family.loglike_obs = partial(log_density, self.sm)
-        return as_glm_results(family, estimates)
-
-
-class TweedieLikelihood(GLMLikelihood):
+class TweedieLikelihood(GLMLikelihood, of=TweedieFamily):
     def reported(self, eta: np.ndarray, deviance: float, scale: float) -> float:
-        mu = self.family.inside(self.family.mean(eta))
+        mu = self.family.clipped(self.family.mean(eta))
         return float(self.sampling @ log_density(self.family.sm, self.y, mu, self.precision, scale))
 
 

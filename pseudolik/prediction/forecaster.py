@@ -1,7 +1,8 @@
 """Which estimates predict which rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,12 @@ from pseudolik.data.frames import Frame
 from pseudolik.data.levels import level_codes, near_twins
 from pseudolik.data.vectors import read_vector
 from pseudolik.design.experiment import number_repeats
-from pseudolik.messages import InputError, in_experiment, listing, once, show
+from pseudolik.messages import InputError, listing, once, show
 from pseudolik.notes import Notes
 from pseudolik.prediction.linear_predictors import LinearPredictor, LinearPredictors
-from pseudolik.record import rules
+from pseudolik.prediction.new_rows import encode_rows
 from pseudolik.record.fit import FitRecord, unknown_experiment
-from pseudolik.record.rules import PredictionRule
+from pseudolik.record.rules import PredictionRule, penalized_rule, refit_rule
 from pseudolik.sites.shrinkage import PooledRules
 
 OWN = "own"
@@ -43,23 +44,22 @@ class Forecaster:
         self._by, self._left_out, self._pooled = by, left_out, pooled
         self._notes = Notes()
         firsts = {rule.outcome: rule for rule in reversed(plain)}
-        outcomes = list(dict.fromkeys(rule.outcome for rule in plain))
-        names = number_repeats(
-            [firsts[key].recipe.response_name(firsts[key].family) for key in outcomes]
-        )
+        examples = [firsts[outcome] for outcome in dict.fromkeys(rule.outcome for rule in plain)]
+        names = number_repeats([rule.recipe.response_name(rule.family) for rule in examples])
         # By the column of a prediction for each row's own site, one of its experiments.
-        self._outcomes = {name: firsts[key] for name, key in zip(names, outcomes, strict=True)}
+        self._outcomes = dict(zip(names, examples, strict=True))
 
     @classmethod
     def of(cls, record: FitRecord, estimates: str, pooled: PooledRules) -> "Forecaster":
-        make = rules.penalized if estimates == "penalized" else rules.refitted
-        plain = [make(one) for one in record.experiments]
+        plain = list(
+            map(penalized_rule if estimates == "penalized" else refit_rule, record.experiments)
+        )
         return cls(plain, record.by, record.left_out, pooled if estimates == "pooled" else None)
 
     def _rule(self, name: str) -> PredictionRule:
         return self._plain[name] if self._pooled is None else self._pooled.rule(name, self._notes)
 
-    def _is_own(self, experiment: Any) -> bool:
+    def _asks_own_site(self, experiment: Any) -> bool:
         if experiment != OWN or OWN in self._plain:
             return False
         if self._by is None:
@@ -69,7 +69,8 @@ class Forecaster:
             )
         return True
 
-    def _named(self, experiment: Any) -> list[_Job]:
+    def _named_jobs(self, experiment: Any) -> list[_Job]:
+        """Return a job for the named experiment or new site, or with None for every experiment."""
         if experiment is None:
             return [_Job(self._rule(name), name) for name in self._plain]
         name = str(experiment)
@@ -96,7 +97,8 @@ class Forecaster:
         codes, levels = level_codes(frame.labels(self._by, "by"), str(self._by), strict=False)
         return {str(level): np.flatnonzero(codes == code) for code, level in enumerate(levels)}
 
-    def _own(self, frame: Frame) -> list[_Job]:
+    def _own_site_jobs(self, frame: Frame) -> list[_Job]:
+        """Return a job for each response and site, on that site's rows of the frame."""
         sites, jobs = self._sites(frame), []
         self._check_spelling(list(sites))
         fitted = {(rule.outcome, rule.site): name for name, rule in self._plain.items()}
@@ -119,94 +121,78 @@ class Forecaster:
         return jobs
 
     def on_training(self, record: FitRecord, experiment: Any) -> LinearPredictors:
-        own = self._is_own(experiment)
-        if not (own or experiment is None):
+        """Predict the rows of the fit, each experiment its own."""
+        by_site = self._asks_own_site(experiment)
+        if not (by_site or experiment is None):
             record.experiment(experiment)  # only these have rows
-        jobs = self._named(None if own else experiment)
-        column = {like.outcome: name for name, like in self._outcomes.items()}
+        jobs = self._named_jobs(None if by_site else experiment)
+        column_of = {like.outcome: name for name, like in self._outcomes.items()}
         trained = [record.experiment(job.rule.name).required_training for job in jobs]
-        rows, parts = np.unique(np.concatenate([one.rows for one in trained])), []
-        for job, one in zip(jobs, trained, strict=True):
-            rule, offset = job.rule, one.response.offset
+        rows, parts = np.unique(np.concatenate([training.rows for training in trained])), []
+        for job, training in zip(jobs, trained, strict=True):
+            rule, x, response = job.rule, training.x, training.response
             eta = (
-                rule.family.linear(rule.params, one.x, offset)
+                rule.family.linear(rule.params, x, response.offset)
                 if rule.fitted is None
                 else rule.fitted
             )
-            place = column[rule.outcome] if own else job.column
-            at = np.searchsorted(rows, one.rows)
-            parts.append(LinearPredictor(rule, one.x, offset, eta, at, place, one.response))
+            column = column_of[rule.outcome] if by_site else job.column
+            at = np.searchsorted(rows, training.rows)
+            parts.append(LinearPredictor(rule, x, response.offset, eta, at, column, response))
         assert record.row_labels is not None
-        return self._collected(parts, record.row_labels[rows], experiment, own)
+        return self._collected(parts, record.row_labels[rows], experiment, by_site)
 
     def on_new(self, data: Any, experiment: Any, offset: Any, exposure: Any) -> LinearPredictors:
+        """Predict new rows. An `offset` or `exposure` goes to the experiments that had one."""
         frame = Frame(data.to_frame().T if isinstance(data, pd.Series) else data)
-        own = self._is_own(experiment)
-        jobs = self._own(frame) if own else self._named(experiment)
-        options = {}
+        by_site = self._asks_own_site(experiment)
+        jobs = self._own_site_jobs(frame) if by_site else self._named_jobs(experiment)
+        asked, options = [job.rule for job in jobs] or self._plain.values(), {}
         for option, value in (("offset", offset), ("exposure", exposure)):
-            asked = [job.rule for job in jobs] or self._plain.values()
-            if value is not None:
-                if not any(getattr(rule.recipe.offsets, option) for rule in asked):
-                    raise InputError(
-                        f"No experiment asked for was fitted with {option}=. Leave it out."
-                    )
-                options[option] = read_vector(frame, value, option)[0]
+            if value is None:
+                continue
+            if not any(getattr(rule.recipe.offsets, option) for rule in asked):
+                raise InputError(
+                    f"No experiment asked for was fitted with {option}=. Leave it out."
+                )
+            options[option] = read_vector(frame, value, option)[0]
+        several_sites = self._by is not None and (by_site or experiment is None)
         parts, said = [], set[str]()
         for job in jobs:
             rule, rows = job.rule, np.arange(len(frame)) if job.rows is None else job.rows
             part = frame if job.rows is None else frame.take(rows)
             given = {k: v[rows] for k, v in options.items() if getattr(rule.recipe.offsets, k)}
-            several = self._by is not None and (own or experiment is None)
-            with in_experiment(rule.name), once(said):
-                excuse = self._excuse(rule, part) if several else None
-                x, total = rule.recipe.encode(
-                    part, given.get("offset"), given.get("exposure"), excuse
-                )
-            parts.append(
-                LinearPredictor(
-                    rule,
-                    x,
-                    total,
-                    rule.family.linear(rule.params, x, total),
-                    rows,
-                    job.column,
-                    part,
-                )
+            excuse = partial(self._is_excused, rule, part) if several_sites else None
+            with once(said):
+                x, total = encode_rows(rule, part, given, excuse)
+            eta = rule.family.linear(rule.params, x, total)
+            parts.append(LinearPredictor(rule, x, total, eta, rows, job.column, part))
+        return self._collected(parts, frame.index, experiment, by_site)
+
+    def _is_excused(
+        self, rule: PredictionRule, frame: Frame, label: str, level: str, rows: np.ndarray
+    ) -> bool:
+        """Let a level that one site lacks give NaN there, if it may be some other site's."""
+        levels = {
+            other.name: [c.levels or () for c in other.recipe.factors.values() if c.label == label]
+            for other in self._plain.values()
+        }
+        known = any(level in map(str, seen) for codes in levels.values() for seen in codes)
+        if not known and self._by in frame:  # the rows' site may have no slopes for this factor
+            without = {other.site for other in self._plain.values() if not levels[other.name]}
+            known = not {*without, *self._left_out.values()}.isdisjoint(
+                self._sites(frame.take(rows))
             )
-        return self._collected(parts, frame.index, experiment, own)
-
-    def _excuse(self, rule: PredictionRule, frame: Frame) -> Callable[[str, str, np.ndarray], bool]:
-        """Let a level that one site lacks give NaN there, if it is some other site's."""
-
-        def excuse(label: str, level: str, rows: np.ndarray) -> bool:
-            known = any(
-                factor.label == label and level in map(str, code.levels or ())
-                for other in self._plain.values()
-                for factor, code in other.recipe.factors.items()
+        if known:
+            advice = "" if self._pooled else " estimates='pooled' borrows its effect."
+            self._notes.about(rule.name).warn(
+                "level_not_at_site", label, level=level, advice=advice
             )
-            if not known and self._by in frame:  # a site with no slopes, or one that is constant
-                sites = self._sites(frame.take(rows))
-                known = any(
-                    site in self._left_out.values()
-                    or any(
-                        o.site == site and label not in {f.label for f in o.recipe.factors}
-                        for o in self._plain.values()
-                    )
-                    for site in sites
-                )
-            if known:
-                advice = "" if self._pooled else " estimates='pooled' borrows its effect."
-                self._notes.about(rule.name).warn(
-                    "level_not_at_site", label, level=level, advice=advice
-                )
-            return known
-
-        return excuse
+        return known
 
     def _collected(
-        self, parts: list[LinearPredictor], index: pd.Index, experiment: Any, own: bool
+        self, parts: list[LinearPredictor], index: pd.Index, experiment: Any, by_site: bool
     ) -> LinearPredictors:
         self._notes.raise_warnings()
-        columns = list(self._outcomes) if own else [part.column for part in parts]
+        columns = list(self._outcomes) if by_site else [part.column for part in parts]
         return LinearPredictors(parts, index, columns, experiment is not None and len(columns) == 1)

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.data.frames import Frame
-from pseudolik.likelihoods.family import Response
+from pseudolik.likelihoods.likelihood import Response
+from pseudolik.likelihoods.survival import SurvivalFamily
 from pseudolik.messages import in_experiment, warn
 from pseudolik.notes import Notes
+from pseudolik.prediction.new_rows import note_impossible
 from pseudolik.record.rules import PredictionRule
 
 
@@ -31,13 +33,14 @@ class LinearPredictor:
         return self.rule.family.mean(self.eta)
 
     @property
+    def is_survival(self) -> bool:
+        return isinstance(self.rule.family, SurvivalFamily)
+
+    @property
     def by_class(self) -> np.ndarray:
         """eta, with a row for each class if there are several."""
-        return (
-            self.eta.reshape(self.rule.family.n_linear_predictors, -1)
-            if self.rule.family.classes
-            else self.eta
-        )
+        classes = self.rule.family.classes
+        return self.eta.reshape(len(classes), -1) if classes else self.eta
 
     @property
     def complete(self) -> np.ndarray:
@@ -48,20 +51,20 @@ class LinearPredictor:
 
     def survival(self, times: np.ndarray) -> np.ndarray:
         """Return the (times, rows) chances of no event by then."""
-        survival = self.rule.family.survival
-        assert survival is not None
+        family = self.rule.family
+        assert isinstance(family, SurvivalFamily)
         with in_experiment(self.rule.name):
             if isinstance(self.source, Response):
-                strata = survival.strata_of(self.source)
+                strata = family.strata_of(self.source)
             else:
-                strata = self.rule.recipe.strata(self.source, survival)
-            found = survival.curves(self.eta, strata, times)
-        if np.isnan(found[:, self.complete & (strata >= 0)]).any():
+                strata = self.rule.recipe.strata(self.source, family)
+            curves = family.curves(self.eta, strata, times)
+        if np.isnan(curves[:, self.complete & (strata >= 0)]).any():
             warn(
                 f"Experiment {self.rule.name!r}: survival is NaN beyond the longest follow-up of a "
                 "row's stratum, and at a new site, which has no baseline hazard."
             )
-        return found
+        return curves
 
     def residuals(self, kind: str) -> np.ndarray:
         """Return the training rows' "response", "pearson" or "deviance" residuals."""
@@ -83,6 +86,7 @@ class LinearPredictors:
     single: bool
 
     def check_means(self) -> "LinearPredictors":
+        """Warn of predictions that are impossible or unknown, and return them."""
         notes = Notes()
         for part in self.parts:
             if not part.rule.family.outcomes:
@@ -103,25 +107,17 @@ class LinearPredictors:
         """
         cells: dict[str, dict[Any, np.ndarray]] = {column: {} for column in self.columns}
         for part in self.parts:
-            values, own = compute(part), cells[part.column]
-            for key, row in (
-                zip(keys(part), values, strict=True) if values.ndim == 2 else [(None, values)]
-            ):
-                if key not in own:
-                    own[key] = np.full(len(self.index), np.nan)
-                own[key][part.rows] = row
-        blank, found = {None: np.full(len(self.index), np.nan)}, {}
-        for column, own in cells.items():
-            for key, row in (own or blank).items():
-                found[column if key is None else key if self.single else f"{column}[{key}]"] = row
-        table = pd.DataFrame(np.array(list(found.values())).T, self.index, list(found))
+            values, by_key = compute(part), cells[part.column]
+            rows = zip(keys(part), values, strict=True) if values.ndim == 2 else [(None, values)]
+            for key, row in rows:
+                if key not in by_key:
+                    by_key[key] = np.full(len(self.index), np.nan)
+                by_key[key][part.rows] = row
+
+        blank, columns = {None: np.full(len(self.index), np.nan)}, {}
+        for column, by_key in cells.items():
+            for key, row in (by_key or blank).items():
+                columns[column if key is None else key if self.single else f"{column}[{key}]"] = row
+        table = pd.DataFrame(np.array(list(columns.values())).T, self.index, list(columns))
         plain = self.single and None in (cells[self.columns[0]] or blank)
         return table.iloc[:, 0] if plain else table
-
-
-def note_impossible(one: PredictionRule, mean: np.ndarray, notes: Notes) -> None:
-    """Warn of complete rows' means that are outside the family's range, or are no number."""
-    if count := int(np.sum(one.family.impossible(mean) | np.isnan(mean))):
-        notes.about(one.name).warn(
-            "impossible_means", link=one.family.link_name, count=count, family=one.family.name
-        )

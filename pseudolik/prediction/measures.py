@@ -9,8 +9,7 @@ import pandas as pd
 from pseudolik import linalg
 from pseudolik.data.dtypes import check_finite, refuse
 from pseudolik.data.vectors import read_vector
-from pseudolik.likelihoods.family import Response
-from pseudolik.likelihoods.likelihood import Likelihood
+from pseudolik.likelihoods.likelihood import Likelihood, Response
 from pseudolik.messages import InputError, in_experiment
 from pseudolik.prediction.linear_predictors import LinearPredictor, LinearPredictors
 from pseudolik.solver.refit import first_guess, refit
@@ -33,25 +32,26 @@ def _weights(part: LinearPredictor, given: np.ndarray | None) -> dict[str, np.nd
     """Return the weights that were `given`, or else those in the columns that the fit used."""
     assert not isinstance(part.source, Response)
     if given is not None:
-        found = {"weights": given[part.rows]}
+        weights = {"weights": given[part.rows]}
     elif part.rule.weights is None:
         raise InputError(
             "a file before format version 3 does not record the weights. Pass weights=, which is "
             "1 if the fit had none."
         )
     else:
-        found = {}
+        weights = {}
         for option, column in part.rule.weights.items():
             if column is None:
                 raise InputError(f"its {option} were an array, so pass weights= for the new rows.")
-            found[option] = read_vector(part.source, column, option)[0]
-    for option, values in found.items():
+            weights[option] = read_vector(part.source, column, option)[0]
+    for option, values in weights.items():
         check_finite(values, option, part.source.index)
         refuse(values < 0, values, option, part.source.index, "it must be positive or 0")
-    return found
+    return weights
 
 
 def _null_deviance(likelihood: Likelihood) -> float:
+    """Return the deviance of the best constant prediction for these rows; NaN if it is 0."""
     if likelihood.constant:
         return np.nan
     family = likelihood.family
@@ -66,6 +66,7 @@ def _null_deviance(likelihood: Likelihood) -> float:
 
 
 def _measures(part: LinearPredictor, weights: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Return one experiment's row of `score`, from the rows with a response and some weight."""
     response, rows = observed(part)
     prior, counts = np.ones((2, len(rows)))
     for option, values in weights.items():
@@ -76,9 +77,8 @@ def _measures(part: LinearPredictor, weights: dict[str, np.ndarray]) -> dict[str
     if not len(keep):
         return {"n_rows": 0, "deviance": np.nan, "explained": np.nan}
     family = response.family.for_scoring()
-    likelihood = (
-        replace(response, family=family, prior=response.prior * prior).take(keep).likelihood
-    )
+    weighted = replace(response, family=family, prior=response.prior * prior)
+    likelihood = weighted.take(keep).likelihood
     eta = part.eta_on(rows[keep])
     deviance = likelihood.held_out_deviance(eta)
     return {

@@ -1,4 +1,8 @@
-"""What a coefficient means, so that only like ones are pooled, compared or put in one row."""
+"""What a coefficient estimates, so that only like ones are pooled, compared or put in one row.
+
+Two experiments can both have `f[T.b]` and mean different things by it: their reference levels may
+differ, or one may have `f:x` beside it, so that the effect holds only at x = 0.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -17,6 +21,8 @@ Coding = tuple[str, str, Hashable]  # a factor's label, a kind, and what fixes i
 
 @dataclass(frozen=True)
 class Estimand:
+    """Equal for two coefficients that would be equal if the true effects were."""
+
     term: str
     cell: tuple[Hashable, ...]  # a level, or a column's number, for each factor
     coding: tuple[Coding, ...]
@@ -26,7 +32,9 @@ class Estimand:
 
     @property
     def codings(self) -> dict[str, Coding]:
-        return {one[0]: one for one in (*(own for _, own in self.context), *self.coding)}
+        return {
+            coding[0]: coding for coding in (*(other for _, other in self.context), *self.coding)
+        }
 
     @property
     def reference(self) -> str | None:
@@ -37,11 +45,14 @@ class Estimand:
     def clashes(self, other: "Estimand") -> list[str]:
         """Return the factors that both depend on, and code differently."""
         theirs = other.codings
-        return sorted(label for label, own in self.codings.items() if theirs.get(label, own) != own)
+        return sorted(
+            label for label, coding in self.codings.items() if theirs.get(label, coding) != coding
+        )
 
 
 def _coding(code: FactorCode, contrast: np.ndarray | None, centring: bool) -> Coding:
-    label = code.expression.factor.label
+    """Describe how a factor becomes columns; `centring` says whether its origin matters."""
+    label = code.label
     if contrast is None or code.levels is None:
         if not code.expression.state:
             return label, "number", "{}"
@@ -60,6 +71,7 @@ def _coding(code: FactorCode, contrast: np.ndarray | None, centring: bool) -> Co
 
 
 def _cells(code: FactorCode, contrast: np.ndarray | None) -> Sequence[Hashable]:
+    """Name a factor's columns by the level that each marks, or else by number."""
     if contrast is None or code.levels is None:
         return range(code.width)
     if is_indicator(contrast):
@@ -68,6 +80,7 @@ def _cells(code: FactorCode, contrast: np.ndarray | None) -> Sequence[Hashable]:
 
 
 def _context(labels: set[str], terms: Sequence[TermCode]) -> frozenset[tuple[str, Coding]]:
+    """Return the `Estimand.context` of a term with these factors, among `terms`."""
     return frozenset(
         (term.name, _coding(term.factors[position], contrast, centring=True))
         for term in terms
@@ -77,34 +90,38 @@ def _context(labels: set[str], terms: Sequence[TermCode]) -> frozenset[tuple[str
     )
 
 
-def of_term(term: TermCode, beside: Sequence[TermCode]) -> list[Estimand]:
-    """Return the sense of each of a term's columns, in a model with the terms `beside` it."""
-    context, found = _context(set(term.factor_labels), beside), []
+def term_estimands(term: TermCode, beside: Sequence[TermCode]) -> list[Estimand]:
+    """Return the estimand of each of a term's columns, in a model with the terms `beside` it."""
+    context, columns = _context(set(term.factor_labels), beside), []
     for block in term.blocks:
         pairs = [(term.factors[position], contrast) for position, contrast in reversed(block)]
         coding = tuple(_coding(code, contrast, centring=False) for code, contrast in pairs)
         cells = product(*(_cells(code, contrast) for code, contrast in pairs))
-        found += [Estimand(term.name, cell, coding, context) for cell in cells]
-    return found
+        columns += [Estimand(term.name, cell, coding, context) for cell in cells]
+    return columns
 
 
 def estimands(recipe: Recipe, family: Family) -> list[Estimand]:
-    """Return the sense of each parameter of a recipe's columns."""
+    """Return the estimand of each parameter of a recipe's columns."""
     products = [term for term in recipe.terms if len(term.factors) > 1]
-    found = [estimand for term in recipe.terms for estimand in of_term(term, products)]
+    columns = [estimand for term in recipe.terms for estimand in term_estimands(term, products)]
     if recipe.intercept:
         offsets = recipe.offsets
         shifted = bool(offsets.terms or offsets.offset or offsets.exposure)
-        found.insert(0, Estimand("Intercept", (shifted,), (), _context(set(), recipe.terms)))
-    found = [found[position] for position in recipe.take]
+        columns.insert(0, Estimand("Intercept", (shifted,), (), _context(set(), recipe.terms)))
+    columns = [columns[position] for position in recipe.take]
     if not family.classes:
-        return found
+        return columns
     baseline = ("", ("the response", "against", family.baseline))
     return [
         replace(estimand, cell=(*estimand.cell, name), context=estimand.context | {baseline})
-        for estimand in found
+        for estimand in columns
         for name in family.classes
     ]
+
+
+def parameter_estimands(record: FitRecord) -> list[Estimand]:
+    return [each for e in record.experiments for each in estimands(e.recipe, e.family)]
 
 
 @dataclass(frozen=True)
@@ -116,27 +133,22 @@ class UnlikeCodings:
 
     @classmethod
     def of(cls, record: FitRecord) -> "UnlikeCodings":
-        every = [
-            estimand for one in record.experiments for estimand in estimands(one.recipe, one.family)
-        ]
-        places: dict[str, list[int]] = {}
+        every = parameter_estimands(record)
+        by_label: dict[str, list[int]] = {}
         for position, label in enumerate(record.labels):
-            places.setdefault(label, []).append(position)
+            by_label.setdefault(label, []).append(position)
         clashing = {}
-        for label, own in places.items():
-            codings = {
-                coding
-                for estimand in {every[n] for n in own}
-                for coding in estimand.codings.values()
-            }
-            if len({coding[0] for coding in codings}) < len(codings):
-                clashing[label] = own
+        for label, positions in by_label.items():
+            distinct = {every[n] for n in positions}
+            codings = {coding for estimand in distinct for coding in estimand.codings.values()}
+            if len({factor for factor, _, _ in codings}) < len(codings):
+                clashing[label] = positions
         return cls(every, clashing)
 
     def mixed_by(self, contrast: np.ndarray) -> tuple[int, int, list[str]] | None:
         """Return two unlike parameters that a contrast combines, and the factors to blame."""
-        for own in self.by_label.values():
-            used = {self.estimands[n]: n for n in reversed(own) if contrast[n]}
+        for positions in self.by_label.values():
+            used = {self.estimands[n]: n for n in reversed(positions) if contrast[n]}
             for (first, m), (second, n) in product(used.items(), repeat=2):
                 if m < n and (factors := first.clashes(second)):
                     return m, n, factors
@@ -145,12 +157,11 @@ class UnlikeCodings:
     def row_labels(self, labels: Sequence[str]) -> list[str]:
         """Give a row of its own to each slope with another reference level than most have."""
         rows = list(labels)
-        for label, own in self.by_label.items():
-            usual = Counter(self.estimands[n] for n in own).most_common(1)[0][0]
-            for n in own if usual.coding else ():
-                codings = [
-                    self.estimands[n].codings[name] for name in self.estimands[n].clashes(usual)
-                ]
+        for label, positions in self.by_label.items():
+            usual = Counter(self.estimands[n] for n in positions).most_common(1)[0][0]
+            for n in positions if usual.coding else ():
+                estimand = self.estimands[n]
+                codings = map(estimand.codings.__getitem__, estimand.clashes(usual))
                 if levels := [
                     str(level) for _, kind, level in codings if kind == "against" and level
                 ]:
@@ -159,12 +170,12 @@ class UnlikeCodings:
 
     def sharing_a_row(self, labels: Sequence[str]) -> list[str]:
         """Return the terms that are unlike within one of the rows `labels`."""
-        found = []
-        for own in self.by_label.values():
-            kinds = {(labels[n], self.estimands[n]) for n in own}
+        terms = []
+        for positions in self.by_label.values():
+            kinds = {(labels[n], self.estimands[n]) for n in positions}
             if any(
                 a == b and first.clashes(second)
                 for (a, first), (b, second) in product(kinds, kinds)
             ):
-                found.append(self.estimands[own[0]].term)
-        return list(dict.fromkeys(found))
+                terms.append(self.estimands[positions[0]].term)
+        return list(dict.fromkeys(terms))

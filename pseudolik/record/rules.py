@@ -4,14 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pseudolik.design.description import ExperimentDesign
 from pseudolik.design.recipe import Recipe
 from pseudolik.likelihoods.family import Family
 from pseudolik.messages import InputError
-from pseudolik.record.fit import ExperimentRecord
+from pseudolik.record.experiment import ExperimentRecord
 
 
 @dataclass(frozen=True)
 class PredictionRule:
+    """A recipe for the columns, their coefficients, and the family that turns eta into a mean."""
+
     name: str
     site: str | None
     formula: str
@@ -22,30 +25,33 @@ class PredictionRule:
     params: np.ndarray
     fitted: np.ndarray | None = None  # on the training rows, where that is not params @ x
 
+    @classmethod
+    def of(
+        cls,
+        named: ExperimentRecord | ExperimentDesign,
+        family: Family,
+        recipe: Recipe,
+        params: np.ndarray,
+    ) -> "PredictionRule":
+        names = named.name, named.site, named.formula
+        return cls(*names, family, named.event, named.weights, recipe, params)
+
     @property
     def outcome(self) -> tuple[str, str, str]:
         """Equal for the sites of one formula and family."""
         return self.formula, self.family.name, self.family.link_name
 
 
-def refitted(one: ExperimentRecord) -> PredictionRule:
-    return PredictionRule(
-        one.name, one.site, one.formula, one.family, one.event, one.weights, one.recipe, one.params
-    )
+def refit_rule(experiment: ExperimentRecord) -> PredictionRule:
+    return PredictionRule.of(experiment, experiment.family, experiment.recipe, experiment.params)
 
 
-def penalized(one: ExperimentRecord) -> PredictionRule:
-    if one.penalized is None:
+def penalized_rule(experiment: ExperimentRecord) -> PredictionRule:
+    if (estimates := experiment.penalized) is None:
         raise InputError(
             "These results have no penalised estimates to predict from. fit_subset makes none, "
             "and a file lacks them if it is older than format version 3, or if a term that only "
             "they use runs your own code. Use fit()."
         )
-    eta = None if one.training is None else one.training.penalized
-    return replace(
-        refitted(one),
-        family=one.penalized.family,
-        recipe=one.penalized.recipe,
-        params=one.penalized.params,
-        fitted=eta,
-    )
+    rule = PredictionRule.of(experiment, estimates.family, estimates.recipe, estimates.params)
+    return replace(rule, fitted=experiment.training.penalized if experiment.training else None)

@@ -1,40 +1,45 @@
 """Which parameters belong to which term of a formula."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
-from pseudolik.compat.subject_tests import FittedTerm
-from pseudolik.record.fit import ExperimentRecord
+from pseudolik.record.experiment import ExperimentRecord
 
 
-def fitted_terms(one: ExperimentRecord, prefix: str, start: int) -> list[FittedTerm]:
+@dataclass(frozen=True)
+class FittedTerm:
+    name: str  # as its parameters are labelled
+    aliases: frozenset[str]  # its name within the experiment, and those of its factors
+    columns: np.ndarray  # its positions among the parameters
+    variables: frozenset[str] = frozenset()  # the frame's columns that it uses
+    basis: bool = False  # it spreads a number over several columns
+    levels: tuple[Any, ...] | None = None  # of a lone factor, all of whose columns were estimated
+    contrast: np.ndarray | None = None  # (levels, columns)
+
+
+def fitted_terms(
+    experiment: ExperimentRecord, prefix: str = "", start: int = 0
+) -> list[FittedTerm]:
     """Return an experiment's terms, whose parameters begin at `start` and have `prefix`."""
-    position = {label: start + number for number, label in enumerate(one.labels)}
+    position = {label: start + number for number, label in enumerate(experiment.labels)}
     terms = []
-    if one.recipe.intercept:
-        name = "Intercept"
-        terms.append(
-            FittedTerm(
-                prefix + name,
-                frozenset([name]),
-                frozenset(),
-                start + np.arange(one.intercepts),
-                False,
-                None,
-                None,
-            )
-        )
-    for term in one.recipe.terms:
-        factors = [code.expression.factor for code in term.factors]
-        labels = one.family.labelled(term.labels)
+    if experiment.recipe.intercept:
+        columns = start + np.arange(experiment.intercepts)
+        terms.append(FittedTerm(f"{prefix}Intercept", frozenset(["Intercept"]), columns))
+    for term in experiment.recipe.terms:
+        labels = experiment.family.labelled(term.labels)
         columns = np.array([position[label] for label in labels if label in position])
-        whole = len(factors) == 1 and len(columns) == len(labels) == len(term.labels)
+        whole = len(term.factors) == 1 and len(columns) == len(labels) == len(term.labels)
+        variables = (name for code in term.factors for name in code.expression.factor.columns)
         terms.append(
             FittedTerm(
                 name=prefix + term.name,
-                aliases=frozenset([term.name, *(factor.label for factor in factors)]),
-                variables=frozenset(name for factor in factors for name in factor.columns),
+                aliases=frozenset([term.name, *term.factor_labels]),
                 columns=columns,
-                basis=any(code.levels is None and code.width > 1 for code in term.factors),
+                variables=frozenset(variables),
+                basis=term.is_basis,
                 levels=term.factors[0].levels if whole else None,
                 contrast=term.blocks[0][0][1],
             )

@@ -28,14 +28,8 @@ def grid(
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
     columns = min(count, columns)
     rows = math.ceil(count / columns)
-    figure, axes = pyplot.subplots(
-        rows,
-        columns,
-        figsize=(size[0] * columns, size[1] * rows),
-        layout="constrained",
-        squeeze=False,
-        **shared,
-    )
+    shared |= {"figsize": (size[0] * columns, size[1] * rows), "layout": "constrained"}
+    figure, axes = pyplot.subplots(rows, columns, squeeze=False, **shared)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
     for ax in axes.flat[count:]:
@@ -56,8 +50,8 @@ def _shown_once(figure: Any, **_: Any) -> dict[str, Any]:
 def figure_of(ax: Any) -> Any:
     if not hasattr(ax, "figure"):
         raise InputError(
-            f"A plot's first argument is matplotlib axes, not {show(ax)}. Pass other "
-            "options by name."
+            f"A plot's first argument is matplotlib axes, not {show(ax)}. Pass other options "
+            "by name."
         )
     return ax.figure
 

@@ -24,9 +24,8 @@ _LATEX = {
     "\u2212": r"\ensuremath{-}",
 }
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lamda mu nu xi pi rho sigma tau"
-for (
-    _letter
-) in f"{_GREEK} upsilon phi chi psi omega Gamma Delta Theta Lamda Pi Sigma Phi Psi Omega".split():
+_GREEK += " upsilon phi chi psi omega Gamma Delta Theta Lamda Pi Sigma Phi Psi Omega"
+for _letter in _GREEK.split():  # Unicode spells it "lamda"
     _case = "SMALL" if _letter.islower() else "CAPITAL"
     _command = _letter.replace("amda", "ambda")
     _LATEX[unicodedata.lookup(f"GREEK {_case} LETTER {_letter}")] = f"\\ensuremath{{\\{_command}}}"
@@ -51,9 +50,8 @@ def for_latex(text: str) -> str:
 def for_csv(text: str) -> str:
     """Put an apostrophe before anything that a spreadsheet would run as a formula."""
     text = plain(text)
-    return (
-        f"'{text}" if text.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(text) else text
-    )
+    is_formula = text.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text
 
 
 def for_plot(text: str) -> str:

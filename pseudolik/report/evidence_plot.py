@@ -7,14 +7,14 @@ import numpy as np
 from pseudolik.record.fit import FitRecord
 from pseudolik.report import canvas
 from pseudolik.report.escaping import for_plot
-from pseudolik.report.evidence_tables import held
-from pseudolik.selection.adaptive import FAMILY_WISE
+from pseudolik.report.evidence_tables import error_rate, saved_evidence
 
 _LINEAR = 10  # -log10 p up to which the axis is linear
 
 
 def plot_evidence(record: FitRecord, top: int, ax: Any) -> Any:
-    evidence = held(record)
+    """Draw -log10 p in formula order, with the threshold, and name the `top` predictors."""
+    evidence = saved_evidence(record)
     figure, ax = canvas.single(ax, (8.0, 4.4))
     height, position = -evidence.log_p / np.log(10), np.arange(1, len(evidence.log_p) + 1)
     threshold = -evidence.log_threshold / np.log(10)
@@ -32,7 +32,7 @@ def plot_evidence(record: FitRecord, top: int, ax: Any) -> Any:
             )
             labels.append(label)
     handles.append(ax.axhline(threshold, color="black", ls=":", lw=1))
-    labels.append(f"FWER {FAMILY_WISE:.0%}" if record.fdr is None else f"FDR {100 * record.fdr:g}%")
+    labels.append(error_rate(record))
     if height.max(initial=0) > 3 * _LINEAR:
         ax.set_yscale("symlog", linthresh=_LINEAR, linscale=1.5)
         ticks = [0, 5, *(step * 10**power for power in range(1, 7) for step in (1, 2, 5))]
@@ -67,19 +67,7 @@ def _label(ax: Any, points: list[tuple[float, float, str]]) -> None:
         ):
             level -= 0.01
         taken.append((left, left + width, level))
-        line = (
-            None
-            if level == up
-            else {"arrowstyle": "-", "color": canvas.GREY, "lw": 0.5, "shrinkA": 0}
-        )
+        line = {"arrowstyle": "-", "color": canvas.GREY, "lw": 0.5, "shrinkA": 0}
         side, anchor = ("left", left) if left > across else ("right", left + width)
-        ax.annotate(
-            text,
-            (x, y),
-            (anchor, level),
-            textcoords="axes fraction",
-            size=8,
-            ha=side,
-            va="center",
-            arrowprops=line,
-        )
+        style = {"size": 8, "ha": side, "va": "center", "arrowprops": None if level == up else line}
+        ax.annotate(text, (x, y), (anchor, level), textcoords="axes fraction", **style)

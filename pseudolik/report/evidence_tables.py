@@ -6,12 +6,13 @@ import pandas as pd
 from pseudolik.evidence.patterns import PATTERNS
 from pseudolik.messages import InputError, check_number, listing, show
 from pseudolik.record.fit import EvidenceRecord, FitRecord
+from pseudolik.selection.adaptive import FAMILY_WISE
 
 STRONG = 0.01  # the adjusted p-value below which a predictor is not left out in silence
 _NAMED = 5  # predictors with stand-ins, in the summary
 
 
-def held(record: FitRecord) -> EvidenceRecord:
+def saved_evidence(record: FitRecord) -> EvidenceRecord:
     if record.evidence is None:
         raise InputError(
             "These results are from a file of format version 1, which holds no evidence. Fit the "
@@ -20,9 +21,14 @@ def held(record: FitRecord) -> EvidenceRecord:
     return record.evidence
 
 
+def error_rate(record: FitRecord) -> str:
+    """Name the rate that the evidence's threshold controls."""
+    return f"FWER {FAMILY_WISE:.0%}" if record.fdr is None else f"FDR {100 * record.fdr:g}%"
+
+
 def evidence_frame(record: FitRecord, below: float = np.inf) -> pd.DataFrame:
     """Return the predictors whose adjusted p-value is `below` a limit, the strongest first."""
-    evidence = held(record)
+    evidence = saved_evidence(record)
     adjusted = np.exp(np.minimum(evidence.log_p + np.log(max(evidence.count, 1)), 0))
     rows = np.flatnonzero(adjusted < below)
     rows = rows[np.argsort(evidence.log_p[rows], kind="stable")]
@@ -45,7 +51,7 @@ def left_out(record: FitRecord) -> pd.DataFrame:
 
 def alternatives_frame(record: FitRecord, level: float) -> pd.DataFrame:
     level = check_number("level", level, 0, 1)
-    columns = held(record).alternatives
+    columns = saved_evidence(record).alternatives
     kept = _within(columns, record.selected, level)
     table = pd.DataFrame({key: [values[row] for row in kept] for key, values in columns.items()})
     return table.astype({"share": float, "correlation": float})
@@ -74,7 +80,9 @@ def stand_ins(record: FitRecord) -> str | None:
             rivals.setdefault(name, []).append(other)
     if not rivals:
         return None
-    parts = [f"for {show(name)} ({listing(own, 3)})" for name, own in list(rivals.items())[:_NAMED]]
+    parts = [
+        f"for {show(name)} ({listing(others, 3)})" for name, others in list(rivals.items())[:_NAMED]
+    ]
     if len(rivals) > _NAMED:
         parts.append(f"and for {len(rivals) - _NAMED:,} more")
     return f"Stand-ins fit nearly as well: {'; '.join(parts)}. See alternatives()."

@@ -11,14 +11,15 @@ from pseudolik.report import canvas, survival_plot
 from pseudolik.report.escaping import for_plot
 from pseudolik.report.summary import MOST_IN_FULL
 
-_BINS, _ROWS_A_BIN = 10, 10
+_BINS = 10
+_ROWS_A_BIN = 10  # at least
 
 
 def plot_fit(predictions: LinearPredictors, ax: Any) -> Any:
     """Give each experiment a panel; in one axes, standardise them. Many sites share one."""
     panels: dict[str, list[LinearPredictor]] = {}
     for part in predictions.parts:
-        shared = len(predictions.parts) > MOST_IN_FULL and not part.rule.family.survival
+        shared = len(predictions.parts) > MOST_IN_FULL and not part.is_survival
         name = part.column if shared else part.rule.name
         panels.setdefault(name, []).append(part)
     overlay = ax is not None and len(panels) > 1
@@ -27,59 +28,53 @@ def plot_fit(predictions: LinearPredictors, ax: Any) -> Any:
     else:
         figure, axes = canvas.figure_of(ax), [ax] * len(panels)
     handles = []
-    for k, ((name, parts), own) in enumerate(zip(panels.items(), axes, strict=False)):
+    for k, ((name, parts), panel) in enumerate(zip(panels.items(), axes, strict=False)):
         family = parts[0].rule.family
-        if family.survival or family.outcomes:
+        if parts[0].is_survival or family.outcomes:
             if overlay:
                 raise InputError(
                     f"Experiment {name!r}: the {family.name} family needs axes of its own. Name "
                     "one experiment, or leave out ax."
                 )
-            _levels_or_times(own, name, parts)
+            _levels_or_times(panel, name, parts)
             continue
         y, mean, weights = np.hstack([_values(part) for part in parts])
         if overlay:
             y, mean = ((values - y.mean()) / (y.std() or 1.0) for values in (y, mean))
         binned = family.discrete and len(y) >= 2 * _ROWS_A_BIN and not overlay
         shade = float(np.clip(15 / np.sqrt(len(y) + 1), 0.1, 0.6)) / (2 if binned else 1)
-        handles += own.plot(
+        handles += panel.plot(
             mean, y, ls="", ms=3.5, mew=0, alpha=shade, rasterized=len(y) > 5000, **canvas.style(k)
         )
         if binned:
-            line = _binned(own, y, mean, weights, {"color": "black", "marker": "o"})
+            line = _binned(panel, y, mean, weights, {"color": "black", "marker": "o"})
             label = "binned, \u00b1 2 std err"
-            own.legend(
-                [line],
-                [label],
-                frameon=False,
-                loc="upper left",
-                bbox_to_anchor=(0, 0.94),
-                fontsize=8,
-            )
+            place = {"loc": "upper left", "bbox_to_anchor": (0, 0.94)}
+            panel.legend([line], [label], frameon=False, fontsize=8, **place)
         if len(mean):
-            own.plot(*[[mean.min(), mean.max()]] * 2, color=canvas.GREY, lw=0.8, zorder=0)
+            panel.plot(*[[mean.min(), mean.max()]] * 2, color=canvas.GREY, lw=0.8, zorder=0)
         if binned and not family.predicts_probability and mean.min() >= 0:
-            _root_scale(own)
+            _root_scale(panel)
         units = " (standardised)" if overlay else ""
-        own.set(xlabel=f"Predicted{units}", ylabel=f"Observed{units}")
+        panel.set(xlabel=f"Predicted{units}", ylabel=f"Observed{units}")
         if not overlay:
-            own.set_title(for_plot(name), fontsize=11)
+            panel.set_title(for_plot(name), fontsize=11)
     if overlay:
         canvas.legend(ax, handles, list(panels))
     return figure
 
 
 def _levels_or_times(ax: Any, name: str, parts: list[LinearPredictor]) -> None:
-    if parts[0].rule.family.survival:
+    """Draw survival curves by risk, or a calibration curve for each level."""
+    if parts[0].is_survival:
         survival_plot.draw(ax, parts[0])
         return
     levels: dict[Any, list[np.ndarray]] = {}
     for part in parts:
         response, rows = observed(part)
         for n, (level, mean) in enumerate(zip(part.rule.family.outcomes, part.mean, strict=True)):
-            levels.setdefault(level, []).append(
-                np.array([response.y == n, mean[rows], response.prior])
-            )
+            values = np.array([response.y == n, mean[rows], response.prior])
+            levels.setdefault(level, []).append(values)
     handles = [
         _binned(ax, y, mean, w, canvas.style(n))
         for n, (y, mean, w) in enumerate(map(np.hstack, levels.values()))
@@ -100,16 +95,14 @@ def _binned(
 ) -> Any:
     """Draw the mean response in up to ten bins of the prediction, with two standard errors."""
     count = min(_BINS, len(y) // _ROWS_A_BIN)
-    edges = (
-        np.quantile(mean, np.arange(1, count) / count) if count else []
-    )  # equal predictions stay together
+    # Equal predictions stay together.
+    edges = np.quantile(mean, np.arange(1, count) / count) if count else []
     place = np.unique(np.searchsorted(edges, mean), return_inverse=True)[1]
     total = np.bincount(place, weights)
-    predicted, seen = (np.bincount(place, weights * own) / total for own in (mean, y))
+    predicted, seen = (np.bincount(place, weights * values) / total for values in (mean, y))
     error = np.sqrt(np.bincount(place, (weights * (y - seen[place])) ** 2)) / total
-    ax.vlines(
-        predicted, np.maximum(seen - 2 * error, 0), seen + 2 * error, color=style["color"], lw=1
-    )
+    lower = np.maximum(seen - 2 * error, 0)
+    ax.vlines(predicted, lower, seen + 2 * error, color=style["color"], lw=1)
     return ax.plot(predicted, seen, lw=1, ms=3, **style)[0]
 
 

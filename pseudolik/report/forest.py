@@ -13,8 +13,8 @@ from pseudolik.record.fit import FitRecord
 from pseudolik.report import canvas
 from pseudolik.report.escaping import for_plot
 from pseudolik.report.frames import slopes
-from pseudolik.sites import pooled
 from pseudolik.sites.groups import doubt_units, site_groups
+from pseudolik.sites.pooled import pooled_table
 
 _MOST_ABREAST = 6
 _MOST_PANELS = 24
@@ -31,6 +31,7 @@ class _Row:
 def plot_coef(
     record: FitRecord, tidy: pd.DataFrame, alpha: float, columns: Any, random: bool, ax: Any
 ) -> Any:
+    """Draw a panel for each column with a row for each site, or else one for each experiment."""
     tidy = slopes(record, tidy) if columns is None else _asked(tidy, columns)
     axis = f"Coefficient, {100 * (1 - alpha):g}% interval"
     alike = any(not doubt_units(group, Notes()) for group in site_groups(record))
@@ -50,17 +51,15 @@ def plot_coef(
         figure = canvas.figure_of(ax)
         ax.set_xlabel(axis)
     else:
-        size = (
-            2.4 + 1.2 / min(len(shown), _MOST_ABREAST),
-            1.2 + (0.22 if len(rows) <= 20 else 0.135) * len(rows),
-        )
+        row_height = 0.22 if len(rows) <= 20 else 0.135
+        size = 2.4 + 1.2 / min(len(shown), _MOST_ABREAST), 1.2 + row_height * len(rows)
         figure, axes = canvas.grid(len(shown), size, _MOST_ABREAST, sharey=True)
-        for label, own in zip(shown, axes, strict=True):
-            _draw(own, rows, label)
-            _frame(own, tidy[tidy["column"] == label])
-            own.set_title(for_plot(label), fontsize=10)
-            own.locator_params(axis="x", nbins=4)
-            canvas.label_rows(own, [row.label for row in rows])
+        for label, panel in zip(shown, axes, strict=True):
+            _draw(panel, rows, label)
+            _frame(panel, tidy[tidy["column"] == label])
+            panel.set_title(for_plot(label), fontsize=10)
+            panel.locator_params(axis="x", nbins=4)
+            canvas.label_rows(panel, [row.label for row in rows])
         figure.supxlabel(axis, fontsize=10)
     if len(shown) < len(labels):
         figure.suptitle(f"The strongest {len(shown)} of {len(labels)}; columns= chooses others")
@@ -77,6 +76,8 @@ def _asked(tidy: pd.DataFrame, columns: Any) -> pd.DataFrame:
 
 
 def _rows(record: FitRecord, tidy: pd.DataFrame, alpha: float, random: bool) -> list[_Row]:
+    """Return each group's sites followed by their diamond, and then the other experiments."""
+
     def of(name: str) -> _Row:
         return _Row(name, tidy[tidy["experiment"] == name].set_index("column"))
 
@@ -84,43 +85,43 @@ def _rows(record: FitRecord, tidy: pd.DataFrame, alpha: float, random: bool) -> 
     for group in groups:
         doubt_units(group, notes)
         name = "Pooled" if len(groups) == 1 else f"Pooled {group[0].response_name}"
-        table = pooled.table(record, group, random, alpha, notes)
-        rows += [of(one.name) for one in group]
+        table = pooled_table(record, group, random, alpha, notes)
+        rows += [of(site.name) for site in group]
         rows.append(_Row(f"{name} ({'random' if random else 'fixed'})", table, diamond=True))
     notes.raise_warnings()
-    inside = {one.name for group in groups for one in group}
+    inside = {site.name for group in groups for site in group}
     return rows + [of(name) for name in record.param_slices if name not in inside]
 
 
 def _draw(ax: Any, rows: list[_Row], label: str, start: int = 0) -> None:
+    """Draw one column's intervals from row `start` on, with squares sized by precision."""
     canvas.figure_of(ax)
-    found = [(start + n, row) for n, row in enumerate(rows) if label in row.estimates.index]
-    plain = [(y, row.estimates.loc[label]) for y, row in found if not row.diamond]
-    heights, own = [y for y, _ in plain], pd.DataFrame([values for _, values in plain])
+    present = [(start + n, row) for n, row in enumerate(rows) if label in row.estimates.index]
+    plain = [(y, row.estimates.loc[label]) for y, row in present if not row.diamond]
+    heights, sites = [y for y, _ in plain], pd.DataFrame([values for _, values in plain])
     colour = canvas.COLOURS[0]
-    ax.hlines(heights, own["ci_lower"], own["ci_upper"], color=colour, lw=1)
-    precision = np.nan_to_num(1 / (own["ci_upper"] - own["ci_lower"] + 1e-150).to_numpy() ** 2)
+    ax.hlines(heights, sites["ci_lower"], sites["ci_upper"], color=colour, lw=1)
+    precision = np.nan_to_num(1 / (sites["ci_upper"] - sites["ci_lower"] + 1e-150).to_numpy() ** 2)
     area = 5 + (40 if len(rows) <= 20 else 22) * precision / (precision.max() or 1)
-    ax.scatter(own["coef"], heights, s=area, c=colour, marker="s", linewidths=0, zorder=3)
+    ax.scatter(sites["coef"], heights, s=area, c=colour, marker="s", linewidths=0, zorder=3)
     ax.axvline(0, color=canvas.GREY, lw=0.8, zorder=0)
     top = start - 0.5
-    for y, row in found:
+    for y, row in present:
         if row.diamond:
-            one, colour = row.estimates.loc[label], canvas.COLOURS[1]
-            corners = [one["ci_lower"], one["coef"], one["ci_upper"], one["coef"]]
-            ax.fill(
-                corners, [y, y - 0.45, y, y + 0.45], color=colour, lw=0.5, zorder=4, gid="pooled"
-            )
-            ax.plot([one["pi_lower"], one["pi_upper"]], [y, y], color=colour, lw=0.8)
-            ax.plot([one["coef"]] * 2, [top, y], color=colour, ls=":", lw=0.9, zorder=1)
+            pooled, colour = row.estimates.loc[label], canvas.COLOURS[1]
+            corners = [pooled["ci_lower"], pooled["coef"], pooled["ci_upper"], pooled["coef"]]
+            ys = [y, y - 0.45, y, y + 0.45]
+            ax.fill(corners, ys, color=colour, lw=0.5, zorder=4, gid="pooled")
+            ax.plot([pooled["pi_lower"], pooled["pi_upper"]], [y, y], color=colour, lw=0.8)
+            ax.plot([pooled["coef"]] * 2, [top, y], color=colour, ls=":", lw=0.9, zorder=1)
             top = y + 0.5
 
 
-def _frame(ax: Any, own: pd.DataFrame) -> None:
+def _frame(ax: Any, sites: pd.DataFrame) -> None:
     """Keep a tiny site's interval from squeezing the others, and point to where it runs off."""
-    width = own["ci_upper"] - own["ci_lower"]
-    usual = own[width <= _WIDEST * width.median()]
-    if len(usual) in (0, len(own)):
+    width = sites["ci_upper"] - sites["ci_lower"]
+    usual = sites[width <= _WIDEST * width.median()]
+    if len(usual) in (0, len(sites)):
         return
     ends = [0.0, usual["ci_lower"].min(), usual["ci_upper"].max()]
     ends += [x for patch in ax.patches for x in patch.get_xy()[:, 0]]
@@ -141,26 +142,27 @@ def _by_experiment(names: list[str], tidy: pd.DataFrame, axis: str, ax: Any) -> 
         size = 2.3 + 1.5 / len(names), canvas.height_for(len(labels))
         figure, axes = canvas.grid(len(names), size, _MOST_ABREAST, sharey=True)
     else:
-        figure, ax = canvas.single(
-            ax, (8.0, canvas.height_for(len(labels) * (len(names) + 1) // 2))
-        )
+        height = canvas.height_for(len(labels) * (len(names) + 1) // 2)
+        figure, ax = canvas.single(ax, (8.0, height))
         axes = [ax] * len(names)
     handles = []
-    for k, (name, own) in enumerate(zip(names, axes, strict=True)):
+    for k, (name, panel) in enumerate(zip(names, axes, strict=True)):
         part = tidy[tidy["experiment"] == name]
         nudge = 0.0 if panels else 0.7 * ((k + 0.5) / len(names) - 0.5)
         rows = labels.get_indexer(part["column"]) + nudge
-        own.hlines(rows, part["ci_lower"], part["ci_upper"], color=canvas.style(k)["color"], lw=1.3)
-        handles += own.plot(part["coef"], rows, ls="", ms=4, **canvas.style(k))
+        panel.hlines(
+            rows, part["ci_lower"], part["ci_upper"], color=canvas.style(k)["color"], lw=1.3
+        )
+        handles += panel.plot(part["coef"], rows, ls="", ms=4, **canvas.style(k))
         if panels or k == 0:
-            own.axvline(0, color=canvas.GREY, lw=0.8, zorder=0)
-            own.grid(axis="y", color="#EEEEEE")
-            own.set_axisbelow(True)
-            own.set_xlabel(axis)
-            own.locator_params(axis="x", nbins=4 if panels else 8)
-            canvas.label_rows(own, list(labels))
+            panel.axvline(0, color=canvas.GREY, lw=0.8, zorder=0)
+            panel.grid(axis="y", color="#EEEEEE")
+            panel.set_axisbelow(True)
+            panel.set_xlabel(axis)
+            panel.locator_params(axis="x", nbins=4 if panels else 8)
+            canvas.label_rows(panel, list(labels))
         if panels:
-            own.set_title(for_plot(name), fontsize=11)
+            panel.set_title(for_plot(name), fontsize=11)
     if not panels:
         canvas.legend(ax, handles, names)
     if not len(labels):

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.linalg import TINY
+from pseudolik.record.experiment import ExperimentRecord
 from pseudolik.record.fit import FitRecord
 from pseudolik.report import canvas
 from pseudolik.report.escaping import for_plot
@@ -15,63 +17,50 @@ _HEAT_COLUMNS = 300  # in all; beyond that neighbouring rows are averaged
 
 
 def plot_heatmap(record: FitRecord, tidy: pd.DataFrame, values: str, ax: Any) -> Any:
-    tidy = slopes(record, tidy)
-    labels = pd.Index(tidy.loc[tidy["predictor"].isin(record.selected), "column"].unique())
-    if values == "data":  # a column is the same whatever its class or reference level
+    """Draw the selected columns' "data" or "z" statistics, in a strip for each experiment."""
+    tidy, of_data = slopes(record, tidy), values == "data"
+    labels = tidy.loc[tidy["predictor"].isin(record.selected), "column"].unique()
+    if of_data:  # a column is the same whatever its class or reference level
         pairs = (
             zip(e.recipe.labels, e.predictors[:: e.family.n_linear_predictors], strict=True)
             for e in record.experiments
         )
-        labels = pd.Index(
-            dict.fromkeys(a for own in pairs for a, name in own if name in record.selected)
+        labels = dict.fromkeys(
+            a for columns in pairs for a, name in columns if name in record.selected
         )
-    figure, ax = canvas.single(
-        ax, (8.5 if values == "data" else 6.0, canvas.height_for(len(labels)) + 0.4)
-    )
+    figure, ax = canvas.single(ax, (8.5 if of_data else 6.0, canvas.height_for(len(labels)) + 0.4))
     if not len(labels):
         canvas.say(ax, "No predictor was selected")
         return figure
-    blocks = []
-    for one in record.experiments:
-        if values == "data":
-            x = one.required_training.x[:, one.required_training.response.likelihood.order]
-            spread = np.maximum(x.std(axis=1, keepdims=True), 1e-300)
-            x = (x - x.mean(axis=1, keepdims=True)) / spread
-            count = min(x.shape[1], max(_HEAT_COLUMNS // len(record.param_slices), 10))
-            bins = np.array_split(x, count, axis=1)
-            own = pd.DataFrame(
-                np.column_stack([part.mean(axis=1) for part in bins]), one.recipe.labels
-            )
-        else:
-            own = tidy[tidy["experiment"] == one.name].set_index("column")[["z"]]
-        blocks.append(own.reindex(labels).to_numpy())
-    limit = float(np.nanquantile(np.abs(np.hstack(blocks)), 0.99 if values == "data" else 1))
-    for k, block in enumerate(blocks):
-        extent = k, k + 1, len(labels) - 0.5, -0.5
-        image = ax.imshow(
-            block,
-            "RdBu_r",
-            aspect="auto",
-            interpolation="nearest",
-            vmin=-limit,
-            vmax=limit,
-            extent=extent,
+    strips, n_bins = [], max(_HEAT_COLUMNS // len(record.experiments), 10)
+    for experiment in record.experiments:
+        z = tidy[tidy["experiment"] == experiment.name].set_index("column")[["z"]]
+        strips.append(
+            (_binned(experiment, n_bins) if of_data else z).reindex(list(labels)).to_numpy()
         )
+    limit = float(np.nanquantile(np.abs(np.hstack(strips)), 0.99 if of_data else 1))
+    style = {"aspect": "auto", "interpolation": "nearest", "vmin": -limit, "vmax": limit}
+    for k, experiment in enumerate(record.experiments):
+        image = ax.imshow(strips[k], "RdBu_r", extent=(k, k + 1, len(labels) - 0.5, -0.5), **style)
         ax.axvline(k, color="black", lw=1.2)
-        one = record.experiments[k]
-        if values == "data" and one.required_training.response.likelihood.can_classify:
-            ax.axvline(
-                k + 1 - one.required_training.response.y.mean(), color="black", lw=1, ls="--"
-            )
-    ax.set(facecolor="#BBBBBB", xlim=(0, len(blocks)))
-    slant = {"rotation": 90} if len(blocks) > _MOST_PANELS else {}
-    ax.set_xticks(
-        np.arange(len(blocks)) + 0.5, [for_plot(name) for name in record.param_slices], **slant
-    )
+        if of_data and (response := experiment.required_training.response).likelihood.can_classify:
+            ax.axvline(k + 1 - response.y.mean(), color="black", lw=1, ls="--")
+    ax.set(facecolor="#BBBBBB", xlim=(0, len(strips)))
+    slant = {"rotation": 90} if len(strips) > _MOST_PANELS else {}
+    ax.set_xticks(np.arange(len(strips)) + 0.5, list(map(for_plot, record.param_slices)), **slant)
     canvas.label_rows(ax, list(labels))
-    if values == "data":
+    if of_data:
         ax.set_xlabel("Rows of each experiment, by increasing response")
-    figure.colorbar(
-        image, ax=ax, label="Standardised value" if values == "data" else "z", aspect=30
-    )
+    figure.colorbar(image, ax=ax, label="Standardised value" if of_data else "z", aspect=30)
     return figure
+
+
+def _binned(experiment: ExperimentRecord, n_bins: int) -> pd.DataFrame:
+    """Return the standardised columns, averaged in bins of rows by increasing response."""
+    training = experiment.required_training
+    x = training.x[:, training.response.likelihood.order]
+    x = (x - x.mean(axis=1, keepdims=True)) / np.maximum(x.std(axis=1, keepdims=True), TINY)
+    bins = np.array_split(x, min(x.shape[1], n_bins), axis=1)
+    return pd.DataFrame(
+        np.column_stack([part.mean(axis=1) for part in bins]), experiment.recipe.labels
+    )

@@ -6,9 +6,9 @@ import pandas as pd
 from pseudolik.messages import plural
 from pseudolik.notes import Notes
 from pseudolik.record.fit import FitRecord
-from pseudolik.report.render import Table, number, probability
-from pseudolik.sites import pooled
+from pseudolik.report.render import Table, interval_header, number, probability
 from pseudolik.sites.groups import Group, doubt_units, site_groups
+from pseudolik.sites.pooled import pooled_table
 
 _BLOCK = 5  # signs between spaces
 
@@ -16,12 +16,12 @@ _BLOCK = 5  # signs between spaces
 def overview(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> tuple[list[Table], list[str]]:
     """Pool the sites of each response, and give the signs of all other experiments."""
     notes, groups = Notes(), site_groups(record)
-    inside = {one.name for group in groups for one in group}
-    others = [one for one in record.experiments if one.name not in inside]
+    inside = {experiment.name for group in groups for experiment in group}
+    others = [experiment for experiment in record.experiments if experiment.name not in inside]
     tables = [_sizes(groups, others)]
     for group in groups:
         doubt_units(group, notes)
-        tables.append(_pooled(group, pooled.table(record, group, True, alpha, notes), alpha))
+        tables.append(_pooled(group, pooled_table(record, group, True, alpha, notes), alpha))
     if others:
         tables.append(_signs(others, tidy, alpha))
     return tables, notes.texts
@@ -33,67 +33,43 @@ def _span(values: list[float], form: str) -> str:
 
 
 def _sizes(groups: list[Group], others: Group) -> Table:
+    """Return a row for each group of sites and each other experiment, with ranges of figures."""
     rows = []
-    named = [(f"{own[0].response_name} ({len(own)})", own) for own in groups]
-    for name, own in named + [(f"{n}. {one.name}", [one]) for n, one in enumerate(others, 1)]:
-        whole = [one for one in own if not one.null_only] or own
-        events = sum(one.n_events or 0 for one in own)
-        rows.append(
-            [
-                name,
-                ", ".join(dict.fromkeys(one.family.name for one in own)),
-                own[0].family.link_name,
-                _span([one.n_rows for one in own], "d"),
-                str(sum(one.n_dropped for one in own)),
-                _span([one.scale for one in whole], ".3g") if own[0].family.takes_scale else "",
-                f"{events} events"
-                if events
-                else ", ".join(dict.fromkeys(e.event for e in own if e.event)),
-            ]
-        )
+    named = [(f"{sites[0].response_name} ({len(sites)})", sites) for sites in groups]
+    for name, sites in named + [(f"{n}. {e.name}", [e]) for n, e in enumerate(others, 1)]:
+        families, family = ", ".join(dict.fromkeys(e.family.name for e in sites)), sites[0].family
+        scales = [e.scale for e in sites if not e.null_only] or [e.scale for e in sites]
+        event = ", ".join(dict.fromkeys(e.event for e in sites if e.event))
+        if n_events := sum(e.n_events or 0 for e in sites):
+            event = f"{n_events} events"
+        counts = _span([e.n_rows for e in sites], "d"), str(sum(e.n_dropped for e in sites))
+        dispersion = _span(scales, ".3g") if family.takes_scale else ""
+        rows.append([name, families, family.link_name, *counts, dispersion, event])
     header = ["Experiments", "Family", "Link", "Rows", "Dropped", "Dispersion", "Event"]
     width = 7 if any(row[-1] for row in rows) else 6
     return Table([row[:width] for row in rows], header[:width], "lllrrrl"[:width])
 
 
 def _pooled(group: Group, table: pd.DataFrame, alpha: float) -> Table:
-    rows = [
-        [
-            str(row.Index),
-            number(row.coef),
-            number(row.std_err),
-            probability(row.pvalue),
-            number(row.ci_lower, 3),
-            number(row.ci_upper, 3),
-            number(np.sqrt(row.tau2), 3),
-            f"{row.i2:.0%}",
-            str(row.n_experiments),
-        ]
-        for row in table.itertuples()
-    ]
-    header = [
-        "",
-        "coef",
-        "std err",
-        "P>|t|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-        "tau",
-        "I2",
-        "k",
-    ]
+    rows = []
+    for row in table.itertuples():
+        test = number(row.coef), number(row.std_err), probability(row.pvalue)
+        spread = (number(value, 3) for value in (row.ci_lower, row.ci_upper, np.sqrt(row.tau2)))
+        rows.append([str(row.Index), *test, *spread, f"{row.i2:.0%}", str(row.n_experiments)])
+    header = ["", "coef", "std err", "P>|t|", *interval_header(alpha), "tau", "I2", "k"]
     title = f"{group[0].response_name}: random effects pooled over k experiments"
     return Table(rows, header, "l" + "r" * 8, title)
 
 
 def _signs(experiments: Group, tidy: pd.DataFrame, alpha: float) -> Table:
-    names = [one.name for one in experiments]
+    """Return a row for each column, with a mark for its sign in each experiment."""
+    names = [experiment.name for experiment in experiments]
     slopes = tidy[tidy["experiment"].isin(names) & (tidy["predictor"] != "Intercept")]
     rows = []
-    for label, own in slopes.groupby("column", sort=False):
-        marks = np.where(own["pvalue"] < alpha, np.where(own["coef"] > 0, "+", "-"), ".")
-        signs = "".join(pd.Series(marks, own["experiment"]).reindex(names, fill_value="_"))
-        best = own.iloc[int(np.argmax(own["z"].abs().fillna(-1)))]
+    for label, column in slopes.groupby("column", sort=False):
+        marks = np.where(column["pvalue"] < alpha, np.where(column["coef"] > 0, "+", "-"), ".")
+        signs = "".join(pd.Series(marks, column["experiment"]).reindex(names, fill_value="_"))
+        best = column.iloc[int(np.argmax(column["z"].abs().fillna(-1)))]
         strip = " ".join(signs[low : low + _BLOCK] for low in range(0, len(signs), _BLOCK))
         rows.append(
             [str(label), strip, best["experiment"], number(best["coef"]), number(best["std_err"])]

@@ -15,6 +15,8 @@ from pseudolik.report.escaping import for_csv, for_html, for_latex, plain
 
 WIDTH = 78
 _GAP = 2
+
+_JUSTIFY = {"l": str.ljust, "r": str.rjust}
 _NO_MATH = 'class="tex2jax_ignore mathjax_ignore"'
 
 
@@ -31,6 +33,10 @@ def number(value: float, digits: int = 4) -> str:
 
 def probability(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def interval_header(alpha: float) -> tuple[str, str]:
+    return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
 
 
 def _wrap(text: str, width: int = WIDTH, indent: str = "") -> list[str]:
@@ -95,12 +101,8 @@ class Table(SimpleTable):
         text = [column for column in columns[1:] if self.align[column] == "l"]
         stages = (([0], 20), (text, 24), (columns[1:], 24), ([0], 4), (text, 6), (columns[1:], 14))
         for narrowed, least in stages:
-            while (
-                spare < 0
-                and narrowed
-                and fitted[widest := max(narrowed, key=fitted.__getitem__)] > least
-            ):
-                fitted[widest] -= 1
+            while spare < 0 and max(map(fitted.__getitem__, narrowed), default=0) > least:
+                fitted[max(narrowed, key=fitted.__getitem__)] -= 1
                 spare += 1
         for column in columns[1:]:
             fitted[column] += min(spare // len(columns), 6)
@@ -108,21 +110,20 @@ class Table(SimpleTable):
         return fitted
 
     def _lines(self, row: list[str], widths: dict[int, int]) -> list[str]:
+        """Return one row as lines of text, wrapping the cells that are too wide."""
         lines, row = [], list(row)
         if len(row[0]) > widths[0]:  # a long name gets lines of its own, and is never cut
             lines, row[0] = _wrap(row[0]), ""
         wrapped = {c: _wrap(row[c], w) if len(row[c]) > w else [row[c]] for c, w in widths.items()}
         for depth in range(max(map(len, wrapped.values()))):
-            cells = [
-                (str.ljust if self.align[c] == "l" else str.rjust)(
-                    "".join(own[depth : depth + 1]), widths[c]
-                )
-                for c, own in wrapped.items()
-            ]
+            texts = {column: "".join(parts[depth : depth + 1]) for column, parts in wrapped.items()}
+            cells = [_JUSTIFY[self.align[c]](text, widths[c]) for c, text in texts.items()]
             lines.append((" " * _GAP).join(cells).rstrip())
         return lines
 
     def as_html(self, **_: Any) -> str:
+        """Return the table with its text escaped, and hidden from MathJax."""
+
         def row(cells: list[str], tag: str) -> str:
             sides = ["left" if side == "l" else "right" for side in self.align]
             style = "padding:0.1em 0.6em;text-align:"

@@ -1,6 +1,7 @@
 """Plots of the search: the path and its criterion."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ _NAMED = 7  # predictors with a colour of their own
 
 
 def plot_path(path: PathRecord, selected: list[str], level: float | None, ax: Any) -> Any:
+    """Draw the norms against lambda, name the largest `selected`, and mark the chosen `level`."""
     figure, ax = canvas.single(ax)
     drawn = path.lambdas > 0
     lambdas, norms = path.lambdas[drawn], path.norms[drawn]
@@ -28,14 +30,13 @@ def plot_path(path: PathRecord, selected: list[str], level: float | None, ax: An
         )
         labels.append(path.predictors[j])
     rest = np.setdiff1d(order, named)
-    for group, label, line in (
-        (rest[chosen[rest]], "more selected", {"color": "#666666", "lw": 0.7, "zorder": 2}),
-        (
-            rest[~chosen[rest]],
-            "not selected",
-            {"color": "#BBBBBB", "lw": 0.7, "ls": "--", "zorder": 1},
-        ),
-    ):
+    dark = {"color": "#666666", "lw": 0.7, "zorder": 2}
+    pale = {"color": "#BBBBBB", "lw": 0.7, "ls": "--", "zorder": 1}
+    others = (
+        (rest[chosen[rest]], "more selected", dark),
+        (rest[~chosen[rest]], "not selected", pale),
+    )
+    for group, label, line in others:
         if len(group):
             handles.append(ax.plot(lambdas, norms[:, group], **line)[0])
             labels.append(f"{len(group)} {label}")
@@ -66,28 +67,12 @@ def plot_bic(records: Sequence[FitRecord], labels: Sequence[str] | None, ax: Any
         table = table[np.isfinite(table["pseu_bic"])]
         path, moves = table[table["step"] == "path"], table[table["step"] != "path"]
         dashes = ("-", "--", "-.")[number % 3]
-        ax.plot(
-            path["n_selected"],
-            path["pseu_bic"],
-            ls=dashes,
-            ms=3,
-            gid="pseu-BIC",
-            label=f" {label}",
-            **style,
-        )
+        draw = partial(ax.plot, "n_selected", "pseu_bic", "", **style)
+        draw(data=path, ls=dashes, ms=3, gid="pseu-BIC", label=f" {label}")
         if len(moves):
             moves = pd.concat([path.loc[[path["pseu_bic"].idxmin()]], moves])
-            ax.plot(
-                moves["n_selected"],
-                moves["pseu_bic"],
-                ls=":",
-                ms=3,
-                mfc="white",
-                label=f" {label}, refined",
-                **style,
-            )
-        best = table[table["best"]]
-        ax.plot(best["n_selected"], best["pseu_bic"], ls="", ms=11, mfc="none", mew=1.5, **style)
+            draw(data=moves, ls=":", ms=3, mfc="white", label=f" {label}, refined")
+        draw(data=table[table["best"]], ls="", ms=11, mfc="none", mew=1.5, label="_best")
     handles, names = ax.get_legend_handles_labels()
     canvas.legend(ax, handles, [name.strip() for name in names])
     ax.xaxis.get_major_locator().set_params(integer=True)

@@ -7,11 +7,19 @@ import pandas as pd
 
 from pseudolik.messages import listing, plural
 from pseudolik.notes import merged_texts
-from pseudolik.record.fit import ExperimentRecord, FitRecord
+from pseudolik.record.experiment import ExperimentRecord
+from pseudolik.record.fit import FitRecord
 from pseudolik.report import evidence_tables
 from pseudolik.report.frames import ancillary_frame
 from pseudolik.report.overview import overview
-from pseudolik.report.render import Report, Table, header_table, number, probability
+from pseudolik.report.render import (
+    Report,
+    Table,
+    header_table,
+    interval_header,
+    number,
+    probability,
+)
 from pseudolik.selection.adaptive import FAMILY_WISE
 
 _NEIGHBOURS = 3  # distinct models shown on each side of the path's best
@@ -23,6 +31,7 @@ MOST_IN_FULL = 8  # experiments
 def summarize(
     record: FitRecord, tidy: pd.DataFrame, alpha: float, title: str | None, compact: bool | None
 ) -> Report:
+    """Return the header, the estimates in full or `compact`, the search, and the notes."""
     tables, notes = [_header(record, title or "Pseudolikelihood Data Integration")], _notes(record)
     compact = len(record.experiments) > MOST_IN_FULL if compact is None else compact
     if compact:
@@ -33,11 +42,13 @@ def summarize(
     else:
         notes += [note.text() for note in record.notes]
         tables.append(_experiments(record))
-        ancillary = any(one.ancillary for one in record.experiments)
+        ancillary = any(experiment.ancillary for experiment in record.experiments)
         extras = list(ancillary_frame(record, alpha).itertuples()) if ancillary else []
-        for one in record.experiments:
+        for experiment in record.experiments:
             tables.append(
-                _coefficients(one, tidy.iloc[record.param_slices[one.name]], extras, alpha)
+                _coefficients(
+                    experiment, tidy.iloc[record.param_slices[experiment.name]], extras, alpha
+                )
             )
     if record.chosen_by in ("pseu-BIC", "adaptive"):
         if not compact:
@@ -48,6 +59,7 @@ def summarize(
 
 
 def _header(record: FitRecord, title: str) -> Table:
+    """Return the table of sizes, options and the criterion's parts."""
     left = {
         "Experiments": str(len(record.experiments)),
         "Subjects": str(record.n_subjects),
@@ -78,11 +90,7 @@ def _header(record: FitRecord, title: str) -> Table:
 def _chosen_by(record: FitRecord) -> str:
     if record.chosen_by != "adaptive":
         return record.chosen_by
-    return (
-        f"adaptive, FWER {FAMILY_WISE:.0%}"
-        if record.fdr is None
-        else f"adaptive, FDR {100 * record.fdr:g}%"
-    )
+    return f"adaptive, {evidence_tables.error_rate(record)}"
 
 
 def _left_out(record: FitRecord, missed: pd.DataFrame) -> Table:
@@ -90,9 +98,8 @@ def _left_out(record: FitRecord, missed: pd.DataFrame) -> Table:
         [str(name), f"{row.pvalue:.1e}", f"{row.pvalue_adjusted:.1e}", row.pattern, row.lead]
         for name, row in missed.head(_LEFT_OUT).iterrows()
     ]
-    note = (
-        f"{len(missed) - len(rows):,} more are in `evidence`. " if len(missed) > len(rows) else ""
-    )
+    hidden = len(missed) - len(rows)
+    note = f"{hidden:,} more are in `evidence`. " if hidden else ""
     if record.chosen_by != "adaptive":
         note += "fit(criterion='adaptive') selects by this evidence."
     header = ["", "p", "adjusted p", "pattern", "lead"]
@@ -100,93 +107,76 @@ def _left_out(record: FitRecord, missed: pd.DataFrame) -> Table:
 
 
 def _experiments(record: FitRecord) -> Table:
+    """Return a row for each experiment, leaving out the columns that would say nothing."""
     every = record.experiments
     columns = {
-        "Experiment": ("l", [one.name for one in every]),
-        "Family": ("l", [one.family.name for one in every]),
-        "Link": ("l", [one.family.link_name for one in every]),
-        "Rows": ("r", [str(one.n_rows) for one in every]),
-        "Dropped": ("r", [str(one.n_dropped) for one in every]),
-        "Dispersion": ("r", [_dispersion(one) for one in every]),
+        "Experiment": ("l", [e.name for e in every]),
+        "Family": ("l", [e.family.name for e in every]),
+        "Link": ("l", [e.family.link_name for e in every]),
+        "Rows": ("r", [str(e.n_rows) for e in every]),
+        "Dropped": ("r", [str(e.n_dropped) for e in every]),
+        "Dispersion": ("r", [_dispersion(e) for e in every]),
     }
-    if not any(one.family.takes_scale for one in every):
+    if not any(e.family.takes_scale for e in every):
         del columns["Dispersion"]
-    if any(one.n_events for one in every):
-        columns["Events"] = "r", [str(one.n_events or "") for one in every]
-    if any(one.n_filled for one in every):
-        columns["Filled"] = "r", [str(one.n_filled) for one in every]
-    if any(one.weight != 1 for one in every):
-        columns["Weight"] = "r", [f"{one.weight:.3g}" for one in every]
-    events = ["" if one.n_events and one.event == "1" else one.event or "" for one in every]
+    if any(e.n_events for e in every):
+        columns["Events"] = "r", [str(e.n_events or "") for e in every]
+    if any(e.n_filled for e in every):
+        columns["Filled"] = "r", [str(e.n_filled) for e in every]
+    if any(e.weight != 1 for e in every):
+        columns["Weight"] = "r", [f"{e.weight:.3g}" for e in every]
+    events = ["" if e.n_events and e.event == "1" else e.event or "" for e in every]
     if any(events):
         columns["Event"] = "l", events
     rows = list(zip(*(cells for _, cells in columns.values()), strict=True))
     return Table(rows, list(columns), "".join(side for side, _ in columns.values()))
 
 
-def _dispersion(one: ExperimentRecord) -> str:
-    if not one.family.takes_scale:
+def _dispersion(experiment: ExperimentRecord) -> str:
+    if not experiment.family.takes_scale:
         return ""
-    return f"{one.scale:.4g} fixed" if one.scale_fixed else f"{one.scale:.4g}"
+    return f"{experiment.scale:.4g} fixed" if experiment.scale_fixed else f"{experiment.scale:.4g}"
 
 
 def _coefficients(
-    one: ExperimentRecord, tidy: pd.DataFrame, extras: list[Any], alpha: float
+    experiment: ExperimentRecord, tidy: pd.DataFrame, ancillary: list[Any], alpha: float
 ) -> Table:
-    header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    rows = [
-        [
-            row.column,
-            number(row.coef),
-            number(row.std_err),
-            f"{row.z:.2f}" if abs(row.z) < 1e5 else f"{row.z:.1e}",
-            probability(row.pvalue),
-            number(row.ci_lower),
-            number(row.ci_upper),
-        ]
-        for row in tidy.itertuples()
-    ]
+    """Return one experiment's table, ending with its rows of `ancillary` parameters."""
+    header = ["", "coef", "std err", "z", "P>|z|", *interval_header(alpha)]
+    rows = []
+    for row in tidy.itertuples():
+        test = f"{row.z:.2f}" if abs(row.z) < 1e5 else f"{row.z:.1e}", probability(row.pvalue)
+        interval = number(row.ci_lower), number(row.ci_upper)
+        rows.append([row.column, number(row.coef), number(row.std_err), *test, *interval])
     if "df" in tidy:
         header[3:5] = ["t", "df", "P>|t|"]
         for cells, df in zip(rows, tidy["df"], strict=True):
             cells.insert(4, "" if np.isnan(df) else f"{df:.1f}")
-    for row in (row for row in extras if row.experiment == one.name):
+    for row in (row for row in ancillary if row.experiment == experiment.name):
         cells = [number(value) for value in (row.coef, row.std_err, row.ci_lower, row.ci_upper)]
         rows.append([f"({row.parameter})", *cells[:2], *[""] * (len(header) - 5), *cells[2:]])
-    title = one.name if one.name == one.response_name else f"{one.name}: {one.response_name}"
-    if one.separated:
+    title = (
+        experiment.name
+        if experiment.name == experiment.response_name
+        else f"{experiment.name}: {experiment.response_name}"
+    )
+    if experiment.separated:
         title += " (Firth estimates)"
-    if one.null_only:
-        title += f" (too few {one.family.sample_unit} for the selected terms)"
+    if experiment.null_only:
+        title += f" (too few {experiment.family.sample_unit} for the selected terms)"
     return Table(rows, header, "l" + "r" * (len(header) - 1), title)
 
 
 def _criterion(record: FitRecord) -> Table:
+    """Return the distinct models on the path around its best, and the last moves from there."""
     table = pd.DataFrame(record.table)
     path, moves = table[table["step"] == "path"], table[table["step"] != "path"]
     path = path[path["llf"].ne(path["llf"].shift())]
     best = int(np.argmin(path["pseu_bic"]))
-    shown = [
-        path.iloc[max(best - _NEIGHBOURS, 0) : best + _NEIGHBOURS + 1],
-        moves.tail(_LAST_MOVES),
-    ]
-    rows = [
-        [
-            f"{row['step']} *" if row["best"] else row["step"],
-            "" if np.isnan(row["lambda"]) else f"{row['lambda']:.4g}",
-            str(row["n_selected"]),
-            f"{row['llf']:.2f}",
-            f"{row['df']:.2f}",
-            f"{row['pseu_bic']:.2f}",
-            row["note"]
-            if np.isnan(row.get("pvalue", np.nan))
-            else f"{row['note']} (p = {row['pvalue']:.1e})",
-        ]
-        for part in shown
-        for _, row in part.iterrows()
-    ]
+    path = path.iloc[max(best - _NEIGHBOURS, 0) : best + _NEIGHBOURS + 1]
+    rows = [_step(row) for part in (path, moves.tail(_LAST_MOVES)) for _, row in part.iterrows()]
     if len(moves) > _LAST_MOVES:
-        rows.insert(len(shown[0]), ["...", *[""] * 5, plural(len(moves) - _LAST_MOVES, "move")])
+        rows.insert(len(path), ["...", *[""] * 5, plural(len(moves) - _LAST_MOVES, "move")])
     header = ["step", "lambda", "selected", "llf", "df", "pseu-BIC", "note"]
     width = 7 if any(row[-1] for row in rows) else 6
     rows = [row[:width] for row in rows]
@@ -196,7 +186,16 @@ def _criterion(record: FitRecord) -> Table:
     return Table(rows, header[:width], "lrrrrrl"[:width], title)
 
 
+def _step(row: pd.Series) -> list[str]:
+    step = f"{row['step']} *" if row["best"] else row["step"]
+    level = "" if np.isnan(row["lambda"]) else f"{row['lambda']:.4g}"
+    figures = (f"{row[key]:.2f}" for key in ("llf", "df", "pseu_bic"))
+    pvalue = "" if np.isnan(row.get("pvalue", np.nan)) else f" (p = {row['pvalue']:.1e})"
+    return [step, level, str(row["n_selected"]), *figures, row["note"] + pvalue]
+
+
 def _notes(record: FitRecord) -> list[str]:
+    """Return the remarks that follow from how the model was fitted, before the record's own."""
     if record.matched_by == "none":
         subjects = "Every row is a subject of its own (subject=False)."
     else:
@@ -216,19 +215,17 @@ def _notes(record: FitRecord) -> list[str]:
             "effects only. For weak ones, see split_inference."
         )
     if record.chosen_by == "adaptive":
-        rate = (
-            f"family-wise error of {FAMILY_WISE:.0%}"
-            if record.fdr is None
-            else f"false discovery rate of {100 * record.fdr:g}%"
-        )
+        rate = f"family-wise error of {FAMILY_WISE:.0%}"
+        if record.fdr is not None:
+            rate = f"false discovery rate of {100 * record.fdr:g}%"
         notes.append(f"Predictors were chosen by their evidence, at a {rate}.")
     if record.chosen_by != "user" and (rivals := evidence_tables.stand_ins(record)):
         notes.append(rivals)
-    if weighted := [one.name for one in record.experiments if one.sampled]:
+    if weighted := [e.name for e in record.experiments if e.sampled]:
         notes.append(f"Sampling weights, with the subjects as sampling units: {listing(weighted)}.")
     if record.unpenalized:
         notes.append(f"Unpenalised: {', '.join(record.unpenalized)}.")
-    notes += dict.fromkeys(one.family.remark for one in record.experiments if one.family.remark)
+    notes += dict.fromkeys(e.family.remark for e in record.experiments if e.family.remark)
     if record.path is not None and record.path.stop_reason:
         count = plural(len(record.path.lambdas), "point")
         notes.append(f"The path stopped after {count}: {record.path.stop_reason}.")

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from pseudolik.likelihoods.survival import SurvivalFamily
 from pseudolik.messages import InputError, in_experiment
 from pseudolik.prediction.linear_predictors import LinearPredictor
 from pseudolik.prediction.measures import observed
 from pseudolik.report import canvas
 from pseudolik.report.escaping import for_plot
 
-_POINTS, _ROWS = 120, 2000  # of a predicted curve, and the most rows that it averages
+_POINTS = 120  # of a predicted curve
+_ROWS = 2000  # the most that it averages, evenly spaced in risk
 
 
 def plot_survival(parts: list[LinearPredictor], groups: int, ax: Any) -> Any:
@@ -21,42 +23,35 @@ def plot_survival(parts: list[LinearPredictor], groups: int, ax: Any) -> Any:
     figure, axes = (
         canvas.grid(len(parts), (4.2, 3.5), 3) if ax is None else (canvas.figure_of(ax), [ax])
     )
-    for part, own in zip(parts, axes, strict=True):
-        draw(own, part, groups)
+    for part, panel in zip(parts, axes, strict=True):
+        draw(panel, part, groups)
     return figure
 
 
 def draw(ax: Any, part: LinearPredictor, groups: int = 3) -> None:
     """Draw each group's Kaplan-Meier curve, and dashed its mean predicted survival."""
-    (response, rows), survival = observed(part), part.rule.family.survival
-    assert survival is not None
+    response, rows = observed(part)
+    family = part.rule.family
+    assert isinstance(family, SurvivalFamily)
     ax.set(xlabel="Time", ylabel="Survival (dashed: predicted)", ylim=(0, 1.02))
     ax.set_title(for_plot(part.rule.name), fontsize=11)
     if not len(rows):
         return
-    eta, strata = part.eta[rows], survival.strata_of(response)
+    eta, strata = part.eta[rows], family.strata_of(response)
     edges = np.quantile(eta, np.arange(1, groups) / groups)  # equal risks stay together
     place = np.unique(np.searchsorted(edges, eta), return_inverse=True)[1]
     for number in range(place.max() + 1):
-        own, colour = np.flatnonzero(place == number), canvas.style(number)["color"]
-        times, alive = survival.kaplan_meier(response.take(own))
-        risk = (
-            {place.max(): " (highest risk)", 0: " (lowest risk)"}.get(number, "")
-            if place.any()
-            else ""
-        )
-        label = f"{number + 1}{risk}: {survival.events(response)[own].sum()} events"
+        members, colour = np.flatnonzero(place == number), canvas.style(number)["color"]
+        times, alive = family.kaplan_meier(response.take(members))
+        ends = {place.max(): " (highest risk)", 0: " (lowest risk)"} if place.any() else {}
+        risk = ends.get(number, "")
+        label = f"{number + 1}{risk}: {family.events(response)[members].sum()} events"
         ax.step(times, alive, where="post", color=colour, lw=1.3, label=label)
-        own = own[np.argsort(eta[own])][:: -(-len(own) // _ROWS)]
+        members = members[np.argsort(eta[members])][:: -(-len(members) // _ROWS)]
         grid = np.linspace(0, times[-1], _POINTS)
         with in_experiment(part.rule.name):
-            curves = survival.curves(eta[own], strata[own], grid)
-        ax.plot(
-            grid,
-            np.average(curves, axis=1, weights=response.prior[own]),
-            color=colour,
-            ls="--",
-            lw=1,
-        )
+            curves = family.curves(eta[members], strata[members], grid)
+        predicted = np.average(curves, axis=1, weights=response.prior[members])
+        ax.plot(grid, predicted, color=colour, ls="--", lw=1)
     ax.set_xlim(0, None)
     ax.legend(frameon=False, fontsize=8, loc="best")

@@ -26,7 +26,7 @@ from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.predicting import predicted
 from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.runtime import one_blas_thread
-from pseudolik.selection.search import fix
+from pseudolik.selection.search import score_subset
 from pseudolik.selection.whole_path import WholePath
 from pseudolik.typing import Axes, Figure, GridLike, Label, TableLike, VectorLike
 
@@ -57,24 +57,27 @@ class CrossValidation(Resampled):
     """
 
     def __init__(self, model: Any, design: Design, path: PathRecord, outcomes: Outcomes) -> None:
+        """Average the folds by their subjects, and find both choices of lambda."""
         super().__init__(design, outcomes)
         self._model, self._design, self._path = model, design, path
         self.path = PenalizedPath(path)
         folds: list[held_out.Fold] = outcomes.values
         size = min(len(path.lambdas), *(len(fold.deviance) for fold in folds))
         shares = np.array([fold.subjects for fold in folds]) / sum(fold.subjects for fold in folds)
-        each = np.array([np.divide(fold.total[:size], fold.subjects) for fold in folds])
-        mean = shares @ each
+        per_subject = np.array([np.divide(fold.total[:size], fold.subjects) for fold in folds])
+        mean = shares @ per_subject
         with np.errstate(invalid="ignore"):
-            error = np.sqrt(shares @ (each - mean) ** 2 / (len(folds) - 1 or np.nan))
-            own = np.sum([f.deviance[:size] for f in folds], axis=0) / sum(f.rows for f in folds)
+            error = np.sqrt(shares @ (per_subject - mean) ** 2 / (len(folds) - 1 or np.nan))
+            per_row = np.sum([f.deviance[:size] for f in folds], axis=0) / sum(
+                f.rows for f in folds
+            )
         columns = {"n_selected": self.path.n_selected[:size], "deviance": mean, "std_err": error}
-        columns |= {f"deviance.{e.name}": own[:, k] for k, e in enumerate(design.experiments)}
+        columns |= {f"deviance.{e.name}": per_row[:, k] for k, e in enumerate(design.experiments)}
         self.table = pd.DataFrame(columns, pd.Index(path.lambdas[:size], name="lambda"))
         best = int(np.argmin(mean))
-        sparse = int(np.argmax(mean <= mean[best] + np.nan_to_num(error[best])))
-        self._position = {"min": best, "1se": sparse}
-        self.lambda_min, self.lambda_1se = float(path.lambdas[best]), float(path.lambdas[sparse])
+        simplest = int(np.argmax(mean <= mean[best] + np.nan_to_num(error[best])))
+        self._position = {"min": best, "1se": simplest}
+        self.lambda_min, self.lambda_1se = float(path.lambdas[best]), float(path.lambdas[simplest])
         if size < len(path.lambdas):
             self._notes.append(f"Only the first {size} lambdas were reached in every fold.")
         if best == size - 1 and self.path.n_selected[best] < design.problem.n_predictors:
@@ -98,7 +101,7 @@ class CrossValidation(Resampled):
         }
         point = replace(path, needed=None if path.needed is None else path.needed[[at]], **rows)
         with one_blas_thread():
-            selection = fix(design.searched.problem, chosen, options)
+            selection = score_subset(design.searched.problem, chosen, options)
             record = fit_record(design, selection, options, path, point)
         return PseudoLikelihoodResults(record, self._model)
 
@@ -123,15 +126,11 @@ class CrossValidation(Resampled):
         """
         design, rules = self._design.searched, []
         for k, (columns, params) in enumerate(at_point(self._design, self._path, self._at(choice))):
-            one, own = design.experiments[k], design.problem.experiments[k]
-            recipe, family = recipe_of(one, columns), one.family
-            if own.response.likelihood.profiled:
-                family = own.response.likelihood.fitted_family(own.linear(columns, params))
-            rules.append(
-                PredictionRule(
-                    one.name, one.site, one.formula, family, one.event, one.weights, recipe, params
-                )
-            )
+            named, training = design.experiments[k], design.problem.experiments[k]
+            family, likelihood = named.family, training.response.likelihood
+            if likelihood.profiled:
+                family = likelihood.fitted_family(training.linear(columns, params))
+            rules.append(PredictionRule.of(named, family, recipe_of(named, columns), params))
         forecaster = Forecaster(rules, design.by, design.left_out)
         return predicted(forecaster.on_new(data, experiment, offset, exposure), which, times)
 
@@ -145,8 +144,10 @@ class CrossValidation(Resampled):
             ["Its standard error", *map(number, chosen["std_err"])],
         ]
         few = len(self._design.experiments) <= MOST_IN_FULL
-        for one in self._design.experiments if few else ():
-            rows.append([f"{one.name}, per row", *map(number, chosen[f"deviance.{one.name}"])])
+        for experiment in self._design.experiments if few else ():
+            rows.append(
+                [f"{experiment.name}, per row", *map(number, chosen[f"deviance.{experiment.name}"])]
+            )
         notes = [
             "The overall deviance divides each experiment's by its null dispersion and applies "
             "its weight. `table` has each one's own.",
@@ -176,6 +177,7 @@ class CrossValidation(Resampled):
 def run(
     model: Any, design: Design, folds: Any, schedule: Schedule, options: PathOptions
 ) -> CrossValidation:
+    """Make the folds, follow them down the grid, and follow the whole path as far as they went."""
     problem, rng = design.searched.problem, schedule.generator()
     if isinstance(folds, str) or np.ndim(folds):
         fold = from_labels(design, folds)

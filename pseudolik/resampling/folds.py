@@ -8,7 +8,7 @@ import pandas as pd
 from pseudolik.design.description import Design
 from pseudolik.messages import InputError, show
 from pseudolik.problem import Problem
-from pseudolik.small_sites import small
+from pseudolik.small_sites import small_experiments
 
 
 def _cells(problem: Problem) -> np.ndarray:
@@ -37,9 +37,9 @@ def deal(
     assignments = []
     for _ in range(repeats):
         fold = np.empty(n, dtype=np.min_scalar_type(folds))
-        fold[np.lexsort([rng.permutation(n), *cells[::-1]])] = rng.permutation(folds)[
-            np.arange(n) % folds
-        ]
+        labels = rng.permutation(folds)
+        order = np.lexsort([rng.permutation(n), *cells[::-1]])
+        fold[order] = labels[np.arange(n) % folds]
         assignments.append(fold)
     return assignments
 
@@ -59,11 +59,10 @@ def from_labels(design: Design, given: Any) -> np.ndarray:
     fold[subjects] = codes
     for row in np.flatnonzero(fold[subjects] != codes)[:1]:
         raise InputError(
-            f"The subject of row {show(every.index[row])} is in the folds "
-            f"{show(names[codes[row]])} "
-            f"and {show(names[fold[subjects[row]]])}. Give all of a subject's rows one fold."
+            f"The subject of row {show(every.index[row])} is in the folds {show(names[codes[row]])}"
+            f" and {show(names[fold[subjects[row]]])}. Give all of a subject's rows one fold."
         )
-    for k in np.setdiff1d(np.arange(len(labels)), small(problem)):
+    for k in np.setdiff1d(np.arange(len(labels)), small_experiments(problem)):
         if labels[k].nunique() == 1:
             raise InputError(
                 f"Experiment {problem.experiments[k].name!r}: all its rows are in the fold "

@@ -5,19 +5,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pseudolik.linalg import TINY
 from pseudolik.messages import InputError
 from pseudolik.options import PathOptions
 from pseudolik.problem import Problem
 from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report
 from pseudolik.runtime import one_blas_thread, progress_bar
 from pseudolik.selection.whole_path import WholePath
-from pseudolik.small_sites import small
+from pseudolik.small_sites import left_out_of_resample, small_experiments
 
 # Clearly past the minimum is so many lambdas and predictors later, with a deviance so much higher.
 # A true rise of D dispersions has a standard error of about 2 sqrt(D), so 36 is three of them.
 _LAMBDAS, _PREDICTORS, _RISE = 5, 10, 36.0
 _COARSER = 100  # a fold only scores lambdas, which takes fewer digits than estimates do
-_BYTES = 1 << 28  # of the copies of the data that one job's folds hold together
+_JOB_BYTES = 1 << 28  # of the copies of the data that one job's folds hold together
 
 
 @dataclass
@@ -41,13 +42,16 @@ class _Plan:
 
 
 def _is_past(folds: Sequence[Fold], size: int, share: float = 1.0) -> bool:
-    """Say whether the folds, a `share` of all, are clearly past their minimum at `size` lambdas."""
+    """Say whether the folds, a `share` of all, are clearly past their minimum at `size` lambdas.
+
+    A job that has only some of the folds waits twice as many lambdas, since a rerun costs more.
+    """
     total = np.sum([fold.total[:size] for fold in folds], axis=0)
-    best, caution = int(np.argmin(total)), 1 if share == 1 else 2
-    if size <= best + caution * _LAMBDAS or not np.isfinite(total[best]):
+    best, margin = int(np.argmin(total)), 1 if share == 1 else 2
+    if size <= best + margin * _LAMBDAS or not np.isfinite(total[best]):
         return False
     grown = np.mean([fold.sizes[size - 1] - fold.sizes[best] for fold in folds])
-    dispersion = total[best] / (total[0] + 1e-300)  # what is left of the null model's
+    dispersion = total[best] / (total[0] + TINY)  # what is left of the null model's
     return bool(
         grown >= _PREDICTORS and total[-2:].min() > total[best] + share * _RISE * dispersion
     )
@@ -67,9 +71,9 @@ def follow(
     A job takes its folds down the grid in step. With only some of them it must guess where to
     stop, and those that stop too soon are run again.
     """
-    steady = {k: path.factors[k] * problem.n_subjects for k in small(problem)}
+    multipliers = {k: path.factors[k] * problem.n_subjects for k in small_experiments(problem)}
     options = replace(path.options, lambdas=path.grid, tol=_COARSER * path.options.tol)
-    plan = _Plan(options, len(masks), len(path.grid) if whole else 0, steady)
+    plan = _Plan(options, len(masks), len(path.grid) if whole else 0, multipliers)
     results: dict[int, Fold | str] = {}
     waiting, end = list(range(len(masks))), None
     while waiting:
@@ -97,7 +101,8 @@ def _cut(fold: Fold, size: int) -> Fold:
 def _run(
     problem: Problem, masks: dict[int, np.ndarray], schedule: Schedule, plan: _Plan
 ) -> dict[int, Fold | str]:
-    most = 1 if plan.least else max(_BYTES // (2 * problem.__sizeof__()), 1)
+    """Deal the folds to jobs, each with as many as fit in memory, and return them by number."""
+    most = 1 if plan.least else max(_JOB_BYTES // (2 * problem.__sizeof__()), 1)
     count = min(max(schedule.workers, -(-len(masks) // most)), len(masks))
     batches = [dict(list(masks.items())[first::count]) for first in range(count)]
     if count == schedule.workers == 1:
@@ -114,26 +119,30 @@ def _in_step(
     plan: _Plan,
     tick: Callable[[], object] | None = None,
 ) -> dict[int, Fold | str]:
-    walkers: dict[int, _Walker] = {}
+    """Take these folds down the grid together, until one ends or they are past their minimum.
+
+    A fold that fails is returned as the text of its error.
+    """
+    paths: dict[int, _FoldPath] = {}
     failed: dict[int, str] = {}
     with one_blas_thread():
         for size in range(1, len(plan.options.lambdas) + 1):
             for n in [n for n in masks if n not in failed]:
                 try:
-                    if n not in walkers:
-                        walkers[n] = _Walker(problem, masks[n], plan)
-                    walkers[n].advance()
+                    if n not in paths:
+                        paths[n] = _FoldPath(problem, masks[n], plan)
+                    paths[n].advance()
                 except FAILURES as error:
                     failed[n] = str(error)
-                    walkers.pop(n, None)
+                    paths.pop(n, None)
             if tick is not None:
                 tick()
-            folds = [walker.fold for walker in walkers.values()]
+            folds = [path.fold for path in paths.values()]
             if not folds or any(fold.ended for fold in folds):
                 break
             if size >= plan.least and _is_past(folds, size, len(masks) / plan.folds):
                 break
-    return {**failed, **{n: walker.fold for n, walker in walkers.items()}}
+    return {**failed, **{n: path.fold for n, path in paths.items()}}
 
 
 def require_points(path: WholePath) -> None:
@@ -141,15 +150,16 @@ def require_points(path: WholePath) -> None:
         raise InputError("The first lambda already exceeds max_selected. Start the grid higher.")
 
 
-class _Walker:
+class _FoldPath:
     """One fold's path, scored as it goes."""
 
     def __init__(self, problem: Problem, training: np.ndarray, plan: _Plan) -> None:
-        unfit = problem.unfit(training)
+        """Set up the path on the `training` subjects, and what scores it on the others."""
+        unfit = left_out_of_resample(problem, training)
         self._kept = np.setdiff1d(np.arange(len(problem.experiments)), unfit)
-        own = problem.without(unfit)
-        fitted, self._held_out = own.take(training), own.take(~training, training)
-        self._fitted = fitted
+        rows_in, rows_out = problem.rows_of(training), problem.rows_of(~training)
+        self._fitted = fitted = problem.subset(rows_in, rows_in, unfit)
+        self._held_out = problem.subset(rows_out, rows_in, unfit)
         if not self._held_out.n_subjects:
             raise InputError("The fold has only rows of experiments that it leaves too few to fit.")
         self._path = WholePath(fitted, plan.options)
@@ -159,7 +169,8 @@ class _Walker:
         rows[self._kept] = [data.n_rows for data in self._held_out.experiments]
         pairs = zip(self._path.responses, self._held_out.experiments, strict=True)
         self._validators = [
-            own.likelihood.validator(test.response) if test.n_rows else None for own, test in pairs
+            trained.likelihood.validator(test.response) if test.n_rows else None
+            for trained, test in pairs
         ]
         self.fold = Fold(multiplier, rows, self._held_out.n_subjects)
 
@@ -170,7 +181,7 @@ class _Walker:
         if point is not None:
             deviance = np.zeros(len(fold.rows))
             deviance[self._kept] = [
-                self._deviance(k, *own) for k, own in enumerate(point.coefficients)
+                self._deviance(k, *estimates) for k, estimates in enumerate(point.coefficients)
             ]
             fold.deviance.append(deviance)
             fold.total.append(float(deviance @ fold.multiplier))
@@ -178,8 +189,8 @@ class _Walker:
             fold.converged.append(point.converged)
 
     def _deviance(self, k: int, columns: np.ndarray, params: np.ndarray) -> float:
-        validator, own = self._validators[k], self._fitted.experiments[k]
+        validator, data = self._validators[k], self._fitted.experiments[k]
         if validator is None:
             return 0.0
-        trained = own.linear(columns, params) if own.response.likelihood.profiled else np.zeros(0)
+        trained = data.linear(columns, params) if data.response.likelihood.profiled else np.zeros(0)
         return validator(trained, self._held_out.experiments[k].linear(columns, params))

@@ -11,6 +11,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from pseudolik.messages import ConvergenceWarning, InputError, listing, show, warn
 from pseudolik.problem import Problem
 from pseudolik.runtime import one_blas_thread, progress_bar
+from pseudolik.small_sites import left_out_of_resample
 from pseudolik.typing import Seed
 
 FAILURES = InputError, FloatingPointError, np.linalg.LinAlgError  # that one resample can have
@@ -65,7 +66,7 @@ class Schedule:
             parallel = Parallel(n_jobs, require=require)
         results = []
         with one_blas_thread(), progress_bar(label, len(arguments), self.progress) as bar:
-            for result in parallel(delayed(function)(*own) for own in arguments):
+            for result in parallel(delayed(function)(*job) for job in arguments):
                 results.append(result)
                 bar.update()
         return results
@@ -73,6 +74,15 @@ class Schedule:
     @property
     def workers(self) -> int:
         return effective_n_jobs(_checked(self.n_jobs))
+
+
+def on_subjects(problem: Problem, keep: np.ndarray, training: np.ndarray | None = None) -> Problem:
+    """Return the problem on the subjects `keep`, less the experiments that they cannot fit.
+
+    Gaps are filled from the `training` subjects, which by default are the same.
+    """
+    fill_from = problem.rows_of(keep if training is None else training)
+    return problem.subset(problem.rows_of(keep), fill_from, left_out_of_resample(problem, keep))
 
 
 def report(
@@ -91,7 +101,7 @@ def report(
     if unconverged := sum(not converged for _, converged in done):
         notes.append(f"In {unconverged} of {len(masks)} {label}, a fit did not converge.")
         warn(notes[-1], ConvergenceWarning)
-    unfit = [problem.unfit(mask) for mask in masks]
+    unfit = [left_out_of_resample(problem, mask) for mask in masks]
     if names := [problem.experiments[k].name for k in sorted(set().union(*unfit))]:
         notes.append(
             f"In {sum(map(bool, unfit))} of {len(masks)} {label}, too few rows or a constant "

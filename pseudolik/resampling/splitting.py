@@ -4,31 +4,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pseudolik.calibration.robust_scale import tuned_to
 from pseudolik.design.description import Design
-from pseudolik.inference.estimate import estimate
-from pseudolik.inference.godambe import bias_reduced, covariance
-from pseudolik.inference.hypotheses import LIBERAL_SIZE
-from pseudolik.inference.joint import hotelling_tail
-from pseudolik.inference.references import SubjectReference
-from pseudolik.inference.statistics import wald
-from pseudolik.inference.working_model import WorkingModel
-from pseudolik.messages import InputError, check_count, check_number
+from pseudolik.inference.held_out_tests import joint_pvalues
+from pseudolik.messages import check_count, check_number
 from pseudolik.options import FitOptions
 from pseudolik.problem import Problem
 from pseudolik.report.render import Report, probability
 from pseudolik.resampling.base import Resampled, by_predictor, leading, lollipops
 from pseudolik.resampling.folds import deal
-from pseudolik.resampling.runner import Outcomes, Schedule
-from pseudolik.scores.candidates import Candidates
+from pseudolik.resampling.runner import Outcomes, Schedule, on_subjects
 from pseudolik.selection.search import select
-from pseudolik.small_sites import small, too_small
-from pseudolik.solver.scaling import ScaledProblem, scale_problem
+from pseudolik.small_sites import cannot_estimate, small_experiments
+from pseudolik.solver.scaling import scale_problem
 from pseudolik.typing import Axes, Figure
 
-_LEAST_QUANTILE = 0.05
+_LEAST_QUANTILE = 0.05  # gamma_min, at the value that the authors recommend
 
 
 class SplitInference(Resampled):
@@ -83,13 +75,8 @@ class SplitInference(Resampled):
             "for a correlated predictor which was missed can be significant.",
         ]
         body = leading(self._ranked(), check_count("top", top, 1), columns)
-        return self._report(
-            "Multi-Split Inference",
-            "Splits",
-            {"Covariance": f"Godambe {self._cov_type}"},
-            body,
-            notes,
-        )
+        facts = {"Covariance": f"Godambe {self._cov_type}"}
+        return self._report("Multi-Split Inference", "Splits", facts, body, notes)
 
     def plot(self, ax: Axes | None = None, *, top: int = 30, alpha: float = 0.05) -> Figure:
         """Draw the smallest p-values against the level `alpha`, and return the figure."""
@@ -100,7 +87,10 @@ class SplitInference(Resampled):
 
 
 def aggregate(pvalues: np.ndarray) -> np.ndarray:
-    """Combine (splits, predictors) p-values by their best quantile, paying for the search."""
+    """Combine (splits, predictors) p-values by their best quantile, paying for the search.
+
+    That is (1 - log g_min) times the least of Q(g) / g, over the quantiles Q at levels g > g_min.
+    """
     count = len(pvalues)
     if count == 1:
         return pvalues[0]
@@ -118,57 +108,13 @@ def run(design: Design, n_splits: int, schedule: Schedule, options: FitOptions) 
 
 
 def _split(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple[Any, bool]:
-    selection = select(problem.resample(training), options, explain=False)
-    selected = np.array(selection.chosen, dtype=int)
-    pvalues = np.ones(0)
-    if len(selected):
-        testing = problem.resample(~training, training)
-        testing = testing.on_rows(testing.complete_rows(selection.chosen))
-        testing = testing.null_only(too_small(testing, selection.chosen, small(testing), 2))
-        pvalues = joint_pvalues(
-            scale_problem(tuned_to(testing, selection.chosen)), selected, options.cov_type
-        )
-    return (selected, pvalues), selection.converged
-
-
-def joint_pvalues(scaled: ScaledProblem, selected: np.ndarray, cov_type: str) -> np.ndarray:
-    """Test each predictor across experiments, as `predictor_tests` does.
-
-    Another covariance than HC2 is referred to Hotelling's T^2 on the spare subjects, unless that
-    would not hold its size.
-    """
-    if not scaled.fits(selected, len(selected)):
-        raise InputError("The testing half has too few rows for the selected model.")
-    estimates = estimate(scaled, Candidates(scaled)(tuple(selected.tolist())))
-    if not all(one.converged for one in estimates):
-        raise InputError("The refit on the testing half did not converge.")
-    samples = [one.fitted for one in estimates]
-    influences = [WorkingModel(sample) for sample in samples]
-    reference = SubjectReference(influences, bias_reduced(influences))
-    cov = None if cov_type == "HC2" else covariance(samples, cov_type)
-    coef = np.concatenate([one.coef for one in estimates])
-    group = np.concatenate(
-        [np.repeat(s.data.matrix.predictor, s.data.n_linear_predictors) for s in samples]
-    )
-    spare = np.concatenate(
-        [
-            np.full(len(s.inverse_sd), len(s.data.distinct_subjects) - len(s.inverse_sd))
-            for s in samples
-        ]
-    )
-    pvalues = np.ones(len(selected))
-    for position, j in enumerate(selected):
-        own = np.flatnonzero(group == j)
-        contrasts = (own[:, None] == np.arange(len(coef))).astype(float)
-        test = reference.test(contrasts, coef[own])
-        pvalues[position] = np.nan_to_num(test.pvalue, nan=1.0)
-        if cov is not None and not test.note:
-            df, bias = (
-                spare[own].min(),
-                np.concatenate([b.accuracy.bias for b in cov.blocks])[own].mean(),
-            )
-            statistic, q = wald(coef[own], cov.matrix[np.ix_(own, own)])
-            critical = q * df / max(df - q + 1, 1) * special.fdtri(q, df - q + 1, 0.95)
-            if hotelling_tail(critical * bias, q, test.wishart_df) <= LIBERAL_SIZE:
-                pvalues[position] = hotelling_tail(statistic, q, df)
-    return pvalues
+    """Select on the `training` subjects, and test on the complete rows of the others."""
+    selection = select(on_subjects(problem, training), options, explain=False)
+    chosen, pvalues = selection.chosen, np.ones(0)
+    if chosen:
+        testing = on_subjects(problem, ~training, training)
+        testing = testing.subset(testing.complete_rows(chosen))
+        small = small_experiments(testing)
+        testing = testing.null_only(cannot_estimate(testing, chosen, small, rows_each=2))
+        pvalues = joint_pvalues(scale_problem(tuned_to(testing, chosen)), chosen, options.cov_type)
+    return (np.array(chosen, dtype=int), pvalues), selection.converged

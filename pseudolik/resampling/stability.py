@@ -12,7 +12,7 @@ from pseudolik.problem import Problem
 from pseudolik.report.render import Report, number
 from pseudolik.resampling.base import Resampled, by_predictor, leading, lollipops
 from pseudolik.resampling.folds import deal
-from pseudolik.resampling.runner import Outcomes, Schedule
+from pseudolik.resampling.runner import Outcomes, Schedule, on_subjects
 from pseudolik.selection.search import select
 from pseudolik.typing import Axes, Figure
 
@@ -105,5 +105,5 @@ def run(
 
 
 def _half(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple[Any, bool]:
-    selection = select(problem.resample(training), options, explain=False)
+    selection = select(on_subjects(problem, training), options, explain=False)
     return selection.chosen, selection.converged

@@ -52,7 +52,7 @@ class PenalizedPath:
     def params(self) -> pd.DataFrame:
         """A row per lambda and a column per parameter, on the data's scale."""
         record = self._record
-        names = [f"{name}.{label}" for name, own in record.measured.items() for label in own]
+        names = [f"{name}.{label}" for name, labels in record.measured.items() for label in labels]
         values = np.zeros((len(record.lambdas), len(names)))
         values[:, record.positions] = record.values
         return pd.DataFrame(values, pd.Index(record.lambdas, name="lambda"), names, copy=False)

@@ -12,14 +12,7 @@ from pseudolik.report.forest import plot_coef
 from pseudolik.report.frames import tidy_frame
 from pseudolik.report.survival_plot import plot_survival
 from pseudolik.results.predicting import Predicting
-from pseudolik.typing import (
-    Axes,
-    Figure,
-    Label,
-    Names,
-    TableLike,
-    VectorLike,
-)
+from pseudolik.typing import Axes, Figure, Label, Names, TableLike, VectorLike
 
 
 class Plotting(Predicting):
@@ -77,7 +70,7 @@ class Plotting(Predicting):
         estimates: str | None = None,
     ) -> Figure:
         """Draw observed against predicted, on the fit's rows or `data`, and return the figure."""
-        predictions = self._linears(
+        predictions = self._predictions(
             data, self._with_responses(experiment), offset, exposure, estimates
         )
         return plot_fit(predictions, ax)
@@ -93,8 +86,10 @@ class Plotting(Predicting):
         estimates: str | None = None,
     ) -> Figure:
         """Draw observed and predicted survival in `groups` of risk, and return the figure."""
-        predictions = self._linears(data, self._with_responses(experiment), offset, None, estimates)
-        parts = [part for part in predictions.parts if part.rule.family.survival]
+        predictions = self._predictions(
+            data, self._with_responses(experiment), offset, None, estimates
+        )
+        parts = [part for part in predictions.parts if part.is_survival]
         return plot_survival(parts, check_count("groups", groups, 1), ax)
 
     def _tidy(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -4,13 +4,13 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pseudolik.data.dtypes import native
 from pseudolik.data.frames import Frame
 from pseudolik.data.vectors import read_vector
-from pseudolik.messages import InputError, checks_options, choose, listing, show, warn
+from pseudolik.messages import InputError, checks_options, choose, listing, warn
+from pseudolik.options import nonnegative_numbers
 from pseudolik.prediction.forecaster import OWN, Forecaster
 from pseudolik.prediction.linear_predictors import LinearPredictors
 from pseudolik.prediction.measures import score_frame
@@ -19,10 +19,13 @@ from pseudolik.results.prediction import Prediction
 from pseudolik.sites.shrinkage import PooledRules
 from pseudolik.typing import GridLike, Label, TableLike, VectorLike
 
-_FAR_APART = 0.05  # of the dispersion, in deviance a row
+# The refit's predictions count as unlike the cross-validated ones if the deviance a row between
+# them is over this share of the dispersion, which is about the loss that it could add.
+_FAR_APART = 0.05
 
 
 def predicted(predictions: LinearPredictors, which: str, times: Any) -> pd.DataFrame | pd.Series:
+    """Return means, linear predictors, or survival at `times`, as `predict` does."""
     linear = choose("which", which, ["mean", "linear"]) == "linear"
     if times is None and linear:
         return predictions.collect(
@@ -30,22 +33,13 @@ def predicted(predictions: LinearPredictors, which: str, times: Any) -> pd.DataF
         )
     if times is None:
         return predictions.check_means().collect(lambda part: part.mean)
-    parts, grid = [part for part in predictions.parts if part.rule.family.survival], _times(times)
+    grid = pd.unique(nonnegative_numbers("times", times))
+    parts = [part for part in predictions.parts if part.is_survival]
     if linear or not parts:
         raise InputError("times= gives the survival of Cox experiments, and needs which='mean'.")
     columns = list(dict.fromkeys(part.column for part in parts))
     timed = replace(predictions, parts=parts, columns=columns)
     return timed.collect(lambda part: part.survival(grid), lambda _: list(map(native, grid)))
-
-
-def _times(times: Any) -> np.ndarray:
-    try:
-        grid = pd.unique(np.atleast_1d(np.asarray(times, dtype=float)))
-    except (TypeError, ValueError, NotImplementedError):
-        grid = np.array([np.nan])
-    if not len(grid) or not np.all(np.isfinite(grid) & (grid >= 0)):
-        raise InputError(f"times must be finite numbers of at least 0, not {show(times)}.")
-    return grid
 
 
 class Predicting:
@@ -55,7 +49,7 @@ class Predicting:
     def _pooled(self) -> PooledRules:
         return PooledRules(self._record)
 
-    def _linears(
+    def _predictions(
         self,
         data: Any = None,
         experiment: Any = None,
@@ -63,6 +57,7 @@ class Predicting:
         exposure: Any = None,
         estimates: str | None = "refit",
     ) -> LinearPredictors:
+        """Return the linear predictors of `data`, or of the fit's rows."""
         kinds = ["refit", "penalized", "pooled"]
         kind = "refit" if estimates is None else choose("estimates", estimates, kinds)
         forecaster = Forecaster.of(self._record, kind, self._pooled)
@@ -125,7 +120,9 @@ class Predicting:
         if data is not None and exog is not None:
             raise InputError("exog= is another name for data=. Pass one of them.")
         data = exog if data is None else data
-        return predicted(self._linears(data, experiment, offset, exposure, estimates), which, times)
+        return predicted(
+            self._predictions(data, experiment, offset, exposure, estimates), which, times
+        )
 
     @checks_options
     def get_prediction(
@@ -140,7 +137,7 @@ class Predicting:
         """Predict means from the refit, as `predict` does, with standard errors and intervals."""
         if estimates is not None and str(estimates).lower() != "refit":
             raise InputError("Only estimates='refit' has standard errors. For others, use predict.")
-        predictions = self._linears(data, experiment, offset, exposure, estimates)
+        predictions = self._predictions(data, experiment, offset, exposure, estimates)
         return Prediction(self._record, predictions.check_means())
 
     @checks_options
@@ -170,7 +167,7 @@ class Predicting:
         ['n_rows', 'deviance', 'explained', 'auc']
         """
         frame = Frame(data)
-        predictions = self._linears(
+        predictions = self._predictions(
             frame.table, self._with_responses(experiment), offset, exposure, estimates
         )
         given = None if weights is None else read_vector(frame, weights, "weights")[0]
@@ -184,14 +181,14 @@ class Predicting:
     @property
     def resid_response(self) -> pd.DataFrame:
         """Responses less fitted means."""
-        return self._linears().collect(lambda part: part.residuals("response"))
+        return self._predictions().collect(lambda part: part.residuals("response"))
 
     @property
     def resid_pearson(self) -> pd.DataFrame:
         """Pearson residuals, at unit dispersion as in statsmodels."""
-        return self._linears().collect(lambda part: part.residuals("pearson"))
+        return self._predictions().collect(lambda part: part.residuals("pearson"))
 
     @property
     def resid_deviance(self) -> pd.DataFrame:
         """Deviance residuals, at unit dispersion as in statsmodels."""
-        return self._linears().collect(lambda part: part.residuals("deviance"))
+        return self._predictions().collect(lambda part: part.residuals("deviance"))

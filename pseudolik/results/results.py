@@ -11,12 +11,12 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults
 
 from pseudolik.compat.array_results import ArrayResults
-from pseudolik.compat.experiment_view import as_statsmodels
+from pseudolik.compat.other_results import as_statsmodels
+from pseudolik.distributions import critical_value
 from pseudolik.formula.scope import user_scope
 from pseudolik.inference import hypotheses, predictor_tests
 from pseudolik.inference.hazards import hazards_frame
 from pseudolik.inference.ratio_test import RatioTest, ratio_test
-from pseudolik.inference.statistics import critical_value
 from pseudolik.messages import InputError, check_count, check_flag, checks_options, choose
 from pseudolik.record.fit import FitRecord
 from pseudolik.report import frames
@@ -29,13 +29,7 @@ from pseudolik.results.plotting import Plotting
 from pseudolik.runtime import one_blas_thread
 from pseudolik.sites.pooled import pooled_frame
 from pseudolik.storage import archive
-from pseudolik.typing import (
-    FileLike,
-    HasValues,
-    HypothesisLike,
-    Label,
-    Scope,
-)
+from pseudolik.typing import FileLike, HasValues, HypothesisLike, Label, Scope
 
 
 class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
@@ -89,8 +83,12 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
         self.llf, self.df_effective, self.nobs = record.llf, record.df, record.n_subjects
         self.gamma, self.omega = record.gamma, record.omega
         self.pseu_bic = record.pseu_bic
-        self.scale = pd.Series({one.name: one.scale for one in record.experiments})
-        self.design_effect = pd.Series({one.name: one.design_effect for one in record.experiments})
+        self.scale = pd.Series(
+            {experiment.name: experiment.scale for experiment in record.experiments}
+        )
+        self.design_effect = pd.Series(
+            {experiment.name: experiment.design_effect for experiment in record.experiments}
+        )
         self.lambda_ = None if record.point is None else float(record.point.lambdas[0])
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pseudolik import linalg
-from pseudolik.columns.store import ColumnStore
-from pseudolik.scores.approximation import batches
+from pseudolik.columns.store import ColumnStore, batches
 from pseudolik.scores.candidates import Candidate
+from pseudolik.scores.shared_work import SharedWork, SharedWorks
 from pseudolik.solver.scaling import ScaledProblem
+
+_SUSPECT = 0.999  # a squared multiple correlation that single precision cannot tell from 1
+_ROUNDING = 1e-6  # in a regression between standardised columns
 
 
 @dataclass(frozen=True)
@@ -17,33 +20,34 @@ class Alias:
     partners: np.ndarray  # the model's columns that it is a combination of
 
 
-def find_aliases(scaled: ScaledProblem, model: Candidate) -> list[list[Alias]]:
+def find_aliases(scaled: ScaledProblem, model: Candidate, shared: SharedWorks) -> list[list[Alias]]:
     """Return, by experiment, the columns inside or outside the model that it reproduces."""
-    found: dict[tuple[ColumnStore, bytes], list[Alias]] = {}
+    known: dict[tuple[ColumnStore, bytes], list[Alias]] = {}
     aliases = []
-    for experiment, part in zip(scaled.experiments, model.refits, strict=True):
+    for experiment, refit in zip(scaled.experiments, model.refits, strict=True):
         store = experiment.columns
-        kept = store.base_columns(part.columns)
-        key = store.base, kept.tobytes() + b"," + part.aliased.tobytes()
-        if key not in found:
-            found[key] = _aliases(store.base, kept, store.base_columns(part.aliased))
-        aliases.append(found[key])
+        kept, dropped = store.base_columns(refit.columns), store.base_columns(refit.aliased)
+        if (key := (store.base, kept.tobytes() + b"," + dropped.tobytes())) not in known:
+            x = store.base.gather(kept)
+            known[key] = _aliases(shared.of(store.base, kept, x), x, dropped)
+        aliases.append(known[key])
     return aliases
 
 
-def _aliases(columns: ColumnStore, kept: np.ndarray, dropped: np.ndarray) -> list[Alias]:
-    x, n = columns.gather(kept), columns.n_rows
-    root = linalg.invert_lower(linalg.damped_cholesky(columns.gram_of(kept, x)))
-    inside = columns.explained(kept, x)
-    near = np.einsum("ij,ij->i", inside, inside) > 0.999
-    near[dropped], near[kept] = True, False
+def _aliases(work: SharedWork, x: np.ndarray, dropped: np.ndarray) -> list[Alias]:
+    """Regress on the model's `x` the columns that the refit `dropped`, or that it nearly gives."""
+    store, root = work.store, linalg.inverse_root(work.gram)
+    projections = work.projections(x)
+    suspect = linalg.row_dots(projections, projections) > _SUSPECT
+    suspect[dropped], suspect[work.columns] = True, False
     aliases = []
-    for part in batches(np.flatnonzero(near), n, columns):
-        new = columns.gather(part)
-        coef = new @ x.T @ root.T @ root
-        left = np.mean((new - coef @ x) ** 2, axis=1)
-        for column, own, rest in zip(part.tolist(), coef, left, strict=True):
+    for part in batches(np.flatnonzero(suspect), store.n_rows, store):
+        new = store.gather(part)
+        regression = new @ x.T @ root.T @ root
+        unexplained = np.mean((new - regression @ x) ** 2, axis=1)
+        for column, coef, rest in zip(part.tolist(), regression, unexplained, strict=True):
             if rest <= linalg.ALIASED or column in dropped:
-                # One that the model's columns do not give is taken up by the family's own level.
-                aliases.append(Alias(column, kept[(np.abs(own) > 1e-6) & (rest < 1e-6)]))
+                # One that the model's columns do not give is taken up by the family's baseline.
+                partners = (np.abs(coef) > _ROUNDING) & (rest < _ROUNDING)
+                aliases.append(Alias(column, work.columns[partners]))
     return aliases

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pseudolik import linalg
-from pseudolik.columns.buffers import ColumnBuffer
+from pseudolik.columns.buffers import Workspace
 from pseudolik.columns.store import ColumnStore
+from pseudolik.problem import has_spare_rows
+from pseudolik.scores.variability import least_squares_trace, sandwich_trace
 from pseudolik.solver.least_squares import LeastSquares, places_in
 from pseudolik.solver.refit import Refit, refit
 from pseudolik.solver.scaling import ScaledExperiment, ScaledProblem
@@ -41,90 +42,87 @@ class Candidate:
 
     @property
     def converged(self) -> bool:
-        return all(part.converged for part in self.refits)
+        return all(refit.converged for refit in self.refits)
 
     @property
     def separated(self) -> bool:
-        return any(part.separated for part in self.refits)
+        return any(refit.separated for refit in self.refits)
 
 
 class Candidates:
     """Refits each set once, starting from the last fit that had a finite maximum."""
 
-    def __init__(self, scaled: ScaledProblem) -> None:
+    def __init__(self, scaled: ScaledProblem, workspace: Workspace | None = None) -> None:
         self.scaled = scaled
         self._seen: dict[tuple[int, ...], Candidate] = {}
-        self._warm = [experiment.null_coef for experiment in scaled.experiments]
-        self._gathered = {store: ColumnBuffer(store) for store in scaled.sharing if store.tall}
-        self._squares = {store: LeastSquares(store, own) for store, own in self._gathered.items()}
-
-    def make_room(self) -> None:
-        """Give up the copies of columns until they are next needed."""
-        for own in self._gathered.values():
-            own.clear()
+        self._warm_start = [experiment.null_coef for experiment in scaled.experiments]
+        workspace = workspace or Workspace()
+        self._buffers = {store: workspace.buffer(store) for store in scaled.sharing if store.tall}
+        self._least_squares = {store: LeastSquares(b) for store, b in self._buffers.items()}
 
     def __call__(self, selected: tuple[int, ...]) -> Candidate:
         if selected not in self._seen:
-            self._seen[selected] = self._evaluate(selected)
+            experiments, by_experiment = self.scaled.experiments, {}
+            for store, members in self.scaled.sharing.items():
+                columns = store.columns_of([self.scaled.problem.n_predictors, *selected])
+                for k, (fit, trace) in self._fits(store, members, columns).items():
+                    by_experiment[k] = self._summarised(k, columns, fit, trace)
+            refits = tuple(by_experiment[k] for k in range(len(experiments)))
+            llf = sum(e.weight * refit.llf for e, refit in zip(experiments, refits, strict=True))
+            self._seen[selected] = Candidate(selected, refits, llf)
         return self._seen[selected]
 
-    def _evaluate(self, selected: tuple[int, ...]) -> Candidate:
-        scaled = self.scaled
-        groups = np.array([scaled.problem.n_predictors, *selected])
-        fitted = {}
-        for shared, members in scaled.sharing.items():
-            columns = shared.of(groups)
-            for k, (fit, trace) in self._refits(shared, members, columns).items():
-                fitted[k] = self._part(k, columns, fit, trace)
-        parts = tuple(fitted[k] for k in range(len(fitted)))
-        llf = sum(e.weight * part.llf for e, part in zip(scaled.experiments, parts, strict=True))
-        return Candidate(selected, parts, llf)
-
-    def _refits(
+    def _fits(
         self, store: ColumnStore, members: list[int], columns: np.ndarray
     ) -> dict[int, tuple[Refit, float]]:
-        experiments, found = self.scaled.experiments, {}
-        if store.tall:
-            own = {k: experiments[k] for k in members}
-            even = {
-                k: one for k, one in own.items() if one.gram_shortcut and one.data.repeats is None
-            }
-            found = self._squares[store](even, columns)
-            for k in (k for k in members if k not in found):
-                held, x = self._gathered[store].of(columns)
-                fit, trace = self._refit(k, held, x)
-                if fit.keep.all():  # else the columns' order decides which are aliased
-                    found[k] = replace(fit, coef=fit.coef[places_in(held, columns)]), trace
-        if rest := [k for k in members if k not in found]:
-            x = store.gather(columns)
-            found |= {k: self._refit(k, columns, x) for k in rest}
-        return found
+        """Return the fit and tr(H^-1 V) of each experiment on a store, by the quickest route.
 
-    def _refit(self, k: int, columns: np.ndarray, x: np.ndarray) -> tuple[Refit, float]:
-        experiment, start = self.scaled.experiments[k], self._warm[k][columns]
+        A tall store offers least squares from X'X, and then a buffer that still has the last
+        model's columns. Anything else gathers them anew.
+        """
+        experiments, fits = self.scaled.experiments, {}
+        if store.tall:
+            solver = self._least_squares[store]
+            lone_rows = {k: experiments[k] for k in members if experiments[k].data.repeats is None}
+            for k, fit in solver(lone_rows, columns).items():
+                weight = experiments[k].likelihood.prior[0]
+                fits[k] = fit, least_squares_trace(fit.score, solver.leverage, weight)
+            for k in (k for k in members if k not in fits):
+                held, x = self._buffers[store].load(columns)
+                fit, trace = self._newton(k, held, x)
+                if fit.keep.all():  # else the columns' order decides which are aliased
+                    fits[k] = replace(fit, coef=fit.coef[places_in(held, columns)]), trace
+        if remaining := [k for k in members if k not in fits]:
+            x = store.gather(columns)
+            fits |= {k: self._newton(k, columns, x) for k in remaining}
+        return fits
+
+    def _newton(self, k: int, columns: np.ndarray, x: np.ndarray) -> tuple[Refit, float]:
+        experiment, start = self.scaled.experiments[k], self._warm_start[k][columns]
         likelihood = experiment.likelihood
         if not likelihood.evaluate(likelihood.offset + start @ x)[0] <= experiment.null.deviance:
             start = experiment.null_coef[columns]
         fit = refit(x, likelihood, start)
-        return fit, _trace(experiment, x if fit.keep.all() else x[fit.keep], fit)
+        scores = likelihood.scores(fit.eta, fit.score)
+        kept = x if fit.keep.all() else x[fit.keep]
+        return fit, sandwich_trace(experiment.data, scores, kept, fit.lower)
 
-    def _part(self, k: int, columns: np.ndarray, fit: Refit, trace: float) -> ExperimentRefit:
+    def _summarised(self, k: int, columns: np.ndarray, fit: Refit, trace: float) -> ExperimentRefit:
+        """Maximise over the dispersion, drop what is as long as the rows, and note a warm start."""
         experiment = self.scaled.experiments[k]
-        data, likelihood = experiment.data, experiment.likelihood
         if fit.converged and not fit.separated:
-            self._warm[k] = np.zeros_like(experiment.null_coef)
-            self._warm[k][columns[fit.keep]] = fit.coef
-
+            self._warm_start[k] = np.zeros_like(experiment.null_coef)
+            self._warm_start[k][columns[fit.keep]] = fit.coef
         floor = _EXACT * experiment.null.deviance
         deviance = max(fit.deviance, floor)
-        scale = data.scale or likelihood.dispersion(deviance)
+        scale = experiment.data.scale or experiment.likelihood.dispersion(deviance)
         return ExperimentRefit(
             columns=columns[fit.keep],
             aliased=columns[~fit.keep],
             coef=fit.coef,
             scale=scale,
             deviance=deviance,
-            llf=likelihood.loglike(deviance, scale),
+            llf=experiment.likelihood.loglike(deviance, scale),
             trace=trace / scale,
             converged=fit.converged,
             separated=fit.separated,
@@ -132,12 +130,12 @@ class Candidates:
         )
 
 
-def _trace(experiment: ScaledExperiment, x: np.ndarray, fit: Refit) -> float:
-    """Return tr(H^-1 V) for one experiment at unit weight and dispersion."""
-    scores = experiment.likelihood.scores(fit.eta, fit.score)
-    if experiment.data.repeats is None and experiment.data.n_linear_predictors == 1:
-        variability = scores.gram(x)
-    else:
-        totals = experiment.data.by_subject(scores.of(x))
-        variability = totals @ totals.T
-    return float(np.vdot(linalg.inverse(fit.lower), variability))
+def priced_df(experiment: ScaledExperiment, refit: ExperimentRefit, prices: np.ndarray) -> float:
+    """Sum the prices, given by predictor, of an experiment's parameters."""
+    return float(prices[experiment.columns.group[refit.columns]].sum())
+
+
+def small_sample_factor(experiment: ScaledExperiment, refit: ExperimentRefit) -> float:
+    """Return n / (n - d - 1) for d parameters, as in Hurvich and Tsai's (1989) corrected AIC."""
+    rows, size = experiment.sample_size, len(refit.coef)
+    return rows / (rows - size - 1) if has_spare_rows(rows, size) else np.inf

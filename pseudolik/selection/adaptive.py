@@ -8,12 +8,12 @@ from pseudolik.evidence.tester import Evidence, PredictorTester
 from pseudolik.scores.candidates import Candidate
 from pseudolik.selection.refine import Move
 
-FAMILY_WISE = 0.05
+FAMILY_WISE = 0.05  # the chance of any false predictor, unless an FDR is asked for
 _RETESTED = 24  # of the best additions, between two passes over all predictors
 
 
 def log_threshold(evidence: Evidence, fdr: float | None) -> float:
-    """Return Bonferroni's threshold, or Benjamini and Hochberg's."""
+    """Return the log of Bonferroni's threshold, or of Benjamini and Hochberg's (1995)."""
     count = max(evidence.count, 1)
     if fdr is None:
         return float(np.log(FAMILY_WISE / count))
@@ -27,14 +27,14 @@ class AdaptiveSearch:
 
     def __init__(
         self,
-        examiner: PredictorTester,
+        tester: PredictorTester,
         model: Candidate,
         fdr: float | None,
         max_selected: int | None,
     ) -> None:
-        self._examiner, self._fdr, self._max_selected = examiner, fdr, max_selected
-        self._scaled, self._seen = examiner.scaled, {model.selected}
-        self.model, self.evidence = model, examiner.evidence(model)
+        self._tester, self._fdr, self._max_selected = tester, fdr, max_selected
+        self._scaled, self._seen = tester.scaled, {model.selected}
+        self.model, self.evidence = model, tester.evidence(model)
 
     def run(self, tick: Callable[[], object]) -> list[Move]:
         """Move until the model is the set that its own evidence selects, or would repeat itself."""
@@ -45,38 +45,32 @@ class AdaptiveSearch:
             if not made:
                 return moves
             moves += made
-            self.evidence = self._examiner.evidence(self.model)
+            self.evidence = self._tester.evidence(self.model)
             tick()
 
     def _step(self, selected: tuple[int, ...], log_p: float) -> Move:
         self._seen.add(selected)
-        move = Move.between(self.model, self._examiner.candidates(selected), float(np.exp(log_p)))
+        move = Move.between(self.model, self._tester.candidates(selected), float(np.exp(log_p)))
         self.model = move.model
         return move
 
     def _additions(self, threshold: float) -> Iterator[Move]:
-        waiting = np.setdiff1d(
-            np.flatnonzero(self.evidence.log_p <= threshold), self.model.selected
-        )
+        """Add the strongest predictor that passes and fits, and retest the runners-up, in turn."""
+        passing = np.flatnonzero(self.evidence.log_p <= threshold)
+        waiting = np.setdiff1d(passing, self.model.selected)
         log_p = self.evidence.log_p[waiting]
         while len(waiting):
             order = np.argsort(log_p, kind="stable")
             order = order[log_p[order] <= threshold]
-            trials = (
-                (n, self._scaled.hierarchy.closure([*self.model.selected, int(waiting[n])]))
-                for n in order
-            )
-            chosen = next((pair for pair in trials if self._allowed(pair[1])), None)
-            if chosen is None:
+            for best in order:
+                trial = self._scaled.hierarchy.closure([*self.model.selected, int(waiting[best])])
+                if trial not in self._seen and self._scaled.fits(trial, self._max_selected):
+                    break
+            else:
                 return
-            yield self._step(chosen[1], log_p[chosen[0]])
+            yield self._step(trial, log_p[best])
             waiting = np.setdiff1d(waiting[order[:_RETESTED]], self.model.selected)
-            log_p = self._examiner.of_outside(self.model, waiting)
-
-    def _allowed(self, selected: tuple[int, ...]) -> bool:
-        return selected not in self._seen and self._scaled.fits(
-            np.array(selected), self._max_selected
-        )
+            log_p = self._tester.log_p_unselected(self.model, waiting)
 
     def _drop(self, threshold: float) -> Iterator[Move]:
         """Drop the weakest predictor that no interaction needs, if it is below the threshold."""

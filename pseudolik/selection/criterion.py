@@ -1,13 +1,15 @@
-"""pseu-BIC(s) = -2 l_I(refit on s) + gamma d*(s)."""
+"""pseu-BIC(s) = -2 l_I(refit on s) + gamma d*(s), with d* = tr(H^-1 V) (Gao and Carroll)."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pseudolik.problem import supports
-from pseudolik.scores.candidates import Candidate, ExperimentRefit
-from pseudolik.solver.scaling import ScaledExperiment, ScaledProblem
+from pseudolik.calibration.design_effects import DesignEffects
+from pseudolik.calibration.gamma import choose_gamma
+from pseudolik.options import FitOptions
+from pseudolik.scores.candidates import Candidate, priced_df, small_sample_factor
+from pseudolik.solver.scaling import ScaledProblem
 
 
 @dataclass(frozen=True)
@@ -20,29 +22,42 @@ class Criterion:
     small_sample: bool
     prices: dict[int, np.ndarray]  # those of `DesignEffects`, which replace the traces
 
+    @classmethod
+    def at_pilot(
+        cls, scaled: ScaledProblem, effects: DesignEffects, pilot: Candidate, options: FitOptions
+    ) -> "Criterion":
+        """Return the criterion with gamma as seen from the `pilot` model."""
+        gamma, omega = choose_gamma(scaled, pilot, options.c)
+        gamma *= effects.slight_dispersion if options.c == "auto" else 1
+        return cls(scaled, gamma, omega, options.small_sample, effects.prices)
+
     def __call__(self, model: Candidate) -> float:
         return np.inf if self.rules_out(model) else -2 * model.llf + self.gamma * self.df(model)
 
     def rules_out(self, model: Candidate) -> bool:
         """Separation drives V, and so the literal d*, to zero; such a model cannot be priced."""
         return not self.small_sample and any(
-            part.separated and not experiment.null.separated
-            for part, experiment in zip(model.refits, self.scaled.experiments, strict=True)
+            refit.separated and not experiment.null.separated
+            for refit, experiment in zip(model.refits, self.scaled.experiments, strict=True)
         )
 
     def df(self, model: Candidate) -> float:
-        """Return d*."""
+        """Return d*, the weighted sum of the experiments' traces.
+
+        A trace is too small when a model has nearly as many parameters d as rows n, or nearly
+        separates, and the criterion can then prefer the largest model. With `small_sample` it is
+        therefore at least d, or its fixed price, and is multiplied by n / (n - d - 1).
+        """
         total = 0.0
-        for k, (part, experiment) in enumerate(
-            zip(model.refits, self.scaled.experiments, strict=True)
-        ):
-            share = part.trace
+        for k, experiment in enumerate(self.scaled.experiments):
+            refit = model.refits[k]
+            trace = refit.trace
             if self.small_sample:
-                share = max(share, len(part.coef))
+                trace = max(trace, len(refit.coef))
                 if k in self.prices:
-                    share = priced_df(experiment, part, self.prices[k])
-                share *= overfit(experiment, part)
-            total += experiment.weight * share
+                    trace = priced_df(experiment, refit, self.prices[k])
+                trace *= small_sample_factor(experiment, refit)
+            total += experiment.weight * trace
         return float(total)
 
     @cached_property
@@ -53,14 +68,3 @@ class Criterion:
         for k, prices in self.prices.items():
             each[k] *= prices[:-1]
         return weights @ each
-
-
-def priced_df(experiment: ScaledExperiment, part: ExperimentRefit, prices: np.ndarray) -> float:
-    """Sum the prices, given by predictor, of an experiment's parameters."""
-    return float(prices[experiment.columns.group[part.columns]].sum())
-
-
-def overfit(experiment: ScaledExperiment, part: ExperimentRefit) -> float:
-    """Return the small-sample factor n / (n - d - 1)."""
-    rows, size = experiment.sample_size, len(part.coef)
-    return rows / (rows - size - 1) if supports(rows, size) else np.inf

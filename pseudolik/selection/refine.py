@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from pseudolik.scores.approximation import Localizer, ModelApproximation, by_shape, in_turn
+from pseudolik.scores.approximation import LastApproximation, ModelApproximation
 from pseudolik.scores.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
 
+# Statistics only rank the moves, and refits decide. These bound the work of one step.
 _SHORTLIST = 32  # additions ranked in double precision
 _REFITS = 3  # moves of each kind that are refitted
 
@@ -38,14 +40,14 @@ class Move:
 
 def refine(
     candidates: Candidates,
-    at: Localizer,
+    approximate_at: LastApproximation,
     criterion: Criterion,
     model: Candidate,
     max_selected: int | None,
 ) -> Iterator[Move]:
     """Yield the best move for as long as it lowers pseu-BIC; swaps are tried last."""
     while True:
-        near = _Neighbourhood(criterion, model, at(model), max_selected)
+        near = _Neighbourhood(criterion, model, approximate_at(model), max_selected)
         best = _best(candidates, criterion, model, near.drops() + near.additions())
         best = best or _best(candidates, criterion, model, near.swaps())
         if best is None:
@@ -58,6 +60,7 @@ def refine(
 def _best(
     candidates: Candidates, criterion: Criterion, model: Candidate, trials: list[Selected]
 ) -> Candidate | None:
+    """Refit the `trials`, and return the one with the lowest pseu-BIC if that beats `model`."""
     best, lowest = None, criterion(model)
     margin = 1e-7 * criterion.gamma * criterion.df(model)  # so rounding breaks no ties
     for trial in map(candidates, trials):
@@ -66,32 +69,21 @@ def _best(
     return best
 
 
-def could_grow(criterion: Criterion, at: Localizer, model: Candidate) -> bool:
+def could_grow(criterion: Criterion, approximation: ModelApproximation, model: Candidate) -> bool:
     """Say whether some predictor outside `model` promises to gain more than its price."""
-    local, scaled = at(model), criterion.scaled
-    outside = np.setdiff1d(scaled.usable, model.selected)
-    # The df can only raise a price, and take a pass over the rows for each predictor.
-    if len(outside) > _SHORTLIST and _rough_is_close(local, outside):
+    outside = np.setdiff1d(criterion.scaled.usable, model.selected)
+    # Screening is within 1% for single columns that keep 1% of their information. The true df can
+    # only raise a price, and take a pass over the rows for each predictor.
+    if len(outside) > _SHORTLIST and all(
+        scores.at.store.width[outside].max() <= 1
+        and not np.any(scores.remaining[scores.at.store.columns_of(outside)] < 0.01)
+        for scores in approximation.column_scores
+    ):
         price = criterion.gamma * criterion.nominal_df
-        if np.all((_rough_gain(local) < 0.99 * price)[outside]):
+        if np.all((approximation.screened_gains < 0.99 * price)[outside]):
             return False
-    near = _Neighbourhood(criterion, model, local, None)
-    return bool(np.any((near.inverse_sd > near.dearer)[near.outside]))
-
-
-def _rough_gain(local: ModelApproximation) -> np.ndarray:
-    pairs = zip(local, local.rough, strict=True)
-    each = [one.as_ratio(own.statistics(one.experiment.columns), -1) for one, own in pairs]
-    return np.sum(each, axis=0)
-
-
-def _rough_is_close(local: ModelApproximation, groups: np.ndarray) -> bool:
-    """Say whether these are single columns that the model is far from explaining."""
-    for one, own in zip(local, local.rough, strict=True):
-        store = one.experiment.columns
-        if store.width[groups].max() > 1 or np.any(own.left[store.of(groups)] < 0.01):
-            return False
-    return True
+    near = _Neighbourhood(criterion, model, approximation, None)
+    return bool(np.any((near.gain > near.sandwich_price)[near.outside]))
 
 
 class _Neighbourhood:
@@ -101,82 +93,69 @@ class _Neighbourhood:
         self,
         criterion: Criterion,
         model: Candidate,
-        local: ModelApproximation,
+        approximation: ModelApproximation,
         max_selected: int | None,
     ) -> None:
-        self.scaled, self.model, self.max_selected = criterion.scaled, model, max_selected
-        self.local, nominal = local, criterion.nominal_df
-        self.outside = self._shortlist(nominal)
-        self.scaled.prefetch(self.outside)
-        self.inverse_sd, df = np.zeros(len(nominal)), np.zeros(len(nominal))
-        for groups in by_shape(self.scaled, self.outside):
-            for one, part in in_turn(self.local, groups):
-                if one.experiment.columns.width[part[0]]:
-                    scores = one.efficient_scores(part)
-                    self.inverse_sd[part] += one.as_ratio(
-                        np.sum(scores.sum(axis=2) ** 2, axis=1), -1
-                    )
-                    df[part] += one.experiment.weight * np.einsum("gdi,gdi->g", scores, scores)
+        self.model, self.approximation = model, approximation
+        scaled, nominal = criterion.scaled, criterion.nominal_df
+        self.hierarchy, self.fits = (
+            scaled.hierarchy,
+            partial(scaled.fits, max_selected=max_selected),
+        )
+        outside = np.setdiff1d(scaled.usable, model.selected)
+        if len(outside) > _SHORTLIST:
+            gain_per_df = approximation.screened_gains[outside] / nominal[outside]
+            strongest = outside[np.argsort(-gain_per_df, kind="stable")[:_SHORTLIST]]
+            outside = np.intersect1d(outside, self.hierarchy.closure(strongest.tolist()))
+        scaled.prefetch(outside)
+        self.outside = outside
+        self.gain, df = approximation.gains(outside)
         self.price = criterion.gamma * nominal
-        self.dearer = criterion.gamma * np.maximum(df, nominal)
+        self.sandwich_price = criterion.gamma * np.maximum(df, nominal)
 
-    def _shortlist(self, nominal: np.ndarray) -> np.ndarray:
-        outside = np.setdiff1d(self.scaled.usable, self.model.selected)
-        if len(outside) <= _SHORTLIST:
-            return outside
-        rough = _rough_gain(self.local)
-        strongest = np.argsort(-rough[outside] / nominal[outside], kind="stable")[:_SHORTLIST]
-        return np.intersect1d(outside, self.scaled.hierarchy.closure(outside[strongest].tolist()))
-
-    def _entering(self, j: int) -> list[int]:
-        return [i for i in self.scaled.hierarchy.closure([j]) if i not in self.model.selected]
-
-    def _net(self, price: np.ndarray) -> np.ndarray:
-        """Return the rise in pseu-BIC that adding each of `outside` promises."""
-        rise = price - self.inverse_sd
-        return np.array([rise[self._entering(j)].sum() for j in self.outside.tolist()])
-
-    def _fits(self, selected: Selected) -> bool:
-        return self.scaled.fits(np.array(selected, dtype=int), self.max_selected)
+    def _rise_on_adding(self, price: np.ndarray) -> np.ndarray:
+        """Return the rise in pseu-BIC that each of `outside` promises, with the terms it needs."""
+        rise, selected = price - self.gain, self.model.selected
+        needed = (self.hierarchy.closure([j]) for j in self.outside.tolist())
+        return np.array([rise[[j for j in terms if j not in selected]].sum() for terms in needed])
 
     def drops(self) -> list[Selected]:
         selected = self.model.selected
-        trials = [self.scaled.hierarchy.without(selected, j) for j in selected]
+        trials = [self.hierarchy.without(selected, j) for j in selected]
         if self.model.separated:  # Wald statistics vanish under separation and rank nothing
             return trials
-        loss = np.sum([one.as_ratio(one.wald_statistics(), 1) for one in self.local], axis=0)
+        loss = np.sum([at.as_ratio(at.wald_statistics(), 1) for at in self.approximation], axis=0)
         rise = loss - self.price
-        return sorted(trials, key=lambda kept: rise[list(set(selected) - set(kept))].sum())[
-            :_REFITS
-        ]
+        trials.sort(key=lambda kept: rise[list(set(selected) - set(kept))].sum())
+        return trials[:_REFITS]
 
     def additions(self) -> list[Selected]:
         # Scores at the smaller model overstate the df of a strong predictor, so rank both ways.
-        chosen: list[Selected] = []
-        for price, count in ((self.price, _REFITS - 1), (self.dearer, _REFITS)):
-            for j in self.outside[np.argsort(self._net(price), kind="stable")].tolist():
-                trial = self.scaled.hierarchy.closure([*self.model.selected, j])
-                if len(chosen) < count and trial not in chosen and self._fits(trial):
-                    chosen.append(trial)
-        return chosen
+        trials: list[Selected] = []
+        for price, count in ((self.price, _REFITS - 1), (self.sandwich_price, _REFITS)):
+            for j in self.outside[np.argsort(self._rise_on_adding(price), kind="stable")].tolist():
+                trial = self.hierarchy.closure([*self.model.selected, j])
+                if len(trials) < count and trial not in trials and self.fits(trial):
+                    trials.append(trial)
+        return trials
 
     def swaps(self) -> list[Selected]:
-        selected, hierarchy = np.array(self.model.selected, dtype=int), self.scaled.hierarchy
+        """Rank each (new, old) pair by the gain of `new`, and then the Wald statistic of `old`."""
+        selected = np.array(self.model.selected, dtype=int)
         if not len(selected) or not len(self.outside) or self.model.separated:
             return []
-        rise = self._net(self.price)[:, None] - self.price[selected]
-        for groups in by_shape(self.scaled, self.outside):
-            for one, part in in_turn(self.local, groups):
-                loss = one.as_ratio(one.wald_beside(part, selected), 1)
-                rise[np.searchsorted(self.outside, part)] += loss
-        chosen: list[Selected] = []
+        rise = self._rise_on_adding(self.price)[:, None] - self.price[selected]
+        for at, part in self.approximation.in_batches(self.outside):
+            loss = at.as_ratio(at.wald_after_adding(part, selected), 1)
+            rise[np.searchsorted(self.outside, part)] += loss
+        trials: list[Selected] = []
         for place in np.argsort(rise, axis=None, kind="stable"):
             row, column = divmod(int(place), len(selected))
             new, old = int(self.outside[row]), int(selected[column])
             # The quadratic approximation errs, so a swap that is a little worse gets its refit.
-            if len(chosen) == _REFITS or rise[row, column] > self.price[selected].max():
+            if len(trials) == _REFITS or rise[row, column] > self.price[selected].max():
                 break
-            trial = hierarchy.without(hierarchy.closure([*self.model.selected, new]), old)
-            if new in trial and trial not in chosen and self._fits(trial):
-                chosen.append(trial)
-        return chosen
+            trial = self.hierarchy.without(self.hierarchy.closure([*self.model.selected, new]), old)
+            if new in trial and trial not in trials and self.fits(trial):
+                trials.append(trial)
+        return trials

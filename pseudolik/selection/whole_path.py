@@ -6,7 +6,7 @@ from pseudolik.calibration.design_effects import design_effects
 from pseudolik.calibration.robust_scale import scaled_for_search
 from pseudolik.options import PathOptions
 from pseudolik.problem import Problem
-from pseudolik.small_sites import cramped, spent
+from pseudolik.small_sites import excluded_from_search, fitted_exactly
 from pseudolik.solver.path import PathPoint, PathSolver
 
 
@@ -17,16 +17,16 @@ class WholePath:
     """
 
     def __init__(self, problem: Problem, options: PathOptions) -> None:
-        self._problem, self.options, null_only = problem, options, spent(problem)
+        self._problem, self.options = problem, options
+        null_only = fitted_exactly(problem)
         self._solver = first = _solver(problem.null_only(null_only), options)
-        self.grid, self.lambda_max, self.empty = first.grid, first.lambda_max, first.empty
-        self.hierarchy = first.scaled.hierarchy
+        self.grid, self.lambda_max = first.grid, first.lambda_max
+        self.empty, self.hierarchy = first.empty, first.hierarchy
         self.responses = [data.response for data in first.scaled.problem.experiments]  # as tuned
         self.factors = [experiment.factor for experiment in first.scaled.experiments]
         self.points: list[PathPoint] = []
-        self.frozen = dict.fromkeys(
-            null_only, self.empty
-        )  # by experiment, the last point that it had room for
+        # By experiment, the last point for which it had enough rows.
+        self.frozen = dict.fromkeys(null_only, self.empty)
         self.stop_reason: str | None = None
 
     def advance(self) -> PathPoint | None:
@@ -37,8 +37,10 @@ class WholePath:
                 return None
         point = self._solver.points[-1]
         if self.frozen:
-            own = (self.frozen.get(k, point).coefficients[k] for k in range(len(self.factors)))
-            point = replace(point, coefficients=tuple(own))
+            coefficients = (
+                self.frozen.get(k, point).coefficients[k] for k in range(len(self.factors))
+            )
+            point = replace(point, coefficients=tuple(coefficients))
         self.points.append(point)
         return point
 
@@ -47,7 +49,10 @@ class WholePath:
         refused, limit = self._solver.refused, self.options.max_selected
         if refused is None or (limit is not None and len(refused) > limit):
             return False
-        more = cramped(self._problem, self.hierarchy.with_forced(refused)) - self.frozen.keys()
+        more = (
+            excluded_from_search(self._problem, self.hierarchy.with_forced(refused))
+            - self.frozen.keys()
+        )
         if more:
             self.frozen |= dict.fromkeys(more, self.points[-1] if self.points else self.empty)
             options = replace(self.options, lambdas=self.grid)

@@ -8,10 +8,10 @@ import numpy as np
 
 from pseudolik.design.recipe import Recipe
 from pseudolik.formula.contrasts import FactorCode, TermCode, is_indicator
-from pseudolik.record.estimands import Estimand, of_term
+from pseudolik.record.estimands import Estimand, term_estimands
 from pseudolik.sites.pooled import SitePool
 
-Part = tuple[TermCode, np.ndarray]  # a term and its coefficients
+TermEffects = tuple[TermCode, np.ndarray]  # a term and its coefficients
 
 
 @dataclass(frozen=True)
@@ -21,44 +21,53 @@ class Effect:
 
 
 class CommonModel:
+    """`effects` are the pooled estimands, and `parts` each term's coefficients on all its levels.
+
+    A term is taken in the coding that most sites give it.
+    """
+
     def __init__(self, sites: SitePool) -> None:
+        """Pool each estimand, then find each term's usual coding and widen it to all levels."""
         self.effects: dict[Estimand, Effect] = {}
         for estimand, column in sites.columns.items():
-            one, position = column.members[0]
-            effect = Effect(one.params[position], np.inf)
+            site, position = column.members[0]
+            effect = Effect(site.params[position], np.inf)
             if len(column.members) > 1:
-                found = sites.pooled(column, random=True)
-                effect = Effect(found.coef, found.tau2)
+                pooled = sites.pooled(column, random=True)
+                effect = Effect(pooled.coef, pooled.tau2)
             self.effects[estimand] = effect
         variants: dict[str, list[tuple[Any, TermCode, Recipe]]] = {}
-        for recipe in (one.model_columns.recipe for one in sites.experiments):
+        for recipe in (site.model_columns.recipe for site in sites.experiments):
             for term in recipe.terms:
-                kind = frozenset((s.coding, s.context) for s in of_term(term, recipe.terms))
+                kind = frozenset((s.coding, s.context) for s in term_estimands(term, recipe.terms))
                 variants.setdefault(term.name, []).append((kind, term, recipe))
         self.unpooled: list[str] = []  # the terms that no two sites code alike
         self.codes: dict[str, FactorCode] = {}
         donors = []
-        for name, own in variants.items():
-            usual, count = Counter(kind for kind, _, _ in own).most_common(1)[0]
-            if count == 1 < len(own):
+        for name, codings in variants.items():
+            usual, count = Counter(kind for kind, _, _ in codings).most_common(1)[0]
+            if count == 1 < len(codings):
                 self.unpooled.append(name)
                 continue
-            alike = [(term, recipe) for kind, term, recipe in own if kind == usual]
+            alike = [(term, recipe) for kind, term, recipe in codings if kind == usual]
             donors.append(alike[0])
             for code in (code for term, _ in alike for code in term.factors):
-                label = code.expression.factor.label
+                label = code.label
                 self.codes[label] = with_levels(self.codes.get(label, code), code.levels)
-        self.parts: list[Part] = []
+        self.parts: list[TermEffects] = []
         self._main_effects: dict[str, list[Estimand]] = {}
         for term, recipe in donors:
             term = self._widened(term)
             unknown = Effect(0.0, 0.0)  # a combination of levels that no site has
-            wide = of_term(term, recipe.terms)
-            self._main_effects[term.name] = [s for s in wide if s.reference and s in self.effects]
-            means = [self.effects.get(estimand, unknown).mean for estimand in wide]
+            widened = term_estimands(term, recipe.terms)
+            self._main_effects[term.name] = [
+                s for s in widened if s.reference and s in self.effects
+            ]
+            means = [self.effects.get(estimand, unknown).mean for estimand in widened]
             self.parts.append((term, np.array(means)))
 
     def _widened(self, term: TermCode) -> TermCode:
+        """Return the term on the levels of all sites; a new level gets an indicator column."""
         codes = tuple(self.codes[label] for label in term.factor_labels)
 
         def widen(position: int, contrast: np.ndarray | None) -> np.ndarray | None:
@@ -68,11 +77,12 @@ class CommonModel:
             known = np.array([level in old for level in new])
             wide = np.zeros((len(new), contrast.shape[1]))
             wide[known] = contrast[[old.index(level) for level in new if level in old]]
-            return (
-                np.hstack([wide, np.eye(len(new))[:, ~known]]) if is_indicator(contrast) else wide
-            )
+            indicators = np.eye(len(new))[:, ~known]
+            return np.hstack([wide, indicators]) if is_indicator(contrast) else wide
 
-        blocks = tuple(tuple((n, widen(n, own)) for n, own in block) for block in term.blocks)
+        blocks = tuple(
+            tuple((n, widen(n, contrast)) for n, contrast in block) for block in term.blocks
+        )
         return replace(term, factors=codes, blocks=blocks, labels=())
 
     def effect(self, estimand: Estimand) -> Effect | None:
@@ -91,11 +101,8 @@ class CommonModel:
 
     def origin(self, estimand: Estimand) -> float:
         """Return what a lone factor's reference level adds to an intercept."""
-        return (
-            0.0
-            if estimand.reference is None
-            else self.at_constant(estimand.term, estimand.reference) or 0.0
-        )
+        level = estimand.reference
+        return 0.0 if level is None else self.at_constant(estimand.term, level) or 0.0
 
     def at_constant(self, name: str, value: Any) -> float | None:
         """Return a main effect at one value, or None if it is not known there."""
@@ -115,44 +122,41 @@ class CommonModel:
         """Let a site's model take values that the site lacked, at their pooled effects.
 
         Such a row is predicted at a level that the site had, plus the pooled difference from it.
+        `constants` are the terms that had one value at the site.
         """
         full = np.zeros(recipe.intercept + sum(len(term.labels) for term in recipe.terms))
         full[recipe.take] = params
-        intercept, own = full[: int(recipe.intercept)], full[int(recipe.intercept) :]
-        had = {factor.label: code for factor, code in recipe.factors.items()}
-        more: list[Part] = []
+        intercept, slopes = full[: int(recipe.intercept)], full[int(recipe.intercept) :]
+        site_codes = {factor.label: code for factor, code in recipe.factors.items()}
+        borrowed: list[TermEffects] = []
         for name, value in constants.items():
             if (effect := self.at_constant(name, value)) is None:
                 continue
             if self.codes[name].levels is not None:
-                had[name] = replace(self.codes[name], levels=(value,), width=1)
+                site_codes[name] = replace(self.codes[name], levels=(value,), width=1)
             elif recipe.intercept:
-                more += [part for part in self.parts if part[0].name == name]
+                borrowed += [part for part in self.parts if part[0].name == name]
                 intercept -= effect
-        codes, stand_ins = dict(had), {}
-        for label, code in had.items():
+        codes, stand_ins = dict(site_codes), {}
+        for label, code in site_codes.items():
             common = (self.codes[label].levels if label in self.codes else None) or ()
             shared = [level for level in code.levels or () if level in common]
             if shared and len(shared) < len(common):
                 codes[label], stand_ins[label] = with_levels(code, common), shared[0]
         ends = np.cumsum([len(term.labels) for term in recipe.terms])
         parts = [
-            (_on_levels(term, codes, stand_ins, had), own[end - len(term.labels) : end])
+            (_on_levels(term, codes, stand_ins, site_codes), slopes[end - len(term.labels) : end])
             for term, end in zip(recipe.terms, ends, strict=True)
         ]
         for term, means in self.parts:
             labels = set(term.factor_labels)
-            lost = [
-                a
-                for a in labels & had.keys()
-                if had[a].levels
-                and a not in stand_ins
-                and not set(had[a].levels or ()) <= set(self.codes[a].levels or ())
-            ]
-            if labels <= had.keys() and labels & stand_ins.keys() and not lost:
-                more.append((_on_levels(term, codes, stand_ins, codes), means))
-                more.append((_on_levels(term, codes, stand_ins, had), -means))
-        return assembled(recipe, intercept, parts + more)
+            if not labels <= site_codes.keys() or labels.isdisjoint(stand_ins):
+                continue
+            others = [(site_codes[label], self.codes[label]) for label in labels - stand_ins.keys()]
+            if all(set(here.levels or ()) <= set(pooled.levels or ()) for here, pooled in others):
+                borrowed.append((_on_levels(term, codes, stand_ins, codes), means))
+                borrowed.append((_on_levels(term, codes, stand_ins, site_codes), -means))
+        return assembled(recipe, intercept, parts + borrowed)
 
 
 def with_levels(code: FactorCode, more: tuple[Any, ...] | None) -> FactorCode:
@@ -178,11 +182,16 @@ def _on_levels(
         levels = [v if v in valid else stand_ins[label] for v in codes[label].levels or ()]
         return contrast[[old.index(level) for level in levels]]
 
-    blocks = tuple(tuple((n, recode(n, own)) for n, own in block) for block in term.blocks)
+    blocks = tuple(
+        tuple((n, recode(n, contrast)) for n, contrast in block) for block in term.blocks
+    )
     return replace(term, factors=tuple(codes[a] for a in term.factor_labels), blocks=blocks)
 
 
-def assembled(like: Recipe, intercept: np.ndarray, parts: list[Part]) -> tuple[Recipe, np.ndarray]:
-    params = np.concatenate([intercept, *(own for _, own in parts)])
+def assembled(
+    like: Recipe, intercept: np.ndarray, parts: list[TermEffects]
+) -> tuple[Recipe, np.ndarray]:
+    """Return the recipe and the parameters of a model that is the sum of these `parts`."""
+    params = np.concatenate([intercept, *(slopes for _, slopes in parts)])
     terms = tuple(term for term, _ in parts)
     return replace(like, terms=terms, take=np.arange(len(params))), params

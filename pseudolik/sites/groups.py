@@ -9,12 +9,16 @@ import numpy as np
 from pseudolik.design.predictors import as_list
 from pseudolik.messages import InputError, show
 from pseudolik.notes import Notes
-from pseudolik.record.fit import ExperimentRecord, FitRecord
+from pseudolik.record.experiment import ExperimentRecord
+from pseudolik.record.fit import FitRecord
+from pseudolik.small_sites import FEW_ROWS
 
-# Ratios of residual spread that suggest other units: for different responses, and for one.
-_OTHER_UNITS, _SUSPECT_UNITS = 3.0, 10.0
+# Ratios of spread that suggest other units. Common units differ by ten times or more, and real
+# sites seldom do. Responses of different names get less benefit of the doubt.
+_OTHER_UNITS = 3.0  # of the residuals of different responses
+_SUSPECT_UNITS = 10.0  # of those of one response
 _SUSPECT_COLUMNS = 30  # the same for a predictor, whose rare values can make a large ratio
-_SPREAD_ROWS = 20  # below which an experiment's spread says little
+
 
 Group = list[ExperimentRecord]
 
@@ -25,11 +29,15 @@ def on_one_scale(experiments: Sequence[ExperimentRecord], vouched: bool = False)
     The user has `vouched` for the units of experiments that were named.
     """
     groups: dict[Hashable, Group] = {}
-    for one in experiments:
-        outcome = None if vouched or one.site is None else one.response_name
-        groups.setdefault((one.family.effect_scale, outcome), []).append(one)
-    found = [part for own in groups.values() for part in ([own] if vouched else _by_units(own))]
-    return sorted(found, key=len, reverse=True)
+    for site in experiments:
+        outcome = None if vouched or site.site is None else site.response_name
+        groups.setdefault((site.family.effect_scale, outcome), []).append(site)
+    by_units = [
+        part
+        for members in groups.values()
+        for part in ([members] if vouched else _by_units(members))
+    ]
+    return sorted(by_units, key=len, reverse=True)
 
 
 def _by_units(group: Group) -> list[Group]:
@@ -37,30 +45,34 @@ def _by_units(group: Group) -> list[Group]:
     if group[0].family.unit_free:
         return [group]
     by_name: dict[str, Group] = {}
-    for one in group:
-        by_name.setdefault(one.response_name, []).append(one)
-    spread = {name: np.sqrt(np.median([e.variance for e in own])) for name, own in by_name.items()}
+    for site in group:
+        by_name.setdefault(site.response_name, []).append(site)
+    spread = {
+        name: np.sqrt(np.median([e.variance for e in members])) for name, members in by_name.items()
+    }
     parts: list[list[str]] = []
     for name in sorted(spread, key=spread.__getitem__):
         if not parts or spread[name] > _OTHER_UNITS * spread[parts[-1][0]]:
             parts.append([])
         parts[-1].append(name)
     parts.sort(key=lambda names: min(map(list(by_name).index, names)))
-    return [[one for one in group if one.response_name in names] for names in parts]
+    return [[site for site in group if site.response_name in names] for names in parts]
 
 
 def site_groups(record: FitRecord) -> list[Group]:
     """Return the sets of two or more experiments that model one response on one scale."""
     groups: dict[Hashable, Group] = {}
-    for one in record.experiments:
-        groups.setdefault((one.family.effect_scale, one.response_name), []).append(one)
-    return [own for own in groups.values() if sum(not one.null_only for one in own) > 1]
+    for site in record.experiments:
+        groups.setdefault((site.family.effect_scale, site.response_name), []).append(site)
+    return [
+        members for members in groups.values() if sum(not site.null_only for site in members) > 1
+    ]
 
 
 def doubt_units(group: Group, notes: Notes) -> bool:
     """Warn where units may differ, which only the user can know; say whether they may."""
     doubts = Notes()
-    ample = [site for site in group if site.n_rows >= _SPREAD_ROWS and not site.null_only]
+    ample = [site for site in group if site.n_rows >= FEW_ROWS and not site.null_only]
     responses = list(dict.fromkeys(site.response_name for site in group))
     variances = [site.variance for site in ample] or [1]
     if not group[0].family.unit_free:
@@ -90,11 +102,11 @@ def chosen_group(record: FitRecord, experiments: Any, notes: Notes) -> Group:
                 if sites and str(name) not in record.param_slices
                 else [record.experiment(name)]
             )
-        for name, count in Counter(one.name for one in asked).most_common(1):
+        for name, count in Counter(site.name for site in asked).most_common(1):
             if count > 1:
                 raise InputError(f"experiments names {show(name)} twice. Name each once.")
     group, *others = on_one_scale(asked, vouched=experiments is not None) or [[]]
-    if sum(one.converged and not one.null_only for one in group) < 2:
+    if sum(site.converged and not site.null_only for site in group) < 2:
         raise InputError(
             "Pooling needs two experiments with estimates on one scale: the same link, and a "
             "response in the same units. If responses that differ in name and spread do share "
@@ -106,7 +118,7 @@ def chosen_group(record: FitRecord, experiments: Any, notes: Notes) -> Group:
     if experiments is None:
         doubt_units(group, notes)
     else:
-        for own in site_groups(record):
-            if inside := [one for one in own if one.name in {e.name for e in group}]:
+        for members in site_groups(record):
+            if inside := [site for site in members if site.name in {e.name for e in group}]:
                 doubt_units(inside, notes)
     return group

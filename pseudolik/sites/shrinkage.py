@@ -5,17 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from pseudolik import linalg
+from pseudolik.linalg import TINY
 from pseudolik.messages import InputError, listing
 from pseudolik.notes import Notes
 from pseudolik.record.estimands import estimands
-from pseudolik.record.fit import ExperimentRecord, FitRecord
-from pseudolik.record.rules import PredictionRule, refitted
+from pseudolik.record.experiment import ExperimentRecord
+from pseudolik.record.fit import FitRecord
+from pseudolik.record.rules import PredictionRule, refit_rule
 from pseudolik.sites.common_model import CommonModel, Effect, assembled
 from pseudolik.sites.groups import Group, doubt_units, on_one_scale
 from pseudolik.sites.meta_analysis import pool
 from pseudolik.sites.pooled import SitePool
 
-_PRIOR_DF = 10  # with which a site's sandwich is taken to agree with its model-based covariance
+# A site's sandwich over its model-based variance is shrunk to 1 as if by so many more df, since
+# a small site's ratio is mostly noise.
+_PRIOR_DF = 10
 
 
 class Shrinkage:
@@ -29,48 +33,45 @@ class Shrinkage:
         self._record, self._sites = record, SitePool(record, group)
         self._common = CommonModel(self._sites)
         levels = []
-        for one in self._sites.experiments:
-            if (shift := self._shift(one)) is not None:
-                root = self._root(one)
+        for site in self._sites.experiments:
+            if (shift := self._intercept_shift(site)) is not None:
+                root = self._precision_root(site)
                 precision = root.T @ root
-                rest = _observed(one) - one.model_columns.loadings @ self._priors(one)[0]
+                rest = _estimates(site) - site.model_columns.loadings @ self._priors(site)[0]
                 level = precision[0] @ rest / precision[0, 0] - shift
                 levels.append((level, 1 / precision[0, 0]))
         self._level = Effect(levels[0][0], np.inf) if levels else None
         if len(levels) > 1:
             values, variances = np.array(levels).T
-            found = pool(values, np.diag(variances), random=True)
-            self._level = Effect(found.coef, found.tau2)
+            pooled = pool(values, np.diag(variances), random=True)
+            self._level = Effect(pooled.coef, pooled.tau2)
 
-    def _root(self, one: ExperimentRecord) -> np.ndarray:
-        """Return R, where R'R is the precision of the site's estimates."""
-        place, dispersions = self._record.param_slices[one.name], self._sites.inputs.dispersion
-        information, ratio = one.information * one.scale / one.weight, 1.0
-        dispersion = one.scale
-        if not one.scale_fixed:
-            dispersion = dispersions.get(one.name, float(np.median(list(dispersions.values()))))
-        if not (one.null_only or one.separated) and len(information):
-            seen = np.mean(np.sum(information * self._record.cov[place, place], axis=1))
-            df = np.median(np.nan_to_num(one.accuracy.df))
-            ratio = (df * seen / one.accuracy.bias.mean() / dispersion + _PRIOR_DF) / (
-                df + _PRIOR_DF
-            )
-        lower = linalg.damped_cholesky(information / (dispersion * ratio))
-        return lower.T @ one.from_data_scale()
+    def _precision_root(self, site: ExperimentRecord) -> np.ndarray:
+        """Return R, where R'R is the site's information over its dispersion and sandwich ratio."""
+        place, dispersions = self._record.param_slices[site.name], self._sites.inputs.dispersion
+        information, dispersion = site.unit_information, site.scale
+        if not site.scale_fixed:
+            dispersion = dispersions.get(site.name, float(np.median(list(dispersions.values()))))
+        if not (site.null_only or site.separated) and len(information):
+            sandwich = np.mean(np.sum(information * self._record.cov[place, place], axis=1))
+            df = np.median(np.nan_to_num(site.accuracy.df))
+            weighted_ratio = df * sandwich / site.accuracy.bias.mean() / dispersion
+            dispersion *= (weighted_ratio + _PRIOR_DF) / (df + _PRIOR_DF)
+        return linalg.damped_cholesky(information / dispersion).T @ site.from_data_scale()
 
-    def _priors(self, one: ExperimentRecord) -> tuple[np.ndarray, np.ndarray]:
+    def _priors(self, site: ExperimentRecord) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and tau2 of each column's coefficient; the intercept is left free."""
-        recipe, free = one.model_columns.recipe, Effect(0.0, np.inf)
-        found = [
-            self._common.effect(s) if s.coding else None for s in estimands(recipe, one.family)
+        recipe, free = site.model_columns.recipe, Effect(0.0, np.inf)
+        pooled = [
+            self._common.effect(s) if s.coding else None for s in estimands(recipe, site.family)
         ]
-        effects = [effect or free for effect in found]
+        effects = [effect or free for effect in pooled]
         return np.array([e.mean for e in effects]), np.array([e.tau2 for e in effects])
 
-    def _shift(self, one: ExperimentRecord) -> float | None:
+    def _intercept_shift(self, site: ExperimentRecord) -> float | None:
         """Return what constant terms add to the site's intercept; None if it is unlike others'."""
-        recipe, common = one.model_columns.recipe, self._common
-        slopes = estimands(recipe, one.family)[1:]
+        recipe, common = site.model_columns.recipe, self._common
+        slopes = estimands(recipe, site.family)[1:]
         states = {f.label: repr(code.expression.state) for f, code in recipe.factors.items()}
         alike = all(
             label in common.codes and repr(common.codes[label].expression.state) == state
@@ -78,52 +79,58 @@ class Shrinkage:
         )
         if not (recipe.intercept and alike and all(map(common.effect, slopes))):
             return None
-        own = {estimand.term: common.origin(estimand) for estimand in slopes}
-        total = sum(own.values())
-        for name in (term.name for term, _ in common.parts if term.name not in own):
-            effect = (
-                common.at_constant(name, one.constants[name]) if name in one.constants else None
-            )
-            if effect is None:
+        origins = {estimand.term: common.origin(estimand) for estimand in slopes}
+        total = sum(origins.values())
+        for name in (term.name for term, _ in common.parts if term.name not in origins):
+            value = site.constants.get(name)
+            if value is None or (effect := common.at_constant(name, value)) is None:
                 return None
             total += effect
         return total
 
-    def rule(self, one: ExperimentRecord) -> PredictionRule:
-        if not one.converged:
-            return refitted(one)
+    def rule(self, site: ExperimentRecord) -> PredictionRule:
+        """Return the site's model at its posterior mode.
+
+        The coefficients are mean + M u, with u standard normal where tau2 is finite and free where
+        it is not. M scales by tau, and centres the predictors at the site's means so that a slope
+        does not move its average prediction. u minimises |R (estimates - A coef)|^2 + |u|^2,
+        for the aliasing loadings A.
+        """
+        if not site.converged:
+            return refit_rule(site)
         recipe, loadings, root = (
-            one.model_columns.recipe,
-            one.model_columns.loadings,
-            self._root(one),
+            site.model_columns.recipe,
+            site.model_columns.loadings,
+            self._precision_root(site),
         )
-        mean, tau2 = self._priors(one)
-        shift, moves = self._shift(one), np.eye(len(mean))
+        mean, tau2 = self._priors(site)
+        shift, prior_root = self._intercept_shift(site), np.eye(len(mean))
         if shift is not None and self._level is not None:
             mean[0], tau2[0] = self._level.mean + shift, self._level.tau2
         if recipe.intercept:
             centres = root[:, 0] @ root @ loadings
-            moves[0, 1:] = -centres[1:] / centres[0]
+            prior_root[0, 1:] = -centres[1:] / centres[0]
         free = np.isinf(tau2)
-        estimated = np.isin(recipe.labels, one.labels)
-        moves *= np.where(free, estimated, np.sqrt(np.where(free, 0, tau2)))
-        design = np.vstack([root @ loadings @ moves, np.eye(len(mean))[~free]])
-        target = np.append(root @ (_observed(one) - loadings @ mean), np.zeros(np.sum(~free)))
-        length = np.linalg.norm(design, axis=0) + 1e-300
+        estimated = np.isin(recipe.labels, site.labels)
+        prior_root *= np.where(free, estimated, np.sqrt(np.where(free, 0, tau2)))
+        design = np.vstack([root @ loadings @ prior_root, np.eye(len(mean))[~free]])
+        target = np.append(root @ (_estimates(site) - loadings @ mean), np.zeros(np.sum(~free)))
+        length = np.linalg.norm(design, axis=0) + TINY
         params = mean
         if design.size:
-            params = mean + moves @ (
-                np.linalg.lstsq(design / length, target, rcond=None)[0] / length
-            )
+            u = np.linalg.lstsq(design / length, target, rcond=None)[0] / length
+            params = mean + prior_root @ u
         fitted = None
-        if (rows := one.training) is not None:
-            fitted = rows.response.offset + params @ (rows.x if rows.whole is None else rows.whole)
-        family = one.family
+        if (rows := site.training) is not None:
+            fitted = rows.response.offset + params @ (
+                rows.x if rows.model_x is None else rows.model_x
+            )
+        family = site.family
         if family.absorbs_intercept:  # its thresholds or hazard follow the linear predictor's mean
-            means = one.center if one.model_columns.means is None else one.model_columns.means
-            family = family.shifted(means @ params - one.center @ one.params)
-        recipe, params = self._common.extended(recipe, params, one.constants)
-        return replace(refitted(one), family=family, recipe=recipe, params=params, fitted=fitted)
+            means = site.center if site.model_columns.means is None else site.model_columns.means
+            family = family.shifted(means @ params - site.center @ site.params)
+        recipe, params = self._common.extended(recipe, params, site.constants)
+        return replace(refit_rule(site), family=family, recipe=recipe, params=params, fitted=fitted)
 
     def newcomer(self, like: ExperimentRecord, name: str, site: str) -> PredictionRule:
         """Return the pooled model itself, for a site with no estimates."""
@@ -136,18 +143,12 @@ class Shrinkage:
             )
         intercept = [self._level.mean] if recipe.intercept and self._level else []
         recipe, params = assembled(recipe, np.array(intercept), common.parts)
-        return replace(
-            refitted(like),
-            name=name,
-            site=site,
-            family=like.family.unfitted(),
-            recipe=recipe,
-            params=params,
-        )
+        rule = PredictionRule.of(like, like.family.unfitted(), recipe, params)
+        return replace(rule, name=name, site=site)
 
 
-def _observed(one: ExperimentRecord) -> np.ndarray:
-    return one.params if one.steady is None else one.steady.params
+def _estimates(site: ExperimentRecord) -> np.ndarray:
+    return site.params if site.bias_reduced is None else site.bias_reduced.params
 
 
 class PooledRules:
@@ -159,10 +160,13 @@ class PooledRules:
         self._rules: dict[str, PredictionRule] = {}
 
     def _shrinkage(self, name: str, notes: Notes) -> Shrinkage:
+        """Return that of the named experiment's group, or say why it cannot be pooled."""
         number, group = next(
-            (n, own) for n, own in enumerate(self._groups) if name in (one.name for one in own)
+            (n, members)
+            for n, members in enumerate(self._groups)
+            if name in (site.name for site in members)
         )
-        if len(group) < 2 or not any(one.converged and not one.null_only for one in group):
+        if len(group) < 2 or not any(site.converged and not site.null_only for site in group):
             raise InputError(
                 f"Experiment {name!r}: no other is on its scale, so there is nothing to pool it "
                 "with. Name another with experiment=, or use estimates='refit'."

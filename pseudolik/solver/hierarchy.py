@@ -8,7 +8,8 @@ from scipy import sparse
 
 from pseudolik import linalg
 from pseudolik.columns.stacked import replaced
-from pseudolik.problem import UNPENALIZED, Matrix, Problem
+from pseudolik.columns.store import UNPENALIZED
+from pseudolik.problem import Matrix, Problem
 
 
 class Hierarchy:
@@ -20,15 +21,16 @@ class Hierarchy:
         self.forced = self._reach([UNPENALIZED]) - {UNPENALIZED}
 
     def _reach(self, start: Iterable[int]) -> set[int]:
-        found, waiting = set(start), list(start)
+        """Return `start` and all that it needs, directly or not."""
+        reached, waiting = set(start), list(start)
         while waiting and self._parents:
-            new = self._parents.get(waiting.pop(), frozenset()) - found
-            found |= new
+            new = self._parents.get(waiting.pop(), frozenset()) - reached
+            reached |= new
             waiting += new
-        return found
+        return reached
 
     def closure(self, selected: Iterable[int]) -> tuple[int, ...]:
-        """Return the least model that has `selected`."""
+        """Return the smallest model that has `selected` and their lower-order terms."""
         return tuple(sorted(self._reach(list(selected)) - self.forced))
 
     def without(self, selected: Iterable[int], predictor: int) -> tuple[int, ...]:
@@ -42,7 +44,7 @@ class Hierarchy:
         return predictor in self._reach([j for j in selected if j != predictor])
 
     def with_forced(self, selected: Iterable[int]) -> tuple[int, ...]:
-        """Return a model of the search as the user sees it."""
+        """Return a model of the search as the user sees it, with the `forced` predictors."""
         return tuple(sorted(self.forced.union(selected)))
 
 
@@ -55,12 +57,17 @@ def for_search(problem: Problem, hierarchy: Hierarchy, clear: bool) -> Problem:
     changed = {}
     for matrix in dict.fromkeys(experiment.matrix for experiment in problem.experiments):
         forced = np.isin(matrix.predictor, list(hierarchy.forced))
-        own = replace(matrix, predictor=np.where(forced, UNPENALIZED, matrix.predictor))
-        changed[matrix] = _cleared(own) if clear and matrix.margins else own
+        freed = replace(matrix, predictor=np.where(forced, UNPENALIZED, matrix.predictor))
+        changed[matrix] = _cleared(freed) if clear and matrix.margins else freed
     return problem.with_matrices([changed[experiment.matrix] for experiment in problem.experiments])
 
 
 def _cleared(matrix: Matrix) -> Matrix:
+    """Replace each interaction's columns by their residuals on its lower-order terms.
+
+    With Z = X - M B for the margins M, a coefficient c on Z is c on X and -B c on M. The result's
+    `to_formula_columns` is that map. Margins that are collinear to 1e-7 count once.
+    """
     size = len(matrix.predictor)
     every = np.concatenate([columns for columns, _ in matrix.margins])
     values, lift = np.empty((len(every), matrix.values.shape[1])), sparse.eye(size, format="lil")
@@ -68,16 +75,16 @@ def _cleared(matrix: Matrix) -> Matrix:
     for place, (columns, lower) in zip(places, matrix.margins, strict=True):
         both = matrix.dense(np.concatenate([columns, lower]))
         center = both.mean(axis=1) if matrix.centred else np.zeros(len(both))
-        own, margins = np.split(both - center[:, None], [len(columns)])
+        product, margins = np.split(both - center[:, None], [len(columns)])
         length = np.linalg.norm(margins, axis=1)
         length[length == 0] = np.inf
-        coef = np.linalg.lstsq(margins.T / length, own.T, rcond=1e-7)[0] / length[:, None]
-        rest = own - coef.T @ margins
-        rest[np.sum(rest**2, axis=1) <= linalg.ALIASED * np.sum(own**2, axis=1)] = 0.0
-        values[place] = rest
-        lift[np.ix_(lower, columns)] = -coef
+        regression = np.linalg.lstsq(margins.T / length, product.T, rcond=1e-7)[0] / length[:, None]
+        residual = product - regression.T @ margins
+        residual[np.sum(residual**2, axis=1) <= linalg.ALIASED * np.sum(product**2, axis=1)] = 0.0
+        values[place] = residual
+        lift[np.ix_(lower, columns)] = -regression
         if matrix.intercept:
-            lift[0, columns] = center[len(columns) :] @ coef - center[: len(columns)]
+            lift[0, columns] = center[len(columns) :] @ regression - center[: len(columns)]
     return replace(
         matrix, values=replaced(matrix.values, every, values), to_formula_columns=lift.tocsr()
     )

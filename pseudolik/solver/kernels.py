@@ -10,31 +10,30 @@ from pseudolik.runtime import kernel
 @kernel
 def descend(
     gram: np.ndarray,
-    size: np.ndarray,
+    unit: np.ndarray,
+    index: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    threshold: np.ndarray,
+    penalty: tuple[float, float, float],
     beta: np.ndarray,
     score: np.ndarray,
-    unit: np.ndarray,
-    start: np.ndarray,
-    owner: np.ndarray,
-    slot: np.ndarray,
-    threshold: np.ndarray,
-    knee: float,
-    bend: float,
-    ridge: float,
     tolerance: float,
     sweeps: int,
-    work: np.ndarray,
-    order: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> float:
-    """Run group descent on a penalised quadratic, updating `beta` and `score` in place.
+    """Run group descent on a `Quadratic`, updating `beta` and `score` in place.
 
-    Group g's coordinates are (owner[c], slot[c]) for c in start[g]:start[g + 1]. Returns the
-    largest optimality residual met in the last sweep; with no sweeps, the current one.
+    `index` and `penalty` are the fields of `GroupIndex` and `Penalty`. Group g's coordinates are
+    (owner[c], slot[c]) for c in start[g]:start[g + 1]. `work` is two scratch arrays by coordinate
+    and the order of the groups. Returns the largest optimality residual met in the last sweep;
+    with no sweeps, the current one.
 
-    An update replaces the penalty by its tangent and the group's curvature by a diagonal bound.
-    Both lie above what they replace, so the objective falls however flat the likelihood is.
+    An update replaces the penalty by its tangent (Zou and Li 2008) and the group's curvature by a
+    diagonal bound. Both lie above what they replace, so the objective falls however flat the
+    likelihood is. The group then minimises sum_c (curvature_c b_c^2 / 2 - pull_c b_c) + slope |b|.
     """
-    curvature, pull = work[0], work[1]
+    size, start, owner, slot = index
+    knee, bend, ridge = penalty
+    curvature, pull, order = work
     for g in range(len(threshold) if sweeps else 0):
         first = start[g]
         for c in range(start[g], start[g + 1]):
@@ -59,15 +58,15 @@ def descend(
             order[position], order[other] = order[other], order[position]
         for g in order:
             low, high, level = start[g], start[g + 1], threshold[g]
-            norm = force = 0.0
+            norm = length = 0.0
             for c in range(low, high):
                 norm += beta[owner[c], slot[c]] ** 2
-                force += score[owner[c], slot[c]] ** 2
+                length += score[owner[c], slot[c]] ** 2
             norm = math.sqrt(norm)
-            if norm == 0 and force <= level * level:
+            if norm == 0 and length <= level * level:
                 continue
             slope = max(level - bend * max(norm - knee * level, 0.0), 0.0)
-            on_score = 1.0 if norm else 1 - level / math.sqrt(force)
+            on_score = 1.0 if norm else 1 - level / math.sqrt(length)
             on_beta = slope / norm + ridge * level if norm else 0.0
             residual = 0.0
             for c in range(low, high):
@@ -79,16 +78,16 @@ def descend(
             if sweeps == 0 or residual <= tolerance:
                 continue
 
-            force = steepest = 0.0
+            length = steepest = 0.0
             for c in range(low, high):
                 k, i = owner[c], slot[c]
                 pull[c] = (curvature[c] - ridge * level) * beta[k, i] + score[k, i]
-                force += pull[c] ** 2
+                length += pull[c] ** 2
                 steepest = max(steepest, curvature[c])
-            force = math.sqrt(force)
+            length = math.sqrt(length)
             # The new norm r solves sum (pull / (curvature r + slope))^2 = 1; Newton's method
             # on the reciprocal root rises to it, in one step if the curvatures are equal.
-            norm = max(force - slope, 0.0) / steepest
+            norm = max(length - slope, 0.0) / steepest
             for _ in range(50 if norm > 0 and slope > 0 else 0):
                 total = change = 0.0
                 for c in range(low, high):

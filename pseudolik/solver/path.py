@@ -4,14 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pseudolik.columns.buffers import Workspace
 from pseudolik.options import PathOptions
 from pseudolik.penalties import PENALTIES
 from pseudolik.solver.scaling import ScaledProblem
 from pseudolik.solver.screening import Screen
 from pseudolik.solver.working import WorkingSet
 
-DEFAULT_RATIO = 1e-3
-_PATIENCE = 8
+DEFAULT_RATIO = 1e-3  # of the grid's last lambda to its first; a search may extend the grid
+_PATIENCE = 8  # unconverged points in a row, after which smaller lambdas only waste time
+_SEPARATED = 1e-6  # of the null deviance, which a classifier has left when it has separated
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,10 @@ class PathPoint:
 class PathSolver:
     """Follows the path down a grid, and can be paused between its points."""
 
-    def __init__(self, scaled: ScaledProblem, options: PathOptions) -> None:
+    def __init__(
+        self, scaled: ScaledProblem, options: PathOptions, workspace: Workspace | None = None
+    ) -> None:
+        """Start at the null model. Copies of columns are kept in the `workspace`, if given."""
         self.scaled, self.options = scaled, options
         self.lambda_max = scaled.lambda_max / options.l1_ratio
         self.grid = _grid(self.lambda_max, options)
@@ -36,13 +41,12 @@ class PathSolver:
         self.stop_reason: str | None = None
         self.refused: tuple[int, ...] | None = None  # the model that was too large
         self.hierarchy = scaled.hierarchy
-        self._penalty = replace(
-            PENALTIES[options.penalty](options.a), ridge=1 / options.l1_ratio - 1
-        )
+        penalty = PENALTIES[options.penalty](options.a)
+        self._penalty = replace(penalty, ridge=1 / options.l1_ratio - 1)
         # Residuals are measured in standardised units, which raw columns can magnify.
         largest = np.clip(max(e.unit.max(initial=1) for e in scaled.experiments), 1, 100)
         self._tolerance = options.tol * scaled.residual_size / largest
-        self._working = WorkingSet(scaled)
+        self._working = WorkingSet(scaled, workspace or Workspace())
         self._null = self._working.state
         self._screen = Screen(scaled)
         self._entry = scaled.entry
@@ -67,7 +71,7 @@ class PathSolver:
         converged = level >= self.lambda_max or self._solve(level * self.options.l1_ratio)
         point = self._point(level, converged)
         limit = self.options.max_selected
-        if not self.scaled.fits(np.array(point.selected, dtype=int), limit):
+        if not self.scaled.fits(point.selected, limit):
             self.refused = point.selected
             units = dict.fromkeys(e.likelihood.family.sample_unit for e in self.scaled.experiments)
             reason = _too_large(len(point.selected), limit, " or ".join(units))
@@ -75,10 +79,6 @@ class PathSolver:
             return None
         self.points.append(point)
         return point
-
-    def make_room(self, fully: bool = False) -> None:
-        """Free memory for a refit; the path can go on afterwards."""
-        self._working.make_room(fully)
 
     def extend(self) -> None:
         """Continue the grid at its own spacing, to twice its length."""
@@ -95,7 +95,9 @@ class PathSolver:
 
     def _all_separated(self) -> bool:
         classes = all(e.likelihood.can_classify for e in self.scaled.experiments)
-        return classes and bool(np.all(self._working.state.deviance < 1e-6 * self._null.deviance))
+        return classes and bool(
+            np.all(self._working.state.deviance < _SEPARATED * self._null.deviance)
+        )
 
     def _admit(self, cutoff: float) -> bool:
         """Add the strongest predictors above `cutoff`, up to half as many as are selected."""
@@ -113,7 +115,10 @@ class PathSolver:
         return bool(len(outside))
 
     def _solve(self, level: float) -> bool:
-        """`level` is the part of lambda that selects."""
+        """Solve on the working set and admit what violates optimality, until nothing does.
+
+        `level` is the part of lambda that selects. Returns whether the last solution converged.
+        """
         working = self._working
         self._admit(_strong_rule(self._level, level))
         self._level = level
@@ -129,13 +134,17 @@ class PathSolver:
 
     @np.errstate(over="ignore", invalid="ignore")  # a step near separation, which is then shortened
     def _solve_working_set(self, level: float) -> bool:
-        """Take proximal Newton steps, keeping old Hessians for as long as they serve."""
+        """Take proximal Newton steps (Lee, Sun and Saunders 2014), and say if they converged.
+
+        Old Hessians are kept while each step cuts the optimality residual fivefold. A step's
+        quadratic is solved to 2% of that residual, since more accuracy would be wasted.
+        """
         working, tolerance = self._working, self._tolerance
-        model = working.quadratic(level, self._penalty)
-        objective = working.state.loss + model.cost(working.beta)
+        quadratic = working.quadratic(level, self._penalty)
+        objective = working.state.loss + quadratic.cost(working.beta)
         previous, fresh = np.inf, not working.curved
         for _ in range(self.options.maxiter):
-            residual = model.descend(working.beta, working.score, tolerance, 0)
+            residual = quadratic.descend(working.beta, working.score, tolerance, 0)
             if residual <= tolerance:
                 return True
             if residual > 0.2 * previous and not fresh:
@@ -144,9 +153,9 @@ class PathSolver:
             target = max(0.02 * residual if working.curved else 0.0, 0.5 * tolerance)
             for _ in range(25):
                 beta = working.beta.copy()
-                model.minimize(beta, working.score.copy(), target)
+                quadratic.minimize(beta, working.score.copy(), target)
                 state = working.evaluate(beta)
-                trial = state.loss + model.cost(beta)
+                trial = state.loss + quadratic.cost(beta)
                 if trial <= objective + 1e-11 * self._null.loss or not working.curved:
                     break
                 # A concave penalty can rise along the step, so shorten it through the model.
@@ -160,10 +169,11 @@ class PathSolver:
                 return False
             working.move(beta, state)
             objective, previous, fresh = trial, residual, not working.curved
-        return model.descend(working.beta, working.score, tolerance, 0) <= tolerance
+        return quadratic.descend(working.beta, working.score, tolerance, 0) <= tolerance
 
 
 def _too_large(size: int, limit: int | None, units: str) -> str:
+    """Say which limit a model of `size` predictors breaks."""
     if limit is None:
         return f"leaves an experiment under two {units} per parameter (the default max_selected)"
     if size > limit:
@@ -172,7 +182,12 @@ def _too_large(size: int, limit: int | None, units: str) -> str:
 
 
 def _strong_rule(previous: float, level: float) -> float:
-    """Return the entry value above which a predictor is likely to be needed at `level`."""
+    """Return the entry value above which a predictor is likely to be needed at `level`.
+
+    This is the sequential strong rule of Tibshirani et al. (2012). On a coarse grid its cutoff
+    falls to 0 and admits everything, so it stops at 0.9 lambda. The optimality check catches any
+    predictor that is missed, so neither affects the answer.
+    """
     return max(2 * level - previous, 0.9 * level)
 
 

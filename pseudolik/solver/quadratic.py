@@ -8,8 +8,8 @@ from pseudolik import linalg
 from pseudolik.penalties import Penalty
 from pseudolik.solver import kernels
 
-_ROUNDS = 30
-_LENGTHS = 2.0 ** np.arange(-12, 6)
+_ROUNDS = 30  # of sweeps and Newton steps; the outer loop goes on from wherever they end
+_LENGTHS = 2.0 ** np.arange(-12, 6)  # tried along a Newton direction
 
 
 @dataclass(frozen=True)
@@ -43,25 +43,11 @@ class Quadratic:
 
     def descend(self, beta: np.ndarray, score: np.ndarray, tolerance: float, sweeps: int) -> float:
         """Run at most `sweeps` sweeps in place, and return the optimality residual."""
-        index, penalty = self.index, self.penalty
-        return kernels.descend(
-            gram=self.gram,
-            size=index.size,
-            beta=beta,
-            score=score,
-            unit=self.unit,
-            start=index.start,
-            owner=index.owner,
-            slot=index.slot,
-            threshold=self.threshold,
-            knee=penalty.knee,
-            bend=penalty.bend,
-            ridge=penalty.ridge,
-            tolerance=float(tolerance),
-            sweeps=sweeps,
-            work=np.empty((2, len(index.slot))),
-            order=np.arange(len(self.threshold)),
-        )
+        index = self.index.size, self.index.start, self.index.owner, self.index.slot
+        penalty = self.penalty.knee, self.penalty.bend, self.penalty.ridge
+        work = *np.empty((2, len(self.index.slot))), np.arange(len(self.threshold))
+        problem = self.gram, self.unit, index, self.threshold, penalty
+        return kernels.descend(*problem, beta, score, float(tolerance), sweeps, work)
 
     def minimize(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:
         """Descend in place; where collinearity makes that crawl, add Newton steps."""
@@ -80,23 +66,33 @@ class Quadratic:
 
     @np.errstate(all="ignore")  # near separation a step can overflow, and is then not taken
     def _newton(self, beta: np.ndarray, score: np.ndarray) -> None:
-        """Move the non-zero groups to the best point found along their Newton direction."""
+        """Move the non-zero groups to the best of some points along their Newton direction.
+
+        At length t, a group's squared norm is |beta|^2 + 2 t beta'step + t^2 |step|^2, so all
+        lengths are priced at once.
+        """
         index = self.index
         norm = np.sqrt(index.total(beta**2))
         step = self._direction(beta, score, norm)
         change = np.zeros_like(score)
         for k, size in enumerate(index.size):
             change[k, :size] = self.gram[k, :size, :size] @ step[k, :size]
-        inward, length = index.total(beta * step), index.total(step**2)
+        inward, step_squares = index.total(beta * step), index.total(step**2)
         # The penalty has a kink where a group passes through zero.
-        kinks = -inward[inward < 0] / length[inward < 0]
-        t = np.concatenate([[0.0], _LENGTHS, np.sort(kinks)[:8]])
-        norms = np.sqrt(np.maximum(norm**2 + t[:, None] * (2 * inward + t[:, None] * length), 0))
+        kinks = -inward[inward < 0] / step_squares[inward < 0]
+        lengths = np.concatenate([[0.0], _LENGTHS, np.sort(kinks)[:8]])
+        norms = np.sqrt(
+            np.maximum(
+                norm**2 + lengths[:, None] * (2 * inward + lengths[:, None] * step_squares), 0
+            )
+        )
         cost = self.penalty.value(norms, self.threshold)
-        value = t * (t * np.vdot(step, change) / 2 - np.vdot(step, score)) + (cost - cost[0]).sum(1)
+        value = lengths * (lengths * np.vdot(step, change) / 2 - np.vdot(step, score)) + (
+            cost - cost[0]
+        ).sum(1)
         # Close to the solution the differences are rounding, and the full step is right.
         value = np.where(np.isfinite(value), value, np.inf)
-        best = t[np.argmin(value - 1e-14 * cost[0].sum() * (t == 1))]
+        best = lengths[np.argmin(value - 1e-14 * cost[0].sum() * (lengths == 1))]
         if best:
             beta += best * step
             score -= best * change
@@ -109,28 +105,32 @@ class Quadratic:
         """
         index = self.index
         safe = np.where(norm > 0, norm, np.inf)
-        ridge = self.penalty.slope(norm, self.threshold) / safe
-        diagonal = ridge + self.penalty.ridge * self.threshold
+        shrinkage = self.penalty.slope(norm, self.threshold) / safe
+        diagonal = shrinkage + self.penalty.ridge * self.threshold
         moving = ((norm > 0) | (self.threshold == 0))[index.group]
-        curved = np.flatnonzero(ridge > 0)
-        coupling, pull, parts = np.zeros((len(curved),) * 2), np.zeros(len(curved)), []
+        penalized = np.flatnonzero(shrinkage > 0)
+        coupling, pull, parts = np.zeros((len(penalized),) * 2), np.zeros(len(penalized)), []
         for k in range(len(index.size)):
-            mine = moving & (index.owner == k)
-            slots, groups = index.slot[mine], index.group[mine]
+            coordinates = moving & (index.owner == k)
+            slots, groups = index.slot[coordinates], index.group[coordinates]
             block = self.gram[k][np.ix_(slots, slots)]
             block[np.diag_indices(len(slots))] += (
                 diagonal[groups] + 1e-14 * self.unit[k, slots] ** 2
             )
-            root = linalg.invert_lower(linalg.damped_cholesky(block))
+            root = linalg.inverse_root(block)
             force = root @ (score[k, slots] - diagonal[groups] * beta[k, slots])
-            radial = root @ ((groups[:, None] == curved) * (beta[k, slots] / safe[groups])[:, None])
+            radial = root @ (
+                (groups[:, None] == penalized) * (beta[k, slots] / safe[groups])[:, None]
+            )
             coupling += radial.T @ radial
             pull += radial.T @ force
             parts.append((slots, root, force, radial))
-        along = np.zeros(len(curved))
+        along = np.zeros(len(penalized))
         # Where the penalty's concavity makes the Hessian indefinite, leave it out.
         for concavity in (self.penalty.concavity(norm, self.threshold), 0.0):
-            lower = linalg.cholesky(np.diag((1 + 1e-12) / (ridge + concavity)[curved]) - coupling)
+            lower = linalg.cholesky(
+                np.diag((1 + 1e-12) / (shrinkage + concavity)[penalized]) - coupling
+            )
             if lower is not None:
                 along = linalg.solve(lower, pull)
                 break

@@ -6,10 +6,16 @@ import numpy as np
 
 from pseudolik import linalg
 from pseudolik.likelihoods.likelihood import Likelihood
+from pseudolik.linalg import TINY
 from pseudolik.messages import InputError
 
 _MAXITER = 200
-_RUNAWAY = 20.0
+# Newton's decrement is the fall in deviance that a step promises, in units of the dispersion.
+_CONVERGED = 1e-16  # a decrement that leaves the estimates within 1e-8 standard errors
+_NEAR = 1e-9  # one at which a step that still moves eta by `_LONG_STEP` shows separation
+_LONG_STEP = 0.01
+_RUNAWAY = 20.0  # a range of eta, a ratio of 5e8, that no real finite estimate has
+_SUSPECT_PIVOT = 1e-7  # of the largest information, below which columns are checked for aliasing
 
 
 @dataclass(frozen=True)
@@ -42,13 +48,13 @@ def first_guess(x: np.ndarray, likelihood: Likelihood) -> np.ndarray:
 def information_factor(
     x: np.ndarray, likelihood: Likelihood, eta: np.ndarray, exact: bool = False
 ) -> np.ndarray:
-    """Factor the observed information, or the expected one where that is not definite.
+    """Return the Cholesky factor of the observed X'WX, or of the expected if that is indefinite.
 
-    That of a loss with kinks jumps, so unless it must be `exact` the path's stands in.
+    The observed W of a loss with kinks jumps, so unless it must be `exact` the path's stands in.
     """
-    steady = likelihood.kinked and not exact
+    smooth = likelihood.kinked and not exact
     curvature = (
-        likelihood.step_curvature(eta) if steady else likelihood.curvature(eta, observed=True)
+        likelihood.step_curvature(eta) if smooth else likelihood.curvature(eta, observed=True)
     )
     lower = linalg.cholesky(curvature.gram(x))
     if lower is None:
@@ -57,24 +63,18 @@ def information_factor(
 
 
 def refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> Refit:
-    """Fit standardised columns `x` from the valid coefficients `start`, dropping aliased ones."""
+    """Fit standardised (columns, rows) `x` from valid coefficients, dropping aliased columns."""
     eta = likelihood.offset + start @ x
     lower = information_factor(x, likelihood, eta)
     keep = np.ones(len(x), dtype=bool)
-    length = np.sum(lower**2, axis=1)
-    # A free level takes up columns, such as those constant in each stratum, that look sound.
-    absorbs_intercept = likelihood.family.absorbs_intercept
-    least = 1e-7 * (
-        likelihood.curvature(eta).diagonal.sum() if absorbs_intercept else length.max(initial=0)
-    )
-    if np.any(lower.diagonal() ** 2 < max(least, 1e-290)):
-        if absorbs_intercept:
-            curvature = likelihood.curvature(likelihood.offset)
-            gram = curvature.gram(x)
-            keep = linalg.independent(gram, x**2 @ curvature.diagonal)
-        else:
-            gram = x @ x.T
-            keep = linalg.independent(gram)
+    # A baseline takes up columns, such as those constant in each stratum, that look sound.
+    has_baseline = likelihood.family.absorbs_intercept
+    largest = np.sum(lower**2, axis=1).max(initial=0)
+    ordinary = likelihood.curvature(eta).diagonal.sum() if has_baseline else largest
+    if np.any(lower.diagonal() ** 2 < max(_SUSPECT_PIVOT * ordinary, 1e-290)):
+        curvature = likelihood.curvature(likelihood.offset) if has_baseline else None
+        gram = curvature.gram(x) if curvature else x @ x.T
+        keep = linalg.independent(gram, x**2 @ curvature.diagonal if curvature else None)
         if not keep.all():
             start = np.linalg.solve(gram[np.ix_(keep, keep)], gram[keep] @ start)
             x = x[keep]
@@ -85,6 +85,11 @@ def refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> Refit:
 def _newton(
     x: np.ndarray, likelihood: Likelihood, keep: np.ndarray, coef: np.ndarray, lower: np.ndarray
 ) -> Refit:
+    """Take steps H^-1 X'score from `coef`, halving them until the deviance falls.
+
+    H = `lower` `lower`' is kept while each step cuts the decrement a hundredfold, and convergence
+    is declared only on a fresh H. Least squares needs one step, and gets two more for rounding.
+    """
     eta = likelihood.offset + coef @ x
     deviance, score = likelihood.evaluate(eta)
     rounding = 1e-26 * float(likelihood.curvature(eta).diagonal @ eta**2)
@@ -97,31 +102,37 @@ def _newton(
         gradient = x @ score
         step = linalg.solve(lower, gradient)
         # The fall in deviance that the step promises, in units of the dispersion.
-        spread = max(deviance / len(eta), 1e-300 if likelihood.family.has_dispersion else 1.0)
-        promise = max(float(gradient @ step) - rounding, 0.0) / spread
-        if likelihood.quadratic and (promise < 1e-16 or iteration == 3):
+        dispersion = max(deviance / len(eta), TINY if likelihood.family.has_dispersion else 1.0)
+        decrement = max(float(gradient @ step) - rounding, 0.0) / dispersion
+        if likelihood.quadratic and (decrement < _CONVERGED or iteration == 3):
             return finish(True)
-        if not (fresh or likelihood.quadratic) and (promise < 1e-16 or promise > 0.01 * previous):
+        if not (fresh or likelihood.quadratic) and (
+            decrement < _CONVERGED or decrement > 0.01 * previous
+        ):
             lower, fresh = information_factor(x, likelihood, eta), True
             continue
         move = step @ x
-        if fresh and promise < 1e-9:
+        if fresh and decrement < _NEAR:
             # At a finite maximum the steps vanish. Under separation they stay long.
-            if likelihood.can_separate and np.abs(move).max() > 0.01:
+            if likelihood.can_separate and np.abs(move).max() > _LONG_STEP:
                 return finish(True, separated=True)
-            if promise < 1e-16 or promise > 0.9 * previous:
+            if decrement < _CONVERGED or decrement > 0.9 * previous:
                 return finish(True)
         for length in 0.5 ** np.arange(30):
             trial = likelihood.evaluate(eta + length * move)
-            if trial[0] <= deviance or (promise < 1e-6 and trial[0] < deviance + 1e-4 * spread):
+            # Close to the maximum, a rise in the deviance is its rounding.
+            if trial[0] <= deviance or (
+                decrement < 1e-6 and trial[0] < deviance + 1e-4 * dispersion
+            ):
                 break
         else:
             if fresh:
                 break
-            previous = 0.0
+            previous = 0.0  # which renews H
             continue
         coef, eta = coef + length * step, eta + length * move
-        (deviance, score), fresh, previous = trial, False, promise
+        deviance, score = trial
+        fresh, previous = False, decrement
         if likelihood.classifies_all(eta):
             deviance, score = 0.0, np.zeros_like(score)
             return finish(True, separated=True)

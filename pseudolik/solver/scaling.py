@@ -1,8 +1,14 @@
-"""The null model, and the coordinates in which each predictor's norm is the plain one."""
+"""The null model, and the coordinates in which each predictor's norm is the plain one.
 
-from collections.abc import Iterable
+The penalty measures predictor j by sqrt(theta_j' I_j theta_j), with I_j its information at the
+null model. Whitening its columns by I_j turns that into the Euclidean norm, so that the solver sees
+an ordinary group penalty (Simon and Tibshirani 2012).
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,14 +16,23 @@ from scipy import sparse
 from pseudolik import linalg
 from pseudolik.columns.class_store import ClassColumnStore
 from pseudolik.columns.operators import Curvature
-from pseudolik.columns.store import ColumnStore, across
+from pseudolik.columns.store import ColumnStore, by_store, map_predictors, shared_moments
 from pseudolik.likelihoods.likelihood import Likelihood
-from pseudolik.messages import InputError, in_experiment, plural
-from pseudolik.problem import ExperimentData, Matrix, Problem, supports
+from pseudolik.linalg import NO_INFORMATION
+from pseudolik.messages import in_experiment
+from pseudolik.problem import ExperimentData, Matrix, Problem, has_spare_rows
 from pseudolik.solver.hierarchy import Hierarchy, for_search
-from pseudolik.solver.refit import Refit, first_guess, refit
+from pseudolik.solver.null_model import NullModel, null_model
+from pseudolik.solver.refit import Refit
 
-_NO_INFORMATION = 1e-10  # relative to an ordinary column
+_Blocks = list[tuple[np.ndarray, np.ndarray]]  # (groups, width) columns, (groups, width, width) T
+
+
+class GramShortcut(NamedTuple):
+    """What least squares on a tall matrix needs beside X'X to do without the rows."""
+
+    weight: float  # of every row, times the experiment's `factor`
+    null_gradient: np.ndarray  # (columns,) likewise
 
 
 @dataclass(frozen=True)
@@ -37,22 +52,21 @@ class ScaledExperiment:
     unit: np.ndarray  # (columns,) root of each coordinate's null information
     rank: np.ndarray  # (predictors,)
     null_score: np.ndarray  # (predictors,) squared norm of the null gradient
-    # For least squares on a tall matrix, which needs no rows: the weight of each, and every
-    # column's null gradient, both times `factor`.
-    gram_shortcut: tuple[float, np.ndarray] | None
+    gram_shortcut: GramShortcut | None
 
     @property
     def sample_size(self) -> int:
-        """What the parameters are counted against."""
+        """What the parameters are counted against: rows or events, for each linear predictor."""
         return self.data.sample_size * self.data.n_linear_predictors
 
     @property
     def balance(self) -> float:
+        """What the criterion multiplies the user's weight by."""
         return self.weight / self.data.weight
 
-    def size(self, selected: np.ndarray) -> int:
+    def size(self, selected: Sequence[int]) -> int:
         """Count the parameters of a model."""
-        return len(self.null.coef) + int(self.rank[selected].sum())
+        return len(self.null.coef) + int(self.rank[list(selected)].sum())
 
     def unscale(self, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """Return coefficients on the data's scale."""
@@ -67,7 +81,6 @@ class ScaledProblem:
 
     problem: Problem
     experiments: tuple[ScaledExperiment, ...]
-    sharing: dict[ColumnStore, list[int]]  # the experiments on each matrix
     rank: np.ndarray  # (experiments, predictors)
     multiplier: np.ndarray  # (predictors,) m_j
     entry: np.ndarray  # (predictors,) the lambda below which each would enter the null model
@@ -76,13 +89,22 @@ class ScaledProblem:
     hierarchy: Hierarchy
 
     @cached_property
+    def sharing(self) -> dict[ColumnStore, list[int]]:
+        """The experiments on each store."""
+        return by_store(experiment.columns for experiment in self.experiments)
+
+    @cached_property
     def by_rows(self) -> dict[ColumnStore, list[int]]:
-        """`sharing`, without the experiments that are `gram_shortcut`."""
-        found = {
+        """`sharing`, without the experiments that take the `GramShortcut`."""
+        remaining = {
             store: [k for k in members if self.experiments[k].gram_shortcut is None]
             for store, members in self.sharing.items()
         }
-        return {store: members for store, members in found.items() if members}
+        return {store: members for store, members in remaining.items() if members}
+
+    def has_gram(self, store: ColumnStore) -> bool:
+        """Say whether some experiment needs the store's whole X'X, so that others may use it."""
+        return self.sharing.get(store) != self.by_rows.get(store)
 
     @property
     def lambda_max(self) -> float:
@@ -98,15 +120,23 @@ class ScaledProblem:
         for store in self.sharing:
             store.prefetch(groups)
 
-    def fits(self, predictors: Iterable[int], max_selected: int | None) -> bool:
-        selected = np.array(predictors, dtype=int)
+    def by_shape(self, groups: np.ndarray) -> list[np.ndarray]:
+        """Split predictors into sets with the same number of columns in each experiment."""
+        width = np.array([store.width[groups] for store in self.sharing])
+        if np.all(width == width[:, :1]):
+            return [groups] if len(groups) else []
+        shape = np.unique(width, axis=1, return_inverse=True)[1].ravel()
+        return [groups[shape == code] for code in range(shape.max() + 1)]
+
+    def fits(self, selected: Sequence[int], max_selected: int | None) -> bool:
+        """Say whether a model is within `max_selected`, or by default has 2 rows a parameter."""
+        rank = self.rank[:, list(selected)].sum(axis=1)
         rows = np.array([experiment.sample_size for experiment in self.experiments])
-        total = np.array([experiment.size(selected) for experiment in self.experiments])
-        room = supports(rows, total)
+        n_params = rank + [len(experiment.null.coef) for experiment in self.experiments]
+        estimable = has_spare_rows(rows, n_params)
         if max_selected is None:
-            absent = ~self.rank[:, selected].any(axis=1)
-            return bool(np.all(absent | (room & (2 * total <= rows))))
-        return len(selected) <= max_selected and bool(room.all())
+            return bool(np.all((rank == 0) | (estimable & (2 * n_params <= rows))))
+        return len(selected) <= max_selected and bool(estimable.all())
 
 
 def scale_problem(
@@ -116,25 +146,21 @@ def scale_problem(
     rules = Hierarchy(problem.parents if hierarchy else {})
     if hierarchy and any(data.matrix.margins for data in problem.experiments):
         problem = for_search(problem, rules, clear=standardize)
+    keys = [(data.matrix, data.n_linear_predictors) for data in problem.experiments]
     stores: dict[tuple[Matrix, int], ColumnStore] = {}
-    for data in problem.experiments:
-        if (data.matrix, 1) not in stores:
-            stores[data.matrix, 1] = ColumnStore(data.matrix, problem.n_predictors)
-        if (data.matrix, data.n_linear_predictors) not in stores:
-            stores[data.matrix, data.n_linear_predictors] = ClassColumnStore(
-                stores[data.matrix, 1], data.n_linear_predictors
-            )
-    ones = np.ones(len(problem.experiments))
-    own = [stores[data.matrix, data.n_linear_predictors] for data in problem.experiments]
-    return _scale_all(problem, own, standardize, rules, path=ones, criterion=ones)
+    for matrix, n_classes in keys:
+        if (matrix, 1) not in stores:
+            stores[matrix, 1] = matrix.store(problem.n_predictors)
+        if (matrix, n_classes) not in stores:
+            stores[matrix, n_classes] = ClassColumnStore(stores[matrix, 1], n_classes)
+    ones = np.ones(len(keys))
+    return _scale_all(problem, [stores[key] for key in keys], standardize, rules, ones, ones)
 
 
-def balanced(scaled: ScaledProblem, *, path: np.ndarray, criterion: np.ndarray) -> ScaledProblem:
-    """Return the problem with the user's weights multiplied by these, by experiment."""
+def reweighted(scaled: ScaledProblem, path: np.ndarray, criterion: np.ndarray) -> ScaledProblem:
+    """Multiply the user's weights by these factors, one set for the path and one for pseu-BIC."""
     stores = [experiment.columns for experiment in scaled.experiments]
-    return _scale_all(
-        scaled.problem, stores, scaled.standardize, scaled.hierarchy, path=path, criterion=criterion
-    )
+    return _scale_all(scaled.problem, stores, scaled.standardize, scaled.hierarchy, path, criterion)
 
 
 def _scale_all(
@@ -142,207 +168,141 @@ def _scale_all(
     stores: list[ColumnStore],
     standardize: bool,
     hierarchy: Hierarchy,
-    *,
-    path: np.ndarray,
-    criterion: np.ndarray,
+    path_balance: np.ndarray,
+    criterion_balance: np.ndarray,
 ) -> ScaledProblem:
-    sharing: dict[ColumnStore, list[int]] = {}
-    nulls, found = [], {}
-    for k, (data, store) in enumerate(zip(problem.experiments, stores, strict=True)):
-        sharing.setdefault(store, []).append(k)
+    """Scale each experiment, and find the lambda at which each predictor would enter.
+
+    That is the norm of its null gradient over m_j, the root of its rank times its penalty weight.
+    """
+    nulls = []
+    for data, store, balance in zip(problem.experiments, stores, path_balance, strict=True):
         with in_experiment(data.name):
-            nulls.append(_null(data, store, float(data.weight * path[k]) / problem.n_subjects))
-    for store, members in sharing.items():
-        weights = np.array([nulls[k].curvature.diagonal for k in members])
-        scores = np.array([nulls[k].factor * nulls[k].fit.score for k in members])
-        for k, moments in zip(members, store.moments(weights, scores), strict=True):
-            data = problem.experiments[k]
-            weight = float(data.weight * criterion[k])
-            found[k] = _scale(data, store, nulls[k], moments, weight, standardize)
-    experiments = [found[k] for k in range(len(found))]
+            nulls.append(null_model(data, store, float(data.weight * balance) / problem.n_subjects))
+    weights = [null.curvature.diagonal for null in nulls]
+    moments = shared_moments(stores, weights, [null.factor * null.fit.score for null in nulls])
+    experiments = tuple(
+        _scale(data, stores[k], nulls[k], moments[k], criterion_balance[k], standardize)
+        for k, data in enumerate(problem.experiments)
+    )
     rank = np.array([experiment.rank for experiment in experiments])
     multiplier = problem.penalty_weights.copy()
     if standardize:
         multiplier *= np.sqrt(np.maximum(rank.sum(axis=0), 1))
     entry = np.sqrt(np.sum([e.null_score for e in experiments], axis=0)) / multiplier
     size = min(
-        np.sqrt(e.factor * np.sum(e.likelihood.score_residuals(e.null.eta) ** 2))
+        float(np.sqrt(e.factor * np.sum(e.likelihood.score_residuals(e.null.eta) ** 2)))
         for e in experiments
         if not e.data.matrix.null_only
     )
     return ScaledProblem(
-        problem,
-        tuple(experiments),
-        sharing,
-        rank,
-        multiplier,
-        entry,
-        float(size),
-        standardize,
-        hierarchy,
+        problem, experiments, rank, multiplier, entry, size, standardize, hierarchy
     )
-
-
-def _fit_null(x: np.ndarray, likelihood: Likelihood) -> Refit:
-    sample_unit, size = (
-        likelihood.family.sample_unit,
-        len(x) // likelihood.family.n_linear_predictors,
-    )
-    if not supports(likelihood.sample_size, size):
-        raise InputError(
-            f"{plural(likelihood.sample_size, 'complete row' if sample_unit == 'rows' else sample_unit[:-1])} "
-            "cannot support "
-            f"{plural(size, 'unpenalised parameter')}. Add {sample_unit} or penalise more terms."
-        )
-    if likelihood.constant:
-        raise InputError("the response is constant in these rows.")
-    return refit(x, likelihood, first_guess(x, likelihood))
-
-
-def _is_exact(null: Refit, likelihood: Likelihood) -> bool:
-    squares, curvature = (
-        likelihood.score_residuals(null.eta) ** 2,
-        likelihood.curvature(null.eta).diagonal,
-    )
-    return bool(null.deviance <= 0 or squares.sum() <= 1e-24 * curvature @ null.eta**2)
-
-
-def leaves_nothing(data: ExperimentData, n_predictors: int) -> bool:
-    """Say whether the unpenalised terms alone reproduce or separate the response."""
-    columns = ColumnStore(data.matrix, n_predictors)
-    likelihood = data.response.likelihood
-    with in_experiment(data.name):
-        null = _fit_null(
-            linalg.expand_by_class(columns.gather(columns.unpenalized), data.n_linear_predictors),
-            likelihood,
-        )
-    return _is_exact(null, likelihood)
-
-
-@dataclass(frozen=True)
-class _Null:
-    likelihood: Likelihood
-    shift: float
-    fit: Refit
-    factor: float
-    curvature: Curvature  # times `factor`
-
-
-def _null(data: ExperimentData, columns: ColumnStore, per_subject: float) -> _Null:
-    likelihood, shift = data.response.likelihood, 0.0
-    if columns.intercept:
-        likelihood, shift = likelihood.recentred()
-    null = _fit_null(columns.gather(columns.unpenalized), likelihood)
-    pearson = float(np.mean(likelihood.score_residuals(null.eta) ** 2))
-    if _is_exact(null, likelihood):
-        pearson = 1.0
-        if not data.matrix.null_only:
-            raise InputError(
-                "the unpenalised terms and the offset reproduce the response exactly, "
-                "so nothing is "
-                "left to select on. Remove the term that holds the response."
-            )
-    factor = per_subject / (data.scale or pearson)
-    return _Null(likelihood, shift, null, factor, likelihood.curvature(null.eta).scaled(factor))
 
 
 def _scale(
     data: ExperimentData,
-    columns: ColumnStore,
-    at: _Null,
+    store: ColumnStore,
+    null: NullModel,
     moments: np.ndarray,
-    weight: float,
+    balance: float,
     standardize: bool,
 ) -> ScaledExperiment:
-    null, curvature, (first, information, gradient) = at.fit, at.curvature, moments
-    kept, total = columns.unpenalized[null.keep], float(curvature.diagonal.sum())
-    free, null_coef = columns.gather(kept), np.zeros(columns.n_columns)
-    null_coef[kept] = null.coef
-    # A coupling takes each column about its mean itself.
-    centred = curvature.coupling is None and (columns.intercept or linalg.spans_constant(free))
-    if curvature.coupling is not None:
-        information = columns.information(curvature)
-    elif centred:
-        information -= first**2 / total
-    alive = (information > _NO_INFORMATION * total) & (columns.group < len(columns.width) - 1)
-    root = np.sqrt(np.where(alive, information, 1.0))
-    inverse_sd = np.where(alive, columns.inverse_sd, 1.0)
+    """Build the block-diagonal T with theta = T beta, for the penalty's coordinates beta.
 
-    blocks = _wide_blocks(columns, curvature, centred)
-    single = alive & (columns.width[columns.group] == 1)
-    rank = columns.total(single).astype(int)
-    for index, block in blocks:
-        rank[columns.group[index[:, 0]]] = block.any(axis=1).sum(axis=1)
-    if standardize:
-        diagonal, unit = single / root, np.ones_like(root)
-    else:
-        diagonal, unit, blocks = alive / inverse_sd, root / inverse_sd, []
-        if columns.n_linear_predictors > 1:
-            diagonal, blocks = (
-                0 * diagonal,
-                [_about_class_means(diagonal, columns.n_linear_predictors)],
-            )
-    if len(kept):
-        block = linalg.whitener((free @ free.T)[None] * total / columns.n_rows, 0.0)
-        if len(kept) == 1:
-            diagonal[kept] = block.item()
+    `moments` are the store's at the null model. A single column's T is 1 / sqrt(x'Wx), and a wider
+    predictor's whitens its block. Without `standardize`, T only undoes the columns' scaling.
+    """
+    curvature, (sums, information, gradient) = null.curvature, moments
+    total = float(curvature.diagonal.sum())
+    unpenalized = store.unpenalized[null.fit.keep]
+    x = store.gather(unpenalized)
+    null_coef = np.zeros(store.n_columns)
+    null_coef[unpenalized] = null.fit.coef
+    # A coupling takes each column about its mean itself.
+    centred = curvature.coupling is None and (store.intercept or linalg.spans_constant(x))
+    if curvature.coupling is not None:
+        information = store.information(curvature)
+    elif centred:
+        information -= sums**2 / total
+    varies = (information > NO_INFORMATION * total) & (store.group < len(store.width) - 1)
+    root = np.sqrt(np.where(varies, information, 1.0))
+    inverse_sd = np.where(varies, store.inverse_sd, 1.0)
+
+    blocks = _whitened_blocks(store, curvature, centred)
+    single = varies & (store.width[store.group] == 1)
+    rank = store.sum_by_predictor(single).astype(int)
+    for columns, block in blocks:
+        rank[store.group[columns[:, 0]]] = block.any(axis=1).sum(axis=1)
+    diagonal, unit = single / root, np.ones_like(root)
+    if not standardize:
+        diagonal, unit = varies / inverse_sd, root / inverse_sd
+        blocks = []
+        if store.n_linear_predictors > 1:
+            blocks.append(_about_class_means(diagonal, store.n_linear_predictors))
+            diagonal = 0 * diagonal
+    if len(unpenalized):  # whitened too, which only speeds up the descent
+        block = linalg.whitener((x @ x.T)[None] * total / store.n_rows, 0.0)
+        if len(unpenalized) == 1:
+            diagonal[unpenalized] = block.item()
         else:
-            blocks.append((kept[None], block))
-        unit[kept] = 1.0
-    transform = linalg.BlockDiagonal(diagonal, _assemble(blocks, columns.n_columns))
-    null_score = columns.total(transform.after(gradient) ** 2)
-    weight_each = at.likelihood.quadratic and curvature.constant
+            blocks.append((unpenalized[None], block))
+        unit[unpenalized] = 1.0
+    transform = linalg.BlockDiagonal(diagonal, _as_sparse(blocks, store.n_columns))
+    row_weight = curvature.equal_weight if null.likelihood.quadratic and store.tall else None
     return ScaledExperiment(
         data=data,
-        columns=columns,
-        likelihood=at.likelihood,
-        shift=at.shift,
-        null=null,
+        columns=store,
+        likelihood=null.likelihood,
+        shift=null.shift,
+        null=null.fit,
         null_coef=null_coef,
         centred=centred,
-        weight=weight,
-        factor=at.factor,
+        weight=float(data.weight * balance),
+        factor=null.factor,
         transform=transform,
         unit=unit,
         rank=rank,
-        null_score=null_score,
-        gram_shortcut=(weight_each, gradient) if weight_each and columns.tall else None,
+        null_score=store.sum_by_predictor(transform.transform_columns(gradient) ** 2),
+        gram_shortcut=GramShortcut(row_weight, gradient) if row_weight else None,
     )
 
 
-def _wide_blocks(
-    columns: ColumnStore, curvature: Curvature, centred: bool
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Whiten the predictors with several columns; return stacks of (columns, T)."""
-    weights = curvature.diagonal
-    total, widths = weights.sum(), columns.width[:-1]
+def _whitened_blocks(store: ColumnStore, curvature: Curvature, centred: bool) -> _Blocks:
+    """Return T with T' X'WX T = I for each predictor that has several columns."""
+    weights, widths = curvature.diagonal, store.width[:-1]
+    total = weights.sum()
 
-    def whitened(groups: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def whitened(groups: np.ndarray) -> _Blocks:
         blocks, width = [], widths[groups[0]]
         for part in np.array_split(groups, min(len(groups), 1 + len(groups) * width // 64)):
-            index = columns.of(part)
-            x = columns.gather(index).reshape(len(part), width, -1)
+            columns = store.columns_of(part)
+            x = store.gather(columns).reshape(len(part), width, -1)
             if centred:
                 x -= (x @ weights / total)[..., None]
-            weighted = curvature.times(x.reshape(len(index), -1)).reshape(x.shape)
-            block = linalg.whitener(weighted @ x.transpose(0, 2, 1), _NO_INFORMATION * total)
-            blocks.append((index.reshape(-1, width), block))
+            weighted = curvature.times(x.reshape(len(columns), -1)).reshape(x.shape)
+            block = linalg.whitener(weighted @ x.transpose(0, 2, 1), NO_INFORMATION * total)
+            blocks.append((columns.reshape(-1, width), block))
         return blocks
 
-    alike = [np.flatnonzero(widths == width) for width in np.unique(widths[widths > 1])]
-    return [pair for own in alike for part in across([columns], own, whitened) for pair in part]
+    by_width = [np.flatnonzero(widths == width) for width in np.unique(widths[widths > 1])]
+    parts = (part for groups in by_width for part in map_predictors([store], groups, whitened))
+    return [block for part in parts for block in part]
 
 
-def _about_class_means(diagonal: np.ndarray, slabs: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return blocks whose plain norm is that of coefficients less their mean over all classes."""
-    index = np.flatnonzero(diagonal).reshape(-1, slabs)
-    root = np.eye(slabs) + (np.sqrt(slabs + 1) - 1) / slabs
-    return index, diagonal[index][:, :, None] * root
+def _about_class_means(diagonal: np.ndarray, n_classes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return blocks whose plain norm is that of coefficients less their mean over all classes.
+
+    The baseline class, whose coefficient is 0, counts as one of them, so its choice is immaterial.
+    """
+    columns = np.flatnonzero(diagonal).reshape(-1, n_classes)
+    root = np.eye(n_classes) + (np.sqrt(n_classes + 1) - 1) / n_classes
+    return columns, diagonal[columns][:, :, None] * root
 
 
-def _assemble(blocks: list[tuple[np.ndarray, np.ndarray]], size: int) -> sparse.csr_matrix | None:
+def _as_sparse(blocks: _Blocks, size: int) -> sparse.csr_matrix | None:
     if not blocks:
         return None
-    parts = [np.broadcast_arrays(b, i[:, :, None], i[:, None, :]) for i, b in blocks]
+    parts = [np.broadcast_arrays(block, at[:, :, None], at[:, None, :]) for at, block in blocks]
     values, rows, cols = (np.concatenate([part[n].ravel() for part in parts]) for n in range(3))
     return sparse.csr_matrix((values, (rows, cols)), shape=(size, size))

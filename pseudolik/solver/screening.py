@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from pseudolik import linalg
 from pseudolik.columns.store import ColumnStore
-from pseudolik.solver.scaling import ScaledProblem
+from pseudolik.linalg import TINY
+from pseudolik.solver.scaling import ScaledExperiment, ScaledProblem
 from pseudolik.solver.working import State
 
 _EPS = float(np.finfo(np.float32).eps)
-_DIRECTIONS = 8
+_DIRECTIONS = 8  # earlier scores that are kept, each at the cost of a value for every column
 _WORTH_A_PASS = 0.1  # the share of predictors in doubt above which all are recomputed
+
+_ByStore = dict[ColumnStore, np.ndarray]  # each with a row for every experiment on the store
 
 
 class Screen:
@@ -24,98 +28,81 @@ class Screen:
     def __init__(self, scaled: ScaledProblem) -> None:
         self.scaled = scaled
         # (experiments, predictors) bounds on ||x||^2 in the penalty's coordinates
-        self._reach = np.array(
-            [
-                e.columns.base.n_rows
-                * e.columns.total(abs(e.transform).after(np.ones(e.columns.n_columns)) ** 2)
-                for e in scaled.experiments
-            ]
-        )
-        self._basis, self._products = {}, {}
-        for shared, members in scaled.by_rows.items():
+        self._squared_lengths = np.array(list(map(_squared_lengths, scaled.experiments)))
+        self._basis, self._products = {}, {}  # Q and X'Q, by store
+        self._n_directions = 0
+        for store, members in scaled.by_rows.items():
             shape = len(members), _DIRECTIONS
-            self._basis[shared] = np.zeros((*shape, shared.n_rows), dtype=np.float32)
-            self._products[shared] = np.zeros((*shape, shared.n_columns), dtype=np.float32)
-        self._used = 0
-        for shared in scaled.by_rows:
-            shared.prefetch_strongest(scaled.entry)
+            self._basis[store] = np.zeros((*shape, store.n_rows), dtype=np.float32)
+            self._products[store] = np.zeros((*shape, store.n_columns), dtype=np.float32)
+            store.prefetch_strongest(scaled.entry)
 
-    def entry(self, state: State, cutoff: float, held: np.ndarray) -> np.ndarray:
-        """Return bounds that are sharp wherever they exceed `cutoff`, except where `held`."""
-        scaled, row_score = self.scaled, state.row_score
-        length, left, rounding = np.zeros((3, len(scaled.experiments)))
-        for k, score in row_score.items():
-            length[k] = np.sqrt(score @ score) + 1e-300
-        exact = np.zeros(scaled.problem.n_predictors)
-        for k, gradient in state.gradient.items():
-            experiment = scaled.experiments[k]
-            exact += experiment.columns.total(experiment.transform.after(gradient) ** 2)
-        known, rest = {}, {}
-        for shared, members in scaled.by_rows.items():
-            scores = np.array([row_score[k] / length[k] for k in members], dtype=np.float32)
-            basis = self._basis[shared][:, : self._used]
-            along = (basis @ scores[:, :, None]).transpose(0, 2, 1)
-            rest[shared] = scores - (along @ basis)[:, 0]
-            known[shared] = (along @ self._products[shared][:, : self._used])[:, 0]
-            left[members] = np.sqrt(np.einsum("ki,ki->k", rest[shared], rest[shared]))
-            # An inner product of length n errs by at most a few sqrt(n) eps ||x|| ||r||.
-            rounding[members] = 4 * _EPS * np.sqrt(shared.n_rows * _DIRECTIONS)
-        loose, tight = np.sqrt((length * [left + rounding, rounding]) ** 2 @ self._reach)
-        bound = (self._norms(known, length, exact) + loose) / scaled.multiplier
-        doubtful = np.flatnonzero((bound > cutoff) & ~held)
-        many = len(doubtful) > _WORTH_A_PASS * len(bound)
-        if many or not all(shared.is_cached(doubtful) for shared in scaled.by_rows):
-            self._learn(known, rest, row_score, length)
-            bound = (self._norms(known, length, exact) + tight) / scaled.multiplier
-            for shared in scaled.by_rows:
-                shared.prefetch_strongest(bound)
-            return bound
-        if len(doubtful):
-            for shared in scaled.by_rows:
-                columns = shared.of(doubtful)
-                known[shared][:, columns] += shared.screening_products(columns, rest[shared])
-            bound[doubtful] = ((self._norms(known, length, exact) + tight) / scaled.multiplier)[
-                doubtful
-            ]
-        return bound
-
-    def _norms(
-        self, products: dict[ColumnStore, np.ndarray], length: np.ndarray, exact: np.ndarray
-    ) -> np.ndarray:
-        """Return each predictor's gradient norm, from products with scores of unit length.
-
-        `exact` is its square in the other experiments.
-        """
-        squares = exact.copy()
-        for shared, members in self.scaled.by_rows.items():
-            total = np.zeros(shared.n_columns)
-            for k, product in zip(members, products[shared], strict=True):
-                total += length[k] ** 2 * self.scaled.experiments[k].transform.after(product) ** 2
-            squares += shared.total(total)
-        return np.sqrt(squares)
-
-    def _learn(
-        self,
-        known: dict[ColumnStore, np.ndarray],
-        rest: dict[ColumnStore, np.ndarray],
-        row_score: dict[int, np.ndarray],
-        length: np.ndarray,
-    ) -> None:
-        """Complete `known` by a full pass, and keep the new direction, or start afresh."""
-        afresh = self._used == _DIRECTIONS
-        slot = 0 if afresh else self._used
-        for shared, members in self.scaled.by_rows.items():
-            new = rest[shared]
+    def _full_pass(self, known: _ByStore, rest: _ByStore, scores: _ByStore) -> None:
+        """Complete `known`, and keep the `rest` as a direction, or start afresh from `scores`."""
+        afresh = self._n_directions == _DIRECTIONS
+        slot = 0 if afresh else self._n_directions
+        for store, new in (scores if afresh else rest).items():
             if afresh:
-                new = np.array([row_score[k] / length[k] for k in members], dtype=np.float32)
-                known[shared][:] = 0
-            products = shared.screening_products(None, new)
-            known[shared] += products
+                known[store][:] = 0
+            products = store.screening_products(None, new)
+            known[store] += products
             # A remainder that is mostly rounding would not be orthogonal to the basis.
             size = np.linalg.norm(new, axis=1, keepdims=True)
             size[size < 1e-3] = np.inf
-            self._basis[shared][:, slot], self._products[shared][:, slot] = (
-                new / size,
-                products / size,
-            )
-        self._used = slot + 1
+            self._basis[store][:, slot] = new / size
+            self._products[store][:, slot] = products / size
+        self._n_directions = slot + 1
+
+    def entry(self, state: State, cutoff: float, held: np.ndarray) -> np.ndarray:
+        """Return bounds that are sharp wherever they exceed `cutoff`, except where `held`."""
+        scaled = self.scaled
+        length, unexplained, rounding = np.zeros((3, len(scaled.experiments)))
+        for k, score in state.row_score.items():
+            length[k] = np.sqrt(score @ score) + TINY
+        exact = np.zeros(scaled.problem.n_predictors)  # squared norms where the gradient is known
+        for k, gradient in state.gradient.items():
+            store, transform = scaled.experiments[k].columns, scaled.experiments[k].transform
+            exact += store.sum_by_predictor(transform.transform_columns(gradient) ** 2)
+        scores, known, rest = {}, {}, {}  # by store: r / ||r||, X'Qc and e
+        for store, members in scaled.by_rows.items():
+            scores[store] = np.array([state.row_score[k] / length[k] for k in members], np.float32)
+            basis = self._basis[store][:, : self._n_directions]
+            along = (basis @ scores[store][:, :, None]).transpose(0, 2, 1)
+            rest[store] = scores[store] - (along @ basis)[:, 0]
+            known[store] = (along @ self._products[store][:, : self._n_directions])[:, 0]
+            unexplained[members] = np.sqrt(linalg.row_dots(rest[store], rest[store]))
+            # An inner product of length n errs by at most a few sqrt(n) eps ||x|| ||r||.
+            rounding[members] = 4 * _EPS * np.sqrt(store.n_rows * _DIRECTIONS)
+        errors = length * [unexplained + rounding, rounding]
+        loose, tight = np.sqrt(errors**2 @ self._squared_lengths)
+
+        def bounds(slack: np.ndarray) -> np.ndarray:
+            squares = exact.copy()
+            for store, members in scaled.by_rows.items():
+                total = np.zeros(store.n_columns)
+                for k, product in zip(members, known[store], strict=True):
+                    transform = scaled.experiments[k].transform
+                    total += length[k] ** 2 * transform.transform_columns(product) ** 2
+                squares += store.sum_by_predictor(total)
+            return (np.sqrt(squares) + slack) / scaled.multiplier
+
+        bound = bounds(loose)
+        doubtful = np.flatnonzero((bound > cutoff) & ~held)
+        many = len(doubtful) > _WORTH_A_PASS * len(bound)
+        if many or not all(store.is_cached(doubtful) for store in scaled.by_rows):
+            self._full_pass(known, rest, scores)
+            bound = bounds(tight)
+            for store in scaled.by_rows:
+                store.prefetch_strongest(bound)
+        elif len(doubtful):
+            for store in scaled.by_rows:
+                columns = store.columns_of(doubtful)
+                known[store][:, columns] += store.screening_products(columns, rest[store])
+            bound[doubtful] = bounds(tight)[doubtful]
+        return bound
+
+
+def _squared_lengths(experiment: ScaledExperiment) -> np.ndarray:
+    store = experiment.columns
+    largest = abs(experiment.transform).transform_columns(np.ones(store.n_columns))
+    return store.base.n_rows * store.sum_by_predictor(largest**2)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pseudolik.columns.buffers import ColumnBuffer, with_headroom
+from pseudolik.columns.buffers import Workspace, with_headroom
 from pseudolik.columns.operators import Curvature
 from pseudolik.columns.store import ColumnStore
 from pseudolik.penalties import Penalty
@@ -16,7 +16,7 @@ from pseudolik.solver.scaling import ScaledProblem
 class State:
     """The likelihood at one value of the coefficients."""
 
-    eta: dict[int, np.ndarray]  # by experiment, but for those that are `gram_shortcut`
+    eta: dict[int, np.ndarray]  # by experiment, but for those that take the `GramShortcut`
     row_score: dict[int, np.ndarray]  # d (l_I / n) / d eta
     gradient: dict[int, np.ndarray]  # for those instead, along every standardised column
     deviance: np.ndarray  # (experiments,)
@@ -31,13 +31,13 @@ class WorkingSet:
     `beta` is measured from the null model, in the penalty's coordinates.
     """
 
-    def __init__(self, scaled: ScaledProblem) -> None:
+    def __init__(self, scaled: ScaledProblem, workspace: Workspace) -> None:
         self.scaled = scaled
         count = len(scaled.experiments)
         self.groups = np.zeros(0, dtype=np.int64)
         self.held = np.zeros(scaled.problem.n_predictors + 1, dtype=bool)
-        self.columns = {shared: np.zeros(0, dtype=np.int64) for shared in scaled.sharing}
-        self._x = {shared: ColumnBuffer(shared.base) for shared in scaled.sharing}
+        self.columns = {store: np.zeros(0, dtype=np.int64) for store in scaled.sharing}
+        self._buffers = {store: workspace.buffer(store.base) for store in scaled.sharing}
         self._transform = [e.transform.take(self.groups) for e in scaled.experiments]
         self.gram = np.zeros((count, 0, 0))
         self.beta, self.score, self.unit = (np.zeros((count, 0)) for _ in range(3))
@@ -46,10 +46,11 @@ class WorkingSet:
         self.curved = [k for k, e in enumerate(scaled.experiments) if not e.likelihood.quadratic]
         self.state = self.evaluate(self.beta)
         self._curvature = {k: self._exact_curvature(k) for k in self.state.eta}
-        self._extra: list[np.ndarray | float] = [0.0] * count  # added by `stiffen`, and fading
+        self._stiffening: list[np.ndarray | float] = [0.0] * count  # added by `stiffen`, and fading
         self.add(np.array([scaled.problem.n_predictors]))
 
     def quadratic(self, level: float, penalty: Penalty) -> Quadratic:
+        """Return the inner problem at lambda = `level`, on the current Gram matrices."""
         threshold = level * self._multiplier[self.groups]
         return Quadratic(self.gram, self.unit, self.index, threshold, penalty)
 
@@ -65,42 +66,45 @@ class WorkingSet:
         experiment = self.scaled.experiments[k]
         columns = self.columns[experiment.columns]
         coef = self._transform[k].dot(self.beta[k, : len(columns)]) + experiment.null_coef[columns]
-        raw, lift = experiment.unscale(columns, coef), experiment.data.matrix.to_formula_columns
-        if lift is None:
+        raw, to_formula = (
+            experiment.unscale(columns, coef),
+            experiment.data.matrix.to_formula_columns,
+        )
+        if to_formula is None:
             return columns, raw
-        own = experiment.columns.base_columns(columns)
+        base = experiment.columns.base_columns(columns)
         return columns, (
-            lift[own][:, own] @ raw.reshape(-1, experiment.columns.n_linear_predictors)
+            to_formula[base][:, base] @ raw.reshape(-1, experiment.columns.n_linear_predictors)
         ).ravel()
 
-    def _rows(self, shared: ColumnStore) -> np.ndarray:
+    def _values(self, store: ColumnStore) -> np.ndarray:
         """Return the set's standardised base columns of one store."""
-        return self._x[shared].of(shared.base_columns(self.columns[shared]))[1]
-
-    def make_room(self, fully: bool) -> None:
-        """Give up, until they are next needed, the large copies of columns, or `fully` all."""
-        for shared, x in self._x.items():
-            if fully or (x.is_large and not shared.tall):
-                x.clear()
+        return self._buffers[store].load(store.base_columns(self.columns[store]))[1]
 
     def evaluate(self, beta: np.ndarray) -> State:
-        eta, row_score, gradient, deviance = {}, {}, {}, np.empty(len(beta))
-        for shared, members in self.scaled.sharing.items():
-            columns, coef = self.columns[shared], {}
+        """Return the likelihood at `beta`, which is (experiments, slots).
+
+        With the `GramShortcut`, the gradient at a change d from the null model is g0 - w X'X d,
+        and the deviance has fallen by d' (g0 + g).
+        """
+        eta, row_score, gradient = {}, {}, {}
+        deviance = np.empty(len(beta))
+        for store, members in self.scaled.sharing.items():
+            columns, steps = self.columns[store], {}
             for k in members:
                 experiment = self.scaled.experiments[k]
-                own = self._transform[k].dot(beta[k, : len(columns)])
+                step = self._transform[k].dot(beta[k, : len(columns)])
                 if experiment.gram_shortcut is None:
-                    coef[k] = own
+                    steps[k] = step
                     continue
                 weight, at_null = experiment.gram_shortcut
-                gradient[k] = at_null - weight * (own @ shared.gram[columns])
-                fall = own @ (at_null + gradient[k])[columns] / experiment.factor
+                gradient[k] = at_null - weight * (step @ store.gram[columns])
+                fall = step @ (at_null + gradient[k])[columns] / experiment.factor
                 deviance[k] = experiment.null.deviance - fall
             changes = (
-                shared.linear(np.array(list(coef.values())), self._rows(shared)) if coef else ()
+                store.linear(np.array([*steps.values()]), self._values(store)) if steps else ()
             )
-            for k, change in zip(coef, changes, strict=True):
+            for k, change in zip(steps, changes, strict=True):
                 experiment = self.scaled.experiments[k]
                 eta[k] = experiment.null.eta + change
                 deviance[k], score = experiment.likelihood.evaluate(eta[k])
@@ -110,15 +114,13 @@ class WorkingSet:
     def move(self, beta: np.ndarray, state: State) -> None:
         """Accept new coefficients and compute the exact gradient there."""
         self.beta, self.state = beta, state
-        for shared, members in self.scaled.by_rows.items():
+        experiments = self.scaled.experiments
+        gradients = {k: g[self.columns[experiments[k].columns]] for k, g in state.gradient.items()}
+        for store, members in self.scaled.by_rows.items():
             scores = np.array([state.row_score[k] for k in members])
-            for k, product in zip(
-                members, shared.products(scores, self._rows(shared)), strict=True
-            ):
-                self.score[k, : len(product)] = self._transform[k].after(product)
-        for k, gradient in state.gradient.items():
-            columns = self.columns[self.scaled.experiments[k].columns]
-            self.score[k, : len(columns)] = self._transform[k].after(gradient[columns])
+            gradients.update(zip(members, store.products(scores, self._values(store)), strict=True))
+        for k, gradient in gradients.items():
+            self.score[k, : len(gradient)] = self._transform[k].transform_columns(gradient)
 
     def _exact_curvature(self, k: int) -> Curvature:
         experiment = self.scaled.experiments[k]
@@ -127,15 +129,18 @@ class WorkingSet:
     def refresh(self) -> None:
         """Recompute the Gram matrices whose weights depend on the coefficients."""
         for k in self.curved:
-            self._extra[k] = self._extra[k] / 4
+            self._stiffening[k] = self._stiffening[k] / 4
             exact = self._exact_curvature(k)
-            self._reweight(k, exact.with_diagonal(exact.diagonal + self._extra[k]))
+            self._reweight(k, exact.with_diagonal(exact.diagonal + self._stiffening[k]))
 
     def stiffen(self, trial: State) -> None:
         """Raise the curvature of the rows that made the step to `trial` fail.
 
         Near separation those are a few rows of almost no weight. Shortening the whole step for
         their sake would stall the others.
+
+        A row's curvature rises to 1.5 times the secant of its score along the step, but not so far
+        that it alone has four times the step's whole cost. Without a finite trial, all are tripled.
         """
         for k in self.curved:
             weights, move = self._curvature[k].diagonal, trial.eta[k] - self.state.eta[k]
@@ -145,54 +150,56 @@ class WorkingSet:
                 secant = (self.state.row_score[k] - trial.row_score[k]) * move / squares
                 needed = np.minimum(1.5 * secant, 4 * (weights @ squares) / squares)
             raised = np.maximum(weights, np.where(np.isfinite(needed), needed, 3 * weights))
-            self._extra[k] = self._extra[k] + raised - weights
+            self._stiffening[k] = self._stiffening[k] + raised - weights
             self._reweight(k, self._curvature[k].with_diagonal(raised))
 
     def _reweight(self, k: int, curvature: Curvature) -> None:
-        shared, transform = self.scaled.experiments[k].columns, self._transform[k]
-        x, self._curvature[k] = self._rows(shared), curvature
-        gram = shared.cross(curvature, x, x)
-        self.gram[k, : len(gram), : len(gram)] = transform.after(transform.after(gram).T)
+        store, transform = self.scaled.experiments[k].columns, self._transform[k]
+        x, self._curvature[k] = self._values(store), curvature
+        gram = store.cross(curvature, x, x)
+        self.gram[k, : len(gram), : len(gram)] = transform.transform_columns(
+            transform.transform_columns(gram).T
+        )
 
     def add(self, groups: np.ndarray) -> None:
         """Take in predictors, extending the Gram matrices at the weights they were built with."""
         self.groups = np.concatenate([self.groups, groups])
         self.held[groups] = True
-        for shared, members in self.scaled.sharing.items():
-            new = shared.of(groups)
-            old = len(self.columns[shared])
-            columns = self.columns[shared] = np.concatenate([self.columns[shared], new])
+        for store, members in self.scaled.sharing.items():
+            new = store.columns_of(groups)
+            old = len(self.columns[store])
+            columns = self.columns[store] = np.concatenate([self.columns[store], new])
             size = len(columns)
             self._reserve(size)
-            for k, (cross, gradient) in self._beside(shared, members, old).items():
+            for k, (cross, gradient) in self._new_products(store, members, old).items():
                 experiment = self.scaled.experiments[k]
-                own = experiment.transform.take(new)
+                transform = experiment.transform.take(new)
                 self._transform[k] = experiment.transform.take(columns)
-                block = own.after(self._transform[k].after(cross).T)
+                block = transform.transform_columns(self._transform[k].transform_columns(cross).T)
                 self.gram[k, :size, old:size], self.gram[k, old:size, :size] = block, block.T
-                self.score[k, old:size] = own.after(gradient)
+                self.score[k, old:size] = transform.transform_columns(gradient)
                 self.unit[k, old:size] = experiment.unit[new]
         self.index = self._index_groups()
 
-    def _beside(
-        self, shared: ColumnStore, members: list[int], old: int
+    def _new_products(
+        self, store: ColumnStore, members: list[int], old: int
     ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """Return the weighted products of the columns after `old` with all, and their gradient."""
-        columns, found, plain = self.columns[shared], {}, None
+        columns, products, unweighted = self.columns[store], {}, None
         for k in members:
-            if (even := self.scaled.experiments[k].gram_shortcut) is not None:
-                cross = even[0] * shared.gram[np.ix_(columns[old:], columns)]
-                found[k] = cross, self.state.gradient[k][columns[old:]]
+            if (shortcut := self.scaled.experiments[k].gram_shortcut) is not None:
+                cross = shortcut.weight * store.gram[np.ix_(columns[old:], columns)]
+                products[k] = cross, self.state.gradient[k][columns[old:]]
                 continue
-            x, curvature = self._rows(shared), self._curvature[k]
-            fresh = x[old // shared.n_linear_predictors :]
-            if curvature.constant is None:
-                cross = shared.cross(curvature, fresh, x)
+            x, curvature = self._values(store), self._curvature[k]
+            new = x[old // store.n_linear_predictors :]
+            if curvature.equal_weight is None:
+                cross = store.cross(curvature, new, x)
             else:
-                plain = fresh @ x.T if plain is None else plain
-                cross = curvature.constant * plain
-            found[k] = cross, shared.products(self.state.row_score[k], fresh)
-        return found
+                unweighted = new @ x.T if unweighted is None else unweighted
+                cross = curvature.equal_weight * unweighted
+            products[k] = cross, store.products(self.state.row_score[k], new)
+        return products
 
     def _reserve(self, size: int) -> None:
         """Give every experiment at least `size` slots, keeping what the old ones hold."""
@@ -209,6 +216,7 @@ class WorkingSet:
         self.unit = np.pad(self.unit, padding)
 
     def _index_groups(self) -> GroupIndex:
+        """List all coordinates group by group; each experiment holds its own in order of entry."""
         width = np.array([e.columns.width[self.groups] for e in self.scaled.experiments])
         size = width.sum(axis=1)
         owner = np.repeat(np.arange(len(size)), size)

@@ -18,7 +18,8 @@ from pseudolik._version import __version__
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.safety import External, is_safe
 from pseudolik.messages import InputError, show
-from pseudolik.record.fit import ExperimentRecord, FitRecord
+from pseudolik.record.experiment import ExperimentRecord
+from pseudolik.record.fit import FitRecord
 from pseudolik.storage import codec
 from pseudolik.storage.migrations import VERSION, upgrade
 from pseudolik.typing import FileLike
@@ -42,7 +43,7 @@ def write(record: FitRecord, target: FileLike) -> None:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {os.fspath(target)!r}: its folder does not exist.")
     if os.path.exists(target) and not os.path.isfile(target):  # a pipe or a device stays one
-        with open(target, "wb", opener=_once_read) as file:
+        with open(target, "wb", opener=_open_pipe) as file:
             _stream(document, arrays, file)
         return
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
@@ -60,17 +61,21 @@ def write(record: FitRecord, target: FileLike) -> None:
 
 def _needing_no_more_trust(record: FitRecord) -> FitRecord:
     """Leave out penalised estimates that would make `load` ask for code that the model lacks."""
-    used = {factor for one in record.experiments for factor in one.model_columns.recipe.factors}
+    used = {
+        factor
+        for experiment in record.experiments
+        for factor in experiment.model_columns.recipe.factors
+    }
 
-    def kept(one: ExperimentRecord) -> ExperimentRecord:
-        codes = {} if one.penalized is None else one.penalized.recipe.factors
+    def kept(experiment: ExperimentRecord) -> ExperimentRecord:
+        codes = {} if experiment.penalized is None else experiment.penalized.recipe.factors
         safe = all(f in used or is_safe(code.expression) for f, code in codes.items())
-        return one if safe else replace(one, penalized=None)
+        return experiment if safe else replace(experiment, penalized=None)
 
     return replace(record, experiments=tuple(map(kept, record.experiments)))
 
 
-def _once_read(path: str, flags: int) -> int:
+def _open_pipe(path: str, flags: int) -> int:
     """Open a pipe when it has a reader, without waiting for one for ever."""
     if not hasattr(os, "O_NONBLOCK"):
         return os.open(path, flags)
@@ -116,12 +121,8 @@ def read(source: FileLike, trust: bool, scope: Mapping[str, Any]) -> FitRecord:
     """Read an archive without running anything in it."""
     if isinstance(source, str | os.PathLike):
         with open(source, "rb") as file:
-            return _read(
-                file if file.seekable() else io.BytesIO(file.read()),
-                repr(os.fspath(source)),
-                trust,
-                scope,
-            )
+            seekable = file if file.seekable() else io.BytesIO(file.read())
+            return _read(seekable, repr(os.fspath(source)), trust, scope)
     if isinstance(source, io.TextIOBase) or not hasattr(source, "read"):
         raise InputError(
             f"load takes a path or an open binary file, not a {type(source).__name__}."
@@ -130,6 +131,7 @@ def read(source: FileLike, trust: bool, scope: Mapping[str, Any]) -> FitRecord:
 
 
 def _read(file: IO[bytes], name: str, trust: bool, scope: Mapping[str, Any]) -> FitRecord:
+    """Check that the file is one whole archive of ours, migrate its record, and decode it."""
     foreign = InputError(f"{name} was not written by pseudolik's save(). Check the path.")
     start = file.tell()
     if not b"PK\x03\x04".startswith(file.read(4)):
@@ -158,7 +160,7 @@ def _read(file: IO[bytes], name: str, trust: bool, scope: Mapping[str, Any]) -> 
                     return values
 
             current = upgrade(document["record"], document["version"])
-            record = codec.decode(current, array, lambda e: _vet(e, name, trust, scope))
+            record = codec.decode(current, array, lambda e: _vetted(e, name, trust, scope))
             if not isinstance(record, FitRecord) or record.cov.shape != (len(record.params),) * 2:
                 raise ValueError("its parts do not fit together")
             return record
@@ -171,7 +173,8 @@ def _read(file: IO[bytes], name: str, trust: bool, scope: Mapping[str, Any]) -> 
         ) from error
 
 
-def _vet(expression: Expression, name: str, trust: bool, scope: Mapping[str, Any]) -> Expression:
+def _vetted(expression: Expression, name: str, trust: bool, scope: Mapping[str, Any]) -> Expression:
+    """Refuse unsafe code unless it is trusted, and find the user's own functions in `scope`."""
     factor = expression.factor
     if not trust and not is_safe(expression):
         raise InputError(

@@ -87,9 +87,8 @@ def _index(levels: list[dict[str, Any]]) -> pd.Index:
     for level in levels:
         index = pd.Index(level["values"], tupleize_cols=False)
         if "period" in level:
-            index = pd.Index(
-                pd.arrays.PeriodArray(level["values"], pd.PeriodDtype(level["period"]))
-            )
+            dtype = pd.PeriodDtype(level["period"])
+            index = pd.Index(pd.arrays.PeriodArray(level["values"], dtype))
         if "zone" in level:
             index = index.tz_localize("UTC")
             with suppress(KeyError, ValueError):  # a zone with no portable name stays in UTC

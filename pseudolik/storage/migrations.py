@@ -18,20 +18,20 @@ def _from_1(record: Any) -> Any:
         if path is not None:
             path["path"]["needed"] = None
     for item in fit["experiments"]["tuple"]:
-        one = item["experiment"]
-        subjects, size = min(one["n_rows"], fit["n_subjects"]), len(one["labels"])
+        experiment = item["experiment"]
+        subjects, size = min(experiment["n_rows"], fit["n_subjects"]), len(experiment["labels"])
         # These are what a normal predictor would have. They only decide when a test warns.
         df, bias = max((subjects - size) / 3, 1.0), max(1 - (size + 2) / subjects, 0.1)
-        one["support"] = {
+        experiment["support"] = {
             "support": {"df": {"values": [df] * size}, "bias": {"values": [bias] * size}}
         }
-        one |= {"n_subjects": subjects, "sampled": False, "constant": None, "n_filled": 0}
-        one |= dict.fromkeys(["design_effect", "llf", "deviance", "balance"], _UNKNOWN)
-        failed = f"Experiment {one['name']!r}: the refit did not converge"
-        one["converged"] = not any(note.startswith(failed) for note in fit["notes"])
-        _add_to_expressions(one["encoder"])
-        if one["training"] is not None:
-            training = one["training"]["training"]
+        experiment |= {"n_subjects": subjects, "sampled": False, "constant": None, "n_filled": 0}
+        experiment |= dict.fromkeys(["design_effect", "llf", "deviance", "balance"], _UNKNOWN)
+        failed = f"Experiment {experiment['name']!r}: the refit did not converge"
+        experiment["converged"] = not any(note.startswith(failed) for note in fit["notes"])
+        _add_to_expressions(experiment["encoder"])
+        if experiment["training"] is not None:
+            training = experiment["training"]["training"]
             training["subjects"] = training["response"]["response"]["sampling"] = None
     return record
 
@@ -49,12 +49,12 @@ def _from_2(record: Any) -> Any:
     """Version 2 has only GLMs and no ridge, knows no sites, and predicts from the refit alone."""
     fit = record["fit"]
     fit |= {"by": None, "left_out": {"dict": []}}
-    for one in (item["experiment"] for item in fit["experiments"]["tuple"]):
-        one |= {"resting": False, "constants": {"dict": []}}
-        one |= dict.fromkeys(["site", "weights", "penalized", "absorbed", "steady"])
-        one |= {"ancillary": None, "n_events": None}
-        if one["training"] is not None:
-            one["training"]["training"] |= {"penalized": None, "whole": None}
+    for experiment in (item["experiment"] for item in fit["experiments"]["tuple"]):
+        experiment |= {"resting": False, "constants": {"dict": []}}
+        experiment |= dict.fromkeys(["site", "weights", "penalized", "absorbed", "steady"])
+        experiment |= {"ancillary": None, "n_events": None}
+        if experiment["training"] is not None:
+            experiment["training"]["training"] |= {"penalized": None, "whole": None}
     for path in (fit["path"], fit["point"]):
         if path is not None:
             path["path"]["l1_ratio"] = 1.0

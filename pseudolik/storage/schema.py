@@ -10,20 +10,17 @@ from typing import Any
 from pseudolik.design.recipe import Offsets, Recipe
 from pseudolik.formula.contrasts import FactorCode, TermCode
 from pseudolik.formula.expressions import Expression, Imported
-from pseudolik.inference.ancillary import AncillaryEstimates
-from pseudolik.inference.degrees_of_freedom import SandwichAccuracy
-from pseudolik.likelihoods.family import Response
+from pseudolik.likelihoods.likelihood import Response
 from pseudolik.notes import Note
-from pseudolik.record.fit import (
+from pseudolik.record.estimates import AncillaryEstimates, SandwichAccuracy
+from pseudolik.record.experiment import (
     Aliasing,
     BiasReducedEstimates,
-    EvidenceRecord,
     ExperimentRecord,
-    FitRecord,
-    PathRecord,
     PenalizedEstimates,
     Training,
 )
+from pseudolik.record.fit import EvidenceRecord, FitRecord, PathRecord
 
 
 @dataclass(frozen=True)
@@ -64,6 +61,8 @@ KINDS = {
             "gain": "inverse_sd",
             "resting": "null_only",
             "support": "accuracy",
+            "absorbed": "aliasing",
+            "steady": "bias_reduced",
         },
     ),
     "path": Kind(
@@ -80,7 +79,7 @@ KINDS = {
     "ancillary": Kind(AncillaryEstimates, "labels values cov"),
     "note": Kind(Note, "kind wording columns facts experiments"),
     "support": Kind(SandwichAccuracy, "df bias"),
-    "training": Kind(Training, "x response rows subjects penalized whole"),
+    "training": Kind(Training, "x response rows subjects penalized whole", {"whole": "model_x"}),
     "response": Kind(Response, "family y prior offset trials sampling"),
     "encoder": Kind(Recipe, "intercept terms take offsets responses"),
     "offsets": Kind(Offsets, "terms offset exposure"),

@@ -25,7 +25,7 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr(dense, "_RUN", 16)
     monkeypatch.setattr(dense, "_STRIPE", 32)
     monkeypatch.setattr(sparse_block, "_ENTRIES", 200)
-    monkeypatch.setattr(block, "_KEPT", dict.fromkeys([False, True], 8 * N * 5))
+    monkeypatch.setattr(block, "_CACHE_BYTES", dict.fromkeys([False, True], 8 * N * 5))
 
 
 def awkward():

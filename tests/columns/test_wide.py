@@ -65,7 +65,7 @@ def assert_alike(found, expected):
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     """Make these small matrices take the routes of large ones."""
-    monkeypatch.setattr(borrowed, "_PICKED", 10 * N)
+    monkeypatch.setattr(borrowed, "_COPY_BYTES", 10 * N)
     monkeypatch.setattr(sending, "_FEW", 3)
     with quiet(), pytest.importorskip("dask").config.set(scheduler="synchronous"):
         yield

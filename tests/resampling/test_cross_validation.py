@@ -51,7 +51,7 @@ def test_the_early_end_keeps_the_minimum_whatever_the_schedule(penalty, monkeypa
     assert "past its minimum" in early.path.stop_reason
     assert (early.lambda_min, early.lambda_1se) == (whole.lambda_min, whole.lambda_1se)
     assert_allclose(early.table, whole.table.head(len(early.table)), rtol=1e-9)
-    monkeypatch.setattr(held_out, "_BYTES", 1)  # each fold must guess alone where to stop
+    monkeypatch.setattr(held_out, "_JOB_BYTES", 1)  # each fold must guess alone where to stop
     assert model.cross_validate(5, seed=0, penalty=penalty).table.equals(early.table)
 
 

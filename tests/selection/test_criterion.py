@@ -9,8 +9,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 import pseudolik
 from benchmarks import scenarios
 from pseudolik import Experiment, PseudoLikelihoodModel, PseudolikWarning
-from pseudolik.calibration.gamma import saddlepoint_tail
-from pseudolik.inference.statistics import weighted_chi2_tail
+from pseudolik.distributions import saddlepoint_tail, weighted_chi2_tail
 from tests.helpers import F, flat, mixed_triples, ml_scale, people, quiet, reference, sandwich
 
 

@@ -12,7 +12,7 @@ from statsmodels.stats.multitest import multipletests
 import pseudolik
 from benchmarks import patterns, scenarios, study
 from pseudolik import PseudoLikelihoodModel, PseudolikWarning
-from pseudolik.evidence.screening import rough
+from pseudolik.evidence import screening
 from tests.helpers import (
     DATA,
     FAMILIES,
@@ -110,7 +110,9 @@ def test_the_bulk_computation_loses_nothing(design, monkeypatch):
     triples[1] = (*triples[1][:2], triples[1][2].drop(columns=["x9", "x20"]).iloc[60:])
     model = PseudoLikelihoodModel(triples)
     quick = model.fit_subset(["x1", "x2"]).evidence.pvalue
-    monkeypatch.setattr(rough, "suits", lambda _, groups: np.zeros(len(groups), dtype=bool))
+    monkeypatch.setattr(
+        screening, "can_screen", lambda _, groups: np.zeros(len(groups), dtype=bool)
+    )
     slow = model.fit_subset(["x1", "x2"]).evidence.pvalue[quick.index]
     assert_allclose(quick[slow < 0.02], slow[slow < 0.02], rtol=1e-8)
     assert np.median(np.abs(quick - slow)) < 0.03

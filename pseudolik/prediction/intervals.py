@@ -1,0 +1,64 @@
+"""Standard errors and intervals of predicted means, by the delta method."""
+
+import numpy as np
+from scipy import special
+
+from pseudolik.distributions import critical_value
+from pseudolik.inference.degrees_of_freedom import prediction_df
+from pseudolik.linalg import TINY
+from pseudolik.prediction.linear_predictors import LinearPredictor
+from pseudolik.record.fit import FitRecord
+
+
+def _df(record: FitRecord, part: LinearPredictor) -> np.ndarray | float:
+    """Return each row's df under HC2, and otherwise infinity."""
+    fit, place = record.experiment(part.rule.name), record.param_slices[part.rule.name]
+    if record.cov_type != "HC2" or not fit.labels:
+        return np.inf
+    x = np.repeat(part.x, fit.family.n_linear_predictors, axis=0)
+    z = (x - fit.center[:, None]) * fit.inverse_sd[:, None]
+    return prediction_df(record.cov[place, place].diagonal()[:, None] * z**2, fit.accuracy.df)
+
+
+def _std_err(record: FitRecord, part: LinearPredictor) -> np.ndarray:
+    """Return sqrt(g' cov g) for the gradient g of eta, or for levels that of each probability."""
+    fit, place = record.experiment(part.rule.name), record.param_slices[part.rule.name]
+    cov, n_classes = record.cov[place, place], fit.family.n_linear_predictors
+    x = np.repeat(part.x, n_classes, axis=0)
+    z = (x - fit.center[:, None] * fit.recipe.intercept) * fit.inverse_sd[:, None]
+    if not fit.family.outcomes:  # adding 0 * eta keeps an incomplete row NaN
+        return np.sqrt(np.maximum(np.einsum("ij,ij->j", cov @ z, z), 0)) + 0 * part.eta
+    if fit.ancillary is not None:  # whose covariance is on the data's scale
+        z, cov = x, fit.ancillary.joint(fit.to_data_scale() @ cov @ fit.to_data_scale().T)
+    variances = []
+    for slopes in fit.family.probability_gradients(part.eta):
+        gradient = np.vstack(
+            [z * np.tile(slopes[:n_classes], (len(part.x), 1)), slopes[n_classes:]]
+        )
+        variances.append(np.einsum("ij,ij->j", cov @ gradient, gradient))
+    return np.sqrt(np.maximum(variances, 0))
+
+
+class MeanUncertainty:
+    """That of one experiment's predicted means."""
+
+    def __init__(self, record: FitRecord, part: LinearPredictor) -> None:
+        self._part, self._family = part, part.rule.family
+        self._std_err, self._df = _std_err(record, part), _df(record, part)
+
+    def std_err(self) -> np.ndarray:
+        slope = 1.0 if self._family.outcomes else np.abs(self._family.slope(self._part.eta))
+        return slope * self._std_err
+
+    def bound(self, alpha: float, side: int) -> np.ndarray:
+        """Return the lower (`side` -1) or upper (+1) end, formed on the link or log-odds scale."""
+        part, reach = self._part, side * critical_value(alpha, self._df) * self._std_err
+        if self._family.outcomes:
+            mean = np.clip(part.mean, TINY, 1 - 1e-16)
+            return special.expit(special.logit(mean) + reach / (mean * (1 - mean)))
+        bound = self._family.mean(
+            part.eta + np.where(self._family.slope(part.eta) < 0, -reach, reach)
+        )
+        # An interval that crosses the pole of an inverse link has no end on that side.
+        crossed = ~(side * (bound - part.mean) >= 0) & ~np.isnan(part.mean + reach)
+        return np.where(crossed, side * np.inf, bound)

@@ -1,0 +1,89 @@
+"""Every column's score statistic from one pass in single precision, to pick what is worth more."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pseudolik import linalg
+from pseudolik.columns.store import batches, map_predictors
+from pseudolik.linalg import TINY
+from pseudolik.scores.quadratic import QuadraticApproximation
+
+_LEAST_REMAINING = 1e-6  # of a column's information, which single precision cannot tell from 0
+
+
+@dataclass(frozen=True)
+class ColumnScores:
+    """Every column beside a model, in units where an ordinary column has information 1."""
+
+    at: QuadraticApproximation
+    gradient: np.ndarray  # (columns,) x'r
+    projections: np.ndarray  # (columns, parameters) products with the model's whitened columns
+    explained: np.ndarray  # (columns,) the sum of their squares
+    remaining: np.ndarray  # (columns,) the information that the model leaves
+    unit: float  # that ordinary column's information
+
+    @classmethod
+    def of(
+        cls, at: QuadraticApproximation, information: np.ndarray, gradient: np.ndarray
+    ) -> "ColumnScores":
+        """`information` and `gradient` are each column's x' diag(W) x and x'r."""
+        if at.curvature.coupling is not None:
+            information = at.store.information(at.curvature)
+        unit = at.curvature.diagonal.sum() + TINY
+        if at.shared:
+            projections = at.shared.projections(at.x)
+        else:
+            projections = at.store.projections(at.x, at.root / np.sqrt(unit), at.curvature)
+        explained = linalg.row_dots(projections, projections)
+        remaining = np.maximum(information / unit - explained, _LEAST_REMAINING)
+        return cls(at, gradient / np.sqrt(unit), projections, explained, remaining, unit)
+
+    def statistics(self) -> np.ndarray:
+        """Return each predictor's score statistic, taking its columns as uncorrelated."""
+        return self.at.store.sum_by_predictor(self.gradient**2 / self.remaining)
+
+    def accurate_remaining(self, groups: np.ndarray) -> np.ndarray:
+        """Return `remaining` for predictors of one column, without single precision's loss.
+
+        Where the model explains over a twentieth, the subtraction costs digits and is redone.
+        """
+        at, store = self.at, self.at.store
+
+        def exactly(close: np.ndarray) -> np.ndarray:
+            remaining = []
+            for part in batches(close, store.n_rows, store):
+                weighted = at.curvature.times(x := store.gather(store.columns_of(part)))
+                projections = weighted @ at.x.T @ at.root.T
+                remaining.append(linalg.row_dots(weighted, x) - np.sum(projections**2, axis=1))
+            return np.concatenate(remaining)
+
+        def compute() -> np.ndarray:
+            remaining = self.remaining[columns := store.columns_of(groups)]
+            if (close := 19 * self.explained[columns] > remaining).any():
+                exact = np.concatenate(map_predictors([store], groups[close], exactly))
+                remaining[close] = np.maximum(exact / self.unit, _LEAST_REMAINING)
+            return remaining
+
+        return at.shared.latest("remaining", groups.tobytes(), compute) if at.shared else compute()
+
+    def without_each(self, selected: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Screen every column at each model that lacks one of the `selected` predictors.
+
+        Dropping j gives back to a column its projection on j's residual columns. Returns the
+        (columns, selected) score statistics, the columns' squared partial correlations with j,
+        and j's own statistic. The first and last have the experiment's weight.
+        """
+        at, weight = self.at, self.at.experiment.weight
+        member = at.store.group[at.refit.columns][:, None] == selected
+        basis = at.root / np.linalg.norm(at.root, axis=0)
+        for columns in member.T[member.sum(axis=0) > 1]:
+            basis[:, columns] = np.linalg.qr(basis[:, columns])[0]
+        z = basis.T @ np.linalg.solve(at.root.T, at.refit.coef)
+        loadings = self.projections @ basis.astype(np.float32)
+        member = member.astype(np.float32)
+        returned = loadings**2 @ member
+        remaining = self.remaining.astype(np.float32)[:, None] + returned
+        gradient = loadings @ (z[:, None] * member).astype(np.float32)
+        gradient += self.gradient.astype(np.float32)[:, None]
+        return weight * gradient**2 / remaining, returned / remaining, weight * z**2 @ member
