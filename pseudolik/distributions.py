@@ -27,15 +27,15 @@ def weighted_chi2_tail(weights: np.ndarray, x: float) -> float:
         xtol=1e-16,
     )
     width = (2 * np.sum((weights / (1 - 2 * saddle * weights)) ** 2) + saddle**-2) ** -0.5
-    ray, peak = width * np.exp(0.42j * np.pi), log_integrand(saddle).real
+    ray = width * np.exp(0.42j * np.pi)
+    peak = log_integrand(saddle).real
 
     def along(log_t: float) -> float:
         step = ray * np.exp(log_t)
         return float((np.exp(log_integrand(saddle + step) - peak) * step).imag)
 
-    area = integrate.quad(
-        along, -35, 45, points=[-5, 0, 2, 5, 15], epsabs=0, epsrel=1e-9, limit=400
-    )[0]
+    breaks = [-5, 0, 2, 5, 15]  # in log t, around the peak's width
+    area = integrate.quad(along, -35, 45, points=breaks, epsabs=0, epsrel=1e-9, limit=400)[0]
     return float(np.clip(np.exp(peak) * area / np.pi, 0, 1))
 
 

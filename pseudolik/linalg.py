@@ -87,7 +87,8 @@ def damped_cholesky(matrix: np.ndarray) -> np.ndarray:
 
     The relative ridge starts just above rounding and grows a hundredfold until a factor exists.
     """
-    lower, ridge = cholesky(matrix), 1e-13
+    lower = cholesky(matrix)
+    ridge = 1e-13
     while lower is None and ridge < 1e12:  # all that a matrix holds may be rounding
         diagonal = np.abs(matrix.diagonal())
         lower = cholesky(matrix + np.diag(ridge * (diagonal + 1e-8 * diagonal.max()) + TINY))
@@ -129,14 +130,14 @@ def independent(gram: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarr
 
     This is a Cholesky factorisation in the columns' own order, which skips the `ALIASED` ones.
     """
-    residual, lengths = gram.copy(), gram.diagonal() if lengths is None else lengths
+    residual = gram.copy()
+    lengths = gram.diagonal() if lengths is None else lengths
     keep = np.zeros(len(gram), dtype=bool)
     for j in range(len(gram)):
         keep[j] = residual[j, j] > ALIASED * lengths[j] and lengths[j] > 0
         if keep[j]:
-            residual[j + 1 :, j + 1 :] -= np.outer(
-                residual[j + 1 :, j], residual[j, j + 1 :] / residual[j, j]
-            )
+            rest = slice(j + 1, None)
+            residual[rest, rest] -= np.outer(residual[rest, j], residual[j, rest] / residual[j, j])
     return keep
 
 

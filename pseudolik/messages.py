@@ -69,12 +69,14 @@ def warn(message: str, category: type[Warning] = PseudolikWarning) -> None:
         if message in said:
             return
         said.add(message)
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE)
         or frame.f_globals.get("__name__", "").startswith(_FORWARDING_MODULES)
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

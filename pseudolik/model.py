@@ -128,9 +128,7 @@ class PseudoLikelihoodModel:
         settings = {key: options.pop(key) for key in _EXPERIMENT_OPTIONS if key in options}
         missing = choose("missing", options.get("missing", "drop"), _MISSING)
         options["eval_env"] = user_scope(options.get("eval_env", 0), 1)
-        experiments = from_formulas(
-            formula, data, family, by=by, missing=missing, settings=settings
-        )
+        experiments = from_formulas(formula, data, family, by, missing, settings)
         return cls(experiments, **options)
 
     @property
@@ -328,6 +326,5 @@ class PseudoLikelihoodModel:
         `path_options` are those of `fit_path`. The rest is as in `split_inference`.
         """
         options = PathOptions.from_keywords(path_options)
-        return cross_validation.run(
-            self, self._design, folds, Schedule(seed, n_jobs, progress), options
-        )
+        schedule = Schedule(seed, n_jobs, progress)
+        return cross_validation.run(self, self._design, folds, schedule, options)

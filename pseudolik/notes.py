@@ -2,15 +2,17 @@
 
 import copy
 import string
+import tomllib
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from importlib import resources
 from typing import Any
 
 from pseudolik.messages import PseudolikWarning, listing, plural, show, warn
 from pseudolik.typing import Names
-from pseudolik.wording import WORDING
 
+WORDING = tomllib.loads(resources.files("pseudolik").joinpath("wording.toml").read_text("utf-8"))
 _MOST_ALIKE = 3  # warnings of one kind, beyond which they are raised as one
 _MOST_NAMED = 6  # experiments that a warning names; it counts the rest
 

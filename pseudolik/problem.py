@@ -249,9 +249,7 @@ class Problem:
 
     def rows_of(self, subjects: np.ndarray) -> dict[int, np.ndarray]:
         """Return, by experiment, the rows of the subjects that a mask marks."""
-        return {
-            k: np.flatnonzero(subjects[data.subjects]) for k, data in enumerate(self.experiments)
-        }
+        return {k: np.flatnonzero(subjects[e.subjects]) for k, e in enumerate(self.experiments)}
 
     def subset(
         self,

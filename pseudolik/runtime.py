@@ -85,7 +85,9 @@ class _ProcessSetting:
     """A setting of the whole process, made by the first thread in and undone by the last out."""
 
     def __init__(self, make: Callable[[], Callable[[], object]]) -> None:
-        self._make, self._lock, self._users = make, threading.Lock(), 0
+        self._make = make
+        self._lock = threading.Lock()
+        self._users = 0
 
     @contextmanager
     def __call__(self) -> Iterator[None]:

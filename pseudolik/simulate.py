@@ -47,7 +47,8 @@ def correlated(
     n: int = 1000, p: int = 1000, *, r: float = 0.2, q: int = 50, seed: Seed = None
 ) -> Simulation:
     """Section 5.2: as `continuous`, but only the first 200 predictors correlate, at `r`."""
-    rng, r = _generator(n, p, q, seed), check_number("r", r, 0, 1, closed=True)
+    rng = _generator(n, p, q, seed)
+    r = check_number("r", r, 0, 1, closed=True)
     return _simulate([_normal(rng, n, p, [slice(200)], r) for _ in range(_EXPERIMENTS)], q, 0, rng)
 
 

@@ -45,7 +45,8 @@ def left_out(n_rows: Sequence[int], fits_null: Callable[[int], bool]) -> list[in
 
 def left_out_of_resample(problem: Problem, subjects: np.ndarray) -> list[int]:
     """Return the experiments that are `left_out` on the subjects that a mask marks."""
-    rows, forced = problem.rows_of(subjects), problem.parents.get(UNPENALIZED, ())
+    rows = problem.rows_of(subjects)
+    forced = problem.parents.get(UNPENALIZED, ())
 
     def fits_null(k: int) -> bool:
         data = problem.experiments[k]

@@ -7,8 +7,7 @@ from pathlib import Path
 import pytest
 
 import pseudolik
-from pseudolik.notes import Note, Notes, merged_texts
-from pseudolik.wording import WORDING
+from pseudolik.notes import WORDING, Note, Notes, merged_texts
 
 
 def test_like_notes_merge_into_the_one_with_the_largest_size():
@@ -53,7 +52,7 @@ def test_a_wording_from_a_file_reaches_no_attribute():
 def test_every_kind_is_used_and_every_use_has_a_wording():
     texts, kinds = set(), set()
     for file in Path(pseudolik.__file__).parent.rglob("*.py"):
-        nodes = [] if file.name == "wording.py" else list(ast.walk(ast.parse(file.read_bytes())))
+        nodes = list(ast.walk(ast.parse(file.read_bytes())))
         texts |= {node.value for node in nodes if isinstance(node, ast.Constant)}
         for call in (node for node in nodes if isinstance(node, ast.Call) and node.args):
             callee = ast.unparse(call.func)

@@ -15,14 +15,8 @@ from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
 from pseudolik.problem import ExperimentData
 from pseudolik.record.experiment import ExperimentRecord, Training
+from pseudolik.report import search_cautions
 from pseudolik.report.cautions import note_aliases, note_estimates, note_standard_errors
-from pseudolik.report.search_cautions import (
-    note_design_effect,
-    note_search,
-    note_small_sites,
-    note_structure,
-    note_unconfirmed,
-)
 from pseudolik.scores.aliases import find_aliases
 from pseudolik.scores.approximation import LastApproximation
 from pseudolik.scores.candidates import Candidates
@@ -36,9 +30,12 @@ class FinalModel:
     """The estimates, covariance and aliases of a selection, on the `design` that is reported."""
 
     def __init__(self, design: Design, selection: Selection, options: FitOptions) -> None:
-        self.design, self.selection, self.options = design, selection, options
+        self.design = design
+        self.selection = selection
+        self.options = options
         self.scaled, self.model = selection.criterion.scaled, selection.model
-        chosen, excluded = selection.chosen, sorted(selection.excluded_from_search)
+        chosen = selection.chosen
+        excluded = sorted(selection.excluded_from_search)
         # A site that sat out the search meets the limit on size that the search would have set.
         rows_each = 2 if selection.solver is not None and options.max_selected is None else 1
         self.null_only = cannot_estimate(design.problem, chosen, excluded, rows_each)
@@ -54,21 +51,27 @@ class FinalModel:
 
     def notes(self) -> Notes:
         """Return what a reader should be told of the search and of the estimates."""
-        design, selection, notes = self.design, self.selection, Notes()
+        design = self.design
+        selection = self.selection
+        notes = Notes()
         searched = selection.criterion.scaled.experiments
-        note_search(design.predictors.names, selection, self.options, notes)
+        search_cautions.note_search(design.predictors.names, selection, self.options, notes)
         pairs = zip(self.scaled.experiments, searched, strict=True)
         if selection.solver and any(now.data.n_rows < then.data.n_rows for now, then in pairs):
-            note_unconfirmed(design.predictors.names, self._retested(), notes)
-        note_structure(design, selection, notes)
-        note_small_sites(design, selection.excluded_from_search, self.null_only, notes)
+            search_cautions.note_unconfirmed(design.predictors.names, self._retested(), notes)
+        search_cautions.note_structure(design, selection, notes)
+        search_cautions.note_small_sites(
+            design, selection.excluded_from_search, self.null_only, notes
+        )
         for k, experiment in enumerate(design.experiments):
             if k not in self.null_only:
-                about, estimate = notes.about(experiment.name), self.estimates[k]
+                about = notes.about(experiment.name)
+                estimate = self.estimates[k]
                 note_estimates(experiment, self.model.refits[k], estimate.converged, about)
-                cov, cov_type = self.cov.blocks[k], self.options.cov_type
+                cov = self.cov.blocks[k]
+                cov_type = self.options.cov_type
                 note_standard_errors(experiment, estimate, cov, cov_type, design.row_labels, about)
-                note_design_effect(searched[k], selection.effects.typical[k], about)
+                search_cautions.note_design_effect(searched[k], selection.effects.typical[k], about)
         for experiment, aliases in zip(design.experiments, self.aliases, strict=True):
             note_aliases(experiment, aliases, notes.about(experiment.name))
         return notes
@@ -84,9 +87,8 @@ class FinalModel:
         labels = []
         for experiment, aliases in zip(self.design.experiments, self.aliases, strict=True):
             columns = [experiment.layout.labels[alias.column] for alias in aliases]
-            labels += [
-                f"{experiment.name}.{label}" for label in experiment.family.labelled(columns)
-            ]
+            params = experiment.family.labelled(columns)
+            labels += [f"{experiment.name}.{label}" for label in params]
         return labels
 
     def strengths(self) -> np.ndarray:
@@ -94,9 +96,8 @@ class FinalModel:
         squares = np.zeros(self.scaled.problem.n_predictors + 1)
         for experiment, estimate in zip(self.scaled.experiments, self.estimates, strict=True):
             store = experiment.columns
-            curvature = experiment.likelihood.curvature(experiment.null.eta).scaled(
-                experiment.factor
-            )
+            at_null = experiment.likelihood.curvature(experiment.null.eta)
+            curvature = at_null.scaled(experiment.factor)
             group = store.group[estimate.columns]
             for j in np.unique(group):
                 effect = estimate.coef[group == j] @ store.gather(estimate.columns[group == j])
@@ -108,10 +109,15 @@ class FinalModel:
     def experiment_record(self, k: int) -> ExperimentRecord:
         """Return experiment k's estimates and all that later methods need of it."""
         named, experiment = self.design.experiments[k], self.scaled.experiments[k]
-        refit, estimate, cov = self.model.refits[k], self.estimates[k], self.cov.blocks[k]
-        data, fitted, layout = experiment.data, estimate.fitted, named.layout
+        refit = self.model.refits[k]
+        estimate = self.estimates[k]
+        cov = self.cov.blocks[k]
+        data = experiment.data
+        fitted = estimate.fitted
+        layout = named.layout
         predictors, chosen = self.design.predictors, self.selection.chosen
-        matrix, null_only = self.design.problem.experiments[k].matrix, k in self.null_only
+        matrix = self.design.problem.experiments[k].matrix
+        null_only = k in self.null_only
         aliasing, model_x = other_estimates.aliasing(named, matrix, chosen, estimate, null_only)
         scales = [other.family.effect_scale for other in self.design.experiments]
         poolable = scales.count(scales[k]) > 1

@@ -29,9 +29,8 @@ def at_point(design: Design, path: PathRecord, row: int) -> list[tuple[np.ndarra
     params[path.positions] = path.values[row]
     estimates = []
     for experiment, place in zip(design.searched.experiments, linalg.slices(sizes), strict=True):
-        used = params[place].reshape(-1, experiment.family.n_linear_predictors).any(axis=1) | (
-            experiment.layout.term_of < 0
-        )
+        by_column = params[place].reshape(-1, experiment.family.n_linear_predictors)
+        used = by_column.any(axis=1) | (experiment.layout.term_of < 0)
         columns = np.flatnonzero(np.repeat(used, experiment.family.n_linear_predictors))
         estimates.append((columns, params[place][columns]))
     return estimates
@@ -49,19 +48,21 @@ def with_penalized(
     """Add the penalised estimates at `point`, and their predictions' distance from the refit's."""
     completed = []
     for k, (columns, params) in enumerate(at_point(design, point, 0)):
-        named, data = design.searched.experiments[k], design.searched.problem.experiments[k]
-        record, training = records[k], records[k].required_training
+        named = design.searched.experiments[k]
+        data = design.searched.problem.experiments[k]
+        record = records[k]
+        training = records[k].required_training
         eta = data.linear(columns, params)
         if record.n_rows < data.n_rows:  # the estimates have the complete rows only
             eta = eta[np.tile(np.isin(named.rows, training.rows), data.n_linear_predictors)]
         likelihood = training.response.likelihood
         refit = record.family.linear(record.params, training.x, training.response.offset)
         gap = likelihood.curvature(refit).gram((eta - refit)[None]).item() / record.n_rows
-        recipe, family = recipe_of(named, columns), likelihood.fitted_family(eta)
+        recipe = recipe_of(named, columns)
+        family = likelihood.fitted_family(eta)
         penalized = PenalizedEstimates(recipe, params, family, gap / record.scale)
-        completed.append(
-            replace(record, penalized=penalized, training=replace(training, penalized=eta))
-        )
+        training = replace(training, penalized=eta)
+        completed.append(replace(record, penalized=penalized, training=training))
     return tuple(completed)
 
 
@@ -77,11 +78,13 @@ def aliasing(
     The loadings are the weighted regression of all the columns on those that were estimated, with
     its rounding set to 0. All the columns are returned too.
     """
-    columns, fitted = matrix.columns_of(chosen), estimate.fitted
+    columns = matrix.columns_of(chosen)
+    fitted = estimate.fitted
     n_classes = named.family.n_linear_predictors
     if n_classes * len(columns) == len(estimate.columns):
         return None, None
-    model_x, kept = matrix.dense(columns), linalg.base_columns(estimate.columns, n_classes)
+    model_x = matrix.dense(columns)
+    kept = linalg.base_columns(estimate.columns, n_classes)
     means = model_x.mean(axis=1) if matrix.absorbs_intercept else None
     root = np.sqrt(fitted.by_row(fitted.likelihood.curvature(fitted.eta).diagonal) + TINY)
     loadings = np.zeros((0, len(columns)))
@@ -89,9 +92,8 @@ def aliasing(
         x = fitted.base() * root
         targets = (model_x if means is None else model_x - means[:, None]) * root
         loadings = np.linalg.lstsq(x.T, targets.T, rcond=None)[0]
-        inexact = np.sum((targets - loadings.T @ x) ** 2, axis=1) > 1e-6 * np.sum(
-            targets**2, axis=1
-        )
+        unexplained = np.sum((targets - loadings.T @ x) ** 2, axis=1)
+        inexact = unexplained > 1e-6 * np.sum(targets**2, axis=1)
         loadings[np.abs(loadings) < 1e-8 * np.abs(model_x).max(axis=1)] = 0.0
         if not null_only and means is not None:
             loadings[:, inexact] = 0.0  # the strata take it up

@@ -56,7 +56,8 @@ def design_effects(scaled: ScaledProblem, literal: bool = False) -> DesignEffect
     quasi = np.array([data.response.family.estimates_scale for data in experiments])
     if literal and not quasi.any():
         return DesignEffects(np.ones(len(quasi)), np.ones(len(quasi)), {})
-    pilot, model = Pilot(scaled), Candidates(scaled)(())
+    pilot = Pilot(scaled)
+    model = Candidates(scaled)(())
     repeated = np.array([data.repeats is not None for data in experiments])
     moments = pilot.moments(model)
     effects = _from_moments(pilot, moments, quasi)

@@ -130,7 +130,6 @@ def _eigenvalues(
             scores = on_common_subjects(each, [places for _, places in measured], linked.n_subjects)
             values.append(np.maximum(np.linalg.eigvalsh(outer_sum(scores)), 0))
             lengths = np.einsum("gdi,gdi->gi", scores, scores)
-            noise += (
-                np.sum(lengths**2, axis=1) - np.sum(values[-1] ** 2, axis=1) / linked.n_subjects
-            )
+            squared_norm = np.sum(values[-1] ** 2, axis=1)
+            noise += np.sum(lengths**2, axis=1) - squared_norm / linked.n_subjects
     return np.hstack(values), noise

@@ -87,9 +87,8 @@ class Pilot:
         fall = 0.0
         for k, experiment in enumerate(self.scaled.experiments):
             for sign, refit in ((1, new.refits[k]), (-1, old.refits[k])):
-                df = priced_df(experiment, refit, clustering[k]) * small_sample_factor(
-                    experiment, refit
-                )
+                df = priced_df(experiment, refit, clustering[k])
+                df *= small_sample_factor(experiment, refit)
                 value = 2 * refit.llf / phi[k] - gamma * df
                 fall += sign * experiment.data.weight * value / typical[k]
         return fall

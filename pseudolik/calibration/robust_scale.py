@@ -47,17 +47,16 @@ def tuned_to(problem: Problem, selected: tuple[int, ...], tolerance: float = _EX
 def _tuned(data: ExperimentData, selected: tuple[int, ...], tolerance: float) -> ExperimentData:
     """Refit the model and renew the loss's constants from its residuals, in turn."""
     columns = data.matrix.columns_of(selected)
-    values, unpenalized = (
-        OwnedColumns(data.matrix.dense(columns)),
-        np.full(len(columns), UNPENALIZED),
-    )
+    values = OwnedColumns(data.matrix.dense(columns))
+    unpenalized = np.full(len(columns), UNPENALIZED)
     matrix = Matrix(values, unpenalized, data.matrix.intercept)
     x = matrix.store(n_predictors=0).gather(np.arange(len(columns)))
     response, coef = data.response, None
     for _ in range(_ITERATIONS):
         likelihood = response.likelihood.recentred()[0] if matrix.intercept else response.likelihood
         fit = refit(x, likelihood, first_guess(x, likelihood) if coef is None else coef)
-        x, coef = x[fit.keep], fit.coef
+        x = x[fit.keep]
+        coef = fit.coef
         family, change = likelihood.tuned(fit.eta)
         response = replace(response, family=family)
         if change <= tolerance:

@@ -28,7 +28,8 @@ class ColumnSummary:
     @np.errstate(all="ignore")  # infinities, which are refused by name later
     def merged(self, other: "ColumnSummary") -> "ColumnSummary":
         """Return the summary of both sets of rows, by Chan, Golub and LeVeque's (1979) update."""
-        count, difference = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        difference = other.mean - self.mean
         share = other.count / np.maximum(count, 1)
         return ColumnSummary(
             np.fmin(self.low, other.low),
@@ -104,9 +105,8 @@ class Block(ABC):
     @property
     def cache_size(self) -> int:
         """How many columns the cache holds."""
-        return max(
-            _CACHE_BYTES[self.slow_by_column] // max(self.shape[0] * self.dtype.itemsize, 1), 1
-        )
+        bytes_each = max(self.shape[0] * self.dtype.itemsize, 1)
+        return max(_CACHE_BYTES[self.slow_by_column] // bytes_each, 1)
 
     def is_cached(self, columns: np.ndarray) -> bool:
         """Say whether these columns can be read in less time than a pass over all takes."""
@@ -116,14 +116,16 @@ class Block(ABC):
         """`fetch` any columns, keeping those last used."""
         if self.by_column:
             return self.fetch(columns)
-        cached, out = self.prefetch(columns), np.empty((len(columns), self.shape[0]), self.dtype)
+        cached = self.prefetch(columns)
+        out = np.empty((len(columns), self.shape[0]), self.dtype)
         for target, j in zip(out, columns.tolist(), strict=True):
             target[:] = cached[j]
         return out
 
     def prefetch(self, columns: np.ndarray) -> dict[int, np.ndarray]:
         """Cache columns in one reading, dropping the least recently used; return them by number."""
-        wanted, cache = columns.tolist(), self._cache
+        wanted = columns.tolist()
+        cache = self._cache
         with self._lock:
             values = {j: cache.pop(j) for j in wanted if j in cache}
             cache.update(values)

@@ -31,7 +31,8 @@ class BorrowedColumns(Columns):
         """Borrow columns, or if they are a small part of the block, a compact copy of them."""
         size = len(columns) * block.shape[0] * block.dtype.itemsize
         if 2 * len(columns) <= block.shape[1] and size <= _COPY_BYTES:
-            block, columns = block.pick(columns), np.arange(len(columns))
+            block = block.pick(columns)
+            columns = np.arange(len(columns))
         whole = rows is None or np.array_equal(rows, np.arange(block.shape[0]))
         return cls(block, columns, None if whole else rows, block.sample())
 
@@ -56,9 +57,8 @@ class BorrowedColumns(Columns):
 
     def select(self, columns: np.ndarray) -> "BorrowedColumns":
         """Return some of the columns, without summarising them again."""
-        fill, blank = (
-            None if values is None else values[columns] for values in (self.fill, self.blank)
-        )
+        fill = None if self.fill is None else self.fill[columns]
+        blank = None if self.blank is None else self.blank[columns]
         known = self.summary.take(columns) if "summary" in vars(self) else None
         return self._with(known, columns=self.columns[columns], fill=fill, blank=blank)
 
@@ -76,9 +76,8 @@ class BorrowedColumns(Columns):
             return replace(self, rows=self._within(rows))
         seen = self.block.summary(self._within(known)).take(self.columns)
         summary = seen if np.array_equal(rows, known) else None
-        return self._with(
-            summary, rows=self._within(rows), fill=_fill_values(seen), blank=seen.count == 0
-        )
+        fill, blank = _fill_values(seen), seen.count == 0
+        return self._with(summary, rows=self._within(rows), fill=fill, blank=blank)
 
     def _stored(self, columns: np.ndarray) -> np.ndarray:
         stored = self.block.read(self.columns[columns])
@@ -107,9 +106,7 @@ class BorrowedColumns(Columns):
     def same(self, other: Columns) -> bool:
         if not isinstance(other, BorrowedColumns) or other.block.source is not self.block.source:
             return False
-        pairs = (
-            (vars(self)[key], vars(other)[key]) for key in ("columns", "rows", "fill", "blank")
-        )
+        pairs = ((vars(self)[k], vars(other)[k]) for k in ("columns", "rows", "fill", "blank"))
         return all(np.array_equal(first, second) for first, second in pairs)
 
     def block_columns(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
@@ -132,7 +129,8 @@ def _fill_values(summary: ColumnSummary) -> np.ndarray:
 class _Standardized(StandardizedColumns):
     def __init__(self, raw: BorrowedColumns, centred: np.ndarray) -> None:
         self._raw = raw
-        summary, n = raw.summary, raw.shape[1]
+        summary = raw.summary
+        n = raw.shape[1]
         if (fill := raw.fill) is not None:
             summary = summary.merged(ColumnSummary(fill, fill, n - summary.count, fill, 0 * fill))
         self.center = np.where(centred, summary.mean, 0.0)
@@ -145,15 +143,15 @@ class _Standardized(StandardizedColumns):
 
     def _centring(self, inverse_sd: np.ndarray) -> Standardization:
         """Return it for all the block's columns; those not borrowed are multiplied by 0."""
-        raw, by_column = self._raw, np.zeros((3, self._raw.block.shape[1]))
+        raw = self._raw
+        by_column = np.zeros((3, self._raw.block.shape[1]))
         by_column[:, raw.columns] = (
             self.center,
             inverse_sd,
             self.center if raw.fill is None else raw.fill,
         )
-        return Standardization(
-            by_column[0], by_column[1], None if raw.fill is None else by_column[2]
-        )
+        center, inverse_sd, fill = by_column
+        return Standardization(center, inverse_sd, None if raw.fill is None else fill)
 
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
         center, inverse_sd = self.center[columns], self.inverse_sd[columns]
@@ -161,19 +159,21 @@ class _Standardized(StandardizedColumns):
             self._raw.block.prefetch(self._raw.columns[columns])
         for part in chunks_of(out.shape[1], len(columns), least=16):
             values = kernels.frozen(self._raw.dense(columns[part]))
-            kernels.gather(
-                values, center[part], inverse_sd[part], np.arange(len(values)), out[part]
-            )
+            every = np.arange(len(values))
+            kernels.gather(values, center[part], inverse_sd[part], every, out[part])
 
     def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        raw, centring = self._raw, self._centring(self.inverse_sd)
+        raw = self._raw
+        centring = self._centring(self.inverse_sd)
         sums = raw.block.sums(raw.rows, centring, linear, squares)[:, raw.columns]
         sums *= self.inverse_sd
         sums[len(linear) :] *= self.inverse_sd
         return sums
 
     def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
-        raw, block, factors = self._raw, self._raw.block, self.inverse_sd
+        raw = self._raw
+        block = self._raw.block
+        factors = self.inverse_sd
         if not 1e-15 < factors[factors > 0].min(initial=1) <= factors.max(initial=1) < 1e15:
             vectors = vectors.astype(float)  # such units are beyond single precision
         if columns is None:
@@ -183,9 +183,8 @@ class _Standardized(StandardizedColumns):
         for part in (slice(low, low + step) for low in range(0, len(columns), step)):
             scaling = Standardization(self.center, factors, raw.fill).take(columns[part])
             picked = block.pick(raw.columns[columns[part]])
-            products[:, part] = (
-                picked.sums(raw.rows, scaling, vectors, vectors[:0]) * scaling.inverse_sd
-            )
+            sums = picked.sums(raw.rows, scaling, vectors, vectors[:0])
+            products[:, part] = sums * scaling.inverse_sd
         return products
 
     def row_squares(self, wanted: np.ndarray) -> np.ndarray:

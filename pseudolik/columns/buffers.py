@@ -36,7 +36,8 @@ class ColumnBuffer:
         A set that only gains columns at its end keeps its order. Any other set may overwrite the
         values that earlier calls returned.
         """
-        size, held = len(columns), self._columns
+        size = len(columns)
+        held = self._columns
         if np.array_equal(columns[: len(held)], held):
             new = columns[len(held) :]
             held = columns
@@ -46,7 +47,8 @@ class ColumnBuffer:
             new = columns[~np.isin(columns, held)]
             holes, last = np.flatnonzero(~stays[:count]), count + np.flatnonzero(stays[count:])
             held = held.copy()
-            held[holes], self._x[holes] = held[last], self._x[last]
+            held[holes] = held[last]
+            self._x[holes] = self._x[last]
             held = np.concatenate([held[:count], new])
         if size > len(self._x):
             self._grow(min(with_headroom(size), self.store.n_columns), kept=size - len(new))

@@ -69,7 +69,8 @@ class ClassColumnStore(ColumnStore):
         return by_column.reshape(*scores.shape[:-1], len(x) * self._n_classes)
 
     def cross(self, curvature: Curvature, new: np.ndarray, x: np.ndarray) -> np.ndarray:
-        blocks, size = self._row_blocks(curvature), self._n_classes
+        blocks = self._row_blocks(curvature)
+        size = self._n_classes
         products = np.empty((len(new), size, len(x), size))
         for c, d in combinations_with_replacement(range(size), 2):
             sign = 1 if c == d else -1  # so that the weights are positive

@@ -109,14 +109,14 @@ class ClusterBlock(Block):
         for chunks, stripe_rows, places in self._stripes(rows):
             vectors = shared_argument(linear[:, places]), shared_argument(squares[:, places])
             pairs = zip(chunks, centrings, strict=True)
-            parts.append(
-                [task(_call, chunk, "sums", stripe_rows, c, *vectors) for chunk, c in pairs]
-            )
+            parts.append([task(_call, x, "sums", stripe_rows, c, *vectors) for x, c in pairs])
         return np.hstack(compute([task(_total, *column) for column in zip(*parts, strict=True)]))
 
     def _by_row(self, method: str, rows: Rows, arguments: list[Any], dtype: type) -> np.ndarray:
         """Add a method's values by row over the column chunks, each of which has an argument."""
-        tasks, where, arguments = [], [], list(map(shared_argument, arguments))
+        tasks = []
+        where = []
+        arguments = list(map(shared_argument, arguments))
         for chunks, stripe, places in self._stripes(rows):
             pairs = zip(chunks, arguments, strict=True)
             tasks.append(task(_total, *(task(_call, c, method, stripe, a) for c, a in pairs)))
@@ -139,9 +139,8 @@ class ClusterBlock(Block):
         for chunks, span in zip(self._grid.T, self.column_chunks, strict=True):
             inside = columns[slice(*np.searchsorted(columns, [span.start, span.stop]))] - span.start
             if len(inside):
-                tasks.append(
-                    task(_side_by_side, *(task(_call, c, "fetch", inside) for c in chunks))
-                )
+                stripes = (task(_call, chunk, "fetch", inside) for chunk in chunks)
+                tasks.append(task(_side_by_side, *stripes))
         return tasks
 
     def fetch(self, columns: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ import numpy as np
 from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization, spaced
 from pseudolik.runtime import watched
 
-_TILE, _RUN = 1 << 17, 2048  # elements of a tile, and of those that lie side by side in it
+_TILE = 1 << 17  # elements of a tile, and of those that lie side by side in it
+_RUN = 2048
 _STRIPE = 256  # rows that are turned into columns at once
 
 
@@ -45,7 +46,8 @@ class DenseBlock(Block):
         self, rows: Rows, center: np.ndarray, fill: np.ndarray | None, dtype: np.dtype
     ) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Yield `_tiles` less `center`, filled and in `dtype`. Each overwrites the last."""
-        wide, narrow = np.empty(_TILE, center.dtype), np.empty(_TILE, dtype)
+        wide = np.empty(_TILE, center.dtype)
+        narrow = np.empty(_TILE, dtype)
         for places, columns, tile in self._tiles(rows):
             x = self._copied(tile, wide)
             if fill is not None:
@@ -75,16 +77,16 @@ class DenseBlock(Block):
             sums[columns] += np.ones(len(x)) @ x
             squares[columns] += np.einsum("ij,ij->j", x, x)
         drift = sums / np.maximum(count, 1)
-        return ColumnSummary(
-            low, high, count, np.nan_to_num(origin + drift), squares - drift * sums
-        )
+        mean = np.nan_to_num(origin + drift)
+        return ColumnSummary(low, high, count, mean, squares - drift * sums)
 
     @np.errstate(all="ignore")  # in columns that the model does not use
     def sums(
         self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
     ) -> np.ndarray:
         center = centring.center.astype(np.result_type(self.dtype, linear.dtype))
-        sums, count = np.zeros((len(linear) + len(squares), self.shape[1])), len(linear)
+        sums = np.zeros((len(linear) + len(squares), self.shape[1]))
+        count = len(linear)
         for places, columns, x in self._centred(rows, center, centring.fill, linear.dtype):
             sums[:count, columns] += linear[:, places] @ x
             if len(squares):
@@ -95,10 +97,8 @@ class DenseBlock(Block):
 
     @np.errstate(all="ignore")
     def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
-        squares, weights = (
-            np.zeros(self.shape[0] if rows is None else len(rows)),
-            centring.inverse_sd**2,
-        )
+        squares = np.zeros(self.shape[0] if rows is None else len(rows))
+        weights = centring.inverse_sd**2
         for places, columns, x in self._centred(
             rows, centring.center, centring.fill, squares.dtype
         ):
@@ -120,9 +120,8 @@ class DenseBlock(Block):
         for low in range(0, self.shape[0], step):
             stripe = self._x[low : low + step]
             # `take` is the quicker, but copies an array that is not contiguous.
-            values = (
-                stripe.take(columns, axis=1) if stripe.flags.c_contiguous else stripe[:, columns]
-            )
+            contiguous = stripe.flags.c_contiguous
+            values = stripe.take(columns, axis=1) if contiguous else stripe[:, columns]
             out[:, low : low + step] = values.T
         return out
 

@@ -67,7 +67,10 @@ def gather(
     """Write the standardised `columns` to `out`."""
     for row in range(len(columns)):
         j = columns[row]
-        x, target, mean, factor = values[j], out[row], center[j], inverse_sd[j]
+        x = values[j]
+        target = out[row]
+        mean = center[j]
+        factor = inverse_sd[j]
         for i in range(len(x)):
             target[i] = (x[i] - mean) * factor
 
@@ -84,9 +87,11 @@ def moments(
     """Add the standardised columns' products with `linear` vectors, then their squares'."""
     for low in range(0, values.shape[1], _STRETCH):
         for j in range(values.shape[0]):
-            x, mean = values[j, low : low + _STRETCH], center[j]
+            x = values[j, low : low + _STRETCH]
+            mean = center[j]
             for k in range(len(vectors)):
-                vector, total = vectors[k, low : low + _STRETCH], 0.0
+                vector = vectors[k, low : low + _STRETCH]
+                total = 0.0
                 if k < linear:
                     for i in range(len(x)):
                         total += vector[i] * (x[i] - mean)
@@ -103,7 +108,9 @@ def row_squares(
 ) -> None:
     """Add each row's sum of squared standardised values to `out`."""
     for j in range(values.shape[0]):
-        x, mean, factor = values[j], center[j], inverse_sd[j]
+        x = values[j]
+        mean = center[j]
+        factor = inverse_sd[j]
         for i in range(len(x)):
             out[i] += ((x[i] - mean) * factor) ** 2
 
@@ -116,7 +123,8 @@ def products(
     for position in range(len(columns)):
         x, mean = values[columns[position]], center[columns[position]]
         for k in range(len(scores)):
-            score, total = scores[k], np.float32(0)
+            score = scores[k]
+            total = np.float32(0)
             for i in range(len(x)):
                 total += (x[i] - mean) * score[i]
             out[k, position] = total
@@ -133,12 +141,14 @@ def sparse_summary(lines: Lines, counts: np.ndarray, out: np.ndarray) -> None:
         for entry in range(starts[line], starts[line + 1]):
             other = np.int64(indices[entry])
             i, j = (other, line) if by_column else (line, other)
-            x, count = np.float64(data[entry]), counts[i]
+            x = np.float64(data[entry])
+            count = counts[i]
             if count and math.isnan(x):
                 out[j, 3] += count
             elif count:
                 out[j, 0], out[j, 1] = min(out[j, 0], x), max(out[j, 1], x)
-                before, gap = out[j, 2], x - out[j, 4]
+                before = out[j, 2]
+                gap = x - out[j, 4]
                 share = count / (before + count)
                 out[j, 2] += count
                 out[j, 4] += share * gap

@@ -38,10 +38,8 @@ class Curvature:
         return least if self.coupling is None and least == self.diagonal.max() else None
 
     def scaled(self, factor: float) -> "Curvature":
-        coupling, coupling_root = (
-            _scaled(self.coupling, factor),
-            _scaled(self.coupling_root, np.sqrt(factor)),
-        )
+        coupling = _scaled(self.coupling, factor)
+        coupling_root = _scaled(self.coupling_root, np.sqrt(factor))
         return Curvature(factor * self.diagonal, coupling, coupling_root)
 
     def with_diagonal(self, diagonal: np.ndarray) -> "Curvature":

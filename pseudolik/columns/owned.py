@@ -12,7 +12,8 @@ _FEW_VECTORS = 8  # vectors, up to which a loop over the columns beats a matrix 
 
 class OwnedColumns(Columns):
     def __init__(self, values: np.ndarray) -> None:
-        self.values, self.shape = values, (values.shape[0], values.shape[1])
+        self.values = values
+        self.shape = (values.shape[0], values.shape[1])
 
     @property
     def nbytes(self) -> int:
@@ -51,12 +52,14 @@ class _Standardized(StandardizedColumns):
     """A wide matrix has a copy in single precision, to screen predictors and never fit them."""
 
     def __init__(self, values: np.ndarray, centred: np.ndarray) -> None:
-        self._values, (p, n) = kernels.frozen(values), values.shape
-        self.center, self.inverse_sd, self._wide = np.empty(p), np.empty(p), n <= TALL * p
+        self._values = kernels.frozen(values)
+        (p, n) = values.shape
+        self.center = np.empty(p)
+        self.inverse_sd = np.empty(p)
+        self._wide = n <= TALL * p
         self._single_copy = np.empty((p, n * self._wide), dtype=np.float32)
-        kernels.standardize(
-            self._values, centred.copy(), self.center, self.inverse_sd, self._single_copy
-        )
+        outputs = self.center, self.inverse_sd, self._single_copy
+        kernels.standardize(self._values, centred.copy(), *outputs)
 
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
         kernels.gather(self._values, self.center, self.inverse_sd, np.array(columns, np.int64), out)
@@ -74,9 +77,8 @@ class _Standardized(StandardizedColumns):
         if self._wide:
             return self._single_copy[:, rows]
         centred = self._values[:, rows] - self.center[:, None]
-        return np.multiply(
-            centred, self.inverse_sd[:, None], out=np.empty(centred.shape, np.float32)
-        )
+        single = np.empty(centred.shape, np.float32)
+        return np.multiply(centred, self.inverse_sd[:, None], out=single)
 
     def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
         if columns is None and len(vectors) > _FEW_VECTORS:

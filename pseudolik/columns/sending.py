@@ -1,6 +1,7 @@
 """A calculation on many columns, made where and as they are quickest to read."""
 
 import io
+import math
 import pickle
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -31,15 +32,12 @@ def each_batch(
         if isinstance(b, ClusterBlock) and len(columns) > _FEW
     }
     if remote:
-        size = sum(
-            len(columns) * block.nbytes // block.shape[1] for block, columns in remote.items()
-        )
+        size = sum(len(columns) * b.nbytes // b.shape[1] for b, columns in remote.items())
         chunks = max(len(block.column_chunks) for block in remote)
         count = max(-(-size // _BYTES), min(chunks, len(items) // _FEW), 1)
         return _on_workers(function, np.array_split(items, min(count, len(items))), needs)
-    count = max(
-        (-(-2 * len(columns) // block.cache_size) for block, columns in slow.items()), default=1
-    )
+    half_caches = (math.ceil(2 * len(columns) / b.cache_size) for b, columns in slow.items())
+    count = max(half_caches, default=1)
     values = []
     for batch in np.array_split(items, max(min(count, len(items)), 1)):
         for block, columns in needs(batch).items() if slow else ():
@@ -53,7 +51,8 @@ def _on_workers(
     function: Callable[..., Any], batches: list[np.ndarray], needs: Callable[[np.ndarray], Needs]
 ) -> list[Any]:
     """Send the function once, and each batch as a task beside the columns that it needs."""
-    sent, tasks = shared_argument(_pack(function)), []
+    sent = shared_argument(_pack(function))
+    tasks = []
     for batch in batches:
         held = [
             task(_LocalColumns, id(block), block.shape, columns, *block.pieces(columns))
@@ -73,7 +72,9 @@ class _LocalColumns:
         self, key: int, shape: tuple[int, int], columns: np.ndarray, *pieces: np.ndarray
     ) -> None:
         self.shape = shape
-        self.key, self._columns, self._values = key, columns, np.vstack(pieces)
+        self.key = key
+        self._columns = columns
+        self._values = np.vstack(pieces)
 
     def read(self, columns: np.ndarray) -> np.ndarray:
         places = np.searchsorted(self._columns, columns)

@@ -41,16 +41,17 @@ class SparseBlock(Block):
     @np.errstate(all="ignore")
     def summary(self, rows: Rows) -> ColumnSummary:
         """Merge the summary of the stored values with that of the zeros."""
-        counts, table = self._counts(rows), np.zeros((self.shape[1], 6))
+        counts = self._counts(rows)
+        table = np.zeros((self.shape[1], 6))
         table[:, :2] = np.inf, -np.inf
         self._run(kernels.sparse_summary, counts, table)
         low, high, stored, gaps, mean, squares = table.T
         low, high = (np.where(stored > 0, end, np.nan) for end in (low, high))
-        zeros, nothing = counts.sum() - stored - gaps, np.zeros(len(low))
+        zeros = counts.sum() - stored - gaps
+        nothing = np.zeros(len(low))
         level = np.where(zeros > 0, 0.0, np.nan)
-        return ColumnSummary(low, high, stored, mean, squares).merged(
-            ColumnSummary(level, level, zeros, nothing, nothing)
-        )
+        of_zeros = ColumnSummary(level, level, zeros, nothing, nothing)
+        return ColumnSummary(low, high, stored, mean, squares).merged(of_zeros)
 
     def _split(self, counts: np.ndarray, centring: Standardization) -> tuple[np.ndarray, ...]:
         """Return what is taken off the stored values, the rest of the centre, and the fills.
@@ -59,17 +60,18 @@ class SparseBlock(Block):
         the sums afterwards would cost digits.
         """
         center, fill = centring.center, centring.fill
-        shift = np.where(
-            np.abs(center) * centring.inverse_sd > 2 * np.sqrt(counts.sum()), center, 0.0
-        )
+        without_zeros = np.abs(center) * centring.inverse_sd > 2 * np.sqrt(counts.sum())
+        shift = np.where(without_zeros, center, 0.0)
         return shift, center - shift, np.zeros(len(shift)) if fill is None else fill.copy()
 
     def sums(
         self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
     ) -> np.ndarray:
-        counts, vectors = self._counts(rows), np.vstack([linear, squares], dtype=float)
+        counts = self._counts(rows)
+        vectors = np.vstack([linear, squares], dtype=float)
         _, rest, _ = centres = self._split(counts, centring)
-        totals, count = vectors.sum(axis=1), len(linear)
+        totals = vectors.sum(axis=1)
+        count = len(linear)
         if rows is not None:
             vectors = np.array([np.bincount(rows, vector, len(counts)) for vector in vectors])
         sums = np.empty((self.shape[1], len(totals)))
@@ -80,14 +82,16 @@ class SparseBlock(Block):
         return sums.T
 
     def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
-        counts, weights = self._counts(rows), centring.inverse_sd**2
+        counts = self._counts(rows)
+        weights = centring.inverse_sd**2
         _, rest, _ = centres = self._split(counts, centring)
         squares = np.full(len(counts), weights @ rest**2)
         self._run(kernels.sparse_row_squares, centres, weights, squares)
         return squares if rows is None else squares[rows]
 
     def gaps(self, rows: Rows, wanted: np.ndarray) -> np.ndarray:
-        source, has_gap = self.source, np.zeros(self.shape[0], dtype=bool)
+        source = self.source
+        has_gap = np.zeros(self.shape[0], dtype=bool)
         entries = np.flatnonzero(np.isnan(source.data[: source.nnz]))
         places = source.indices[entries], np.searchsorted(source.indptr, entries, "right") - 1
         row, column = places if self.by_column else places[::-1]

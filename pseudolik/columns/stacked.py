@@ -40,9 +40,7 @@ def arranged(sources: Sequence[Columns], order: np.ndarray) -> Columns:
 
 def _joined(owned: list[tuple[np.ndarray, ...]], n_rows: int) -> tuple[np.ndarray, OwnedColumns]:
     """Join (positions, values, rows kept) triples into one array, without a copy if one will do."""
-    all_positions = np.sort(
-        np.concatenate([np.zeros(0, int), *(positions for positions, _, _ in owned)])
-    )
+    all_positions = np.sort(np.concatenate([np.zeros(0, int), *(part[0] for part in owned)]))
     for positions, values, kept in owned:
         if np.array_equal(positions, all_positions) and kept[-1] - kept[0] == len(kept) - 1:
             return positions, OwnedColumns(values[kept[0] : kept[-1] + 1])
@@ -77,9 +75,8 @@ def with_means(values: Columns, gappy: np.ndarray) -> Columns:
         order[at] = sum(source.shape[0] for source in sources) + np.arange(len(at))
         sources.append(part.filled() if isinstance(part, BorrowedColumns) else part)
         if isinstance(part, OwnedColumns) and len(with_gaps := np.flatnonzero(gappy[at])):
-            order[at[with_gaps]] = sum(source.shape[0] for source in sources) + np.arange(
-                len(with_gaps)
-            )
+            start = sum(source.shape[0] for source in sources)
+            order[at[with_gaps]] = start + np.arange(len(with_gaps))
             block = DenseBlock(part.values[with_gaps].T)
             sources.append(BorrowedColumns.of(block, np.arange(len(with_gaps)), None).filled())
     return arranged(sources, order)
@@ -93,7 +90,8 @@ class StackedColumns(Columns):
         self.shape = sum(len(at) for at, _ in parts), parts[0][1].shape[1]
         self._part, self._place = np.empty((2, self.shape[0]), dtype=int)
         for number, (at, _) in enumerate(parts):
-            self._part[at], self._place[at] = number, np.arange(len(at))
+            self._part[at] = number
+            self._place[at] = np.arange(len(at))
 
     def parts(self) -> list[tuple[np.ndarray, Columns]]:
         return self._parts
@@ -170,9 +168,7 @@ class _Standardized(StandardizedColumns):
 
     def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
         if columns is None:
-            each = [
-                part.screening_products(None, vectors).astype(np.float32) for part in self._parts
-            ]
+            each = [p.screening_products(None, vectors).astype(np.float32) for p in self._parts]
             return self._raw.joined(each)
         out = np.empty((len(vectors), len(columns)))
         for part, numbers, places in self._raw.split(columns, self._parts):

@@ -16,9 +16,7 @@ from pseudolik.columns.sending import each_batch
 UNPENALIZED = -1  # in place of a predictor's number
 _Result = TypeVar("_Result")
 _GRAM_COLUMNS = 600  # beyond which a Gram matrix costs more than the passes that it saves
-_PREFETCHED = (
-    1000  # predictors whose columns are cached, of a matrix that is slow to read by column
-)
+_PREFETCHED = 1000  # predictors that are cached, of a matrix that is slow to read by column
 
 
 class ColumnStore:
@@ -39,7 +37,9 @@ class ColumnStore:
         centred: bool,
     ) -> None:
         """`predictor` is by column. With an `intercept` that is column 0, and stays uncentred."""
-        self.values, self.intercept, self._centred = values, intercept, centred
+        self.values = values
+        self.intercept = intercept
+        self._centred = centred
         self.n_columns, self.n_rows = values.shape
         self._standard = values.standardized(centred & (np.arange(self.n_columns) >= intercept))
         self.center, self.inverse_sd = self._standard.center, self._standard.inverse_sd
@@ -55,7 +55,8 @@ class ColumnStore:
         return linalg.base_columns(columns, self.n_linear_predictors)
 
     def _index(self, group: np.ndarray, n_predictors: int) -> None:
-        self.group, self.width = group, np.bincount(group, minlength=n_predictors + 1)
+        self.group = group
+        self.width = np.bincount(group, minlength=n_predictors + 1)
         self._order = np.argsort(self.group, kind="stable")
         self._start = np.cumsum(self.width) - self.width
         self.unpenalized = self.columns_of([n_predictors])
@@ -143,9 +144,8 @@ class ColumnStore:
     def prefetch_strongest(self, strength: np.ndarray) -> None:
         """Cache the strongest predictors, since they are the next to be asked for."""
         if self.base.slow_by_column:
-            self.prefetch(
-                np.argsort(-strength, kind="stable")[: min(_PREFETCHED, len(strength) // 20)]
-            )
+            count = min(_PREFETCHED, len(strength) // 20)
+            self.prefetch(np.argsort(-strength, kind="stable")[:count])
 
     def prefetch(self, groups: np.ndarray) -> None:
         """Cache predictors in one reading, or the first of them if there are too many."""

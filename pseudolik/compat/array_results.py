@@ -41,9 +41,7 @@ class ArrayResults(SubjectTests):
         scales = [experiment.to_data_scale() for experiment in record.experiments]
         self.cov_params_default = sandwiched(record.cov.copy(), scales)
         self.cov_type = record.cov_type
-        self.df_resid = sum(
-            experiment.n_rows - len(experiment.labels) for experiment in record.experiments
-        )
+        self.df_resid = sum(e.n_rows - len(e.labels) for e in record.experiments)
         self.df_model = sum(len(e.labels) - e.intercepts for e in record.experiments)
         self._use_tests(LinearTests(record))
         self._record = record

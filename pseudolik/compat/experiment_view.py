@@ -31,12 +31,12 @@ class ExperimentView:
         self.index = record.row_labels[training.rows]
         self.exog = pd.DataFrame(training.x.T, self.index, recipe.labels, copy=True)
         self.response_names = [expression.factor.label for expression in recipe.responses]
-        to_data, place = experiment.to_data_scale(), record.param_slices[experiment.name]
-        self.params, self.cov = (
-            experiment.params.copy(),
-            to_data @ record.cov[place, place] @ to_data.T,
-        )
-        self.cov_type, self.tests = record.cov_type, LinearTests(record, experiment.name)
+        to_data = experiment.to_data_scale()
+        place = record.param_slices[experiment.name]
+        self.params = experiment.params.copy()
+        self.cov = to_data @ record.cov[place, place] @ to_data.T
+        self.cov_type = record.cov_type
+        self.tests = LinearTests(record, experiment.name)
         self.method = "Firth" if experiment.separated else "Newton"
         # How the user gave the offset, if there is one.
         self.offset_option = "exposure" if recipe.offsets.exposure else None
@@ -54,7 +54,8 @@ class ExperimentView:
 
         `with_options` adds the fit's offset and exposure columns to the formula's offsets.
         """
-        frame, recipe = Frame(data) if is_frame(data) else None, self.experiment.recipe
+        frame = Frame(data) if is_frame(data) else None
+        recipe = self.experiment.recipe
         if frame is None or (recipe.intercept and frame.names == recipe.labels):
             return None
         x, offset = encode_rows(refit_rule(self.experiment), frame, {} if with_options else None)
@@ -73,7 +74,8 @@ class ViewResults:
 
     def _show(self, view: ExperimentView) -> None:
         self._view, self.converged = view, view.experiment.converged
-        self.cov_type, self.cov_kwds = view.cov_type, dict(SANDWICH)
+        self.cov_type = view.cov_type
+        self.cov_kwds = dict(SANDWICH)
 
     def remove_data(self) -> None:
         raise InputError(

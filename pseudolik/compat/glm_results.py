@@ -27,18 +27,15 @@ class ExperimentResults(ViewResults, SubjectTests, GLMResults):
     ) -> tuple[Any, dict[str, Any]]:
         """Given an offset or an exposure, use just those, as statsmodels does."""
         options = {"exposure": exposure, "offset": offset}
-        encoded = (
-            self._view.encode(exog, exposure is None and offset is None) if transform else None
-        )
+        neither_given = exposure is None and offset is None
+        encoded = self._view.encode(exog, neither_given) if transform else None
         if encoded is not None:
             exog, fitted_offset = encoded
             frame = Frame(pd.DataFrame(index=exog.index))
             for name, value in options.items():
                 if value is not None:
                     options[name] = read_vector(frame, value, name)[0]
-            options["offset"] = (
-                fitted_offset if offset is None else fitted_offset + options["offset"]
-            )
+            options["offset"] = fitted_offset + (0 if offset is None else options["offset"])
         return exog, options
 
     def _check(self, mean: Any, exog: Any, options: dict[str, Any]) -> None:
@@ -110,9 +107,7 @@ class ExperimentResults(ViewResults, SubjectTests, GLMResults):
         tied = np.zeros(len(self.params), dtype=bool)
         for term in self._tests.terms:
             others = [other for other in self._tests.terms if other is not term]
-            tied[term.columns] = term.basis or any(
-                term.variables & other.variables for other in others
-            )
+            tied[term.columns] = term.basis or any(term.variables & t.variables for t in others)
         if tied.any():
             names = np.array(self.model.exog_names, dtype=object)[tied].tolist()
             warn(
@@ -120,9 +115,8 @@ class ExperimentResults(ViewResults, SubjectTests, GLMResults):
                 "several columns, which statsmodels would move one at a time. Average the change "
                 "in predict() between two frames."
             )
-            tied = np.delete(
-                tied, [] if self.model.data.const_idx is None else self.model.data.const_idx
-            )
+            constant = self.model.data.const_idx
+            tied = np.delete(tied, [] if constant is None else constant)
             effects.margeff[..., tied] = np.nan
             if getattr(effects, "margeff_se", None) is not None:
                 effects.margeff_se[tied] = np.nan
@@ -150,7 +144,8 @@ class ExperimentResults(ViewResults, SubjectTests, GLMResults):
 
 def as_glm_results(ours: GLMFamily, view: ExperimentView) -> GLMResultsWrapper:
     """Show the view with a copy of the family, on which statsmodels writes a binomial's trials."""
-    family, experiment = copy.deepcopy(ours.sm), view.experiment
+    family = copy.deepcopy(ours.sm)
+    experiment = view.experiment
     if isinstance(ours, TweedieFamily):
         family.loglike_obs = partial(log_density, ours.sm)
     elif ours.estimates_scale:
@@ -181,10 +176,8 @@ def _model(family: Any, view: ExperimentView) -> GLM:
     weights = response.prior / (1.0 if sampling is None else sampling)
     if response.trials is not None:
         counts = response.trials * np.array([response.y, 1 - response.y])
-        endog, weights = (
-            pd.DataFrame(counts.T, view.index, view.response_names),
-            weights / response.trials,
-        )
+        endog = pd.DataFrame(counts.T, view.index, view.response_names)
+        weights = weights / response.trials
     # statsmodels gives marginal effects with an exposure, but not with an offset.
     shift = {}
     if view.offset_option == "offset":

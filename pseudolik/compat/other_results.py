@@ -34,9 +34,8 @@ class _NewRows(ViewResults):
         if encoded is not None:
             exog, offset = encoded
             if self._view.offset_option is not None:
-                kwargs["offset"] = offset + (
-                    0 if kwargs.get("offset") is None else kwargs["offset"]
-                )
+                extra = kwargs.get("offset")
+                kwargs["offset"] = offset + (0 if extra is None else extra)
         return self._predict(exog, *args, **kwargs)
 
     def _predict(self, exog: Any, *args: Any, **kwargs: Any) -> Any:
@@ -77,8 +76,10 @@ class RobustResults(_NewRows, robust_linear_model.RLMResults):
 
 def as_statsmodels(record: FitRecord, experiment: ExperimentRecord) -> Any:
     """Return one experiment as the statsmodels results class that matches its family."""
-    view, family = ExperimentView(record, experiment), experiment.family
-    weighted, is_hc2 = bool(np.any(view.response.prior != 1)), view.cov_type == "HC2"
+    view = ExperimentView(record, experiment)
+    family = experiment.family
+    weighted = bool(np.any(view.response.prior != 1))
+    is_hc2 = view.cov_type == "HC2"
     if isinstance(family, NegativeBinomial) and (weighted or is_hc2 or not family._alpha):
         family = with_known_alpha(family._alpha or 0.0)  # sm.NegativeBinomial has none of these
     with in_experiment(experiment.name):

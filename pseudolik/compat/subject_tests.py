@@ -75,7 +75,8 @@ class SubjectTests(LikelihoodModelResults):
             # statsmodels judges rank on the raw covariance, where units can hide a constraint.
             variance = np.diag(self.cov_params(r_matrix=matrix, cov_p=cov_p))
             sd = np.sqrt(np.where(variance > 0, variance, 1.0))
-            matrix, values = matrix / sd[:, None], values / sd
+            matrix = matrix / sd[:, None]
+            values = values / sd
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ValueWarning)
             chi2 = super().wald_test((matrix, values), cov_p, invcov, False, df_constraints, scalar)
@@ -88,7 +89,8 @@ class SubjectTests(LikelihoodModelResults):
             return self._tests.wald_test(chi2, matrix, values, use_f)
         if not use_f:
             return chi2
-        q, df = chi2.df_denom, self._tests.denominator(matrix)
+        q = chi2.df_denom
+        df = self._tests.denominator(matrix)
         return ContrastResults(F=chi2.statistic / q, df_num=q, df_denom=df)
 
     def wald_test_terms(
@@ -99,12 +101,11 @@ class SubjectTests(LikelihoodModelResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test each term; `combine_terms` are whole names, so that x1 does not take in x10."""
-        unit, terms = np.eye(len(self.params)), self._tests.terms
+        unit = np.eye(len(self.params))
+        terms = self._tests.terms
         tested = [(t.name, unit[t.columns]) for t in terms if len(t.columns) > 1 or not skip_single]
         for name in combine_terms or ():
-            columns = [
-                t.columns for t in terms if name == t.name or name in t.aliases | t.variables
-            ]
+            columns = [t.columns for t in terms if name in {t.name, *t.aliases, *t.variables}]
             if not columns:
                 raise InputError(
                     f"No fitted term has {show(name)}. {suggest(name, [t.name for t in terms])}"
@@ -113,10 +114,8 @@ class SubjectTests(LikelihoodModelResults):
         tested += extra_constraints or []
         with once(set()):
             tests = [self.wald_test(matrix, scalar=scalar) for _, matrix in tested]
-        table = pd.DataFrame(
-            {"statistic": [t.statistic for t in tests], "pvalue": [t.pvalue for t in tests]},
-            [name for name, _ in tested],
-        )
+        figures = {"statistic": [t.statistic for t in tests], "pvalue": [t.pvalue for t in tests]}
+        table = pd.DataFrame(figures, [name for name, _ in tested])
         table["df_constraint"] = [int(t.df_num if self.use_t else t.df_denom) for t in tests]
         if self.use_t:
             table["df_denom"] = [t.df_denom for t in tests]
@@ -127,9 +126,8 @@ class SubjectTests(LikelihoodModelResults):
     ) -> MultiCompResult:
         """Compare a factor's levels in pairs, with p-values adjusted by `method`."""
         factors = [term for term in self._tests.terms if term.levels is not None]
-        matches = [t for t in factors if t.name == term_name] or [
-            t for t in factors if term_name in t.aliases
-        ]
+        matches = [term for term in factors if term.name == term_name]
+        matches = matches or [term for term in factors if term_name in term.aliases]
         if len(matches) != 1:
             names = [term.name for term in matches or factors]
             advice = f"Choose from {listing(names)}." if names else "There are none."

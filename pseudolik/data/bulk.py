@@ -38,7 +38,9 @@ class Bulk:
         position: dict[str, int],
         matrix: tuple[Block, Rows] | None,
     ) -> None:
-        self._data, self._names, self._position = data, names, position
+        self._data = data
+        self._names = names
+        self._position = position
         self._blocks: dict[Any, tuple[Block, Rows]] = {} if matrix is None else {_MATRIX: matrix}
 
     @cached_property
@@ -53,9 +55,7 @@ class Bulk:
         return kinds
 
     def _named(self, flags: bool) -> set[str]:
-        wanted = (
-            at for kind, at in self._kinds.items() if flags == (getattr(kind, "kind", "") == "b")
-        )
+        wanted = (at for k, at in self._kinds.items() if flags == (getattr(k, "kind", "") == "b"))
         return {self._names[position] for at in wanted for position in at.tolist()}
 
     @cached_property
@@ -100,7 +100,8 @@ class Bulk:
 
     def read(self, names: list[str], rows: np.ndarray, ones: bool) -> Columns:
         """Return such columns at the positions `rows`, after a column of `ones` if asked."""
-        positions, first = self._positions(names), int(ones)
+        positions = self._positions(names)
+        first = int(ones)
         borrowed = self._borrowed(positions)
         not_copied = np.concatenate([positions[:0], *borrowed.values()])
         copied = np.delete(np.arange(len(names)), not_copied)
@@ -111,9 +112,8 @@ class Bulk:
         for kind, places in borrowed.items():
             block, block_rows = self._block(kind)
             columns = np.searchsorted(self._kinds[kind], positions[places])
-            sources.append(
-                BorrowedColumns.of(block, columns, rows if block_rows is None else block_rows[rows])
-            )
+            stored_rows = rows if block_rows is None else block_rows[rows]
+            sources.append(BorrowedColumns.of(block, columns, stored_rows))
         places = np.concatenate([np.arange(-first, 0), copied, *borrowed.values()])
         return arranged(sources, np.argsort(places)) if borrowed else sources[0]
 
@@ -138,7 +138,8 @@ class Bulk:
 
     def prefetch(self, names: list[str]) -> None:
         """Cache those of these columns that are in the matrix, before they are read one by one."""
-        columns, block = self._positions(names) - self._data.shape[1], self._blocks[_MATRIX][0]
+        columns = self._positions(names) - self._data.shape[1]
+        block = self._blocks[_MATRIX][0]
         if not block.by_column:
             block.prefetch(columns[columns >= 0][: block.cache_size])
 

@@ -12,9 +12,8 @@ from pandas.api import types
 
 from pseudolik.messages import InputError, show
 
-MISSING_MARKS = frozenset(
-    ["?", ".", "..", "-", "--", "\u2013", "\u2014", "*", "na", "n/a", "n.a.", "#n/a", "nan", "null"]
-)
+MISSING_MARKS = {"?", ".", "..", "-", "--", "\u2013", "\u2014", "*"}
+MISSING_MARKS |= {"na", "n/a", "n.a.", "#n/a", "nan", "null"}
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[iI]nf)", re.ASCII)
 _FORMATTED_NUMBER = re.compile(
     r"[-+\u2212(<>]?\s*[$\u20ac\u00a3]?\s*-?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[-%$\u20ac)]?"

@@ -40,7 +40,8 @@ def fits_in_memory(columns: float, rows: float) -> bool:
 
 def check_size(terms: int, columns: int, rows: int, compact: int) -> None:
     """Raise unless a design of this size can be fitted; `compact` columns are not copied."""
-    columns, terms = min(max(columns - compact, 0), 10**30), min(terms, 10**30)
+    columns = min(max(columns - compact, 0), 10**30)
+    terms = min(terms, 10**30)
     needed = 8 * _COPIES * columns * rows + _BYTES_PER_TERM * terms
     if needed < _ALWAYS_FITS:
         return

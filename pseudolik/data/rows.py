@@ -11,7 +11,9 @@ class KeptRows:
     """The positions still in use, with a count of the gaps in each column."""
 
     def __init__(self, positions: np.ndarray, index: pd.Index, missing: str) -> None:
-        self.positions, self.index, self.missing = positions, index, missing
+        self.positions = positions
+        self.index = index
+        self.missing = missing
         self.blame: dict[str, int] = {}
         self.advice = ""  # more on how to keep the rows
 
@@ -27,7 +29,8 @@ class KeptRows:
     def drop_counted(self, counts: dict[str, int], lost: np.ndarray, first: np.ndarray) -> None:
         """Drop the `lost` rows. `counts` are by column, and `first` is the first one's mask."""
         if self.missing == "raise":
-            name, count = next(iter(counts)), plural(int(first.sum()), "row")
+            name = next(iter(counts))
+            count = plural(int(first.sum()), "row")
             raise InputError(
                 f"{show(name)} is missing in {count}, first at {show(self.labels()[first][0])}. "
                 "Fill or drop them, or pass missing='drop'."

@@ -32,13 +32,12 @@ class Sources:
         for _, table, _ in self._members:
             if id(table) not in frames:
                 frames[id(table)] = Frame(pd.DataFrame(index=table.index) if bare else table)
-        return [
-            ExperimentRows(name, frames[id(table)], rows) for name, table, rows in self._members
-        ]
+        return [ExperimentRows(name, frames[id(data)], at) for name, data, at in self._members]
 
     def labels(self, given: Any, option: str) -> list[pd.Series]:
         """Return each experiment's labels, from a column's name or a label a row."""
-        members, by_experiment = self._framed(), []
+        members = self._framed()
+        by_experiment = []
         if isinstance(given, str) and not self._has_columns:
             raise InputError(f"A pickled model has no frames. Pass {option} as a label a row.")
         alike = all(member.frame.index.equals(members[0].frame.index) for member in members)

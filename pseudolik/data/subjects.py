@@ -150,6 +150,5 @@ def count_subjects(codes: list[np.ndarray], matched_by: str) -> Subjects:
         subjects, rows = np.unique(of_experiment, return_counts=True)
         experiments[subjects] += 1
         repeated[subjects[rows > 1]] = True
-    return Subjects(
-        codes, len(distinct), int(np.sum(experiments > 1)), int(repeated.sum()), matched_by
-    )
+    n_shared = int(np.sum(experiments > 1))
+    return Subjects(codes, len(distinct), n_shared, int(repeated.sum()), matched_by)

@@ -128,9 +128,8 @@ class Wide:
             raise KeyError(
                 f"There is no column {show(key)}. {suggest(key, map(str, self.columns))}"
             )
-        return pd.Series(
-            read_column(*stored(self), self._names.index(str(key))), self.index, name=key
-        )
+        values = read_column(*stored(self), self._names.index(str(key)))
+        return pd.Series(values, self.index, name=key)
 
     @property
     def iloc(self) -> "_ByPosition":
@@ -138,7 +137,8 @@ class Wide:
         return _ByPosition(self._take)
 
     def _take(self, key: Any) -> "Wide":
-        rows, other = np.atleast_1d(np.arange(len(self))[key]), copy.copy(self)
+        rows = np.atleast_1d(np.arange(len(self))[key])
+        other = copy.copy(self)
         other._frame = self._frame.iloc[rows]
         other._rows = rows if self._rows is None else self._rows[rows]
         return other

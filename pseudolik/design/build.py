@@ -56,9 +56,7 @@ def build_design(
     while True:  # leaving out a site, or changing a reference level, can change what is measured
         rights = {id(complete.right): complete.right for complete in cases.values()}
         measured = {names[term] for right in rights.values() for term in right.layout.terms}
-        predictors = Predictors(
-            every, measured, joined=joined, unpenalized=unpenalized, weights=penalty_weights
-        )
+        predictors = Predictors(every, measured, joined, unpenalized, penalty_weights)
         matrices = {name: _matrix(cases[name], predictors, names) for name in cases}
         parents = structure.parents(list(matrices.values()))
         if not (sites.leave_out_small(matrices, parents) or sites.share_references()):
@@ -78,9 +76,12 @@ def build_design(
     _remark_on_subjects(subjects, list(specs.values()), subject, notes)
     row_labels, rows = align_rows(members) or _stack_rows(members)
     visits = number_visits(subjects, rows)
-    data, designs, distinct = [], [], list[Matrix]()
+    data = []
+    designs = []
+    distinct = list[Matrix]()
     for k, (name, complete) in enumerate(cases.items()):
-        spec, matrix = specs[name], matrices.pop(name)
+        spec = specs[name]
+        matrix = matrices.pop(name)
         designs.append(ExperimentDesign.of(name, spec, complete, matrix, rows[k]))
         response = complete.response
         scale = None if response.family.has_dispersion else 1.0
@@ -88,7 +89,8 @@ def build_design(
             if spec.experiment.scale is not None:
                 scale = check_number("scale", spec.experiment.scale)
             weight = check_number("weight", spec.experiment.weight)
-        matrix, codes = share(matrix, distinct), subjects.codes[k]
+        matrix = share(matrix, distinct)
+        codes = subjects.codes[k]
         data.append(ExperimentData(name, matrix, response, codes, weight, scale, visits[k]))
     notes.raise_warnings()
     return Design(

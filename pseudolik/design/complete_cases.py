@@ -56,7 +56,10 @@ class Reader:
 
         `references` are the levels to compare with, by factor.
         """
-        frame, notes, known, missing = spec.frame, Notes(), self._built, self._missing
+        frame = spec.frame
+        notes = Notes()
+        known = self._built
+        missing = self._missing
         assigned = spec.rows
         usable = weighted_rows(spec, assigned, max(len(terms) - frame.bulk.n_compact, 0), notes)
         n_given = len(usable) + len(assigned) - int(np.count_nonzero(np.bincount(usable)))
@@ -64,9 +67,8 @@ class Reader:
         rows = KeptRows(usable, frame.index, missing)
         _drop_without_response(spec, evaluator, rows, notes)
         unexposed = _unexposed(spec, evaluator, rows, notes)
-        usable, rows.positions = (
-            positions[~np.isin(positions, unexposed)] for positions in (usable, rows.positions)
-        )
+        usable = usable[~np.isin(usable, unexposed)]
+        rows.positions = rows.positions[~np.isin(rows.positions, unexposed)]
 
         key = evaluator, tuple(terms), intercept, rows.positions.tobytes(), *references.items()
         if key not in known:
@@ -82,7 +84,8 @@ class Reader:
             known[key, "free"] = known[key].without_intercept()
         right = known[(key, "free") if spec.family.absorbs_intercept else key]
         notes.take(right.notes)
-        blame, rows = rows.blame, copy.copy(right.rows)
+        blame = rows.blame
+        rows = copy.copy(right.rows)
         rows.blame = blame | rows.blame
         _warn_of_losses(spec, usable, rows, notes)
 
@@ -130,7 +133,8 @@ def _drop_without_response(
     spec: Specification, evaluator: Evaluator, rows: KeptRows, notes: Notes
 ) -> None:
     """Drop the rows that lack a response, an offset or a weight, or that hold no observation."""
-    factors, gaps = spec.observed + spec.offsets, {}
+    factors = spec.observed + spec.offsets
+    gaps = {}
     for factor in factors:
         evaluated = evaluator.learn(factor, rows.positions)
         gaps[factor.label] = evaluated.gaps
@@ -188,11 +192,14 @@ def _offset(
     spec: Specification, evaluator: Evaluator, rows: KeptRows
 ) -> tuple[np.ndarray, Offsets]:
     """Return the sum of all offsets and the log exposure, and where they came from."""
-    labels, offset, terms = rows.labels(), np.zeros(len(rows.positions)), []
+    labels = rows.labels()
+    offset = np.zeros(len(rows.positions))
+    terms = []
     origin: dict[str, str | bool] = {"offset": False, "exposure": False}
     for option in (option for option in origin if option in spec.vectors):
         values, name = spec.vectors[option]
-        values, origin[option] = values[rows.positions], name or True
+        values = values[rows.positions]
+        origin[option] = name or True
         check_finite(values, name or option, labels)
         if option == "exposure":
             advice = "it must be positive, or 0 with a count of 0. Correct or drop such rows"

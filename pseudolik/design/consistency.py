@@ -18,10 +18,7 @@ def check_names(terms: dict[str, list[str]], predictors: Predictors, notes: Note
     for first, second, *_ in (names for names in variants.values() if len(names) > 1):
         if predictors.of_term[first] == predictors.of_term[second]:
             continue
-        a, b = (
-            [key for key, names_there in terms.items() if name in names_there]
-            for name in (first, second)
-        )
+        a, b = ([key for key in terms if name in terms[key]] for name in (first, second))
         if not set(a) & set(b):
             raise InputError(
                 f"Experiment {a[0]!r} has {show(first)} and experiment {b[0]!r} has "
@@ -68,10 +65,7 @@ def check_references(layouts: dict[str, Layout], notes: Notes) -> None:
             by_label.setdefault(label, {}).setdefault(str(level), []).append(name)
     for label, references in by_label.items():
         if len(references) > 1:
-            where = " and ".join(
-                f"{show(level)} in {listing(experiments, 3)}"
-                for level, experiments in references.items()
-            )
+            where = " and ".join(f"{show(v)} in {listing(references[v], 3)}" for v in references)
             notes.add("references_differ", label, references=where)
 
 
@@ -82,9 +76,7 @@ def check_labels(layouts: dict[str, Layout]) -> None:
         len(set(layout.labels)) == len(layout.labels) for layout in layouts.values()
     ):
         return
-    labels = Counter(
-        f"{name}.{label}" for name, layout in layouts.items() for label in layout.labels
-    )
+    labels = Counter(f"{name}.{label}" for name in layouts for label in layouts[name].labels)
     for label, count in labels.most_common(1):
         if count > 1:
             raise InputError(

@@ -103,24 +103,26 @@ class Design:
     def _complete(self, selected: tuple[int, ...]) -> "Design":
         """Keep the rows where no selected term was filled, in the experiments that have enough."""
         rows = self.problem.complete_rows(selected)
-        problem, experiments = self.problem.subset(rows), []
+        problem = self.problem.subset(rows)
+        experiments = []
         for k, named in enumerate(self.experiments):
             kept = named.rows[rows.get(k, slice(None))]
             n_dropped = named.n_dropped + len(named.rows) - len(kept)
-            experiments.append(
-                replace(named, rows=kept, n_dropped=n_dropped, keeps_fills=k not in rows)
-            )
+            named = replace(named, rows=kept, n_dropped=n_dropped)
+            experiments.append(replace(named, keeps_fills=k not in rows))
         codes = [data.subjects for data in problem.experiments]
         subjects = count_subjects(codes, self.subjects.matched_by)
         return replace(self, problem=problem, experiments=tuple(experiments), subjects=subjects)
 
     def _with_intercepts(self, selected: Collection[int]) -> "Design":
         """Add one wherever a formula takes its constant from predictors that are not `selected`."""
-        experiments, matrices = list(self.experiments), [e.matrix for e in self.problem.experiments]
+        experiments = list(self.experiments)
+        matrices = [e.matrix for e in self.problem.experiments]
         known: list[Matrix] = []
         for k, named in enumerate(self.experiments):
             if named.spanning_predictors and set(named.spanning_predictors).isdisjoint(selected):
                 layout, matrix = structure.with_constant(named.layout, matrices[k])
-                experiments[k], matrices[k] = replace(named, layout=layout), share(matrix, known)
+                experiments[k] = replace(named, layout=layout)
+                matrices[k] = share(matrix, known)
         problem = self.problem.with_matrices(matrices)
         return replace(self, problem=problem, experiments=tuple(experiments)) if known else self

@@ -35,9 +35,7 @@ def _effect_basis(terms: list[TermCode]) -> EffectBasis:
         # A lone term is matched whatever its name, as when TP53 joins its RNA and its protein.
         name = term.name if len(terms) > 1 else ""
         for block in term.blocks:
-            parts = [
-                _factor_basis(term, position, contrast) for position, contrast in reversed(block)
-            ]
+            parts = [_factor_basis(term, *factor) for factor in reversed(block)]
             keys += [(name, *key) for key in product(*(factor_keys for factor_keys, _ in parts))]
             blocks.append(reduce(np.kron, [matrix for _, matrix in parts]))
     return EffectBasis(tuple(keys), block_diag(*blocks))

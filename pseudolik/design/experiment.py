@@ -81,9 +81,7 @@ class Stratum(Experiment):
 def collect(experiments: Any) -> list[Experiment]:
     """Turn triples, Experiments or a dict of them into a list of Experiments."""
     if isinstance(experiments, Mapping):
-        return [
-            replace(_as_experiment(item, show(key)), name=key) for key, item in experiments.items()
-        ]
+        return [replace(_as_experiment(v, show(k)), name=k) for k, v in experiments.items()]
     if isinstance(experiments, Experiment) or _is_lone_triple(experiments):
         experiments = [experiments]
     if isinstance(experiments, str) or is_frame(experiments) or not np.iterable(experiments):
@@ -127,7 +125,8 @@ def _role(value: Any) -> str:
 
 def number_repeats(names: Sequence[str]) -> list[str]:
     """Turn y, y, z into y_1, y_2, z."""
-    total, seen = Counter(names), Counter[str]()
+    total = Counter(names)
+    seen = Counter[str]()
     numbered = []
     for name in names:
         seen[name] += 1

@@ -57,9 +57,8 @@ class MatrixGaps:
         return np.concatenate([term.columns for term in self.terms]), np.vstack(values)
 
     def take(self, rows: np.ndarray) -> "MatrixGaps":
-        return MatrixGaps(
-            tuple(replace(t, arrays=[array[..., rows] for array in t.arrays]) for t in self.terms)
-        )
+        terms = (replace(t, arrays=[array[..., rows] for array in t.arrays]) for t in self.terms)
+        return MatrixGaps(tuple(terms))
 
     def shifted(self, by: int = 1) -> "MatrixGaps":
         return MatrixGaps(tuple(replace(term, columns=term.columns + by) for term in self.terms))
@@ -73,7 +72,8 @@ def fill_gaps(
     values: Columns, layout: Layout, arrays: dict[Factor, np.ndarray]
 ) -> tuple[Columns, MatrixGaps | None, int]:
     """Fill the plain columns, record where the coded terms had gaps, and count the cells."""
-    terms, coded = [], set()
+    terms = []
+    coded = set()
     for position, term in enumerate(layout.terms if layout.codes else ()):
         if term in layout.codes and any(gaps_in(arrays[factor]).any() for factor in term):
             columns = np.flatnonzero(layout.term_of == position)

@@ -28,7 +28,10 @@ class JointReading:
 
         That holds only while some site of its formula can be read. Otherwise it is an error.
         """
-        self._reader, self._specs, self._terms, self._notes = reader, specs, terms, notes
+        self._reader = reader
+        self._specs = specs
+        self._terms = terms
+        self._notes = notes
         self.cases: dict[str, CompleteCases] = {}
         self.left_out: list[str] = []
         self._shared = False
@@ -60,7 +63,8 @@ class JointReading:
         self, matrices: dict[str, Matrix], parents: dict[int, frozenset[int]]
     ) -> bool:
         """Leave out the minor experiments that cannot fit the null model; say if any were."""
-        names, forced = list(matrices), parents.get(UNPENALIZED, ())
+        names = list(matrices)
+        forced = parents.get(UNPENALIZED, ())
         responses = [self.cases[name].response for name in names]
         # A formula without an intercept may be given one.
         sizes = [matrix.size(forced) + (not matrix.centred) for matrix in matrices.values()]

@@ -35,9 +35,7 @@ def check_swept(columns: dict[str, int], numbers: Columns, frame: Frame, notes: 
 
 def check_powers(layout: Layout, values: Columns, notes: Notes) -> None:
     """Point out raw powers of a column far from 0, such as a year, which all look like one line."""
-    powered = {
-        term[0].columns for term in layout.codes if len(term) == 1 and POWER.search(term[0].code)
-    }
+    powered = {t[0].columns for t in layout.codes if len(t) == 1 and POWER.search(t[0].code)}
     for source in (columns for columns in sorted(powered) if len(columns) == 1):
         powers = [
             position

@@ -67,9 +67,14 @@ class MatrixBuilder:
         references: Mapping[str, Any],
     ) -> None:
         """`references` are the levels to compare with, for factors that name no contrast."""
-        self.references, self.constants = references, dict[str, Any]()
-        self.evaluator, self.terms, self.intercept, self.rows = evaluator, terms, intercept, rows
-        self.notes, self.fill = Notes(), rows.missing == "fill"
+        self.references = references
+        self.constants = dict[str, Any]()
+        self.evaluator = evaluator
+        self.terms = terms
+        self.intercept = intercept
+        self.rows = rows
+        self.notes = Notes()
+        self.fill = rows.missing == "fill"
         factors = dict.fromkeys(factor for term in terms for factor in term)
 
         bulk = evaluator.frame.bulk
@@ -126,7 +131,9 @@ class MatrixBuilder:
         low, high, self.n_gaps = self.numbers.ranges()
         size = np.maximum(-low, high)
         odd = np.flatnonzero((size > LARGEST) | (size < 1 / LARGEST) | ~(low < high))
-        factors, empty, constant = list(self.slot), set(), set()
+        factors = list(self.slot)
+        empty = set()
+        constant = set()
         for slot in odd[odd >= self.intercept]:
             factor = factors[slot - self.intercept]
             if size[slot] > LARGEST or 0 < size[slot] < 1 / LARGEST:
@@ -176,7 +183,8 @@ class MatrixBuilder:
 
     def _drop_incomplete(self) -> None:
         """Drop the rows with gaps, unless they are filled, and those where a term is undefined."""
-        factors, positions = list(self.slot), self.rows.positions
+        factors = list(self.slot)
+        positions = self.rows.positions
         evaluated = {factor: self.evaluator.learn(factor, positions) for factor in self.others}
         gaps: dict[str, np.ndarray] = {}
         for factor, value in evaluated.items() if not self.fill else ():
@@ -226,7 +234,8 @@ class MatrixBuilder:
             learnt[factor] = Expression(factor, {}, {}), value
         for factor, (expression, value) in learnt.items():
             codes[factor], arrays[factor] = code_factor(expression, value)
-            contrasts[factor], level = value.contrast, self.references.get(factor.label)
+            contrasts[factor] = value.contrast
+            level = self.references.get(factor.label)
             if value.contrast is None and level in (codes[factor].levels or ()):
                 contrasts[factor] = against(level)
         most = sum(most_columns(t, codes) if t[0] in codes else 1 for t in self.terms)
@@ -249,10 +258,12 @@ class MatrixBuilder:
         """Compute the coded terms, less constant ones, and put all columns in the planned order."""
         arrays = {factor: filled(array) for factor, array in arrays.items()}
         size = sum(len(code.labels) for _, code in planned if code is not None)
-        coded, used = np.empty((size, len(self.rows.positions))), 0
+        coded = np.empty((size, len(self.rows.positions)))
+        used = 0
         terms: list[Term] = []
         labels, term_of, order = (["Intercept"], [-1], [0]) if self.intercept else ([], [], [])
-        codes, first = {}, self.numbers.shape[0]
+        codes = {}
+        first = self.numbers.shape[0]
         for term, code in planned:
             if code is None:
                 order.append(self.slot[term[0]])
@@ -267,7 +278,8 @@ class MatrixBuilder:
                 coded[used : used + len(block)] = block
                 order += range(first + used, first + used + len(block))
                 labels += code.labels
-                codes[term], used = code, used + len(block)
+                codes[term] = code
+                used = used + len(block)
             term_of += [len(terms)] * (len(labels) - len(term_of))
             terms.append(term)
         positions = np.array(term_of, dtype=int)

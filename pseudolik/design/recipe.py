@@ -80,14 +80,16 @@ class Recipe:
 
     def columns(self, frame: Frame, excuse: Excuse | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the matrix, and the sum of the formula's own offsets."""
-        evaluator, codes = Evaluator(frame, {}), self.factors
+        evaluator = Evaluator(frame, {})
+        codes = self.factors
         frame.prefetch(name for factor in codes for name in factor.columns)
         shifts = [FactorCode(term, None, 1) for term in self.offsets.terms]
         values = [(code, evaluator.apply(code.expression)) for code in (*codes.values(), *shifts)]
         lacking = _lacking([value for _, value in values], len(frame))
         for code, value in values:
             if excuse and code.levels is not None:
-                levels, known = categorical(value.column), set(map(str, code.levels))
+                levels = categorical(value.column)
+                known = set(map(str, code.levels))
                 for number, level in enumerate(map(str, levels.categories)):
                     rows = np.flatnonzero((levels.codes == number) & ~lacking)
                     if level not in known and len(rows):
@@ -121,7 +123,8 @@ class Recipe:
         expressions = self.responses[survival.n_responses :]
         values = list(map(Evaluator(frame, {}).apply, expressions))
         lacking = _lacking(values, len(frame))
-        rows, strata = np.flatnonzero(~lacking), np.full(len(frame), -1)
+        rows = np.flatnonzero(~lacking)
+        strata = np.full(len(frame), -1)
         names = [expression.factor.label for expression in expressions]
         columns = [value.take(rows).column for value in values]
         strata[rows] = survival.codes(columns, names, len(rows))

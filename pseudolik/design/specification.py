@@ -75,9 +75,7 @@ class Specification:
     def terms(self, dot: list[Term], notes: Notes) -> tuple[list[Term], bool]:
         """Return the terms but the offsets, and whether there is an intercept."""
         expanded = _expander(self.frame, dot, notes)(self.right)
-        terms = [
-            term for term in expanded.items.values() if not (_offsets_in(term) or _strata_in(term))
-        ]
+        terms = [t for t in expanded.items.values() if not (_offsets_in(t) or _strata_in(t))]
         if self.strata:  # which take up these terms' effects
             terms = [term for term in terms if len(term) > 1 or term[0] not in self.strata]
         responses = {factor.columns[0] for factor in self.responses if not factor.code}

@@ -16,7 +16,8 @@ _COLUMNS_BESIDE = 12  # what a fit holds for each row beside the design, in colu
 def weighted_rows(spec: Specification, rows: np.ndarray, terms: int, notes: Notes) -> np.ndarray:
     """Return the positions `rows` without those of weight 0, and repeated by their frequency."""
     for option in (option for option in WEIGHTS if option in spec.vectors):
-        values, labels = spec.vectors[option][0][rows], spec.frame.index[rows]
+        values = spec.vectors[option][0][rows]
+        labels = spec.frame.index[rows]
         what = spec.describe(option)
         check_finite(values, spec.vectors[option][1] or option, labels)
         refuse(values < 0, values, what, labels, "it must be positive or 0. Correct such rows")
@@ -50,14 +51,14 @@ def weighted_response(
 ) -> Response:
     """Return the response with its prior weights: variance weights, trials and sampling weights."""
     given = {option: values[rows] for option, (values, _) in spec.vectors.items()}
-    precision, sampling = given.get("var_weights", np.ones(len(rows))), None
+    precision = given.get("var_weights", np.ones(len(rows)))
+    sampling = None
     prior = precision if observed.trials is None else precision * observed.trials
     if "sampling_weights" in given:
         sampling = given["sampling_weights"] / given["sampling_weights"].mean()
         prior = prior * sampling
-    response = Response(
-        observed.family or spec.family, observed.y, prior, offset, observed.trials, sampling
-    )
+    family = observed.family or spec.family
+    response = Response(family, observed.y, prior, offset, observed.trials, sampling)
     counts = precision.max() > 1 and np.all(precision == np.round(precision))
     if counts and observed.trials is None and response.likelihood.can_classify:
         notes.warn("weights_as_counts", option=spec.describe("var_weights"))

@@ -34,7 +34,8 @@ def alternatives(tester: PredictorTester, model: Candidate) -> list[Alternative]
     A rival with the ratio Q on d df gets a share proportional to exp(Q / 2) (1 + g)^(-d / 2). That
     is the Bayes factor of a g-prior as wide as the predictor's own effect, g = its Q / d.
     """
-    scaled, rows = tester.scaled, []
+    scaled = tester.scaled
+    rows = []
     rivals = _rivals(tester.approximate_at(model), model.selected)
     for j in scaled.hierarchy.with_forced(model.selected):
         groups, shares = np.array([j]), np.ones(1)
@@ -58,10 +59,8 @@ def _rivals(approximation: ModelApproximation, model: tuple[int, ...]) -> dict[i
 
     A swap must leave the model hierarchical and of the same size.
     """
-    hierarchy, n_groups = (
-        approximation.scaled.hierarchy,
-        approximation.scaled.problem.n_predictors + 1,
-    )
+    hierarchy = approximation.scaled.hierarchy
+    n_groups = approximation.scaled.problem.n_predictors + 1
     related, statistic = np.zeros((2, n_groups, len(model)), dtype=np.float32)
     incumbent = np.zeros(len(model))
     for scores in approximation.column_scores if model else ():
@@ -82,9 +81,8 @@ def _rivals(approximation: ModelApproximation, model: tuple[int, ...]) -> dict[i
         if len(others) and not hierarchy.needs(model, j):
             rest = hierarchy.without(model, j)
             best = others[np.argsort(-statistic[others, position], kind="stable")][:_MOST_RIVALS]
-            rivals[j] = [
-                i for i in best.tolist() if len(hierarchy.closure([*rest, i])) == len(model)
-            ]
+            sizes = [len(hierarchy.closure([*rest, i])) for i in best.tolist()]
+            rivals[j] = best[np.equal(sizes, len(model))].tolist()
     return rivals
 
 
@@ -97,9 +95,8 @@ def _correlation(scaled: ScaledProblem, first: int, second: int) -> float:
             for group in (first, second):
                 x = store.gather(store.columns_of([group]))
                 x -= x.mean(axis=1, keepdims=True)
-                sides.append(
-                    linalg.whitener((x @ x.T)[None], NO_INFORMATION * store.n_rows)[0].T @ x
-                )
+                (whiten,) = linalg.whitener((x @ x.T)[None], NO_INFORMATION * store.n_rows)
+                sides.append(whiten.T @ x)
             cross = sides[0] @ sides[1].T
             values.append(cross.item() if cross.size == 1 else np.linalg.norm(cross, 2))
             weights.append(store.n_rows * len(members))

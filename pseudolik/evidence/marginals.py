@@ -35,7 +35,6 @@ def marginal_experiments(approximation: ModelApproximation) -> MarginalExperimen
             binary = replace(at.experiment, data=data, columns=at.store.base, likelihood=likelihood)
             split.add(binary, refit, x, eta)
     problem = replace(scaled.problem, experiments=tuple(at.data for at in split))
-    split.scaled = replace(
-        scaled, problem=problem, experiments=tuple(at.experiment for at in split)
-    )
+    experiments = tuple(at.experiment for at in split)
+    split.scaled = replace(scaled, problem=problem, experiments=experiments)
     return MarginalExperiments(split, owner)

@@ -98,7 +98,8 @@ def best_single(
     experiments = np.unique(owner)
     tests = [project(z, cov, aim[:, :, owner == k]) for k in experiments]
     statistic, df = np.array([t.statistic for t in tests]), np.array([t.df for t in tests])
-    best, batch = log_beta_tail(statistic, df, np.inf).argmin(axis=0), np.arange(len(z))
+    best = log_beta_tail(statistic, df, np.inf).argmin(axis=0)
+    batch = np.arange(len(z))
     direction = np.array([test.direction for test in tests])[best, batch]
     return (
         ChiSquare(statistic[best, batch], df[best, batch], direction),

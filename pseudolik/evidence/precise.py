@@ -73,7 +73,8 @@ class _Batch:
         for linked, variance, place in zip(self.sets, self.variances, self.places, strict=True):
             cov[:, place, place] = variance.null
             self.df[place] = variance.subjects_df[linked.owner]
-        diagonal, same_owner = np.einsum("gdd->gd", cov), self.owner[:, None] == self.owner
+        diagonal = np.einsum("gdd->gd", cov)
+        same_owner = self.owner[:, None] == self.owner
         mean = (diagonal @ same_owner) / np.maximum((diagonal > 0) @ same_owner.astype(float), 1)
         self.unit = 1 / np.sqrt(np.where(mean > 0, mean, np.inf))
         self.cov = patterns.semidefinite(cov * self.unit[:, :, None] * self.unit[:, None, :])
@@ -81,12 +82,15 @@ class _Batch:
 
     def tests(self) -> PatternTests:
         """Test all of z, and with several experiments the best single one and equal effects."""
-        z, cov, owner = self.z, self.cov, self.owner
+        z = self.z
+        cov = self.cov
+        owner = self.owner
         tests = PatternTests.empty(len(self.groups))
         joint = patterns.project(z, cov, np.eye(len(owner))[None])
         tests.log_p[:, patterns.SCATTERED], tests.discount[:], residual_df = self._checked(joint)
         r_squared = np.minimum(joint.statistic / residual_df, 1 - 1e-12)
-        tests.ratio[:], tests.df[:] = -residual_df * np.log1p(-r_squared), joint.df
+        tests.ratio[:] = -residual_df * np.log1p(-r_squared)
+        tests.df[:] = joint.df
         unadjusted = np.ones_like(cov) * np.eye(len(owner))
         tests.lead[:] = patterns.best_single(z, cov, unadjusted, owner)[1][:, None]
         if len(self.scores) > 1:
@@ -106,7 +110,8 @@ class _Batch:
         Along the test's direction, the sandwich replaces the model's variance where it is
         significantly larger. `tails` then allows for rare or skewed values.
         """
-        direction, products = test.direction * self.unit, []
+        direction = test.direction * self.unit
+        products = []
         sandwich, modelled, noise = np.zeros((3, len(direction)))
         for linked, variance, place in zip(self.sets, self.variances, self.places, strict=True):
             part = direction[:, place]

@@ -54,14 +54,14 @@ def screening_tests(approximation: ModelApproximation, groups: np.ndarray) -> Pa
         inverse = _inverse_correlation(linked, approximation, groups, measured[:, ks])
         u[:, ks] = np.einsum("gkl,gl->gk", inverse, z[:, ks])
         diagonal[:, ks] = np.einsum("gkk->gk", inverse)
-        equal_variance += linalg.row_dots(
-            np.einsum("gkl,gl->gk", inverse, size[:, ks]), size[:, ks]
-        )
+        weights = np.einsum("gkl,gl->gk", inverse, size[:, ks])
+        equal_variance += linalg.row_dots(weights, size[:, ks])
     scattered = np.abs(np.sum(z * u, axis=1))
     equal = np.sum(size * u, axis=1) ** 2 / (np.abs(equal_variance) + TINY)
     single = u**2 / np.abs(diagonal)
 
-    tests, count = PatternTests.empty(len(groups)), measured.sum(axis=1)
+    tests = PatternTests.empty(len(groups))
+    count = measured.sum(axis=1)
     residual_df = df[0] if len(scaled.sharing) == len(scaled.problem.linked) == 1 else np.inf
     several = count > 1
     tests.log_p[:, patterns.SCATTERED] = log_beta_tail(scattered, count, residual_df)
@@ -75,9 +75,11 @@ def screening_tests(approximation: ModelApproximation, groups: np.ndarray) -> Pa
 
 def _standardized(scores: ColumnScores, groups: np.ndarray, df: float) -> np.ndarray:
     """Return one experiment's z for each predictor, or 0 where it has nothing to test."""
-    at, z = scores.at, np.zeros(len(groups))
+    at = scores.at
+    z = np.zeros(len(groups))
     if at.has_residuals:
-        measured, residuals = at.store.width[groups] > 0, at.scores.values
+        measured = at.store.width[groups] > 0
+        residuals = at.scores.values
         variance = heteroskedasticity(at, residuals) * (residuals @ residuals) / scores.unit
         remaining = scores.accurate_remaining(groups[measured])
         gradient = scores.gradient[at.store.columns_of(groups[measured])]
@@ -96,7 +98,8 @@ def _inverse_correlation(
 
     A ridge of 1e-6 lets two experiments have the same response.
     """
-    members, count = [approximation[k] for k in linked.experiments], len(linked.experiments)
+    members = [approximation[k] for k in linked.experiments]
+    count = len(linked.experiments)
     residuals = np.zeros((count, linked.n_subjects))
     for row, at, places in zip(residuals, members, linked.positions, strict=True):
         row[places] = at.scores.values / (np.linalg.norm(at.scores.values) + TINY)
@@ -116,9 +119,11 @@ def _predictor_correlation(
     linked: LinkedExperiments, stores: list[ColumnStore], groups: np.ndarray
 ) -> np.ndarray:
     """Return each predictor's correlation between experiments, on the subjects that they share."""
-    count, size = len(linked.experiments), linked.n_subjects
+    count = len(linked.experiments)
+    size = linked.n_subjects
     present = np.zeros((count, size), dtype=np.float32)
-    products, step = np.ones((len(groups), count, count)), max(_ELEMENTS // (count * size), 1)
+    products = np.ones((len(groups), count, count))
+    step = max(_ELEMENTS // (count * size), 1)
     for low in range(0, len(groups), step):
         part = groups[low : low + step]
         x = np.zeros((count, len(part), size), dtype=np.float32)

@@ -51,7 +51,8 @@ def split(linked: LinkedScores, variance: ScoreVariance, direction: np.ndarray) 
         np.einsum("gw,gwi->gi", direction[:, linked.owner == k], each.x)[:, None]
         for k, each in enumerate(scores)
     ]
-    means, sizes = linked.by_subject(x), linked.sizes
+    means = linked.by_subject(x)
+    sizes = linked.sizes
     if linked.repeated:
         means /= np.maximum(sizes, 1)
     products = [_uncorrelated(means, linked.null, sizes[0] > 0, variance.subjects_df)]
@@ -88,8 +89,11 @@ def _uncorrelated(a: np.ndarray, b: np.ndarray, present: np.ndarray, df: np.ndar
         gram = a @ a.transpose(0, 2, 1)
         length = np.einsum("gkk->gk", gram).copy()
         weight = np.einsum("gki,gki->gk", b, b) / present.sum(axis=1)
-        order, every = np.argsort(-length * weight, axis=1, kind="stable"), np.arange(batch)
-        mix, loads, kept = np.tile(np.eye(count), (batch, 1, 1)), [], []
+        order = np.argsort(-length * weight, axis=1, kind="stable")
+        every = np.arange(batch)
+        mix = np.tile(np.eye(count), (batch, 1, 1))
+        loads = []
+        kept = []
         for step, pivot in enumerate(order.T):
             remaining = gram[every, pivot, pivot]
             independent = remaining > 1e-10 * length[every, pivot]
@@ -101,10 +105,8 @@ def _uncorrelated(a: np.ndarray, b: np.ndarray, present: np.ndarray, df: np.ndar
             gram = gram - load[:, :, None] * gram[every, pivot][:, None]
             mix = mix - load[:, :, None] * kept[-1][1][:, None]
         order = order[:, [step for step, _ in kept]]
-        a, b = (
-            np.stack([combination for _, combination in kept], axis=1) @ a,
-            np.stack(loads, axis=1) @ b,
-        )
+        a = np.stack([combination for _, combination in kept], axis=1) @ a
+        b = np.stack(loads, axis=1) @ b
     b = np.broadcast_to(b, a.shape)
     if present.all():
         return Products(a, b, None, df[order])
@@ -118,20 +120,14 @@ def discount(sums: list[Products], statistic: np.ndarray) -> tuple[np.ndarray, n
     cumulant function K. K is computed only where the third and fourth cumulants say that it
     matters. The df are Satterthwaite's, over the sums.
     """
-    second, third, fourth, heavier = np.concatenate(
-        [products.cumulants() for products in sums], axis=2
-    )
+    second, third, fourth, heavier = np.concatenate([s.cumulants() for s in sums], axis=2)
     total = second.sum(axis=1, keepdims=True) + 1e-100
-    residual_df = 1 / (
-        np.sum((second / total) ** 2 / np.hstack([products.df for products in sums]), axis=1)
-        + 1e-12
-    )
+    df = np.hstack([products.df for products in sums])
+    residual_df = 1 / (np.sum((second / total) ** 2 / df, axis=1) + 1e-12)
     z = np.sqrt(statistic)[:, None]
     change = np.abs(third) / total**1.5 * z / 3 + np.maximum(fourth, 0) / total**2 * z**2 / 12
-    factor, places = (
-        np.ones(len(z)),
-        [(products, c) for products in sums for c in range(products.a.shape[1])],
-    )
+    factor = np.ones(len(z))
+    places = [(products, c) for products in sums for c in range(products.a.shape[1])]
     for g in np.flatnonzero((change.sum(axis=1) > _NEARLY_NORMAL) & (statistic > 1)):
         tilts = z[g] * _TILTS
         cumulant = tilts**2 / 2
@@ -147,7 +143,8 @@ def discount(sums: list[Products], statistic: np.ndarray) -> tuple[np.ndarray, n
 
 def _beyond_normal(fixed: np.ndarray, drawn: np.ndarray, tilts: np.ndarray) -> np.ndarray:
     """Return K(t) less its quadratic term, for sum_i fixed_i times a draw from `drawn`."""
-    (fixed, counts), (drawn, shares) = _binned(fixed), _binned(drawn - drawn.mean())
+    (fixed, counts) = _binned(fixed)
+    (drawn, shares) = _binned(drawn - drawn.mean())
     shares = shares / shares.sum()
     exponents = tilts[:, None, None] * fixed[:, None] * drawn
     top = np.maximum(exponents[..., 0], exponents[..., -1])

@@ -46,7 +46,8 @@ class PredictorTester:
 
         Each selected predictor votes for its best pattern, which weights the tests of the rest.
         """
-        scaled, marginal = self.scaled, marginal_experiments(self.approximate_at(model))
+        scaled = self.scaled
+        marginal = marginal_experiments(self.approximate_at(model))
         tests = PatternTests.empty(scaled.problem.n_predictors)
         selected = np.array(model.selected, dtype=int)
         tests.put(selected, self._test_selected(model, selected))

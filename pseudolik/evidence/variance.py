@@ -135,7 +135,9 @@ def heteroskedasticity(at: QuadraticApproximation, residuals: np.ndarray) -> np.
     show a small excess, which over many predictors would still let false ones through. For normal
     data the ratio's standard error is 2 / sqrt(n p).
     """
-    store, squares, working = at.store, residuals**2, _working_sd(at) ** 2
+    store = at.store
+    squares = residuals**2
+    working = _working_sd(at) ** 2
     modelled = store.row_squares @ working / working.sum() * squares.sum(axis=-1)
     ratio = squares @ store.row_squares / (modelled + TINY)
     return 1 + significant_excess(ratio - 1, 2 / np.sqrt(store.n_rows * store.n_columns))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -125,9 +126,7 @@ def buckets(terms: list[Term], levelled: set[Factor]) -> list[list[Term]]:
     by_numbers: dict[Any, list[Term]] = {frozenset(): []}
     for term in terms:
         by_numbers.setdefault(frozenset(term) - levelled, []).append(term)
-    return [
-        bucket if len(bucket) < 2 else sorted(bucket, key=len) for bucket in by_numbers.values()
-    ]
+    return [sorted(bucket, key=len) for bucket in by_numbers.values()]
 
 
 def most_columns(term: Term, codes: Mapping[Factor, FactorCode]) -> int:
@@ -151,9 +150,8 @@ def code_bucket(
     stubs = {}
     for i, factor in enumerate(factors):
         levels = codes[factor].levels
-        stubs[f"f{i}"] = (
-            np.zeros(1) if levels is None else patsy.builtins.C([], contrasts[factor], levels)
-        )
+        as_factor = partial(patsy.builtins.C, [], contrasts.get(factor))
+        stubs[f"f{i}"] = np.zeros(1) if levels is None else as_factor(levels)
     terms = [patsy.Term([lookups[factor] for factor in term]) for term in bucket]
     try:
         info = patsy.design_matrix_builders(

@@ -79,13 +79,15 @@ class Evaluator:
         """Return a factor on `rows`, as it was learnt from the whole domain."""
         if factor not in self._learnt:
             self._learnt[factor] = self._learn(factor)
-        whole, places = self._learnt[factor], np.searchsorted(self.domain, rows)
+        whole = self._learnt[factor]
+        places = np.searchsorted(self.domain, rows)
         return replace(whole, value=whole.value.take(places), undefined=whole.undefined[places])
 
     def apply(self, expression: Expression) -> FactorValue:
         """Return a learnt factor on the whole domain, as for new rows."""
         beyond: list[int] = []
-        value, label = self._on_domain(expression, beyond), show(expression.factor.label)
+        value = self._on_domain(expression, beyond)
+        label = show(expression.factor.label)
         if beyond:
             warn(
                 f"The term {label} is extrapolated in {plural(max(beyond), 'row')} beyond the "
@@ -116,10 +118,12 @@ class Evaluator:
         factor = expression.factor
         if not factor.code:
             return FactorValue(self._column(factor.columns[0]))
-        seen, place = self._given_rows(expression), np.full(len(self.domain), -1)
+        seen = self._given_rows(expression)
+        place = np.full(len(self.domain), -1)
         if not len(seen):
             return FactorValue(Column("number", np.full(len(place), np.nan)))
-        value, place[seen] = self._value(expression, seen, beyond), np.arange(len(seen))
+        value = self._value(expression, seen, beyond)
+        place[seen] = np.arange(len(seen))
         if expression.every_row and value.column.kind != "number":  # a comparison hides a NaN
             place[~self.complete(factor, self.domain)] = -1
         return value if place.min() >= 0 else value.take(place)
@@ -129,7 +133,8 @@ class Evaluator:
 
         A term can depend on the row alone, on all rows as a set, or on their order, as a lag does.
         """
-        notes, nowhere = Notes(), np.zeros(len(self.domain), dtype=bool)
+        notes = Notes()
+        nowhere = np.zeros(len(self.domain), dtype=bool)
         if not factor.code:
             plain = Expression(factor, {}, {})
             return Evaluated(plain, self._on_domain(plain), nowhere, notes)

@@ -117,12 +117,14 @@ class Expression:
 
     def _run(self, action: Callable[..., Any], columns: list[Column]) -> Any:
         """Call `action` with patsy's evaluator, and put any failure in the user's terms."""
-        factor, dtypes = self.factor, self.dtypes or (None,) * len(columns)
+        factor = self.factor
+        dtypes = self.dtypes or (None,) * len(columns)
         pairs = enumerate(zip(self.inputs(columns), dtypes, strict=True))
         data = {placeholder(i): column.series(dtype) for i, (column, dtype) in pairs}
         scope = {k: v.get() if isinstance(v, Imported) else v for k, v in self.namespace.items()}
         try:
-            evaluator, state = EvalFactor(factor.code), dict[str, Any]()
+            evaluator = EvalFactor(factor.code)
+            state = dict[str, Any]()
             environment = EvalEnvironment([scope, {"poly": poly}])
             passes = evaluator.memorize_passes_needed(state, environment)
             with np.errstate(all="ignore"):

@@ -81,7 +81,8 @@ def read_factor(text: str, names: Container[str]) -> Factor:
 
 def _leading_column(match: re.Match[str], names: Container[str]) -> tuple[str | None, str]:
     """Split a dotted name into the column it starts with, if any, and the rest."""
-    parts, follows = match["name"].split("."), match["next"] or ""
+    parts = match["name"].split(".")
+    follows = match["next"] or ""
     if parts[0].isdigit() or re.fullmatch(r"\d+[eE]\d*", parts[0]):
         return None, ""
     if parts[0] in _CONTRASTS and re.search(r"\bC\(.*[,=]\s*$", match.string[: match.start()]):

@@ -34,7 +34,8 @@ def is_rowwise(
 def _probes(columns: list[Column]) -> Iterator[np.ndarray]:
     """Yield rows whose statistics are unlike the whole's: off-centre, extreme or missing."""
     for column in columns[:3]:
-        size, gaps = len(column.values), np.flatnonzero(column.missing)
+        size = len(column.values)
+        gaps = np.flatnonzero(column.missing)
         order = np.argsort(column.values) if column.kind == "number" else np.arange(size)
         order = order[~column.missing[order]]
         for some in (order[size // 8 : 3 * size // 8 + 1], order[:3], order[-3:], gaps[:3]):

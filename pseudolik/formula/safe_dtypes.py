@@ -27,7 +27,8 @@ def learn_in_safe_dtypes(
     Integer arithmetic is tried again in floats, and in the columns' own narrow dtypes, to warn
     where NumPy would have overflowed.
     """
-    code, given = blank.factor.code, tuple(column.dtype for column in columns)
+    code = blank.factor.code
+    given = tuple(column.dtype for column in columns)
     wide = tuple(_widened(dtype, bool(_COMPARES.search(code))) for dtype in given)
     expression = replace(blank, dtypes=wide).learn(columns)
     value = evaluate(expression)
@@ -51,9 +52,7 @@ def learn_in_safe_dtypes(
         if exact is None or not exact[1].same(value):
             notes.warn("overflow", blank.factor.label, dtype="int64")
             return floats
-    narrow = tuple(
-        old if flag else new for flag, old, new in zip(is_integer, given, wide, strict=True)
-    )
+    narrow = tuple(given[n] if flag else wide[n] for n, flag in enumerate(is_integer))
     if (
         narrow != wide
         and (as_given := attempt(narrow)) is not None

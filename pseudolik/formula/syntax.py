@@ -81,7 +81,8 @@ class _Parser:
     def chain(self, level: int, depth: int) -> Node:
         if level == len(_PRECEDENCE):
             return self.operand(depth)
-        first, rest = self.chain(level + 1, depth), []
+        first = self.chain(level + 1, depth)
+        rest = []
         while (operator := self.tokens[self.at]) in _PRECEDENCE[level]:
             self.at += 1
             rest.append((operator, self.chain(level + 1, depth)))
@@ -98,7 +99,8 @@ class _Parser:
             node = self.chain(0, self.deeper(depth))
             self.expect(")")
             return node
-        start, closers = self.at, list[str]()
+        start = self.at
+        closers = list[str]()
         while (token := self.peek()) and (closers or not (token in _OPERATORS or token == ")")):
             if token in _CLOSER:
                 self.deeper(depth + len(closers))

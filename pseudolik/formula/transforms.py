@@ -20,7 +20,8 @@ class _Poly:
         if not raw and degree >= len(np.unique(x)):
             raise ValueError(f"the degree must be below the {len(np.unique(x))} distinct values")
         # P(k+1) = ((x - centre_k) P(k) - length_k P(k-1)) / length_(k+1), for P of length 1.
-        self.centres, self.lengths = [], [float(np.sqrt(len(x)))]
+        self.centres = []
+        self.lengths = [float(np.sqrt(len(x)))]
         before, now = np.zeros_like(x), np.ones_like(x) / self.lengths[0]
         for _ in range(0 if raw else degree):
             self.centres.append(float(x @ now**2))
@@ -87,7 +88,8 @@ def extrapolating(transform: Any, beyond: list[int]) -> Callable[..., Any]:
         return plain
 
     def wrapped(x: Any, *arguments: Any, **options: Any) -> Any:
-        values, knots = np.asarray(x, dtype=float).ravel(), np.sort(transform._all_knots)
+        values = np.asarray(x, dtype=float).ravel()
+        knots = np.sort(transform._all_knots)
         outside = (values < knots[0]) | (values > knots[-1])
         if not outside.any():
             return plain(x, *arguments, **options)

@@ -23,8 +23,7 @@ def ancillary_estimates(
     cov = np.full((len(ancillary.values), len(fitted.center) + len(ancillary.values)), np.nan)
     if ancillary.slope is not None and ancillary.influence is not None:
         on_params = fitted.to_data_scale() @ influence()
-        on_ancillary = (
-            np.sqrt(inflation) * ancillary.influence + ancillary.slope @ fitted.values.T @ on_params
-        )
+        indirect = ancillary.slope @ fitted.values.T @ on_params
+        on_ancillary = np.sqrt(inflation) * ancillary.influence + indirect
         cov = variability(fitted.data, np.vstack([on_params, on_ancillary]))[len(on_params) :]
     return AncillaryEstimates(ancillary.labels, ancillary.values, cov)

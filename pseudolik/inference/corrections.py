@@ -35,7 +35,8 @@ class WhitenedScores:
 
 def inflation(data: ExperimentData, n_params: int, cov_type: str) -> float:
     """Return HC1's G / (G - 1) (n - 1) / (n - d), or the G / (G - 1) that surveys put on HC0."""
-    subjects, n = len(data.distinct_subjects), data.n_rows
+    subjects = len(data.distinct_subjects)
+    n = data.n_rows
     clusters = subjects / max(subjects - 1, 1)
     if cov_type == "HC1":
         return clusters * (n - 1) / (n - n_params / data.n_linear_predictors)
@@ -59,7 +60,8 @@ def hc2_scores(working: WorkingModel) -> WhitenedScores:
 
 def leave_one_out(working: WorkingModel, scores: np.ndarray, power: float) -> np.ndarray:
     """Apply `WorkingModel.left_out` to each subject's total, and put that in its first row."""
-    data, adjusted = working.fitted.data, np.zeros_like(scores)
+    data = working.fitted.data
+    adjusted = np.zeros_like(scores)
     totals = data.by_subject(scores)
     first_rows = np.unique(data.subjects, return_index=True)[1]
     if data.repeats is None and working.data.repeats is not None:  # which sorts the subjects
@@ -84,10 +86,12 @@ def jackknife_scores(
     """
     if data.repeats is None:
         return score / np.where(leverage > FULL_LEVERAGE, np.inf, 1 - leverage)
-    score, unit = score.copy(), np.eye(len(x))
+    score = score.copy()
+    unit = np.eye(len(x))
     for rows in np.split(data.repeats.indices, data.repeats.indptr[1:-1]):
         block = x[:, rows]
-        without, total = unit - (block * weights[rows]) @ block.T, block @ score[rows]
+        without = unit - (block * weights[rows]) @ block.T
+        total = block @ score[rows]
         if linalg.cholesky(without - (1 - FULL_LEVERAGE) * unit) is None:
             leverage[rows] = 1.0
             shift = pinvh(without, atol=1 - FULL_LEVERAGE) @ total

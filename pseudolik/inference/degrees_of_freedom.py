@@ -38,9 +38,8 @@ def coefficient_accuracy(
             share /= share.sum(axis=1, keepdims=True) + TINY
             left = np.maximum(1 - working.leverage(influence), 1e-8)
             df[part] = 1 / (np.sum(share * np.minimum(share / left, 1), axis=1) + TINY)
-            bias[part] = inflation * np.sum(
-                share / left if cov_type == "HC3" else share * left, axis=1
-            )
+            expected = share / left if cov_type == "HC3" else share * left
+            bias[part] = inflation * np.sum(expected, axis=1)
     return SandwichAccuracy(np.where(working.is_lost(contrasts), np.nan, df), bias)
 
 
@@ -98,6 +97,7 @@ def satterthwaite(diagonal: np.ndarray, factor: np.ndarray, middle: np.ndarray) 
     1946). `factor` F is (d, subjects) and `middle` J is (d, d).
     """
     mixed = middle @ factor
-    cross_diagonal, inner = np.einsum("ig,ig->g", factor, mixed), mixed @ factor.T
+    cross_diagonal = np.einsum("ig,ig->g", factor, mixed)
+    inner = mixed @ factor.T
     squares = diagonal @ (diagonal + 2 * cross_diagonal) + np.sum(inner * inner.T)
     return float((diagonal.sum() + cross_diagonal.sum()) ** 2 / squares) if squares > 0 else np.nan

@@ -28,7 +28,9 @@ def final_estimates(scaled: ScaledProblem, model: Candidate) -> list[Estimate]:
     copies: dict[tuple[Matrix, bytes], np.ndarray] = {}  # experiments on the same columns keep one
     estimates = []
     for experiment, refit in zip(scaled.experiments, model.refits, strict=True):
-        data, likelihood, store = experiment.data, experiment.likelihood, experiment.columns
+        data = experiment.data
+        likelihood = experiment.likelihood
+        store = experiment.columns
         order = np.argsort(refit.columns)
         columns, coef = refit.columns[order], refit.coef[order]
         converged = refit.converged
@@ -44,9 +46,8 @@ def final_estimates(scaled: ScaledProblem, model: Candidate) -> list[Estimate]:
         base = store.base_columns(columns)
         if (key := (data.matrix, base.tobytes())) not in copies:
             copies[key] = data.matrix.dense(base)
-        matrix = Matrix(
-            OwnedColumns(copies[key]), data.matrix.predictor[base], data.matrix.intercept
-        )
+        values = OwnedColumns(copies[key])
+        matrix = Matrix(values, data.matrix.predictor[base], data.matrix.intercept)
         scale = likelihood.reported_dispersion(eta, len(columns), refit.scale, data.scale is None)
         data = replace(data, matrix=matrix)
         fitted = FittedExperiment(data, center, inverse_sd, likelihood, eta, scale, refit.separated)

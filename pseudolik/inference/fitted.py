@@ -74,9 +74,8 @@ class FittedExperiment:
 
     def to_data_scale(self) -> np.ndarray:
         """Return A, where the parameters are A times those of the standardised columns."""
-        return to_data_scale(
-            self.center, self.inverse_sd, self.data.n_linear_predictors * self.data.matrix.intercept
-        )
+        intercepts = self.data.n_linear_predictors * self.data.matrix.intercept
+        return to_data_scale(self.center, self.inverse_sd, intercepts)
 
     @cached_property
     def coupled(self) -> bool:

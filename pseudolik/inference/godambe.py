@@ -10,14 +10,8 @@ import numpy as np
 
 from pseudolik import linalg
 from pseudolik.columns.operators import Scores
+from pseudolik.inference import corrections
 from pseudolik.inference.ancillary import ancillary_estimates
-from pseudolik.inference.corrections import (
-    WhitenedScores,
-    hc2_scores,
-    inflation,
-    jackknife_scores,
-    leave_one_out,
-)
 from pseudolik.inference.degrees_of_freedom import coefficient_accuracy
 from pseudolik.inference.fitted import FULL_LEVERAGE, FittedExperiment
 from pseudolik.inference.working_model import WorkingModel
@@ -44,11 +38,11 @@ class Covariance:
 
 def covariance(experiments: Sequence[FittedExperiment], cov_type: str) -> Covariance:
     """Return it for one of "HC0" to "HC3". Like experiments differ only in their residuals."""
-    done: list[tuple[ExperimentCovariance, WhitenedScores]] = []
+    done: list[tuple[ExperimentCovariance, corrections.WhitenedScores]] = []
     for fitted in experiments:
         like = (pair for pair in done if _are_alike(fitted, pair[1].fitted))
         if cov_type in ("HC0", "HC1") and (pair := next(like, None)):
-            factor = np.sqrt(inflation(fitted.data, len(fitted.center), cov_type))
+            factor = np.sqrt(corrections.inflation(fitted.data, len(fitted.center), cov_type))
             values = factor * fitted.row_scores().values
             done.append((pair[0], replace(pair[1], fitted=fitted, values=values)))
         else:
@@ -61,25 +55,23 @@ def _are_alike(first: FittedExperiment, second: FittedExperiment) -> bool:
     """Say whether both are ordinary least squares on the same columns, subjects and weight."""
     pair = first, second
     plain = all(e.likelihood.quadratic and e.data.response.sampling is None for e in pair)
-    same = first.values is second.values and np.array_equal(
-        first.data.subjects, second.data.subjects
-    )
+    same = first.values is second.values
+    same = same and np.array_equal(first.data.subjects, second.data.subjects)
     if not (plain and same):
         return False
     weights = [e.likelihood.curvature(e.eta).equal_weight for e in pair]
     return weights[0] is not None and weights[0] == weights[1]
 
 
-def sandwich(scores: Sequence[WhitenedScores]) -> np.ndarray:
+def sandwich(scores: Sequence[corrections.WhitenedScores]) -> np.ndarray:
     """Return L^-T V L^-1 over all experiments, where V is that of the whitened `scores`."""
     places = linalg.slices([len(each.lower) for each in scores])
     middle = np.zeros((places[-1].stop,) * 2)
     members = [(each.fitted.data, len(each.lower), each.on_rows) for each in scores]
     for linked in linked_experiments([each.fitted.data for each in scores]):
         cells = np.r_[tuple(places[k] for k in linked.experiments)]
-        middle[np.ix_(cells, cells)] = joint_variability(
-            linked, [members[k] for k in linked.experiments]
-        )
+        block = joint_variability(linked, [members[k] for k in linked.experiments])
+        middle[np.ix_(cells, cells)] = block
     for place, each in zip(places, scores, strict=True):
         middle[place, place] += each.unseen
         if each.floor:
@@ -98,7 +90,7 @@ def sandwiched(matrix: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
 
 def _of_experiment(
     fitted: FittedExperiment, cov_type: str
-) -> tuple[ExperimentCovariance, WhitenedScores]:
+) -> tuple[ExperimentCovariance, corrections.WhitenedScores]:
     """Whiten one experiment's columns, adjust its scores, and judge its variances' accuracy."""
     data, likelihood = fitted.data, fitted.likelihood
     # Survey software and the bias-reduced sandwich both take the expected information.
@@ -106,11 +98,13 @@ def _of_experiment(
     lower, x = whitened = fitted.whitened(expected)
     curvature = likelihood.curvature(fitted.eta, observed=not expected)
     leverage = curvature.leverage(x)
-    factor = inflation(data, len(x), cov_type)
+    factor = corrections.inflation(data, len(x), cov_type)
     if cov_type != "HC2":
         plain = fitted.row_scores()
         if cov_type == "HC3" and not fitted.coupled:
-            plain = Scores(jackknife_scores(data, x, curvature.diagonal, plain.values, leverage))
+            plain = Scores(
+                corrections.jackknife_scores(data, x, curvature.diagonal, plain.values, leverage)
+            )
         is_product = not fitted.coupled and plain.correction is None
         values = np.sqrt(factor) * (plain.values if is_product else fitted.by_row(plain.of(x)))
     reusable = np.array_equal(curvature.diagonal, likelihood.curvature(fitted.eta).diagonal)
@@ -118,14 +112,14 @@ def _of_experiment(
     if fitted.coupled:
         leverage = fitted.by_row(working.row_leverage) / data.n_linear_predictors
     if cov_type == "HC2":
-        scores = hc2_scores(working)
+        scores = corrections.hc2_scores(working)
     else:
         if cov_type == "HC3" and fitted.coupled:
-            values = leave_one_out(working, values, power=1.0)
+            values = corrections.leave_one_out(working, values, power=1.0)
         # Residuals near zero would claim a precision that the data do not have, so there no
         # direction gets less than its model-based variance.
         floored = fitted.separated or (cov_type == "HC3" and leverage.max() > FULL_LEVERAGE)
-        scores = WhitenedScores(fitted, lower, values, fitted.scale * floored)
+        scores = corrections.WhitenedScores(fitted, lower, values, fitted.scale * floored)
     rows = np.arange(data.n_rows)
     ancillary = ancillary_estimates(fitted, lambda: scores.root.T @ scores.on_rows(rows), factor)
     accuracy = coefficient_accuracy(working, cov_type, factor)

@@ -35,9 +35,8 @@ def hazards_frame(record: FitRecord, name: Any, transform: str) -> pd.DataFrame:
             scores, variance = family.drift(response, fitted.x(), fitted.eta, transform)
         totals = data.by_subject(scores)
         # Weights, and subjects with several events, leave the information no guide to the variance.
-        robust = (
-            np.any(response.prior != 1) or data.by_subject(1.0 * family.events(response)).max() > 1
-        )
+        most_events = data.by_subject(1.0 * family.events(response)).max()
+        robust = np.any(response.prior != 1) or most_events > 1
         variance = outer_sum(totals) if robust else variance
         terms = {term.name: term.columns for term in fitted_terms(experiment)}
         for term, at in (terms | {"(global)": np.arange(len(totals))} if terms else {}).items():

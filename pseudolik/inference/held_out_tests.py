@@ -30,9 +30,8 @@ def joint_pvalues(scaled: ScaledProblem, selected: tuple[int, ...], cov_type: st
     reference = SubjectReference(fits)
     cov = None if cov_type == "HC2" else covariance(fits, cov_type)
     coef = np.concatenate([estimate.coef for estimate in estimates])
-    owner = np.concatenate(
-        [np.repeat(f.data.matrix.predictor, f.data.n_linear_predictors) for f in fits]
-    )
+    owners = [np.repeat(f.data.matrix.predictor, f.data.n_linear_predictors) for f in fits]
+    owner = np.concatenate(owners)
     sizes = [(len(fit.data.distinct_subjects), len(fit.center)) for fit in fits]
     dfs = np.concatenate([np.full(d, counted_df(n, d, clustered=False)) for n, d in sizes])
     pvalues = np.ones(len(selected))

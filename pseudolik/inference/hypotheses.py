@@ -119,7 +119,8 @@ class LinearTests:
 
     def denominator(self, matrix: np.ndarray) -> int:
         """Return the `counted_df` behind R: the most within a linked set, summed over the sets."""
-        contrasts, by_set = self._standardized(matrix), dict[int, int]()
+        contrasts = self._standardized(matrix)
+        by_set = dict[int, int]()
         for e, label in zip(self.record.experiments, self._welch.sets, strict=True):
             if contrasts[:, self.record.param_slices[e.name]].any():
                 df = counted_df(e.n_subjects, len(e.labels), clustered=e.n_subjects < e.n_rows)
@@ -157,12 +158,12 @@ class LinearTests:
 
         For a Wishart matrix on m df, T^2 (m - q + 1) / (m q) is F(q, m - q + 1).
         """
-        contrasts, q = self._standardized(matrix), chi2.df_denom
+        contrasts = self._standardized(matrix)
+        q = chi2.df_denom
         if self.record.cov_type == "HC2" and use_f is not False:
             with one_blas_thread():
-                test = self._best_reference().test(
-                    contrasts, matrix @ self.record.params[self.place] - values
-                )
+                effect = matrix @ self.record.params[self.place] - values
+                test = self._best_reference().test(contrasts, effect)
             if test.note:
                 warn(f"This joint test has {test.note}.")
             df = test.wishart_df - test.df + 1

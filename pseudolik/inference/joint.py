@@ -50,13 +50,13 @@ class SandwichNoise:
 
         It solves the equation at the head of this module, and is infinite beyond a million.
         """
-        c, inverse = self.squared_part + self.trace_part, np.full(len(self.basis), 1e-6)
+        c = self.squared_part + self.trace_part
+        inverse = np.full(len(self.basis), 1e-6)
         for _ in range(50):  # 1 / sum is concave in 1 / m, so Newton's method rises to the root
             terms = 1 / (inverse[:, None] + c)
             total = np.einsum("ij,ij->i", self.share, terms)
-            step = np.maximum(total * (total - 1), 0) / np.einsum(
-                "ij,ij,ij->i", self.share, terms, terms
-            )
+            slope = np.einsum("ij,ij,ij->i", self.share, terms, terms)
+            step = np.maximum(total * (total - 1), 0) / slope
             inverse += step
             if np.all(step < 1e-12):
                 break
@@ -74,7 +74,9 @@ class SandwichNoise:
 
     def df_at(self, statistic: float) -> float:
         """Return `wishart_df`, or less if the noisiest directions alone have a heavier tail."""
-        q, df, inflation = len(self.basis), self.wishart_df, self.inflation
+        q = len(self.basis)
+        df = self.wishart_df
+        inflation = self.inflation
         if np.isnan(df):
             return df
         noisy = inflation - 1 >= (inflation.max() - 1) / 2
@@ -132,9 +134,8 @@ class Reference(ABC):
         if not len(basis):
             return JointTest(note="no variance to test against")
         finite = np.sort(noise.inflation[np.isfinite(noise.inflation)])
-        keep = noise.inflation <= (
-            _FRAGILE * finite[(len(finite) - 1) // 2] if len(finite) else np.inf
-        )
+        median = finite[(len(finite) - 1) // 2] if len(finite) else np.inf
+        keep = noise.inflation <= _FRAGILE * median
         if not keep.all():
             note = f"{np.sum(~keep)} of {plural(len(keep), 'constraint')} left out"
             note += ", for resting on very few subjects"

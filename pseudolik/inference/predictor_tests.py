@@ -30,9 +30,8 @@ def with_tests(record: FitRecord) -> FitRecord:
         if reference is None:
             return record
         scale = record.to_data_scale()
-        return replace(
-            record, tests=_table(record, lambda r: reference.test(r @ scale, r @ record.params))
-        )
+        tests = _table(record, lambda r: reference.test(r @ scale, r @ record.params))
+        return replace(record, tests=tests)
 
 
 def as_frame(record: FitRecord) -> pd.DataFrame:
@@ -42,15 +41,15 @@ def as_frame(record: FitRecord) -> pd.DataFrame:
 
 def _large_sample(record: FitRecord) -> dict[str, list[Any]]:
     """Return the chi-square tests, for a file that has no subjects to do better with."""
-    reference, scale = WelchReference(record), record.to_data_scale()
+    reference = WelchReference(record)
+    scale = record.to_data_scale()
 
     def test(matrix: np.ndarray) -> JointTest:
         contrasts = matrix @ scale
         statistic, df = wald(matrix @ record.params, contrasts @ record.cov @ contrasts.T)
         liberal = not df or reference.noise(contrasts).size(special.chdtri(df, 0.05)) > LIBERAL_SIZE
-        return JointTest(
-            statistic, df, np.inf, "too few subjects for a chi-square" if liberal else ""
-        )
+        note = "too few subjects for a chi-square" if liberal else ""
+        return JointTest(statistic, df, np.inf, note)
 
     table = _table(record, test)
     if doubtful := [
@@ -65,7 +64,9 @@ def _large_sample(record: FitRecord) -> dict[str, list[Any]]:
 
 def _table(record: FitRecord, test: Callable[[np.ndarray], JointTest]) -> dict[str, list[Any]]:
     """Return the `_COLUMNS`; `test` takes a matrix of constraints on the parameters."""
-    params, every, rows = record.params, parameter_estimands(record), []
+    params = record.params
+    every = parameter_estimands(record)
+    rows = []
     owner = np.array([name for e in record.experiments for name in e.predictors], dtype=object)
     for name, strength in zip(record.selected, record.strength, strict=True):
         selector = (np.flatnonzero(owner == name)[:, None] == np.arange(len(owner))).astype(float)
@@ -94,7 +95,8 @@ def _equality(record: FitRecord, every: list[Estimand], predictor: str) -> tuple
             by_label = size + np.argsort([experiment.labels[n] for n in params])
             alike.setdefault(key, {})[experiment.name] = by_label
         size += len(params)
-    unit, rows = np.eye(size), [np.zeros((0, size))]
+    unit = np.eye(size)
+    rows = [np.zeros((0, size))]
     groups = [members for members in alike.values() if len(members) > 1]
     for first, *others in map(dict.values, groups):
         rows += [unit[positions] - unit[first] for positions in others]

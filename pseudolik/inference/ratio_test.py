@@ -65,10 +65,8 @@ def _left_out(full: FitRecord, restricted: FitRecord) -> np.ndarray:
     blocks, extra = [], []
     for large in full.experiments:
         small = restricted.experiment(large.name)
-        tested, lacking = (
-            ~np.isin(large.labels, small.labels),
-            set(small.labels) - set(large.labels),
-        )
+        tested = ~np.isin(large.labels, small.labels)
+        lacking = set(small.labels) - set(large.labels)
         blocks.append(np.eye(len(tested))[tested])
         intercepts = set(large.family.labelled(["Intercept"]))
         if large.constant is not None and intercepts <= lacking:  # a factor's levels stand for them

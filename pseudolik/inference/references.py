@@ -64,11 +64,14 @@ class SubjectReference(Reference):
         for k, part in parts.items():
             working += part @ self.models[k].variance @ part.T
         basis = whitening_basis(working)
-        q, n_units = len(basis), 0
+        q = len(basis)
+        n_units = 0
         loadings: list[_Loadings] = []
-        c_parts, noisiness = [np.zeros((2, 0))], np.zeros((q, q))
+        c_parts = [np.zeros((2, 0))]
+        noisiness = np.zeros((q, q))
         for linked in (each for each in self._linked if q and parts.keys() & set(each.experiments)):
-            sums, members = np.zeros((3, linked.n_subjects)), []
+            sums = np.zeros((3, linked.n_subjects))
+            members = []
             for k, positions in zip(linked.experiments, linked.positions, strict=True):
                 if k in parts:
                     left, values, right = np.linalg.svd(basis @ parts[k], full_matrices=False)
@@ -119,7 +122,8 @@ class WelchReference(Reference):
         self._from_data = block_diag(*(e.from_data_scale() for e in experiments))
         self._df = np.concatenate([e.accuracy.df for e in experiments])
         self._bias = np.concatenate([e.accuracy.bias for e in experiments])
-        to_data, places = record.to_data_scale(), record.param_slices.values()
+        to_data = record.to_data_scale()
+        places = record.param_slices.values()
         self._variance = linalg.row_dots(to_data @ self.cov, to_data)
         correlated = np.array([[self.cov[a, b].any() for a in places] for b in places])
         self.sets = connected_components(correlated, directed=False)[1]  # by experiment
@@ -138,7 +142,8 @@ class WelchReference(Reference):
     def noise(self, contrasts: np.ndarray) -> SandwichNoise:
         """A set counts as df equal subjects, with 1 / df the weighted mean of its coefficients'."""
         basis = whitening_basis(contrast_cov(contrasts, self.cov))
-        whitened, q = basis @ contrasts, len(basis)
+        whitened = basis @ contrasts
+        q = len(basis)
         weights = self._weights(whitened) + TINY
         sets = [self._set_of == label for label in np.unique(self._set_of[whitened.any(axis=0)])]
         omega = np.reshape([contrast_cov(whitened * s, self.cov) for s in sets], (len(sets), q, q))

@@ -85,7 +85,8 @@ class WorkingModel:
     @cached_property
     def lost(self) -> np.ndarray:
         """The projector on the directions that one subject decides alone, leaving no residual."""
-        lost, repeats = np.zeros((len(self.x),) * 2), self.data.repeats
+        lost = np.zeros((len(self.x),) * 2)
+        repeats = self.data.repeats
         for g in np.flatnonzero(self.data.by_subject(self.row_leverage) > FULL_LEVERAGE):
             rows = [g] if repeats is None else repeats.indices[slice(*repeats.indptr[g : g + 2])]
             hat = self.x[:, rows] * np.sqrt(self.sampling[rows])
@@ -107,7 +108,8 @@ class WorkingModel:
         above `_DENSE_ROWS` rows C^-1/2, which differs from that if the rows' variances differ.
         """
         likelihood, eta = self.fitted.likelihood, self.fitted.eta
-        unit, influence = np.ones(self.data.n_rows), self.influence.copy()
+        unit = np.ones(self.data.n_rows)
+        influence = self.influence.copy()
         residuals = 0 * unit  # coupled rows have none of their own: see `left_out`
         if not self.fitted.coupled:
             unit = self.sampling * self._root_information
@@ -127,7 +129,8 @@ class WorkingModel:
                 stacked = self._by_blocks(rows, stacked, variances)
             else:
                 stacked = self._by_low_rank(rows, stacked)
-            residuals[rows], influence.T[rows] = stacked[..., 0], stacked[..., 1:]
+            residuals[rows] = stacked[..., 0]
+            influence.T[rows] = stacked[..., 1:]
         return BiasReduced(unit * residuals, influence)
 
     def left_out(self, totals: np.ndarray, power: float) -> np.ndarray:
@@ -136,10 +139,12 @@ class WorkingModel:
         `totals` is (parameters, subjects). This is Kauermann and Carroll's (2001) form of HC2 at
         1/2, and the one-step jackknife at 1.
         """
-        adjusted, hat = totals.T.copy(), (self.x * np.sqrt(self.sampling)).T
+        adjusted = totals.T.copy()
+        hat = (self.x * np.sqrt(self.sampling)).T
         position = np.searchsorted(self.data.distinct_subjects, self.data.subjects)
         if self.data.repeats is None:
-            batches, position = [np.arange(len(hat))[:, None]], np.arange(len(hat))
+            batches = [np.arange(len(hat))[:, None]]
+            position = np.arange(len(hat))
         else:
             batches = list(self._subjects_by_size())
         for rows in batches if len(self.x) else ():
@@ -190,13 +195,16 @@ class WorkingModel:
         basis = np.linalg.qr(np.concatenate([x, influence], axis=2) if self._weighted else x)[0]
         back = basis.transpose(0, 2, 1)
         values, vectors = np.linalg.eigh(self._block(back @ x, back @ influence))
-        basis, change = basis @ vectors, _inverse_root(values, 1 - FULL_LEVERAGE) - 1
+        basis = basis @ vectors
+        change = _inverse_root(values, 1 - FULL_LEVERAGE) - 1
         return stacked + basis @ (change[..., None] * (basis.transpose(0, 2, 1) @ stacked))
 
     def residual_products(self, contrast: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return D, F and J: subjects' HC2 terms of a contrast have covariance diag(D) + F'JF."""
-        row_weights, by_subject = contrast @ self.bias_reduced.influence, self.data.by_subject
-        projected, unit = by_subject(self.x * row_weights), np.eye(len(self.x))
+        row_weights = contrast @ self.bias_reduced.influence
+        by_subject = self.data.by_subject
+        projected = by_subject(self.x * row_weights)
+        unit = np.eye(len(self.x))
         if not self._weighted:
             return by_subject(row_weights**2), projected, -unit
         middle = np.block([[self.variance, -unit], [-unit, np.zeros_like(unit)]])

@@ -125,7 +125,8 @@ class LogisticLikelihood(BinomialLikelihood, of=LogisticFamily):
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
         """Write log(1 + e^eta) - y eta through e^-|eta|, which neither overflows nor cancels."""
-        tail, positive = np.exp(-np.abs(eta)), eta > 0
+        tail = np.exp(-np.abs(eta))
+        positive = eta > 0
         side = positive - self.y
         loss = np.log1p(tail) + side * eta
         score = np.copysign(tail / (1 + tail), positive - 0.5) - side

@@ -17,7 +17,9 @@ from pseudolik.notes import Notes
 class Categories(Family):
     """A family whose mean is a probability for each of its `outcomes`."""
 
-    takes_scale, discrete, by_level = False, True, True
+    takes_scale = False
+    discrete = True
+    by_level = True
 
     def levels(self, column: Column, name: str, rows: pd.Index, notes: Notes) -> tuple[Any, ...]:
         """Return the levels in use, and name those that are not."""

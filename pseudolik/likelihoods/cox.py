@@ -41,7 +41,10 @@ class Cox(SurvivalFamily):
     ['survival.age']
     """
 
-    name, link_name, ratio_name, sample_unit = "Cox", "Log", "hazard ratio", "events"
+    name = "Cox"
+    link_name = "Log"
+    ratio_name = "hazard ratio"
+    sample_unit = "events"
     absorbs_intercept, takes_scale = True, False
     constant_name = "the baseline hazard"
     separation_cause = "The likelihood has no maximum, as when a group has no events"
@@ -75,10 +78,8 @@ class Cox(SurvivalFamily):
         for column, name in zip(columns[size:], names[size:], strict=True):
             check_spelling(list(categorical(column).categories), name, None)
         levels = tuple(dict.fromkeys(_strata(columns[size:], len(rows))))
-        family, status = (
-            self.with_attributes(_levels=levels),
-            _status(columns[size - 1], names[size - 1]),
-        )
+        family = self.with_attributes(_levels=levels)
+        status = _status(columns[size - 1], names[size - 1])
         event = "2" if set(np.unique(status)) in ({1, 2}, {2}) else "1"
         y = family.observe(columns, names, rows, event).y
         if not y[:, EVENT].any():
@@ -93,7 +94,8 @@ class Cox(SurvivalFamily):
         self, columns: list[Column], names: list[str], rows: pd.Index, event: str | None
     ) -> Observed:
         """Check the times and status, and number the strata, new ones after those of the fit."""
-        size, times = self.n_responses, [np.full(len(rows), -np.inf)]
+        size = self.n_responses
+        times = [np.full(len(rows), -np.inf)]
         for column, name in zip(columns[: size - 1], names, strict=False):
             if column.kind == "date":
                 raise InputError(
@@ -106,7 +108,8 @@ class Cox(SurvivalFamily):
         start, stop = times[-2:]
         advice = f"it must be after {show(names[0])}. Correct or drop such rows"
         refuse(stop <= start, stop, f"the time {show(names[size - 2])}", rows, advice)
-        name, code = names[size - 1], int(event or 1)
+        name = names[size - 1]
+        code = int(event or 1)
         status = _status(columns[size - 1], name)
         advice = (
             "a status is 0/1, False/True or 1/2, the second for an event. Say which codes are "
@@ -124,9 +127,8 @@ class Cox(SurvivalFamily):
     slope = mean
 
     def shifted(self, shift: float) -> Family:
-        return self.with_attributes(
-            _hazards=tuple(h | {"centre": h["centre"] + shift} for h in self._hazards)
-        )
+        hazards = tuple(hazard | {"centre": hazard["centre"] + shift} for hazard in self._hazards)
+        return self.with_attributes(_hazards=hazards)
 
     def unfitted(self) -> Family:
         return self.with_attributes(_hazards=())
@@ -147,17 +149,18 @@ class Cox(SurvivalFamily):
     def curves(self, eta: np.ndarray, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
         survival = np.full((len(times), len(eta)), np.nan)
         for code in np.intersect1d(strata, np.arange(len(self._hazards))):
-            baseline, rows = self._hazards[code], strata == code
-            hazard = np.append(0, baseline["cumulative"])[
-                np.searchsorted(baseline["times"], times, "right")
-            ]
+            baseline = self._hazards[code]
+            rows = strata == code
+            steps_passed = np.searchsorted(baseline["times"], times, "right")
+            hazard = np.append(0, baseline["cumulative"])[steps_passed]
             hazard[times > baseline["end"]] = np.nan
             risk = np.exp(np.minimum(eta[rows] - baseline["centre"], 600))
             survival[:, rows] = np.exp(-np.outer(hazard, risk))
         return survival
 
     def kaplan_meier(self, response: Response) -> tuple[np.ndarray, np.ndarray]:
-        y, weights = response.y * [1, 1, 1, 0], response.prior
+        y = response.y * [1, 1, 1, 0]
+        weights = response.prior
         sets = RiskSets(y, weights, efron=False)
         at_risk = sets.sums(np.ones((1, len(y))), weights)[0, np.cumsum(sets.counts) - 1]
         alive = np.append(1, np.cumprod(np.maximum(1 - sets.total / at_risk, 0)))
@@ -180,9 +183,8 @@ class Cox(SurvivalFamily):
                 raise InputError("an event at time 0 has no logarithm. Use another transform.")
             clock = np.log(times)
         clock = (clock - clock.mean()) / (clock.std() or 1.0)
-        information, cross, timed_information = (
-            likelihood.timed_curvature(eta, clock**n, x) for n in range(3)
-        )
+        moments = (likelihood.timed_curvature(eta, clock**n, x) for n in range(3))
+        information, cross, timed_information = moments
         regression = linalg.solve(linalg.damped_cholesky(information), cross).T
         scores = [likelihood.timed_scores(eta, clock**n, x) for n in range(2)]
         return scores[1] - regression @ scores[0], timed_information - regression @ cross
@@ -252,9 +254,8 @@ class PartialLikelihood(Profiled[_State], of=Cox):
         risk = self.prior * np.exp(centred)
         denominator = sets.sums(self._ones, risk)[0]
         expected = np.maximum(sets.transposed_sums((sets.weight / denominator)[None], risk)[0], 0)
-        deviance = 2 * (
-            self._saturated - self._observed @ centred + sets.weight @ np.log(denominator)
-        )
+        log_denominators = sets.weight @ np.log(denominator)
+        deviance = 2 * (self._saturated - self._observed @ centred + log_denominators)
         # Late entries are subtracted from running sums, which a huge range of risks would ruin.
         total = self._observed.sum()
         sound = np.abs(centred).max() < _FARTHEST and np.isfinite(deviance)
@@ -270,8 +271,10 @@ class PartialLikelihood(Profiled[_State], of=Cox):
         return self.sets.sums(x, state.risk) / state.denominator
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
-        state, sets = self._at(eta), self.sets
-        hazard, root = sets.weight / state.denominator, np.sqrt(sets.weight)
+        state = self._at(eta)
+        sets = self.sets
+        hazard = sets.weight / state.denominator
+        root = np.sqrt(sets.weight)
         return Curvature(
             state.expected,
             lambda x: sets.transposed_sums(self._means(state, x) * hazard, state.risk),
@@ -287,23 +290,25 @@ class PartialLikelihood(Profiled[_State], of=Cox):
 
         Row i's is the integral of `clock` (x_i - mean) over its martingale (Lin and Wei 1989).
         """
-        state, sets = self._at(eta), self.sets
-        hazard, means = clock * sets.weight / state.denominator, self._means(state, x)
-        residuals = sets.transposed_sums(means * hazard, state.risk) - x * sets.transposed_sums(
-            hazard[None], state.risk
-        )
-        firsts, rows = np.cumsum(sets.counts) - sets.counts, sets.is_event
+        state = self._at(eta)
+        sets = self.sets
+        hazard = clock * sets.weight / state.denominator
+        means = self._means(state, x)
+        residuals = sets.transposed_sums(means * hazard, state.risk)
+        residuals -= x * sets.transposed_sums(hazard[None], state.risk)
+        firsts = np.cumsum(sets.counts) - sets.counts
+        rows = sets.is_event
         if len(x) and len(firsts):
             time = sets.high[rows] - 1
             tied = np.add.reduceat(means, firsts, axis=1) / sets.counts
-            residuals[:, rows] += (
-                self.prior[rows] * clock[firsts][time] * (x[:, rows] - tied[:, time])
-            )
+            weights = self.prior[rows] * clock[firsts][time]
+            residuals[:, rows] += weights * (x[:, rows] - tied[:, time])
         return residuals
 
     def timed_curvature(self, eta: np.ndarray, clock: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the sum over events of `clock` times the covariance of x among those at risk."""
-        state, weights = self._at(eta), clock * self.sets.weight
+        state = self._at(eta)
+        weights = clock * self.sets.weight
         rows = self.sets.transposed_sums((weights / state.denominator)[None], state.risk)
         means = self._means(state, x)
         return (x * rows) @ x.T - (means * weights) @ means.T
@@ -319,8 +324,10 @@ class PartialLikelihood(Profiled[_State], of=Cox):
 
     def fitted_family(self, eta: np.ndarray) -> Family:
         """Return the family with each stratum's cumulative baseline hazard."""
-        state, sets = self._at(eta), self.sets
-        steps, hazards = np.bincount(sets.at, sets.weight / state.denominator), []
+        state = self._at(eta)
+        sets = self.sets
+        steps = np.bincount(sets.at, sets.weight / state.denominator)
+        hazards = []
         ends = pd.Series(self.y[:, STOP]).groupby(self._strata).max()
         bounds = np.searchsorted(sets.strata, np.arange(len(state.centre) + 1))
         for code, centre in enumerate(state.centre.tolist()):

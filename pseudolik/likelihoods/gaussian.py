@@ -28,6 +28,7 @@ class LinearLikelihood(GLMLikelihood, of=LinearFamily):
         return self.curvature(eta)
 
     def recentred(self) -> tuple[Likelihood, float]:
-        shift, moved = float(np.mean(self.y - self.offset)), copy.copy(self)
+        shift = float(np.mean(self.y - self.offset))
+        moved = copy.copy(self)
         moved.y = self.y - shift
         return moved, shift

@@ -30,7 +30,9 @@ class GLMFamily(Family):
     def __init__(self, sm: Any, quasi: bool = False) -> None:
         """Derive the family's traits from its kind and link."""
         self.quasi = quasi
-        self.sm, self.kind, self.link = sm, kind_of(sm), exact_link(sm.link)
+        self.sm = sm
+        self.kind = kind_of(sm)
+        self.link = exact_link(sm.link)
         power = getattr(sm, "var_power", None)
         parameter = getattr(sm, "alpha", power)
         self.name = type(sm).__name__ + ("" if parameter is None else f"({parameter:g})")
@@ -88,7 +90,8 @@ class GLMFamily(Family):
 
     def log_derivatives(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives in eta of log |d mu / d eta| and of log V(mu)."""
-        mu, slope = self.clipped(self.mean(eta)), self.slope(eta)
+        mu = self.clipped(self.mean(eta))
+        slope = self.slope(eta)
         with np.errstate(all="ignore"):
             link = np.ones_like(mu) if self.log_link else self.sm.link.inverse_deriv2(eta) / slope
             variance = self.sm.variance.deriv(mu) * slope / self.sm.variance(mu)
@@ -127,7 +130,8 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
         """W is w mu'^2 / V. The observed W subtracts the score times d log(mu' / V) / d eta."""
         family = self.family
-        mu, slope = family.clipped(family.mean(eta)), family.slope(eta)
+        mu = family.clipped(family.mean(eta))
+        slope = family.slope(eta)
         ratio = self.prior * slope / family.sm.variance(mu)
         if not observed:
             return Curvature(ratio * slope)
@@ -136,7 +140,8 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
 
     def step_curvature(self, eta: np.ndarray) -> Curvature:
         """Take the observed W, which converges faster, but keep it safely positive."""
-        observed, expected = self.curvature(eta, observed=True), self.curvature(eta)
+        observed = self.curvature(eta, observed=True)
+        expected = self.curvature(eta)
         return Curvature(np.maximum(observed.diagonal, 0.05 * expected.diagonal))
 
     def held_out_deviance(self, eta: np.ndarray) -> float:
@@ -153,7 +158,8 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
         family, offset = self.family, self.offset
         mean = np.full_like(self.y, np.average(self.y, weights=self.prior))
         with np.errstate(all="ignore"):
-            level, near = family.sm.link(mean), family.sm.link(family.sm.starting_mu(self.y))
+            level = family.sm.link(mean)
+            near = family.sm.link(family.sm.starting_mu(self.y))
         if not offset.any() and not np.allclose(family.mean(level), mean, rtol=1e-6, atol=0):
             raise InputError(
                 f"the response averages {mean[0]:g}, which the link {family.link_name} "
@@ -187,10 +193,13 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
     @cached_property
     def _saturated(self) -> float:
         """l + D / 2, which is the same at any mean; statsmodels' start is a safe one to take."""
-        family, weights = copy.copy(self.family.sm), self.precision
+        family = copy.copy(self.family.sm)
+        weights = self.precision
         if self.trials is not None:
-            family.n, weights = self.trials, weights / self.trials
-        mu, sampling = family.starting_mu(self.y), self.sampling
+            family.n = self.trials
+            weights = weights / self.trials
+        mu = family.starting_mu(self.y)
+        sampling = self.sampling
         near = family.loglike(self.y, mu, weights, sampling)
         return float(near + family.deviance(self.y, mu, weights, sampling) / 2)
 

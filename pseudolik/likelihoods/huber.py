@@ -129,13 +129,10 @@ class HuberLikelihood(Likelihood, of=Huber):
 
     def tuned(self, eta: np.ndarray) -> tuple[Family, float]:
         scale = self._robust_sd(eta)
-        other = HuberLikelihood(
-            replace(self.response, family=self.family.with_attributes(robust_scale=scale), y=self.y)
-        )
+        family = self.family.with_attributes(robust_scale=scale)
+        other = HuberLikelihood(replace(self.response, family=family, y=self.y))
         squares = float(np.average(other._psi(eta) ** 2, weights=self.sampling))
-        family = self.family.with_attributes(
-            robust_scale=scale, _dispersion=squares / other._share_inside(eta) or 1.0
-        )
+        family = family.with_attributes(_dispersion=squares / other._share_inside(eta) or 1.0)
         return family, abs(scale / self._scale - 1)
 
     def ancillary(self, eta: np.ndarray) -> Ancillary:
@@ -151,10 +148,8 @@ class HuberLikelihood(Likelihood, of=Huber):
         """Return the log-likelihood of the density that is proportional to exp(-loss)."""
         t = self.family.t
         area = np.sqrt(2 * np.pi) * special.erf(t / np.sqrt(2)) + 2 * np.exp(-(t**2) / 2) / t
-        return -float(
-            self._losses(eta).sum() / 2
-            + self.sampling @ np.log(area * self._scale / self._root_precision)
-        )
+        log_normalizer = self.sampling @ np.log(area * self._scale / self._root_precision)
+        return -float(self._losses(eta).sum() / 2 + log_normalizer)
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
         return {"r2": r_squared(self.y, eta, self.prior)}

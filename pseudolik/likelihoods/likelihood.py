@@ -33,9 +33,8 @@ class Response:
 
     def take(self, rows: np.ndarray) -> "Response":
         trials, sampling = (None if v is None else v[rows] for v in (self.trials, self.sampling))
-        return Response(
-            self.family, self.y[rows], self.prior[rows], self.offset[rows], trials, sampling
-        )
+        y, prior, offset = (values[rows] for values in (self.y, self.prior, self.offset))
+        return Response(self.family, y, prior, offset, trials, sampling)
 
     @cached_property
     def likelihood(self) -> "Likelihood":
@@ -80,7 +79,9 @@ class Likelihood(ABC):
 
     def __init__(self, response: Response) -> None:
         self.family, self.response = response.family, response
-        self.y, self.prior, self.offset = response.y, response.prior, response.offset
+        self.y = response.y
+        self.prior = response.prior
+        self.offset = response.offset
         ones = np.broadcast_to(1.0, len(self.prior))
         self.sampling = ones if response.sampling is None else response.sampling
 

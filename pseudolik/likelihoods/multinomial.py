@@ -36,7 +36,9 @@ class Multinomial(Categories):
     ['PID.selfLR[5]', 'PID.selfLR[6]']
     """
 
-    name, link_name, ratio_name = "Multinomial", "Logit", "relative risk ratio"
+    name = "Multinomial"
+    link_name = "Logit"
+    ratio_name = "relative risk ratio"
     saved_attributes = {"levels": "outcomes"}
 
     def __repr__(self) -> str:
@@ -114,7 +116,9 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multino
         mean = np.exp(self._at(eta))
         if len(mean) == 2:
             return Curvature(self.prior * mean[0] * mean[1])
-        rest, weighted, root = mean[1:], self.prior * mean[1:], np.sqrt(self.prior)
+        rest = mean[1:]
+        weighted = self.prior * mean[1:]
+        root = np.sqrt(self.prior)
 
         def average(x: np.ndarray) -> np.ndarray:
             return np.einsum("jci,ci->ji", x.reshape(len(x), *rest.shape), rest)
@@ -137,10 +141,12 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multino
 
         Classes of one size are taken in the order in which the rows have them.
         """
-        log_mean, levels = self._at(eta), self._observed_cells[0]
+        log_mean = self._at(eta)
+        levels = self._observed_cells[0]
         in_order = dict.fromkeys([*levels.tolist(), *range(len(log_mean))])
         counts = np.bincount(levels, minlength=len(log_mean))
-        binary, marginals = LogisticFamily(families.Binomial()), []
+        binary = LogisticFamily(families.Binomial())
+        marginals = []
         for level in sorted(in_order, key=lambda level: -counts[level])[1:]:
             rest = special.logsumexp(np.delete(log_mean, level, axis=0), axis=0)
             response = replace(self.response, family=binary, y=1.0 * (self.y == level))

@@ -93,9 +93,8 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
 
     @cached_property
     def _saturated(self) -> float:
-        return float(
-            self.prior @ (special.xlogy(self.y, self.y) - self.y - special.gammaln(self.y + 1))
-        )
+        y = self.y
+        return float(self.prior @ (special.xlogy(y, y) - y - special.gammaln(y + 1)))
 
     def _remainders(self, size: float, order: int) -> np.ndarray:
         """Return by row what Stirling's formula misses of log Gamma(y + size) / Gamma(size)."""
@@ -104,7 +103,8 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
 
     def _size_derivatives(self, mu: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's first two derivatives in size = 1 / alpha, without cancellation."""
-        y, gap = self.y, (self.y - mu) / (size + mu)
+        y = self.y
+        gap = (self.y - mu) / (size + mu)
         first = np.log((size + y) / (size + mu)) if gap.min() < -0.999 else np.log1p(gap)
         first += y / (2 * size * (size + y)) - gap + self._remainders(size, 1)
         second = gap**2 / (size + y) - y * (2 * size + y) / (2 * (size * (size + y)) ** 2)
@@ -125,11 +125,13 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
         low, high = np.log(_LEAST_ALPHA / max(mu.max(), 1)), np.log(1e8)
         if not excess > 0:
             return 0.0
-        floor, log_alpha = low, float(np.clip(np.log(excess / (self.prior @ mu**2)), low, 3))
+        floor = low
+        log_alpha = float(np.clip(np.log(excess / (self.prior @ mu**2)), low, 3))
         for _ in range(100):
             size = np.exp(-log_alpha)
             first, second = (terms.sum() for terms in self._size_derivatives(mu, size))
-            slope, second_derivative = -size * first, size**2 * second + size * first
+            slope = -size * first
+            second_derivative = size**2 * second + size * first
             low, high = (log_alpha, high) if slope > 0 else (low, log_alpha)
             step = float(
                 np.clip(
@@ -146,7 +148,9 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
 
     def _deviances(self, eta: np.ndarray) -> np.ndarray:
         """Return twice each row's Poisson saturated log-likelihood less its own."""
-        y, mu, alpha = self.y, self._mean(eta), self._at(eta)
+        y = self.y
+        mu = self._mean(eta)
+        alpha = self._at(eta)
         rest = y - mu
         if alpha:
             size = 1 / alpha
@@ -175,7 +179,8 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
         mu, alpha = self._mean(eta), self._at(eta)
         if not observed:
             return Curvature(self.prior * mu / (1 + alpha * mu))
-        diagonal, profile = self.step_curvature(eta).diagonal, self._profile(eta)
+        diagonal = self.step_curvature(eta).diagonal
+        profile = self._profile(eta)
         if profile is None:
             return Curvature(diagonal)
         cross = profile.cross[None] / np.sqrt(profile.information)

@@ -55,7 +55,9 @@ class Ordinal(Categories):
         return f"Ordinal(link={self.link!r})"
 
     def read(self, columns: list[Column], names: list[str], rows: pd.Index) -> Observed:
-        column, name, notes = columns[0], names[0], Notes()
+        column = columns[0]
+        name = names[0]
+        notes = Notes()
         levels = self.levels(column, name, rows, notes)
         numbers = text_as_numbers(column, name)
         if column.kind in ("text", "category") and not (numbers or column.values.ordered):
@@ -136,17 +138,16 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
     def _rows_by_cut(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Return those values unsummed, as (thresholds, rows)."""
         level = self._used[1]
-        table, rows = np.zeros((level.max() + 2, len(level))), np.arange(len(level))
+        table = np.zeros((level.max() + 2, len(level)))
+        rows = np.arange(len(level))
         table[level, rows], table[level + 1, rows] = lower, upper
         return table[1:-1]
 
     def _state(self, cuts: np.ndarray, eta: np.ndarray) -> _State:
         level = self._used[1]
         bounds = np.concatenate([[-_FAR], cuts, [_FAR]])[np.array([level, level + 1])] - eta
-        log_chance, (log_f, log_f_slope) = (
-            self.family.log_chance(*bounds),
-            self.family.density(bounds),
-        )
+        log_chance = self.family.log_chance(*bounds)
+        (log_f, log_f_slope) = self.family.density(bounds)
         first = np.exp(log_f - log_chance) * [[-1], [1]]
         second = np.vstack([first * (first - log_f_slope), first[0] * first[1]])
         return _State(cuts, log_chance, self.prior * first, self.prior * second)
@@ -164,16 +165,16 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
         """
         shares = np.cumsum(np.bincount(self._used[1], self.prior))[:-1] / self.prior.sum()
         quantile = special.logit if self.family.link == "logit" else special.ndtri
-        centre, quantiles_of_eta = np.mean(eta), np.sort(eta)[(shares * len(eta)).astype(int)]
+        centre = np.mean(eta)
+        quantiles_of_eta = np.sort(eta)[(shares * len(eta)).astype(int)]
         # Exact for a constant eta, and as eta comes to decide the levels alone.
         marginal = quantile(shares)
-        cuts = centre + np.sign(marginal) * np.hypot(
-            marginal,
-            np.where((quantiles_of_eta - centre) * marginal > 0, quantiles_of_eta - centre, 0),
-        )
+        spread = np.where((quantiles_of_eta - centre) * marginal > 0, quantiles_of_eta - centre, 0)
+        cuts = centre + np.sign(marginal) * np.hypot(marginal, spread)
         state = self._state(cuts, eta)
         for _ in range(200 if np.isfinite(state.log_chance.sum()) and len(cuts) else 0):
-            gradient, value = self._by_cut(*state.first), self.prior @ state.log_chance
+            gradient = self._by_cut(*state.first)
+            value = self.prior @ state.log_chance
             step = linalg.solve(self._factor(state), gradient)
             last = np.abs(step).max() < 1e-7 or gradient @ step < 1e-20
             step /= max(np.abs(step).max() / (10 + np.ptp(eta)), 1)
@@ -200,7 +201,8 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
         state = self._at(eta)
-        cross, diagonal = self._cross(state)[1], np.maximum([1, 1, 2] @ state.second, 0)
+        cross = self._cross(state)[1]
+        diagonal = np.maximum([1, 1, 2] @ state.second, 0)
         return Curvature(diagonal, lambda x: x @ cross.T @ cross, lambda x: x @ cross.T)
 
     def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
@@ -210,7 +212,8 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
         return Scores(gradient, lambda x: -(x @ cross.T) @ threshold_scores)
 
     def ancillary(self, eta: np.ndarray) -> Ancillary:
-        state, names = self._at(eta), [self.family.outcomes[level] for level in self._used[0]]
+        state = self._at(eta)
+        names = [self.family.outcomes[level] for level in self._used[0]]
         root, cross = self._cross(state)
         influence = root.T @ root @ self._rows_by_cut(*state.first)
         labels = [f"{a}|{b}" for a, b in zip(names, names[1:], strict=False)]
@@ -222,7 +225,8 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
         return self.family.with_attributes(_cuts=tuple(cuts.tolist()))
 
     def held_out_deviance(self, eta: np.ndarray) -> float:
-        level, rows = self.y.astype(int), np.arange(len(eta))
+        level = self.y.astype(int)
+        rows = np.arange(len(eta))
         bounds = self.family.bounds(eta)
         log_chance = self.family.log_chance(bounds[level, rows], bounds[level + 1, rows])
         return -2 * float(self.prior @ np.where(log_chance < -1e5, _UNSEEN, log_chance))

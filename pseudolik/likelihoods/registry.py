@@ -86,9 +86,7 @@ def _with_its_variance(family: Any) -> Any:
     """Return a family whose deviance belongs to its variance, which a user may have replaced."""
     if type(family) not in FAMILIES.values():
         return family
-    parameters = {
-        key: getattr(family, key) for key in ("alpha", "var_power") if hasattr(family, key)
-    }
+    parameters = {k: getattr(family, k) for k in ("alpha", "var_power") if hasattr(family, k)}
     mu = np.array([0.1, 0.4, 0.7, 1.0, 3.0])
     variance = family.variance(mu) * np.ones(len(mu))
     if np.allclose(variance, type(family)(**parameters).variance(mu), rtol=1e-12, atol=0):
@@ -114,7 +112,8 @@ def _wrap(family: Any, quasi: bool) -> Family:
 
 
 def _known_name(text: str) -> str:
-    key, names = fold(text).translate(str.maketrans("", "", "_-.")), [*FAMILIES, *QUASI, *_OWN]
+    key = fold(text).translate(str.maketrans("", "", "_-."))
+    names = [*FAMILIES, *QUASI, *_OWN]
     for name in names:
         if key == name.replace("_", ""):
             return name

@@ -22,7 +22,8 @@ class RiskSets:
         self.is_event = status == 1
         keys, self.counts = np.unique(last[self.is_event], return_counts=True)
         self.low, self.high = (np.searchsorted(keys, ends, "right") for ends in (first, last))
-        self.times, self.strata = values[keys % max(len(values), 1)], keys // max(len(values), 1)
+        self.times = values[keys % max(len(values), 1)]
+        self.strata = keys // max(len(values), 1)
         self.at = np.repeat(np.arange(len(keys)), self.counts)  # each event's time
         tied = np.arange(len(self.at)) - (np.cumsum(self.counts) - self.counts)[self.at]
         self.fraction = tied / self.counts[self.at] * efron
@@ -76,9 +77,8 @@ class RiskSets:
         rows = np.concatenate([rivals, rivals, np.flatnonzero(self.is_event)])
         change = np.repeat([1, -1, 0], [len(rivals), len(rivals), len(self.at)])
         order = np.lexsort([change == 0, when])
-        wins, pairs = _pairs(
-            rank[rows[order]], weights[rows[order]], change[order], np.zeros(len(eta) + 1)
-        )
+        tree = np.zeros(len(eta) + 1)
+        wins, pairs = _pairs(rank[rows[order]], weights[rows[order]], change[order], tree)
         return wins / pairs if pairs > 1e-9 * weights.mean() ** 2 else np.nan
 
 
@@ -93,7 +93,9 @@ def _sums(x: np.ndarray, weights: np.ndarray, plan: _Plan, out: np.ndarray) -> N
     rows, carry, reads, fraction = plan
     running = np.zeros(len(rows) + 1)
     for j in range(len(x)):
-        column, target, total = x[j], out[j], 0.0
+        column = x[j]
+        target = out[j]
+        total = 0.0
         for n in range(len(rows)):
             total = total * carry[n] + column[rows[n]] * weights[n]
             running[n + 1] = total
@@ -108,7 +110,9 @@ def _transposed_sums(values: np.ndarray, weights: np.ndarray, plan: _Plan, out: 
     rows, carry, reads, fraction = plan
     read = np.zeros(len(rows) + 1)
     for j in range(len(values)):
-        column, target, total = values[j], out[j], 0.0
+        column = values[j]
+        target = out[j]
+        total = 0.0
         for e in range(len(fraction)):
             read[reads[0, e]] += (1 - fraction[e]) * column[e]
             read[reads[1, e]] += fraction[e] * column[e]

@@ -39,7 +39,8 @@ def exact_link(link: Any) -> type:
 
 def describe(family: Any, name: str, quasi: bool) -> dict[str, Any]:
     """Return a statsmodels family as plain data."""
-    kind, link = kind_of(family), exact_link(family.link).__name__
+    kind = kind_of(family)
+    link = exact_link(family.link).__name__
     built_in = type(family) is FAMILIES.get(kind) and link in _LINKS
     if not built_in or type(family.link).__module__ != links.__name__:
         raise InputError(

@@ -41,7 +41,9 @@ class Forecaster:
         pooled: PooledRules | None = None,
     ) -> None:
         self._plain = {rule.name: rule for rule in plain}
-        self._by, self._left_out, self._pooled = by, left_out, pooled
+        self._by = by
+        self._left_out = left_out
+        self._pooled = pooled
         self._notes = Notes()
         firsts = {rule.outcome: rule for rule in reversed(plain)}
         examples = [firsts[outcome] for outcome in dict.fromkeys(rule.outcome for rule in plain)]
@@ -51,9 +53,8 @@ class Forecaster:
 
     @classmethod
     def of(cls, record: FitRecord, estimates: str, pooled: PooledRules) -> "Forecaster":
-        plain = list(
-            map(penalized_rule if estimates == "penalized" else refit_rule, record.experiments)
-        )
+        rule_of = penalized_rule if estimates == "penalized" else refit_rule
+        plain = list(map(rule_of, record.experiments))
         return cls(plain, record.by, record.left_out, pooled if estimates == "pooled" else None)
 
     def _rule(self, name: str) -> PredictionRule:
@@ -99,7 +100,8 @@ class Forecaster:
 
     def _own_site_jobs(self, frame: Frame) -> list[_Job]:
         """Return a job for each response and site, on that site's rows of the frame."""
-        sites, jobs = self._sites(frame), []
+        sites = self._sites(frame)
+        jobs = []
         self._check_spelling(list(sites))
         fitted = {(rule.outcome, rule.site): name for name, rule in self._plain.items()}
         seen = {*(site for _, site in fitted), *self._left_out.values()}
@@ -128,9 +130,12 @@ class Forecaster:
         jobs = self._named_jobs(None if by_site else experiment)
         column_of = {like.outcome: name for name, like in self._outcomes.items()}
         trained = [record.experiment(job.rule.name).required_training for job in jobs]
-        rows, parts = np.unique(np.concatenate([training.rows for training in trained])), []
+        rows = np.unique(np.concatenate([training.rows for training in trained]))
+        parts = []
         for job, training in zip(jobs, trained, strict=True):
-            rule, x, response = job.rule, training.x, training.response
+            rule = job.rule
+            x = training.x
+            response = training.response
             eta = (
                 rule.family.linear(rule.params, x, response.offset)
                 if rule.fitted is None
@@ -147,7 +152,8 @@ class Forecaster:
         frame = Frame(data.to_frame().T if isinstance(data, pd.Series) else data)
         by_site = self._asks_own_site(experiment)
         jobs = self._own_site_jobs(frame) if by_site else self._named_jobs(experiment)
-        asked, options = [job.rule for job in jobs] or self._plain.values(), {}
+        asked = [job.rule for job in jobs] or self._plain.values()
+        options = {}
         for option, value in (("offset", offset), ("exposure", exposure)):
             if value is None:
                 continue
@@ -157,9 +163,11 @@ class Forecaster:
                 )
             options[option] = read_vector(frame, value, option)[0]
         several_sites = self._by is not None and (by_site or experiment is None)
-        parts, said = [], set[str]()
+        parts = []
+        said = set[str]()
         for job in jobs:
-            rule, rows = job.rule, np.arange(len(frame)) if job.rows is None else job.rows
+            rule = job.rule
+            rows = np.arange(len(frame)) if job.rows is None else job.rows
             part = frame if job.rows is None else frame.take(rows)
             given = {k: v[rows] for k, v in options.items() if getattr(rule.recipe.offsets, k)}
             excuse = partial(self._is_excused, rule, part) if several_sites else None
@@ -180,9 +188,8 @@ class Forecaster:
         known = any(level in map(str, seen) for codes in levels.values() for seen in codes)
         if not known and self._by in frame:  # the rows' site may have no slopes for this factor
             without = {other.site for other in self._plain.values() if not levels[other.name]}
-            known = not {*without, *self._left_out.values()}.isdisjoint(
-                self._sites(frame.take(rows))
-            )
+            sites = self._sites(frame.take(rows))
+            known = not {*without, *self._left_out.values()}.isdisjoint(sites)
         if known:
             advice = "" if self._pooled else " estimates='pooled' borrows its effect."
             self._notes.about(rule.name).warn(

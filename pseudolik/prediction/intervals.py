@@ -12,7 +12,8 @@ from pseudolik.record.fit import FitRecord
 
 def _df(record: FitRecord, part: LinearPredictor) -> np.ndarray | float:
     """Return each row's df under HC2, and otherwise infinity."""
-    fit, place = record.experiment(part.rule.name), record.param_slices[part.rule.name]
+    fit = record.experiment(part.rule.name)
+    place = record.param_slices[part.rule.name]
     if record.cov_type != "HC2" or not fit.labels:
         return np.inf
     x = np.repeat(part.x, fit.family.n_linear_predictors, axis=0)
@@ -22,8 +23,10 @@ def _df(record: FitRecord, part: LinearPredictor) -> np.ndarray | float:
 
 def _std_err(record: FitRecord, part: LinearPredictor) -> np.ndarray:
     """Return sqrt(g' cov g) for the gradient g of eta, or for levels that of each probability."""
-    fit, place = record.experiment(part.rule.name), record.param_slices[part.rule.name]
-    cov, n_classes = record.cov[place, place], fit.family.n_linear_predictors
+    fit = record.experiment(part.rule.name)
+    place = record.param_slices[part.rule.name]
+    cov = record.cov[place, place]
+    n_classes = fit.family.n_linear_predictors
     x = np.repeat(part.x, n_classes, axis=0)
     z = (x - fit.center[:, None] * fit.recipe.intercept) * fit.inverse_sd[:, None]
     if not fit.family.outcomes:  # adding 0 * eta keeps an incomplete row NaN
@@ -32,9 +35,8 @@ def _std_err(record: FitRecord, part: LinearPredictor) -> np.ndarray:
         z, cov = x, fit.ancillary.joint(fit.to_data_scale() @ cov @ fit.to_data_scale().T)
     variances = []
     for slopes in fit.family.probability_gradients(part.eta):
-        gradient = np.vstack(
-            [z * np.tile(slopes[:n_classes], (len(part.x), 1)), slopes[n_classes:]]
-        )
+        through_eta = z * np.tile(slopes[:n_classes], (len(part.x), 1))
+        gradient = np.vstack([through_eta, slopes[n_classes:]])
         variances.append(np.einsum("ij,ij->j", cov @ gradient, gradient))
     return np.sqrt(np.maximum(variances, 0))
 
@@ -52,13 +54,13 @@ class MeanUncertainty:
 
     def bound(self, alpha: float, side: int) -> np.ndarray:
         """Return the lower (`side` -1) or upper (+1) end, formed on the link or log-odds scale."""
-        part, reach = self._part, side * critical_value(alpha, self._df) * self._std_err
+        part = self._part
+        reach = side * critical_value(alpha, self._df) * self._std_err
         if self._family.outcomes:
             mean = np.clip(part.mean, TINY, 1 - 1e-16)
             return special.expit(special.logit(mean) + reach / (mean * (1 - mean)))
-        bound = self._family.mean(
-            part.eta + np.where(self._family.slope(part.eta) < 0, -reach, reach)
-        )
+        falling = self._family.slope(part.eta) < 0
+        bound = self._family.mean(part.eta + np.where(falling, -reach, reach))
         # An interval that crosses the pole of an inverse link has no end on that side.
         crossed = ~(side * (bound - part.mean) >= 0) & ~np.isnan(part.mean + reach)
         return np.where(crossed, side * np.inf, bound)

@@ -107,14 +107,16 @@ class LinearPredictors:
         """
         cells: dict[str, dict[Any, np.ndarray]] = {column: {} for column in self.columns}
         for part in self.parts:
-            values, by_key = compute(part), cells[part.column]
+            values = compute(part)
+            by_key = cells[part.column]
             rows = zip(keys(part), values, strict=True) if values.ndim == 2 else [(None, values)]
             for key, row in rows:
                 if key not in by_key:
                     by_key[key] = np.full(len(self.index), np.nan)
                 by_key[key][part.rows] = row
 
-        blank, columns = {None: np.full(len(self.index), np.nan)}, {}
+        blank = {None: np.full(len(self.index), np.nan)}
+        columns = {}
         for column, by_key in cells.items():
             for key, row in (by_key or blank).items():
                 columns[column if key is None else key if self.single else f"{column}[{key}]"] = row

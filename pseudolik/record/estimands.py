@@ -32,9 +32,8 @@ class Estimand:
 
     @property
     def codings(self) -> dict[str, Coding]:
-        return {
-            coding[0]: coding for coding in (*(other for _, other in self.context), *self.coding)
-        }
+        codings = (*(coding for _, coding in self.context), *self.coding)
+        return {coding[0]: coding for coding in codings}
 
     @property
     def reference(self) -> str | None:
@@ -45,9 +44,7 @@ class Estimand:
     def clashes(self, other: "Estimand") -> list[str]:
         """Return the factors that both depend on, and code differently."""
         theirs = other.codings
-        return sorted(
-            label for label, coding in self.codings.items() if theirs.get(label, coding) != coding
-        )
+        return sorted(label for label, c in self.codings.items() if theirs.get(label, c) != c)
 
 
 def _coding(code: FactorCode, contrast: np.ndarray | None, centring: bool) -> Coding:
@@ -57,15 +54,12 @@ def _coding(code: FactorCode, contrast: np.ndarray | None, centring: bool) -> Co
         if not code.expression.state:
             return label, "number", "{}"
         # Centring moves only lower-order terms; knots and scales change the term itself.
-        state = {
-            k: v for k, v in code.expression.state.items() if centring or "__center__" not in k
-        }
+        state = code.expression.state
+        state = {k: v for k, v in state.items() if centring or "__center__" not in k}
         with np.printoptions(precision=12, threshold=10**6):
             return label, "number", repr(state)
     if is_indicator(contrast):
-        unused = [
-            str(level) for level, row in zip(code.levels, contrast, strict=True) if not row.any()
-        ]
+        unused = [str(code.levels[n]) for n in np.flatnonzero(~contrast.any(axis=1))]
         return label, "against", ", ".join(unused)
     return label, "coded", (tuple(map(str, code.levels)), contrast.tobytes())
 
@@ -92,7 +86,8 @@ def _context(labels: set[str], terms: Sequence[TermCode]) -> frozenset[tuple[str
 
 def term_estimands(term: TermCode, beside: Sequence[TermCode]) -> list[Estimand]:
     """Return the estimand of each of a term's columns, in a model with the terms `beside` it."""
-    context, columns = _context(set(term.factor_labels), beside), []
+    context = _context(set(term.factor_labels), beside)
+    columns = []
     for block in term.blocks:
         pairs = [(term.factors[position], contrast) for position, contrast in reversed(block)]
         coding = tuple(_coding(code, contrast, centring=False) for code, contrast in pairs)

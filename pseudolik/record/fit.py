@@ -85,10 +85,7 @@ class FitRecord:
     def param_slices(self) -> dict[str, slice]:
         """Each experiment's place among the parameters."""
         places = slices([len(experiment.labels) for experiment in self.experiments])
-        return {
-            experiment.name: place
-            for experiment, place in zip(self.experiments, places, strict=True)
-        }
+        return dict(zip((experiment.name for experiment in self.experiments), places, strict=True))
 
     @cached_property
     def names(self) -> list[str]:

@@ -47,11 +47,13 @@ def note_standard_errors(
     notes: Notes,
 ) -> None:
     """Warn of standard errors that rest on too few subjects, or on a single one."""
-    data, n_params = estimate.fitted.data, len(estimate.columns)
+    data = estimate.fitted.data
+    n_params = len(estimate.columns)
     if not n_params:
         return
     labels = np.array([experiment.labels[column] for column in estimate.columns], dtype=object)
-    size, untestable = covariance.accuracy.size, np.isnan(covariance.accuracy.df)
+    size = covariance.accuracy.size
+    untestable = np.isnan(covariance.accuracy.df)
     doubtful = (size > _DOUBTFUL_SIZE) & ~untestable & (cov_type != "HC2")
     regular = estimate.converged and not estimate.fitted.separated
     count = len(data.distinct_subjects)

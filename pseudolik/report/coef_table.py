@@ -13,7 +13,8 @@ _STARS = (0.05, 0.01, 0.001)
 
 def wide_table(record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int) -> Table:
     """Return a column for each experiment, and two rows for each coefficient."""
-    experiments, note = record.experiments, _footnote(record, tidy)
+    experiments = record.experiments
+    note = _footnote(record, tidy)
     if any(e.family.classes or e.family.absorbs_intercept for e in experiments):
         # Their labels differ, but a predictor's rows belong together.
         rank = {name: n for n, name in enumerate(dict.fromkeys(["Intercept", *tidy["predictor"]]))}

@@ -27,9 +27,8 @@ def plot_evidence(record: FitRecord, top: int, ax: Any) -> Any:
         (~chosen & ~missed, "not selected", {"color": canvas.GREY, "marker": "."}),
     ):
         if rows.any():
-            handles += ax.plot(
-                position[rows], height[rows], ls="", ms=5, rasterized=rows.sum() > 5000, **style
-            )
+            points = {"ls": "", "ms": 5, "rasterized": rows.sum() > 5000}
+            handles += ax.plot(position[rows], height[rows], **points, **style)
             labels.append(label)
     handles.append(ax.axhline(threshold, color="black", ls=":", lw=1))
     labels.append(error_rate(record))

@@ -61,7 +61,8 @@ def _within(columns: dict[str, list], selected: list[str], level: float) -> list
     """Return the rows of each predictor itself, and of its best rivals until they reach `level`."""
     rows = list(zip(columns["predictor"], columns["alternative"], columns["share"], strict=True))
     total = {name: share for name, other, share in rows if name == other}
-    kept, chosen = [], set(selected)
+    kept = []
+    chosen = set(selected)
     for row, (name, other, share) in enumerate(rows):
         if name in chosen and (name == other or total[name] < level):
             kept.append(row)
@@ -73,16 +74,15 @@ def stand_ins(record: FitRecord) -> str | None:
     """Say which selected predictors the data cannot tell from others."""
     if record.evidence is None:
         return None
-    columns, rivals = record.evidence.alternatives, dict[str, list[str]]()
+    columns = record.evidence.alternatives
+    rivals = dict[str, list[str]]()
     for row in _within(columns, record.selected, 0.95):
         name, other = columns["predictor"][row], columns["alternative"][row]
         if other != name:
             rivals.setdefault(name, []).append(other)
     if not rivals:
         return None
-    parts = [
-        f"for {show(name)} ({listing(others, 3)})" for name, others in list(rivals.items())[:_NAMED]
-    ]
+    parts = [f"for {show(name)} ({listing(rivals[name], 3)})" for name in list(rivals)[:_NAMED]]
     if len(rivals) > _NAMED:
         parts.append(f"and for {len(rivals) - _NAMED:,} more")
     return f"Stand-ins fit nearly as well: {'; '.join(parts)}. See alternatives()."

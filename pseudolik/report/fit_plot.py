@@ -43,9 +43,8 @@ def plot_fit(predictions: LinearPredictors, ax: Any) -> Any:
             y, mean = ((values - y.mean()) / (y.std() or 1.0) for values in (y, mean))
         binned = family.discrete and len(y) >= 2 * _ROWS_A_BIN and not overlay
         shade = float(np.clip(15 / np.sqrt(len(y) + 1), 0.1, 0.6)) / (2 if binned else 1)
-        handles += panel.plot(
-            mean, y, ls="", ms=3.5, mew=0, alpha=shade, rasterized=len(y) > 5000, **canvas.style(k)
-        )
+        points = {"ls": "", "ms": 3.5, "mew": 0, "alpha": shade, "rasterized": len(y) > 5000}
+        handles += panel.plot(mean, y, **points, **canvas.style(k))
         if binned:
             line = _binned(panel, y, mean, weights, {"color": "black", "marker": "o"})
             label = "binned, \u00b1 2 std err"

@@ -37,7 +37,8 @@ def plot_coef(
     alike = any(not doubt_units(group, Notes()) for group in site_groups(record))
     if tidy.empty or not (alike or len(record.experiments) > _MOST_ABREAST):
         return _by_experiment(list(record.param_slices), tidy, axis, ax)
-    rows, labels = _rows(record, tidy, alpha, random), list(tidy["column"].unique())
+    rows = _rows(record, tidy, alpha, random)
+    labels = list(tidy["column"].unique())
     strength = tidy.assign(z=tidy["z"] ** 2).groupby("column")["z"].sum()
     shown = [a for a in labels if columns is not None or a in strength.nlargest(_MOST_PANELS).index]
     if ax is not None:
@@ -81,7 +82,9 @@ def _rows(record: FitRecord, tidy: pd.DataFrame, alpha: float, random: bool) -> 
     def of(name: str) -> _Row:
         return _Row(name, tidy[tidy["experiment"] == name].set_index("column"))
 
-    rows, notes, groups = [], Notes(), site_groups(record)
+    rows = []
+    notes = Notes()
+    groups = site_groups(record)
     for group in groups:
         doubt_units(group, notes)
         name = "Pooled" if len(groups) == 1 else f"Pooled {group[0].response_name}"
@@ -98,7 +101,8 @@ def _draw(ax: Any, rows: list[_Row], label: str, start: int = 0) -> None:
     canvas.figure_of(ax)
     present = [(start + n, row) for n, row in enumerate(rows) if label in row.estimates.index]
     plain = [(y, row.estimates.loc[label]) for y, row in present if not row.diamond]
-    heights, sites = [y for y, _ in plain], pd.DataFrame([values for _, values in plain])
+    heights = [y for y, _ in plain]
+    sites = pd.DataFrame([values for _, values in plain])
     colour = canvas.COLOURS[0]
     ax.hlines(heights, sites["ci_lower"], sites["ci_upper"], color=colour, lw=1)
     precision = np.nan_to_num(1 / (sites["ci_upper"] - sites["ci_lower"] + 1e-150).to_numpy() ** 2)
@@ -108,7 +112,8 @@ def _draw(ax: Any, rows: list[_Row], label: str, start: int = 0) -> None:
     top = start - 0.5
     for y, row in present:
         if row.diamond:
-            pooled, colour = row.estimates.loc[label], canvas.COLOURS[1]
+            pooled = row.estimates.loc[label]
+            colour = canvas.COLOURS[1]
             corners = [pooled["ci_lower"], pooled["coef"], pooled["ci_upper"], pooled["coef"]]
             ys = [y, y - 0.45, y, y + 0.45]
             ax.fill(corners, ys, color=colour, lw=0.5, zorder=4, gid="pooled")
@@ -150,9 +155,8 @@ def _by_experiment(names: list[str], tidy: pd.DataFrame, axis: str, ax: Any) -> 
         part = tidy[tidy["experiment"] == name]
         nudge = 0.0 if panels else 0.7 * ((k + 0.5) / len(names) - 0.5)
         rows = labels.get_indexer(part["column"]) + nudge
-        panel.hlines(
-            rows, part["ci_lower"], part["ci_upper"], color=canvas.style(k)["color"], lw=1.3
-        )
+        colour = canvas.style(k)["color"]
+        panel.hlines(rows, part["ci_lower"], part["ci_upper"], color=colour, lw=1.3)
         handles += panel.plot(part["coef"], rows, ls="", ms=4, **canvas.style(k))
         if panels or k == 0:
             panel.axvline(0, color=canvas.GREY, lw=0.8, zorder=0)

@@ -28,7 +28,8 @@ def tidy_frame(
     keys = ["experiment", "predictor", "column"]
     frame = pd.DataFrame([row[:3] for row in rows], record.names, keys)
     frame["column"] = UnlikeCodings.of(record).row_labels(record.labels)
-    coef, half_width = record.params, critical_value(alpha, record.t_df) * bse
+    coef = record.params
+    half_width = critical_value(alpha, record.t_df) * bse
     with np.errstate(all="ignore"):
         z = coef / bse
         frame = frame.assign(coef=coef, std_err=bse, z=z, pvalue=two_sided(z, record.t_df))
@@ -43,9 +44,8 @@ def tidy_frame(
                 "ratio_lower": coef - half_width,
                 "ratio_upper": coef + half_width,
             }
-            frame = frame.assign(
-                **{k: mask * np.exp(v) for k, v in ratios.items()}, ratio_type=kinds
-            )
+            ratios = {name: mask * np.exp(values) for name, values in ratios.items()}
+            frame = frame.assign(**ratios, ratio_type=kinds)
     return frame
 
 
@@ -64,9 +64,7 @@ def ancillary_frame(record: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
 
 
 def slopes(record: FitRecord, tidy: pd.DataFrame) -> pd.DataFrame:
-    return tidy.loc[
-        [name is not None for experiment in record.experiments for name in experiment.predictors]
-    ]
+    return tidy.loc[[name is not None for e in record.experiments for name in e.predictors]]
 
 
 def coef_frame(record: FitRecord) -> pd.DataFrame:
@@ -78,20 +76,16 @@ def coef_frame(record: FitRecord) -> pd.DataFrame:
     for k, experiment in enumerate(record.experiments):
         values[labels.get_indexer(experiment.measured), k] = 0.0
         in_model = experiment.family.labelled(experiment.model_columns.recipe.labels)
-        values[labels.get_indexer(in_model if experiment.null_only else experiment.labels), k] = (
-            np.nan
-        )
-        values[labels.get_indexer(rows[record.param_slices[experiment.name]]), k] = (
-            experiment.params
-        )
+        unknown = in_model if experiment.null_only else experiment.labels
+        values[labels.get_indexer(unknown), k] = np.nan
+        estimated = rows[record.param_slices[experiment.name]]
+        values[labels.get_indexer(estimated), k] = experiment.params
     return pd.DataFrame(values, labels, list(record.param_slices))
 
 
 def _dual(record: FitRecord, matrix: np.ndarray) -> pd.DataFrame:
     """Label a matrix that transforms as the inverse of a covariance does."""
-    matrix = sandwiched(
-        matrix, [experiment.from_data_scale().T for experiment in record.experiments]
-    )
+    matrix = sandwiched(matrix, [e.from_data_scale().T for e in record.experiments])
     return pd.DataFrame(matrix, record.names, record.names)
 
 

@@ -18,7 +18,8 @@ _HEAT_COLUMNS = 300  # in all; beyond that neighbouring rows are averaged
 
 def plot_heatmap(record: FitRecord, tidy: pd.DataFrame, values: str, ax: Any) -> Any:
     """Draw the selected columns' "data" or "z" statistics, in a strip for each experiment."""
-    tidy, of_data = slopes(record, tidy), values == "data"
+    tidy = slopes(record, tidy)
+    of_data = values == "data"
     labels = tidy.loc[tidy["predictor"].isin(record.selected), "column"].unique()
     if of_data:  # a column is the same whatever its class or reference level
         pairs = (
@@ -32,12 +33,12 @@ def plot_heatmap(record: FitRecord, tidy: pd.DataFrame, values: str, ax: Any) ->
     if not len(labels):
         canvas.say(ax, "No predictor was selected")
         return figure
-    strips, n_bins = [], max(_HEAT_COLUMNS // len(record.experiments), 10)
+    strips = []
+    n_bins = max(_HEAT_COLUMNS // len(record.experiments), 10)
     for experiment in record.experiments:
         z = tidy[tidy["experiment"] == experiment.name].set_index("column")[["z"]]
-        strips.append(
-            (_binned(experiment, n_bins) if of_data else z).reindex(list(labels)).to_numpy()
-        )
+        strip = _binned(experiment, n_bins) if of_data else z
+        strips.append(strip.reindex(list(labels)).to_numpy())
     limit = float(np.nanquantile(np.abs(np.hstack(strips)), 0.99 if of_data else 1))
     style = {"aspect": "auto", "interpolation": "nearest", "vmin": -limit, "vmax": limit}
     for k, experiment in enumerate(record.experiments):
@@ -61,6 +62,5 @@ def _binned(experiment: ExperimentRecord, n_bins: int) -> pd.DataFrame:
     x = training.x[:, training.response.likelihood.order]
     x = (x - x.mean(axis=1, keepdims=True)) / np.maximum(x.std(axis=1, keepdims=True), TINY)
     bins = np.array_split(x, min(x.shape[1], n_bins), axis=1)
-    return pd.DataFrame(
-        np.column_stack([part.mean(axis=1) for part in bins]), experiment.recipe.labels
-    )
+    means = np.column_stack([part.mean(axis=1) for part in bins])
+    return pd.DataFrame(means, experiment.recipe.labels)

@@ -15,7 +15,8 @@ _BLOCK = 5  # signs between spaces
 
 def overview(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> tuple[list[Table], list[str]]:
     """Pool the sites of each response, and give the signs of all other experiments."""
-    notes, groups = Notes(), site_groups(record)
+    notes = Notes()
+    groups = site_groups(record)
     inside = {experiment.name for group in groups for experiment in group}
     others = [experiment for experiment in record.experiments if experiment.name not in inside]
     tables = [_sizes(groups, others)]
@@ -37,7 +38,8 @@ def _sizes(groups: list[Group], others: Group) -> Table:
     rows = []
     named = [(f"{sites[0].response_name} ({len(sites)})", sites) for sites in groups]
     for name, sites in named + [(f"{n}. {e.name}", [e]) for n, e in enumerate(others, 1)]:
-        families, family = ", ".join(dict.fromkeys(e.family.name for e in sites)), sites[0].family
+        families = ", ".join(dict.fromkeys(e.family.name for e in sites))
+        family = sites[0].family
         scales = [e.scale for e in sites if not e.null_only] or [e.scale for e in sites]
         event = ", ".join(dict.fromkeys(e.event for e in sites if e.event))
         if n_events := sum(e.n_events or 0 for e in sites):
@@ -71,9 +73,8 @@ def _signs(experiments: Group, tidy: pd.DataFrame, alpha: float) -> Table:
         signs = "".join(pd.Series(marks, column["experiment"]).reindex(names, fill_value="_"))
         best = column.iloc[int(np.argmax(column["z"].abs().fillna(-1)))]
         strip = " ".join(signs[low : low + _BLOCK] for low in range(0, len(signs), _BLOCK))
-        rows.append(
-            [str(label), strip, best["experiment"], number(best["coef"]), number(best["std_err"])]
-        )
+        strongest = best["experiment"], number(best["coef"]), number(best["std_err"])
+        rows.append([str(label), strip, *strongest])
     header = ["", f"1 to {len(names)}", "strongest", "coef", "std err"]
     note = f"+ and -: significant at {100 * alpha:g}%. Dot: not so. Underscore: no estimate."
     return Table(rows, header, "lllrr", f"Signs in {plural(len(names), 'experiment')}", note)

@@ -54,7 +54,8 @@ class Table(SimpleTable):
         title: str = "",
         note: str = "",
     ) -> None:
-        self.rows, self.header = [list(row) for row in rows], list(header)
+        self.rows = [list(row) for row in rows]
+        self.header = list(header)
         self.align, self.note = align, note
         super().__init__(self.rows or [[""] * len(align)], self.header or None, title=title)
 
@@ -85,11 +86,13 @@ class Table(SimpleTable):
 
     def _panels(self, widths: list[int]) -> list[list[int]]:
         """Split the columns after the first into sets that fit on a line."""
-        panels, used = [[0]], 0
+        panels = [[0]]
+        used = 0
         for column, width in list(enumerate(widths))[1:]:
             needs = min(width, 6 if self.align[column] == "l" else 14) + _GAP
             if used + needs > WIDTH - 4:
-                panels, used = [*panels, [0]], 0
+                panels = [*panels, [0]]
+                used = 0
             panels[-1].append(column)
             used += needs
         return panels
@@ -111,9 +114,11 @@ class Table(SimpleTable):
 
     def _lines(self, row: list[str], widths: dict[int, int]) -> list[str]:
         """Return one row as lines of text, wrapping the cells that are too wide."""
-        lines, row = [], list(row)
+        lines = []
+        row = list(row)
         if len(row[0]) > widths[0]:  # a long name gets lines of its own, and is never cut
-            lines, row[0] = _wrap(row[0]), ""
+            lines = _wrap(row[0])
+            row[0] = ""
         wrapped = {c: _wrap(row[c], w) if len(row[c]) > w else [row[c]] for c, w in widths.items()}
         for depth in range(max(map(len, wrapped.values()))):
             texts = {column: "".join(parts[depth : depth + 1]) for column, parts in wrapped.items()}
@@ -196,9 +201,8 @@ class Report(Summary):
 
     def as_html(self) -> str:
         notes = "<br>\n".join(map(for_html, self._notes))
-        return "\n".join(
-            [*(table.as_html() for table in self.tables), f"<p {_NO_MATH}>{notes}</p>"]
-        )
+        tables = (table.as_html() for table in self.tables)
+        return "\n".join([*tables, f"<p {_NO_MATH}>{notes}</p>"])
 
     def as_latex(self) -> str:
         notes = [rf"\noindent{{\footnotesize {for_latex(note)}\par}}" for note in self._notes]

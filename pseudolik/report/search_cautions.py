@@ -56,7 +56,9 @@ def note_search(
     predictors: list[str], selection: Selection, options: FitOptions, notes: Notes
 ) -> None:
     """Say where the search did not converge, met a limit, or left out strong evidence."""
-    solver, criterion, selected = selection.solver, selection.criterion, selection.model.selected
+    solver = selection.solver
+    criterion = selection.criterion
+    selected = selection.model.selected
     if solver is None:
         return
     _note_unconverged(solver.points, notes)
@@ -72,9 +74,8 @@ def note_search(
         smallest = outside[np.argmin(criterion.scaled.rank[:, outside].max(axis=0))]
         is_full = not criterion.scaled.fits([*selected, smallest], options.max_selected)
         last = selection.visited[-1][1]
-        at_end = selection.visited[selection.best][1] is last and len(selected) >= len(
-            last.selected
-        )
+        at_end = selection.visited[selection.best][1] is last
+        at_end = at_end and len(selected) >= len(last.selected)
         ended_by_grid = not (solver.stop_reason or selection.exhausted)
         if is_full or (at_end and solver.refused is not None and not options.refine):
             notes.warn("at_max_selected", count=len(selected))
@@ -110,7 +111,8 @@ def note_unconfirmed(predictors: list[str], log_p: dict[int, float], notes: Note
 
 def note_structure(design: Design, selection: Selection, notes: Notes) -> None:
     """Point out interactions without their lower-order terms, and intercepts that were added."""
-    names, hierarchy = design.predictors.names, Hierarchy(design.problem.parents)
+    names = design.predictors.names
+    hierarchy = Hierarchy(design.problem.parents)
     needed = hierarchy.with_forced(hierarchy.closure(selection.chosen))
     if missing := [names[j] for j in needed if j not in selection.chosen]:
         if selection.solver is None:
@@ -127,10 +129,8 @@ def note_small_sites(
     design: Design, excluded: frozenset[int], null_only: frozenset[int], notes: Notes
 ) -> None:
     for k in sorted(excluded):
-        site, unit = (
-            notes.about(design.experiments[k].name),
-            design.experiments[k].family.sample_unit,
-        )
+        site = notes.about(design.experiments[k].name)
+        unit = design.experiments[k].family.sample_unit
         if k in null_only:
             site.warn("null_only", unit=unit)
         else:

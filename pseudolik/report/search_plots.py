@@ -25,17 +25,14 @@ def plot_path(path: PathRecord, selected: list[str], level: float | None, ax: An
     handles, labels = [], []
     for number, j in enumerate(named):
         spacing = number % 5, max(len(lambdas) // 8, 1)
-        handles += ax.plot(
-            lambdas, norms[:, j], ms=4, markevery=spacing, zorder=3, **canvas.style(number)
-        )
+        style = canvas.style(number)
+        handles += ax.plot(lambdas, norms[:, j], ms=4, markevery=spacing, zorder=3, **style)
         labels.append(path.predictors[j])
     rest = np.setdiff1d(order, named)
     dark = {"color": "#666666", "lw": 0.7, "zorder": 2}
     pale = {"color": "#BBBBBB", "lw": 0.7, "ls": "--", "zorder": 1}
-    others = (
-        (rest[chosen[rest]], "more selected", dark),
-        (rest[~chosen[rest]], "not selected", pale),
-    )
+    others = [(rest[chosen[rest]], "more selected", dark)]
+    others += [(rest[~chosen[rest]], "not selected", pale)]
     for group, label, line in others:
         if len(group):
             handles.append(ax.plot(lambdas, norms[:, group], **line)[0])
@@ -63,7 +60,8 @@ def plot_bic(records: Sequence[FitRecord], labels: Sequence[str] | None, ax: Any
     for record, label in zip(records, labels, strict=True):
         # Count the curves already there, so that a second call on one axes overlays.
         number = sum(line.get_gid() == "pseu-BIC" for line in ax.lines)
-        style, table = canvas.style(number), pd.DataFrame(record.table)
+        style = canvas.style(number)
+        table = pd.DataFrame(record.table)
         table = table[np.isfinite(table["pseu_bic"])]
         path, moves = table[table["step"] == "path"], table[table["step"] != "path"]
         dashes = ("-", "--", "-.")[number % 3]

@@ -32,7 +32,8 @@ def summarize(
     record: FitRecord, tidy: pd.DataFrame, alpha: float, title: str | None, compact: bool | None
 ) -> Report:
     """Return the header, the estimates in full or `compact`, the search, and the notes."""
-    tables, notes = [_header(record, title or "Pseudolikelihood Data Integration")], _notes(record)
+    tables = [_header(record, title or "Pseudolikelihood Data Integration")]
+    notes = _notes(record)
     compact = len(record.experiments) > MOST_IN_FULL if compact is None else compact
     if compact:
         more, remarks = overview(record, tidy, alpha)

@@ -37,11 +37,13 @@ def draw(ax: Any, part: LinearPredictor, groups: int = 3) -> None:
     ax.set_title(for_plot(part.rule.name), fontsize=11)
     if not len(rows):
         return
-    eta, strata = part.eta[rows], family.strata_of(response)
+    eta = part.eta[rows]
+    strata = family.strata_of(response)
     edges = np.quantile(eta, np.arange(1, groups) / groups)  # equal risks stay together
     place = np.unique(np.searchsorted(edges, eta), return_inverse=True)[1]
     for number in range(place.max() + 1):
-        members, colour = np.flatnonzero(place == number), canvas.style(number)["color"]
+        members = np.flatnonzero(place == number)
+        colour = canvas.style(number)["color"]
         times, alive = family.kaplan_meier(response.take(members))
         ends = {place.max(): " (highest risk)", 0: " (lowest risk)"} if place.any() else {}
         risk = ends.get(number, "")

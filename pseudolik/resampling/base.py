@@ -60,7 +60,8 @@ def leading(
 def lollipops(values: pd.Series, cutoff: float, label: str, ax: Any) -> tuple[Any, Any]:
     """Draw one value a predictor, filled where it reaches the cutoff."""
     figure, ax = canvas.single(ax, (6.5, canvas.height_for(len(values))))
-    rows, above = np.arange(len(values)), values.to_numpy() >= cutoff
+    rows = np.arange(len(values))
+    above = values.to_numpy() >= cutoff
     ax.hlines(rows, 0, values, color=np.where(above, canvas.COLOURS[0], canvas.GREY).tolist(), lw=1)
     ax.plot(values[above], rows[above], "o", color=canvas.COLOURS[0], ms=5, clip_on=False)
     ax.plot(values[~above], rows[~above], "o", color=canvas.GREY, mfc="white", ms=5, clip_on=False)

@@ -59,7 +59,9 @@ class CrossValidation(Resampled):
     def __init__(self, model: Any, design: Design, path: PathRecord, outcomes: Outcomes) -> None:
         """Average the folds by their subjects, and find both choices of lambda."""
         super().__init__(design, outcomes)
-        self._model, self._design, self._path = model, design, path
+        self._model = model
+        self._design = design
+        self._path = path
         self.path = PenalizedPath(path)
         folds: list[held_out.Fold] = outcomes.values
         size = min(len(path.lambdas), *(len(fold.deviance) for fold in folds))
@@ -68,9 +70,8 @@ class CrossValidation(Resampled):
         mean = shares @ per_subject
         with np.errstate(invalid="ignore"):
             error = np.sqrt(shares @ (per_subject - mean) ** 2 / (len(folds) - 1 or np.nan))
-            per_row = np.sum([f.deviance[:size] for f in folds], axis=0) / sum(
-                f.rows for f in folds
-            )
+            n_rows = sum(fold.rows for fold in folds)
+            per_row = np.sum([fold.deviance[:size] for fold in folds], axis=0) / n_rows
         columns = {"n_selected": self.path.n_selected[:size], "deviance": mean, "std_err": error}
         columns |= {f"deviance.{e.name}": per_row[:, k] for k, e in enumerate(design.experiments)}
         self.table = pd.DataFrame(columns, pd.Index(path.lambdas[:size], name="lambda"))
@@ -93,12 +94,13 @@ class CrossValidation(Resampled):
         `params` are their unpenalised refit; `penalized_params` are what was cross-validated,
         and what `predict` uses.
         """
-        at, path = self._at(choice), self._path
-        options, design = FitOptions(cov_type=cov_type), self._design
+        at = self._at(choice)
+        path = self._path
+        options = FitOptions(cov_type=cov_type)
+        design = self._design
         chosen = design.predictors.subset(self.path.selected[at])
-        rows = {
-            key: getattr(path, key)[[at]] for key in ("lambdas", "converged", "values", "norms")
-        }
+        by_lambda = "lambdas", "converged", "values", "norms"
+        rows = {key: getattr(path, key)[[at]] for key in by_lambda}
         point = replace(path, needed=None if path.needed is None else path.needed[[at]], **rows)
         with one_blas_thread():
             selection = score_subset(design.searched.problem, chosen, options)
@@ -124,9 +126,11 @@ class CrossValidation(Resampled):
 
         The other arguments are those of the results' `predict`.
         """
-        design, rules = self._design.searched, []
+        design = self._design.searched
+        rules = []
         for k, (columns, params) in enumerate(at_point(self._design, self._path, self._at(choice))):
-            named, training = design.experiments[k], design.problem.experiments[k]
+            named = design.experiments[k]
+            training = design.problem.experiments[k]
             family, likelihood = named.family, training.response.likelihood
             if likelihood.profiled:
                 family = likelihood.fitted_family(training.linear(columns, params))
@@ -145,24 +149,24 @@ class CrossValidation(Resampled):
         ]
         few = len(self._design.experiments) <= MOST_IN_FULL
         for experiment in self._design.experiments if few else ():
-            rows.append(
-                [f"{experiment.name}, per row", *map(number, chosen[f"deviance.{experiment.name}"])]
-            )
+            name = experiment.name
+            rows.append([f"{name}, per row", *map(number, chosen[f"deviance.{name}"])])
         notes = [
             "The overall deviance divides each experiment's by its null dispersion and applies "
             "its weight. `table` has each one's own.",
             "Cross-validation tunes prediction, and its minimum tends to keep false predictors.",
         ]
         body = Table(rows, ["", "start", "one std err", "minimum"], "lrrr")
-        return self._report(
-            "Cross-Validation", "Folds", {"Penalty": self.path.penalty}, body, notes
-        )
+        facts = {"Penalty": self.path.penalty}
+        return self._report("Cross-Validation", "Folds", facts, body, notes)
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the deviance and its standard error against lambda, and return the figure."""
         figure, ax = canvas.single(ax)
         table = self.table[self.table.index > 0]
-        mean, error, colour = table["deviance"], table["std_err"], canvas.COLOURS[0]
+        mean = table["deviance"]
+        error = table["std_err"]
+        colour = canvas.COLOURS[0]
         ax.fill_between(table.index, mean - error, mean + error, color=colour, alpha=0.2, lw=0)
         handles, labels = ax.plot(table.index, mean, color=colour), ["mean \u00b1 std err"]
         for (choice, at), dashes in zip(self._position.items(), ("--", ":"), strict=True):
@@ -178,7 +182,8 @@ def run(
     model: Any, design: Design, folds: Any, schedule: Schedule, options: PathOptions
 ) -> CrossValidation:
     """Make the folds, follow them down the grid, and follow the whole path as far as they went."""
-    problem, rng = design.searched.problem, schedule.generator()
+    problem = design.searched.problem
+    rng = schedule.generator()
     if isinstance(folds, str) or np.ndim(folds):
         fold = from_labels(design, folds)
     elif check_count("folds", folds, 2) > problem.n_subjects:

@@ -33,7 +33,8 @@ def deal(
     Subjects are shuffled, sorted by cell and dealt in turn, so the rarest cell is spread evenly
     and the others nearly so.
     """
-    cells, n = _cells(problem), problem.n_subjects
+    cells = _cells(problem)
+    n = problem.n_subjects
     assignments = []
     for _ in range(repeats):
         fold = np.empty(n, dtype=np.min_scalar_type(folds))
@@ -46,7 +47,8 @@ def deal(
 
 def from_labels(design: Design, given: Any) -> np.ndarray:
     """Return each subject's fold, from a column's name or a label a row."""
-    problem, labels = design.problem, design.sources.labels(given, "folds")
+    problem = design.problem
+    labels = design.sources.labels(given, "folds")
     if isinstance(given, str) and given in design.predictors.of_term:
         raise InputError(
             f"The folds column {show(given)} is also a predictor. Leave it out of the formula, "

@@ -16,7 +16,9 @@ from pseudolik.small_sites import left_out_of_resample, small_experiments
 
 # Clearly past the minimum is so many lambdas and predictors later, with a deviance so much higher.
 # A true rise of D dispersions has a standard error of about 2 sqrt(D), so 36 is three of them.
-_LAMBDAS, _PREDICTORS, _RISE = 5, 10, 36.0
+_LAMBDAS = 5
+_PREDICTORS = 10
+_RISE = 36.0
 _COARSER = 100  # a fold only scores lambdas, which takes fewer digits than estimates do
 _JOB_BYTES = 1 << 28  # of the copies of the data that one job's folds hold together
 
@@ -47,14 +49,14 @@ def _is_past(folds: Sequence[Fold], size: int, share: float = 1.0) -> bool:
     A job that has only some of the folds waits twice as many lambdas, since a rerun costs more.
     """
     total = np.sum([fold.total[:size] for fold in folds], axis=0)
-    best, margin = int(np.argmin(total)), 1 if share == 1 else 2
+    best = int(np.argmin(total))
+    margin = 1 if share == 1 else 2
     if size <= best + margin * _LAMBDAS or not np.isfinite(total[best]):
         return False
     grown = np.mean([fold.sizes[size - 1] - fold.sizes[best] for fold in folds])
     dispersion = total[best] / (total[0] + TINY)  # what is left of the null model's
-    return bool(
-        grown >= _PREDICTORS and total[-2:].min() > total[best] + share * _RISE * dispersion
-    )
+    risen = total[-2:].min() > total[best] + share * _RISE * dispersion
+    return bool(grown >= _PREDICTORS and risen)
 
 
 def _end(folds: Sequence[Fold]) -> int | None:
@@ -75,7 +77,8 @@ def follow(
     options = replace(path.options, lambdas=path.grid, tol=_COARSER * path.options.tol)
     plan = _Plan(options, len(masks), len(path.grid) if whole else 0, multipliers)
     results: dict[int, Fold | str] = {}
-    waiting, end = list(range(len(masks))), None
+    waiting = list(range(len(masks)))
+    end = None
     while waiting:
         results |= _run(problem, {n: masks[n] for n in waiting}, schedule, plan)
         folds = {n: fold for n, fold in results.items() if isinstance(fold, Fold)}
@@ -175,21 +178,22 @@ class _FoldPath:
         self.fold = Fold(multiplier, rows, self._held_out.n_subjects)
 
     def advance(self) -> None:
-        point, fold = self._path.advance(), self.fold
+        point = self._path.advance()
+        fold = self.fold
         require_points(self._path)
         fold.ended = point is None or len(self._path.points) == len(self._path.grid)
         if point is not None:
             deviance = np.zeros(len(fold.rows))
-            deviance[self._kept] = [
-                self._deviance(k, *estimates) for k, estimates in enumerate(point.coefficients)
-            ]
+            for k, (columns, params) in enumerate(point.coefficients):
+                deviance[self._kept[k]] = self._deviance(k, columns, params)
             fold.deviance.append(deviance)
             fold.total.append(float(deviance @ fold.multiplier))
             fold.sizes.append(len(point.selected))
             fold.converged.append(point.converged)
 
     def _deviance(self, k: int, columns: np.ndarray, params: np.ndarray) -> float:
-        validator, data = self._validators[k], self._fitted.experiments[k]
+        validator = self._validators[k]
+        data = self._fitted.experiments[k]
         if validator is None:
             return 0.0
         trained = data.linear(columns, params) if data.response.likelihood.profiled else np.zeros(0)

@@ -59,7 +59,8 @@ class Schedule:
 
         With a `remote` matrix the jobs are threads, which send their passes to its workers.
         """
-        n_jobs, require = _checked(self.n_jobs), "sharedmem" if remote else None
+        n_jobs = _checked(self.n_jobs)
+        require = "sharedmem" if remote else None
         try:
             parallel = Parallel(n_jobs, return_as="generator", require=require)
         except ValueError:  # the multiprocessing back end cannot stream its results

@@ -47,13 +47,13 @@ class SplitInference(Resampled):
         super().__init__(design, outcomes)
         self._cov_type = cov_type
         p = design.problem.n_predictors
-        adjusted, chosen = np.ones((self._count, p)), np.zeros(p)
+        adjusted = np.ones((self._count, p))
+        chosen = np.zeros(p)
         for row, (selected, pvalues) in zip(adjusted, outcomes.values, strict=False):
             row[selected] = np.minimum(pvalues * len(selected), 1)
             chosen[selected] += 1
-        self.table = by_predictor(
-            design, pvalue=aggregate(adjusted), frequency=chosen / self._count
-        )
+        frequency = chosen / self._count
+        self.table = by_predictor(design, pvalue=aggregate(adjusted), frequency=frequency)
 
     def significant(self, alpha: float = 0.05) -> list[str]:
         """Return the predictors found at a family-wise error of `alpha`."""
@@ -101,16 +101,16 @@ def aggregate(pvalues: np.ndarray) -> np.ndarray:
 
 def run(design: Design, n_splits: int, schedule: Schedule, options: FitOptions) -> SplitInference:
     halves = deal(design.problem, 2, schedule.generator(), check_count("n_splits", n_splits, 1))
-    outcomes = schedule.map(
-        "splits", _split, design.searched.problem, [h == 0 for h in halves], options
-    )
+    masks = [half == 0 for half in halves]
+    outcomes = schedule.map("splits", _split, design.searched.problem, masks, options)
     return SplitInference(design, outcomes, options.cov_type)
 
 
 def _split(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple[Any, bool]:
     """Select on the `training` subjects, and test on the complete rows of the others."""
     selection = select(on_subjects(problem, training), options, explain=False)
-    chosen, pvalues = selection.chosen, np.ones(0)
+    chosen = selection.chosen
+    pvalues = np.ones(0)
     if chosen:
         testing = on_subjects(problem, ~training, training)
         testing = testing.subset(testing.complete_rows(chosen))

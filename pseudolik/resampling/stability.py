@@ -99,9 +99,8 @@ def run(
         )
     halves = deal(design.problem, 2, schedule.generator(), n_resamples // 2)
     masks = [half == side for half in halves for side in (0, 1)]
-    return StabilitySelection(
-        design, schedule.map("resamples", _half, design.searched.problem, masks, options)
-    )
+    outcomes = schedule.map("resamples", _half, design.searched.problem, masks, options)
+    return StabilitySelection(design, outcomes)
 
 
 def _half(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple[Any, bool]:

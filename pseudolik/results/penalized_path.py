@@ -44,9 +44,8 @@ class PenalizedPath:
 
     def __repr__(self) -> str:
         most = self.n_selected.max(initial=0)
-        return (
-            f"<PenalizedPath: {self.penalty}, {len(self.lambdas)} lambdas, up to {most} selected>"
-        )
+        sizes = f"{len(self.lambdas)} lambdas, up to {most} selected"
+        return f"<PenalizedPath: {self.penalty}, {sizes}>"
 
     @cached_property
     def params(self) -> pd.DataFrame:

@@ -70,9 +70,8 @@ class Plotting(Predicting):
         estimates: str | None = None,
     ) -> Figure:
         """Draw observed against predicted, on the fit's rows or `data`, and return the figure."""
-        predictions = self._predictions(
-            data, self._with_responses(experiment), offset, exposure, estimates
-        )
+        experiment = self._with_responses(experiment)
+        predictions = self._predictions(data, experiment, offset, exposure, estimates)
         return plot_fit(predictions, ax)
 
     def plot_survival(
@@ -86,9 +85,8 @@ class Plotting(Predicting):
         estimates: str | None = None,
     ) -> Figure:
         """Draw observed and predicted survival in `groups` of risk, and return the figure."""
-        predictions = self._predictions(
-            data, self._with_responses(experiment), offset, None, estimates
-        )
+        experiment = self._with_responses(experiment)
+        predictions = self._predictions(data, experiment, offset, None, estimates)
         parts = [part for part in predictions.parts if part.is_survival]
         return plot_survival(parts, check_count("groups", groups, 1), ax)
 

@@ -28,9 +28,7 @@ def predicted(predictions: LinearPredictors, which: str, times: Any) -> pd.DataF
     """Return means, linear predictors, or survival at `times`, as `predict` does."""
     linear = choose("which", which, ["mean", "linear"]) == "linear"
     if times is None and linear:
-        return predictions.collect(
-            lambda part: part.by_class, lambda part: part.rule.family.classes
-        )
+        return predictions.collect(lambda p: p.by_class, keys=lambda p: p.rule.family.classes)
     if times is None:
         return predictions.check_means().collect(lambda part: part.mean)
     grid = pd.unique(nonnegative_numbers("times", times))
@@ -120,9 +118,8 @@ class Predicting:
         if data is not None and exog is not None:
             raise InputError("exog= is another name for data=. Pass one of them.")
         data = exog if data is None else data
-        return predicted(
-            self._predictions(data, experiment, offset, exposure, estimates), which, times
-        )
+        predictions = self._predictions(data, experiment, offset, exposure, estimates)
+        return predicted(predictions, which, times)
 
     @checks_options
     def get_prediction(
@@ -167,9 +164,8 @@ class Predicting:
         ['n_rows', 'deviance', 'explained', 'auc']
         """
         frame = Frame(data)
-        predictions = self._predictions(
-            frame.table, self._with_responses(experiment), offset, exposure, estimates
-        )
+        experiment = self._with_responses(experiment)
+        predictions = self._predictions(frame.table, experiment, offset, exposure, estimates)
         given = None if weights is None else read_vector(frame, weights, "weights")[0]
         return score_frame(predictions.check_means(), given)
 

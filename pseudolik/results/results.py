@@ -80,15 +80,13 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
         self._record, self._source = record, source
         self.selected, self.aliased = list(record.selected), list(record.aliased)
         self.notes = [note.text() for note in record.notes]
-        self.llf, self.df_effective, self.nobs = record.llf, record.df, record.n_subjects
+        self.llf = record.llf
+        self.df_effective = record.df
+        self.nobs = record.n_subjects
         self.gamma, self.omega = record.gamma, record.omega
         self.pseu_bic = record.pseu_bic
-        self.scale = pd.Series(
-            {experiment.name: experiment.scale for experiment in record.experiments}
-        )
-        self.design_effect = pd.Series(
-            {experiment.name: experiment.design_effect for experiment in record.experiments}
-        )
+        self.scale = pd.Series({e.name: e.scale for e in record.experiments})
+        self.design_effect = pd.Series({e.name: e.design_effect for e in record.experiments})
         self.lambda_ = None if record.point is None else float(record.point.lambdas[0])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -99,10 +97,8 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
 
     def __repr__(self) -> str:
         record = self._record
-        return (
-            f"<PseudoLikelihoodResults: {len(record.selected)} of {record.n_predictors} predictors "
-            f"in {', '.join(record.param_slices)}>"
-        )
+        size = f"{len(record.selected)} of {record.n_predictors} predictors"
+        return f"<PseudoLikelihoodResults: {size} in {', '.join(record.param_slices)}>"
 
     def __getitem__(self, experiment: Label) -> ResultsWrapper:
         return as_statsmodels(self._record, self._record.experiment(experiment))
@@ -163,7 +159,8 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
 
     def cov_params(self, *args: Any, **kwargs: Any) -> pd.DataFrame | np.ndarray:
         """Return the Godambe covariance, labelled; arguments transform it as in statsmodels."""
-        cov, names = self._results.cov_params(*args, **kwargs), self._record.names
+        cov = self._results.cov_params(*args, **kwargs)
+        names = self._record.names
         return cov if args or kwargs else pd.DataFrame(cov, names, names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -301,14 +298,16 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
 
         The table has `as_text`, `as_html`, `as_latex`, `as_csv` and `to_frame`.
         """
-        stars, digits = check_flag("stars", stars), check_count("digits", digits, 1)
+        stars = check_flag("stars", stars)
+        digits = check_count("digits", digits, 1)
         return wide_table(self._record, self.summary_frame(), stars, digits)
 
     # Storage
 
     def remove_data(self) -> None:
         """Forget the training rows and the model; summaries, tests and new predictions remain."""
-        self._record, self._source = predictor_tests.with_tests(self._record).without_rows(), None
+        self._record = predictor_tests.with_tests(self._record).without_rows()
+        self._source = None
         self._results = ArrayResults(self._record, None)
         self.__dict__.pop("_pooled", None)
 

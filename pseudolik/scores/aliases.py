@@ -36,7 +36,8 @@ def find_aliases(scaled: ScaledProblem, model: Candidate, shared: SharedWorks) -
 
 def _aliases(work: SharedWork, x: np.ndarray, dropped: np.ndarray) -> list[Alias]:
     """Regress on the model's `x` the columns that the refit `dropped`, or that it nearly gives."""
-    store, root = work.store, linalg.inverse_root(work.gram)
+    store = work.store
+    root = linalg.inverse_root(work.gram)
     projections = work.projections(x)
     suspect = linalg.row_dots(projections, projections) > _SUSPECT
     suspect[dropped], suspect[work.columns] = True, False

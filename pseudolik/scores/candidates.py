@@ -62,7 +62,8 @@ class Candidates:
 
     def __call__(self, selected: tuple[int, ...]) -> Candidate:
         if selected not in self._seen:
-            experiments, by_experiment = self.scaled.experiments, {}
+            experiments = self.scaled.experiments
+            by_experiment = {}
             for store, members in self.scaled.sharing.items():
                 columns = store.columns_of([self.scaled.problem.n_predictors, *selected])
                 for k, (fit, trace) in self._fits(store, members, columns).items():
@@ -80,7 +81,8 @@ class Candidates:
         A tall store offers least squares from X'X, and then a buffer that still has the last
         model's columns. Anything else gathers them anew.
         """
-        experiments, fits = self.scaled.experiments, {}
+        experiments = self.scaled.experiments
+        fits = {}
         if store.tall:
             solver = self._least_squares[store]
             lone_rows = {k: experiments[k] for k in members if experiments[k].data.repeats is None}
@@ -98,7 +100,8 @@ class Candidates:
         return fits
 
     def _newton(self, k: int, columns: np.ndarray, x: np.ndarray) -> tuple[Refit, float]:
-        experiment, start = self.scaled.experiments[k], self._warm_start[k][columns]
+        experiment = self.scaled.experiments[k]
+        start = self._warm_start[k][columns]
         likelihood = experiment.likelihood
         if not likelihood.evaluate(likelihood.offset + start @ x)[0] <= experiment.null.deviance:
             start = experiment.null_coef[columns]
@@ -137,5 +140,6 @@ def priced_df(experiment: ScaledExperiment, refit: ExperimentRefit, prices: np.n
 
 def small_sample_factor(experiment: ScaledExperiment, refit: ExperimentRefit) -> float:
     """Return n / (n - d - 1) for d parameters, as in Hurvich and Tsai's (1989) corrected AIC."""
-    rows, size = experiment.sample_size, len(refit.coef)
+    rows = experiment.sample_size
+    size = len(refit.coef)
     return rows / (rows - size - 1) if has_spare_rows(rows, size) else np.inf

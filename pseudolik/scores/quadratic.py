@@ -68,7 +68,8 @@ class QuadraticApproximation:
         """
 
         def compute() -> Arrays:
-            x, root = self.x[:size], self.root[:size, :size]
+            x = self.x[:size]
+            root = self.root[:size, :size]
             columns = self.store.columns_of(groups)
             new = self.store.gather(columns)
             if self.experiment.gram_shortcut and (weight := self.curvature.equal_weight):
@@ -129,7 +130,8 @@ class QuadraticApproximation:
         values = (coef**2 / variance)[:, first]
         for position in np.flatnonzero(width > 1):
             member = group == groups[position]
-            root, more = self.root[:, member], extra[:, :, member]
+            root = self.root[:, member]
+            more = extra[:, :, member]
             whiten = linalg.whitener(root.T @ root + more.transpose(0, 2, 1) @ more, 0.0)
             values[:, position] = np.sum((coef[:, None, member] @ whiten) ** 2, axis=(1, 2))
         return groups, values

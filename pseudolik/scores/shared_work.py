@@ -21,7 +21,9 @@ class SharedWork:
     def __init__(
         self, store: ColumnStore, columns: np.ndarray, x: np.ndarray, has_gram: bool
     ) -> None:
-        self.store, self.columns, self._has_gram = store, columns, has_gram
+        self.store = store
+        self.columns = columns
+        self._has_gram = has_gram
         self.gram = store.gram[np.ix_(columns, columns)] if has_gram else x @ x.T
         self._latest: dict[str, tuple[Hashable, Any]] = {}
 

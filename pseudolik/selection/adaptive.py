@@ -32,8 +32,11 @@ class AdaptiveSearch:
         fdr: float | None,
         max_selected: int | None,
     ) -> None:
-        self._tester, self._fdr, self._max_selected = tester, fdr, max_selected
-        self._scaled, self._seen = tester.scaled, {model.selected}
+        self._tester = tester
+        self._fdr = fdr
+        self._max_selected = max_selected
+        self._scaled = tester.scaled
+        self._seen = {model.selected}
         self.model, self.evidence = model, tester.evidence(model)
 
     def run(self, tick: Callable[[], object]) -> list[Move]:

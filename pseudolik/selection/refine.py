@@ -61,11 +61,13 @@ def _best(
     candidates: Candidates, criterion: Criterion, model: Candidate, trials: list[Selected]
 ) -> Candidate | None:
     """Refit the `trials`, and return the one with the lowest pseu-BIC if that beats `model`."""
-    best, lowest = None, criterion(model)
+    best = None
+    lowest = criterion(model)
     margin = 1e-7 * criterion.gamma * criterion.df(model)  # so rounding breaks no ties
     for trial in map(candidates, trials):
         if criterion(trial) < lowest - margin:
-            best, lowest = trial, criterion(trial)
+            best = trial
+            lowest = criterion(trial)
     return best
 
 
@@ -98,10 +100,8 @@ class _Neighbourhood:
     ) -> None:
         self.model, self.approximation = model, approximation
         scaled, nominal = criterion.scaled, criterion.nominal_df
-        self.hierarchy, self.fits = (
-            scaled.hierarchy,
-            partial(scaled.fits, max_selected=max_selected),
-        )
+        self.hierarchy = scaled.hierarchy
+        self.fits = partial(scaled.fits, max_selected=max_selected)
         outside = np.setdiff1d(scaled.usable, model.selected)
         if len(outside) > _SHORTLIST:
             gain_per_df = approximation.screened_gains[outside] / nominal[outside]
@@ -115,7 +115,8 @@ class _Neighbourhood:
 
     def _rise_on_adding(self, price: np.ndarray) -> np.ndarray:
         """Return the rise in pseu-BIC that each of `outside` promises, with the terms it needs."""
-        rise, selected = price - self.gain, self.model.selected
+        rise = price - self.gain
+        selected = self.model.selected
         needed = (self.hierarchy.closure([j]) for j in self.outside.tolist())
         return np.array([rise[[j for j in terms if j not in selected]].sum() for terms in needed])
 

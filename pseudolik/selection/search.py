@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+from pseudolik import small_sites
 from pseudolik.calibration.design_effects import DesignEffects, design_effects
 from pseudolik.calibration.robust_scale import scaled_for_search, tuned_to
 from pseudolik.evidence.alternatives import Alternative, alternatives
@@ -17,12 +18,6 @@ from pseudolik.selection.adaptive import AdaptiveSearch
 from pseudolik.selection.criterion import Criterion
 from pseudolik.selection.refine import Move, refine
 from pseudolik.selection.walk import SMALLEST_RATIO, PathWalk
-from pseudolik.small_sites import (
-    cannot_estimate,
-    excluded_from_search,
-    fitted_exactly,
-    small_experiments,
-)
 from pseudolik.solver.hierarchy import Hierarchy
 from pseudolik.solver.path import PathPoint, PathSolver
 from pseudolik.solver.scaling import scale_problem
@@ -70,10 +65,10 @@ def select(
     The search is repeated without any small experiment that its model leaves too few rows. Without
     `explain`, no more evidence is computed than the choice needs.
     """
-    excluded = excluded_from_search(problem, ()) | fitted_exactly(problem)
+    excluded = small_sites.excluded_from_search(problem, ()) | small_sites.fitted_exactly(problem)
     while True:
         selection = _search(problem.null_only(excluded), options, tick, explain)
-        more = excluded_from_search(problem, selection.chosen) - excluded
+        more = small_sites.excluded_from_search(problem, selection.chosen) - excluded
         if not more:
             return replace(selection, excluded_from_search=excluded)
         excluded |= more
@@ -97,7 +92,8 @@ def _search(
         walk.solver.stop_reason = "pseu-BIC is far past its minimum"
 
     walk.workspace.release()
-    model, moves = walk.visited[best][1], []
+    model = walk.visited[best][1]
+    moves = []
     if options.refine:
         for move in refine(
             walk.candidates, walk.approximate_at, criterion, model, options.max_selected
@@ -106,7 +102,8 @@ def _search(
             model = move.model
             tick()
     walk.workspace.release()
-    tester, evidence = PredictorTester(walk.candidates, walk.approximate_at), None
+    tester = PredictorTester(walk.candidates, walk.approximate_at)
+    evidence = None
     if options.criterion == "adaptive":
         search = AdaptiveSearch(tester, model, options.fdr, options.max_selected)
         moves += search.run(tick)
@@ -120,11 +117,14 @@ def score_subset(problem: Problem, selected: tuple[int, ...], options: FitOption
     # Where the set has every lower-order term, it is scored as the search would score it.
     hierarchy = Hierarchy(problem.parents)
     hierarchical = hierarchy.with_forced(hierarchy.closure(selected)) == selected
-    excluded = cannot_estimate(problem, selected, small_experiments(problem))
+    excluded = small_sites.cannot_estimate(
+        problem, selected, small_sites.small_experiments(problem)
+    )
     scaled = scale_problem(tuned_to(problem.null_only(excluded), selected), hierarchy=hierarchical)
     selected = scaled.hierarchy.closure(selected)
     for experiment in scaled.experiments:
-        data, size = experiment.data, experiment.size(selected)
+        data = experiment.data
+        size = experiment.size(selected)
         if not has_spare_rows(experiment.sample_size, size):
             raise InputError(
                 f"Experiment {data.name!r}: {data.sample_size} {data.response.family.sample_unit} "

@@ -26,7 +26,8 @@ class PathWalk:
     def __init__(
         self, scaled: ScaledProblem, options: FitOptions, tick: Callable[[], object]
     ) -> None:
-        self.workspace, self._tick = Workspace(), tick
+        self.workspace = Workspace()
+        self._tick = tick
         self.solver = PathSolver(scaled, options, self.workspace)
         self.candidates = Candidates(scaled, self.workspace)
         self.approximate_at = LastApproximation(scaled)
@@ -54,7 +55,8 @@ class PathWalk:
         if not (self._own_grid and values):
             return False
         last, best = self.visited[-1][1], self.visited[np.argmin(values)][1]
-        size, grid = len(last.selected), self.solver.grid
+        size = len(last.selected)
+        grid = self.solver.grid
         if size >= len(best.selected) + _PAST_MINIMUM:
             # A useless predictor gains its df on average, and pays gamma times that.
             loss = max(criterion.gamma - 1, criterion.gamma / 4)

@@ -37,9 +37,8 @@ class WholePath:
                 return None
         point = self._solver.points[-1]
         if self.frozen:
-            coefficients = (
-                self.frozen.get(k, point).coefficients[k] for k in range(len(self.factors))
-            )
+            points = [self.frozen.get(k, point) for k in range(len(self.factors))]
+            coefficients = (latest.coefficients[k] for k, latest in enumerate(points))
             point = replace(point, coefficients=tuple(coefficients))
         self.points.append(point)
         return point
@@ -49,10 +48,8 @@ class WholePath:
         refused, limit = self._solver.refused, self.options.max_selected
         if refused is None or (limit is not None and len(refused) > limit):
             return False
-        more = (
-            excluded_from_search(self._problem, self.hierarchy.with_forced(refused))
-            - self.frozen.keys()
-        )
+        too_large = self.hierarchy.with_forced(refused)
+        more = excluded_from_search(self._problem, too_large) - self.frozen.keys()
         if more:
             self.frozen |= dict.fromkeys(more, self.points[-1] if self.points else self.empty)
             options = replace(self.options, lambdas=self.grid)

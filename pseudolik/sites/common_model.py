@@ -60,9 +60,8 @@ class CommonModel:
             term = self._widened(term)
             unknown = Effect(0.0, 0.0)  # a combination of levels that no site has
             widened = term_estimands(term, recipe.terms)
-            self._main_effects[term.name] = [
-                s for s in widened if s.reference and s in self.effects
-            ]
+            contrasts = [estimand for estimand in widened if estimand.reference]
+            self._main_effects[term.name] = [c for c in contrasts if c in self.effects]
             means = [self.effects.get(estimand, unknown).mean for estimand in widened]
             self.parts.append((term, np.array(means)))
 
@@ -80,9 +79,7 @@ class CommonModel:
             indicators = np.eye(len(new))[:, ~known]
             return np.hstack([wide, indicators]) if is_indicator(contrast) else wide
 
-        blocks = tuple(
-            tuple((n, widen(n, contrast)) for n, contrast in block) for block in term.blocks
-        )
+        blocks = tuple(tuple((n, widen(n, c)) for n, c in block) for block in term.blocks)
         return replace(term, factors=codes, blocks=blocks, labels=())
 
     def effect(self, estimand: Estimand) -> Effect | None:
@@ -92,9 +89,8 @@ class CommonModel:
         usual = self._main_effects.get(estimand.term, [])
         if estimand.reference is None or not usual or estimand.coding == usual[0].coding:
             return self.effects.get(estimand)
-        level, base = (
-            self.at_constant(estimand.term, v) for v in (estimand.cell[0], estimand.reference)
-        )
+        level = self.at_constant(estimand.term, estimand.cell[0])
+        base = self.at_constant(estimand.term, estimand.reference)
         if level is None or base is None:
             return self.effects.get(estimand)
         return Effect(level - base, max(self.effects[s].tau2 for s in usual))
@@ -142,7 +138,8 @@ class CommonModel:
             common = (self.codes[label].levels if label in self.codes else None) or ()
             shared = [level for level in code.levels or () if level in common]
             if shared and len(shared) < len(common):
-                codes[label], stand_ins[label] = with_levels(code, common), shared[0]
+                codes[label] = with_levels(code, common)
+                stand_ins[label] = shared[0]
         ends = np.cumsum([len(term.labels) for term in recipe.terms])
         parts = [
             (_on_levels(term, codes, stand_ins, site_codes), slopes[end - len(term.labels) : end])
@@ -175,16 +172,15 @@ def _on_levels(
     """Recode a term for the levels of `codes`; those that it or `kept` lacks take a stand-in."""
 
     def recode(position: int, contrast: np.ndarray | None) -> np.ndarray | None:
-        label, old = term.factor_labels[position], term.factors[position].levels
+        label = term.factor_labels[position]
+        old = term.factors[position].levels
         if contrast is None or old is None:
             return contrast
         valid = set(old) & set(kept[label].levels or ())
         levels = [v if v in valid else stand_ins[label] for v in codes[label].levels or ()]
         return contrast[[old.index(level) for level in levels]]
 
-    blocks = tuple(
-        tuple((n, recode(n, contrast)) for n, contrast in block) for block in term.blocks
-    )
+    blocks = tuple(tuple((n, recode(n, c)) for n, c in block) for block in term.blocks)
     return replace(term, factors=tuple(codes[a] for a in term.factor_labels), blocks=blocks)
 
 

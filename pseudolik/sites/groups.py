@@ -47,9 +47,7 @@ def _by_units(group: Group) -> list[Group]:
     by_name: dict[str, Group] = {}
     for site in group:
         by_name.setdefault(site.response_name, []).append(site)
-    spread = {
-        name: np.sqrt(np.median([e.variance for e in members])) for name, members in by_name.items()
-    }
+    spread = {name: np.sqrt(np.median([e.variance for e in by_name[name]])) for name in by_name}
     parts: list[list[str]] = []
     for name in sorted(spread, key=spread.__getitem__):
         if not parts or spread[name] > _OTHER_UNITS * spread[parts[-1][0]]:
@@ -64,9 +62,7 @@ def site_groups(record: FitRecord) -> list[Group]:
     groups: dict[Hashable, Group] = {}
     for site in record.experiments:
         groups.setdefault((site.family.effect_scale, site.response_name), []).append(site)
-    return [
-        members for members in groups.values() if sum(not site.null_only for site in members) > 1
-    ]
+    return [sites for sites in groups.values() if sum(not e.null_only for e in sites) > 1]
 
 
 def doubt_units(group: Group, notes: Notes) -> bool:

@@ -26,9 +26,11 @@ def pool(y: np.ndarray, cov: np.ndarray, random: bool, df: float = np.inf) -> Po
     With `random`, tau2 is REML's and the standard error Knapp and Hartung's (2003), which scales
     the variance by Q / (k - 1). I2 is Higgins and Thompson's (2002).
     """
-    estimates, k = _Uncorrelated(y, cov), len(y)
+    estimates = _Uncorrelated(y, cov)
+    k = len(y)
     fixed = estimates.at(0.0)
-    error, q = np.sqrt(fixed.variance), fixed.q
+    error = np.sqrt(fixed.variance)
+    q = fixed.q
     tail = special.chdtrc(k - 1, q) if np.isinf(df) else special.fdtrc(k - 1, df, q / (k - 1))
     if not random:
         return PooledEffect(fixed.mean, error, df, 0.0, 1 - (k - 1) / max(q, k - 1), tail, error)
@@ -58,14 +60,17 @@ class _Uncorrelated:
     def __init__(self, y: np.ndarray, cov: np.ndarray) -> None:
         self._squared_range = np.ptp(y) ** 2
         self._variances = cov.diagonal()
-        self._y, self._x = y, np.ones(len(y))
+        self._y = y
+        self._x = np.ones(len(y))
         if np.count_nonzero(cov) > len(y):
             values, vectors = np.linalg.eigh(cov)
             self._variances = np.maximum(values, 1e-15 * values[-1])
-            self._y, self._x = y @ vectors, self._x @ vectors
+            self._y = y @ vectors
+            self._x = self._x @ vectors
 
     def at(self, tau2: float) -> _WeightedMean:
-        w, x = 1 / (self._variances + tau2), self._x
+        w = 1 / (self._variances + tau2)
+        x = self._x
         variance = 1 / (w @ x**2)
         mean = variance * (w * x) @ self._y
         squares = (self._y - mean * x) ** 2
@@ -110,9 +115,8 @@ def moderated_variances(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
     if not known.any():
         return np.ones(len(df))
     half_df = np.where(known, np.maximum(df, 1), 1) / 2
-    log_variance = (
-        np.log(np.where(known, variances, 1)) - special.digamma(half_df) + np.log(half_df)
-    )
+    log_variance = np.log(np.where(known, variances, 1)) - special.digamma(half_df)
+    log_variance += np.log(half_df)
     noise = special.polygamma(1, half_df)
     if known.sum() == 1:
         return np.full(len(df), variances[known][0])

@@ -35,17 +35,14 @@ class SitePool:
         self.columns: dict[Estimand, PooledColumn] = {}
         self.entangled: dict[str, list[str]] = {}  # by label, where it absorbs an aliased column
         for site in self.experiments:
-            by_column, loadings = (
-                estimands(site.model_columns.recipe, site.family),
-                site.model_columns.loadings,
-            )
+            by_column = estimands(site.model_columns.recipe, site.family)
+            loadings = site.model_columns.loadings
             for position, (label, row) in enumerate(zip(site.labels, loadings, strict=True)):
                 if np.count_nonzero(row) > 1:
                     self.entangled.setdefault(label, []).append(site.name)
                 else:
-                    column = self.columns.setdefault(
-                        by_column[int(row.argmax())], PooledColumn(label, [])
-                    )
+                    estimand = by_column[int(row.argmax())]
+                    column = self.columns.setdefault(estimand, PooledColumn(label, []))
                     column.members.append((site, position))
 
     def pooled(self, column: PooledColumn, random: bool) -> PooledEffect:
@@ -57,16 +54,17 @@ class SitePool:
         variants: dict[str, list[PooledColumn]] = {}
         for column in self.columns.values():
             variants.setdefault(column.label, []).append(column)
-        pooled, left_out, lone = [], dict[tuple[str, ...], list[str]](), []
+        pooled = []
+        left_out = dict[tuple[str, ...], list[str]]()
+        lone = []
         for label, columns in variants.items():
             best = max(columns, key=lambda column: len(column.members))
             if len(best.members) > 1:
                 pooled.append(best)
             elif len(columns) == 1:
                 lone.append(label)
-            others = [
-                c for c in columns if len(columns) > 1 and (c is not best or len(c.members) < 2)
-            ]
+            unpooled = [column for column in columns if column is not best or len(best.members) < 2]
+            others = unpooled if len(columns) > 1 else []
             if names := tuple(site.name for column in others for site, _ in column.members):
                 left_out.setdefault(names, []).append(label)
         for names, labels in left_out.items():

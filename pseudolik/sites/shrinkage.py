@@ -30,7 +30,8 @@ class Shrinkage:
     """
 
     def __init__(self, record: FitRecord, group: Group) -> None:
-        self._record, self._sites = record, SitePool(record, group)
+        self._record = record
+        self._sites = SitePool(record, group)
         self._common = CommonModel(self._sites)
         levels = []
         for site in self._sites.experiments:
@@ -48,7 +49,8 @@ class Shrinkage:
 
     def _precision_root(self, site: ExperimentRecord) -> np.ndarray:
         """Return R, where R'R is the site's information over its dispersion and sandwich ratio."""
-        place, dispersions = self._record.param_slices[site.name], self._sites.inputs.dispersion
+        place = self._record.param_slices[site.name]
+        dispersions = self._sites.inputs.dispersion
         information, dispersion = site.unit_information, site.scale
         if not site.scale_fixed:
             dispersion = dispersions.get(site.name, float(np.median(list(dispersions.values()))))
@@ -61,10 +63,10 @@ class Shrinkage:
 
     def _priors(self, site: ExperimentRecord) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and tau2 of each column's coefficient; the intercept is left free."""
-        recipe, free = site.model_columns.recipe, Effect(0.0, np.inf)
-        pooled = [
-            self._common.effect(s) if s.coding else None for s in estimands(recipe, site.family)
-        ]
+        recipe = site.model_columns.recipe
+        free = Effect(0.0, np.inf)
+        columns = estimands(recipe, site.family)
+        pooled = [self._common.effect(column) if column.coding else None for column in columns]
         effects = [effect or free for effect in pooled]
         return np.array([e.mean for e in effects]), np.array([e.tau2 for e in effects])
 
@@ -98,15 +100,15 @@ class Shrinkage:
         """
         if not site.converged:
             return refit_rule(site)
-        recipe, loadings, root = (
-            site.model_columns.recipe,
-            site.model_columns.loadings,
-            self._precision_root(site),
-        )
+        recipe = site.model_columns.recipe
+        loadings = site.model_columns.loadings
+        root = self._precision_root(site)
         mean, tau2 = self._priors(site)
-        shift, prior_root = self._intercept_shift(site), np.eye(len(mean))
+        shift = self._intercept_shift(site)
+        prior_root = np.eye(len(mean))
         if shift is not None and self._level is not None:
-            mean[0], tau2[0] = self._level.mean + shift, self._level.tau2
+            mean[0] = self._level.mean + shift
+            tau2[0] = self._level.tau2
         if recipe.intercept:
             centres = root[:, 0] @ root @ loadings
             prior_root[0, 1:] = -centres[1:] / centres[0]
@@ -122,9 +124,8 @@ class Shrinkage:
             params = mean + prior_root @ u
         fitted = None
         if (rows := site.training) is not None:
-            fitted = rows.response.offset + params @ (
-                rows.x if rows.model_x is None else rows.model_x
-            )
+            x = rows.x if rows.model_x is None else rows.model_x
+            fitted = rows.response.offset + params @ x
         family = site.family
         if family.absorbs_intercept:  # its thresholds or hazard follow the linear predictor's mean
             means = site.center if site.model_columns.means is None else site.model_columns.means
@@ -155,7 +156,8 @@ class PooledRules:
     """The rules of all experiments, each made when it is first needed."""
 
     def __init__(self, record: FitRecord) -> None:
-        self._record, self._groups = record, on_one_scale(record.experiments)
+        self._record = record
+        self._groups = on_one_scale(record.experiments)
         self._made: dict[int, Shrinkage] = {}
         self._rules: dict[str, PredictionRule] = {}
 

@@ -38,7 +38,8 @@ def firth(
         loss = deviance / (2 * scale) - float(np.log(lower.diagonal()).sum())
         return loss, gradient, linalg.solve(step_factor, gradient)
 
-    coef, (loss, gradient, step) = start, evaluate(start)
+    coef = start
+    (loss, gradient, step) = evaluate(start)
     if np.isinf(loss):
         return None
     for _ in range(_MAXITER):
@@ -50,7 +51,8 @@ def firth(
                 break
         else:
             break
-        coef, (loss, gradient, step) = coef + length * step, trial
+        coef = coef + length * step
+        (loss, gradient, step) = trial
     return coef if gradient @ step < 1e-9 else None
 
 

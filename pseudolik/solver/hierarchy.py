@@ -70,7 +70,8 @@ def _cleared(matrix: Matrix) -> Matrix:
     """
     size = len(matrix.predictor)
     every = np.concatenate([columns for columns, _ in matrix.margins])
-    values, lift = np.empty((len(every), matrix.values.shape[1])), sparse.eye(size, format="lil")
+    values = np.empty((len(every), matrix.values.shape[1]))
+    lift = sparse.eye(size, format="lil")
     places = linalg.slices([len(columns) for columns, _ in matrix.margins])
     for place, (columns, lower) in zip(places, matrix.margins, strict=True):
         both = matrix.dense(np.concatenate([columns, lower]))
@@ -85,6 +86,5 @@ def _cleared(matrix: Matrix) -> Matrix:
         lift[np.ix_(lower, columns)] = -regression
         if matrix.intercept:
             lift[0, columns] = center[len(columns) :] @ regression - center[: len(columns)]
-    return replace(
-        matrix, values=replaced(matrix.values, every, values), to_formula_columns=lift.tocsr()
-    )
+    cleared = replaced(matrix.values, every, values)
+    return replace(matrix, values=cleared, to_formula_columns=lift.tocsr())

@@ -57,7 +57,9 @@ def descend(
             other = (state * (position + 1)) >> 31
             order[position], order[other] = order[other], order[position]
         for g in order:
-            low, high, level = start[g], start[g + 1], threshold[g]
+            low = start[g]
+            high = start[g + 1]
+            level = threshold[g]
             norm = length = 0.0
             for c in range(low, high):
                 norm += beta[owner[c], slot[c]] ** 2
@@ -104,7 +106,8 @@ def descend(
                 step = new - beta[k, i]
                 if step != 0:
                     beta[k, i] = new
-                    row, target = gram[k, i], score[k]
+                    row = gram[k, i]
+                    target = score[k]
                     for j in range(size[k]):
                         target[j] -= step * row[j]
         if worst <= tolerance:

@@ -22,7 +22,8 @@ class LeastSquares:
 
     def __init__(self, buffer: ColumnBuffer) -> None:
         self._store, self._buffer = buffer.store, buffer
-        self._columns, self._inverse = np.zeros(0, dtype=np.int64), np.zeros((0, 0))
+        self._columns = np.zeros(0, dtype=np.int64)
+        self._inverse = np.zeros((0, 0))
         self.leverage = np.zeros(self._store.n_rows)
 
     def _combinations(self, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
@@ -48,12 +49,12 @@ class LeastSquares:
         gradients = [gradient[columns] / weight for weight, gradient in shortcuts.values()]
         steps = np.array(gradients) @ inverse
         new = _unique_directions(inverse, ~np.isin(columns, self._columns))
-        changes, entering = np.split(
-            self._combinations(columns, np.vstack([steps, new])), [len(steps)]
-        )
+        values = self._combinations(columns, np.vstack([steps, new]))
+        changes, entering = np.split(values, [len(steps)])
         self.leverage += np.einsum("ji,ji->i", entering, entering)
         self._columns, self._inverse = columns, inverse
-        fits, keep = {}, np.ones(len(columns), dtype=bool)
+        fits = {}
+        keep = np.ones(len(columns), dtype=bool)
         for k, step, change in zip(shortcuts, steps, changes, strict=True):
             experiment = experiments[k]
             coef, eta = experiment.null_coef[columns] + step, experiment.null.eta + change

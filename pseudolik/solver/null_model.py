@@ -43,14 +43,16 @@ def null_model(data: ExperimentData, store: ColumnStore, weight_per_subject: flo
 
 def null_fits_exactly(data: ExperimentData, n_predictors: int) -> bool:
     """Say whether the unpenalised terms alone reproduce or separate the response."""
-    store, likelihood = data.matrix.store(n_predictors), data.response.likelihood
+    store = data.matrix.store(n_predictors)
+    likelihood = data.response.likelihood
     x = linalg.expand_by_class(store.gather(store.unpenalized), data.n_linear_predictors)
     with in_experiment(data.name):
         return _is_exact(_fit(x, likelihood), likelihood)
 
 
 def _fit(x: np.ndarray, likelihood: Likelihood) -> Refit:
-    unit, size = likelihood.family.sample_unit, len(x) // likelihood.family.n_linear_predictors
+    unit = likelihood.family.sample_unit
+    size = len(x) // likelihood.family.n_linear_predictors
     if not has_spare_rows(likelihood.sample_size, size):
         have = plural(likelihood.sample_size, "complete row" if unit == "rows" else unit[:-1])
         need = plural(size, "unpenalised parameter")

@@ -95,9 +95,8 @@ class PathSolver:
 
     def _all_separated(self) -> bool:
         classes = all(e.likelihood.can_classify for e in self.scaled.experiments)
-        return classes and bool(
-            np.all(self._working.state.deviance < _SEPARATED * self._null.deviance)
-        )
+        perfect = self._working.state.deviance < _SEPARATED * self._null.deviance
+        return classes and bool(perfect.all())
 
     def _admit(self, cutoff: float) -> bool:
         """Add the strongest predictors above `cutoff`, up to half as many as are selected."""
@@ -168,7 +167,9 @@ class PathSolver:
                 working.refresh()
                 return False
             working.move(beta, state)
-            objective, previous, fresh = trial, residual, not working.curved
+            objective = trial
+            previous = residual
+            fresh = not working.curved
         return quadratic.descend(working.beta, working.score, tolerance, 0) <= tolerance
 
 

@@ -77,7 +77,8 @@ class Quadratic:
         change = np.zeros_like(score)
         for k, size in enumerate(index.size):
             change[k, :size] = self.gram[k, :size, :size] @ step[k, :size]
-        inward, step_squares = index.total(beta * step), index.total(step**2)
+        inward = index.total(beta * step)
+        step_squares = index.total(step**2)
         # The penalty has a kink where a group passes through zero.
         kinks = -inward[inward < 0] / step_squares[inward < 0]
         lengths = np.concatenate([[0.0], _LENGTHS, np.sort(kinks)[:8]])
@@ -87,9 +88,8 @@ class Quadratic:
             )
         )
         cost = self.penalty.value(norms, self.threshold)
-        value = lengths * (lengths * np.vdot(step, change) / 2 - np.vdot(step, score)) + (
-            cost - cost[0]
-        ).sum(1)
+        loss = lengths * (lengths * np.vdot(step, change) / 2 - np.vdot(step, score))
+        value = loss + (cost - cost[0]).sum(axis=1)
         # Close to the solution the differences are rounding, and the full step is right.
         value = np.where(np.isfinite(value), value, np.inf)
         best = lengths[np.argmin(value - 1e-14 * cost[0].sum() * (lengths == 1))]
@@ -109,28 +109,27 @@ class Quadratic:
         diagonal = shrinkage + self.penalty.ridge * self.threshold
         moving = ((norm > 0) | (self.threshold == 0))[index.group]
         penalized = np.flatnonzero(shrinkage > 0)
-        coupling, pull, parts = np.zeros((len(penalized),) * 2), np.zeros(len(penalized)), []
+        coupling = np.zeros((len(penalized),) * 2)
+        pull = np.zeros(len(penalized))
+        parts = []
         for k in range(len(index.size)):
             coordinates = moving & (index.owner == k)
             slots, groups = index.slot[coordinates], index.group[coordinates]
             block = self.gram[k][np.ix_(slots, slots)]
-            block[np.diag_indices(len(slots))] += (
-                diagonal[groups] + 1e-14 * self.unit[k, slots] ** 2
-            )
+            rounding = 1e-14 * self.unit[k, slots] ** 2
+            block[np.diag_indices(len(slots))] += diagonal[groups] + rounding
             root = linalg.inverse_root(block)
             force = root @ (score[k, slots] - diagonal[groups] * beta[k, slots])
-            radial = root @ (
-                (groups[:, None] == penalized) * (beta[k, slots] / safe[groups])[:, None]
-            )
+            unit_vectors = beta[k, slots] / safe[groups]
+            radial = root @ ((groups[:, None] == penalized) * unit_vectors[:, None])
             coupling += radial.T @ radial
             pull += radial.T @ force
             parts.append((slots, root, force, radial))
         along = np.zeros(len(penalized))
         # Where the penalty's concavity makes the Hessian indefinite, leave it out.
         for concavity in (self.penalty.concavity(norm, self.threshold), 0.0):
-            lower = linalg.cholesky(
-                np.diag((1 + 1e-12) / (shrinkage + concavity)[penalized]) - coupling
-            )
+            inverse_weights = (1 + 1e-12) / (shrinkage + concavity)[penalized]
+            lower = linalg.cholesky(np.diag(inverse_weights) - coupling)
             if lower is not None:
                 along = linalg.solve(lower, pull)
                 break

@@ -137,7 +137,6 @@ def _newton(
             deviance, score = 0.0, np.zeros_like(score)
             return finish(True, separated=True)
     # Where a predictor orders all the times, relative risks overflow before the steps settle.
-    runaway = likelihood.family.absorbs_intercept and bool(
-        np.ptp(eta - likelihood.offset) > _RUNAWAY
-    )
+    spread = float(np.ptp(eta - likelihood.offset))
+    runaway = likelihood.family.absorbs_intercept and spread > _RUNAWAY
     return finish(runaway, separated=runaway)

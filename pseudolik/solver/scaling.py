@@ -270,11 +270,13 @@ def _scale(
 
 def _whitened_blocks(store: ColumnStore, curvature: Curvature, centred: bool) -> _Blocks:
     """Return T with T' X'WX T = I for each predictor that has several columns."""
-    weights, widths = curvature.diagonal, store.width[:-1]
+    weights = curvature.diagonal
+    widths = store.width[:-1]
     total = weights.sum()
 
     def whitened(groups: np.ndarray) -> _Blocks:
-        blocks, width = [], widths[groups[0]]
+        blocks = []
+        width = widths[groups[0]]
         for part in np.array_split(groups, min(len(groups), 1 + len(groups) * width // 64)):
             columns = store.columns_of(part)
             x = store.gather(columns).reshape(len(part), width, -1)

@@ -63,7 +63,9 @@ class Screen:
         for k, gradient in state.gradient.items():
             store, transform = scaled.experiments[k].columns, scaled.experiments[k].transform
             exact += store.sum_by_predictor(transform.transform_columns(gradient) ** 2)
-        scores, known, rest = {}, {}, {}  # by store: r / ||r||, X'Qc and e
+        scores = {}  # by store: r / ||r||, X'Qc and e
+        known = {}
+        rest = {}
         for store, members in scaled.by_rows.items():
             scores[store] = np.array([state.row_score[k] / length[k] for k in members], np.float32)
             basis = self._basis[store][:, : self._n_directions]

@@ -66,16 +66,13 @@ class WorkingSet:
         experiment = self.scaled.experiments[k]
         columns = self.columns[experiment.columns]
         coef = self._transform[k].dot(self.beta[k, : len(columns)]) + experiment.null_coef[columns]
-        raw, to_formula = (
-            experiment.unscale(columns, coef),
-            experiment.data.matrix.to_formula_columns,
-        )
+        raw = experiment.unscale(columns, coef)
+        to_formula = experiment.data.matrix.to_formula_columns
         if to_formula is None:
             return columns, raw
         base = experiment.columns.base_columns(columns)
-        return columns, (
-            to_formula[base][:, base] @ raw.reshape(-1, experiment.columns.n_linear_predictors)
-        ).ravel()
+        by_class = raw.reshape(-1, experiment.columns.n_linear_predictors)
+        return columns, (to_formula[base][:, base] @ by_class).ravel()
 
     def _values(self, store: ColumnStore) -> np.ndarray:
         """Return the set's standardised base columns of one store."""
@@ -87,10 +84,13 @@ class WorkingSet:
         With the `GramShortcut`, the gradient at a change d from the null model is g0 - w X'X d,
         and the deviance has fallen by d' (g0 + g).
         """
-        eta, row_score, gradient = {}, {}, {}
+        eta = {}
+        row_score = {}
+        gradient = {}
         deviance = np.empty(len(beta))
         for store, members in self.scaled.sharing.items():
-            columns, steps = self.columns[store], {}
+            columns = self.columns[store]
+            steps = {}
             for k in members:
                 experiment = self.scaled.experiments[k]
                 step = self._transform[k].dot(beta[k, : len(columns)])
@@ -101,9 +101,8 @@ class WorkingSet:
                 gradient[k] = at_null - weight * (step @ store.gram[columns])
                 fall = step @ (at_null + gradient[k])[columns] / experiment.factor
                 deviance[k] = experiment.null.deviance - fall
-            changes = (
-                store.linear(np.array([*steps.values()]), self._values(store)) if steps else ()
-            )
+            stacked = np.array(list(steps.values()))
+            changes = store.linear(stacked, self._values(store)) if steps else ()
             for k, change in zip(steps, changes, strict=True):
                 experiment = self.scaled.experiments[k]
                 eta[k] = experiment.null.eta + change
@@ -143,7 +142,8 @@ class WorkingSet:
         that it alone has four times the step's whole cost. Without a finite trial, all are tripled.
         """
         for k in self.curved:
-            weights, move = self._curvature[k].diagonal, trial.eta[k] - self.state.eta[k]
+            weights = self._curvature[k].diagonal
+            move = trial.eta[k] - self.state.eta[k]
             needed = 3 * weights
             if np.isfinite(trial.deviance[k]):
                 squares = move**2 + 1e-200
@@ -154,12 +154,13 @@ class WorkingSet:
             self._reweight(k, self._curvature[k].with_diagonal(raised))
 
     def _reweight(self, k: int, curvature: Curvature) -> None:
-        store, transform = self.scaled.experiments[k].columns, self._transform[k]
-        x, self._curvature[k] = self._values(store), curvature
+        store = self.scaled.experiments[k].columns
+        transform = self._transform[k]
+        x = self._values(store)
+        self._curvature[k] = curvature
         gram = store.cross(curvature, x, x)
-        self.gram[k, : len(gram), : len(gram)] = transform.transform_columns(
-            transform.transform_columns(gram).T
-        )
+        half = transform.transform_columns(gram)
+        self.gram[k, : len(gram), : len(gram)] = transform.transform_columns(half.T)
 
     def add(self, groups: np.ndarray) -> None:
         """Take in predictors, extending the Gram matrices at the weights they were built with."""
@@ -185,13 +186,16 @@ class WorkingSet:
         self, store: ColumnStore, members: list[int], old: int
     ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """Return the weighted products of the columns after `old` with all, and their gradient."""
-        columns, products, unweighted = self.columns[store], {}, None
+        columns = self.columns[store]
+        products = {}
+        unweighted = None
         for k in members:
             if (shortcut := self.scaled.experiments[k].gram_shortcut) is not None:
                 cross = shortcut.weight * store.gram[np.ix_(columns[old:], columns)]
                 products[k] = cross, self.state.gradient[k][columns[old:]]
                 continue
-            x, curvature = self._values(store), self._curvature[k]
+            x = self._values(store)
+            curvature = self._curvature[k]
             new = x[old // store.n_linear_predictors :]
             if curvature.equal_weight is None:
                 cross = store.cross(curvature, new, x)

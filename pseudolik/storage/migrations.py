@@ -19,12 +19,13 @@ def _from_1(record: Any) -> Any:
             path["path"]["needed"] = None
     for item in fit["experiments"]["tuple"]:
         experiment = item["experiment"]
-        subjects, size = min(experiment["n_rows"], fit["n_subjects"]), len(experiment["labels"])
+        subjects = min(experiment["n_rows"], fit["n_subjects"])
+        size = len(experiment["labels"])
         # These are what a normal predictor would have. They only decide when a test warns.
-        df, bias = max((subjects - size) / 3, 1.0), max(1 - (size + 2) / subjects, 0.1)
-        experiment["support"] = {
-            "support": {"df": {"values": [df] * size}, "bias": {"values": [bias] * size}}
-        }
+        df = max((subjects - size) / 3, 1.0)
+        bias = max(1 - (size + 2) / subjects, 0.1)
+        accuracy = {"df": {"values": [df] * size}, "bias": {"values": [bias] * size}}
+        experiment["support"] = {"support": accuracy}
         experiment |= {"n_subjects": subjects, "sampled": False, "constant": None, "n_filled": 0}
         experiment |= dict.fromkeys(["design_effect", "llf", "deviance", "balance"], _UNKNOWN)
         failed = f"Experiment {experiment['name']!r}: the refit did not converge"

@@ -11,6 +11,7 @@ import pseudolik
 from benchmarks import missing
 from pseudolik import PseudoLikelihoodModel, PseudolikWarning
 from pseudolik.resampling.folds import deal
+from pseudolik.resampling.runner import on_subjects
 from tests.helpers import (
     RIGHT,
     F,
@@ -130,10 +131,10 @@ def test_folds_learn_their_fills_from_the_training_rows(gappy, right):
         f"score ~ {right}", by_hand(gappy, gappy[fold > 0])
     )._design.searched.problem
     for part, keep in (
-        (problem.take(fold > 0), fold > 0),
-        (problem.take(fold == 0, fold > 0), fold == 0),
+        (on_subjects(problem, fold > 0), fold > 0),
+        (on_subjects(problem, fold == 0, fold > 0), fold == 0),
     ):
-        assert_allclose(values_of(part), values_of(expected.take(keep)))
+        assert_allclose(values_of(part), values_of(on_subjects(expected, keep)))
 
 
 def test_resampling_finds_the_predictors(gappy):
