@@ -18,11 +18,11 @@ import pandas as pd
 import pseudolik
 from benchmarks import race_compact
 from benchmarks.common import print_table
-from benchmarks.race import WORKS, gaussian, timed
-from benchmarks.scenarios import table
+from benchmarks.race import WORKS, timed
 from pseudolik.columns.forms import local_block
 from pseudolik.options import FitOptions
 from pseudolik.selection.search import select
+from tests.designs import gaussian, table
 
 FIRST_FIT = """
 import time, statsmodels.api as sm

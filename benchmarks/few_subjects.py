@@ -12,39 +12,10 @@ import numpy as np
 import pandas as pd
 
 import pseudolik
-from benchmarks.scenarios import errors
 from pseudolik import PseudoLikelihoodModel
+from tests.designs import _respond, errors, rare_level, responses, treated_clusters
 
 Design = Callable[[np.random.Generator, float], PseudoLikelihoodModel]
-
-
-def _respond(rng: np.random.Generator, eta: Any, noise: np.ndarray, family: str) -> np.ndarray:
-    if family == "binomial":
-        return eta + 1.7 * noise > 0
-    if family == "poisson":
-        return rng.poisson(np.exp(1 + eta + 0.5 * noise))
-    return eta + noise
-
-
-def responses(
-    rng: np.random.Generator,
-    effect: float,
-    count: int,
-    n: int,
-    family: str = "gaussian",
-    spread: float = 0.0,
-    weights: float = 0.0,
-) -> PseudoLikelihoodModel:
-    """Responses correlated at 0.5 on one set of subjects; errors grow as exp(`spread` (x + z))."""
-    frame = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "z"])
-    noise = errors(rng, n, count, 0.5) * np.exp(spread * (frame.x + frame.z)).to_numpy()
-    ys = {
-        f"y{k}": _respond(rng, 0.5 * frame.x + effect * frame.z, noise[k], family)
-        for k in range(count)
-    }
-    sampling = rng.lognormal(0, weights, n) if weights else None
-    formulas = [f"{y} ~ x + z" for y in ys]
-    return pseudolik.glm(formulas, frame.assign(**ys), family, sampling_weights=sampling)
 
 
 def sites(
@@ -69,16 +40,6 @@ def clusters(
     noise = 0.5 * errors(rng, len(sizes), count, 0.5)[:, ids] + rng.normal(size=(count, len(ids)))
     ys = {f"y{k}": 0.5 * frame.x + effect * signal + noise[k] for k in range(count)}
     return pseudolik.glm([f"{y} ~ x + z" for y in ys], frame.assign(**ys), subject="id")
-
-
-def rare_level(
-    rng: np.random.Generator, effect: float, seen: int, count: int
-) -> PseudoLikelihoodModel:
-    z = np.array(["d"] * seen + list("abc") * 66)
-    frame = pd.DataFrame({"x": rng.normal(size=len(z)), "z": z})
-    noise = errors(rng, len(z), count, 0.5)
-    ys = {f"y{k}": 0.5 * frame.x + effect * (z == "b") + noise[k] for k in range(count)}
-    return pseudolik.glm([f"{y} ~ x + z" for y in ys], frame.assign(**ys))
 
 
 # Each with an effect that a good test finds most of the time.
@@ -160,11 +121,7 @@ TREATED = {
 
 def single_tests(rng: np.random.Generator, name: str) -> dict[str, Any]:
     """Say whether a useless treatment is rejected at 5%, and whether the HC0 fit warns."""
-    count, rows, treated = TREATED[name]
-    ids = np.repeat(np.arange(count), rows)
-    frame = pd.DataFrame({"id": ids, "t": 1 * (ids < treated), "x": rng.normal(size=len(ids))})
-    frame["y"] = frame.x + 0.5 * rng.normal(size=count)[ids] + rng.normal(size=len(ids))
-    model = pseudolik.glm("y ~ t + x", frame, subject="id")
+    model = treated_clusters(rng, *TREATED[name])
     plain, warned = _heard(lambda: model.fit_subset(["t", "x"], c=1))
     pvalue = model.fit_subset(["t", "x"], c=1, cov_type="HC2").pvalues["y.t"]
     return {

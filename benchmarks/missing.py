@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.patterns import rates
-from benchmarks.scenarios import errors, shared_predictors
 from pseudolik import PseudoLikelihoodModel, simulate
+from tests.designs import errors, shared_predictors
 
 # The correlation between predictors, the share of cells missing, and the real predictors.
 COVERAGE = [

@@ -3,46 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-import pseudolik
-from benchmarks import scenarios
-from benchmarks.scenarios import errors, own_predictors, shared_predictors, table
 from pseudolik import PseudoLikelihoodModel
-
-N, P, K, REAL = 300, 500, 8, 12
-LAYOUTS, PATTERNS = ("studies", "shared", "binary"), ("equal", "scattered", "single", "mixed")
-# A slope is z / sqrt(n), with the first z for studies and the second for shared subjects.
-_Z = {"equal": (1.8, 4.2), "scattered": (2.4, 1.7), "single": (5.5, 4.2)}
-
-
-def _slopes(rng: np.random.Generator, layout: str, pattern: str) -> np.ndarray:
-    slopes = np.zeros((REAL, K))
-    for j, row in enumerate(slopes):
-        kind = PATTERNS[j % 3] if pattern == "mixed" else pattern
-        row[:] = rng.choice([-1, 1], K if kind == "scattered" else 1)
-        if kind == "single":
-            row *= np.arange(K) == rng.integers(K)
-        row *= _Z[kind][layout != "studies"] / np.sqrt(N)
-    return slopes
-
-
-def pattern_data(
-    rng: np.random.Generator, layout: str, pattern: str
-) -> list[tuple[np.ndarray, np.ndarray, str | None]]:
-    """Return each experiment's predictors, response and family."""
-    slopes = _slopes(rng, layout, pattern)
-    xs = (
-        [rng.normal(size=(N, P)) for _ in range(K)]
-        if layout == "studies"
-        else [rng.normal(size=(N, P))] * K
-    )
-    noise = errors(rng, N, K, 0.0 if layout == "studies" else 0.6)
-    data: list[tuple[np.ndarray, np.ndarray, str | None]] = []
-    for k, x in enumerate(xs):
-        y = x[:, :REAL] @ slopes[:, k] + noise[k]
-        data.append((x, y > 0, "binomial") if layout == "binary" and k >= K // 2 else (x, y, None))
-    return data
+from tests import designs
+from tests.designs import REAL, K, errors, own_predictors, pattern_data, shared_predictors, table
 
 
 def rates(selected: Any, real: int) -> tuple[float, float]:
@@ -145,18 +109,9 @@ def stand_in(
     families: list[str | None] = [None] * len(ys)
     if kind == "three, mixed":
         ys[1:], families[1:] = [y > 0 for y in ys[1:]], ["binomial"] * 2
-    fit = scenarios.shared_predictors(x, ys, families).fit()
+    fit = designs.shared_predictors(x, ys, families).fit()
     near = [name for name in fit.selected if int(name[1:]) <= copies + 1]
     sets = fit.alternatives()
     members = set(sets.alternative[sets.predictor.isin(near)])
     found = {"wrong": "x1" not in near, "covered": "x1" in members, "size": len(members)}
     return found if near else dict.fromkeys(found, np.nan)
-
-
-def hidden_effect(rng: np.random.Generator) -> tuple[PseudoLikelihoodModel, pd.DataFrame]:
-    """Five responses correlated at 0.8; x1 acts on all of them, and x2 on the first only."""
-    x = rng.normal(size=(600, 30))
-    ys = 0.5 * x[:, 0] + errors(rng, 600, 5, 0.8)
-    ys[0] += 0.2 * x[:, 1]
-    frame = table(x, **{f"y{k + 1}": y for k, y in enumerate(ys)})
-    return pseudolik.glm([f"y{k + 1} ~ ." for k in range(5)], frame), frame

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import pseudolik
 from benchmarks.common import print_table
-from benchmarks.scenarios import errors, shared_predictors
+from tests.designs import errors, shared_predictors
 
 DRUGS = ["ABC", "3TC", "AZT", "D4T", "DDI"]
 

@@ -15,25 +15,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from benchmarks import scenarios
 from pseudolik import PseudoLikelihoodModel, simulate
 from pseudolik.penalties import PENALTIES
+from tests import designs
+from tests.designs import gaussian
 
 PEERS = Path(__file__).with_name("peers")
 PATIENCE = 120  # seconds for all of one peer's runs
-
-
-def gaussian(
-    rng: np.random.Generator, n: int, p: int, count: int, q: int, shared: bool
-) -> list[tuple[str, Any, pd.DataFrame]]:
-    xs = [rng.normal(size=(n, p)) for _ in range(1 if shared else count)]
-    noise = scenarios.errors(rng, n, count, 0.7)
-    ys = [xs[k % len(xs)][:, :q] @ rng.uniform(0.05, 0.5, q) + noise[k] for k in range(count)]
-    if shared:
-        frames = [scenarios.table(xs[0], **{f"y{k}": y for k, y in enumerate(ys)})] * count
-    else:
-        frames = [scenarios.table(xs[k], **{f"y{k}": y}) for k, y in enumerate(ys)]
-    return [(f"y{k} ~ .", "gaussian", frame) for k, frame in enumerate(frames)]
 
 
 def binary_studies(rng: np.random.Generator) -> list[tuple[str, Any, pd.DataFrame]]:
@@ -41,7 +29,7 @@ def binary_studies(rng: np.random.Generator) -> list[tuple[str, Any, pd.DataFram
     for k in range(2):
         x = rng.normal(size=(300, 20_000))
         y = x[:, :5] @ rng.choice([-1.0, 1.0], 5) + rng.logistic(size=300) > 0
-        triples.append((f"y{k} ~ .", "binomial", scenarios.table(x, **{f"y{k}": y * 1.0})))
+        triples.append((f"y{k} ~ .", "binomial", designs.table(x, **{f"y{k}": y * 1.0})))
     return triples
 
 

@@ -13,8 +13,8 @@ import pandas as pd
 from scipy import sparse
 
 import pseudolik
-from benchmarks import scenarios
 from benchmarks.race import peer_command, timed
+from tests import designs
 
 RESPONSES, REAL = 2, 20
 RATIO = 0.2  # of the last lambda to the first, which is among the false predictors
@@ -32,7 +32,7 @@ def responses(rng: np.random.Generator, real: np.ndarray) -> pd.DataFrame:
     """Return correlated Gaussian responses, with slopes of 5 to 15 standard errors on `real`."""
     n, x = len(real), (real - real.mean(axis=0)) / real.std(axis=0)
     means = x @ rng.uniform(5, 15, (x.shape[1], RESPONSES)) / np.sqrt(n)
-    return pd.DataFrame(means + scenarios.errors(rng, n, RESPONSES, 0.5).T).add_prefix("y")
+    return pd.DataFrame(means + designs.errors(rng, n, RESPONSES, 0.5).T).add_prefix("y")
 
 
 def make(kind: str, n: int, p: int, density: float = 0.01) -> tuple[pd.DataFrame, Any, list[str]]:

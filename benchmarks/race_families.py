@@ -13,7 +13,7 @@ from scipy import special
 
 import pseudolik
 from benchmarks.race import PATIENCE, peer_command, timed
-from benchmarks.scenarios import table
+from tests.designs import table
 
 N, P, CLASSES, RATIO = 1000, 2000, 3, 0.1
 WORKS = {"F": "cox", "G": "multinomial"}

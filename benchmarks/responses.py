@@ -8,9 +8,9 @@ from scipy import special, stats
 
 import pseudolik
 from benchmarks.patterns import rates
-from benchmarks.scenarios import errors, table
 from pseudolik.likelihoods.negative_binomial import NegativeBinomial
 from pseudolik.likelihoods.ordinal import Ordinal
+from tests.designs import errors, table
 
 # By experiment's name, the left of its formula and its family.
 KINDS = {

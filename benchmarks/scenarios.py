@@ -1,54 +1,23 @@
 """Seeded data sets for the accuracy study. The tests run a few replicates of the same ones."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.genmod.families import Binomial, links
 
 from pseudolik import Experiment, PseudoLikelihoodModel
-
-
-def table(x: np.ndarray, **responses: Any) -> pd.DataFrame:
-    return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(x.shape[1])]).assign(**responses)
-
-
-def errors(rng: np.random.Generator, n: int, count: int, correlation: float) -> np.ndarray:
-    """Return (count, n) standard normals with one correlation between rows."""
-    common = np.sqrt(correlation) * rng.normal(size=n)
-    return common + np.sqrt(1 - correlation) * rng.normal(size=(count, n))
-
-
-def own_predictors(
-    rng: np.random.Generator,
-    respond: Callable[[np.ndarray], np.ndarray],
-    family: str | None,
-    n: int,
-    p: int,
-    count: int = 2,
-    draw: Callable[..., np.ndarray] | None = None,
-) -> PseudoLikelihoodModel:
-    """Each experiment measures the predictors afresh; `respond` maps them to a response."""
-    xs = [(draw or rng.normal)(size=(n, p)) for _ in range(count)]
-    return PseudoLikelihoodModel([("y ~ .", family, table(x, y=respond(x))) for x in xs])
-
-
-def shared_predictors(
-    x: np.ndarray, ys: Any, families: list[Any], **options: Any
-) -> PseudoLikelihoodModel:
-    frame = table(x, **{f"y{k + 1}": y for k, y in enumerate(ys)})
-    if "subject" in options:
-        frame["id"], options["subject"] = options["subject"], "id"
-    triples = [(f"y{k + 1} ~ .", family, frame) for k, family in enumerate(families)]
-    return PseudoLikelihoodModel(triples, **options)
-
-
-def gaussian_noise(
-    rng: np.random.Generator, n: int = 100, p: int = 1000, count: int = 2
-) -> PseudoLikelihoodModel:
-    return own_predictors(rng, lambda x: rng.normal(size=n), "gaussian", n, p, count)
+from tests.designs import (
+    counts,
+    errors,
+    gaussian_noise,
+    own_predictors,
+    repeated,
+    shared_predictors,
+    signed_effects,
+    table,
+    three_families,
+)
 
 
 def factor_noise(rng: np.random.Generator) -> PseudoLikelihoodModel:
@@ -58,51 +27,12 @@ def factor_noise(rng: np.random.Generator) -> PseudoLikelihoodModel:
     return own_predictors(rng, lambda x: rng.normal(size=100), "gaussian", 100, 50, draw=draw)
 
 
-def repeated(
-    rng: np.random.Generator,
-    subjects: int = 50,
-    rows: int = 4,
-    effect: float = 0.0,
-    binary: bool = False,
-) -> PseudoLikelihoodModel:
-    """Half of the predictors vary only between subjects."""
-    ids = np.repeat(np.arange(subjects), rows)
-    x = rng.normal(size=(subjects, 200))[ids]
-    x[:, 1::2] = rng.normal(size=(len(ids), 100))
-    ys = effect * x[:, :3].sum(axis=1) + rng.normal(size=(2, subjects))[:, ids]
-    ys += 0.7 * rng.normal(size=ys.shape)
-    families = ["binomial" if binary else "gaussian"] * 2
-    return shared_predictors(x, ys > 0 if binary else ys, families, subject=ids)
-
-
 def unequal_noise(rng: np.random.Generator) -> PseudoLikelihoodModel:
     experiments = [
         Experiment("y ~ .", None, table(rng.normal(size=(n, 300)), y=rng.normal(size=n)), weight=w)
         for n, w in [(40, 5.0), (100, 1.0), (400, 0.3)]
     ]
     return PseudoLikelihoodModel(experiments, subject=False)
-
-
-def counts(
-    rng: np.random.Generator, alpha: float, n: int = 100, count: int = 2, effect: float = 0.0
-) -> PseudoLikelihoodModel:
-    """Negative binomial counts, of variance mu + alpha mu^2, fitted as Poisson."""
-
-    def respond(x: np.ndarray) -> np.ndarray:
-        mean = 5 * np.exp(effect * x[:, :3].sum(axis=1))
-        return rng.poisson(mean * rng.gamma(1 / alpha, alpha, n))
-
-    return own_predictors(rng, respond, "poisson", n, 500, count)
-
-
-def signed_effects(
-    rng: np.random.Generator, size: Any, q: int, logistic: bool
-) -> PseudoLikelihoodModel:
-    def respond(x: np.ndarray) -> np.ndarray:
-        eta = x[:, :q] @ (size * rng.choice([-1, 1], q))
-        return eta + rng.logistic(size=100) > 0 if logistic else eta + rng.normal(size=100)
-
-    return own_predictors(rng, respond, "binomial" if logistic else "gaussian", 100, 1000)
 
 
 NOISE = {
@@ -157,20 +87,6 @@ SMALL = {
 }
 
 
-def three_families(
-    rng: np.random.Generator,
-    n: int,
-    p: int,
-    effects: np.ndarray,
-    correlation: float = 0.7,
-    between: float = 0.0,
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Two Gaussian and one probit response with correlated errors, on shared predictors."""
-    x = errors(rng, n, p, between).T
-    latent = x[:, : len(effects)] @ effects + errors(rng, n, 3, correlation)
-    return x, [latent[0], latent[1], latent[2] > 0]
-
-
 def coverage(rng: np.random.Generator) -> dict[Any, Any]:
     """Say which 95% intervals cover the truth, by the Godambe and by the naive covariance."""
     effects = np.array([0.5, -0.5, 0.4])
@@ -190,15 +106,6 @@ def coverage(rng: np.random.Generator) -> dict[Any, Any]:
         for kind, cov in covariances.items():
             covered[name, kind] = error**2 <= 1.959964**2 * (contrast @ cov @ contrast)
     return covered
-
-
-def ratio_test(rng: np.random.Generator, n: int = 300) -> dict[Any, Any]:
-    """Say whether a true null is rejected at 5%, by the weighted and by the plain chi-square."""
-    x, ys = three_families(rng, n, 2, np.array([0.5]), correlation=0.8)
-    model = shared_predictors(x, ys, [None, None, "binomial"])
-    larger, smaller = (model.fit_subset(terms, c=1) for terms in (["x1", "x2"], "x1"))
-    statistic, pvalue, df = larger.compare_lr_test(smaller)
-    return {"weighted": pvalue < 0.05, "plain": stats.chi2.sf(statistic, df) < 0.05}
 
 
 # n, p, the real effects, the correlation between predictors, and options of the fit.

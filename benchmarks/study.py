@@ -15,6 +15,7 @@ import pandas as pd
 from benchmarks import balance, few_subjects, missing, paper, patterns, responses, scenarios, sites
 from benchmarks.common import print_table
 from pseudolik.resampling.runner import Schedule
+from tests import designs
 
 NOISE = scenarios.NOISE | balance.WEIGHTED_NOISE | scenarios.SKEWED | patterns.HARD_NOISE
 
@@ -57,7 +58,7 @@ def defaults(study: Study) -> None:
 
 def pattern(study: Study) -> None:
     kinds, rows = ("fit()", "separate", "adaptive", "fdr=0.1"), []
-    for layout, name in itertools.product(patterns.LAYOUTS, patterns.PATTERNS):
+    for layout, name in itertools.product(designs.LAYOUTS, designs.PATTERNS):
         found = study.run(100, patterns.pattern_study, layout, name)
         rates = [cell(found[kind, "PSR"]) for kind in kinds]
         rows.append([layout, name, *rates, *(cell(found[kind, "FDR"]) for kind in kinds[2:])])
@@ -150,7 +151,7 @@ def intervals(study: Study) -> None:
     names = dict.fromkeys(name for name, _ in found)
     rows = [[name, cell(found[name, "Godambe"]), cell(found[name, "naive"])] for name in names]
     print_table("Coverage of 95% intervals", ["quantity", "Godambe", "naive"], rows)
-    found = {n: study.run(4000, scenarios.ratio_test, n) for n in (100, 300, 1000)}
+    found = {n: study.run(4000, designs.ratio_test, n) for n in (100, 300, 1000)}
     rows = [[n, cell(own["weighted"]), cell(own["plain"])] for n, own in found.items()]
     print_table("Size of the 5% ratio test", ["n", "weighted chi-square", "plain chi-square"], rows)
 
@@ -177,13 +178,13 @@ def _table(
 def drowning(study: Study) -> None:
     columns = {"x5": "Gaussian's predictor", "x1": "the other's", "false": "any false"}
     columns["x5, literal"] = "Gaussian's, unbalanced"
-    _table(study, "Beside a loud experiment", balance.LOUD, 200, balance.drowning, columns)
+    _table(study, "Beside a loud experiment", designs.LOUD, 200, designs.drowning, columns)
 
 
 def interactions(study: Study) -> None:
     rows = []
     for product, hierarchy in itertools.product((0.0, 0.3), (True, False)):
-        found = study.run(200, balance.interactions, product, hierarchy)
+        found = study.run(200, designs.interactions, product, hierarchy)
         rows.append([product, hierarchy, cell(found["truth"]), cell(found["beaten"])])
     print_table("Interactions", ["interaction", "`hierarchy`", "true model", "beaten"], rows)
 

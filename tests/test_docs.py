@@ -20,6 +20,11 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+def words(page):
+    """Return a page's prose, code and output, without the spacing that pandas' versions vary."""
+    return page.read_text(encoding="utf-8").split()
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -30,6 +35,7 @@ def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monk
     assert capsys.readouterr().out.split() == "".join(blocks(page, "text")).split()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "vignettes").glob("*.py")), ids=lambda p: p.stem)
 def test_vignettes_run_and_their_pages_are_current(script, tmp_path, monkeypatch):
     pytest.importorskip("jupytext")
@@ -38,8 +44,8 @@ def test_vignettes_run_and_their_pages_are_current(script, tmp_path, monkeypatch
             pytest.skip("the market data are not in ../shared/data")
         monkeypatch.setenv("MARKET_DATA", str(SHARED))
     runpy.run_path(ROOT / "docs" / "render_vignettes.py")["render"](script, tmp_path)
-    page = f"{script.stem}.md"
-    assert blocks(tmp_path / page, "python") == blocks(ROOT / "docs" / "vignettes" / page, "python")
+    fresh, shown = (folder / f"{script.stem}.md" for folder in (tmp_path, ROOT / "docs/vignettes"))
+    assert words(fresh) == words(shown), "run docs/render_vignettes.py"
     assert list(tmp_path.glob("*.png"))
 
 

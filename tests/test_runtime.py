@@ -12,8 +12,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pseudolik
-from benchmarks.race import gaussian
 from pseudolik import runtime
+from tests.designs import gaussian
 
 PACKAGE = Path(pseudolik.__file__).parent
 

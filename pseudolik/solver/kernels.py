@@ -11,29 +11,33 @@ from pseudolik.runtime import kernel
 def descend(
     gram: np.ndarray,
     unit: np.ndarray,
-    index: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    size: np.ndarray,
+    start: np.ndarray,
+    owner: np.ndarray,
+    slot: np.ndarray,
     threshold: np.ndarray,
-    penalty: tuple[float, float, float],
+    knee: float,
+    bend: float,
+    ridge: float,
     beta: np.ndarray,
     score: np.ndarray,
     tolerance: float,
     sweeps: int,
-    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+    work: np.ndarray,
+    order: np.ndarray,
 ) -> float:
     """Run group descent on a `Quadratic`, updating `beta` and `score` in place.
 
-    `index` and `penalty` are the fields of `GroupIndex` and `Penalty`. Group g's coordinates are
-    (owner[c], slot[c]) for c in start[g]:start[g + 1]. `work` is two scratch arrays by coordinate
-    and the order of the groups. Returns the largest optimality residual met in the last sweep;
-    with no sweeps, the current one.
+    `size` to `slot` are the fields of `GroupIndex`, and `knee` to `ridge` those of `Penalty`.
+    Group g's coordinates are (owner[c], slot[c]) for c in start[g]:start[g + 1]. `work` is (2,
+    coordinates) of scratch, and `order` that of the groups. Returns the largest optimality residual
+    met in the last sweep; with no sweeps, the current one.
 
     An update replaces the penalty by its tangent (Zou and Li 2008) and the group's curvature by a
     diagonal bound. Both lie above what they replace, so the objective falls however flat the
     likelihood is. The group then minimises sum_c (curvature_c b_c^2 / 2 - pull_c b_c) + slope |b|.
     """
-    size, start, owner, slot = index
-    knee, bend, ridge = penalty
-    curvature, pull, order = work
+    curvature, pull = work[0], work[1]
     for g in range(len(threshold) if sweeps else 0):
         first = start[g]
         for c in range(start[g], start[g + 1]):

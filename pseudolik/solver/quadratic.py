@@ -45,9 +45,9 @@ class Quadratic:
         """Run at most `sweeps` sweeps in place, and return the optimality residual."""
         index = self.index.size, self.index.start, self.index.owner, self.index.slot
         penalty = self.penalty.knee, self.penalty.bend, self.penalty.ridge
-        work = *np.empty((2, len(self.index.slot))), np.arange(len(self.threshold))
-        problem = self.gram, self.unit, index, self.threshold, penalty
-        return kernels.descend(*problem, beta, score, float(tolerance), sweeps, work)
+        work = np.empty((2, len(self.index.slot))), np.arange(len(self.threshold))
+        problem = self.gram, self.unit, *index, self.threshold, *penalty
+        return kernels.descend(*problem, beta, score, float(tolerance), sweeps, *work)
 
     def minimize(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:
         """Descend in place; where collinearity makes that crawl, add Newton steps."""

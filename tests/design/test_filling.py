@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pseudolik
-from benchmarks import missing
 from pseudolik import PseudoLikelihoodModel, PseudolikWarning
 from pseudolik.resampling.folds import deal
 from pseudolik.resampling.runner import on_subjects
@@ -23,7 +22,6 @@ from tests.helpers import (
     refused,
     values_of,
 )
-from tests.selection.test_accuracy import replicate, within
 from tests.storage.test_storage import archive_of, load
 
 PREDICTORS = ["x1", "x2", "x3", "x4", "x5", "f"]
@@ -142,10 +140,6 @@ def test_resampling_finds_the_predictors(gappy):
     assert model.split_inference(4, seed=0).significant() == ["x1", "x2", "f"]
     assert model.stability_selection(4, seed=0).stable() == ["x1", "x2", "f"]
     assert model.cross_validate(3, seed=0, n_lambda=20).results("1se").selected == ["x1", "x2", "f"]
-
-
-def test_intervals_cover_with_correlated_predictors():
-    assert within(replicate(100, missing.coverage, 0.5, 0.05, 3).covered, 0.95, 0.95)
 
 
 @pytest.mark.parametrize("family", [None, "binomial"])

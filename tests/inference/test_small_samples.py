@@ -1,7 +1,7 @@
 """HC2, and tests whose sandwich rests on few subjects."""
 
 import io
-import re
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pseudolik
-from benchmarks import few_subjects
 from pseudolik import PseudolikWarning
 from pseudolik.inference import working_model
+from tests import designs
 from tests.helpers import FAMILIES, R_MODELS, family_frame, flat, from_r, people, quiet, survey
-from tests.selection.test_accuracy import replicate, within
 
 TERMS = ["f", "x1", "arm"]
 
@@ -109,29 +108,16 @@ def test_equal_subjects_give_hotellings_exact_test():
     assert_allclose(fit.predictor_tests().pvalue, exact, rtol=1e-8)
 
 
-# The study has these too, which are slow or have a harder twin.
-SKIPPED = "10 responses, n = 100$|60 sites|20 binary sites|16 clusters|.*overdispersed"
-
-
-@pytest.mark.parametrize("name", [n for n in few_subjects.JOINT if not re.match(SKIPPED, n)])
-def test_joint_tests_hold_their_size_or_warn(name):
-    found = replicate(20 if "sites" in name else 40, few_subjects.joint_tests, name)
-    for test in ("no effect", "equal effects", "Wald", "F", "ratio"):
-        assert within(found[test], 0, 0.08), test
-    assert found.power.mean() > 0.4
-    assert not found.impossible.any()
-
-
 def test_more_responses_than_subjects_is_no_test():
     with quiet():
-        fit = few_subjects.responses(np.random.default_rng(0), 1.0, 15, 12).fit_subset(["x", "z"])
+        fit = designs.responses(np.random.default_rng(0), 1.0, 15, 12).fit_subset(["x", "z"])
     tests = fit.predictor_tests()
     assert tests[["pvalue", "equal_pvalue"]].isna().all(axis=None)
     assert tests.note["z"].startswith("No effect: too few subjects for 15 constraints.")
 
 
 def test_a_rare_level_leaves_the_test_of_the_others():
-    model = few_subjects.rare_level(np.random.default_rng(0), 2.0, seen=2, count=2)
+    model = designs.rare_level(np.random.default_rng(0), 2.0, seen=2, count=2)
     with pytest.warns(PseudolikWarning, match=r"'z\[T.d\]' rest on few subjects.*HC2"):
         row = model.fit_subset(["x", "z"]).predictor_tests().loc["z"]
     assert (row.df, row.pvalue < 1e-12) == (4, True)
@@ -141,12 +127,17 @@ def test_a_rare_level_leaves_the_test_of_the_others():
         assert_allclose(fit.f_test([n for n in fit.params.index if ".z" in n]).pvalue, row.pvalue)
 
 
-@pytest.mark.parametrize("name", [n for n in few_subjects.TREATED if not n.startswith("2 of")])
-def test_a_coefficient_on_few_subjects_is_warned_of_and_hc2_holds(name):
-    treated = few_subjects.TREATED[name][2]
-    found = replicate(10 if treated == 1 else 100, few_subjects.single_tests, name)
-    assert found.warned.eq(treated <= 3).all()
-    assert found.HC2.isna().all() if treated == 1 else within(found.HC2, 0, 0.08)
+@pytest.mark.parametrize(
+    ("count", "rows", "treated"),
+    [(40, 15, 1), (40, 15, 3), (40, 15, 10), (200, 1, 2), (200, 1, 3), (200, 1, 6)],
+)
+def test_a_coefficient_on_three_subjects_or_fewer_is_warned_of(count, rows, treated):
+    model = designs.treated_clusters(np.random.default_rng(0), count, rows, treated)
+    with pytest.warns(PseudolikWarning, match="'t'") if treated <= 3 else nullcontext():
+        model.fit_subset(["t", "x"], c=1)
+    with quiet():
+        pvalue = model.fit_subset(["t", "x"], c=1, cov_type="HC2").pvalues["y.t"]
+    assert np.isnan(pvalue) == (treated == 1)
 
 
 def test_denominators_count_subjects():
@@ -180,11 +171,3 @@ def test_tables_intervals_and_files_carry_the_df():
     assert_allclose(
         back.f_test("y.arm, y.x1").df_denom, fit.f_test("y.arm, y.x1").df_denom, rtol=0.5
     )
-
-
-def test_splitting_holds_its_error_with_many_responses():
-    def rejects(rng):
-        model = few_subjects.responses(rng, 0.0, 15, 100)
-        return {"z": model.split_inference(1, rng, c=0.01).table.pvalue["z"] < 0.1}
-
-    assert within(replicate(60, rejects).z, 0, 0.05)

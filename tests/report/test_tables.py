@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
-from benchmarks.scenarios import gaussian_noise
 from pseudolik import Experiment, PseudoLikelihoodModel
 from pseudolik.report.render import number
+from tests.designs import gaussian_noise
 from tests.helpers import F, flat, people
 
 NAMES = ["<b>a_b&c%", "$x$", "a,b", "=1+1", r"\input{x}~^#", "[µ;=α]", "-x"]

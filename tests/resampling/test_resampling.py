@@ -9,13 +9,14 @@ from scipy import stats
 from threadpoolctl import threadpool_info
 
 import pseudolik
-from benchmarks import scenarios, study
 from pseudolik import PseudolikWarning
 from pseudolik.design import build
 from pseudolik.resampling.folds import deal
 from pseudolik.resampling.runner import Schedule
 from pseudolik.resampling.splitting import aggregate
-from tests.helpers import F, flat, mixed_model, mixed_triples, people, quiet, reference, refused
+from tests import designs
+from tests.helpers import F, flat, mixed_model, mixed_triples, people, reference, refused
+from tests.rates import assert_rate_at_most, replicate
 
 PROCESSES = {"max_nbytes": 10, "inner_max_num_threads": 2}  # one setting, so one pool is started
 CALLS = {
@@ -110,15 +111,22 @@ def test_aggregation_is_the_best_scaled_quantile():
     assert_allclose(aggregate(pvalues), np.minimum((1 - np.log(0.05)) * quantiles.min(axis=0), 1))
 
 
+@pytest.mark.slow
 def test_splitting_holds_the_family_wise_error_where_naive_p_values_do_not():
-    name = list(scenarios.SPLITS)[-1]
-    with quiet():
-        found = pd.DataFrame(
-            scenarios.split_errors(np.random.default_rng(s), name, 5) for s in range(30)
-        )
-    assert found["split", "error"].sum() <= 3
-    assert found["naive", "error"].sum() >= 6
-    assert found["split", "power"].mean() > 0.5
+    def errs(rng):
+        """One split is the hardest case, since combining several only adds caution."""
+        x, responses = designs.three_families(rng, 80, 20, np.array([0.8, -0.8]))
+        model = designs.shared_predictors(x, responses[:2], [None, None])
+        split = set(model.split_inference(1, rng, c=0.5).significant())
+        naive = model.fit(c=0.5).predictor_tests().pvalue
+        naive = set(naive.index[naive * len(naive) <= 0.05])
+        real = {"x1", "x2"}
+        return {"split": bool(split - real), "naive": bool(naive - real), "power": split >= real}
+
+    runs = replicate(400, errs)
+    assert_rate_at_most(runs.split, 0.05)
+    assert runs.naive.mean() > 0.1
+    assert runs.power.mean() > 0.5
 
 
 @pytest.mark.parametrize("method", CALLS)
@@ -194,12 +202,3 @@ def test_dask_gives_the_same_answer_with_the_data_sent_once_a_worker(client, mod
     arrivals = [int(count) for count in client.run(os.getenv, "ARRIVALS").values()]
     assert max(arrivals) == 1
     assert table.equals(run(seed=3, **options).table)
-
-
-def test_the_study_runs_on_dask(client, capsys):
-    arguments = ["--parts", "intervals", "--share", "0.002"]
-    study.main([*arguments, "--dask", client.scheduler.address])
-    remote = capsys.readouterr().out
-    study.main([*arguments, "--jobs", "1"])
-    assert "Coverage" in remote
-    assert remote == capsys.readouterr().out

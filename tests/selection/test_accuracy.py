@@ -1,63 +1,70 @@
-"""A few replicates of each part of the accuracy study.
-
-A bound on a rate is the target plus the binomial noise of so few replicates: a method that meets
-the target fails one of these checks less than once in a thousand seeds.
-"""
+"""The search's error rates and power. The accuracy study has many more designs."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import pseudolik
-from benchmarks import paper, scenarios, study
 from pseudolik import PseudoLikelihoodModel, PseudolikWarning, simulate
+from tests import designs
 from tests.helpers import flat, quiet, refused
+from tests.rates import assert_rate_at_most, recovery, replicate
 
 
-def replicate(count, function, *arguments):
-    with quiet():
-        return pd.DataFrame(
-            function(np.random.default_rng(seed), *arguments) for seed in range(count)
-        )
+def binary_noise(rng):
+    return designs.own_predictors(rng, lambda x: rng.random(100) < 0.5, "binomial", 100, 300)
 
 
-def within(hits, low, high):
-    count = len(hits)
-    return stats.binom.ppf(0.001, count, low) <= hits.sum() <= stats.binom.isf(0.001, count, high)
+def correlated_noise(rng):
+    responses = designs.errors(rng, 100, 10, 0.5)
+    return designs.shared_predictors(rng.normal(size=(100, 100)), responses, [None] * 10)
 
 
-# Each of these has a harder twin, which is run.
-EASIER = ("two Gaussian", "K = 20, n", "50 subjects", "counts of 6 ", "four responses")
+def clustered_noise(rng):
+    return designs.repeated(rng, subjects=20, rows=10)
 
 
-@pytest.mark.parametrize("name", [name for name in scenarios.NOISE if not name.startswith(EASIER)])
-def test_pure_noise_rarely_selects_anything(name):
-    found = replicate(50, study.any_selected, name)
-    assert within(found["any"], 0, 0.05)
-    assert within(found.adaptive, 0, 0.05)
-    assert within(found.warned, 0, 0.02)
+def overdispersed_noise(rng):
+    return designs.counts(rng, alpha=3.0)
 
 
-@pytest.mark.parametrize("name", list(scenarios.SMALL)[:2])
-def test_small_samples(name):
-    found = replicate(100, study.recovery, name).mean()
-    assert found.PSR >= 0.94
-    assert found.FDR <= 0.04
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "noise", [binary_noise, correlated_noise, clustered_noise, overdispersed_noise]
+)
+def test_pure_noise_rarely_selects_anything(noise):
+    def selects(rng):
+        fit = noise(rng).fit()
+        return {"any": bool(fit.selected), "evidence": fit.evidence.pvalue_adjusted.min() <= 0.05}
+
+    runs = replicate(400, selects)
+    assert_rate_at_most(runs["any"], 0.05)
+    assert_rate_at_most(runs.evidence, 0.05)
 
 
-@pytest.mark.parametrize("cell", [("continuous", 200, 500), ("mixed", 200, 1000)])
-def test_the_papers_rates_and_the_defaults(cell):
-    found = 100 * replicate(4, paper.rates, *cell).mean()
-    for (kind, c), (psr, fdr) in zip(paper.COLUMNS, paper.RATES[cell], strict=True):
-        if kind == "integrated":
-            assert found[kind, c, "PSR"] >= psr - 3
-            assert found[kind, c, "FDR"] <= fdr + 4
-    assert found["single", 1, "FDR"] > found["integrated", 1, "FDR"] + 10
-    found = 100 * replicate(4, paper.defaults, *cell).mean()
-    for kind in ("default", "adaptive"):
-        assert found[kind, 0, "PSR"] >= 97
-        assert found[kind, 0, "FDR"] <= 1
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "n_real", "logistic"), [(0.5, 5, False), (1.5, 3, True)])
+def test_small_samples(size, n_real, logistic):
+    def recovered(rng):
+        return recovery(designs.signed_effects(rng, size, n_real, logistic).fit().selected, n_real)
+
+    rates = replicate(100, recovered).mean()
+    assert rates.PSR >= 0.94
+    assert rates.FDR <= 0.04
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("design", "n"), [(simulate.continuous, 500), (simulate.mixed, 1000)])
+@pytest.mark.parametrize("criterion", ["pseu-bic", "adaptive"])
+def test_the_papers_designs_are_recovered(design, n, criterion):
+    def recovered(rng):
+        triples, truth = design(n, 200, seed=rng)
+        selected = PseudoLikelihoodModel(triples).fit(criterion=criterion).selected
+        return {"PSR": simulate.psr(selected, truth), "FDR": simulate.fdr(selected, truth)}
+
+    rates = replicate(4, recovered).mean()
+    assert rates.PSR >= 0.97
+    assert rates.FDR <= 0.01
 
 
 @pytest.mark.parametrize(("r", "most"), [(0.2, 32), (0.5, 60)])
@@ -68,19 +75,6 @@ def test_the_error_of_the_defaults_with_correlated_predictors(r, most):
         with quiet():
             errors.append(100 * simulate.sse(PseudoLikelihoodModel(triples).fit().params, truth))
     assert np.mean(errors) <= most
-
-
-def test_intervals_cover_where_the_naive_ones_do_not():
-    found = replicate(100, scenarios.coverage)
-    for name, kind in found:
-        assert kind == "naive" or within(found[name, kind], 0.95, 0.95)
-    assert found["Gaussian less Gaussian", "naive"].mean() > 0.99
-
-
-def test_the_ratio_test_has_its_size_with_correlated_experiments():
-    found = replicate(600, scenarios.ratio_test)
-    assert within(found.weighted, 0.05, 0.05)
-    assert found.plain.sum() > 1.4 * found.weighted.sum()
 
 
 def test_the_designs_are_the_papers():

@@ -7,9 +7,9 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 import pseudolik
-from benchmarks import scenarios
 from pseudolik import Experiment, PseudoLikelihoodModel, PseudolikWarning
 from pseudolik.distributions import saddlepoint_tail, weighted_chi2_tail
+from tests import designs
 from tests.helpers import F, flat, mixed_triples, ml_scale, people, quiet, reference, sandwich
 
 
@@ -50,7 +50,7 @@ def test_the_whole_table_from_statsmodels_alone(small_sample):
 
 def test_overdispersion_sets_the_price_of_a_parameter():
     rng = np.random.default_rng(0)
-    frame = scenarios.table(rng.normal(size=(200, 8)))
+    frame = designs.table(rng.normal(size=(200, 8)))
     frame["y"] = rng.poisson(np.exp(1.5 + 0.6 * frame.x1) * rng.gamma(2, 0.5, 200))
     fit = pseudolik.glm("y ~ .", frame, "poisson").fit()
     assert fit.selected == ["x1"]
@@ -65,8 +65,8 @@ def test_overdispersion_sets_the_price_of_a_parameter():
 )
 def test_auto_gamma_solves_the_bonferroni_equation(count, correlation, p):
     rng, n = np.random.default_rng(0), 4000
-    ys = scenarios.errors(rng, n, count, correlation)
-    model = scenarios.shared_predictors(rng.normal(size=(n, p)), ys, [None] * count)
+    ys = designs.errors(rng, n, count, correlation)
+    model = designs.shared_predictors(rng.normal(size=(n, p)), ys, [None] * count)
     weights = np.array([1 + (count - 1) * correlation] + [1 - correlation] * (count - 1))
     fit = model.fit()
     assert_allclose(p * weighted_chi2_tail(weights, fit.gamma * count), n**-0.5, rtol=0.15)
@@ -96,7 +96,7 @@ def test_refinement_finds_what_a_collinear_path_misses():
     x = rng.normal(size=(200, 12))
     x[:, 3] = x[:, :3].sum(axis=1) + 0.5 * rng.normal(size=200)  # a proxy, which the lasso keeps
     model = pseudolik.glm(
-        "y ~ .", scenarios.table(x, y=x[:, :3].sum(axis=1) + 0.3 * rng.normal(size=200))
+        "y ~ .", designs.table(x, y=x[:, :3].sum(axis=1) + 0.3 * rng.normal(size=200))
     )
     plain, refined = model.fit("lasso", refine=False), model.fit("lasso")
     assert refined.selected == ["x1", "x2", "x3"] != plain.selected

@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pseudolik
-from benchmarks import balance, scenarios
 from pseudolik import PseudolikWarning
+from tests import designs
 from tests.helpers import F, flat, quiet, reference
-from tests.selection.test_accuracy import replicate
+from tests.rates import replicate
 
 PAIRS = "(x1 + x2 + x3 + x4 + f)**2"
 
@@ -120,7 +120,7 @@ def test_a_line_through_the_origin_stays_one(frame):
 
 @pytest.mark.parametrize("hierarchy", [True, False])
 def test_no_model_of_the_same_size_is_better(hierarchy):
-    found = replicate(15, balance.interactions, 0.0, hierarchy)
+    found = replicate(15, designs.interactions, 0.0, hierarchy)
     assert not found.beaten.any()
     assert not hierarchy or found.truth.sum() >= 13
 
@@ -129,7 +129,7 @@ def test_a_swap_is_a_step_of_the_table():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(200, 6))
     x[:, 2] = x[:, 0] + 0.6 * x[:, 1] + 0.3 * x[:, 2]  # a proxy, which enters first
-    frame = scenarios.table(x, y=x[:, 0] + x[:, 1] + 0.3 * rng.normal(size=200))
+    frame = designs.table(x, y=x[:, 0] + x[:, 1] + 0.3 * rng.normal(size=200))
     with pytest.warns(PseudolikWarning, match="max_selected"):
         fit = pseudolik.glm("y ~ .", frame).fit("lasso", max_selected=2)
     assert fit.selected == ["x1", "x2"]

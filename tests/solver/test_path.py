@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import pseudolik
-from benchmarks import scenarios
 from pseudolik import Experiment, PseudoLikelihoodModel
+from tests import designs
 from tests.helpers import (
     DATA,
     FAMILIES,
@@ -162,8 +162,8 @@ def test_scad_stops_shrinking_strong_effects(frame):
 
 @pytest.mark.parametrize("seed", [13, 38, 54])
 def test_the_path_goes_on_past_the_separation_of_one_experiment(seed):
-    x, ys = scenarios.three_families(np.random.default_rng(seed), 40, 50, np.array([0.8, -0.8]))
-    frame = scenarios.table(x, a=ys[0], b=ys[1], c=ys[2] * 1)
+    x, ys = designs.three_families(np.random.default_rng(seed), 40, 50, np.array([0.8, -0.8]))
+    frame = designs.table(x, a=ys[0], b=ys[1], c=ys[2] * 1)
     kinds = {"a": F.Gaussian(), "b": F.Gaussian(), "c": F.Binomial()}
     path = pseudolik.glm([f"{k} ~ ." for k in kinds], frame, list(kinds.values())).fit_path(
         maxiter=60

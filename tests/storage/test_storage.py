@@ -260,6 +260,17 @@ def test_a_version_3_file_opens_whole():
         fit["wild_3"]
 
 
+@pytest.mark.parametrize("name", ["version_3_notes", "version_4"])
+def test_saved_notes_keep_their_words_and_still_merge(name):
+    fit = pseudolik.load(DATA / f"{name}.pseudolik")
+    then = json.loads((DATA / f"{name}.json").read_text())
+    assert_allclose([fit.params, fit.bse], [then["params"], then["bse"]], rtol=1e-10)
+    assert fit.notes == then["notes"]
+    merged = [line.partition("] ")[2] for line in then["compact"] if ", as in '" in line]
+    assert merged
+    assert all(text in fit.summary(compact=True).extra_txt for text in merged)
+
+
 def test_older_files_say_what_they_lack():
     fit = pseudolik.load(DATA / "version_2.pseudolik")
     new = survey().assign(near=lambda d: d.x2 + 0.05 * d.x7)

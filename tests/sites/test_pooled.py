@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pseudolik
-from benchmarks import sites as designs
 from pseudolik import PseudoLikelihoodModel, PseudolikWarning
+from tests import designs
 from tests.helpers import DATA, people, quiet, refused, sites
+from tests.rates import assert_rate_near, replicate
 
 FROZEN = pd.read_csv(DATA / "metafor.csv").set_index(["response", "method", "column"]).sort_index()
 LARGE = [400, 500, 600, 700, 800, 900]
@@ -53,15 +54,23 @@ def test_an_interval_that_is_narrow_by_luck_is_warned_of():
         by_site("y ~ x1", twins).pooled()
 
 
+@pytest.mark.slow
 def test_small_sites_intervals_cover_where_their_own_weights_do_not():
-    with quiet():
-        draws = [
-            designs.coverage(np.random.default_rng(n), "three rows a subject", 6, 30, 30)
-            for n in range(100)
-        ]
-    rates = pd.DataFrame(draws).mean()
-    assert rates[["fixed", "random", "random, tau = 0.25"]].min() >= 0.88  # 95% less three errors
-    assert rates["plain weights"] < 0.85
+    def misses(rng):
+        fit = designs.fit_sites(rng, "three rows a subject", np.full(6, 30), 0.0)
+        sites = fit.summary_frame().query("column == 'x'")
+        weights = sites.std_err**-2
+        error = np.average(sites.coef, weights=weights) - designs.SLOPE
+        missed = {"plain weights": abs(error) > 1.96 / np.sqrt(weights.sum())}
+        for method in ("fixed", "random"):
+            row = fit.pooled(method=method).loc["x"]
+            missed[method] = not row.ci_lower <= designs.SLOPE <= row.ci_upper
+        return missed
+
+    runs = replicate(400, misses)
+    assert_rate_near(runs.fixed, 0.05)
+    assert_rate_near(runs.random, 0.05)
+    assert runs["plain weights"].mean() > 0.15
 
 
 def test_pooling_follows_the_units_and_ignores_the_order():

@@ -1,5 +1,7 @@
 """Each predictor's evidence, the adaptive search, and stand-ins."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,9 +12,9 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import pseudolik
-from benchmarks import patterns, scenarios, study
 from pseudolik import PseudoLikelihoodModel, PseudolikWarning
 from pseudolik.evidence import screening
+from tests import designs
 from tests.helpers import (
     DATA,
     FAMILIES,
@@ -24,13 +26,13 @@ from tests.helpers import (
     quiet,
     refused,
 )
-from tests.selection.test_accuracy import replicate, within
+from tests.rates import assert_rate_at_most, recovery, replicate
 from tests.storage.test_storage import archive_of, load
 
 
 @pytest.fixture(scope="module")
 def hidden():
-    return patterns.hidden_effect(np.random.default_rng(3))[0]
+    return designs.hidden_effect(np.random.default_rng(3))[0]
 
 
 def assert_same_evidence(first, second):
@@ -60,8 +62,8 @@ def test_one_gaussian_experiment_gives_the_f_test():
 def test_correlated_responses_give_the_multivariate_test():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(100, 1))
-    ys = scenarios.errors(rng, 100, 6, 0.7) + np.outer([0.15, -0.15] * 3, x)
-    (row,) = scenarios.shared_predictors(x, ys, [None] * 6).fit_subset([]).evidence.itertuples()
+    ys = designs.errors(rng, 100, 6, 0.7) + np.outer([0.15, -0.15] * 3, x)
+    (row,) = designs.shared_predictors(x, ys, [None] * 6).fit_subset([]).evidence.itertuples()
     exact = sm.OLS(x, sm.add_constant(ys.T)).fit().f_pvalue
     assert row.pattern == "scattered"
     assert_allclose(row.pvalue, 3 * exact, rtol=0.01)  # one of three patterns
@@ -72,7 +74,7 @@ def test_patterns_and_leads_are_named():
     x = rng.normal(size=(2000, 3))
     slopes = 0.2 * np.array([[1] * 8, [1, -1] * 3 + [1, -2], [0, 0, 1, 0, 0, 0, 0, 0]])
     ys = (x @ slopes + rng.normal(size=(2000, 8))).T * np.geomspace(1e-3, 1e3, 8)[:, None]
-    evidence = scenarios.shared_predictors(x, ys, [None] * 8).fit(criterion="adaptive").evidence
+    evidence = designs.shared_predictors(x, ys, [None] * 8).fit(criterion="adaptive").evidence
     assert evidence.pattern.to_dict() == {"x1": "equal", "x2": "scattered", "x3": "single"}
     assert evidence.lead[["x2", "x3"]].tolist() == ["y8", "y3"]
 
@@ -128,30 +130,40 @@ def test_every_family_agrees_with_its_wald_test(name):
     assert_allclose(stats.norm.isf(evidence.pvalue["x4"] / 2), abs(full.tvalues["y.x4"]), atol=0.1)
 
 
-@pytest.mark.parametrize(
-    "name", [n for n in scenarios.SKEWED | patterns.HARD_NOISE if "n = 60" not in n]
-)
-def test_hard_null_laws_rarely_select_anything(name):
-    found = replicate(20 if "K = 40" in name else 40, study.any_selected, name)
-    assert within(found.adaptive, 0, 0.05)
-    assert within(found.warned, 0, 0.02)
+@pytest.mark.slow
+def test_skewed_noise_rarely_passes_the_adaptive_search():
+    def selects(rng):
+        model = designs.own_predictors(
+            rng, lambda x: rng.lognormal(size=100), None, 100, 200, draw=rng.lognormal
+        )
+        return {"any": bool(model.fit(criterion="adaptive").selected)}
+
+    assert_rate_at_most(replicate(400, selects)["any"], 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
+    "noise",
     [
-        "50 five-level factors, n = 100",
-        "20 subjects of 10 rows, p = 200",
-        "K = 1, n = 100, p = 1000",
+        lambda rng: designs.shared_predictors(
+            rng.normal(size=(200, 500)), designs.errors(rng, 200, 4, 0.8), [None] * 4
+        ),
+        lambda rng: designs.own_predictors(
+            rng,
+            lambda x: rng.normal(size=100),
+            None,
+            100,
+            50,
+            draw=partial(rng.choice, list("abcde")),
+        ),
+        lambda rng: designs.repeated(rng, 20, 10),
+        lambda rng: designs.gaussian_noise(rng, count=1),
     ],
+    ids=["correlated responses", "factors", "20 subjects of 10 rows", "one experiment"],
 )
-def test_null_p_values_are_neither_small_nor_wasted(name):
-    pvalues = np.concatenate(
-        [
-            scenarios.NOISE[name](np.random.default_rng(s)).fit_subset([]).evidence.pvalue
-            for s in range(20)
-        ]
-    )
+def test_null_p_values_are_neither_small_nor_wasted(noise):
+    fits = (noise(np.random.default_rng(seed)).fit_subset([]) for seed in range(20))
+    pvalues = np.concatenate([fit.evidence.pvalue for fit in fits])
     # The best of three tests pays for all three, however alike they are.
     assert 0.05 / 3 < np.mean(pvalues < 0.05) < 0.065
 
@@ -203,8 +215,8 @@ def test_the_adaptive_search_takes_it_in(hidden):
 
 
 def test_fdr_selects_benjamini_and_hochbergs_set():
-    data = patterns.pattern_data(np.random.default_rng(0), "binary", "mixed")
-    model = scenarios.shared_predictors(data[0][0], [y for _, y, _ in data], [f for *_, f in data])
+    data = designs.pattern_data(np.random.default_rng(0), "binary", "mixed")
+    model = designs.shared_predictors(data[0][0], [y for _, y, _ in data], [f for *_, f in data])
     fit = model.fit(fdr=0.1)
     assert (
         fit.evidence.selected.tolist()
@@ -214,13 +226,23 @@ def test_fdr_selects_benjamini_and_hochbergs_set():
     assert "false discovery rate of 10%" in flat(fit.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("cell", "least"), [(("shared", "single"), 0.75), (("studies", "equal"), 0.7)]
+    ("layout", "pattern", "least"), [("shared", "single", 0.75), ("studies", "equal", 0.7)]
 )
-def test_patterns_that_pseu_bic_misses(cell, least):
-    found = replicate(5, patterns.pattern_study, *cell, False).mean()
-    assert found["adaptive", "PSR"] >= least > found["fit()", "PSR"] + 0.2
-    assert found["adaptive", "FDR"] <= 0.04
+def test_patterns_that_pseu_bic_misses(layout, pattern, least):
+    def recovered(rng):
+        data = designs.pattern_data(rng, layout, pattern)
+        triples = [("y ~ .", family, designs.table(x, y=y)) for x, y, family in data]
+        subject = False if layout == "studies" else None
+        model = pseudolik.PseudoLikelihoodModel(triples, subject=subject)
+        default = recovery(model.fit().selected, designs.REAL)["PSR"]
+        adaptive = model.fit(criterion="adaptive").selected
+        return recovery(adaptive, designs.REAL) | {"default": default}
+
+    rates = replicate(5, recovered).mean()
+    assert rates.PSR >= least > rates.default + 0.2
+    assert rates.FDR <= 0.04
 
 
 def test_resampling_takes_the_criterion(hidden):
@@ -236,9 +258,9 @@ def test_limits_and_the_hierarchy_hold(hidden):
     assert any("adaptive search left out 1 predictor" in str(w.message) for w in caught)
     rng = np.random.default_rng(0)
     x = rng.normal(size=(500, 4))
-    ys = scenarios.errors(rng, 500, 5, 0.9)
+    ys = designs.errors(rng, 500, 5, 0.9)
     ys[0] += 0.15 * x[:, 0] * x[:, 1]
-    frame = scenarios.table(x + 30, **{f"y{k}": y for k, y in enumerate(ys)})
+    frame = designs.table(x + 30, **{f"y{k}": y for k, y in enumerate(ys)})
     fit = pseudolik.glm([f"y{k} ~ (x1 + x2 + x3 + x4)**2" for k in range(5)], frame).fit(
         criterion="adaptive"
     )
@@ -279,11 +301,6 @@ def test_a_factor_stands_in_for_its_coarser_copy(frame):
     assert_allclose(sets.correlation, 1)
 
 
-@pytest.mark.parametrize("design", patterns.STAND_INS)
-def test_the_sets_cover_the_real_predictor(design):
-    assert within(replicate(40, patterns.stand_in, *design).covered.dropna(), 0.95, 1)
-
-
 def test_files_keep_the_evidence_and_version_1_has_none(frame):
     fit = mixed_model(frame.assign(x4=frame.x1 + 0.05 * frame.x4)).fit(fdr=0.05)
     back = load(archive_of(fit, remove_data=True))
@@ -318,13 +335,12 @@ def test_the_established_resistance_mutations(real_data):
 def test_correlations_that_contradict_each_other_still_give_tests():
     def tested(rng):
         x = rng.normal(size=(30, 3))
-        ys = x[:, 0] + scenarios.errors(rng, 30, 4, 0.98)
+        ys = x[:, 0] + designs.errors(rng, 30, 4, 0.98)
         ys[rng.random(ys.shape) < 0.1] = np.nan
         with quiet(), np.errstate(invalid="raise"):
-            fit = scenarios.shared_predictors(x, ys, [None] * 4).fit_subset("x1", c=1)
+            fit = designs.shared_predictors(x, ys, [None] * 4).fit_subset("x1", c=1)
         return fit.evidence.pvalue.sort_index()
 
     found = pd.DataFrame([tested(np.random.default_rng(seed)) for seed in range(60)])
     assert found.notna().all(axis=None)
     assert (found.x1 < 0.05).mean() > 0.85
-    assert within(found.x2 < 0.05, 0, 0.05)

@@ -5,9 +5,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import pseudolik
-from benchmarks import scenarios
 from pseudolik.columns import store
 from pseudolik.selection import refine, search
+from tests import designs
 from tests.helpers import quiet
 
 
@@ -19,7 +19,7 @@ def model_of(n, p, noise=1.0, gap=1.0):
     x[:, 1] = x[:, 0] + gap * hidden
     mean = 0.4 * (hidden + x[:, 2] - x[:, 3])
     y, z = mean + noise * rng.normal(size=(2, n)) * np.exp(x[:, 4] / 3)
-    frame = scenarios.table(x + 100, y=y, z=z, event=mean > rng.logistic(size=n))
+    frame = designs.table(x + 100, y=y, z=z, event=mean > rng.logistic(size=n))
     return pseudolik.glm(["y ~ .", "z ~ .", "event ~ ."], frame, [None, None, "binomial"])
 
 

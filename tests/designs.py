@@ -1,0 +1,334 @@
+"""Seeded data sets for the tests. The accuracy study and the benchmarks draw on them too."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import pseudolik
+from pseudolik import Experiment, PseudoLikelihoodModel
+
+
+def table(x: np.ndarray, **responses: Any) -> pd.DataFrame:
+    return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(x.shape[1])]).assign(**responses)
+
+
+def errors(rng: np.random.Generator, n: int, count: int, correlation: float) -> np.ndarray:
+    """Return (count, n) standard normals with one correlation between rows."""
+    common = np.sqrt(correlation) * rng.normal(size=n)
+    return common + np.sqrt(1 - correlation) * rng.normal(size=(count, n))
+
+
+def own_predictors(
+    rng: np.random.Generator,
+    respond: Callable[[np.ndarray], np.ndarray],
+    family: str | None,
+    n: int,
+    p: int,
+    count: int = 2,
+    draw: Callable[..., np.ndarray] | None = None,
+) -> PseudoLikelihoodModel:
+    """Each experiment measures the predictors afresh; `respond` maps them to a response."""
+    xs = [(draw or rng.normal)(size=(n, p)) for _ in range(count)]
+    return PseudoLikelihoodModel([("y ~ .", family, table(x, y=respond(x))) for x in xs])
+
+
+def shared_predictors(
+    x: np.ndarray, ys: Any, families: list[Any], **options: Any
+) -> PseudoLikelihoodModel:
+    frame = table(x, **{f"y{k + 1}": y for k, y in enumerate(ys)})
+    if "subject" in options:
+        frame["id"], options["subject"] = options["subject"], "id"
+    triples = [(f"y{k + 1} ~ .", family, frame) for k, family in enumerate(families)]
+    return PseudoLikelihoodModel(triples, **options)
+
+
+def gaussian_noise(
+    rng: np.random.Generator, n: int = 100, p: int = 1000, count: int = 2
+) -> PseudoLikelihoodModel:
+    return own_predictors(rng, lambda x: rng.normal(size=n), "gaussian", n, p, count)
+
+
+def repeated(
+    rng: np.random.Generator,
+    subjects: int = 50,
+    rows: int = 4,
+    effect: float = 0.0,
+    binary: bool = False,
+) -> PseudoLikelihoodModel:
+    """Half of the predictors vary only between subjects."""
+    ids = np.repeat(np.arange(subjects), rows)
+    x = rng.normal(size=(subjects, 200))[ids]
+    x[:, 1::2] = rng.normal(size=(len(ids), 100))
+    ys = effect * x[:, :3].sum(axis=1) + rng.normal(size=(2, subjects))[:, ids]
+    ys += 0.7 * rng.normal(size=ys.shape)
+    families = ["binomial" if binary else "gaussian"] * 2
+    return shared_predictors(x, ys > 0 if binary else ys, families, subject=ids)
+
+
+def counts(
+    rng: np.random.Generator, alpha: float, n: int = 100, count: int = 2, effect: float = 0.0
+) -> PseudoLikelihoodModel:
+    """Negative binomial counts, of variance mu + alpha mu^2, fitted as Poisson."""
+
+    def respond(x: np.ndarray) -> np.ndarray:
+        mean = 5 * np.exp(effect * x[:, :3].sum(axis=1))
+        return rng.poisson(mean * rng.gamma(1 / alpha, alpha, n))
+
+    return own_predictors(rng, respond, "poisson", n, 500, count)
+
+
+def signed_effects(
+    rng: np.random.Generator, size: Any, q: int, logistic: bool
+) -> PseudoLikelihoodModel:
+    def respond(x: np.ndarray) -> np.ndarray:
+        eta = x[:, :q] @ (size * rng.choice([-1, 1], q))
+        return eta + rng.logistic(size=100) > 0 if logistic else eta + rng.normal(size=100)
+
+    return own_predictors(rng, respond, "binomial" if logistic else "gaussian", 100, 1000)
+
+
+def three_families(
+    rng: np.random.Generator,
+    n: int,
+    p: int,
+    effects: np.ndarray,
+    correlation: float = 0.7,
+    between: float = 0.0,
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Two Gaussian and one probit response with correlated errors, on shared predictors."""
+    x = errors(rng, n, p, between).T
+    latent = x[:, : len(effects)] @ effects + errors(rng, n, 3, correlation)
+    return x, [latent[0], latent[1], latent[2] > 0]
+
+
+def ratio_test(rng: np.random.Generator, n: int = 300) -> dict[Any, Any]:
+    """Say whether a true null is rejected at 5%, by the weighted and by the plain chi-square."""
+    x, ys = three_families(rng, n, 2, np.array([0.5]), correlation=0.8)
+    model = shared_predictors(x, ys, [None, None, "binomial"])
+    larger, smaller = (model.fit_subset(terms, c=1) for terms in (["x1", "x2"], "x1"))
+    statistic, pvalue, df = larger.compare_lr_test(smaller)
+    return {"weighted": pvalue < 0.05, "plain": stats.chi2.sf(statistic, df) < 0.05}
+
+
+def _respond(rng: np.random.Generator, eta: Any, noise: np.ndarray, family: str) -> np.ndarray:
+    if family == "binomial":
+        return eta + 1.7 * noise > 0
+    if family == "poisson":
+        return rng.poisson(np.exp(1 + eta + 0.5 * noise))
+    return eta + noise
+
+
+def responses(
+    rng: np.random.Generator,
+    effect: float,
+    count: int,
+    n: int,
+    family: str = "gaussian",
+    spread: float = 0.0,
+    weights: float = 0.0,
+) -> PseudoLikelihoodModel:
+    """Responses correlated at 0.5 on one set of subjects; errors grow as exp(`spread` (x + z))."""
+    frame = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "z"])
+    noise = errors(rng, n, count, 0.5) * np.exp(spread * (frame.x + frame.z)).to_numpy()
+    ys = {
+        f"y{k}": _respond(rng, 0.5 * frame.x + effect * frame.z, noise[k], family)
+        for k in range(count)
+    }
+    sampling = rng.lognormal(0, weights, n) if weights else None
+    formulas = [f"{y} ~ x + z" for y in ys]
+    return pseudolik.glm(formulas, frame.assign(**ys), family, sampling_weights=sampling)
+
+
+def rare_level(
+    rng: np.random.Generator, effect: float, seen: int, count: int
+) -> PseudoLikelihoodModel:
+    z = np.array(["d"] * seen + list("abc") * 66)
+    frame = pd.DataFrame({"x": rng.normal(size=len(z)), "z": z})
+    noise = errors(rng, len(z), count, 0.5)
+    ys = {f"y{k}": 0.5 * frame.x + effect * (z == "b") + noise[k] for k in range(count)}
+    return pseudolik.glm([f"{y} ~ x + z" for y in ys], frame.assign(**ys))
+
+
+def treated_clusters(
+    rng: np.random.Generator, count: int, rows: int, treated: int
+) -> PseudoLikelihoodModel:
+    """`count` clusters of `rows` each, of which the first `treated` get a useless treatment."""
+    ids = np.repeat(np.arange(count), rows)
+    frame = pd.DataFrame({"id": ids, "t": 1 * (ids < treated), "x": rng.normal(size=len(ids))})
+    frame["y"] = frame.x + 0.5 * rng.normal(size=count)[ids] + rng.normal(size=len(ids))
+    return pseudolik.glm("y ~ t + x", frame, subject="id")
+
+
+N, P, K, REAL = 300, 500, 8, 12
+
+LAYOUTS, PATTERNS = ("studies", "shared", "binary"), ("equal", "scattered", "single", "mixed")
+
+# A slope is z / sqrt(n), with the first z for studies and the second for shared subjects.
+_Z = {"equal": (1.8, 4.2), "scattered": (2.4, 1.7), "single": (5.5, 4.2)}
+
+
+def _slopes(rng: np.random.Generator, layout: str, pattern: str) -> np.ndarray:
+    slopes = np.zeros((REAL, K))
+    for j, row in enumerate(slopes):
+        kind = PATTERNS[j % 3] if pattern == "mixed" else pattern
+        row[:] = rng.choice([-1, 1], K if kind == "scattered" else 1)
+        if kind == "single":
+            row *= np.arange(K) == rng.integers(K)
+        row *= _Z[kind][layout != "studies"] / np.sqrt(N)
+    return slopes
+
+
+def pattern_data(
+    rng: np.random.Generator, layout: str, pattern: str
+) -> list[tuple[np.ndarray, np.ndarray, str | None]]:
+    """Return each experiment's predictors, response and family."""
+    slopes = _slopes(rng, layout, pattern)
+    xs = (
+        [rng.normal(size=(N, P)) for _ in range(K)]
+        if layout == "studies"
+        else [rng.normal(size=(N, P))] * K
+    )
+    noise = errors(rng, N, K, 0.0 if layout == "studies" else 0.6)
+    data: list[tuple[np.ndarray, np.ndarray, str | None]] = []
+    for k, x in enumerate(xs):
+        y = x[:, :REAL] @ slopes[:, k] + noise[k]
+        data.append((x, y > 0, "binomial") if layout == "binary" and k >= K // 2 else (x, y, None))
+    return data
+
+
+def hidden_effect(rng: np.random.Generator) -> tuple[PseudoLikelihoodModel, pd.DataFrame]:
+    """Five responses correlated at 0.8; x1 acts on all of them, and x2 on the first only."""
+    x = rng.normal(size=(600, 30))
+    ys = 0.5 * x[:, 0] + errors(rng, 600, 5, 0.8)
+    ys[0] += 0.2 * x[:, 1]
+    frame = table(x, **{f"y{k + 1}": y for k, y in enumerate(ys)})
+    return pseudolik.glm([f"y{k + 1} ~ ." for k in range(5)], frame), frame
+
+
+def _counts(rng: np.random.Generator, x: np.ndarray, mean: float) -> Experiment:
+    y = rng.poisson(mean * np.exp(0.5 * x[:, 0]) * rng.gamma(3, 1 / 3, len(x)))
+    return Experiment("loud ~ .", "poisson", table(x, loud=y))
+
+
+def _trials(rng: np.random.Generator, x: np.ndarray, trials: int) -> Experiment:
+    hits = rng.binomial(trials, special.expit(0.5 * x[:, 0] + rng.normal(size=len(x))))
+    return Experiment("hits + misses ~ .", "binomial", table(x, hits=hits, misses=trials - hits))
+
+
+def _weighted(rng: np.random.Generator, x: np.ndarray, mean: float) -> Experiment:
+    frame = table(x, loud=2 * x[:, 0] + rng.logistic(size=len(x)) > 0)
+    return Experiment(
+        "loud ~ .", "binomial", frame, var_weights=mean * rng.lognormal(0, 0.5, len(x))
+    )
+
+
+def _repeated(rng: np.random.Generator, x: np.ndarray, rows: int) -> Experiment:
+    ids = np.repeat(np.arange(len(x)), rows)
+    y = (x[:, 0] + rng.normal(size=len(x)))[ids] + 0.5 * rng.normal(size=len(ids))
+    return Experiment("loud ~ .", None, table(x[ids], loud=y).set_axis(pd.Index(ids, name="id")))
+
+
+LOUD = {f"counts of mean {mean:,}": (_counts, mean) for mean in (2, 200, 10_000)} | {
+    "overdispersed successes in 500 trials": (_trials, 500),
+    "binary, with var_weights near 5,000": (_weighted, 5000),
+    "binary, with var_weights near 0.0002": (_weighted, 2e-4),
+    "30 rows a subject": (_repeated, 30),
+}
+
+
+def drowning(rng: np.random.Generator, name: str) -> dict[str, Any]:
+    """Say what is selected when x1 acts in the loud experiment only, and x5 in a Gaussian one."""
+    make, size = LOUD[name]
+    x = rng.normal(size=(300, 20))
+    loud = make(rng, x, size)
+    plain = table(x, y=x[:, 4] + rng.normal(size=300))
+    for frame in (loud.data, plain):
+        frame.index.name = "id"
+    model = PseudoLikelihoodModel([loud, ("y ~ .", None, plain)], subject="id")
+    found = set(model.fit().selected)
+    literal = model.fit(c=2, small_sample=False).selected
+    return {
+        "x5": "x5" in found,
+        "x1": "x1" in found,
+        "false": bool(found - {"x1", "x5"}),
+        "x5, literal": "x5" in literal,
+    }
+
+
+def vitals(rng: np.random.Generator, product: float = 0.0) -> pd.DataFrame:
+    """Predictors far from 0; age and sbp have additive effects, and `product` on top."""
+    z = rng.normal(size=(400, 3))
+    frame = pd.DataFrame(z * [10, 15, 4] + [50, 130, 26], columns=["age", "sbp", "bmi"])
+    return frame.assign(
+        y=0.5 * (z[:, 0] + z[:, 1]) + product * z[:, 0] * z[:, 1] + rng.normal(size=400)
+    )
+
+
+def interactions(rng: np.random.Generator, product: float, hierarchy: bool) -> dict[str, Any]:
+    """Say whether the truth is selected, and whether a model of the same size beats the chosen."""
+    model = pseudolik.glm("y ~ (age + sbp + bmi)**2", vitals(rng, product))
+    fit = model.fit(c=4, hierarchy=hierarchy)
+    rivals = [
+        own
+        for own in itertools.combinations(model.predictor_names, len(fit.selected))
+        if not hierarchy or all(part in own for term in own for part in term.split(":"))
+    ]
+    best = min(model.fit_subset(own, c=4).pseu_bic for own in rivals)
+    truth = ["age", "sbp", "age:sbp"] if product else ["age", "sbp"]
+    return {"truth": fit.selected == truth, "beaten": best < fit.pseu_bic - 1e-4}
+
+
+SLOPE = 0.5
+
+
+def _site(rng: np.random.Generator, kind: str, n: int, slope: float) -> pd.DataFrame:
+    x, z, noise = rng.normal(size=(3, n))
+    subject = np.arange(n)
+    if kind == "rare binary predictor":
+        x = 1.0 * (rng.random(n) < 0.15)
+    if kind == "three rows a subject":
+        subject //= 3
+        x, noise = x[subject], noise + rng.normal(size=n)[subject]
+    eta = rng.normal(0, 0.3) + slope * x + 0.5 * z
+    if kind == "unequal variances":
+        noise *= np.exp(rng.normal(0, 0.7))
+    if kind == "variance grows with x":
+        noise *= np.sqrt((1 + x**2) / 2)
+    y = eta + noise
+    if kind == "binary":
+        y = 1 * (rng.random(n) < special.expit(eta))
+    if kind == "overdispersed counts":
+        y = rng.poisson(2 * np.exp(eta) * rng.gamma(3, 1 / 3, n))
+    return pd.DataFrame({"y": y, "x": x, "z": z, "subject": subject})
+
+
+def fit_sites(rng: np.random.Generator, kind: str, rows: np.ndarray, tau: float) -> Any:
+    slopes = rng.normal(SLOPE, tau, len(rows))
+    if kind == "shared subjects":
+        x = rng.normal(size=rows[0])
+        ys = slopes[:, None] * x + errors(rng, rows[0], len(rows), 0.5)
+        triples = [("y ~ x", None, {"y": y, "x": x}) for y in ys]
+        return pseudolik.PseudoLikelihoodModel(triples).fit_subset("x")
+    sites = [_site(rng, kind, n, slope) for n, slope in zip(rows, slopes, strict=True)]
+    frame = pd.concat(sites, keys=range(len(rows)), names=["site", None]).reset_index(level=0)
+    frame["subject"] += 1000 * frame.site
+    family = {"binary": "binomial", "overdispersed counts": "poisson"}.get(kind)
+    model = pseudolik.glm("y ~ x + z", frame.reset_index(), family, by="site", subject="subject")
+    return model.fit_subset(["x", "z"])
+
+
+def gaussian(
+    rng: np.random.Generator, n: int, p: int, count: int, q: int, shared: bool
+) -> list[tuple[str, Any, pd.DataFrame]]:
+    xs = [rng.normal(size=(n, p)) for _ in range(1 if shared else count)]
+    noise = errors(rng, n, count, 0.7)
+    ys = [xs[k % len(xs)][:, :q] @ rng.uniform(0.05, 0.5, q) + noise[k] for k in range(count)]
+    if shared:
+        frames = [table(xs[0], **{f"y{k}": y for k, y in enumerate(ys)})] * count
+    else:
+        frames = [table(xs[k], **{f"y{k}": y}) for k, y in enumerate(ys)]
+    return [(f"y{k} ~ .", "gaussian", frame) for k, frame in enumerate(frames)]
