@@ -101,6 +101,7 @@ def test_released_keywords_are_still_taken(frame, model):
     assert pseudolik.glm("score ~ x1", frame, **options).predictor_names == ["x1"]
 
 
+@pytest.mark.slow
 def test_mypy_passes_a_users_script_and_catches_each_wrong_argument(tmp_path):
     """An ignore comment that mypy does not need is an error, so each wrong call must be caught."""
     pytest.importorskip("mypy")

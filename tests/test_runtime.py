@@ -69,6 +69,7 @@ def test_peak_memory_is_within_two_and_a_half_times_the_data(fit, n, p, shared):
     assert peak < 2.5 * 8 * n * p * (1 if shared else 3)
 
 
+@pytest.mark.slow
 def test_a_fit_works_with_nowhere_to_cache():
     # Without locators numba finds no folder, as in a read-only install with a read-only home.
     script = (

@@ -179,6 +179,7 @@ def test_unlike_contrasts_share_no_row_and_no_silent_test():
         assert fit.pooled(method="fixed").n_experiments["x"] == 3
 
 
+@pytest.mark.slow
 def test_all_schools_fit_and_the_summary_is_short(real_data):
     exam = real_data("exam.csv")
     with quiet():

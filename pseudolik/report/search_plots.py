@@ -1,7 +1,7 @@
 """Plots of the search: the path and its criterion."""
 
 from collections.abc import Sequence
-from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from pseudolik.record.fit import FitRecord, PathRecord
 from pseudolik.report import canvas
 
 _NAMED = 7  # predictors with a colour of their own
+_curve = itemgetter("n_selected", "pseu_bic")  # the x and y of rows of the criterion's table
 
 
 def plot_path(path: PathRecord, selected: list[str], level: float | None, ax: Any) -> Any:
@@ -65,12 +66,11 @@ def plot_bic(records: Sequence[FitRecord], labels: Sequence[str] | None, ax: Any
         table = table[np.isfinite(table["pseu_bic"])]
         path, moves = table[table["step"] == "path"], table[table["step"] != "path"]
         dashes = ("-", "--", "-.")[number % 3]
-        draw = partial(ax.plot, "n_selected", "pseu_bic", "", **style)
-        draw(data=path, ls=dashes, ms=3, gid="pseu-BIC", label=f" {label}")
+        ax.plot(*_curve(path), ls=dashes, ms=3, gid="pseu-BIC", label=f" {label}", **style)
         if len(moves):
             moves = pd.concat([path.loc[[path["pseu_bic"].idxmin()]], moves])
-            draw(data=moves, ls=":", ms=3, mfc="white", label=f" {label}, refined")
-        draw(data=table[table["best"]], ls="", ms=11, mfc="none", mew=1.5, label="_best")
+            ax.plot(*_curve(moves), ls=":", ms=3, mfc="white", label=f" {label}, refined", **style)
+        ax.plot(*_curve(table[table["best"]]), ls="", ms=11, mfc="none", mew=1.5, **style)
     handles, names = ax.get_legend_handles_labels()
     canvas.legend(ax, handles, [name.strip() for name in names])
     ax.xaxis.get_major_locator().set_params(integer=True)

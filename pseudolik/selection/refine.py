@@ -74,18 +74,25 @@ def _best(
 def could_grow(criterion: Criterion, approximation: ModelApproximation, model: Candidate) -> bool:
     """Say whether some predictor outside `model` promises to gain more than its price."""
     outside = np.setdiff1d(criterion.scaled.usable, model.selected)
-    # Screening is within 1% for single columns that keep 1% of their information. The true df can
-    # only raise a price, and take a pass over the rows for each predictor.
-    if len(outside) > _SHORTLIST and all(
-        scores.at.store.width[outside].max() <= 1
-        and not np.any(scores.remaining[scores.at.store.columns_of(outside)] < 0.01)
-        for scores in approximation.column_scores
-    ):
+    # The true df can only raise a price, and take a pass over the rows for each predictor.
+    if len(outside) > _SHORTLIST and _screening_is_accurate(approximation, outside):
         price = criterion.gamma * criterion.nominal_df
         if np.all((approximation.screened_gains < 0.99 * price)[outside]):
             return False
     near = _Neighbourhood(criterion, model, approximation, None)
     return bool(np.any((near.gain > near.sandwich_price)[near.outside]))
+
+
+def _screening_is_accurate(approximation: ModelApproximation, predictors: np.ndarray) -> bool:
+    """Say whether these are single columns that keep 1% of their information beside the model.
+
+    Screening then gives their gains to within 1%.
+    """
+    return all(
+        scores.at.store.width[predictors].max() <= 1
+        and not np.any(scores.remaining[scores.at.store.columns_of(predictors)] < 0.01)
+        for scores in approximation.column_scores
+    )
 
 
 class _Neighbourhood:

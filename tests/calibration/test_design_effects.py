@@ -24,6 +24,7 @@ def excess(frame, formula):
     return np.sum(one.resid_response**2) / one.mu.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in designs.LOUD if not name.endswith("mean 200")])
 def test_no_experiment_drowns_another(name):
     found = replicate(6, designs.drowning, name)

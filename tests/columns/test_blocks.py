@@ -73,8 +73,8 @@ def test_standardised_sums_are_those_of_the_filled_copy(form, centred):
     assert_allclose(standard.gram(len(rows)), z @ z.T, **close)
     assert_allclose(standard.row_squares(order > 5), np.sum(z[order > 5] ** 2, axis=0), **close)
     single = vectors.astype(np.float32)
-    assert_allclose(standard.rough_products(None, single), expected[:3], atol=1e-4)
-    assert_allclose(standard.rough_products(some, single), expected[:3, some], atol=1e-4)
+    assert_allclose(standard.screening_products(None, single), expected[:3], atol=1e-4)
+    assert_allclose(standard.screening_products(some, single), expected[:3, some], atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", ["?", "i1", "u2", "i8", "f2", "f4", ">f8", "g"])
@@ -85,13 +85,15 @@ def test_any_dtype_is_summed_in_double_precision(dtype):
     exact = x.astype(float)
     assert_allclose(standard.center, exact.mean(axis=0), rtol=1e-13)
     found = standard.moments(exact.T[:1], exact.T[:0])[0]
-    assert_allclose(found, exact[:, 0] @ (exact - exact.mean(axis=0)) * standard.gain, atol=1e-9)
+    assert_allclose(
+        found, exact[:, 0] @ (exact - exact.mean(axis=0)) * standard.inverse_sd, atol=1e-9
+    )
 
 
 def test_single_precision_keeps_the_digits_of_a_column_far_from_zero():
     x = (1e6 + np.random.default_rng(0).integers(0, 3, (N, P))).astype(np.float32)
     standard = BorrowedColumns.of(local_block(x), np.arange(P), None).standardized(np.ones(P, bool))
-    assert_allclose(standard.rough_products(None, np.ones((1, N), np.float32)), 0, atol=1e-4)
+    assert_allclose(standard.screening_products(None, np.ones((1, N), np.float32)), 0, atol=1e-4)
 
 
 def test_duplicate_and_unsorted_entries_are_summed_in_a_copy():

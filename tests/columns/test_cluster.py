@@ -17,6 +17,7 @@ from tests.columns.test_wide import assert_alike
 N, P = 400, 4000
 NAMES = [f"g{j}" for j in range(P)]
 array = pytest.importorskip("dask.array")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

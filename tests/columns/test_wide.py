@@ -103,6 +103,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "form"),
     [
@@ -117,6 +118,7 @@ def test_other_features_give_the_dense_fit(case, form):
     assert_alike(found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["by rows", "csc", "dask"])
 @pytest.mark.parametrize("missing", ["drop", "fill"])
 def test_gaps_are_handled_as_in_a_frame(form, missing):
@@ -133,6 +135,7 @@ def test_gaps_are_handled_as_in_a_frame(form, missing):
         assert_frame_equal(*(m.cross_validate(3, 0, n_lambda=10).table for m in (found, expected)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "n_jobs"), [("csr", 1), ("dask", 2)])
 def test_resampling_gives_the_dense_tables(form, n_jobs):
     found, expected = (model_of(data) for data in pair(form))
@@ -198,6 +201,7 @@ def test_a_flag_has_the_evidence_of_zeros_and_ones_in_any_dtype():
         assert_frame_equal(evidence(*dtypes), evidence("float", "float"), rtol=1e-6, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["int8", "csr", "frame"])
 def test_sites_and_resamples_never_hold_a_double_copy(monkeypatch, kind):
     rng = np.random.default_rng(0)

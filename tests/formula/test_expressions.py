@@ -85,6 +85,7 @@ TERMS = st.one_of(
 WHOLE = st.sampled_from(["int64", "int32", "int8", "uint8", "float64"])
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(TERMS, WHOLE, WHOLE, st.sampled_from(["float64", "float32"]))
 def test_a_term_is_patsys_or_the_user_is_told(term, j, k, x):

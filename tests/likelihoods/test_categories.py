@@ -208,6 +208,7 @@ def test_a_rare_class_is_named_and_gets_finite_estimates():
         )
 
 
+@pytest.mark.slow
 def test_separated_grades_get_finite_estimates():
     frame = FRAME[:60].assign(grade=lambda d: np.digitize(d.x1, [-0.5, 0.5]))
     with pytest.warns(PerfectSeparationWarning):
@@ -258,6 +259,7 @@ def test_what_a_multinomial_refuses():
         own_model(FRAME, "kind", "x1", by="centre").fit().predict(estimates="pooled")
 
 
+@pytest.mark.slow
 def test_four_kinds_of_response_in_a_survey(real_data):
     survey = real_data("nhanes.csv").drop(columns=["TotChol", "DirectChol"])
     survey["HealthGen"] = pd.Categorical(

@@ -41,6 +41,7 @@ def test_counts_match_statsmodels(subject):
     assert_allclose(fit.score(FRAME).deviance * 300, at_alpha.deviance, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0.2, 5, 1e6])
 def test_poisson_counts_take_alpha_to_zero_or_near_it(mean):
     alphas = []

@@ -28,6 +28,7 @@ def test_an_experiment_is_estimated_as_it_is_alone(mixed):
         assert_allclose(mixed.bse[alone.params.index], alone.bse, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_blocks_between_experiments_are_the_infinitesimal_jackknifes():
     """A subject's influence is the derivative of the estimates in its weight."""
     frame, names = FRAME[:90].assign(id=lambda d: d.index // 6), ["time", "grade", "kind", "claims"]
@@ -101,6 +102,7 @@ def test_useless_predictors_have_valid_evidence(names):
     assert pvalues.min() > 0.01 / 800
 
 
+@pytest.mark.slow
 def test_gaps_are_dropped_or_filled():
     rng = np.random.default_rng(0)
     gappy = FRAME.assign(
@@ -121,6 +123,7 @@ def test_gaps_are_dropped_or_filled():
     )
 
 
+@pytest.mark.slow
 def test_resampling():
     model = own_model(FRAME)
     assert model.split_inference(2, seed=0).significant() == TERMS
@@ -133,6 +136,7 @@ def test_resampling():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["time", "grade", "claims", "wild"])
 def test_sites_pool_and_predict(name):
     frame = outcomes(1800).assign(site=lambda d: d.index % 12)

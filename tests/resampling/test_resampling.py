@@ -32,7 +32,7 @@ def test_folds_keep_subjects_whole_and_rare_classes_spread(frame):
     problem = pseudolik.PseudoLikelihoodModel(triples, subject="id")._design.problem
     for fold in deal(problem, 5, np.random.default_rng(0), 20):
         for number in range(5):
-            part = problem.take(fold == number)
+            part = problem.subset(problem.rows_of(fold == number))
             assert part.n_subjects == 30
             assert part.experiments[1].n_rows == 60
             assert part.experiments[1].response.y.sum() == 2
@@ -129,6 +129,7 @@ def test_splitting_holds_the_family_wise_error_where_naive_p_values_do_not():
     assert runs.power.mean() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", CALLS)
 def test_one_seed_gives_one_answer_on_every_back_end(model, method, monkeypatch):
     monkeypatch.setattr(build, "parse", None)  # no resample may read a formula again
@@ -148,6 +149,7 @@ def blas_threads(*_):
     ), True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_jobs_use_one_blas_thread(model, n_jobs):
     problem, masks = model._design.problem, np.ones((3, model.nobs), dtype=bool)
@@ -192,6 +194,7 @@ def count_arrivals():
     pseudolik.problem.Problem.__setstate__ = restore
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", CALLS)
 def test_dask_gives_the_same_answer_with_the_data_sent_once_a_worker(client, model, method):
     run = getattr(model, method)

@@ -6,7 +6,9 @@ from pandas.testing import assert_frame_equal
 
 import pseudolik
 from pseudolik.columns import store
-from pseudolik.selection import refine, search
+from pseudolik.scores.approximation import approximate
+from pseudolik.scores.candidates import Candidates
+from pseudolik.selection import refine, walk
 from tests import designs
 from tests.helpers import quiet
 
@@ -26,7 +28,7 @@ def model_of(n, p, noise=1.0, gap=1.0):
 @pytest.mark.parametrize(("noise", "gap"), [(1, 1), (1, 0.03), (1, 1e-4), (1e-5, 1)])
 def test_a_tall_fit_equals_the_fit_from_its_rows(monkeypatch, noise, gap):
     model = model_of(600, 15, noise, gap)
-    assert store.ColumnStore(model._design.problem.experiments[0].matrix, 15).tall
+    assert model._design.problem.experiments[0].matrix.store(15).tall
     with quiet():
         found = model.fit()
         monkeypatch.setattr(store.ColumnStore, "tall", False)
@@ -40,16 +42,17 @@ def test_a_tall_fit_equals_the_fit_from_its_rows(monkeypatch, noise, gap):
 def test_the_bound_on_gains_agrees_with_the_scores(monkeypatch, gap):
     answers = []
 
-    def at_every_size(criterion, at, model):
+    def at_every_size(criterion, *_):
         for size in (0, 1, 2, 3, 4, 10):
-            smaller = search.Candidates(criterion.scaled)(tuple(range(size)))
+            smaller = Candidates(criterion.scaled)(tuple(range(size)))
+            at = approximate(criterion.scaled, smaller)
             quick = refine.could_grow(criterion, at, smaller)
             with monkeypatch.context() as patch:
-                patch.setattr(refine, "_rough_is_close", lambda *_: False)
+                patch.setattr(refine, "_screening_is_accurate", lambda *_: False)
                 answers.append((quick, refine.could_grow(criterion, at, smaller)))
         return False
 
-    monkeypatch.setattr(search, "could_grow", at_every_size)
+    monkeypatch.setattr(walk, "could_grow", at_every_size)
     with quiet():
         model_of(300, 100, gap=gap).fit()
     assert set(answers) == {(True, True), (False, False)}

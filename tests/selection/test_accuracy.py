@@ -67,6 +67,7 @@ def test_the_papers_designs_are_recovered(design, n, criterion):
     assert rates.FDR <= 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("r", "most"), [(0.2, 32), (0.5, 60)])
 def test_the_error_of_the_defaults_with_correlated_predictors(r, most):
     errors = []

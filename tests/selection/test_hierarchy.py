@@ -118,6 +118,7 @@ def test_a_line_through_the_origin_stays_one(frame):
     assert pseudolik.glm("score ~ 0 + x1 + x3", frame).fit().params.index.tolist() == ["score.x1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hierarchy", [True, False])
 def test_no_model_of_the_same_size_is_better(hierarchy):
     found = replicate(15, designs.interactions, 0.0, hierarchy)

@@ -46,7 +46,7 @@ def test_path_matches_grpreg(studies, case, penalty):
     assert_allclose(path.params[expected.columns], expected, atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.parametrize("standardize", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("name", FAMILIES)
 def test_every_family_and_link_meets_the_optimality_conditions(name, penalty, standardize):
@@ -84,6 +84,7 @@ def test_unpenalized_terms_and_penalty_weights_enter_the_conditions(frame, stand
     assert path.params["score.x5"].ne(0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("correlation", [0.0, 0.9999])
 def test_more_predictors_than_rows_and_collinear_ones_converge(penalty, correlation):
@@ -160,6 +161,7 @@ def test_scad_stops_shrinking_strong_effects(frame):
     assert_allclose(path.params.iloc[0], reference("score ~ x1", F.Gaussian(), frame).params, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [13, 38, 54])
 def test_the_path_goes_on_past_the_separation_of_one_experiment(seed):
     x, ys = designs.three_families(np.random.default_rng(seed), 40, 50, np.array([0.8, -0.8]))
@@ -175,6 +177,7 @@ def test_the_path_goes_on_past_the_separation_of_one_experiment(seed):
         assert optimality_residuals(path, experiments, 40, True).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_a_level_with_no_events_does_not_stall_the_path(seed):
     frame = people(80, seed)

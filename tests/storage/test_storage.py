@@ -52,6 +52,7 @@ def edited(data, change):
     return file.getvalue()
 
 
+@pytest.mark.slow
 def test_a_new_process_gets_the_same_summary_and_predictions(frame, tmp_path):
     model = mixed_model(frame, RICH)
     fit = model.fit_subset(model.predictor_names)
