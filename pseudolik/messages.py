@@ -65,10 +65,10 @@ class SeparationWarning(PseudolikWarning, sm_exceptions.PerfectSeparationWarning
 
 def warn(message: str, category: type[Warning] = PseudolikWarning) -> None:
     """Warn at the user's own line, however deep the call."""
-    if (said := _ALREADY_WARNED.get()) is not None:
-        if message in said:
+    if (warned := _ALREADY_WARNED.get()) is not None:
+        if message in warned:
             return
-        said.add(message)
+        warned.add(message)
     frame = sys._getframe()
     level = 1
     while frame.f_back is not None and (
@@ -81,9 +81,9 @@ def warn(message: str, category: type[Warning] = PseudolikWarning) -> None:
 
 
 @contextmanager
-def once(said: set[str]) -> Iterator[None]:
-    """Give no warning that is in `said`, and add to it those that are given."""
-    token = _ALREADY_WARNED.set(said)
+def once(warned: set[str]) -> Iterator[None]:
+    """Give no warning that is in `warned`, and add to it those that are given."""
+    token = _ALREADY_WARNED.set(warned)
     try:
         yield
     finally:
@@ -125,10 +125,10 @@ def suggest(word: Any, choices: Iterable[str]) -> str:
     names = list(choices)
     folded = {fold(name): name for name in reversed(names)}
     target = fold(str(word))
-    near = difflib.get_close_matches(target, folded, n=1)
-    near = near or sorted((key for key in folded if target and target in key), key=len)
-    if near:
-        return f"Did you mean {show(folded[near[0]])}?"
+    matches = difflib.get_close_matches(target, folded, n=1)
+    matches = matches or sorted((key for key in folded if target and target in key), key=len)
+    if matches:
+        return f"Did you mean {show(folded[matches[0]])}?"
     return f"Choose from {listing(names, 8)}." if names else "There are none to choose from."
 
 

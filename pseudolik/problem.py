@@ -197,14 +197,14 @@ def linked_experiments(experiments: Sequence[ExperimentData]) -> tuple[LinkedExp
     sets = []
     for label in range(count):
         inside = tuple(np.flatnonzero(labels == label).tolist())
-        every = np.flatnonzero(np.bincount(np.concatenate([subjects[k] for k in inside])))
+        union = np.flatnonzero(np.bincount(np.concatenate([subjects[k] for k in inside])))
         positions = tuple(
             slice(None)
-            if np.array_equal(every, subjects[k])
-            else np.searchsorted(every, subjects[k])
+            if np.array_equal(union, subjects[k])
+            else np.searchsorted(union, subjects[k])
             for k in inside
         )
-        sets.append(LinkedExperiments(inside, positions, every))
+        sets.append(LinkedExperiments(inside, positions, union))
     return tuple(sets)
 
 

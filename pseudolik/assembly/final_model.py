@@ -47,7 +47,7 @@ class FinalModel:
         self.estimates = final_estimates(self.scaled, self.model)
         self.cov = covariance([estimate.fitted for estimate in self.estimates], options.cov_type)
         aliases = find_aliases(self.scaled, self.model, shared or SharedWorks(self.scaled))
-        self.aliases = [[] if k in self.null_only else some for k, some in enumerate(aliases)]
+        self.aliases = [[] if k in self.null_only else labels for k, labels in enumerate(aliases)]
 
     def notes(self) -> Notes:
         """Return what a reader should be told of the search and of the estimates."""

@@ -90,8 +90,8 @@ def _shapes(scaled: ScaledProblem, pilot: Candidate) -> list[_Shape]:
         parts = batches(sample, elements_each // 2, approximation[0].store)
         blocks = [_eigenvalues(approximation, part, bool(len(unselected))) for part in parts]
         values, noise = map(np.concatenate, zip(*blocks, strict=True))
-        if (seen := values.sum(axis=1) > 1e-100).any():  # a separated experiment leaves no scores
-            shapes.append(_shrunk(values[seen], noise[seen], len(groups)))
+        if (scored := values.sum(axis=1) > 1e-100).any():  # a separated experiment leaves no scores
+            shapes.append(_shrunk(values[scored], noise[scored], len(groups)))
     return shapes
 
 

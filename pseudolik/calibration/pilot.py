@@ -138,5 +138,5 @@ def _effective_cluster_sizes(at: QuadraticApproximation, scaled: ScaledProblem) 
     if at.curvature.coupling is None:
         return sizes
     # With a coupling, rows that stand alone do not give 1.
-    alone = replace(at.experiment, data=replace(at.data, subjects=np.arange(at.data.n_rows)))
-    return sizes / (traces_per_parameter(replace(equal, experiment=alone), scaled) + TINY)
+    unclustered = replace(at.experiment, data=replace(at.data, subjects=np.arange(at.data.n_rows)))
+    return sizes / (traces_per_parameter(replace(equal, experiment=unclustered), scaled) + TINY)

@@ -33,8 +33,8 @@ class BorrowedColumns(Columns):
         if 2 * len(columns) <= block.shape[1] and size <= _COPY_BYTES:
             block = block.pick(columns)
             columns = np.arange(len(columns))
-        whole = rows is None or np.array_equal(rows, np.arange(block.shape[0]))
-        return cls(block, columns, None if whole else rows, block.sample())
+        all_rows = rows is None or np.array_equal(rows, np.arange(block.shape[0]))
+        return cls(block, columns, None if all_rows else rows, block.sample())
 
     @property
     def shape(self) -> tuple[int, int]:  # type: ignore[override]
@@ -74,9 +74,9 @@ class BorrowedColumns(Columns):
     def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> Columns:
         if self.fill is None or known is None:
             return replace(self, rows=self._within(rows))
-        seen = self.block.summary(self._within(known)).take(self.columns)
-        summary = seen if np.array_equal(rows, known) else None
-        fill, blank = _fill_values(seen), seen.count == 0
+        of_known = self.block.summary(self._within(known)).take(self.columns)
+        summary = of_known if np.array_equal(rows, known) else None
+        fill, blank = _fill_values(of_known), of_known.count == 0
         return self._with(summary, rows=self._within(rows), fill=fill, blank=blank)
 
     def _stored(self, columns: np.ndarray) -> np.ndarray:
@@ -159,8 +159,8 @@ class _Standardized(StandardizedColumns):
             self._raw.block.prefetch(self._raw.columns[columns])
         for part in chunks_of(out.shape[1], len(columns), least=16):
             values = kernels.frozen(self._raw.dense(columns[part]))
-            every = np.arange(len(values))
-            kernels.gather(values, center[part], inverse_sd[part], every, out[part])
+            all_columns = np.arange(len(values))
+            kernels.gather(values, center[part], inverse_sd[part], all_columns, out[part])
 
     def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
         raw = self._raw

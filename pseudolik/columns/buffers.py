@@ -37,25 +37,25 @@ class ColumnBuffer:
         values that earlier calls returned.
         """
         size = len(columns)
-        held = self._columns
-        if np.array_equal(columns[: len(held)], held):
-            new = columns[len(held) :]
-            held = columns
+        loaded = self._columns
+        if np.array_equal(columns[: len(loaded)], loaded):
+            new = columns[len(loaded) :]
+            loaded = columns
         else:  # the last of the columns that stay fill the holes of those that go
-            stays = np.isin(held, columns)
-            count = int(stays.sum())
-            new = columns[~np.isin(columns, held)]
-            holes, last = np.flatnonzero(~stays[:count]), count + np.flatnonzero(stays[count:])
-            held = held.copy()
-            held[holes] = held[last]
-            self._x[holes] = self._x[last]
-            held = np.concatenate([held[:count], new])
+            kept = np.isin(loaded, columns)
+            count = int(kept.sum())
+            new = columns[~np.isin(columns, loaded)]
+            free_slots, last = np.flatnonzero(~kept[:count]), count + np.flatnonzero(kept[count:])
+            loaded = loaded.copy()
+            loaded[free_slots] = loaded[last]
+            self._x[free_slots] = self._x[last]
+            loaded = np.concatenate([loaded[:count], new])
         if size > len(self._x):
             self._grow(min(with_headroom(size), self.store.n_columns), kept=size - len(new))
         if len(new):
             self.store.gather(new, self._x[size - len(new) : size])
-        self._columns = held
-        return held, self._x[:size]
+        self._columns = loaded
+        return loaded, self._x[:size]
 
     def _grow(self, capacity: int, kept: int) -> None:
         """Grow in place, which spares a second copy, unless a caller still has a view."""

@@ -46,14 +46,14 @@ class DenseBlock(Block):
         self, rows: Rows, center: np.ndarray, fill: np.ndarray | None, dtype: np.dtype
     ) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Yield `_tiles` less `center`, filled and in `dtype`. Each overwrites the last."""
-        wide = np.empty(_TILE, center.dtype)
-        narrow = np.empty(_TILE, dtype)
+        working_buffer = np.empty(_TILE, center.dtype)
+        output_buffer = np.empty(_TILE, dtype)
         for places, columns, tile in self._tiles(rows):
-            x = self._copied(tile, wide)
+            x = self._copied(tile, working_buffer)
             if fill is not None:
                 np.copyto(x, fill[columns], casting="same_kind", where=np.isnan(x))
             x -= center[columns]
-            yield places, columns, x if x.dtype == dtype else self._copied(x, narrow)
+            yield places, columns, x if x.dtype == dtype else self._copied(x, output_buffer)
 
     @np.errstate(all="ignore")
     def summary(self, rows: Rows) -> ColumnSummary:

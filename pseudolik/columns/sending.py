@@ -25,10 +25,10 @@ def each_batch(
     For remote columns the function goes to the workers, with all that it refers to. There it can
     read those columns and no others.
     """
-    slow = {block: columns for block, columns in needs(items).items() if not block.by_column}
+    row_major = {block: columns for block, columns in needs(items).items() if not block.by_column}
     remote = {
         b: columns
-        for b, columns in slow.items()
+        for b, columns in row_major.items()
         if isinstance(b, ClusterBlock) and len(columns) > _FEW
     }
     if remote:
@@ -36,12 +36,12 @@ def each_batch(
         chunks = max(len(block.column_chunks) for block in remote)
         count = max(-(-size // _BYTES), min(chunks, len(items) // _FEW), 1)
         return _on_workers(function, np.array_split(items, min(count, len(items))), needs)
-    half_caches = (math.ceil(2 * len(columns) / b.cache_size) for b, columns in slow.items())
+    half_caches = (math.ceil(2 * len(columns) / b.cache_size) for b, columns in row_major.items())
     count = max(half_caches, default=1)
     values = []
     for batch in np.array_split(items, max(min(count, len(items)), 1)):
-        for block, columns in needs(batch).items() if slow else ():
-            if block in slow:
+        for block, columns in needs(batch).items() if row_major else ():
+            if block in row_major:
                 block.prefetch(columns)
         values.append(function(batch))
     return values

@@ -47,10 +47,10 @@ class SparseBlock(Block):
         self._run(kernels.sparse_summary, counts, table)
         low, high, stored, gaps, mean, squares = table.T
         low, high = (np.where(stored > 0, end, np.nan) for end in (low, high))
-        zeros = counts.sum() - stored - gaps
-        nothing = np.zeros(len(low))
-        level = np.where(zeros > 0, 0.0, np.nan)
-        of_zeros = ColumnSummary(level, level, zeros, nothing, nothing)
+        n_zeros = counts.sum() - stored - gaps
+        zeros = np.zeros(len(low))
+        level = np.where(n_zeros > 0, 0.0, np.nan)
+        of_zeros = ColumnSummary(level, level, n_zeros, zeros, zeros)
         return ColumnSummary(low, high, stored, mean, squares).merged(of_zeros)
 
     def _split(self, counts: np.ndarray, centring: Standardization) -> tuple[np.ndarray, ...]:

@@ -67,14 +67,14 @@ def zeros_like(values: Columns) -> Columns:
     return BorrowedColumns.of(block, np.arange(values.shape[0]), None)
 
 
-def with_means(values: Columns, gappy: np.ndarray) -> Columns:
-    """Return the columns with their means in their gaps; `gappy` marks those that have any."""
+def with_means(values: Columns, has_gaps: np.ndarray) -> Columns:
+    """Return the columns with their means in their gaps; `has_gaps` marks those that have any."""
     sources: list[Columns] = []
     order = np.empty(values.shape[0], dtype=int)
     for at, part in values.parts():
         order[at] = sum(source.shape[0] for source in sources) + np.arange(len(at))
         sources.append(part.filled() if isinstance(part, BorrowedColumns) else part)
-        if isinstance(part, OwnedColumns) and len(with_gaps := np.flatnonzero(gappy[at])):
+        if isinstance(part, OwnedColumns) and len(with_gaps := np.flatnonzero(has_gaps[at])):
             start = sum(source.shape[0] for source in sources)
             order[at[with_gaps]] = start + np.arange(len(with_gaps))
             block = DenseBlock(part.values[with_gaps].T)

@@ -76,8 +76,8 @@ class ColumnStore:
     @property
     def tall(self) -> bool:
         """Whether there are so many more rows than columns that `gram` pays."""
-        few = self.n_columns <= min(self.n_rows / TALL, _GRAM_COLUMNS)
-        return few and self.n_linear_predictors == 1 and not self.slow_by_column
+        few_columns = self.n_columns <= min(self.n_rows / TALL, _GRAM_COLUMNS)
+        return few_columns and self.n_linear_predictors == 1 and not self.slow_by_column
 
     @cached_property
     def gram(self) -> np.ndarray:
@@ -126,8 +126,8 @@ class ColumnStore:
                     information[part] = x**2 @ curvature.diagonal - linalg.row_dots(root, root)
             return information
 
-        every = np.arange(self.n_columns)
-        return np.concatenate(each_batch(of_batch, every, lambda part: _needs([(self, part)])))
+        parts = each_batch(of_batch, np.arange(self.n_columns), lambda part: _needs([(self, part)]))
+        return np.concatenate(parts)
 
     def projections(self, x: np.ndarray, root: np.ndarray, curvature: Curvature) -> np.ndarray:
         """Return (columns, parameters): root X'W z for every column z, in single precision."""

@@ -25,6 +25,7 @@ class ExperimentView:
     """The arrays are copies on the data's scale, which statsmodels is free to change."""
 
     def __init__(self, record: FitRecord, experiment: ExperimentRecord) -> None:
+        """Copy `experiment`'s rows, estimates and covariance out of `record`."""
         training, recipe = experiment.required_training, experiment.recipe
         assert record.row_labels is not None
         self.experiment, self.response = experiment, training.response

@@ -142,13 +142,13 @@ class ExperimentResults(ViewResults, SubjectTests, GLMResults):
             return GLMResults.bic.__get__(self, GLMResults)
 
 
-def as_glm_results(ours: GLMFamily, view: ExperimentView) -> GLMResultsWrapper:
+def as_glm_results(glm_family: GLMFamily, view: ExperimentView) -> GLMResultsWrapper:
     """Show the view with a copy of the family, on which statsmodels writes a binomial's trials."""
-    family = copy.deepcopy(ours.sm)
+    family = copy.deepcopy(glm_family.sm)
     experiment = view.experiment
-    if isinstance(ours, TweedieFamily):
-        family.loglike_obs = partial(log_density, ours.sm)
-    elif ours.estimates_scale:
+    if isinstance(glm_family, TweedieFamily):
+        family.loglike_obs = partial(log_density, glm_family.sm)
+    elif glm_family.estimates_scale:
         family.loglike_obs = partial(_at_unit_scale, family.loglike_obs)
     model = _model(family, view)
     model.scaletype = experiment.scale

@@ -29,8 +29,8 @@ class _NewRows(ViewResults):
     """Lets `predict` take a frame of new rows, as it does after a formula."""
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
-        given = any(kwargs.get(option) is not None for option in ("offset", "exposure"))
-        encoded = self._view.encode(exog, not given) if transform else None
+        has_offset = any(kwargs.get(option) is not None for option in ("offset", "exposure"))
+        encoded = self._view.encode(exog, not has_offset) if transform else None
         if encoded is not None:
             exog, offset = encoded
             if self._view.offset_option is not None:

@@ -89,8 +89,8 @@ class Bulk:
         borrowed = {}
         for kind, compact in self._compact.items():
             places = np.flatnonzero(np.isin(positions, compact))
-            few = len(places) * len(self._data) <= FEW_CELLS and kind is not _MATRIX
-            if len(places) and not few:
+            is_small = len(places) * len(self._data) <= FEW_CELLS and kind is not _MATRIX
+            if len(places) and not is_small:
                 borrowed[kind] = places
         return borrowed
 
@@ -123,10 +123,10 @@ class Bulk:
 
     def _copy(self, positions: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
         step = max(1, _AT_ONCE // max(len(self._data), len(rows), 1))
-        whole = np.array_equal(rows, np.arange(len(self._data)))
+        all_rows = np.array_equal(rows, np.arange(len(self._data)))
         for low in range(0, len(positions), step):
             block = self._columns(positions[low : low + step]).to_numpy(dtype=float).T
-            out[low : low + len(block)] = block if whole else block[:, rows]
+            out[low : low + len(block)] = block if all_rows else block[:, rows]
 
     def _block(self, kind: Any) -> tuple[Block, Rows]:
         if kind not in self._blocks:

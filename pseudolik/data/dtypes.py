@@ -63,9 +63,9 @@ class Column:
             if np.dtype(dtype).kind == "f":
                 return pd.Series(self.values.astype(dtype))
             is_integer = self.exact is not None and self.exact.dtype.kind in "iu"
-            whole = self.exact if is_integer else self.values
+            numbers = self.exact if is_integer else self.values
             if not self.missing.any() and np.all(np.abs(self.values) < 2.0**64):
-                cast = np.asarray(whole).astype(dtype)
+                cast = np.asarray(numbers).astype(dtype)
                 return pd.Series(cast if np.array_equal(cast, self.values) else self.values)
         series = pd.Series(self.values).reset_index(drop=True)
         if self.kind == "bool" and not self.missing.any():

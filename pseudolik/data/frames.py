@@ -65,8 +65,8 @@ class Frame:
         if 2 * sum(other.startswith("Unnamed: ") for other in self.names) >= len(self.names) > 0:
             return "Most columns have no name: if the file starts with a title, use skiprows=."
         advice = suggest(name, self.names)
-        odd = advice.startswith("Did") and not advice[14:-2].isidentifier()
-        return advice + (" In a formula, put such a name in `backticks`." if odd else "")
+        needs_quotes = advice.startswith("Did") and not advice[14:-2].isidentifier()
+        return advice + (" In a formula, put such a name in `backticks`." if needs_quotes else "")
 
     def series(self, name: str) -> pd.Series:
         self.require(name)

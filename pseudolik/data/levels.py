@@ -73,10 +73,10 @@ def as_predictor(column: Column, name: str, notes: Notes) -> Column:
     if numbers is None:
         return column
     levels = [level.strip() for level in column.values.remove_unused_categories().categories]
-    whole = all(level.lstrip("+-").isdigit() for level in levels)
-    if whole and any(len(level) > 1 and level[0] == "0" for level in levels):
+    all_integers = all(level.lstrip("+-").isdigit() for level in levels)
+    if all_integers and any(len(level) > 1 and level[0] == "0" for level in levels):
         return column
-    if whole and len(levels) <= _MOST_CODES:
+    if all_integers and len(levels) <= _MOST_CODES:
         if len(levels) > 2:
             notes.warn("text_as_factor", name, levels=levels, term=quoted(name))
         return column
@@ -92,11 +92,12 @@ def _too_many(levels: int, rows: int) -> bool:
 
 
 def check_factor(
-    column: Column, name: str, declared: bool, notes: Notes, whole: pd.Series | None = None
+    column: Column, name: str, declared: bool, notes: Notes, pooled: pd.Series | None = None
 ) -> None:
     """Refuse dates and identifiers, unless the user has `declared` them a factor.
 
-    The few rows of a site may all differ, so the `whole` column that they are from can vouch.
+    The few rows of a site may all differ. It is no identifier if the column `pooled` over all
+    sites repeats its values.
     """
     levels = list(categorical(column).categories)
     leave_out = f"leave it out with '- {quoted(name)}'"
@@ -106,8 +107,8 @@ def check_factor(
             f"into numbers, write C({quoted(name)}) for a factor, or {leave_out}."
         )
     rows = int(np.sum(~column.missing))
-    vouched = whole is not None and not _too_many(whole.nunique(), whole.count())
-    if not declared and _too_many(len(levels), rows) and not vouched:
+    repeats = pooled is not None and not _too_many(pooled.nunique(), pooled.count())
+    if not declared and _too_many(len(levels), rows) and not repeats:
         raise InputError(
             f"column {show(name)} has {len(levels):,} different values in {rows:,} rows, such as "
             f"{show(levels[0])}, and looks like an identifier. Pass it as subject=, {leave_out}, "

@@ -190,10 +190,10 @@ def _checked(matrix: Any, n_rows: int) -> Any:
     if matrix.dtype.kind not in "fiub":
         raise InputError(f"the matrix has dtype {matrix.dtype}. Convert it to real numbers.")
     if matrix.shape[0] != n_rows:
-        turned = matrix.shape[1] == n_rows
+        transposed = matrix.shape[1] == n_rows
         raise InputError(
             f"the frame has {plural(n_rows, 'row')} and the matrix {matrix.shape[0]:,}. "
-            + ("Pass matrix.T." if turned else "Give them the same rows, in the same order.")
+            + ("Pass matrix.T." if transposed else "Give them the same rows, in the same order.")
         )
     return matrix if is_dask(matrix) else local_block(matrix).source
 

@@ -51,12 +51,12 @@ def build_design(
     terms = _expand(specs, subject, notes)
     sites = JointReading(Reader(scope, missing), specs, terms, notes)
     cases = sites.cases
-    every = list(dict.fromkeys(term for written, _ in terms.values() for term in written))
-    names = {term: term_name(term) for term in every}
+    all_terms = list(dict.fromkeys(term for written, _ in terms.values() for term in written))
+    names = {term: term_name(term) for term in all_terms}
     while True:  # leaving out a site, or changing a reference level, can change what is measured
         rights = {id(complete.right): complete.right for complete in cases.values()}
         measured = {names[term] for right in rights.values() for term in right.layout.terms}
-        predictors = Predictors(every, measured, joined, unpenalized, penalty_weights)
+        predictors = Predictors(all_terms, measured, joined, unpenalized, penalty_weights)
         matrices = {name: _matrix(cases[name], predictors, names) for name in cases}
         parents = structure.parents(list(matrices.values()))
         if not (sites.leave_out_small(matrices, parents) or sites.share_references()):
@@ -115,8 +115,8 @@ def _read_formulas(experiments: list[Experiment], notes: Notes) -> dict[str, Spe
     frames: dict[int, Frame] = {}
     parsed, remarks = [], []
     # Until its formula is read, an experiment goes by the text before the tilde.
-    early = [e.formula.partition("~")[0].strip().strip("`")[:40] for e in experiments]
-    for experiment, name in zip(experiments, number_repeats(early), strict=True):
+    left_sides = [e.formula.partition("~")[0].strip().strip("`")[:40] for e in experiments]
+    for experiment, name in zip(experiments, number_repeats(left_sides), strict=True):
         with in_experiment(name if experiment.name is None else str(experiment.name)):
             left, right = parse(experiment.formula)
             if id(experiment.data) not in frames:
@@ -137,11 +137,11 @@ def _read_formulas(experiments: list[Experiment], notes: Notes) -> dict[str, Spe
 
 def _names(experiments: list[Experiment], responses: list[str]) -> list[str]:
     """Name an experiment as the user did, or after its response and site, numbering repeats."""
-    several = len({e.name for e in experiments if isinstance(e, Stratum)}) < len(experiments)
+    names_clash = len({e.name for e in experiments if isinstance(e, Stratum)}) < len(experiments)
     names, automatic = [], []
     for k, (experiment, response) in enumerate(zip(experiments, responses, strict=True)):
         names.append(response if experiment.name is None else str(experiment.name))
-        if isinstance(experiment, Stratum) and several:
+        if isinstance(experiment, Stratum) and names_clash:
             names[k] = f"{response}_{experiment.name}"
         if experiment.name is None or isinstance(experiment, Stratum):
             automatic.append(k)

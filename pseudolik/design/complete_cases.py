@@ -156,30 +156,30 @@ def _unexposed(
     """Return the positions with no exposure and so no count, which say nothing."""
     if not spec.family.takes_exposure or len(spec.responses) > 1:
         return rows.positions[:0]
-    none = np.zeros(len(rows.positions), dtype=bool)
-    for option, nothing in (("exposure", 0.0), ("offset", -np.inf)):
+    unexposed = np.zeros(len(rows.positions), dtype=bool)
+    for option, no_exposure in (("exposure", 0.0), ("offset", -np.inf)):
         if option in spec.vectors:
-            none |= spec.vectors[option][0][rows.positions] == nothing
+            unexposed |= spec.vectors[option][0][rows.positions] == no_exposure
     for factor in spec.offsets:
-        none |= as_numbers(_learn(evaluator, factor, rows)[1], factor.label) == -np.inf
-    if none.any():
+        unexposed |= as_numbers(_learn(evaluator, factor, rows)[1], factor.label) == -np.inf
+    if unexposed.any():
         (factor,) = spec.responses
-        none &= as_numbers(_learn(evaluator, factor, rows)[1], factor.label) == 0
-    if none.all():
+        unexposed &= as_numbers(_learn(evaluator, factor, rows)[1], factor.label) == 0
+    if unexposed.all():
         raise TooFewRows(
             "the exposure is 0 in every row. Leave this experiment out.", "the exposure is 0"
         )
-    if none.any():
-        notes.add("no_exposure", count=int(none.sum()))
-    return rows.positions[none]
+    if unexposed.any():
+        notes.add("no_exposure", count=int(unexposed.sum()))
+    return rows.positions[unexposed]
 
 
-def _warn_of_losses(spec: Specification, every: np.ndarray, rows: KeptRows, notes: Notes) -> None:
+def _warn_of_losses(spec: Specification, before: np.ndarray, rows: KeptRows, notes: Notes) -> None:
     """Warn if missing values cost over a fifth of the rows."""
     kept = len(rows.positions)
-    if 5 * (len(every) - kept) <= len(every):
+    if 5 * (len(before) - kept) <= len(before):
         return
-    lost = every[~np.isin(every, rows.positions)]
+    lost = before[~np.isin(before, rows.positions)]
     n_lost = int(spec.frame.has_values(lost).sum())  # wholly empty rows are no loss
     if 5 * n_lost > n_lost + kept:
         total = n_lost + kept

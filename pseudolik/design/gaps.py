@@ -23,10 +23,10 @@ def filled(array: np.ndarray, known: np.ndarray | slice = slice(None)) -> np.nda
         count = np.maximum(np.sum(~np.isnan(array[:, known]), axis=1, keepdims=True), 1)
         means = np.nansum(array[:, known], axis=1, keepdims=True) / count
         return np.where(np.isnan(array), means, array)
-    seen = array[known][~gaps[known]]
-    counts = np.bincount(seen, minlength=1)
+    codes = array[known][~gaps[known]]
+    counts = np.bincount(codes, minlength=1)
     # Of levels that tie, the one met first does not depend on their names.
-    commonest = seen[np.argmax(counts[seen] == counts.max())] if len(seen) else 0
+    commonest = codes[np.argmax(counts[codes] == counts.max())] if len(codes) else 0
     return np.where(gaps, commonest, array)
 
 

@@ -120,8 +120,8 @@ class JointReading:
                     spec, terms = self._specs[name], self._terms[name]
                     self.cases[name] = self._reader.read(spec, *terms, chosen)
         for label, level in chosen.items():
-            now = {self.cases[name].right.layout.references.get(label, level) for name in layouts}
-            if now == {level}:
+            references = (self.cases[name].right.layout.references for name in layouts)
+            if {in_use.get(label, level) for in_use in references} == {level}:
                 self._notes.add("reference_moved", label, level=level)
         return bool(chosen)
 

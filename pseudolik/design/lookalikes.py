@@ -34,7 +34,11 @@ def check_swept(columns: dict[str, int], numbers: Columns, frame: Frame, notes: 
 
 
 def check_powers(layout: Layout, values: Columns, notes: Notes) -> None:
-    """Point out raw powers of a column far from 0, such as a year, which all look like one line."""
+    """Point out raw powers of a column far from 0, such as a year, which all look like one line.
+
+    With the powers centred and of length 1, R_jj^2 of their QR factors is the share of power j's
+    variance that the lower powers leave unexplained.
+    """
     powered = {t[0].columns for t in layout.codes if len(t) == 1 and POWER.search(t[0].code)}
     for source in (columns for columns in sorted(powered) if len(columns) == 1):
         powers = [
@@ -49,7 +53,7 @@ def check_powers(layout: Layout, values: Columns, notes: Notes) -> None:
         x = values.dense(columns)
         x -= x.mean(axis=1, keepdims=True)
         x /= np.linalg.norm(x, axis=1, keepdims=True) + TINY
-        left = np.diag(np.linalg.qr(x.T, mode="r")) ** 2
-        if np.any((left > _NONE) & (left < _TOO_LITTLE)):
+        unexplained = np.diag(np.linalg.qr(x.T, mode="r")) ** 2
+        if np.any((unexplained > _NONE) & (unexplained < _TOO_LITTLE)):
             labels = [layout.labels[column] for column in columns]
             notes.warn("collinear_powers", labels, term=quoted(source[0]), degree=len(columns))

@@ -130,11 +130,11 @@ class MatrixBuilder:
         """
         low, high, self.n_gaps = self.numbers.ranges()
         size = np.maximum(-low, high)
-        odd = np.flatnonzero((size > LARGEST) | (size < 1 / LARGEST) | ~(low < high))
+        suspect = np.flatnonzero((size > LARGEST) | (size < 1 / LARGEST) | ~(low < high))
         factors = list(self.slot)
         empty = set()
         constant = set()
-        for slot in odd[odd >= self.intercept]:
+        for slot in suspect[suspect >= self.intercept]:
             factor = factors[slot - self.intercept]
             if size[slot] > LARGEST or 0 < size[slot] < 1 / LARGEST:
                 (values,) = self.numbers.dense(np.array([slot]))
@@ -217,8 +217,8 @@ class MatrixBuilder:
         else:
             frame = self.evaluator.frame
             site = not factor.code and len(self.evaluator.domain) < len(frame)
-            whole = frame.series(factor.columns[0]) if site else None
-            check_factor(value.column, factor.label, value.declared, self.notes, whole)
+            at_all_sites = frame.series(factor.columns[0]) if site else None
+            check_factor(value.column, factor.label, value.declared, self.notes, at_all_sites)
         return value
 
     def _plan(
@@ -238,8 +238,8 @@ class MatrixBuilder:
             level = self.references.get(factor.label)
             if value.contrast is None and level in (codes[factor].levels or ()):
                 contrasts[factor] = against(level)
-        most = sum(most_columns(t, codes) if t[0] in codes else 1 for t in self.terms)
-        check_size(len(self.terms), most, len(self.rows.positions), self.compact)
+        max_columns = sum(most_columns(t, codes) if t[0] in codes else 1 for t in self.terms)
+        check_size(len(self.terms), max_columns, len(self.rows.positions), self.compact)
 
         levelled = self.flags | {f for f, code in codes.items() if code.levels is not None}
         planned: list[tuple[Term, TermCode | None]] = []

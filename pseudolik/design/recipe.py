@@ -53,9 +53,9 @@ class Recipe:
     ) -> "Recipe":
         """Make the recipe for some of a layout's columns, in ascending order."""
         used = np.unique(layout.term_of[columns])
-        every = np.flatnonzero(np.isin(layout.term_of, used))
+        planned = np.flatnonzero(np.isin(layout.term_of, used))
         terms = tuple(layout.code(position) for position in used[used >= 0])
-        return cls(layout.intercept, terms, np.searchsorted(every, columns), offsets, responses)
+        return cls(layout.intercept, terms, np.searchsorted(planned, columns), offsets, responses)
 
     @property
     def factors(self) -> dict[Factor, FactorCode]:
@@ -63,8 +63,8 @@ class Recipe:
 
     @property
     def labels(self) -> list[str]:
-        every = ["Intercept"] * self.intercept + [a for term in self.terms for a in term.labels]
-        return [every[position] for position in self.take]
+        labels = ["Intercept"] * self.intercept + [a for term in self.terms for a in term.labels]
+        return [labels[position] for position in self.take]
 
     def response_name(self, family: Family) -> str:
         return family.response_name([expression.factor.label for expression in self.responses])

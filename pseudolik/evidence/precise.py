@@ -61,6 +61,10 @@ class _Batch:
     def __init__(
         self, scaled: ScaledProblem, scores: dict[int, EfficientScores], groups: np.ndarray
     ) -> None:
+        """Stack the `scores`, by experiment, of `groups`: z is (groups, d), `cov` (groups, d, d).
+
+        d counts one predictor's columns over all experiments, and `owner` gives each one's k.
+        """
         self.groups = groups
         measured = (each for each in scaled.problem.linked if scores.keys() & set(each.experiments))
         self.sets = [LinkedScores(linked, scores) for linked in measured]

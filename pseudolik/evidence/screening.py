@@ -129,8 +129,8 @@ def _predictor_correlation(
         x = np.zeros((count, len(part), size), dtype=np.float32)
         for row, (store, place) in enumerate(zip(stores, linked.positions, strict=True)):
             present[row, place] = 1
-            here = np.flatnonzero(store.width[part])
-            cells = (here, place) if isinstance(place, slice) else np.ix_(here, place)
+            measured = np.flatnonzero(store.width[part])
+            cells = (measured, place) if isinstance(place, slice) else np.ix_(measured, place)
             x[row][cells] = store.screening_columns(store.columns_of(part))
         if count > _PAIRWISE:
             products[low : low + step] = x.transpose(1, 0, 2) @ x.transpose(1, 2, 0)

@@ -147,9 +147,9 @@ def _beyond_normal(fixed: np.ndarray, drawn: np.ndarray, tilts: np.ndarray) -> n
     (drawn, shares) = _binned(drawn - drawn.mean())
     shares = shares / shares.sum()
     exponents = tilts[:, None, None] * fixed[:, None] * drawn
-    top = np.maximum(exponents[..., 0], exponents[..., -1])
-    whole = (top + np.log(np.exp(exponents - top[..., None]) @ shares)) @ counts
-    return whole - tilts**2 / 2 * (counts @ fixed**2) * (shares @ drawn**2)
+    largest = np.maximum(exponents[..., 0], exponents[..., -1])
+    cumulant = (largest + np.log(np.exp(exponents - largest[..., None]) @ shares)) @ counts
+    return cumulant - tilts**2 / 2 * (counts @ fixed**2) * (shares @ drawn**2)
 
 
 def _binned(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -59,9 +59,9 @@ class PredictorTester:
         unselected = np.setdiff1d(scaled.usable, selected)
         screened = unselected[screening.can_screen(scaled, unselected)]
         if len(screened) > _WORTH_SCREENING:
-            quick = screening.screening_tests(marginal.approximation, screened)
-            tests.put(screened, replace(quick, lead=marginal.owner[quick.lead]))
-            weak = combine(quick.log_p, self._votes) > np.log(_WORTH_CHECKING)
+            screen_tests = screening.screening_tests(marginal.approximation, screened)
+            tests.put(screened, replace(screen_tests, lead=marginal.owner[screen_tests.lead]))
+            weak = combine(screen_tests.log_p, self._votes) > np.log(_WORTH_CHECKING)
             unselected = np.setdiff1d(unselected, screened[weak])
         tests.put(unselected, _test_unselected(marginal, unselected))
         # Where only one experiment can show an effect, that is a single one.

@@ -118,12 +118,12 @@ class Evaluator:
         factor = expression.factor
         if not factor.code:
             return FactorValue(self._column(factor.columns[0]))
-        seen = self._given_rows(expression)
+        given_rows = self._given_rows(expression)
         place = np.full(len(self.domain), -1)
-        if not len(seen):
+        if not len(given_rows):
             return FactorValue(Column("number", np.full(len(place), np.nan)))
-        value = self._value(expression, seen, beyond)
-        place[seen] = np.arange(len(seen))
+        value = self._value(expression, given_rows, beyond)
+        place[given_rows] = np.arange(len(given_rows))
         if expression.every_row and value.column.kind != "number":  # a comparison hides a NaN
             place[~self.complete(factor, self.domain)] = -1
         return value if place.min() >= 0 else value.take(place)
@@ -134,37 +134,37 @@ class Evaluator:
         A term can depend on the row alone, on all rows as a set, or on their order, as a lag does.
         """
         notes = Notes()
-        nowhere = np.zeros(len(self.domain), dtype=bool)
+        no_rows = np.zeros(len(self.domain), dtype=bool)
         if not factor.code:
-            plain = Expression(factor, {}, {})
-            return Evaluated(plain, self._on_domain(plain), nowhere, notes)
+            column = Expression(factor, {}, {})
+            return Evaluated(column, self._on_domain(column), no_rows, notes)
         blank = Expression(factor, capture(factor, self.frame, self.scope), {})
-        seen = self._given_rows(blank)
-        if not len(seen):
-            return Evaluated(blank, self._on_domain(blank), nowhere, notes)
-        columns = blank.inputs([self._column(name).take(seen) for name in factor.columns])
+        rows = self._given_rows(blank)
+        if not len(rows):
+            return Evaluated(blank, self._on_domain(blank), no_rows, notes)
+        columns = blank.inputs([self._column(name).take(rows) for name in factor.columns])
         check_operators(factor, columns, notes)
         expression, value = learn_in_safe_dtypes(blank, columns, self._on_domain, notes)
-        on_seen = value.take(seen)
+        on_rows = value.take(rows)
 
-        def agrees(some: np.ndarray) -> bool:
+        def agrees(subset: np.ndarray) -> bool:
             try:
-                return self._value(expression, seen[some]).same(on_seen.take(some))
+                return self._value(expression, rows[subset]).same(on_rows.take(subset))
             except InputError:
                 return False
 
         rowwise = is_rowwise(expression, columns, agrees)
         if not rowwise:
             notes.add("depends_on_all_rows", factor.label)
-        ordered = not rowwise and not agrees(np.arange(len(seen))[::-1])
+        ordered = not rowwise and not agrees(np.arange(len(rows))[::-1])
         expression = replace(expression, rowwise=rowwise, every_row=ordered)
         if not ordered:
             undefined = value.missing & self.complete(factor, self.domain)
             return Evaluated(expression, value, undefined, notes)
         # A lag counts rows, also those with gaps, and is missing where it reaches past the end.
-        if len(seen) < len(self.domain):
+        if len(rows) < len(self.domain):
             expression = expression.learn([self._column(name) for name in factor.columns])
             value = self._on_domain(expression)
         if value.column.kind == "bool":
             notes.warn("lagged_comparison", factor.label)
-        return Evaluated(expression, value, nowhere, notes)
+        return Evaluated(expression, value, no_rows, notes)

@@ -38,6 +38,6 @@ def _probes(columns: list[Column]) -> Iterator[np.ndarray]:
         gaps = np.flatnonzero(column.missing)
         order = np.argsort(column.values) if column.kind == "number" else np.arange(size)
         order = order[~column.missing[order]]
-        for some in (order[size // 8 : 3 * size // 8 + 1], order[:3], order[-3:], gaps[:3]):
-            if len(some):
-                yield np.sort(some)
+        for subset in (order[size // 8 : 3 * size // 8 + 1], order[:3], order[-3:], gaps[:3]):
+            if len(subset):
+                yield np.sort(subset)

@@ -74,30 +74,30 @@ def skipping_gaps(method: Callable[..., Any]) -> Callable[..., Any]:
         result = method(*_on(rows, arguments), **options)
         if result is None:
             return None
-        whole = np.full((len(rows), *np.shape(result)[1:]), np.nan)
-        whole[rows] = result
-        return whole
+        with_gaps = np.full((len(rows), *np.shape(result)[1:]), np.nan)
+        with_gaps[rows] = result
+        return with_gaps
 
     return wrapped
 
 
-def extrapolating(transform: Any, beyond: list[int]) -> Callable[..., Any]:
+def extrapolating(transform: Any, counts_outside: list[int]) -> Callable[..., Any]:
     """Return `transform.transform`; a B-spline continues its end pieces, and counts such rows."""
-    plain = transform.transform
+    within_knots = transform.transform
     if not isinstance(transform, BS):
-        return plain
+        return within_knots
 
     def wrapped(x: Any, *arguments: Any, **options: Any) -> Any:
         values = np.asarray(x, dtype=float).ravel()
         knots = np.sort(transform._all_knots)
         outside = (values < knots[0]) | (values > knots[-1])
         if not outside.any():
-            return plain(x, *arguments, **options)
-        beyond.append(int(outside.sum()))
-        basis = np.array(plain(np.clip(values, knots[0], knots[-1]), *arguments, **options))
+            return within_knots(x, *arguments, **options)
+        counts_outside.append(int(outside.sum()))
+        basis = np.array(within_knots(np.clip(values, knots[0], knots[-1]), *arguments, **options))
         size = len(knots) - transform._degree - 1
-        whole = BSpline(knots, np.eye(size), int(transform._degree))(values[outside])
-        basis[outside] = whole[:, size - basis.shape[1] :]
+        extended = BSpline(knots, np.eye(size), int(transform._degree))(values[outside])
+        basis[outside] = extended[:, size - basis.shape[1] :]
         return basis
 
     return wrapped

@@ -90,12 +90,12 @@ def jackknife_scores(
     unit = np.eye(len(x))
     for rows in np.split(data.repeats.indices, data.repeats.indptr[1:-1]):
         block = x[:, rows]
-        without = unit - (block * weights[rows]) @ block.T
+        information_without = unit - (block * weights[rows]) @ block.T
         total = block @ score[rows]
-        if linalg.cholesky(without - (1 - FULL_LEVERAGE) * unit) is None:
+        if linalg.cholesky(information_without - (1 - FULL_LEVERAGE) * unit) is None:
             leverage[rows] = 1.0
-            shift = pinvh(without, atol=1 - FULL_LEVERAGE) @ total
+            shift = pinvh(information_without, atol=1 - FULL_LEVERAGE) @ total
         else:
-            shift = np.linalg.solve(without, total)
+            shift = np.linalg.solve(information_without, total)
         score[rows] += weights[rows] * (shift @ block)
     return score

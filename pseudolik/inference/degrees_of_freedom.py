@@ -36,9 +36,9 @@ def coefficient_accuracy(
             influence = contrasts[part] @ working.influence
             share = working.data.by_subject(influence**2)
             share /= share.sum(axis=1, keepdims=True) + TINY
-            left = np.maximum(1 - working.leverage(influence), 1e-8)
-            df[part] = 1 / (np.sum(share * np.minimum(share / left, 1), axis=1) + TINY)
-            expected = share / left if cov_type == "HC3" else share * left
+            one_minus_h = np.maximum(1 - working.leverage(influence), 1e-8)
+            df[part] = 1 / (np.sum(share * np.minimum(share / one_minus_h, 1), axis=1) + TINY)
+            expected = share / one_minus_h if cov_type == "HC3" else share * one_minus_h
             bias[part] = inflation * np.sum(expected, axis=1)
     return SandwichAccuracy(np.where(working.is_lost(contrasts), np.nan, df), bias)
 

@@ -54,10 +54,10 @@ def covariance(experiments: Sequence[FittedExperiment], cov_type: str) -> Covari
 def _are_alike(first: FittedExperiment, second: FittedExperiment) -> bool:
     """Say whether both are ordinary least squares on the same columns, subjects and weight."""
     pair = first, second
-    plain = all(e.likelihood.quadratic and e.data.response.sampling is None for e in pair)
+    least_squares = all(e.likelihood.quadratic and e.data.response.sampling is None for e in pair)
     same = first.values is second.values
     same = same and np.array_equal(first.data.subjects, second.data.subjects)
-    if not (plain and same):
+    if not (least_squares and same):
         return False
     weights = [e.likelihood.curvature(e.eta).equal_weight for e in pair]
     return weights[0] is not None and weights[0] == weights[1]
@@ -100,13 +100,13 @@ def _of_experiment(
     leverage = curvature.leverage(x)
     factor = corrections.inflation(data, len(x), cov_type)
     if cov_type != "HC2":
-        plain = fitted.row_scores()
+        by_row = fitted.row_scores()
         if cov_type == "HC3" and not fitted.coupled:
-            plain = Scores(
-                corrections.jackknife_scores(data, x, curvature.diagonal, plain.values, leverage)
+            by_row = Scores(
+                corrections.jackknife_scores(data, x, curvature.diagonal, by_row.values, leverage)
             )
-        is_product = not fitted.coupled and plain.correction is None
-        values = np.sqrt(factor) * (plain.values if is_product else fitted.by_row(plain.of(x)))
+        is_product = not fitted.coupled and by_row.correction is None
+        values = np.sqrt(factor) * (by_row.values if is_product else fitted.by_row(by_row.of(x)))
     reusable = np.array_equal(curvature.diagonal, likelihood.curvature(fitted.eta).diagonal)
     working = WorkingModel(fitted, whitened if reusable else None)  # which overwrites x
     if fitted.coupled:

@@ -65,24 +65,26 @@ def _large_sample(record: FitRecord) -> dict[str, list[Any]]:
 def _table(record: FitRecord, test: Callable[[np.ndarray], JointTest]) -> dict[str, list[Any]]:
     """Return the `_COLUMNS`; `test` takes a matrix of constraints on the parameters."""
     params = record.params
-    every = parameter_estimands(record)
+    estimands = parameter_estimands(record)
     rows = []
     owner = np.array([name for e in record.experiments for name in e.predictors], dtype=object)
     for name, strength in zip(record.selected, record.strength, strict=True):
         selector = (np.flatnonzero(owner == name)[:, None] == np.arange(len(owner))).astype(float)
-        differences, compared = _equality(record, every, name)
-        anywhere = test(selector)
+        differences, compared = _equality(record, estimands, name)
+        any_effect = test(selector)
         equal = test(differences @ selector) if len(differences) else JointTest()
-        remarks = ("No effect", anywhere.note), ("Equal effects", equal.note)
+        remarks = ("No effect", any_effect.note), ("Equal effects", equal.note)
         note = " ".join(f"{label}: {text}." for label, text in remarks if text)
-        figures = [value for t in (anywhere, equal) for value in (t.statistic, t.df, t.pvalue)]
+        figures = [value for t in (any_effect, equal) for value in (t.statistic, t.df, t.pvalue)]
         rows.append(
             [float(np.linalg.norm(selector @ params)), float(strength), *figures, compared, note]
         )
     return {key: [row[n] for row in rows] for n, key in enumerate(_COLUMNS)}
 
 
-def _equality(record: FitRecord, every: list[Estimand], predictor: str) -> tuple[np.ndarray, str]:
+def _equality(
+    record: FitRecord, meanings: list[Estimand], predictor: str
+) -> tuple[np.ndarray, str]:
     """Contrast a predictor's parameters between experiments in which they estimate the same.
 
     Returns the contrasts, on that predictor's parameters alone, and the experiments compared.
@@ -91,7 +93,8 @@ def _equality(record: FitRecord, every: list[Estimand], predictor: str) -> tuple
     size = 0
     for experiment, place in zip(record.experiments, record.param_slices.values(), strict=True):
         if params := [n for n, name in enumerate(experiment.predictors) if name == predictor]:
-            key = experiment.family.effect_scale, frozenset(every[place.start + n] for n in params)
+            meaning = frozenset(meanings[place.start + n] for n in params)
+            key = experiment.family.effect_scale, meaning
             by_label = size + np.argsort([experiment.labels[n] for n in params])
             alike.setdefault(key, {})[experiment.name] = by_label
         size += len(params)

@@ -193,8 +193,8 @@ class WorkingModel:
         """Apply A = C^-1/2, which is the identity outside the span of the subject's columns."""
         x, influence = self.x.T[rows], self.influence.T[rows]
         basis = np.linalg.qr(np.concatenate([x, influence], axis=2) if self._weighted else x)[0]
-        back = basis.transpose(0, 2, 1)
-        values, vectors = np.linalg.eigh(self._block(back @ x, back @ influence))
+        transposed = basis.transpose(0, 2, 1)
+        values, vectors = np.linalg.eigh(self._block(transposed @ x, transposed @ influence))
         basis = basis @ vectors
         change = _inverse_root(values, 1 - FULL_LEVERAGE) - 1
         return stacked + basis @ (change[..., None] * (basis.transpose(0, 2, 1) @ stacked))

@@ -114,8 +114,8 @@ class LogisticFamily(BinomialFamily):
             return tail / (1 + tail) ** 2
 
     def log_derivatives(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        bend = 1 - 2 * self.clipped(self.mean(eta))
-        return bend, bend
+        skew = 1 - 2 * self.clipped(self.mean(eta))
+        return skew, skew
 
 
 class LogisticLikelihood(BinomialLikelihood, of=LogisticFamily):

@@ -163,8 +163,9 @@ class Cox(SurvivalFamily):
         weights = response.prior
         sets = RiskSets(y, weights, efron=False)
         at_risk = sets.sums(np.ones((1, len(y))), weights)[0, np.cumsum(sets.counts) - 1]
-        alive = np.append(1, np.cumprod(np.maximum(1 - sets.total / at_risk, 0)))
-        return np.concatenate([[0], sets.times, [y[:, STOP].max()]]), np.append(alive, alive[-1])
+        survival = np.append(1, np.cumprod(np.maximum(1 - sets.total / at_risk, 0)))
+        times = np.concatenate([[0], sets.times, [y[:, STOP].max()]])
+        return times, np.append(survival, survival[-1])
 
     def drift(
         self, response: Response, x: np.ndarray, eta: np.ndarray, transform: str
@@ -173,8 +174,8 @@ class Cox(SurvivalFamily):
         likelihood = PartialLikelihood(response)
         clock = times = likelihood.sets.times[likelihood.sets.at]
         if transform == "km":
-            steps, alive = self.kaplan_meier(replace(response, prior=np.ones(len(eta))))
-            clock = 1 - alive[np.searchsorted(steps[1:-1], times)]
+            steps, survival = self.kaplan_meier(replace(response, prior=np.ones(len(eta))))
+            clock = 1 - survival[np.searchsorted(steps[1:-1], times)]
         elif transform == "rank":
             stops = np.sort(response.y[:, STOP])
             clock = np.searchsorted(stops, times) + np.searchsorted(stops, times, "right")
@@ -258,9 +259,9 @@ class PartialLikelihood(Profiled[_State], of=Cox):
         deviance = 2 * (self._saturated - self._observed @ centred + log_denominators)
         # Late entries are subtracted from running sums, which a huge range of risks would ruin.
         total = self._observed.sum()
-        sound = np.abs(centred).max() < _FARTHEST and np.isfinite(deviance)
-        sound = sound and abs(expected.sum() - total) <= 1e-6 * total
-        return _State(centre, risk, denominator, expected, float(deviance) if sound else np.inf)
+        in_range = np.abs(centred).max() < _FARTHEST and np.isfinite(deviance)
+        in_range = in_range and abs(expected.sum() - total) <= 1e-6 * total
+        return _State(centre, risk, denominator, expected, float(deviance) if in_range else np.inf)
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
         state = self._at(eta)

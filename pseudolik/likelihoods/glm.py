@@ -159,13 +159,13 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
         mean = np.full_like(self.y, np.average(self.y, weights=self.prior))
         with np.errstate(all="ignore"):
             level = family.sm.link(mean)
-            near = family.sm.link(family.sm.starting_mu(self.y))
+            start_eta = family.sm.link(family.sm.starting_mu(self.y))
         if not offset.any() and not np.allclose(family.mean(level), mean, rtol=1e-6, atol=0):
             raise InputError(
                 f"the response averages {mean[0]:g}, which the link {family.link_name} "
                 "cannot give. Change the link."
             )
-        yield from (level - offset, near - offset, level - offset.min(), level - offset.max())
+        yield from (level - offset, start_eta - offset, level - offset.min(), level - offset.max())
 
     def dispersion(self, deviance: float) -> float:
         return deviance / self._n_weighted
@@ -200,8 +200,8 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
             weights = weights / self.trials
         mu = family.starting_mu(self.y)
         sampling = self.sampling
-        near = family.loglike(self.y, mu, weights, sampling)
-        return float(near + family.deviance(self.y, mu, weights, sampling) / 2)
+        loglike = family.loglike(self.y, mu, weights, sampling)
+        return float(loglike + family.deviance(self.y, mu, weights, sampling) / 2)
 
     @property
     def precision(self) -> np.ndarray:

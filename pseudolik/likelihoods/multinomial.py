@@ -76,9 +76,9 @@ class Multinomial(Categories):
     def log_mean(self, eta: np.ndarray) -> np.ndarray:
         """Return the (classes, rows) log probabilities, with the baseline first."""
         log_odds = eta.reshape(self.n_linear_predictors, -1)
-        every = np.vstack([0 * log_odds[:1], log_odds])
-        every -= every.max(axis=0)
-        return every - np.log(np.exp(every).sum(axis=0))
+        with_baseline = np.vstack([0 * log_odds[:1], log_odds])
+        with_baseline -= with_baseline.max(axis=0)
+        return with_baseline - np.log(np.exp(with_baseline).sum(axis=0))
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(self.log_mean(eta))

@@ -29,5 +29,5 @@ def log_density(
         exact = family.loglike_obs(endog, mu, var_weights, scale)
         variance = family.variance(without_zeros(endog) if family.var_power else endog)
         residuals = family.resid_dev(endog, mu, var_weights, scale)
-        near = -0.5 * (residuals**2 + np.log(2 * np.pi * scale * variance / var_weights))
-    return np.where(np.isfinite(exact), exact, near)
+        saddlepoint = -0.5 * (residuals**2 + np.log(2 * np.pi * scale * variance / var_weights))
+    return np.where(np.isfinite(exact), exact, saddlepoint)

@@ -152,26 +152,26 @@ class Forecaster:
         frame = Frame(data.to_frame().T if isinstance(data, pd.Series) else data)
         by_site = self._asks_own_site(experiment)
         jobs = self._own_site_jobs(frame) if by_site else self._named_jobs(experiment)
-        asked = [job.rule for job in jobs] or self._plain.values()
+        rules = [job.rule for job in jobs] or self._plain.values()
         options = {}
         for option, value in (("offset", offset), ("exposure", exposure)):
             if value is None:
                 continue
-            if not any(getattr(rule.recipe.offsets, option) for rule in asked):
+            if not any(getattr(rule.recipe.offsets, option) for rule in rules):
                 raise InputError(
                     f"No experiment asked for was fitted with {option}=. Leave it out."
                 )
             options[option] = read_vector(frame, value, option)[0]
         several_sites = self._by is not None and (by_site or experiment is None)
         parts = []
-        said = set[str]()
+        warned = set[str]()
         for job in jobs:
             rule = job.rule
             rows = np.arange(len(frame)) if job.rows is None else job.rows
             part = frame if job.rows is None else frame.take(rows)
             given = {k: v[rows] for k, v in options.items() if getattr(rule.recipe.offsets, k)}
             excuse = partial(self._is_excused, rule, part) if several_sites else None
-            with once(said):
+            with once(warned):
                 x, total = encode_rows(rule, part, given, excuse)
             eta = rule.family.linear(rule.params, x, total)
             parts.append(LinearPredictor(rule, x, total, eta, rows, job.column, part))

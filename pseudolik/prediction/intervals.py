@@ -55,12 +55,12 @@ class MeanUncertainty:
     def bound(self, alpha: float, side: int) -> np.ndarray:
         """Return the lower (`side` -1) or upper (+1) end, formed on the link or log-odds scale."""
         part = self._part
-        reach = side * critical_value(alpha, self._df) * self._std_err
+        margin = side * critical_value(alpha, self._df) * self._std_err
         if self._family.outcomes:
             mean = np.clip(part.mean, TINY, 1 - 1e-16)
-            return special.expit(special.logit(mean) + reach / (mean * (1 - mean)))
+            return special.expit(special.logit(mean) + margin / (mean * (1 - mean)))
         falling = self._family.slope(part.eta) < 0
-        bound = self._family.mean(part.eta + np.where(falling, -reach, reach))
+        bound = self._family.mean(part.eta + np.where(falling, -margin, margin))
         # An interval that crosses the pole of an inverse link has no end on that side.
-        crossed = ~(side * (bound - part.mean) >= 0) & ~np.isnan(part.mean + reach)
+        crossed = ~(side * (bound - part.mean) >= 0) & ~np.isnan(part.mean + margin)
         return np.where(crossed, side * np.inf, bound)

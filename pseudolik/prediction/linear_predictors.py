@@ -121,5 +121,5 @@ class LinearPredictors:
             for key, row in (by_key or blank).items():
                 columns[column if key is None else key if self.single else f"{column}[{key}]"] = row
         table = pd.DataFrame(np.array(list(columns.values())).T, self.index, list(columns))
-        plain = self.single and None in (cells[self.columns[0]] or blank)
-        return table.iloc[:, 0] if plain else table
+        is_series = self.single and None in (cells[self.columns[0]] or blank)
+        return table.iloc[:, 0] if is_series else table

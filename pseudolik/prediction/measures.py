@@ -15,16 +15,16 @@ from pseudolik.prediction.linear_predictors import LinearPredictor, LinearPredic
 from pseudolik.solver.refit import first_guess, refit
 
 
-def observed(part: LinearPredictor) -> tuple[Response, np.ndarray]:
+def observed(predictor: LinearPredictor) -> tuple[Response, np.ndarray]:
     """Return the response of the rows that have one and a prediction, and their positions."""
-    if isinstance(part.source, Response):
-        return part.source, np.arange(len(part.rows))
-    rule = part.rule
+    if isinstance(predictor.source, Response):
+        return predictor.source, np.arange(len(predictor.rows))
+    rule = predictor.rule
     with in_experiment(rule.name):
-        rows, seen = rule.recipe.observe(part.source, rule.family, rule.event)
-    prior = np.ones(len(rows)) if seen.trials is None else seen.trials
-    keep = np.flatnonzero(part.complete[rows])
-    response = Response(rule.family, seen.y, prior, part.offset[rows], seen.trials)
+        rows, outcome = rule.recipe.observe(predictor.source, rule.family, rule.event)
+    prior = np.ones(len(rows)) if outcome.trials is None else outcome.trials
+    keep = np.flatnonzero(predictor.complete[rows])
+    response = Response(rule.family, outcome.y, prior, predictor.offset[rows], outcome.trials)
     return response.take(keep), rows[keep]
 
 

@@ -38,13 +38,13 @@ class Estimand:
     @property
     def reference(self) -> str | None:
         """The level that it is a contrast with, if it is of a factor that is in no interaction."""
-        lone = len(self.coding) == 1 and not self.context and self.coding[0][1] == "against"
-        return str(self.coding[0][2]) or None if lone else None
+        one_contrast = len(self.coding) == 1 and not self.context and self.coding[0][1] == "against"
+        return str(self.coding[0][2]) or None if one_contrast else None
 
     def clashes(self, other: "Estimand") -> list[str]:
         """Return the factors that both depend on, and code differently."""
-        theirs = other.codings
-        return sorted(label for label, c in self.codings.items() if theirs.get(label, c) != c)
+        others = other.codings
+        return sorted(label for label, c in self.codings.items() if others.get(label, c) != c)
 
 
 def _coding(code: FactorCode, contrast: np.ndarray | None, centring: bool) -> Coding:
@@ -128,17 +128,17 @@ class UnlikeCodings:
 
     @classmethod
     def of(cls, record: FitRecord) -> "UnlikeCodings":
-        every = parameter_estimands(record)
+        estimands = parameter_estimands(record)
         by_label: dict[str, list[int]] = {}
         for position, label in enumerate(record.labels):
             by_label.setdefault(label, []).append(position)
         clashing = {}
         for label, positions in by_label.items():
-            distinct = {every[n] for n in positions}
+            distinct = {estimands[n] for n in positions}
             codings = {coding for estimand in distinct for coding in estimand.codings.values()}
             if len({factor for factor, _, _ in codings}) < len(codings):
                 clashing[label] = positions
-        return cls(every, clashing)
+        return cls(estimands, clashing)
 
     def mixed_by(self, contrast: np.ndarray) -> tuple[int, int, list[str]] | None:
         """Return two unlike parameters that a contrast combines, and the factors to blame."""
@@ -153,10 +153,10 @@ class UnlikeCodings:
         """Give a row of its own to each slope with another reference level than most have."""
         rows = list(labels)
         for label, positions in self.by_label.items():
-            usual = Counter(self.estimands[n] for n in positions).most_common(1)[0][0]
-            for n in positions if usual.coding else ():
+            commonest = Counter(self.estimands[n] for n in positions).most_common(1)[0][0]
+            for n in positions if commonest.coding else ():
                 estimand = self.estimands[n]
-                codings = map(estimand.codings.__getitem__, estimand.clashes(usual))
+                codings = map(estimand.codings.__getitem__, estimand.clashes(commonest))
                 if levels := [
                     str(level) for _, kind, level in codings if kind == "against" and level
                 ]:

@@ -134,6 +134,6 @@ class ExperimentRecord:
     def from_data_scale(self) -> np.ndarray:
         """Return the inverse of A."""
         matrix = np.diag(1 / self.inverse_sd)
-        for slab in range(self.intercepts):
-            matrix[slab, slab :: self.intercepts] += self.center[slab :: self.intercepts]
+        for eta in range(self.intercepts):
+            matrix[eta, eta :: self.intercepts] += self.center[eta :: self.intercepts]
         return matrix

@@ -31,7 +31,7 @@ def fitted_terms(
     for term in experiment.recipe.terms:
         labels = experiment.family.labelled(term.labels)
         columns = np.array([position[label] for label in labels if label in position])
-        whole = len(term.factors) == 1 and len(columns) == len(labels) == len(term.labels)
+        has_all_levels = len(term.factors) == 1 and len(columns) == len(labels) == len(term.labels)
         variables = (name for code in term.factors for name in code.expression.factor.columns)
         terms.append(
             FittedTerm(
@@ -40,7 +40,7 @@ def fitted_terms(
                 columns=columns,
                 variables=frozenset(variables),
                 basis=term.is_basis,
-                levels=term.factors[0].levels if whole else None,
+                levels=term.factors[0].levels if has_all_levels else None,
                 contrast=term.blocks[0][0][1],
             )
         )

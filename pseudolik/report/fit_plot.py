@@ -16,7 +16,10 @@ _ROWS_A_BIN = 10  # at least
 
 
 def plot_fit(predictions: LinearPredictors, ax: Any) -> Any:
-    """Give each experiment a panel; in one axes, standardise them. Many sites share one."""
+    """Draw a panel for each experiment, or with many sites one for each response.
+
+    Several experiments in the user's one `ax` are standardised, so that they share its scale.
+    """
     panels: dict[str, list[LinearPredictor]] = {}
     for part in predictions.parts:
         shared = len(predictions.parts) > MOST_IN_FULL and not part.is_survival
@@ -38,29 +41,34 @@ def plot_fit(predictions: LinearPredictors, ax: Any) -> Any:
                 )
             _levels_or_times(panel, name, parts)
             continue
-        y, mean, weights = np.hstack([_values(part) for part in parts])
-        if overlay:
-            y, mean = ((values - y.mean()) / (y.std() or 1.0) for values in (y, mean))
-        binned = family.discrete and len(y) >= 2 * _ROWS_A_BIN and not overlay
-        shade = float(np.clip(15 / np.sqrt(len(y) + 1), 0.1, 0.6)) / (2 if binned else 1)
-        points = {"ls": "", "ms": 3.5, "mew": 0, "alpha": shade, "rasterized": len(y) > 5000}
-        handles += panel.plot(mean, y, **points, **canvas.style(k))
-        if binned:
-            line = _binned(panel, y, mean, weights, {"color": "black", "marker": "o"})
-            label = "binned, \u00b1 2 std err"
-            place = {"loc": "upper left", "bbox_to_anchor": (0, 0.94)}
-            panel.legend([line], [label], frameon=False, fontsize=8, **place)
-        if len(mean):
-            panel.plot(*[[mean.min(), mean.max()]] * 2, color=canvas.GREY, lw=0.8, zorder=0)
-        if binned and not family.predicts_probability and mean.min() >= 0:
-            _root_scale(panel)
-        units = " (standardised)" if overlay else ""
-        panel.set(xlabel=f"Predicted{units}", ylabel=f"Observed{units}")
+        handles += _scatter(panel, parts, canvas.style(k), overlay)
         if not overlay:
             panel.set_title(for_plot(name), fontsize=11)
     if overlay:
         canvas.legend(ax, handles, list(panels))
     return figure
+
+
+def _scatter(ax: Any, parts: list[LinearPredictor], style: dict[str, str], overlay: bool) -> Any:
+    """Draw the rows and the line of equality, and for a discrete response the binned means."""
+    family = parts[0].rule.family
+    y, mean, weights = np.hstack([_values(part) for part in parts])
+    if overlay:
+        y, mean = ((values - y.mean()) / (y.std() or 1.0) for values in (y, mean))
+    binned = family.discrete and len(y) >= 2 * _ROWS_A_BIN and not overlay
+    shade = float(np.clip(15 / np.sqrt(len(y) + 1), 0.1, 0.6)) / (2 if binned else 1)
+    handles = ax.plot(mean, y, ls="", ms=3.5, mew=0, alpha=shade, rasterized=len(y) > 5000, **style)
+    if binned:
+        line = _binned(ax, y, mean, weights, {"color": "black", "marker": "o"})
+        place = {"loc": "upper left", "bbox_to_anchor": (0, 0.94)}
+        ax.legend([line], ["binned, \u00b1 2 std err"], frameon=False, fontsize=8, **place)
+    if len(mean):
+        ax.plot(*[[mean.min(), mean.max()]] * 2, color=canvas.GREY, lw=0.8, zorder=0)
+    if binned and not family.predicts_probability and mean.min() >= 0:
+        _root_scale(ax)
+    units = " (standardised)" if overlay else ""
+    ax.set(xlabel=f"Predicted{units}", ylabel=f"Observed{units}")
+    return handles
 
 
 def _levels_or_times(ax: Any, name: str, parts: list[LinearPredictor]) -> None:
@@ -96,13 +104,13 @@ def _binned(
     count = min(_BINS, len(y) // _ROWS_A_BIN)
     # Equal predictions stay together.
     edges = np.quantile(mean, np.arange(1, count) / count) if count else []
-    place = np.unique(np.searchsorted(edges, mean), return_inverse=True)[1]
-    total = np.bincount(place, weights)
-    predicted, seen = (np.bincount(place, weights * values) / total for values in (mean, y))
-    error = np.sqrt(np.bincount(place, (weights * (y - seen[place])) ** 2)) / total
-    lower = np.maximum(seen - 2 * error, 0)
-    ax.vlines(predicted, lower, seen + 2 * error, color=style["color"], lw=1)
-    return ax.plot(predicted, seen, lw=1, ms=3, **style)[0]
+    bin_of = np.unique(np.searchsorted(edges, mean), return_inverse=True)[1]
+    total = np.bincount(bin_of, weights)
+    predicted, average = (np.bincount(bin_of, weights * values) / total for values in (mean, y))
+    error = np.sqrt(np.bincount(bin_of, (weights * (y - average[bin_of])) ** 2)) / total
+    lower = np.maximum(average - 2 * error, 0)
+    ax.vlines(predicted, lower, average + 2 * error, color=style["color"], lw=1)
+    return ax.plot(predicted, average, lw=1, ms=3, **style)[0]
 
 
 def _root_scale(ax: Any) -> None:

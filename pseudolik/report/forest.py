@@ -125,10 +125,10 @@ def _draw(ax: Any, rows: list[_Row], label: str, start: int = 0) -> None:
 def _frame(ax: Any, sites: pd.DataFrame) -> None:
     """Keep a tiny site's interval from squeezing the others, and point to where it runs off."""
     width = sites["ci_upper"] - sites["ci_lower"]
-    usual = sites[width <= _WIDEST * width.median()]
-    if len(usual) in (0, len(sites)):
+    narrow_sites = sites[width <= _WIDEST * width.median()]
+    if len(narrow_sites) in (0, len(sites)):
         return
-    ends = [0.0, usual["ci_lower"].min(), usual["ci_upper"].max()]
+    ends = [0.0, narrow_sites["ci_lower"].min(), narrow_sites["ci_upper"].max()]
     ends += [x for patch in ax.patches for x in patch.get_xy()[:, 0]]
     margin = 0.06 * np.ptp(ends)
     low, high = min(ends) - margin, max(ends) + margin

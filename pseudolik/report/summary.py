@@ -109,24 +109,24 @@ def _left_out(record: FitRecord, missed: pd.DataFrame) -> Table:
 
 def _experiments(record: FitRecord) -> Table:
     """Return a row for each experiment, leaving out the columns that would say nothing."""
-    every = record.experiments
+    experiments = record.experiments
     columns = {
-        "Experiment": ("l", [e.name for e in every]),
-        "Family": ("l", [e.family.name for e in every]),
-        "Link": ("l", [e.family.link_name for e in every]),
-        "Rows": ("r", [str(e.n_rows) for e in every]),
-        "Dropped": ("r", [str(e.n_dropped) for e in every]),
-        "Dispersion": ("r", [_dispersion(e) for e in every]),
+        "Experiment": ("l", [e.name for e in experiments]),
+        "Family": ("l", [e.family.name for e in experiments]),
+        "Link": ("l", [e.family.link_name for e in experiments]),
+        "Rows": ("r", [str(e.n_rows) for e in experiments]),
+        "Dropped": ("r", [str(e.n_dropped) for e in experiments]),
+        "Dispersion": ("r", [_dispersion(e) for e in experiments]),
     }
-    if not any(e.family.takes_scale for e in every):
+    if not any(e.family.takes_scale for e in experiments):
         del columns["Dispersion"]
-    if any(e.n_events for e in every):
-        columns["Events"] = "r", [str(e.n_events or "") for e in every]
-    if any(e.n_filled for e in every):
-        columns["Filled"] = "r", [str(e.n_filled) for e in every]
-    if any(e.weight != 1 for e in every):
-        columns["Weight"] = "r", [f"{e.weight:.3g}" for e in every]
-    events = ["" if e.n_events and e.event == "1" else e.event or "" for e in every]
+    if any(e.n_events for e in experiments):
+        columns["Events"] = "r", [str(e.n_events or "") for e in experiments]
+    if any(e.n_filled for e in experiments):
+        columns["Filled"] = "r", [str(e.n_filled) for e in experiments]
+    if any(e.weight != 1 for e in experiments):
+        columns["Weight"] = "r", [f"{e.weight:.3g}" for e in experiments]
+    events = ["" if e.n_events and e.event == "1" else e.event or "" for e in experiments]
     if any(events):
         columns["Event"] = "l", events
     rows = list(zip(*(cells for _, cells in columns.values()), strict=True))

@@ -44,11 +44,11 @@ def draw(ax: Any, part: LinearPredictor, groups: int = 3) -> None:
     for number in range(place.max() + 1):
         members = np.flatnonzero(place == number)
         colour = canvas.style(number)["color"]
-        times, alive = family.kaplan_meier(response.take(members))
+        times, survival = family.kaplan_meier(response.take(members))
         ends = {place.max(): " (highest risk)", 0: " (lowest risk)"} if place.any() else {}
         risk = ends.get(number, "")
         label = f"{number + 1}{risk}: {family.events(response)[members].sum()} events"
-        ax.step(times, alive, where="post", color=colour, lw=1.3, label=label)
+        ax.step(times, survival, where="post", color=colour, lw=1.3, label=label)
         members = members[np.argsort(eta[members])][:: -(-len(members) // _ROWS)]
         grid = np.linspace(0, times[-1], _POINTS)
         with in_experiment(part.rule.name):

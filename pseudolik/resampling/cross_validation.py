@@ -147,8 +147,8 @@ class CrossValidation(Resampled):
             ["Deviance per subject", *map(number, chosen["deviance"])],
             ["Its standard error", *map(number, chosen["std_err"])],
         ]
-        few = len(self._design.experiments) <= MOST_IN_FULL
-        for experiment in self._design.experiments if few else ():
+        in_full = len(self._design.experiments) <= MOST_IN_FULL
+        for experiment in self._design.experiments if in_full else ():
             name = experiment.name
             rows.append([f"{name}, per row", *map(number, chosen[f"deviance.{name}"])])
         notes = [
@@ -192,13 +192,13 @@ def run(
         )
     else:
         (fold,) = deal(problem, folds, rng)
-    whole = options.lambdas is not None or options.lambda_min_ratio is not None
+    whole_grid = options.lambdas is not None or options.lambda_min_ratio is not None
     with one_blas_thread():
         path = WholePath(problem, options)
         path.advance()
         held_out.require_points(path)
         masks = [fold != number for number in np.unique(fold)]
-        outcomes, end = held_out.follow(problem, masks, schedule, path, whole)
+        outcomes, end = held_out.follow(problem, masks, schedule, path, whole_grid)
         while len(path.points) != end and path.advance():
             pass
     if len(path.points) == end and end != len(path.grid):

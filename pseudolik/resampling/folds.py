@@ -54,15 +54,16 @@ def from_labels(design: Design, given: Any) -> np.ndarray:
             f"The folds column {show(given)} is also a predictor. Leave it out of the formula, "
             f"as in '. - {given}'."
         )
-    every = pd.concat(labels)
-    codes, names = pd.factorize(every.to_numpy())
+    joined = pd.concat(labels)
+    codes, names = pd.factorize(joined.to_numpy())
     subjects = np.concatenate([data.subjects for data in problem.experiments])
     fold = np.empty(problem.n_subjects, dtype=int)
     fold[subjects] = codes
     for row in np.flatnonzero(fold[subjects] != codes)[:1]:
         raise InputError(
-            f"The subject of row {show(every.index[row])} is in the folds {show(names[codes[row]])}"
-            f" and {show(names[fold[subjects[row]]])}. Give all of a subject's rows one fold."
+            f"The subject of row {show(joined.index[row])} is in the folds "
+            f"{show(names[codes[row]])} and {show(names[fold[subjects[row]]])}. Give all of a "
+            "subject's rows one fold."
         )
     for k in np.setdiff1d(np.arange(len(labels)), small_experiments(problem)):
         if labels[k].nunique() == 1:

@@ -66,7 +66,7 @@ def _end(folds: Sequence[Fold]) -> int | None:
 
 
 def follow(
-    problem: Problem, masks: list[np.ndarray], schedule: Schedule, path: WholePath, whole: bool
+    problem: Problem, masks: list[np.ndarray], schedule: Schedule, path: WholePath, whole_grid: bool
 ) -> tuple[Outcomes, int | None]:
     """Return the folds, and the number of lambdas at which they were ended early, if they were.
 
@@ -75,7 +75,7 @@ def follow(
     """
     multipliers = {k: path.factors[k] * problem.n_subjects for k in small_experiments(problem)}
     options = replace(path.options, lambdas=path.grid, tol=_COARSER * path.options.tol)
-    plan = _Plan(options, len(masks), len(path.grid) if whole else 0, multipliers)
+    plan = _Plan(options, len(masks), len(path.grid) if whole_grid else 0, multipliers)
     results: dict[int, Fold | str] = {}
     waiting = list(range(len(masks)))
     end = None
@@ -83,7 +83,7 @@ def follow(
         results |= _run(problem, {n: masks[n] for n in waiting}, schedule, plan)
         folds = {n: fold for n, fold in results.items() if isinstance(fold, Fold)}
         lengths = sorted(len(fold.total) for fold in folds.values())
-        end = None if whole or not folds else _end(list(folds.values()))
+        end = None if whole_grid or not folds else _end(list(folds.values()))
         if end or any(len(fold.total) == lengths[0] and fold.ended for fold in folds.values()):
             break
         if folds:
@@ -105,15 +105,15 @@ def _run(
     problem: Problem, masks: dict[int, np.ndarray], schedule: Schedule, plan: _Plan
 ) -> dict[int, Fold | str]:
     """Deal the folds to jobs, each with as many as fit in memory, and return them by number."""
-    most = 1 if plan.least else max(_JOB_BYTES // (2 * problem.__sizeof__()), 1)
-    count = min(max(schedule.workers, -(-len(masks) // most)), len(masks))
+    folds_a_job = 1 if plan.least else max(_JOB_BYTES // (2 * problem.__sizeof__()), 1)
+    count = min(max(schedule.workers, -(-len(masks) // folds_a_job)), len(masks))
     batches = [dict(list(masks.items())[first::count]) for first in range(count)]
     if count == schedule.workers == 1:
         with progress_bar("lambdas", None, schedule.progress) as bar:
             return _in_step(problem, batches[0], plan, bar.update)
     jobs = [(problem, batch, plan) for batch in batches]
-    done = schedule.run("folds", _in_step, jobs, problem.remote)
-    return {n: fold for batch in done for n, fold in batch.items()}
+    by_job = schedule.run("folds", _in_step, jobs, problem.remote)
+    return {n: fold for batch in by_job for n, fold in batch.items()}
 
 
 def _in_step(

@@ -91,15 +91,15 @@ def report(
 ) -> Outcomes:
     """Sort the results, each a value with "converged" or an error's text, and warn."""
     failures = [result for result in results if isinstance(result, str)]
-    done = [result for result in results if not isinstance(result, str)]
+    succeeded = [result for result in results if not isinstance(result, str)]
     notes = []
     if failures:
         reason = Counter(failures).most_common(1)[0][0]
         notes.append(f"{len(failures)} of {len(masks)} {label} failed, most often with: {reason}")
-        if not done:
+        if not succeeded:
             raise InputError(notes[0])
         warn(notes[-1])
-    if unconverged := sum(not converged for _, converged in done):
+    if unconverged := sum(not converged for _, converged in succeeded):
         notes.append(f"In {unconverged} of {len(masks)} {label}, a fit did not converge.")
         warn(notes[-1], ConvergenceWarning)
     unfit = [left_out_of_resample(problem, mask) for mask in masks]
@@ -108,7 +108,7 @@ def report(
             f"In {sum(map(bool, unfit))} of {len(masks)} {label}, too few rows or a constant "
             f"response left out one or more of {listing(names)}."
         )
-    return Outcomes([value for value, _ in done], failures, notes)
+    return Outcomes([value for value, _ in succeeded], failures, notes)
 
 
 def _checked(n_jobs: int | None) -> int | None:

@@ -165,8 +165,8 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals in the columns 0 and 1: normal, or with HC2 Student's."""
-        reach = critical_value(alpha, self._record.t_df) * self.bse
-        return pd.concat([self.params - reach, self.params + reach], axis=1)
+        margin = critical_value(alpha, self._record.t_df) * self.bse
+        return pd.concat([self.params - margin, self.params + margin], axis=1)
 
     @property
     def ancillary(self) -> pd.DataFrame:

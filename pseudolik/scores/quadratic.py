@@ -51,13 +51,14 @@ class QuadraticApproximation:
     def whitened_once(self, key: Hashable, compute: Callable[[], Arrays]) -> Arrays:
         """Return whitened arrays that depend on the columns alone; they must not be changed.
 
-        A like experiment that has just computed them at another weight lends them, rescaled.
+        Experiments with the same columns and equal weights on their rows share them. Arrays that
+        were cached at the weight w0 are multiplied by sqrt(w0 / w) for the weight w.
         """
         if self.shared is None or not self.shares_batches:
             return compute()
         weight = self.curvature.equal_weight
-        theirs, arrays = self.shared.latest("batch", key, lambda: (weight, compute()))
-        return arrays if theirs == weight else tuple(np.sqrt(theirs / weight) * a for a in arrays)
+        w0, arrays = self.shared.latest("batch", key, lambda: (weight, compute()))
+        return arrays if w0 == weight else tuple(np.sqrt(w0 / weight) * a for a in arrays)
 
     def residual_columns(self, groups: np.ndarray, size: int) -> Arrays:
         """Regress the groups' columns Z on the model's first `size`, and whiten what is left.

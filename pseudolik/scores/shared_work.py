@@ -1,6 +1,6 @@
-"""Work that experiments share when they have the same columns and equal weights on all rows.
+"""Work that *like* experiments share: those with the same columns and equal weights on all rows.
 
-Their whitened columns then differ only by a constant, so many Gaussian responses cost little more
+Their whitened columns differ only by a constant, so many Gaussian responses cost little more
 than one.
 """
 

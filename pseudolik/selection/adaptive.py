@@ -44,10 +44,10 @@ class AdaptiveSearch:
         moves: list[Move] = []
         while True:
             threshold = log_threshold(self.evidence, self._fdr)
-            made = list(self._additions(threshold)) or list(self._drop(threshold))
-            if not made:
+            new_moves = list(self._additions(threshold)) or list(self._drop(threshold))
+            if not new_moves:
                 return moves
-            moves += made
+            moves += new_moves
             self.evidence = self._tester.evidence(self.model)
             tick()
 

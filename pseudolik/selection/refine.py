@@ -47,12 +47,12 @@ def refine(
 ) -> Iterator[Move]:
     """Yield the best move for as long as it lowers pseu-BIC; swaps are tried last."""
     while True:
-        near = _Neighbourhood(criterion, model, approximate_at(model), max_selected)
-        best = _best(candidates, criterion, model, near.drops() + near.additions())
-        best = best or _best(candidates, criterion, model, near.swaps())
+        neighbours = _Neighbourhood(criterion, model, approximate_at(model), max_selected)
+        best = _best(candidates, criterion, model, neighbours.drops() + neighbours.additions())
+        best = best or _best(candidates, criterion, model, neighbours.swaps())
         if best is None:
             return
-        del near
+        del neighbours
         yield Move.between(model, best)
         model = best
 
@@ -79,8 +79,8 @@ def could_grow(criterion: Criterion, approximation: ModelApproximation, model: C
         price = criterion.gamma * criterion.nominal_df
         if np.all((approximation.screened_gains < 0.99 * price)[outside]):
             return False
-    near = _Neighbourhood(criterion, model, approximation, None)
-    return bool(np.any((near.gain > near.sandwich_price)[near.outside]))
+    neighbours = _Neighbourhood(criterion, model, approximation, None)
+    return bool(np.any((neighbours.gain > neighbours.sandwich_price)[neighbours.outside]))
 
 
 def _screening_is_accurate(approximation: ModelApproximation, predictors: np.ndarray) -> bool:
@@ -105,6 +105,11 @@ class _Neighbourhood:
         approximation: ModelApproximation,
         max_selected: int | None,
     ) -> None:
+        """Shortlist the predictors `outside` the model, and find each one's gain and prices.
+
+        `gain` is its score statistic as a likelihood ratio. `price` is gamma times its number of
+        coefficients, and `sandwich_price` uses tr(H^-1 V) where that is larger. All are (p,).
+        """
         self.model, self.approximation = model, approximation
         scaled, nominal = criterion.scaled, criterion.nominal_df
         self.hierarchy = scaled.hierarchy

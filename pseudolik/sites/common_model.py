@@ -45,11 +45,11 @@ class CommonModel:
         self.codes: dict[str, FactorCode] = {}
         donors = []
         for name, codings in variants.items():
-            usual, count = Counter(kind for kind, _, _ in codings).most_common(1)[0]
+            commonest, count = Counter(kind for kind, _, _ in codings).most_common(1)[0]
             if count == 1 < len(codings):
                 self.unpooled.append(name)
                 continue
-            alike = [(term, recipe) for kind, term, recipe in codings if kind == usual]
+            alike = [(term, recipe) for kind, term, recipe in codings if kind == commonest]
             donors.append(alike[0])
             for code in (code for term, _ in alike for code in term.factors):
                 label = code.label
@@ -108,8 +108,8 @@ class CommonModel:
                 if code.levels is None:
                     return None if isinstance(value, str) else float(params[0] * value)
                 if str(value) in (levels := list(map(str, code.levels))):
-                    at = np.array([levels.index(str(value))])
-                    return (params @ term.columns({code.expression.factor: at})).item()
+                    level_code = np.array([levels.index(str(value))])
+                    return (params @ term.columns({code.expression.factor: level_code})).item()
         return None
 
     def extended(

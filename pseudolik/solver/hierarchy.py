@@ -69,22 +69,22 @@ def _cleared(matrix: Matrix) -> Matrix:
     `to_formula_columns` is that map. Margins that are collinear to 1e-7 count once.
     """
     size = len(matrix.predictor)
-    every = np.concatenate([columns for columns, _ in matrix.margins])
-    values = np.empty((len(every), matrix.values.shape[1]))
-    lift = sparse.eye(size, format="lil")
+    interactions = np.concatenate([columns for columns, _ in matrix.margins])
+    values = np.empty((len(interactions), matrix.values.shape[1]))
+    to_formula = sparse.eye(size, format="lil")
     places = linalg.slices([len(columns) for columns, _ in matrix.margins])
     for place, (columns, lower) in zip(places, matrix.margins, strict=True):
-        both = matrix.dense(np.concatenate([columns, lower]))
-        center = both.mean(axis=1) if matrix.centred else np.zeros(len(both))
-        product, margins = np.split(both - center[:, None], [len(columns)])
+        stacked = matrix.dense(np.concatenate([columns, lower]))
+        center = stacked.mean(axis=1) if matrix.centred else np.zeros(len(stacked))
+        product, margins = np.split(stacked - center[:, None], [len(columns)])
         length = np.linalg.norm(margins, axis=1)
         length[length == 0] = np.inf
         regression = np.linalg.lstsq(margins.T / length, product.T, rcond=1e-7)[0] / length[:, None]
         residual = product - regression.T @ margins
         residual[np.sum(residual**2, axis=1) <= linalg.ALIASED * np.sum(product**2, axis=1)] = 0.0
         values[place] = residual
-        lift[np.ix_(lower, columns)] = -regression
+        to_formula[np.ix_(lower, columns)] = -regression
         if matrix.intercept:
-            lift[0, columns] = center[len(columns) :] @ regression - center[: len(columns)]
-    cleared = replaced(matrix.values, every, values)
-    return replace(matrix, values=cleared, to_formula_columns=lift.tocsr())
+            to_formula[0, columns] = center[len(columns) :] @ regression - center[: len(columns)]
+    cleared = replaced(matrix.values, interactions, values)
+    return replace(matrix, values=cleared, to_formula_columns=to_formula.tocsr())

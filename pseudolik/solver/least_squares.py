@@ -43,8 +43,8 @@ class LeastSquares:
         inverse = linalg.inverse(lower)
         if not inverse.diagonal().max() * self._store.n_rows < _MOST_INFLATION:
             return {}
-        if (gone := ~np.isin(self._columns, columns)).any():
-            leaving = self._combinations(self._columns, _unique_directions(self._inverse, gone))
+        if (dropped := ~np.isin(self._columns, columns)).any():
+            leaving = self._combinations(self._columns, _unique_directions(self._inverse, dropped))
             self.leverage -= np.einsum("ji,ji->i", leaving, leaving)
         gradients = [gradient[columns] / weight for weight, gradient in shortcuts.values()]
         steps = np.array(gradients) @ inverse

@@ -104,13 +104,13 @@ class Quadratic:
         G_k + diag(c) less sum_j (c_j - Omega'') u_j u_j', so Woodbury's identity applies.
         """
         index = self.index
-        safe = np.where(norm > 0, norm, np.inf)
-        shrinkage = self.penalty.slope(norm, self.threshold) / safe
+        divisor = np.where(norm > 0, norm, np.inf)
+        shrinkage = self.penalty.slope(norm, self.threshold) / divisor
         diagonal = shrinkage + self.penalty.ridge * self.threshold
         moving = ((norm > 0) | (self.threshold == 0))[index.group]
         penalized = np.flatnonzero(shrinkage > 0)
         coupling = np.zeros((len(penalized),) * 2)
-        pull = np.zeros(len(penalized))
+        radial_score = np.zeros(len(penalized))
         parts = []
         for k in range(len(index.size)):
             coordinates = moving & (index.owner == k)
@@ -119,21 +119,21 @@ class Quadratic:
             rounding = 1e-14 * self.unit[k, slots] ** 2
             block[np.diag_indices(len(slots))] += diagonal[groups] + rounding
             root = linalg.inverse_root(block)
-            force = root @ (score[k, slots] - diagonal[groups] * beta[k, slots])
-            unit_vectors = beta[k, slots] / safe[groups]
+            gradient = root @ (score[k, slots] - diagonal[groups] * beta[k, slots])
+            unit_vectors = beta[k, slots] / divisor[groups]
             radial = root @ ((groups[:, None] == penalized) * unit_vectors[:, None])
             coupling += radial.T @ radial
-            pull += radial.T @ force
-            parts.append((slots, root, force, radial))
-        along = np.zeros(len(penalized))
+            radial_score += radial.T @ gradient
+            parts.append((slots, root, gradient, radial))
+        radial_step = np.zeros(len(penalized))
         # Where the penalty's concavity makes the Hessian indefinite, leave it out.
         for concavity in (self.penalty.concavity(norm, self.threshold), 0.0):
             inverse_weights = (1 + 1e-12) / (shrinkage + concavity)[penalized]
             lower = linalg.cholesky(np.diag(inverse_weights) - coupling)
             if lower is not None:
-                along = linalg.solve(lower, pull)
+                radial_step = linalg.solve(lower, radial_score)
                 break
         step = np.zeros_like(beta)
-        for k, (slots, root, force, radial) in enumerate(parts):
-            step[k, slots] = root.T @ (force + radial @ along)
+        for k, (slots, root, gradient, radial) in enumerate(parts):
+            step[k, slots] = root.T @ (gradient + radial @ radial_step)
         return step

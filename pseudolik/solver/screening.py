@@ -69,9 +69,9 @@ class Screen:
         for store, members in scaled.by_rows.items():
             scores[store] = np.array([state.row_score[k] / length[k] for k in members], np.float32)
             basis = self._basis[store][:, : self._n_directions]
-            along = (basis @ scores[store][:, :, None]).transpose(0, 2, 1)
-            rest[store] = scores[store] - (along @ basis)[:, 0]
-            known[store] = (along @ self._products[store][:, : self._n_directions])[:, 0]
+            coordinates = (basis @ scores[store][:, :, None]).transpose(0, 2, 1)
+            rest[store] = scores[store] - (coordinates @ basis)[:, 0]
+            known[store] = (coordinates @ self._products[store][:, : self._n_directions])[:, 0]
             unexplained[members] = np.sqrt(linalg.row_dots(rest[store], rest[store]))
             # An inner product of length n errs by at most a few sqrt(n) eps ||x|| ||r||.
             rounding[members] = 4 * _EPS * np.sqrt(store.n_rows * _DIRECTIONS)
@@ -90,8 +90,8 @@ class Screen:
 
         bound = bounds(loose)
         doubtful = np.flatnonzero((bound > cutoff) & ~held)
-        many = len(doubtful) > _WORTH_A_PASS * len(bound)
-        if many or not all(store.is_cached(doubtful) for store in scaled.by_rows):
+        worth_a_pass = len(doubtful) > _WORTH_A_PASS * len(bound)
+        if worth_a_pass or not all(store.is_cached(doubtful) for store in scaled.by_rows):
             self._full_pass(known, rest, scores)
             bound = bounds(tight)
             for store in scaled.by_rows:
