@@ -118,11 +118,21 @@ class Standardized:
             own = np.logaddexp(0, eta) - y * eta if self.binary[k] else (y - eta) ** 2 / 2
             loss += own.mean(axis=1)
             gradient[:, :, k] = gain * (y - mean) @ x / len(y)
-        shape, level = PENALTIES[penalty](3.7), lambdas[:, None] * np.sqrt(len(self.y))
-        norm = np.linalg.norm(slopes, axis=2)
-        pull = shape.slope(norm, level) / np.where(norm > 0, norm, np.inf)
-        residual = np.linalg.norm(gradient - pull[..., None] * slopes, axis=2) - level * (norm == 0)
-        return np.mean(loss + shape.value(norm, level).sum(axis=1)), residual.max()
+        return objective_and_residual(loss, gradient, slopes, lambdas, penalty)
+
+
+def objective_and_residual(
+    loss: np.ndarray, gradient: np.ndarray, slopes: np.ndarray, lambdas: np.ndarray, penalty: str
+) -> tuple[float, float]:
+    """Return the mean objective and the worst optimality residual along a path.
+
+    `slopes` and minus the loss's `gradient` are (lambda, p, response), for standardised columns.
+    """
+    shape, level = PENALTIES[penalty](3.7), lambdas[:, None] * np.sqrt(slopes.shape[2])
+    norm = np.linalg.norm(slopes, axis=2)
+    pull = shape.slope(norm, level) / np.where(norm > 0, norm, np.inf)
+    residual = np.linalg.norm(gradient - pull[..., None] * slopes, axis=2) - level * (norm == 0)
+    return np.mean(loss + shape.value(norm, level).sum(axis=1)), residual.max()
 
 
 def peer_command(peer: str, folder: Path, sizes: list[str], adelie_python: str) -> list[Any] | None:

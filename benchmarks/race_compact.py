@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 import pseudolik
-from benchmarks.race import peer_command, timed
+from benchmarks.race import objective_and_residual, peer_command, timed
 from tests import designs
 
 RESPONSES, REAL = 2, 20
@@ -70,12 +70,8 @@ def judge(
     parts = [x[:, low : low + 1000].T @ stacked for low in range(0, x.shape[1], 1000)]
     gradient = np.vstack(parts).reshape(x.shape[1], len(slopes), -1).swapaxes(0, 1) / len(y)
     slopes, gradient = slopes * spread[:, None], gradient / spread[:, None]
-    norm, level = np.linalg.norm(slopes, axis=2), lambdas[:, None] * np.sqrt(RESPONSES)
-    pull = (level / np.where(norm > 0, norm, np.inf))[..., None] * slopes
-    worst = np.max(np.linalg.norm(gradient - pull, axis=2) - level * (norm == 0))
-    return np.mean(
-        np.mean(residuals**2, axis=1).sum(axis=1) / 2 + (level * norm).sum(axis=1)
-    ), worst
+    loss = np.mean(residuals**2, axis=1).sum(axis=1) / 2
+    return objective_and_residual(loss, gradient, slopes, lambdas, "lasso")
 
 
 def race(name: str, adelie_python: str, with_peers: bool = True) -> Iterator[tuple[Any, ...]]:
