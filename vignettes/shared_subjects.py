@@ -73,4 +73,5 @@ print(results.predictor_tests()[["pvalue", "equal_pvalue", "compared"]].to_strin
 # uses its weighted chi-square distribution. Here it asks whether `m4` would add anything.
 
 # %%
-print(model.fit_subset([*results.selected, "m4"]).compare_lr_test(results))
+test = model.fit_subset([*results.selected, "m4"]).compare_lr_test(results)
+print(f"statistic {test.statistic:.2f} on {test.df} df, p = {test.pvalue:.3f}")

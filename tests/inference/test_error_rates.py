@@ -1,5 +1,7 @@
 """The sizes of tests and the coverage of intervals, where they are weakest."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from statsmodels.genmod.families import Binomial, links
@@ -34,21 +36,20 @@ def test_the_ratio_test_has_its_size_with_correlated_experiments():
 
 
 @pytest.mark.parametrize(
-    "design",
+    ("design", "effect", "replicates"),
     [
-        lambda rng: designs.responses(rng, 0.0, count=10, n=40),
-        lambda rng: designs.rare_level(rng, 0.0, seen=3, count=2),
+        (partial(designs.responses, count=10, n=18), 3.0, 400),
+        (partial(designs.rare_level, seen=3, count=2), 0.5, 2400),
     ],
-    ids=["ten responses of 40 subjects", "a level seen three times"],
+    ids=["ten responses of 18 subjects", "a level seen three times"],
 )
-def test_joint_tests_hold_their_size_and_keep_their_power(design):
-    def rejects(rng):
-        tests = design(rng).fit_subset(["x", "z"], c=1).predictor_tests()
-        return {"null": tests.pvalue["z"] < 0.05, "real": tests.pvalue["x"] < 0.05}
+def test_joint_tests_hold_their_size_and_keep_their_power(design, effect, replicates):
+    def rejects(rng, effect):
+        tests = design(rng, effect).fit_subset(["x", "z"], c=1).predictor_tests()
+        return tests.pvalue < 0.05
 
-    runs = replicate(400, rejects)
-    assert_rate_at_most(runs.null, 0.05)
-    assert runs.real.mean() > 0.4
+    assert_rate_at_most(replicate(replicates, rejects, 0.0).z, 0.05)
+    assert replicate(40, rejects, effect).z.mean() > 0.4
 
 
 def test_hc2_holds_its_size_with_three_treated_clusters():
