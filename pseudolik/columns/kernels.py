@@ -1,4 +1,7 @@
-"""Compiled loops over columns. Each releases the GIL."""
+"""Compiled loops over columns. Each releases the GIL.
+
+Dense `values` are (columns, rows). A column x is standardised as z = (x - center) * inverse_sd.
+"""
 
 import math
 
@@ -84,7 +87,10 @@ def moments(
     linear: int,
     out: np.ndarray,
 ) -> None:
-    """Add the standardised columns' products with `linear` vectors, then their squares'."""
+    """Add sums over the rows to the (vectors, columns) `out`, for (vectors, rows) `vectors`.
+
+    The first `linear` vectors v give sum_i v_i z_i, and the rest sum_i v_i z_i^2.
+    """
     for low in range(0, values.shape[1], _STRETCH):
         for j in range(values.shape[0]):
             x = values[j, low : low + _STRETCH]
@@ -214,7 +220,10 @@ def read_by_column(
 def read_by_row(
     data: np.ndarray, indices: np.ndarray, starts: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> None:
-    """Walk each row beside the ascending `columns`, in strides over long stretches."""
+    """Write the ascending `columns` of a CSR matrix to the (columns, rows) zeros `out`.
+
+    Each row's entries are walked once, 32 at a time while the next column is still far off.
+    """
     for i in range(len(starts) - 1):
         entry, end = np.int64(starts[i]), np.int64(starts[i + 1])
         for position, j in enumerate(columns):

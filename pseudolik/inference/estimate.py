@@ -24,7 +24,11 @@ class Estimate:
 
 
 def final_estimates(scaled: ScaledProblem, model: Candidate) -> list[Estimate]:
-    """Return each experiment's refit, or Firth's estimates where it separates."""
+    """Return each experiment's refit, or Firth's (1993) estimates where it separates.
+
+    Each comes with a `FittedExperiment` that holds a dense copy of the model's columns alone, so
+    inference does not need the other predictors.
+    """
     copies: dict[tuple[Matrix, bytes], np.ndarray] = {}  # experiments on the same columns keep one
     estimates = []
     for experiment, refit in zip(scaled.experiments, model.refits, strict=True):

@@ -89,7 +89,12 @@ def _plain(values: np.ndarray) -> np.ndarray:
 
 @kernel
 def _sums(x: np.ndarray, weights: np.ndarray, plan: _Plan, out: np.ndarray) -> None:
-    """Run `RiskSets._order`'s sum along each column; `carry` is 0 where a stratum starts."""
+    """Write the weighted sum of each column of `x` over each event's risk set to `out`.
+
+    `x` is (columns, rows) and `out` (columns, events). A running sum lets rows join and leave in
+    `RiskSets._order`, and restarts where `carry` is 0, at a new stratum. It is read with and
+    without the tied events, and `fraction` mixes the two as in Efron (1977).
+    """
     rows, carry, reads, fraction = plan
     running = np.zeros(len(rows) + 1)
     for j in range(len(x)):
@@ -127,7 +132,11 @@ def _transposed_sums(values: np.ndarray, weights: np.ndarray, plan: _Plan, out: 
 def _pairs(
     rank: np.ndarray, weight: np.ndarray, change: np.ndarray, tree: np.ndarray
 ) -> tuple[float, float]:
-    """Let rows join and leave a Fenwick tree of ranks, and compare those with no `change` to it."""
+    """Return the weight of the concordant pairs, with ties as halves, and that of all pairs.
+
+    Steps are in order of time. A `change` of 1 or -1 lets a row join or leave those at risk, which
+    a Fenwick tree holds by `rank`. A `change` of 0 is an event, and is compared with them.
+    """
     wins = pairs = present = 0.0
     for n in range(len(rank)):
         if change[n]:

@@ -34,7 +34,11 @@ class LeastSquares:
     def __call__(
         self, experiments: dict[int, ScaledExperiment], columns: np.ndarray
     ) -> dict[int, Refit]:
-        """Return the refits on `columns` of those experiments for which this is accurate."""
+        """Return the refits on `columns` of those experiments for which this is accurate.
+
+        With the gradient g at the null model and the row weight w, the coefficients move from the
+        null model's by (X'X)^-1 g / w.
+        """
         shortcuts = {k: e.gram_shortcut for k, e in experiments.items() if e.gram_shortcut}
         if not (shortcuts and len(columns)):
             return {}

@@ -54,7 +54,11 @@ class Screen:
         self._n_directions = slot + 1
 
     def entry(self, state: State, cutoff: float, held: np.ndarray) -> np.ndarray:
-        """Return bounds that are sharp wherever they exceed `cutoff`, except where `held`."""
+        """Return (predictors,) upper bounds on the lambda at which each would enter at `state`.
+
+        A bound above `cutoff` is exact to single precision, unless the predictor is `held` in the
+        working set.
+        """
         scaled = self.scaled
         length, unexplained, rounding = np.zeros((3, len(scaled.experiments)))
         for k, score in state.row_score.items():
