@@ -19,6 +19,7 @@ def six_effects(small, seed=0):
     return frame.assign(y=0.5 * frame[SIX].sum(axis=1) + rng.normal(size=len(site)), site=site)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["pseu-bic", "adaptive"])
 @pytest.mark.parametrize("small", [1, 2, 3, 6, 12, 13])
 def test_a_small_site_changes_nothing_for_the_others(small, criterion):
@@ -93,6 +94,7 @@ def test_a_small_site_does_not_end_the_path():
     assert_allclose(path.params.filter(like="A.").iloc[-1], large.params, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("small", [3, 6])
 def test_a_small_site_fails_no_resample(small):
     model = pseudolik.glm("y ~ .", six_effects(small), by="site")

@@ -157,6 +157,7 @@ def test_a_saved_or_pickled_fit_predicts_from_either_table():
     assert_alike(pickle.loads(pickle.dumps(model_of(table))).fit(), fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["int8", "float32", "bool", "Sparse[float]", "Sparse[bool]"])
 def test_compact_columns_of_a_frame_give_the_fit_of_their_copies(monkeypatch, dtype):
     frame, x = genotyped()
@@ -299,6 +300,7 @@ def test_bad_values_get_the_frames_own_error(form, value, missing):
     assert len(messages) == 1
 
 
+@pytest.mark.slow
 def test_real_mutations_give_one_fit_in_each_form(real_data):
     frame = real_data("hiv.csv")
     drugs = ["ABC", "3TC", "AZT", "D4T", "DDI"]

@@ -26,6 +26,7 @@ def run(frame, **options):
     return pseudolik.glm(["score ~ .", "passed ~ ."], frame, [None, "binomial"], **options).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "dtype"),
     [

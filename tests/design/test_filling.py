@@ -135,6 +135,7 @@ def test_folds_learn_their_fills_from_the_training_rows(gappy, right):
         assert_allclose(values_of(part), values_of(on_subjects(expected, keep)))
 
 
+@pytest.mark.slow
 def test_resampling_finds_the_predictors(gappy):
     model = pickle.loads(pickle.dumps(mixed_model(gappy, missing="fill")))  # as a worker gets it
     assert model.split_inference(4, seed=0).significant() == ["x1", "x2", "f"]

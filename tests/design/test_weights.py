@@ -72,6 +72,7 @@ def test_sampling_weights_come_back_from_a_file(frame):
     assert_allclose(back["visits"].llf, fit["visits"].llf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"subject": False}, {"subject": "id"}, {"by": "half"}])
 def test_frequencies_give_the_fit_of_the_expanded_frame(frame, options):
     frame = frame.assign(n=np.arange(300) % 4, id=np.arange(300) // 3, half=np.arange(300) // 150)

@@ -72,6 +72,7 @@ PIECES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=1500)
 @given(
     st.lists(st.sampled_from(PIECES), max_size=12).map("".join),
@@ -88,6 +89,7 @@ def test_any_text_is_a_model_or_a_clear_error(text, start):
         assert all("x1" in name or "f" in name for name in names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

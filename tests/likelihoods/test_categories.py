@@ -140,6 +140,7 @@ def test_the_multinomial_lasso_path_is_optimal_for_statsmodels():
                 assert np.linalg.norm(g) <= level + 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("standardize", [True, False])
 def test_nothing_that_is_selected_depends_on_the_baseline(standardize):
     frame = FRAME.join(

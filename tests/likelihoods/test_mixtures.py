@@ -48,6 +48,7 @@ def test_blocks_between_experiments_are_the_infinitesimal_jackknifes():
     assert_allclose(fit(1.0).cov_params() / scale, each.T @ each / scale, atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["scad", "mcp", "lasso"])
 def test_paths_converge_and_end_at_the_unpenalised_fit(penalty):
     names = ["time", "grade", "kind", "claims"]
@@ -58,6 +59,7 @@ def test_paths_converge_and_end_at_the_unpenalised_fit(penalty):
     assert_allclose(path.params.iloc[-1][expected.index], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OWN)
 def test_units_and_origins_of_predictors_do_not_matter(name):
     moved = FRAME.assign(x1=1e-4 * FRAME.x1 + 50, x2=1e6 * FRAME.x2)
@@ -90,6 +92,7 @@ def test_weights_count_as_rows_do(name):
             sampled[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [*OWN, tuple(OWN)])
 def test_useless_predictors_have_valid_evidence(names):
     """They are correlated with a real one, whose effect makes the rows' weights unequal."""
@@ -176,6 +179,7 @@ def test_the_ratio_test_is_twice_the_difference():
     assert test.df == 5 and test.pvalue > 0.05
 
 
+@pytest.mark.slow
 def test_levels_stay_text_in_tables_and_plots():
     pyplot = pytest.importorskip("matplotlib.pyplot")
     odd = {"car": "<b>$x$", "none": "=1_%"}

@@ -82,6 +82,7 @@ def test_a_subset_has_no_path_to_plot(model):
         model.fit_subset("x1").plot_path()
 
 
+@pytest.mark.slow
 def test_resampling_plots(model):
     assert ">x1<" in svg(model.split_inference(4, seed=0).plot())
     assert ">x1<" in svg(model.stability_selection(4, seed=0).plot())

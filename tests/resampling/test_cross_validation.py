@@ -42,6 +42,7 @@ def test_a_refit_that_is_near_what_was_validated_predicts_quietly(model, frame):
     assert_allclose(results.predict(frame), results.fittedvalues)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["lasso", "scad"])
 def test_the_early_end_keeps_the_minimum_whatever_the_schedule(penalty, monkeypatch):
     model = weak_effects(400)[0]

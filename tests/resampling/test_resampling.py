@@ -61,6 +61,7 @@ def test_cross_validation_equals_paths_fitted_on_the_training_rows(frame, model)
         assert_allclose(cv.table[f"deviance.{name}"], values, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_both_choices_become_full_results(model):
     cv = model.cross_validate(5, seed=0, penalty="lasso")
     best = cv.table.loc[cv.table.deviance.idxmin()]
