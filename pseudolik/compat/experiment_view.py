@@ -45,7 +45,8 @@ class ExperimentView:
             self.offset_option = "offset"
         # A version 1 file does not know which experiment has the repeated subjects.
         unknown = training.subjects is None and record.n_repeated > 0
-        self.repeated = experiment.n_subjects < experiment.n_rows or unknown
+        repeated = experiment.n_subjects < experiment.n_rows or unknown
+        self.repeated_or_sampled = repeated or self.response.sampling is not None
 
     def endog(self, values: Any) -> pd.Series:
         return pd.Series(values, self.index, name=self.response_names[0], copy=True)

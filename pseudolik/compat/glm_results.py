@@ -84,7 +84,7 @@ class ExperimentResults(ViewResults, SubjectTests, GLMResults):
         return prediction
 
     def score_test(self, *args: Any, **kwargs: Any) -> Any:
-        if self._view.repeated or self._view.response.sampling is not None:
+        if self._view.repeated_or_sampled:
             raise InputError(
                 "statsmodels' score test knows neither repeated subjects nor sampling weights. See "
                 "results.evidence, or add the term with fit_subset and use predictor_tests()."
@@ -124,7 +124,7 @@ class ExperimentResults(ViewResults, SubjectTests, GLMResults):
         return effects
 
     def get_influence(self, *args: Any, **kwargs: Any) -> Any:
-        if self._view.repeated or self._view.response.sampling is not None:
+        if self._view.repeated_or_sampled:
             raise InputError(
                 "statsmodels' influence measures leave out rows, and know neither subjects nor "
                 "sampling weights. Use get_hat_matrix_diag(), or stability_selection."
