@@ -138,9 +138,11 @@ def merged_texts(notes: Sequence[Note]) -> list[str]:
 
 
 def _merge(notes: Sequence[Note], most_alike: int) -> Iterator[tuple[Note, str]]:
-    """Yield notes with their texts. One speaks for over `most_alike` on several experiments.
+    """Yield notes with their texts, merging those that are alike across experiments.
 
-    It is the one with the largest test `size`, if they have any, so that it understates none.
+    More than `most_alike` notes of one `likeness` become one note that names all their experiments.
+    Its example is the note with the largest false-rejection rate (the fact `size`), so that it
+    understates none of them, or else the first.
     """
     alike: dict[Hashable, list[Note]] = {}
     for note in notes:

@@ -20,11 +20,12 @@ from pseudolik.columns.store import UNPENALIZED
 from pseudolik.problem import Problem, can_fit, has_spare_rows
 from pseudolik.solver.null_model import null_fits_exactly
 
-_SEARCH_ROWS = 3  # a parameter, below which a site's overfitting would steer the search
+_SEARCH_ROWS = 3  # rows for each parameter; with fewer, a site's overfitting would steer the search
 FEW_ROWS = 20  # below which a site's levels, spread and failures say little about the data
 
 
 def _is_minor(sizes: np.ndarray) -> np.ndarray:
+    """Mark the experiments that have under a fifth of all rows."""
     return 5 * sizes < sizes.sum()
 
 
@@ -89,7 +90,10 @@ def excluded_from_search(problem: Problem, selected: Sequence[int]) -> frozenset
 def cannot_estimate(
     problem: Problem, selected: Sequence[int], among: Sequence[int], rows_each: int = 1
 ) -> frozenset[int]:
-    """Return those `among` the experiments that lack `rows_each` for the model's parameters."""
+    """Return those `among` the experiments that have too few rows for the `selected` model.
+
+    Each needs rows to spare, and at least `rows_each` rows for every parameter.
+    """
     lacking = set(fitted_exactly(problem) if among else ())
     for k in among:
         data = problem.experiments[k]

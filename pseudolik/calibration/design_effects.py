@@ -92,5 +92,5 @@ def _from_moments(pilot: Pilot, moments: ResidualMoments, quasi: np.ndarray) -> 
     )
     clustering = pilot.typical(pilot.clustering(moments.correlation))
     weights = [e.data.weight * e.rank.any() + TINY for e in experiments]
-    phi_left_in = np.average(np.maximum(moments.dispersion / phi, 1), weights=weights)
-    return DesignEffects(phi * clustering, on_path * clustering, {}, float(phi_left_in))
+    slight_dispersion = np.average(np.maximum(moments.dispersion / phi, 1), weights=weights)
+    return DesignEffects(phi * clustering, on_path * clustering, {}, float(slight_dispersion))

@@ -18,29 +18,29 @@ def weighted_rows(spec: Specification, rows: np.ndarray, terms: int, notes: Note
     for option in (option for option in WEIGHTS if option in spec.vectors):
         values = spec.vectors[option][0][rows]
         labels = spec.frame.index[rows]
-        source = spec.describe(option)
+        name = spec.describe(option)
         check_finite(values, spec.vectors[option][1] or option, labels)
-        refuse(values < 0, values, source, labels, "it must be positive or 0. Correct such rows")
+        refuse(values < 0, values, name, labels, "it must be positive or 0. Correct such rows")
         if np.all(values == 0):
             raise TooFewRows(
-                f"{source} is 0 in every row. Leave this experiment out.", f"{source} is 0"
+                f"{name} is 0 in every row. Leave this experiment out.", f"{name} is 0"
             )
         if zeros := int(np.sum(values == 0)):
-            notes.add("zero_weights", option=source, count=zeros)
+            notes.add("zero_weights", option=name, count=zeros)
         rows = rows[values != 0]
     return _repeated(spec, rows, terms) if "freq_weights" in spec.vectors else rows
 
 
 def _repeated(spec: Specification, rows: np.ndarray, terms: int) -> np.ndarray:
     """Repeat each row by its frequency, which must be whole to rounding."""
-    label = spec.describe("freq_weights")
+    name = spec.describe("freq_weights")
     counts = np.nan_to_num(spec.vectors["freq_weights"][0][rows], nan=1.0)  # dropped later
     rounded = np.round(counts)
     advice = "a frequency is a whole number. For a survey's weights, use sampling_weights"
-    refuse(np.abs(counts - rounded) > 1e-9 * counts, counts, label, spec.frame.index[rows], advice)
+    refuse(np.abs(counts - rounded) > 1e-9 * counts, counts, name, spec.frame.index[rows], advice)
     if not fits_in_memory(terms + _COLUMNS_BESIDE, rounded.sum()):
         raise InputError(
-            f"{label} stands for {rounded.sum():,.0f} rows, which do not fit in memory. If these "
+            f"{name} stands for {rounded.sum():,.0f} rows, which do not fit in memory. If these "
             "are a survey's weights, use sampling_weights."
         )
     return np.repeat(rows, rounded.astype(np.int64))

@@ -85,13 +85,13 @@ class Evaluator:
 
     def apply(self, expression: Expression) -> FactorValue:
         """Return a learnt factor on the whole domain, as for new rows."""
-        beyond: list[int] = []
-        value = self._on_domain(expression, beyond)
+        n_outside: list[int] = []
+        value = self._on_domain(expression, n_outside)
         label = show(expression.factor.label)
-        if beyond:
+        if n_outside:
             warn(
-                f"The term {label} is extrapolated in {plural(max(beyond), 'row')} beyond the "
-                "range that it was fitted on. Do not rely on predictions there."
+                f"The term {label} is extrapolated in {plural(max(n_outside), 'row')} beyond "
+                "the range that it was fitted on. Do not rely on predictions there."
             )
         if not expression.rowwise:
             warn(
@@ -107,13 +107,13 @@ class Evaluator:
         return np.flatnonzero(self.complete(expression.factor, self.domain))
 
     def _value(
-        self, expression: Expression, places: np.ndarray, beyond: list[int] | None = None
+        self, expression: Expression, places: np.ndarray, n_outside: list[int] | None = None
     ) -> FactorValue:
         factor = expression.factor
         columns = [self._column(name).take(places) for name in factor.columns]
-        return to_value(expression.evaluate(columns, beyond), factor.label, len(places))
+        return to_value(expression.evaluate(columns, n_outside), factor.label, len(places))
 
-    def _on_domain(self, expression: Expression, beyond: list[int] | None = None) -> FactorValue:
+    def _on_domain(self, expression: Expression, n_outside: list[int] | None = None) -> FactorValue:
         """Return its value on the whole domain, missing in the rows that it is not given."""
         factor = expression.factor
         if not factor.code:
@@ -122,7 +122,7 @@ class Evaluator:
         place = np.full(len(self.domain), -1)
         if not len(given_rows):
             return FactorValue(Column("number", np.full(len(place), np.nan)))
-        value = self._value(expression, given_rows, beyond)
+        value = self._value(expression, given_rows, n_outside)
         place[given_rows] = np.arange(len(given_rows))
         if expression.every_row and value.column.kind != "number":  # a comparison hides a NaN
             place[~self.complete(factor, self.domain)] = -1
@@ -136,8 +136,8 @@ class Evaluator:
         notes = Notes()
         no_rows = np.zeros(len(self.domain), dtype=bool)
         if not factor.code:
-            column = Expression(factor, {}, {})
-            return Evaluated(column, self._on_domain(column), no_rows, notes)
+            plain_column = Expression(factor, {}, {})
+            return Evaluated(plain_column, self._on_domain(plain_column), no_rows, notes)
         blank = Expression(factor, capture(factor, self.frame, self.scope), {})
         rows = self._given_rows(blank)
         if not len(rows):

@@ -111,9 +111,9 @@ class Expression:
         """Fit the stateful transforms."""
         return self._run(self._memorize, columns)
 
-    def evaluate(self, columns: list[Column], beyond: list[int] | None = None) -> Any:
-        """Return the code's value. Given `beyond`, splines extrapolate and count rows there."""
-        return self._run(partial(self._apply, beyond), columns)
+    def evaluate(self, columns: list[Column], n_outside: list[int] | None = None) -> Any:
+        """Return the code's value. Splines extrapolate if given `n_outside` to count rows in."""
+        return self._run(partial(self._apply, n_outside), columns)
 
     def _run(self, action: Callable[..., Any], columns: list[Column]) -> Any:
         """Call `action` with patsy's evaluator, and put any failure in the user's terms."""
@@ -155,11 +155,13 @@ class Expression:
         return replace(self, state=learnt)
 
     def _apply(
-        self, beyond: list[int] | None, evaluator: Any, state: Any, passes: int, data: Any
+        self, n_outside: list[int] | None, evaluator: Any, state: Any, passes: int, data: Any
     ) -> Any:
         for name, transform in state["transforms"].items():
             vars(transform).update(self.state[name])
-            method = transform.transform if beyond is None else extrapolating(transform, beyond)
+            method = (
+                transform.transform if n_outside is None else extrapolating(transform, n_outside)
+            )
             transform.transform = skipping_gaps(method)
         return evaluator.eval(state, data)
 

@@ -81,7 +81,7 @@ def skipping_gaps(method: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def extrapolating(transform: Any, counts_outside: list[int]) -> Callable[..., Any]:
+def extrapolating(transform: Any, n_outside: list[int]) -> Callable[..., Any]:
     """Return `transform.transform`; a B-spline continues its end pieces, and counts such rows."""
     within_knots = transform.transform
     if not isinstance(transform, BS):
@@ -93,7 +93,7 @@ def extrapolating(transform: Any, counts_outside: list[int]) -> Callable[..., An
         outside = (values < knots[0]) | (values > knots[-1])
         if not outside.any():
             return within_knots(x, *arguments, **options)
-        counts_outside.append(int(outside.sum()))
+        n_outside.append(int(outside.sum()))
         basis = np.array(within_knots(np.clip(values, knots[0], knots[-1]), *arguments, **options))
         size = len(knots) - transform._degree - 1
         extended = BSpline(knots, np.eye(size), int(transform._degree))(values[outside])

@@ -100,13 +100,13 @@ def _of_experiment(
     leverage = curvature.leverage(x)
     factor = corrections.inflation(data, len(x), cov_type)
     if cov_type != "HC2":
-        by_row = fitted.row_scores()
+        per_row = fitted.row_scores()
         if cov_type == "HC3" and not fitted.coupled:
-            by_row = Scores(
-                corrections.jackknife_scores(data, x, curvature.diagonal, by_row.values, leverage)
+            per_row = Scores(
+                corrections.jackknife_scores(data, x, curvature.diagonal, per_row.values, leverage)
             )
-        is_product = not fitted.coupled and by_row.correction is None
-        values = np.sqrt(factor) * (by_row.values if is_product else fitted.by_row(by_row.of(x)))
+        is_product = not fitted.coupled and per_row.correction is None
+        values = np.sqrt(factor) * (per_row.values if is_product else fitted.by_row(per_row.of(x)))
     reusable = np.array_equal(curvature.diagonal, likelihood.curvature(fitted.eta).diagonal)
     working = WorkingModel(fitted, whitened if reusable else None)  # which overwrites x
     if fitted.coupled:

@@ -134,6 +134,6 @@ class ExperimentRecord:
     def from_data_scale(self) -> np.ndarray:
         """Return the inverse of A."""
         matrix = np.diag(1 / self.inverse_sd)
-        for eta in range(self.intercepts):
-            matrix[eta, eta :: self.intercepts] += self.center[eta :: self.intercepts]
+        for first in range(self.intercepts):
+            matrix[first, first :: self.intercepts] += self.center[first :: self.intercepts]
         return matrix
