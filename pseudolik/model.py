@@ -3,15 +3,19 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
+import pandas as pd
+
 from pseudolik.assembly.fit import fit_record
 from pseudolik.assembly.path import path_record
 from pseudolik.design.build import build_design
 from pseudolik.design.experiment import ExperimentsLike, collect, from_formulas
 from pseudolik.design.specification import VECTORS
+from pseudolik.evidence.associations import marginal_evidence
 from pseudolik.formula.scope import user_scope
 from pseudolik.messages import checks_options, choose, plural, reject_unknown
 from pseudolik.options import MAXITER, TOLERANCE, FitOptions, PathOptions
 from pseudolik.report import search_cautions
+from pseudolik.report.evidence_tables import associations_frame
 from pseudolik.resampling import cross_validation, splitting, stability
 from pseudolik.resampling.runner import Schedule
 from pseudolik.results.penalized_path import PenalizedPath
@@ -206,7 +210,7 @@ class PseudoLikelihoodModel:
             family-wise error of 5%. It also finds effects that are in one experiment, or that
             correlated responses hide from pseu-BIC.
         fdr : float, optional
-            Makes the adaptive search, at this false discovery rate.
+            Makes the adaptive search, and then adds to its model at this false discovery rate.
         cov_type : {"HC0", "HC1", "HC2", "HC3"}
             "HC2" is for few subjects: the bias-reduced sandwich, with Satterthwaite's t tests.
         tol : float
@@ -266,6 +270,32 @@ class PseudoLikelihoodModel:
         with one_blas_thread():
             selection = score_subset(self._design.searched.problem, chosen, options)
             return PseudoLikelihoodResults(fit_record(self._design, selection, options), self)
+
+    def associations(self) -> pd.DataFrame:
+        """Test each predictor on its own, given only the unpenalised terms.
+
+        This says which predictors are associated with the responses, and lists all of a correlated
+        group. `fit` says which add something to the others, and may need only one of that group.
+
+        Returns
+        -------
+        DataFrame
+            A row for each penalised predictor, the strongest first. ``pvalue``,
+            ``pvalue_adjusted``, ``pattern`` and ``lead`` are as in a fit's `evidence`. ``qvalue``
+            is Benjamini and Hochberg's: the rows up to 0.1 have a false discovery rate of 10%.
+
+        Examples
+        --------
+        >>> import pseudolik
+        >>> formula, _, frame = pseudolik.simulate.continuous(200, 5, q=1, seed=0).experiments[0]
+        >>> frame["copy"] = frame.x1 + 0.1 * frame.x2
+        >>> model = pseudolik.glm(formula, frame)
+        >>> sorted(model.associations().query("qvalue < 0.01").index), len(model.fit().selected)
+        (['copy', 'x1'], 1)
+        """
+        with one_blas_thread():
+            evidence = marginal_evidence(self._design.searched.problem)
+        return associations_frame(evidence, self.predictor_names, self.experiment_names)
 
     def split_inference(
         self,

@@ -332,3 +332,64 @@ def gaussian(
     else:
         frames = [table(xs[k], **{f"y{k}": y}) for k, y in enumerate(ys)]
     return [(f"y{k} ~ .", "gaussian", frame) for k, frame in enumerate(frames)]
+
+
+def varying_effects(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return 60 skewed predictors and 18 responses, which three move by amounts that vary."""
+    high = rng.random((500, 60)) < 0.08
+    x = 0.4 * rng.normal(size=high.shape) + high * rng.gamma(4, 0.5, high.shape)
+    amounts = high[:, :3] * rng.exponential(1.5, (500, 3))
+    return x, amounts @ rng.normal(size=(3, 18)) + rng.normal(size=(500, 18))
+
+
+def outlying_counts(rng: np.random.Generator) -> PseudoLikelihoodModel:
+    """Rare predictors, and counts of which the largest is often a third of their total."""
+    x = 1.0 * (rng.random((150, 100)) < np.geomspace(0.01, 0.2, 100))
+    counts = rng.poisson(rng.lognormal(1, 2.5, 150))
+    return shared_predictors(x[:, x.any(axis=0)], [counts], ["quasipoisson"])
+
+
+def nearly_separated(rng: np.random.Generator) -> PseudoLikelihoodModel:
+    """Three of 180 predictors classify 95% of 150 subjects."""
+    y = np.repeat([0, 1], 75)
+    x = rng.normal(size=(150, 180))
+    x[:, :3] += 1.9 * y[:, None]
+    return shared_predictors(x, [y], ["binomial"])
+
+
+def genotype_study(
+    rng: np.random.Generator, structure: str, remedy: bool = False, markers: int = 1000
+) -> PseudoLikelihoodModel:
+    """Two traits of 600 subjects, which no marker acts on unless the markers are linked.
+
+    "Sibships" and "ancestry" give 40 families or 3 populations their own genotypes and trait means.
+    The `remedy` is the family as `subject`, or two principal components as unpenalised terms. In
+    "linked", subjects are independent, blocks of 50 markers are correlated, and 3 markers act.
+    """
+    group = np.arange(600) % {"sibships": 40, "ancestry": 3}.get(structure, 600)
+    traits = rng.normal(size=(600, 2))
+    frequency = np.full((2, 600, markers), 0.4)
+    if structure == "sibships":
+        frequency = rng.binomial(2, 0.4, (2, 40, markers))[:, group] / 2
+        traits += 0.6 * rng.normal(size=(40, 2))[group]
+    if structure == "ancestry":
+        frequency += 0.06 * rng.normal(size=(3, markers))[group]
+        traits += 0.7 * np.array([[1, 0], [0, 1], [-1, -1]])[group]
+    draws = rng.random(frequency.shape)
+    if structure == "linked":
+        shared = np.repeat(draws[:, :, ::50], 50, axis=2)[:, :, :markers]
+        draws = np.where(rng.random(draws.shape) < 0.9, shared, draws)
+    genotypes = np.sum(draws < frequency, axis=0).astype("int8")
+    if structure == "linked":
+        traits += 0.3 * genotypes[:, [0, 100, 200]].sum(axis=1, keepdims=True)
+    frame = pd.DataFrame(traits, columns=["a", "b"])
+    options: dict[str, Any] = {}
+    if remedy and structure == "sibships":
+        frame["family"] = group
+        options["subject"] = "family"
+    if remedy and structure == "ancestry":
+        centred = genotypes - genotypes.mean(axis=0)
+        frame[["pc1", "pc2"]] = np.linalg.eigh(centred @ centred.T)[1][:, -2:]
+        options["unpenalized"] = ["pc1", "pc2"]
+    data = pseudolik.wide(frame, genotypes, [f"x{j + 1}" for j in range(markers)])
+    return pseudolik.glm(["a ~ .", "b ~ ."], data, **options)

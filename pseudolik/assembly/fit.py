@@ -95,8 +95,16 @@ def _evidence_record(names: list[str], selection: Selection, fdr: float | None) 
         "share": [row.share for row in rows],
         "correlation": [row.correlation for row in rows],
     }
-    extra: dict = {"log_threshold": log_threshold(evidence, fdr), "alternatives": alternatives}
-    return EvidenceRecord(list(names), **vars(evidence), **extra)
+    return EvidenceRecord(
+        predictors=list(names),
+        log_p=evidence.log_p,
+        pattern=evidence.pattern,
+        lead=evidence.lead,
+        count=evidence.count,
+        log_threshold=log_threshold(evidence, fdr),
+        alternatives=alternatives,
+        inflation=selection.inflation.factor,
+    )
 
 
 def _bic_table(design: Design, selection: Selection, options: FitOptions) -> dict[str, list[Any]]:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from pseudolik.columns.store import batches
-from pseudolik.distributions import saddlepoint_tail
+from pseudolik.distributions import log_saddlepoint_tail
 from pseudolik.linalg import TINY
 from pseudolik.scores.approximation import ModelApproximation, approximate
 from pseudolik.scores.candidates import Candidate
@@ -63,7 +63,8 @@ def choose_gamma(scaled: ScaledProblem, pilot: Candidate, c: float | str) -> Gam
     counts = np.concatenate([np.full(len(s.weights), s.count / len(s.weights)) for s in shapes])
 
     def excess(gamma: float) -> float:
-        return float(np.log(counts @ saddlepoint_tail(weights, gamma) + TINY) - np.log(alpha))
+        expected = counts @ np.exp(log_saddlepoint_tail(weights, gamma))
+        return float(np.log(expected + TINY) - np.log(alpha))
 
     return Gamma(optimize.brentq(excess, 1.001, 100.0, xtol=1e-11), omega)
 

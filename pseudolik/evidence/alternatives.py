@@ -41,7 +41,7 @@ def alternatives(tester: PredictorTester, model: Candidate) -> list[Alternative]
         groups, shares = np.array([j]), np.ones(1)
         if len(rivals.get(j, ())):
             groups = np.sort(np.append(rivals[j], j))
-            tests = tester.without(model, j, groups)
+            tests = tester.without(model, j, groups, ratios=False)  # to spare a refit each
             itself = int(np.searchsorted(groups, j))
             ratio = tests.ratio * tests.discount[itself]
             log_width = np.log1p(ratio[itself] / max(tests.df[itself], 1))

@@ -29,11 +29,11 @@ def marginal_experiments(approximation: ModelApproximation) -> MarginalExperimen
             continue
         columns = at.store.base_columns(at.refit.columns)
         x = at.store.base.gather(columns)
-        refit = replace(at.refit, columns=columns, coef=np.zeros(0))  # no test uses the estimates
-        for likelihood, eta in at.experiment.likelihood.marginals(at.eta):
+        refit = replace(at.refit, columns=columns, coef=np.zeros(len(columns)))  # offsets hold eta
+        for likelihood in at.experiment.likelihood.marginals(at.eta):
             data = replace(at.data, response=likelihood.response)
             binary = replace(at.experiment, data=data, columns=at.store.base, likelihood=likelihood)
-            split.add(binary, refit, x, eta)
+            split.add(binary, refit, x, likelihood.offset)
     problem = replace(scaled.problem, experiments=tuple(at.data for at in split))
     experiments = tuple(at.experiment for at in split)
     split.scaled = replace(scaled, problem=problem, experiments=experiments)

@@ -5,11 +5,11 @@ D) covariance if there is no effect. `owner` gives the experiment of each of the
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pseudolik import linalg
-from pseudolik.distributions import log_beta_tail
 from pseudolik.linalg import TINY
 
 PATTERNS = ("equal", "scattered", "single")
@@ -19,11 +19,15 @@ _RANK = 1e-9  # an eigenvalue of a correlation matrix that counts as 0
 
 @dataclass(frozen=True)
 class ChiSquare:
-    """By predictor, a chi-square and the one combination of the scores that it amounts to."""
+    """By predictor, the sum of squares of some uncorrelated combinations of the scores."""
 
     statistic: np.ndarray
     df: np.ndarray
-    direction: np.ndarray  # (batch, D), of variance 1
+    contrasts: np.ndarray  # (batch, D, m) the combinations, each of variance 1 or all 0
+    direction: np.ndarray  # (batch, D) the one combination of variance 1 that has the statistic
+
+    def __getitem__(self, where: Any) -> "ChiSquare":
+        return ChiSquare(*(values[where] for values in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -32,15 +36,18 @@ class PatternTests:
 
     log_p: np.ndarray  # (predictors, patterns); infinite for a test that adds nothing
     lead: np.ndarray  # (predictors, 2) the experiment of the largest z, and of the single effect
-    ratio: np.ndarray  # a likelihood ratio for effects of any pattern, before the checks
+    # The rest is of the test for scattered effects.
+    statistic: np.ndarray
     df: np.ndarray
-    discount: np.ndarray  # the factor of at most 1 that the checks put on it
+    ratio: np.ndarray  # the statistic as a likelihood ratio
+    discount: np.ndarray  # the factor of at most 1 that sign flips put on it
 
     @classmethod
     def empty(cls, size: int) -> "PatternTests":
         """Return the tests of predictors that have nothing to test."""
         log_p = np.tile([np.inf, 0.0, np.inf], (size, 1))
-        return cls(log_p, np.full((size, 2), -1), np.zeros(size), np.zeros(size), np.ones(size))
+        statistic, df, ratio = np.zeros((3, size))
+        return cls(log_p, np.full((size, 2), -1), statistic, df, ratio, np.ones(size))
 
     def put(self, where: np.ndarray, other: "PatternTests") -> None:
         for name, values in vars(other).items():
@@ -55,7 +62,7 @@ def project(z: np.ndarray, cov: np.ndarray, weights: np.ndarray) -> ChiSquare:
     components = np.einsum("gd,gdm->gm", z, whitened)
     statistic = np.sum(components**2, axis=1)
     direction = np.einsum("gdm,gm->gd", whitened, components) / np.sqrt(statistic + TINY)[:, None]
-    return ChiSquare(statistic, whitened.any(axis=1).sum(axis=1), direction)
+    return ChiSquare(statistic, whitened.any(axis=1).sum(axis=1), whitened, direction)
 
 
 def semidefinite(cov: np.ndarray) -> np.ndarray:
@@ -88,24 +95,23 @@ def shrunk_precision(cov: np.ndarray, owner: np.ndarray, df: np.ndarray) -> np.n
     return root @ root.transpose(0, 2, 1)
 
 
-def best_single(
-    z: np.ndarray, cov: np.ndarray, aim: np.ndarray, owner: np.ndarray
-) -> tuple[ChiSquare, np.ndarray, np.ndarray]:
-    """Return the best test of an effect in one experiment, that experiment, and their number.
+def single_tests(z: np.ndarray, cov: np.ndarray, aim: np.ndarray, owner: np.ndarray) -> ChiSquare:
+    """Test for an effect in each experiment alone. All results lead with (experiments, batch).
 
     Experiment k's test takes k's columns of `aim`. With R^-1 that adjusts for the other responses.
     """
-    experiments = np.unique(owner)
-    tests = [project(z, cov, aim[:, :, owner == k]) for k in experiments]
-    statistic, df = np.array([t.statistic for t in tests]), np.array([t.df for t in tests])
-    best = log_beta_tail(statistic, df, np.inf).argmin(axis=0)
-    batch = np.arange(len(z))
-    direction = np.array([test.direction for test in tests])[best, batch]
-    return (
-        ChiSquare(statistic[best, batch], df[best, batch], direction),
-        experiments[best],
-        np.sum(df > 0, axis=0),
-    )
+    members = owner == np.unique(owner)[:, None]
+    widths = members.sum(axis=1)
+    statistic, df = np.zeros((2, len(members), len(z)))
+    contrasts = np.zeros((len(members), *z.shape, widths.max()))
+    direction = np.zeros((len(members), *z.shape))
+    for k, member in enumerate(members):
+        test = project(z, cov, aim[:, :, member])
+        statistic[k] = test.statistic
+        df[k] = test.df
+        contrasts[k, :, :, : widths[k]] = test.contrasts
+        direction[k] = test.direction
+    return ChiSquare(statistic, df, contrasts, direction)
 
 
 def any_of(log_expected: np.ndarray) -> np.ndarray:

@@ -1,24 +1,22 @@
-"""The three tests in double precision and with their checks, for predictors in batches."""
+"""The three tests in double precision and with their check, for predictors in batches."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from pseudolik import linalg
-from pseudolik.columns.store import batches, map_predictors
-from pseudolik.distributions import log_beta_tail
-from pseudolik.evidence import patterns, tails
-from pseudolik.evidence.patterns import PatternTests
-from pseudolik.evidence.variance import LinkedScores, score_variance, significant_excess
+from pseudolik.columns.store import map_predictors
+from pseudolik.distributions import log_beta_tail, squared_deviate
+from pseudolik.evidence import patterns
+from pseudolik.evidence.check import checked_log_p
+from pseudolik.evidence.patterns import ChiSquare, PatternTests
+from pseudolik.evidence.stacking import ScoresOf, StackedScores, stacked_batches
+from pseudolik.evidence.variance import has_exact_ratio, heteroskedasticity
 from pseudolik.linalg import TINY
-from pseudolik.problem import SINGLE_COLUMN
 from pseudolik.scores.approximation import ModelApproximation
-from pseudolik.scores.efficient import EfficientScores
 from pseudolik.scores.quadratic import QuadraticApproximation
 from pseudolik.solver.scaling import ScaledProblem
 
-ScoresOf = Callable[[QuadraticApproximation, np.ndarray], EfficientScores]
+_SINGLES_CHECKED = 3  # experiments, in case the flips refute the strongest single effect
 
 
 def precise_tests(
@@ -26,8 +24,8 @@ def precise_tests(
 ) -> PatternTests:
     """Test the sorted `groups`, whose scores `scores_of` gives."""
     stores = [at.store for at in approximation]
-    for store in stores if len(groups) else ():
-        _ = store.row_squares  # which takes all columns, so a worker could not compute it
+    for at in approximation if len(groups) else ():
+        heteroskedasticity(at)  # which keeps sums over all columns, that a worker could not compute
     # A plain list leaves behind the screening arrays, which workers do not need.
     test = partial(_in_batches, approximation.scaled, list(approximation), scores_of)
     fields = (vars(part).values() for part in map_predictors(stores, groups, test))
@@ -40,117 +38,79 @@ def _in_batches(
     scores_of: ScoresOf,
     groups: np.ndarray,
 ) -> PatternTests:
-    """Test predictors of one shape together, in the experiments that can show their effects."""
     tests = PatternTests.empty(len(groups))
-    for alike in scaled.by_shape(groups):
-        widths = [int(at.store.width[alike[0]]) * at.has_residuals for at in approximation]
-        used = {k: at for k, at in enumerate(approximation) if widths[k]}
-        elements = sum(widths[k] * at.data.n_rows for k, at in used.items()) + sum(widths) ** 2
-        for part in batches(alike, elements, approximation[0].store) if used else ():
-            scores = {k: scores_of(at, part) for k, at in used.items()}
-            tests.put(np.searchsorted(groups, part), _Batch(scaled, scores, part).tests())
+    for batch in stacked_batches(scaled, approximation, scores_of, groups):
+        tests.put(np.searchsorted(groups, batch.groups), _three_tests(batch))
     return tests
 
 
-class _Batch:
-    """The scores z and their covariance R, stacked by linked set as `patterns` takes them.
+def _three_tests(stacked: StackedScores) -> PatternTests:
+    """Test all scores, and with several experiments the best single one and equal effects."""
+    z = stacked.z
+    cov = stacked.cov
+    owner = stacked.owner
+    experiments = np.unique(owner)
+    unadjusted = patterns.single_tests(z, cov, np.eye(len(owner))[None], owner)
+    log_exact, log_any_exact = _exact_tests(stacked, unadjusted)
 
-    Both are scaled by `unit`, so that the variances average 1 within each experiment.
+    tests = PatternTests.empty(len(z))
+    scattered = stacked.scattered()
+    log_p = checked_log_p(stacked, scattered, log_any_exact)
+    tests.log_p[:, patterns.SCATTERED] = log_p
+    tests.statistic[:] = scattered.statistic
+    tests.df[:] = scattered.df
+    residual_df = stacked.residual_df(scattered)
+    r_squared = np.minimum(scattered.statistic / residual_df, 1 - 1e-12)
+    tests.ratio[:] = -residual_df * np.log1p(-r_squared)
+    log_unchecked = log_beta_tail(scattered.statistic, scattered.df, residual_df)
+    tests.discount[:] = (squared_deviate(log_p) + TINY) / (squared_deviate(log_unchecked) + TINY)
+    tests.lead[:] = experiments[_by_strength(unadjusted)[0], None]
+    if len(experiments) > 1:
+        aim = patterns.shrunk_precision(cov, owner, stacked.df)
+        singles = patterns.single_tests(z, cov, aim, owner)
+        log_p, best = _best_single(stacked, singles, log_exact)
+        count = np.sum(singles.df > 0, axis=0)
+        log_p = patterns.any_of(log_p + np.log(np.maximum(count, 1)))
+        tests.log_p[:, patterns.SINGLE] = np.where(count > 1, log_p, np.inf)
+        tests.lead[:, 1] = experiments[best]
+        equal = patterns.project(z, cov, aim @ stacked.equal_effects())
+        log_p = checked_log_p(stacked, equal, log_any_exact)
+        tests.log_p[:, patterns.EQUAL] = np.where(equal.df < scattered.df, log_p, np.inf)
+    tests.lead[scattered.df == 0] = -1
+    return tests
+
+
+def _exact_tests(stacked: StackedScores, unadjusted: ChiSquare) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log P that need no check: by experiment and predictor, and for any experiment.
+
+    They are infinite where there is no such test. Independent experiments that all have one also
+    have a known joint law, so the second is then minus infinity, which confirms every test.
     """
+    experiments, first = np.unique(stacked.owner, return_index=True)
+    exact = np.array([has_exact_ratio(stacked.scores[k].at) for k in experiments])
+    log_p = log_beta_tail(unadjusted.statistic, unadjusted.df, stacked.df[first, None])
+    log_p[~exact] = np.inf
+    if exact.all() and len(stacked.sets) == len(experiments):
+        log_p[:] = -np.inf
+    return log_p, log_p.min(axis=0) + np.log(max(exact.sum(), 1))
 
-    def __init__(
-        self, scaled: ScaledProblem, scores: dict[int, EfficientScores], groups: np.ndarray
-    ) -> None:
-        """Stack the `scores`, by experiment, of `groups`: z is (groups, d), `cov` (groups, d, d).
 
-        d counts one predictor's columns over all experiments, and `owner` gives each one's k.
-        """
-        self.groups = groups
-        measured = (each for each in scaled.problem.linked if scores.keys() & set(each.experiments))
-        self.sets = [LinkedScores(linked, scores) for linked in measured]
-        self.variances = list(map(score_variance, self.sets))
-        self.scores = {k: scores[k] for linked in self.sets for k in linked.experiments}
-        self.owner = np.repeat(list(self.scores), [s.x.shape[1] for s in self.scores.values()])
-        self.places = linalg.slices([len(linked.owner) for linked in self.sets])
-        cov = np.zeros((len(groups), len(self.owner), len(self.owner)))
-        self.df = np.zeros(len(self.owner))
-        for linked, variance, place in zip(self.sets, self.variances, self.places, strict=True):
-            cov[:, place, place] = variance.null
-            self.df[place] = variance.subjects_df[linked.owner]
-        diagonal = np.einsum("gdd->gd", cov)
-        same_owner = self.owner[:, None] == self.owner
-        mean = (diagonal @ same_owner) / np.maximum((diagonal > 0) @ same_owner.astype(float), 1)
-        self.unit = 1 / np.sqrt(np.where(mean > 0, mean, np.inf))
-        self.cov = patterns.semidefinite(cov * self.unit[:, :, None] * self.unit[:, None, :])
-        self.z = np.hstack([scores.z for scores in self.scores.values()]) * self.unit
+def _by_strength(singles: ChiSquare) -> np.ndarray:
+    """Order the experiments for each predictor, as (experiments, batch) positions."""
+    return log_beta_tail(singles.statistic, singles.df, np.inf).argsort(axis=0, kind="stable")
 
-    def tests(self) -> PatternTests:
-        """Test all of z, and with several experiments the best single one and equal effects."""
-        z = self.z
-        cov = self.cov
-        owner = self.owner
-        tests = PatternTests.empty(len(self.groups))
-        joint = patterns.project(z, cov, np.eye(len(owner))[None])
-        tests.log_p[:, patterns.SCATTERED], tests.discount[:], residual_df = self._checked(joint)
-        r_squared = np.minimum(joint.statistic / residual_df, 1 - 1e-12)
-        tests.ratio[:] = -residual_df * np.log1p(-r_squared)
-        tests.df[:] = joint.df
-        unadjusted = np.ones_like(cov) * np.eye(len(owner))
-        tests.lead[:] = patterns.best_single(z, cov, unadjusted, owner)[1][:, None]
-        if len(self.scores) > 1:
-            aim = patterns.shrunk_precision(cov, owner, self.df)
-            single, tests.lead[:, 1], count = patterns.best_single(z, cov, aim, owner)
-            log_p = patterns.any_of(self._checked(single)[0] + np.log(np.maximum(count, 1)))
-            tests.log_p[:, patterns.SINGLE] = np.where(count > 1, log_p, np.inf)
-            equal = patterns.project(z, cov, aim @ self._equal_effects())
-            log_p = self._checked(equal)[0]
-            tests.log_p[:, patterns.EQUAL] = np.where(equal.df < joint.df, log_p, np.inf)
-        tests.lead[joint.df == 0] = -1
-        return tests
 
-    def _checked(self, test: patterns.ChiSquare) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return log P, the factor by which the checks lower the statistic, and its residual df.
-
-        Along the test's direction, the sandwich replaces the model's variance where it is
-        significantly larger. `tails` then allows for rare or skewed values.
-        """
-        direction = test.direction * self.unit
-        products = []
-        sandwich, modelled, noise = np.zeros((3, len(direction)))
-        for linked, variance, place in zip(self.sets, self.variances, self.places, strict=True):
-            part = direction[:, place]
-            sandwich += np.einsum("gd,gde,ge->g", part, variance.sandwich, part)
-            modelled += (expected := np.einsum("gd,gde,ge->g", part, variance.modelled, part))
-            noise += 8 * expected**2 / linked.n_subjects  # of a sum of squared products of normals
-            products += tails.split(linked, variance, part)
-        excess = significant_excess(sandwich - modelled, np.sqrt(noise))
-        for_variance = 1 / (1 + excess / np.maximum(modelled, 1e-12))
-        for_tails, residual_df = tails.discount(products, test.statistic * for_variance)
-        log_p = log_beta_tail(test.statistic * for_variance * for_tails, test.df, residual_df)
-        return log_p, for_variance * for_tails, residual_df
-
-    def _equal_effects(self) -> np.ndarray:
-        """Return (batch, D, m): the means of z under m effects that are equal in standard units."""
-        each = [self._equal_effects_of(g, int(j)) for g, j in enumerate(self.groups)]
-        means = np.zeros((len(each), len(self.owner), max(mean.shape[1] for mean in each)))
-        for padded, mean in zip(means, each, strict=True):
-            padded[:, : mean.shape[1]] = mean
-        return means * np.sqrt(self.df)[:, None]
-
-    def _equal_effects_of(self, position: int, predictor: int) -> np.ndarray:
-        """Return one predictor's (D, m) directions, with a factor's levels matched by name."""
-        bases = [s.at.data.matrix.effect_bases.get(predictor) for s in self.scores.values()]
-        if not any(bases):
-            return np.ones((len(self.owner), 1))
-        filled = [basis or SINGLE_COLUMN for basis in bases]
-        keys = list(dict.fromkeys(key for basis in filled for key in basis.keys))
-        directions = np.zeros((len(self.owner), len(keys)))
-        for (k, scores), basis in zip(self.scores.items(), filled, strict=True):
-            store = scores.at.store
-            columns = store.columns_of([predictor])
-            inverse_sd = store.inverse_sd[columns]
-            means = scores.at.curvature.times(scores.x[position]) @ store.gather(columns).T
-            means = means / np.where(inverse_sd > 0, inverse_sd, np.inf) @ basis.matrix
-            cells = np.ix_(self.owner == k, list(map(keys.index, basis.keys)))
-            directions[cells] = means / (np.linalg.norm(means) + TINY)
-        return directions
+def _best_single(
+    stacked: StackedScores, singles: ChiSquare, log_exact: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least checked log P among the strongest single effects, and its position."""
+    batch = np.arange(len(stacked.z))
+    order = _by_strength(singles)
+    least = np.zeros(len(batch))
+    best = order[0]
+    for position in order[:_SINGLES_CHECKED]:
+        cells = position, batch
+        log_p = checked_log_p(stacked, singles[cells], log_exact[cells], to_beat=least)
+        best = np.where(log_p < least, position, best)
+        least = np.minimum(least, log_p)
+    return least, best

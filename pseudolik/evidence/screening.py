@@ -1,7 +1,7 @@
 """The three tests for many single columns at once, from the sums that `scores.screening` made.
 
-They lack the checks of `precise`, which only weaken evidence. So they serve where they find
-nothing, and the rest are tested again.
+They are score tests without the sign flips of `precise`. So they serve where they find nothing, and
+the rest are tested again.
 """
 
 from functools import partial
@@ -13,7 +13,7 @@ from pseudolik.columns.store import ColumnStore, map_predictors
 from pseudolik.distributions import log_beta_tail
 from pseudolik.evidence import patterns
 from pseudolik.evidence.patterns import PatternTests
-from pseudolik.evidence.variance import heteroskedasticity
+from pseudolik.evidence.variance import heteroskedasticity, least_variance
 from pseudolik.linalg import TINY
 from pseudolik.problem import LinkedExperiments
 from pseudolik.scores.approximation import ModelApproximation
@@ -63,6 +63,8 @@ def screening_tests(approximation: ModelApproximation, groups: np.ndarray) -> Pa
     tests = PatternTests.empty(len(groups))
     count = measured.sum(axis=1)
     residual_df = df[0] if len(scaled.sharing) == len(scaled.problem.linked) == 1 else np.inf
+    tests.statistic[:] = scattered
+    tests.df[:] = count
     several = count > 1
     tests.log_p[:, patterns.SCATTERED] = log_beta_tail(scattered, count, residual_df)
     tests.log_p[several, patterns.EQUAL] = log_beta_tail(equal[several], 1, residual_df)
@@ -80,10 +82,11 @@ def _standardized(scores: ColumnScores, groups: np.ndarray, df: float) -> np.nda
     if at.has_residuals:
         measured = at.store.width[groups] > 0
         residuals = at.scores.values
-        variance = heteroskedasticity(at, residuals) * (residuals @ residuals) / scores.unit
+        variance = heteroskedasticity(at) * (residuals @ residuals) / scores.unit
+        variance = max(variance * at.store.n_rows / df, least_variance(at))
         remaining = scores.accurate_remaining(groups[measured])
         gradient = scores.gradient[at.store.columns_of(groups[measured])]
-        error = np.sqrt(remaining * variance * at.store.n_rows / df)
+        error = np.sqrt(remaining * variance)
         z[measured] = np.where(remaining > _NEARLY_ALIASED, gradient, 0) / error
     return z
 

@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pseudolik.evidence import patterns, screening
+from pseudolik.evidence.check import WORTH_CHECKING
 from pseudolik.evidence.marginals import MarginalExperiments, marginal_experiments
 from pseudolik.evidence.patterns import PatternTests
 from pseudolik.evidence.precise import precise_tests
+from pseudolik.evidence.ratios import far_from_quadratic, with_ratios, with_wald_statistics
 from pseudolik.scores import efficient
-from pseudolik.scores.approximation import LastApproximation, approximate
+from pseudolik.scores.approximation import LastApproximation, ModelApproximation, approximate
 from pseudolik.scores.candidates import Candidate, Candidates
+from pseudolik.scores.quadratic import QuadraticApproximation
 
 _WORTH_SCREENING = 32  # predictors, up to which all are tested precisely at once
-_WORTH_CHECKING = 0.05  # a screening p-value above this is selected by no threshold
 _BEYOND_DOUBT = 1e-3  # an adjusted p-value below which stepping back need not be exact
 _LEAST_WEIGHT = 0.1  # of a pattern, so that an unusual one costs at most a factor of ten
 
@@ -26,6 +28,8 @@ class Evidence:
     pattern: np.ndarray  # position in PATTERNS, or -1 where there is nothing to test
     lead: np.ndarray  # the experiment, or -1
     count: int  # of the predictors that the search could select
+    statistic: np.ndarray  # for scattered effects
+    df: np.ndarray  # of that statistic
 
     @property
     def log_adjusted(self) -> np.ndarray:
@@ -61,7 +65,7 @@ class PredictorTester:
         if len(screened) > _WORTH_SCREENING:
             screen_tests = screening.screening_tests(marginal.approximation, screened)
             tests.put(screened, replace(screen_tests, lead=marginal.owner[screen_tests.lead]))
-            weak = combine(screen_tests.log_p, self._votes) > np.log(_WORTH_CHECKING)
+            weak = combine(screen_tests.log_p, self._votes) > np.log(WORTH_CHECKING)
             unselected = np.setdiff1d(unselected, screened[weak])
         tests.put(unselected, _test_unselected(marginal, unselected))
         # Where only one experiment can show an effect, that is a single one.
@@ -69,7 +73,8 @@ class PredictorTester:
         pattern = np.where(alone, patterns.SINGLE, tests.log_p.argmin(axis=1))
         lead = np.where(pattern == patterns.SINGLE, tests.lead[:, 1], tests.lead[:, 0])
         log_p = combine(tests.log_p, self._votes - votes)  # no predictor votes on its own test
-        return Evidence(log_p, np.where(lead < 0, -1, pattern), lead, self._count)
+        pattern[lead < 0] = -1
+        return Evidence(log_p, pattern, lead, self._count, tests.statistic, tests.df)
 
     def log_p_unselected(self, model: Candidate, groups: np.ndarray) -> np.ndarray:
         """Return log P for a few sorted predictors, with the patterns weighted as last time."""
@@ -83,26 +88,53 @@ class PredictorTester:
     def _test_selected(self, model: Candidate, selected: np.ndarray) -> PatternTests:
         """Step back from the fit, and refit without a predictor only where that could mislead."""
         approximation = self.approximate_at(model)
-        tests = PatternTests.empty(len(selected))  # a multinomial fit has no step back
+        tests = PatternTests.empty(len(selected))
+        doubtful = np.ones(len(selected), dtype=bool)  # a multinomial fit has no step back
         if all(at.data.n_linear_predictors == 1 for at in approximation):
-            tests = precise_tests(approximation, selected, efficient.of_selected)
-        inexact = not all(at.experiment.likelihood.quadratic for at in approximation)
-        doubtful = inexact & (tests.log_p.min(axis=1) > np.log(_BEYOND_DOUBT / max(self._count, 1)))
+            doubtful = _far_from_quadratic(approximation, selected)
+            near = np.flatnonzero(~doubtful)
+            tests.put(near, precise_tests(approximation, selected[near], _stepped_back))
+        if not all(at.experiment.likelihood.quadratic for at in approximation):
+            doubtful |= tests.log_p.min(axis=1) > np.log(_BEYOND_DOUBT / max(self._count, 1))
         # Stepping back sees nothing of a predictor that separates, or fits a response exactly.
         doubtful |= model.separated or not all(at.has_residuals for at in approximation)
         for position in np.flatnonzero(doubtful)[:, None]:
             tests.put(position, self.without(model, selected[position].item(), selected[position]))
         return tests
 
-    def without(self, model: Candidate, predictor: int, groups: np.ndarray) -> PatternTests:
-        """Test the sorted `groups` at the refit without `predictor`."""
+    def without(
+        self, model: Candidate, predictor: int, groups: np.ndarray, ratios: bool = True
+    ) -> PatternTests:
+        """Test the sorted `groups` at the refit without `predictor`, by scores or by `ratios`."""
         smaller = self.candidates(tuple(j for j in model.selected if j != predictor))
-        return _test_unselected(marginal_experiments(approximate(self.scaled, smaller)), groups)
+        marginal = marginal_experiments(approximate(self.scaled, smaller))
+        return _test_unselected(marginal, groups, ratios)
 
 
-def _test_unselected(marginal: MarginalExperiments, groups: np.ndarray) -> PatternTests:
-    tests = precise_tests(marginal.approximation, groups, efficient.of_unselected)
+def _test_unselected(
+    marginal: MarginalExperiments, groups: np.ndarray, ratios: bool = True
+) -> PatternTests:
+    scores_of = _ratio_scores if ratios else efficient.of_unselected
+    tests = precise_tests(marginal.approximation, groups, scores_of)
     return replace(tests, lead=marginal.owner[tests.lead])
+
+
+def _ratio_scores(at: QuadraticApproximation, groups: np.ndarray) -> efficient.EfficientScores:
+    return with_ratios(efficient.of_unselected(at, groups))
+
+
+def _stepped_back(at: QuadraticApproximation, groups: np.ndarray) -> efficient.EfficientScores:
+    return with_wald_statistics(efficient.of_selected(at, groups))
+
+
+def _far_from_quadratic(approximation: ModelApproximation, selected: np.ndarray) -> np.ndarray:
+    """Mark the model's predictors that one step back does not take out of some experiment."""
+    far = np.zeros(len(selected), dtype=bool)
+    for at, part in approximation.in_batches(selected):
+        if at.store.width[part[0]] and not at.experiment.likelihood.quadratic:
+            scores = efficient.of_selected(at, part)
+            far[np.searchsorted(selected, part)] |= far_from_quadratic(scores, in_model=True)
+    return far
 
 
 def combine(log_p: np.ndarray, votes: np.ndarray) -> np.ndarray:

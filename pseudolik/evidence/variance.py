@@ -2,12 +2,13 @@
 
 A sandwich for each predictor would be too noisy to invert, and its noise would cost much power. So
 the covariance is model-based: a row's scores in the experiments are its working standard deviations
-times a subject's effect plus a visit's, whose two covariances are estimated from all residuals. The
-sandwich serves as a check.
+times a subject's effect plus a visit's, whose two covariances are estimated from all residuals.
+Sign flips serve as a check.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from pseudolik.problem import LinkedExperiments
 from pseudolik.scores.efficient import EfficientScores
 from pseudolik.scores.quadratic import QuadraticApproximation
 from pseudolik.scores.variability import on_common_subjects, outer_sum
+
+_MANY_COLUMNS = 30  # with fewer, their average would be set by a real predictor's own effect
 
 
 class LinkedScores:
@@ -28,7 +31,7 @@ class LinkedScores:
         self._positions = [positions[k] for k in self.experiments]
         self.scores = [scores[k] for k in self.experiments]
         self.data = [each.at.data for each in self.scores]
-        self.owner = np.repeat(np.arange(len(self.data)), [s.x.shape[1] for s in self.scores])
+        self.owner = np.repeat(np.arange(len(self.data)), [s.z.shape[1] for s in self.scores])
         self.n_subjects = linked.n_subjects
         self.repeated = any(data.repeats is not None for data in self.data)
         if self.repeated:
@@ -38,14 +41,9 @@ class LinkedScores:
             self._n_visits = len(distinct)
 
     @cached_property
-    def sizes(self) -> np.ndarray:
-        """Each subject's rows, as (1, experiments, subjects)."""
-        return self.by_subject([np.ones((1, 1, data.n_rows)) for data in self.data])
-
-    @cached_property
-    def null(self) -> np.ndarray:
-        """Each subject's residuals without the predictor, as (batch, experiments, subjects)."""
-        return self.by_subject([scores.null[:, None] for scores in self.scores])
+    def contributions(self) -> np.ndarray:
+        """Each subject's share of the scores, as (batch, D, subjects)."""
+        return self.by_subject([scores.contributions for scores in self.scores])
 
     def by_subject(self, arrays: list[np.ndarray]) -> np.ndarray:
         """Sum each experiment's (batch, width, rows) over subjects, and stack the widths."""
@@ -60,19 +58,40 @@ class LinkedScores:
         return on_common_subjects(arrays, self._visits, self._n_visits)
 
 
+class _Part(NamedTuple):
+    """A term of the covariance that is estimated apart: between subjects, or within them."""
+
+    design: np.ndarray  # (batch, D, D)
+    residual: np.ndarray  # (batch, experiments, experiments)
+    df: np.ndarray  # (experiments,)
+
+
 @dataclass(frozen=True)
 class ScoreVariance:
-    """(batch, D, D) matrices for one linked set, and its residual df by experiment."""
+    """The covariance of one linked set's scores, and how well it is known."""
 
-    null: np.ndarray  # model-based, at the residuals without the predictor
-    modelled: np.ndarray  # the same at the fitted residuals, to compare with the next
-    sandwich: np.ndarray
-    rows_df: np.ndarray
-    subjects_df: np.ndarray
+    cov: np.ndarray  # (batch, D, D)
+    subjects_df: np.ndarray  # (experiments,)
+    owner: np.ndarray  # (D,) the experiment of each score
+    parts: list[_Part]
+
+    def along(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the variance of a (batch, D) combination, and half the variance of that estimate.
+
+        The estimate is a sum of terms tr(MS), where S is a covariance of residuals on df degrees of
+        freedom. Wishart's law gives such a term the variance 2 tr(MSMS) / df.
+        """
+        weights = direction[:, :, None] * (self.owner[:, None] == np.arange(len(self.subjects_df)))
+        variance, noise = np.zeros((2, len(direction)))
+        for design, residual, df in self.parts:
+            product = weights.transpose(0, 2, 1) @ design @ weights @ residual
+            variance += np.einsum("gkk->g", product)
+            noise += np.einsum("gkl,glk->gk", product, product) @ (1 / df)
+        return variance, np.abs(noise)
 
 
 def score_variance(linked: LinkedScores) -> ScoreVariance:
-    """Return the covariance of z, with no variance below the `_permutation_variance`.
+    """Return the covariance of z, with no variance below that of a known law.
 
     For columns a and b of experiments k and l it is A_ab B_kl + C_ab W_kl. A sums the products of
     the two columns, each times its working sd, over subjects and C over visits. B and W are the
@@ -86,36 +105,61 @@ def score_variance(linked: LinkedScores) -> ScoreVariance:
     subjects_df = np.maximum(subjects - [_params_between(each) for each in scores], 1)
     levels = [linked.by_subject, linked.by_visit] if linked.repeated else [linked.by_subject]
     working_sd = [_working_sd(each.at)[None, None] for each in scores]
-    inflation = np.mean([heteroskedasticity(each.at, each.fitted) for each in scores], axis=0)
-    inflation = np.sqrt(inflation)[:, None, None]
+    inflation = np.sqrt(np.mean([heteroskedasticity(each.at) for each in scores]))
     columns = [each.x * (inflation * sd) for each, sd in zip(scores, working_sd, strict=True)]
     designs = [outer_sum(summed(columns)) for summed in levels]
     weights = [outer_sum(summed(working_sd)) for summed in levels]
-
-    def model_based(residuals: list[np.ndarray], df_shares: list[np.ndarray]) -> np.ndarray:
-        sums = [
-            outer_sum(summed([r[:, None] for r in residuals])) / np.sqrt(np.outer(share, share))
-            for summed, share in zip(levels, df_shares, strict=False)
-        ]
-        total = _ratio(sums[-1], weights[-1])
-        cells = slice(None), owner[:, None], owner
-        if not linked.repeated:
-            return designs[0] * total[cells]
+    sums = [
+        outer_sum(summed([each.null[:, None] for each in scores])) / np.sqrt(np.outer(share, share))
+        for summed, share in zip(levels, [subjects_df / subjects, rows_df / rows], strict=False)
+    ]
+    total = _ratio(sums[-1], weights[-1])
+    cells = slice(None), owner[:, None], owner
+    if linked.repeated:
         pairs = weights[0] - weights[1]  # of different visits of one subject
         between = _ratio(sums[0] - sums[1], np.where(pairs > 1e-9 * weights[0], pairs, 0))
         between = _positive(between, total)
-        return designs[0] * between[cells] + designs[1] * _positive(total - between, total)[cells]
-
-    null = model_based([each.null for each in scores], [subjects_df / subjects, rows_df / rows])
+        within = _positive(total - between, total)
+        cov = designs[0] * between[cells] + designs[1] * within[cells]
+        per_visit = _ratio(weights[1], weights[0])  # the share of `within` in a subject's mean
+        within_df = np.maximum(rows_df - subjects_df, 1)
+        parts = [
+            _Part(designs[0], between + per_visit * within, subjects_df),
+            _Part(designs[1] - per_visit[cells] * designs[0], within, within_df),
+        ]
+    else:
+        cov = designs[0] * total[cells]
+        parts = [_Part(designs[0], total, subjects_df)]
     for k, each in enumerate(scores):
-        block = np.flatnonzero(owner == k)
-        varies = np.einsum("gwi,gwi->gw", each.x, each.x) > 0
-        mean = null[:, block, block].sum(axis=1) / np.maximum(varies.sum(axis=1), 1)
-        shortfall = np.maximum(_permutation_variance(each, rows_df[k]) - mean, 0)
-        null[:, block, block] += varies * shortfall[:, None]
-    modelled = model_based([each.fitted for each in scores], [np.ones(len(scores))] * 2)
-    sandwich = outer_sum(linked.by_subject([each.x * each.fitted[:, None] for each in scores]))
-    return ScoreVariance(null, modelled, sandwich, rows_df, subjects_df)
+        if least := least_variance(each.at):
+            block = np.flatnonzero(owner == k)
+            varies = each.columns.any(axis=2)
+            mean = cov[:, block, block].sum(axis=1) / np.maximum(varies.sum(axis=1), 1)
+            cov[:, block, block] += varies * np.maximum(least - mean, 0)[:, None]
+    return ScoreVariance(cov, subjects_df, owner, parts)
+
+
+def own_variance(scores: EfficientScores) -> np.ndarray:
+    """Return the variance of each predictor's scores in one experiment, if rows stand alone."""
+    at = scores.at
+    working = _working_sd(at) ** 2
+    width = np.maximum(scores.columns.any(axis=2).sum(axis=1), 1)
+    design = np.sum(scores.x**2 @ working, axis=1) / width / (working.sum() + TINY)
+    df = max(at.data.n_rows - scores.n_params, 1)
+    squares = linalg.row_dots(scores.null, scores.null) * at.data.n_rows / df
+    return np.maximum(design * squares, least_variance(at))
+
+
+def least_variance(at: QuadraticApproximation) -> float:
+    """Return the variance under a known law, or 0. Near separation the residuals show far less."""
+    likelihood = at.experiment.likelihood
+    return likelihood.score_variance(at.eta) / at.refit.scale if likelihood.law_is_known else 0.0
+
+
+def has_exact_ratio(at: QuadraticApproximation) -> bool:
+    """Say whether the likelihood is the rows' true one: a known law, for lone unweighted rows."""
+    likelihood = at.experiment.likelihood
+    return likelihood.law_is_known and at.data.repeats is None and not np.ptp(likelihood.prior)
 
 
 def _working_sd(at: QuadraticApproximation) -> np.ndarray:
@@ -123,24 +167,22 @@ def _working_sd(at: QuadraticApproximation) -> np.ndarray:
     return np.sqrt(at.curvature.diagonal * at.experiment.likelihood.sampling)
 
 
-def significant_excess(excess: np.ndarray, error: np.ndarray | float) -> np.ndarray:
-    """Count an excess of variance from one standard `error` on, and fully from two."""
-    return excess * np.clip(excess / (error + TINY) - 1, 0, 1)
+def heteroskedasticity(at: QuadraticApproximation) -> float:
+    """Return the factor of at least 1 by which the average column's sandwich exceeds the model's.
 
-
-def heteroskedasticity(at: QuadraticApproximation, residuals: np.ndarray) -> np.ndarray:
-    """Return the sandwich over the model-based variance, pooled over all columns, or 1.
-
-    Where rows with large predictors have large residuals, one predictor's sandwich is too noisy to
-    show a small excess, which over many predictors would still let false ones through. For normal
-    data the ratio's standard error is 2 / sqrt(n p).
+    It allows for subjects whose predictors and residuals are all on a larger scale. For normal data
+    the ratio's standard error is 2 / sqrt(n p). An excess counts from one of those, and fully from
+    two.
     """
     store = at.store
-    squares = residuals**2
+    if store.n_columns < _MANY_COLUMNS or has_exact_ratio(at):
+        return 1.0
+    squares = at.scores.values**2
     working = _working_sd(at) ** 2
-    modelled = store.row_squares @ working / working.sum() * squares.sum(axis=-1)
-    ratio = squares @ store.row_squares / (modelled + TINY)
-    return 1 + significant_excess(ratio - 1, 2 / np.sqrt(store.n_rows * store.n_columns))
+    modelled = store.row_squares @ working / working.sum() * squares.sum()
+    excess = squares @ store.row_squares / (modelled + TINY) - 1
+    errors = excess * np.sqrt(store.n_rows * store.n_columns) / 2
+    return float(1 + excess * np.clip(errors - 1, 0, 1))
 
 
 def _ratio(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -164,12 +206,3 @@ def _params_between(scores: EfficientScores) -> float:
     sums = at.root @ at.data.by_subject(at.x * weights)
     leverage = float(np.sum(sums**2 / (at.data.by_subject(weights) + TINY)))
     return leverage * scores.n_params / len(at.x)
-
-
-def _permutation_variance(scores: EfficientScores, df: float) -> np.ndarray:
-    """Return |x|^2 |r|^2 / df, the variance if x were permuted, or the model's if that is more."""
-    squares = np.einsum("gwi,gwi->gw", scores.x, scores.x)
-    mean_squares = squares.sum(axis=1) / np.maximum(np.sum(squares > 0, axis=1), 1)
-    permuted = mean_squares * linalg.row_dots(scores.null, scores.null) / df
-    at = scores.at
-    return np.maximum(permuted, at.experiment.likelihood.score_variance(at.eta) / at.refit.scale)

@@ -67,6 +67,10 @@ class CategoryLikelihood(Likelihood):
     can_separate = True
 
     @property
+    def law_is_known(self) -> bool:
+        return True
+
+    @property
     def indicators(self) -> np.ndarray:
         return self.y == np.arange(len(self.family.outcomes))[:, None]
 

@@ -361,6 +361,10 @@ class PartialLikelihood(Profiled[_State], of=Cox):
     def pearson(self, eta: np.ndarray) -> np.ndarray:
         return self.evaluate(eta)[1] / np.sqrt(self._at(eta).expected + TINY)
 
+    @property
+    def law_is_known(self) -> bool:
+        return True
+
     def score_residuals(self, eta: np.ndarray) -> np.ndarray:
         return self.evaluate(eta)[1] / np.sqrt(self._observed.mean())
 

@@ -143,8 +143,8 @@ class Likelihood(ABC):
         """Return the family with the constants that eta gives, and their relative change."""
         return self.family, 0.0
 
-    def marginals(self, eta: np.ndarray) -> list[tuple["Likelihood", np.ndarray]]:
-        """Return a plain likelihood and eta for each class; together they span the score."""
+    def marginals(self, eta: np.ndarray) -> list["Likelihood"]:
+        """Return binary likelihoods that span the score, each with its log odds as the offset."""
         raise NotImplementedError
 
     # Starting
@@ -200,6 +200,11 @@ class Likelihood(ABC):
         """Return the variance of an unrelated column's score, over its information."""
         gradient = self.evaluate(eta)[1]
         return float(gradient @ gradient / self.curvature(eta).diagonal.sum())
+
+    @property
+    def law_is_known(self) -> bool:
+        """Whether the model fixes a row's whole law, so that nothing can be overdispersed."""
+        return self.can_classify
 
     # Separation
 

@@ -136,21 +136,23 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multino
         values -= np.einsum("jci,ci->ji", values, mean)[:, None]
         return (values * np.sqrt(self.prior * mean)).reshape(len(x), mean.size)
 
-    def marginals(self, eta: np.ndarray) -> list[tuple[Likelihood, np.ndarray]]:
+    def marginals(self, eta: np.ndarray) -> list[Likelihood]:
         """Each class against the rest, but the commonest, so that the baseline does not matter.
 
-        Classes of one size are taken in the order in which the rows have them.
+        Classes of one size are taken in the alphabetical order of their labels.
         """
         log_mean = self._at(eta)
-        levels = self._observed_cells[0]
-        in_order = dict.fromkeys([*levels.tolist(), *range(len(log_mean))])
-        counts = np.bincount(levels, minlength=len(log_mean))
+        counts = np.bincount(self._observed_cells[0], minlength=len(log_mean))
+        labels = np.array([str(label) for label in self.family.outcomes])
         binary = LogisticFamily(families.Binomial())
         marginals = []
-        for level in sorted(in_order, key=lambda level: -counts[level])[1:]:
+        for level in np.lexsort((labels, -counts))[1:]:
             rest = special.logsumexp(np.delete(log_mean, level, axis=0), axis=0)
-            response = replace(self.response, family=binary, y=1.0 * (self.y == level))
-            marginals.append((response.likelihood, log_mean[level] - rest))
+            member = 1.0 * (self.y == level)
+            response = replace(
+                self.response, family=binary, y=member, offset=log_mean[level] - rest
+            )
+            marginals.append(response.likelihood)
         return marginals
 
     def starts(self) -> Iterator[np.ndarray]:

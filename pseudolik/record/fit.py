@@ -47,6 +47,7 @@ class EvidenceRecord:
     count: int  # of the predictors that the adjustment allows for
     log_threshold: float  # of the adaptive search, or the one that it would have
     alternatives: dict[str, list]  # the columns of `alternatives()`, down to negligible shares
+    inflation: float | None  # None from a file before version 5
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from pseudolik.design.description import Design
 from pseudolik.messages import ConvergenceWarning
 from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
-from pseudolik.report.evidence_tables import STRONG
+from pseudolik.report.evidence_tables import STRONG, WEAK
 from pseudolik.scores.candidates import Candidate
+from pseudolik.selection.adaptive import FAMILY_WISE, log_threshold
 from pseudolik.selection.criterion import Criterion
 from pseudolik.selection.search import Selection
 from pseudolik.selection.whole_path import WholePath
@@ -55,7 +56,7 @@ def _note_unconverged(points: Sequence[PathPoint], notes: Notes) -> None:
 def note_search(
     predictors: list[str], selection: Selection, options: FitOptions, notes: Notes
 ) -> None:
-    """Say where the search did not converge, met a limit, or left out strong evidence."""
+    """Say where the search did not converge, met a limit, or is at odds with the evidence."""
     solver = selection.solver
     criterion = selection.criterion
     selected = selection.model.selected
@@ -82,6 +83,14 @@ def note_search(
         elif at_end and ended_by_grid and options.criterion != "adaptive":
             notes.warn("at_end_of_path")
     _note_left_out(predictors, selection, options, is_full, notes)
+    _note_unsupported(predictors, selection, options, notes)
+    if selection.inflation.alarming:
+        notes.warn("inflated", factor=selection.inflation.factor)
+
+
+def _is_default(options: FitOptions) -> bool:
+    """Say whether pseu-BIC is our choice of criterion, and not one that the user has changed."""
+    return options.c == "auto" and options.small_sample and options.refine
 
 
 def _note_left_out(
@@ -93,14 +102,38 @@ def _note_left_out(
     strong = np.setdiff1d(np.flatnonzero(log_adjusted < np.log(STRONG)), selection.chosen)
     if names := [predictors[j] for j in strong[np.argsort(log_adjusted[strong], kind="stable")]]:
         adaptive = options.criterion == "adaptive"
-        default = options.c == "auto" and options.small_sample and options.refine
-        say = notes.warn if adaptive or (default and not is_full) else notes.add
+        say = notes.warn if adaptive or (_is_default(options) and not is_full) else notes.add
         say(
             "adaptive_left_out" if adaptive else "bic_left_out",
             names,
             count=len(names),
             level=STRONG,
         )
+
+
+def _note_unsupported(
+    predictors: list[str], selection: Selection, options: FitOptions, notes: Notes
+) -> None:
+    """Name the kept predictors that fail the adaptive search's test and no interaction needs.
+
+    That is a warning if one fails by far, and the default criterion chose it.
+    """
+    evidence, selected = selection.evidence, selection.model.selected
+    assert evidence is not None
+    hierarchy = selection.criterion.scaled.hierarchy
+    threshold = log_threshold(evidence, options.fdr)
+    failing = (j for j in selected if evidence.log_p[j] > threshold and evidence.df[j])
+    weak = sorted(
+        (j for j in failing if not hierarchy.needs(selected, j)), key=lambda j: -evidence.log_p[j]
+    )
+    if not (names := [predictors[j] for j in weak]):
+        return
+    if options.criterion == "adaptive":
+        notes.add("kept_from_family_wise", names)
+        return
+    by_far = evidence.log_adjusted[weak[0]] > np.log(WEAK)
+    say = notes.warn if by_far and _is_default(options) else notes.add
+    say("bic_unsupported", names, count=len(names), level=FAMILY_WISE)
 
 
 def note_unconfirmed(predictors: list[str], log_p: dict[int, float], notes: Notes) -> None:

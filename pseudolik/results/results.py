@@ -21,7 +21,7 @@ from pseudolik.messages import InputError, check_count, check_flag, checks_optio
 from pseudolik.record.fit import FitRecord
 from pseudolik.report import frames
 from pseudolik.report.coef_table import wide_table
-from pseudolik.report.evidence_tables import alternatives_frame, evidence_frame
+from pseudolik.report.evidence_tables import alternatives_frame, evidence_frame, saved_inflation
 from pseudolik.report.render import Report, Table
 from pseudolik.report.summary import summarize
 from pseudolik.results.penalized_path import PenalizedPath
@@ -138,6 +138,23 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
         "equal", "scattered" or "single", and ``lead`` the experiment with the strongest effect.
         """
         return evidence_frame(self._record)
+
+    @property
+    def inflation(self) -> float:
+        """The median unselected predictor's statistic, over what independent subjects would give.
+
+        It is near 1 when all is well, and larger when subjects are related or share an ancestry or
+        a batch that the model lacks. With few or correlated predictors it varies much by chance,
+        and with none unselected it is NaN. A fit warns if it is beyond chance.
+
+        Examples
+        --------
+        >>> import pseudolik
+        >>> experiments = pseudolik.simulate.continuous(200, 500, q=3, seed=0).experiments
+        >>> 0.8 < pseudolik.PseudoLikelihoodModel(experiments).fit().inflation < 1.2
+        True
+        """
+        return saved_inflation(self._record)
 
     def alternatives(self, level: float = 0.95) -> pd.DataFrame:
         """Return, for each selected predictor, the set that holds the real one at this level.

@@ -4,10 +4,12 @@ They are whitened, so a score statistic is the squared norm of their sum.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pseudolik import linalg
+from pseudolik.columns.operators import Operator
 from pseudolik.columns.store import batches, map_predictors
 from pseudolik.linalg import TINY
 from pseudolik.scores.quadratic import QuadraticApproximation
@@ -25,51 +27,58 @@ class EfficientScores:
     """
 
     at: QuadraticApproximation
-    x: np.ndarray  # (batch, width, rows) the residual columns, of information I
+    columns: np.ndarray  # (batch, width, rows) the residual columns, of information I
     null: np.ndarray  # (batch, rows) dl / d eta without the predictor
-    fitted: np.ndarray  # the same, one Newton step after adding it
-    z: np.ndarray  # (batch, width) the scores x' null
+    z: np.ndarray  # (batch, width) the scores
+    contributions: np.ndarray  # (batch, width, rows) each row's share of z
     n_params: int  # of the model without it
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """The columns as a score varies with them: less their means, where rows are compared."""
+        return _by_column(self.at.curvature.deviations, self.columns)
 
 
 def of_unselected(at: QuadraticApproximation, groups: np.ndarray) -> EfficientScores:
     """Return the scores of predictors outside the model, which all have one width."""
     x = at.residual_columns(groups, len(at.x))[0]
-    null = at.scores.values[None]
-    z = x @ null[0]
-    return EfficientScores(at, _deviations(at, x), null, null - _step(at, x, z), z, len(at.x))
+    null = at.scores.values
+    return EfficientScores(at, x, null[None], x @ null, _by_column(at.scores.of, x), len(at.x))
 
 
 def of_selected(at: QuadraticApproximation, groups: np.ndarray) -> EfficientScores:
     """Return the scores of the model's own predictors, by one Newton step back from the fit.
 
-    With C = (X'WX)^-1, predictor j's residual columns are X C[:, j] C_jj^-1/2 and its score is
-    C_jj^-1/2 b_j. That is exact for a quadratic likelihood.
+    With C = (X'WX)^-1, predictor j's residual columns are x = X C[:, j] C_jj^-1/2. Its score is
+    z = x'WXb, and the step raises the rows' scores by Wxz. That is exact for a quadratic
+    likelihood.
     """
     columns = at.refit.columns
     place = np.full(at.store.n_columns, -1)  # an aliased column points at appended zeros
     place[columns] = np.arange(len(columns))
     places = place[at.store.columns_of(groups)].reshape(len(groups), -1)
-    root = np.vstack([at.root.T, np.zeros(len(columns))])[places]
-    error = np.linalg.norm(root, axis=2, keepdims=True) + TINY
-    root = root / error
-    whiten = linalg.whitener(root @ root.transpose(0, 2, 1), _COLLINEAR).transpose(0, 2, 1)
-    basis = (whiten @ root).reshape(places.size, -1) @ at.root
-    (x,) = at.whitened_once(groups.tobytes(), lambda: ((basis @ at.x).reshape(*places.shape, -1),))
-    z = (whiten @ (np.append(at.refit.coef, 0.0)[places][..., None] / error))[..., 0]
-    fitted = at.scores.values[None]
+
+    def residual_columns() -> tuple[np.ndarray, np.ndarray]:
+        root = np.vstack([at.root.T, np.zeros(len(columns))])[places]
+        root /= np.linalg.norm(root, axis=2, keepdims=True) + TINY
+        whiten = linalg.whitener(root @ root.transpose(0, 2, 1), _COLLINEAR).transpose(0, 2, 1)
+        basis = (whiten @ root).reshape(places.size, -1) @ at.root
+        return (basis @ at.x).reshape(*places.shape, -1), basis
+
+    # A like experiment may have chosen the basis, whose signs are arbitrary, so z must follow it.
+    x, basis = at.whitened_once(groups.tobytes(), residual_columns)
+    information_times_coef = np.linalg.solve(at.root, np.linalg.solve(at.root.T, at.refit.coef))
+    z = (basis @ information_times_coef).reshape(places.shape)
+    rise = at.curvature.times(np.einsum("gw,gwi->gi", z, x))
+    contributions = _by_column(at.curvature.deviations, x) * rise[:, None]
+    contributions += _by_column(at.scores.of, x)
     n_params = max(len(columns) - places.shape[1], 0)
-    return EfficientScores(at, _deviations(at, x), fitted + _step(at, x, z), fitted, z, n_params)
+    return EfficientScores(at, x, at.scores.values + rise, z, contributions, n_params)
 
 
-def _deviations(at: QuadraticApproximation, x: np.ndarray) -> np.ndarray:
-    """Where rows are compared with each other, a score varies as their differences do."""
-    return at.curvature.deviations(x.reshape(-1, x.shape[2])).reshape(x.shape)
-
-
-def _step(at: QuadraticApproximation, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Return W x z, by which a Newton step along `x` lowers the rows' scores."""
-    return at.curvature.times(np.einsum("gw,gwi->gi", z, x))
+def _by_column(operator: Operator, x: np.ndarray) -> np.ndarray:
+    """Apply an operator on (columns, rows) to a (batch, width, rows) array."""
+    return operator(x.reshape(-1, x.shape[2])).reshape(x.shape)
 
 
 def subject_scores(

@@ -1,6 +1,7 @@
 """The adaptive search: adding and dropping predictors by their evidence."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -25,26 +26,38 @@ def log_threshold(evidence: Evidence, fdr: float | None) -> float:
 class AdaptiveSearch:
     """Adds before it drops, since each real predictor sharpens the tests of the others."""
 
-    def __init__(
-        self,
-        tester: PredictorTester,
-        model: Candidate,
-        fdr: float | None,
-        max_selected: int | None,
-    ) -> None:
+    def __init__(self, tester: PredictorTester, model: Candidate, max_selected: int | None) -> None:
         self._tester = tester
-        self._fdr = fdr
         self._max_selected = max_selected
         self._scaled = tester.scaled
         self._seen = {model.selected}
         self.model, self.evidence = model, tester.evidence(model)
 
-    def run(self, tick: Callable[[], object]) -> list[Move]:
+    def run(self, fdr: float | None, tick: Callable[[], object]) -> list[Move]:
+        """Search at the family-wise rate, and then with `fdr` go on from there.
+
+        The second search keeps what the first found. A weak addition could otherwise take the
+        evidence from a strong predictor that it is correlated with, and push it out. An `fdr`
+        under the usual family-wise rate is also the first search's rate.
+        """
+        family_wise = np.log(min(FAMILY_WISE, fdr or 1) / max(self.evidence.count, 1))
+        moves = self._settle(lambda _: family_wise, (), tick)
+        if fdr is not None:
+            self._seen = {self.model.selected}
+            moves += self._settle(partial(log_threshold, fdr=fdr), self.model.selected, tick)
+        return moves
+
+    def _settle(
+        self,
+        threshold_for: Callable[[Evidence], float],
+        kept: tuple[int, ...],
+        tick: Callable[[], object],
+    ) -> list[Move]:
         """Move until the model is the set that its own evidence selects, or would repeat itself."""
         moves: list[Move] = []
         while True:
-            threshold = log_threshold(self.evidence, self._fdr)
-            new_moves = list(self._additions(threshold)) or list(self._drop(threshold))
+            threshold = threshold_for(self.evidence)
+            new_moves = list(self._additions(threshold)) or list(self._drop(threshold, kept))
             if not new_moves:
                 return moves
             moves += new_moves
@@ -75,11 +88,11 @@ class AdaptiveSearch:
             waiting = np.setdiff1d(waiting[order[:_RETESTED]], self.model.selected)
             log_p = self._tester.log_p_unselected(self.model, waiting)
 
-    def _drop(self, threshold: float) -> Iterator[Move]:
-        """Drop the weakest predictor that no interaction needs, if it is below the threshold."""
+    def _drop(self, threshold: float, kept: tuple[int, ...]) -> Iterator[Move]:
+        """Drop the weakest predictor that fails, unless it is `kept` or an interaction needs it."""
         selected, log_p = self.model.selected, self.evidence.log_p
         hierarchy = self._scaled.hierarchy
         for j in sorted(selected, key=lambda j: -log_p[j]):
-            if log_p[j] > threshold and not hierarchy.needs(selected, j):
+            if log_p[j] > threshold and j not in kept and not hierarchy.needs(selected, j):
                 yield self._step(hierarchy.without(selected, j), log_p[j])
                 return

@@ -9,7 +9,11 @@ from pseudolik.calibration.design_effects import DesignEffects
 from pseudolik.calibration.gamma import choose_gamma
 from pseudolik.options import FitOptions
 from pseudolik.scores.candidates import Candidate, priced_df, small_sample_factor
+from pseudolik.scores.separation import overfitted_deviance
 from pseudolik.solver.scaling import ScaledProblem
+
+# Of the null deviance. Above it, most rows are informative and n / (n - d - 1) is enough.
+_NEAR_SEPARATION = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,8 @@ class Criterion:
 
         A trace is too small when a model has nearly as many parameters d as rows n, or nearly
         separates, and the criterion can then prefer the largest model. With `small_sample` it is
-        therefore at least d, or its fixed price, and is multiplied by n / (n - d - 1).
+        therefore at least d, or its fixed price, and is multiplied by n / (n - d - 1). Near
+        separation it also takes back the overfitted part of the likelihood.
         """
         total = 0.0
         for k, experiment in enumerate(self.scaled.experiments):
@@ -57,6 +62,11 @@ class Criterion:
                 if k in self.prices:
                     trace = priced_df(experiment, refit, self.prices[k])
                 trace *= small_sample_factor(experiment, refit)
+                high = _NEAR_SEPARATION * experiment.null.deviance
+                overfitted = overfitted_deviance(
+                    experiment.likelihood, high, refit.deviance, len(refit.coef)
+                )
+                trace += overfitted / (refit.scale * self.gamma) if self.gamma else 0.0
             total += experiment.weight * trace
         return float(total)
 

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pseudolik import small_sites
 from pseudolik.calibration.design_effects import DesignEffects, design_effects
 from pseudolik.calibration.robust_scale import scaled_for_search, tuned_to
 from pseudolik.evidence.alternatives import Alternative, alternatives
+from pseudolik.evidence.inflation import Inflation, inflation
 from pseudolik.evidence.tester import Evidence, PredictorTester
 from pseudolik.messages import InputError
 from pseudolik.options import FitOptions
@@ -38,6 +41,7 @@ class Selection:
     # The rest is there if the selection was `_explained`.
     evidence: Evidence | None = None
     alternatives: Sequence[Alternative] = ()
+    inflation: Inflation = Inflation(np.nan)
     shared: SharedWorks | None = None  # at `model`, which spares the aliases a pass
 
     @property
@@ -105,8 +109,8 @@ def _search(
     tester = PredictorTester(walk.candidates, walk.approximate_at)
     evidence = None
     if options.criterion == "adaptive":
-        search = AdaptiveSearch(tester, model, options.fdr, options.max_selected)
-        moves += search.run(tick)
+        search = AdaptiveSearch(tester, model, options.max_selected)
+        moves += search.run(options.fdr, tick)
         model, evidence = search.model, search.evidence
     selection = Selection(model, criterion, effects, walk.solver, walk.visited, best, moves)
     return _explained(selection, tester, evidence) if explain else selection
@@ -142,8 +146,14 @@ def score_subset(problem: Problem, selected: tuple[int, ...], options: FitOption
 def _explained(
     selection: Selection, tester: PredictorTester, evidence: Evidence | None
 ) -> Selection:
-    """Add the stand-ins, and the evidence unless the search has it already."""
+    """Add the stand-ins and the inflation, and the evidence unless the search has it already."""
     evidence = evidence or tester.evidence(selection.model)
     stand_ins = alternatives(tester, selection.model)
-    shared = tester.approximate_at(selection.model).shared
-    return replace(selection, evidence=evidence, alternatives=stand_ins, shared=shared)
+    approximation = tester.approximate_at(selection.model)
+    return replace(
+        selection,
+        evidence=evidence,
+        alternatives=stand_ins,
+        inflation=inflation(approximation, selection.model.selected, evidence),
+        shared=approximation.shared,
+    )

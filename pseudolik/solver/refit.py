@@ -62,8 +62,12 @@ def information_factor(
     return lower
 
 
-def refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> Refit:
-    """Fit standardised (columns, rows) `x` from valid coefficients, dropping aliased columns."""
+def refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray, enough: float = 0.0) -> Refit:
+    """Fit standardised (columns, rows) `x` from valid coefficients, dropping aliased columns.
+
+    Where only the deviance is wanted, a fit can end once a step promises less than `enough`. It
+    then does not look for separation.
+    """
     eta = likelihood.offset + start @ x
     lower = information_factor(x, likelihood, eta)
     keep = np.ones(len(x), dtype=bool)
@@ -79,11 +83,16 @@ def refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> Refit:
             start = np.linalg.solve(gram[np.ix_(keep, keep)], gram[keep] @ start)
             x = x[keep]
             lower = information_factor(x, likelihood, likelihood.offset + start @ x)
-    return _newton(x, likelihood, keep, start, lower)
+    return _newton(x, likelihood, keep, start, lower, enough)
 
 
 def _newton(
-    x: np.ndarray, likelihood: Likelihood, keep: np.ndarray, coef: np.ndarray, lower: np.ndarray
+    x: np.ndarray,
+    likelihood: Likelihood,
+    keep: np.ndarray,
+    coef: np.ndarray,
+    lower: np.ndarray,
+    enough: float,
 ) -> Refit:
     """Take steps H^-1 X'score from `coef`, halving them until the deviance falls.
 
@@ -104,6 +113,8 @@ def _newton(
         # The fall in deviance that the step promises, in units of the dispersion.
         dispersion = max(deviance / len(eta), TINY if likelihood.family.has_dispersion else 1.0)
         decrement = max(float(gradient @ step) - rounding, 0.0) / dispersion
+        if decrement < enough:
+            return finish(True)
         if likelihood.quadratic and (decrement < _CONVERGED or iteration == 3):
             return finish(True)
         if not (fresh or likelihood.quadratic) and (

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-VERSION = 4
+VERSION = 5
 _UNKNOWN = {"float": "nan"}
 
 
@@ -88,12 +88,19 @@ def _as_note(text: str) -> dict[str, Any]:
     }
 
 
+def _from_4(record: Any) -> Any:
+    """Version 4 has no inflation."""
+    if (evidence := record["fit"]["evidence"]) is not None:
+        evidence["evidence"]["inflation"] = None
+    return record
+
+
 def _number(value: Any) -> float:
     return float(value["float"] if isinstance(value, dict) else value)
 
 
 # By version, what turns the JSON of its record into that of the next version.
-STEPS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2, 3: _from_3}
+STEPS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
 
 
 def upgrade(record: Any, version: int) -> Any:

@@ -71,7 +71,7 @@ KINDS = {
         norms needed l1_ratio""",
     ),
     "evidence": Kind(
-        EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives"
+        EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives inflation"
     ),
     "coefficients": Kind(PenalizedEstimates, "recipe params family gap"),
     "absorbed": Kind(Aliasing, "recipe loadings means"),

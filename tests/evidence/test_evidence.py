@@ -1,5 +1,6 @@
 """Each predictor's evidence, the adaptive search, and stand-ins."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -51,7 +52,7 @@ def test_one_gaussian_experiment_gives_the_f_test():
         full = smf.ols("score ~ " + " + ".join({"x1", "x2", name}), frame).fit()
         exact[name] = full.wald_test_terms(scalar=True).table.pvalue[name].item()
     ratio = np.log(evidence.pvalue) / np.log(pd.Series(exact))
-    assert (ratio < 1 + 1e-6).all()  # the checks can only weaken it, and here they seldom do
+    assert (ratio < 1 + 1e-6).all()  # the flips can only weaken it, and here they seldom do
     assert_allclose(ratio.median(), 1, rtol=1e-6)
     assert ratio.min() > 0.8
     assert_allclose(evidence.pvalue_adjusted, np.minimum(6 * evidence.pvalue, 1))
@@ -88,6 +89,36 @@ def test_units_coding_and_order_change_nothing(frame, model, fit):
     triples[1] = (*triples[1][:2], changed.assign(f=pd.Categorical(frame.f, ["c", "a", "b"])))
     assert_same_evidence(fit, PseudoLikelihoodModel(triples[::-1]).fit())
     assert model.fit().evidence.equals(fit.evidence)
+
+
+def test_like_experiments_can_come_in_any_order():
+    rng = np.random.default_rng(22)
+    frame = pd.DataFrame({"x": rng.normal(size=300), "g": rng.choice(list("abc"), 300)})
+    eta = frame.x + 0.5 * (frame.g == "b")
+    frame["a"] = eta + rng.standard_t(3, 300)
+    frame["b"] = eta + rng.logistic(size=300) > 0
+    frame["c"] = eta + rng.standard_t(3, 300)
+    families = {"a": "huber", "b": "binomial", "c": "huber"}
+    first, *others = (
+        PseudoLikelihoodModel([(f"{y} ~ x + g", families[y], frame) for y in order]).fit()
+        for order in ("abc", "cba", "cab")
+    )
+    for other in others:
+        assert_same_evidence(first, other)
+
+
+def test_classes_of_one_size_can_come_in_any_order():
+    rng = np.random.default_rng(6)
+    frame = pd.DataFrame({"y": np.repeat(list("abc"), 50), "z": rng.normal(size=150)})
+    frame["x"] = rng.normal(size=150) + frame.y.map({"a": 0, "b": 1.5, "c": 0.7})
+    frame["z"] += 0.5 * (frame.y == "c")
+    frame["u"] = 0.15 * frame.z + rng.normal(size=150)
+    first, *others = (
+        pseudolik.glm(["y ~ x + z", "u ~ x + z"], rows, ["multinomial", None]).fit_subset("x")
+        for rows in (frame, frame[::-1], frame.assign(y=pd.Categorical(frame.y, list("cab"))))
+    )
+    for other in others:
+        assert_same_evidence(first, other)
 
 
 @pytest.mark.parametrize("levels", ["ab", "abcd"])
@@ -202,6 +233,23 @@ def test_the_default_says_what_it_left_out(hidden):
     assert "left out" in " ".join(hidden.fit(c=6).notes)  # a user's own price gets no warning
 
 
+def test_the_default_says_what_it_kept_without_support():
+    def skewed_noise(seed):
+        rng = np.random.default_rng(seed)
+        return designs.own_predictors(
+            rng, lambda x: rng.lognormal(size=100), None, 100, 500, draw=rng.lognormal
+        )
+
+    with quiet():
+        model = next(m for m in map(skewed_noise, range(20)) if m.fit().selected)
+    with pytest.warns(PseudolikWarning) as caught:
+        fit = model.fit()
+    named = f"does not support.*{fit.selected[0]!r}"
+    assert any(re.search(named, str(each.message)) for each in caught)
+    assert re.search(named, flat(fit.summary()))
+    assert model.fit(criterion="adaptive").selected == []
+
+
 def test_the_adaptive_search_takes_it_in(hidden):
     fit = hidden.fit(criterion="adaptive")
     assert fit.selected == ["x1", "x2"]
@@ -224,6 +272,25 @@ def test_fdr_selects_benjamini_and_hochbergs_set():
     )
     assert len(fit.selected) > len(model.fit(criterion="adaptive").selected)
     assert "false discovery rate of 10%" in flat(fit.summary())
+
+
+def test_fdr_keeps_what_the_family_wise_search_found():
+    def outshone(seed):
+        """Count the predictors that only the first search supports."""
+        rng = np.random.default_rng(seed)
+        hidden = rng.normal(size=(150, 3))
+        x = hidden @ rng.normal(size=(3, 200)) + 0.7 * rng.normal(size=(150, 200))
+        ys = hidden @ rng.normal(size=(3, 5)) + rng.normal(size=(150, 5))
+        model = designs.shared_predictors(x, ys.T, [None] * 5)
+        strict, loose = (model.fit(criterion="adaptive", fdr=q, n_lambda=10) for q in (None, 0.1))
+        assert set(strict.selected) <= set(loose.selected)
+        passing = multipletests(loose.evidence.pvalue, 0.1, "fdr_bh")[0]
+        names = loose.evidence.index[loose.evidence.selected & ~passing]
+        for name in names:
+            assert re.search(f"family-wise search found.*'{name}'", " ".join(loose.notes))
+        return len(names)
+
+    assert any(map(outshone, range(30)))
 
 
 @pytest.mark.slow
@@ -327,8 +394,11 @@ def test_the_plot_shows_all_and_names_the_strong(hidden):
 def test_the_established_resistance_mutations(real_data):
     frame = real_data("hiv.csv")
     model = pseudolik.glm([f"`{drug}` ~ ." for drug in frame.columns[:5]], frame)
-    with pytest.warns(PseudolikWarning, match="left out.*'X.67N', 'X.41L'"):
+    with pytest.warns(PseudolikWarning) as caught:
         model.fit()
+    left_out, kept = (str(warning.message) for warning in caught)
+    assert re.search("left out.*'X.67N', 'X.41L'", left_out)
+    assert re.search("does not support.*'X.40F'", kept)
     assert {"X.41L", "X.67N"} <= set(model.fit(criterion="adaptive").selected)
 
 

@@ -43,9 +43,8 @@ def test_odd_labels_and_bad_hypotheses(frame, fit):
 def test_predictor_tests(frame):
     frame["retest"] = people(seed=1).x3 + frame.score
     families = [None, None, "binomial"]
-    fit = pseudolik.glm(
-        [f"{y} ~ x1 + f + x4" for y in ("score", "retest", "passed")], frame, families
-    ).fit(cov_type="HC2")
+    formulas = [f"{y} ~ x1 + f" for y in ("score", "retest", "passed")]
+    fit = pseudolik.glm(formulas, frame, families).fit(cov_type="HC2")
     row = fit.predictor_tests().loc["f"]
     names = [name for name in fit.params.index if ".f[" in name]
     joint = fit.wald_test(names)

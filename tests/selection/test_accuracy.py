@@ -115,7 +115,8 @@ def test_the_market_model_is_small_and_beats_the_papers(real_data):
 
 def test_the_gene_studies_find_the_oestrogen_receptor(real_data):
     triples = [("status ~ . - ID", "binomial", real_data(f"genes_{k}.csv")) for k in (1, 2)]
-    fit = PseudoLikelihoodModel(triples, subject=False).fit()
+    with pytest.warns(PseudolikWarning, match="does not support.*'217924_at'"):
+        fit = PseudoLikelihoodModel(triples, subject=False).fit()
     assert "205225_at" in fit.selected
     assert len(fit.selected) <= 5
     assert "separat" not in str(fit.summary())

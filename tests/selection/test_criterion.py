@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 import pseudolik
 from pseudolik import Experiment, PseudoLikelihoodModel, PseudolikWarning
-from pseudolik.distributions import saddlepoint_tail, weighted_chi2_tail
+from pseudolik.distributions import log_saddlepoint_tail, weighted_chi2_tail
 from tests import designs
 from tests.helpers import F, flat, mixed_triples, ml_scale, people, quiet, reference, sandwich
 
@@ -79,9 +79,9 @@ def test_auto_gamma_solves_the_bonferroni_equation(count, correlation, p):
 @pytest.mark.parametrize("tail", [0.05, 1e-4, 1e-9])
 def test_the_saddlepoint_puts_quantiles_within_two_percent(df, tail):
     above, below = (
-        saddlepoint_tail(np.ones((1, df)), f * stats.chi2.isf(tail, df)) for f in (0.98, 1.02)
+        log_saddlepoint_tail(np.ones((1, df)), f * stats.chi2.isf(tail, df)) for f in (0.98, 1.02)
     )
-    assert below < tail < above
+    assert below < np.log(tail) < above
 
 
 def test_the_empty_model_is_a_candidate_on_any_grid(frame):

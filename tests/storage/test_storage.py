@@ -272,6 +272,20 @@ def test_saved_notes_keep_their_words_and_still_merge(name):
     assert all(text in fit.summary(compact=True).extra_txt for text in merged)
 
 
+def test_a_version_5_file_keeps_its_evidence_and_inflation():
+    fit = pseudolik.load(DATA / "version_5.pseudolik")
+    then = json.loads((DATA / "version_5.json").read_text())
+    assert_allclose(fit.evidence.pvalue.head(20), then["evidence"], rtol=1e-10)
+    assert (fit.inflation, fit.notes) == (then["inflation"], then["notes"])
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_older_files_have_no_inflation_even_when_saved_again(version):
+    fit = load(archive_of(pseudolik.load(DATA / f"version_{version}.pseudolik")))
+    with refused("version 5", "no inflation"):
+        _ = fit.inflation
+
+
 def test_older_files_say_what_they_lack():
     fit = pseudolik.load(DATA / "version_2.pseudolik")
     new = survey().assign(near=lambda d: d.x2 + 0.05 * d.x7)

@@ -1,0 +1,108 @@
+"""A batch of predictors' scores in all experiments, side by side and with their covariance."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pseudolik import linalg
+from pseudolik.columns.store import batches
+from pseudolik.evidence import patterns
+from pseudolik.evidence.patterns import ChiSquare
+from pseudolik.evidence.variance import LinkedScores, score_variance
+from pseudolik.linalg import TINY
+from pseudolik.problem import SINGLE_COLUMN
+from pseudolik.scores.efficient import EfficientScores
+from pseudolik.scores.quadratic import QuadraticApproximation
+from pseudolik.solver.scaling import ScaledProblem
+
+ScoresOf = Callable[[QuadraticApproximation, np.ndarray], EfficientScores]
+
+
+def stacked_batches(
+    scaled: ScaledProblem,
+    approximation: list[QuadraticApproximation],
+    scores_of: ScoresOf,
+    groups: np.ndarray,
+) -> Iterator["StackedScores"]:
+    """Yield predictors of one shape together, in the experiments that can show their effects."""
+    for alike in scaled.by_shape(groups):
+        widths = [int(at.store.width[alike[0]]) * at.has_residuals for at in approximation]
+        used = {k: at for k, at in enumerate(approximation) if widths[k]}
+        elements = sum(widths[k] * at.data.n_rows for k, at in used.items()) + sum(widths) ** 2
+        for part in batches(alike, elements, approximation[0].store) if used else ():
+            yield StackedScores(scaled, {k: scores_of(at, part) for k, at in used.items()}, part)
+
+
+class StackedScores:
+    """The scores z and their covariance R, stacked by linked set as `patterns` takes them.
+
+    Both are scaled by `unit`, so that the variances average 1 within each experiment.
+    """
+
+    def __init__(
+        self, scaled: ScaledProblem, scores: dict[int, EfficientScores], groups: np.ndarray
+    ) -> None:
+        """Stack the `scores`, by experiment, of `groups`: z is (groups, d), `cov` (groups, d, d).
+
+        d counts one predictor's columns over all experiments, and `owner` gives each one's k.
+        """
+        self.groups = groups
+        measured = (each for each in scaled.problem.linked if scores.keys() & set(each.experiments))
+        self.sets = [LinkedScores(linked, scores) for linked in measured]
+        self.variances = list(map(score_variance, self.sets))
+        self.scores = {k: scores[k] for linked in self.sets for k in linked.experiments}
+        self.owner = np.repeat(list(self.scores), [s.z.shape[1] for s in self.scores.values()])
+        self.places = linalg.slices([len(linked.owner) for linked in self.sets])
+        cov = np.zeros((len(groups), len(self.owner), len(self.owner)))
+        self.df = np.zeros(len(self.owner))
+        for linked, variance, place in zip(self.sets, self.variances, self.places, strict=True):
+            cov[:, place, place] = variance.cov
+            self.df[place] = variance.subjects_df[linked.owner]
+        diagonal = np.einsum("gdd->gd", cov)
+        same_owner = self.owner[:, None] == self.owner
+        mean = (diagonal @ same_owner) / np.maximum((diagonal > 0) @ same_owner.astype(float), 1)
+        self.unit = 1 / np.sqrt(np.where(mean > 0, mean, np.inf))
+        self.cov = patterns.semidefinite(cov * self.unit[:, :, None] * self.unit[:, None, :])
+        self.z = np.hstack([scores.z for scores in self.scores.values()]) * self.unit
+
+    def scattered(self) -> ChiSquare:
+        """Return the test of all scores."""
+        return patterns.project(self.z, self.cov, np.eye(len(self.owner))[None])
+
+    def residual_df(self, test: ChiSquare) -> np.ndarray:
+        """Return Satterthwaite's df for the variance along the test's direction."""
+        direction = test.direction * self.unit
+        pairs = zip(self.variances, self.places, strict=True)
+        variance, noise = np.sum([each.along(direction[:, at]) for each, at in pairs], axis=0)
+        return np.maximum((variance**2 + TINY) / (noise + TINY), self.df.min())
+
+    def contrasts_by_set(self, test: ChiSquare) -> list[np.ndarray]:
+        """Return the test's contrasts for each linked set's own, unscaled scores."""
+        contrasts = test.contrasts * self.unit[:, :, None]
+        return [contrasts[:, place] for place in self.places]
+
+    def equal_effects(self) -> np.ndarray:
+        """Return (batch, D, m): the means of z under m effects that are equal in standard units."""
+        each = [self._equal_effects_of(g, int(j)) for g, j in enumerate(self.groups)]
+        means = np.zeros((len(each), len(self.owner), max(mean.shape[1] for mean in each)))
+        for padded, mean in zip(means, each, strict=True):
+            padded[:, : mean.shape[1]] = mean
+        return means * np.sqrt(self.df)[:, None]
+
+    def _equal_effects_of(self, position: int, predictor: int) -> np.ndarray:
+        """Return one predictor's (D, m) directions, with a factor's levels matched by name."""
+        bases = [s.at.data.matrix.effect_bases.get(predictor) for s in self.scores.values()]
+        if not any(bases):
+            return np.ones((len(self.owner), 1))
+        filled = [basis or SINGLE_COLUMN for basis in bases]
+        keys = list(dict.fromkeys(key for basis in filled for key in basis.keys))
+        directions = np.zeros((len(self.owner), len(keys)))
+        for (k, scores), basis in zip(self.scores.items(), filled, strict=True):
+            store = scores.at.store
+            columns = store.columns_of([predictor])
+            inverse_sd = store.inverse_sd[columns]
+            means = scores.at.curvature.times(scores.x[position]) @ store.gather(columns).T
+            means = means / np.where(inverse_sd > 0, inverse_sd, np.inf) @ basis.matrix
+            cells = np.ix_(self.owner == k, list(map(keys.index, basis.keys)))
+            directions[cells] = means / (np.linalg.norm(means) + TINY)
+        return directions
