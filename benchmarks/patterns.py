@@ -91,7 +91,32 @@ HARD_NOISE = {
     "predictors and errors of one random scale, n = 200, p = 300": _scaled_together,
     "5 responses correlated at 0.9, 30% missing, n = 200, p = 300": _partly_shared,
     "40 subjects of 1 to 40 rows, 3 responses, p = 100": _unequal_clusters,
+    "rare binary predictors, counts with gross outliers, n = 150, p = 100": designs.outlying_counts,
 }
+
+
+def separation(rng: np.random.Generator) -> dict[Any, float]:
+    """Return each search's PSR near separation, and whether it adds any noise."""
+    model = designs.nearly_separated(rng)
+    outcomes = {}
+    for criterion in ("pseu-bic", "adaptive"):
+        psr, fdr = rates(model.fit(criterion=criterion).selected, 3)
+        outcomes |= {(criterion, "PSR"): psr, (criterion, "adds noise"): fdr > 0}
+    return outcomes
+
+
+RELATED = [("independent", False), ("linked", False)] + [
+    (structure, remedy) for structure in ("sibships", "ancestry") for remedy in (False, True)
+]
+
+
+def related(rng: np.random.Generator, structure: str, remedy: bool) -> dict[str, Any]:
+    fit = designs.genotype_study(rng, structure, remedy).fit(criterion="adaptive")
+    return {
+        "inflation": fit.inflation,
+        "selects": bool(fit.selected),
+        "warns": any("inflated" in note for note in fit.notes),
+    }
 
 
 STAND_INS = [(0.98, 1, "one"), (0.98, 4, "three"), (0.9, 10, "three, mixed"), (0.7, 20, "one")]

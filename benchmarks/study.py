@@ -6,23 +6,42 @@ import warnings
 import zlib
 from collections.abc import Callable
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import joblib
 import numpy as np
 import pandas as pd
 
-from benchmarks import balance, few_subjects, missing, paper, patterns, responses, scenarios, sites
+from benchmarks import (
+    balance,
+    few_subjects,
+    missing,
+    paper,
+    patterns,
+    planted,
+    responses,
+    scenarios,
+    sites,
+)
 from benchmarks.common import print_table
 from pseudolik.resampling.runner import Schedule
 from tests import designs
 
 NOISE = scenarios.NOISE | balance.WEIGHTED_NOISE | scenarios.SKEWED | patterns.HARD_NOISE
+NOISE_COLUMNS = {
+    "any": "`fit()` selects",
+    "unwarned": "without a warning",
+    "adaptive": "adaptive selects",
+    "false alarm": "false alarm",
+}
 
 
 class Study:
-    def __init__(self, share: float, n_jobs: int) -> None:
-        self.share, self.n_jobs = share, n_jobs
+    def __init__(self, share: float, n_jobs: int, data: Path | None = None) -> None:
+        self.share = share
+        self.n_jobs = n_jobs
+        self.data = data  # the folder of real data
 
     def run(self, replicates: int, function: Callable[..., Any], *arguments: Any) -> pd.DataFrame:
         """Return a row of outcomes for each replicate; a cell's seeds depend on its name alone."""
@@ -64,6 +83,53 @@ def pattern(study: Study) -> None:
         rows.append([layout, name, *rates, *(cell(found[kind, "FDR"]) for kind in kinds[2:])])
     header = ["layout", "pattern", *kinds, "FDR, adaptive", "FDR, fdr=0.1"]
     print_table("Patterns of effects", header, rows)
+
+
+def planted_effects(study: Study) -> None:
+    if study.data is None:
+        print("\nPlanted effects need real data: give --data.")
+        return
+
+    def recovery(rng: np.random.Generator, name: str, varying: bool) -> dict[Any, float]:
+        return planted.recovery(rng, study.data, name, varying)
+
+    def selects(rng: np.random.Generator, name: str, flipped: bool) -> dict[str, bool]:
+        return _false_selections(planted.noise_model(rng, study.data, name, flipped))
+
+    methods = ("fit()", "separate", "adaptive")
+    rows = []
+    cells = [*itertools.product(planted.SOURCES, (False, True)), (planted.SIMULATED, True)]
+    for name, varying in cells:
+        outcomes = study.run(100, recovery, name, varying)
+        psr = [cell(outcomes[method, "PSR"]) for method in methods]
+        rows.append(
+            [name, "varying" if varying else "fixed", *psr, cell(outcomes["adaptive", "FDR"])]
+        )
+    print_table(
+        "Planted effects", ["predictors; responses", "effect", *methods, "FDR, adaptive"], rows
+    )
+    rows = []
+    for name, source in planted.SOURCES.items():
+        for flipped in (False, True) if source.family == "gaussian" else (False,):
+            outcomes = study.run(200, selects, name, flipped)
+            kind = "flipped" if flipped else "permuted"
+            rows.append([name, kind, *(cell(outcomes[key]) for key in NOISE_COLUMNS)])
+    print_table("Real noise", ["predictors; responses", "noise", *NOISE_COLUMNS.values()], rows)
+
+
+def separation(study: Study) -> None:
+    outcomes = study.run(200, patterns.separation)
+    header = [", ".join(key) for key in outcomes]
+    print_table("Near separation", header, [[cell(outcomes[key]) for key in outcomes]])
+
+
+def related(study: Study) -> None:
+    rows = []
+    for structure, remedy in patterns.RELATED:
+        outcomes = study.run(100, patterns.related, structure, remedy)
+        figures = f"{outcomes.inflation.median():.2f}", cell(outcomes.selects), cell(outcomes.warns)
+        rows.append([structure, "yes" if remedy else "", *figures])
+    print_table("Related subjects", ["design", "remedy", "inflation", "selects", "warns"], rows)
 
 
 def stand_ins(study: Study) -> None:
@@ -113,21 +179,27 @@ def _cells(found: pd.DataFrame, kind: str, c: int, reported: Any = (None, None))
 
 
 def any_selected(rng: np.random.Generator, name: str) -> dict[str, bool]:
-    model = NOISE[name](rng)
-    fit = model.fit()
+    return _false_selections(NOISE[name](rng))
+
+
+def _false_selections(model: Any) -> dict[str, bool]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = model.fit()
+    warned = " ".join(str(warning.message) for warning in caught)
     evidence = fit.evidence
     # With nothing selected and nothing significant, the adaptive search makes no move.
     moves = bool(fit.selected) or evidence["pvalue_adjusted"].min() <= 0.05
     return {
         "any": bool(fit.selected),
         "adaptive": moves and bool(model.fit(criterion="adaptive").selected),
-        "warned": any("pseu-BIC left out" in note for note in fit.notes),
+        "unwarned": bool(fit.selected) and "pseu-BIC kept" not in warned,
+        "false alarm": "pseu-BIC left out" in warned or "inflated" in warned,
     }
 
 
 def noise(study: Study) -> None:
-    columns = {"any": "`fit()` selects", "adaptive": "adaptive selects", "warned": "`fit()` warns"}
-    _table(study, "Pure noise", NOISE, 1000, any_selected, columns)
+    _table(study, "Pure noise", NOISE, 400, any_selected, NOISE_COLUMNS)
 
 
 def recovery(rng: np.random.Generator, name: str) -> dict[str, float]:
@@ -278,6 +350,9 @@ PARTS = {
     for part in (
         defaults,
         pattern,
+        planted_effects,
+        separation,
+        related,
         stand_ins,
         rates,
         correlated,
@@ -303,6 +378,7 @@ def main(arguments: Any = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--share", type=float, default=1.0, help="of the replicates to run")
+    parser.add_argument("--data", type=Path, help="the folder of real data, for planted effects")
     parser.add_argument("--jobs", type=int, default=-1, help="workers, as in joblib")
     parser.add_argument("--dask", metavar="ADDRESS", help="run on the Dask scheduler there")
     options = parser.parse_args(arguments)
@@ -317,6 +393,7 @@ def main(arguments: Any = None) -> None:
                 missing,
                 paper,
                 patterns,
+                planted,
                 responses,
                 scenarios,
                 sites,
@@ -325,7 +402,7 @@ def main(arguments: Any = None) -> None:
             stack.enter_context(Client(options.dask))
             stack.enter_context(joblib.parallel_config(backend="dask"))
         for part in options.parts:
-            PARTS[part](Study(options.share, options.jobs))
+            PARTS[part](Study(options.share, options.jobs, options.data))
 
 
 if __name__ == "__main__":
