@@ -18,7 +18,7 @@ from pseudolik.scores.efficient import of_unselected
 
 _LEAST_PREDICTORS = 100  # for a warning: among fewer, weak real effects could move the median
 _TOLERATED = 1.2  # an inflation that real effects too small to select often give
-_BEYOND_CHANCE = 1e-3
+_BEYOND_CHANCE = 0.01
 _MOST_CONTRASTS = 512  # in the test, whose mean statistic then has a standard error of 6% or more
 _MOST_CORRELATED = 200  # predictors whose correlations are taken
 # Of predictors' mean squared correlation. Genotypes of relatives gave up to 0.015, and expression
@@ -55,7 +55,7 @@ def inflation(
     if _squared_correlation(marginal, _spaced(by_strength, _MOST_CORRELATED)) > _SHARED_FACTORS:
         return Inflation(factor)
     sample = _spaced(by_strength, max(int(_MOST_CONTRASTS / evidence.df[alike].max()), 2))
-    log_p = _log_p_of_factor(marginal, sample, factor / _TOLERATED)
+    log_p = _log_p_of_factor(marginal, sample, factor)
     return Inflation(factor, log_p < np.log(_BEYOND_CHANCE))
 
 
@@ -83,10 +83,11 @@ def _squared_correlation(approximation: ModelApproximation, groups: np.ndarray) 
 
 
 def _log_p_of_factor(approximation: ModelApproximation, groups: np.ndarray, factor: float) -> float:
-    """Return log P(independent subjects inflate these predictors' statistics by this `factor`).
+    """Return log P(these predictors' statistics show this `factor`, if the true one is tolerated).
 
     The sum of the statistics is one quadratic form. Its law under sign flips allows for linked
-    predictors, which rise and fall together.
+    predictors, which rise and fall together. A median is noisier than that sum, so the sum must
+    show the factor too.
     """
     approximation.scaled.prefetch(groups)
     batches = stacked_batches(approximation.scaled, approximation, of_unselected, groups)
@@ -97,5 +98,6 @@ def _log_p_of_factor(approximation: ModelApproximation, groups: np.ndarray, fact
         shares += list(np.concatenate(by_set, axis=2))
     contributions = np.vstack(shares)[None]  # (1, all predictors' contrasts, subjects)
     contrasts = np.eye(contributions.shape[1])[None]
-    statistic = factor * np.sum(contributions**2, axis=(1, 2))
+    observed = np.sum(contributions.sum(axis=2) ** 2, axis=1)
+    statistic = np.minimum(observed, factor * np.sum(contributions**2)) / _TOLERATED
     return log_quadratic_tail([contributions], [contrasts], statistic).item()
