@@ -18,6 +18,7 @@
 # | the paper's method, for effects that most experiments have | `fit()` | estimates and intervals |
 # | any real effect, and hardly ever a false one | `fit(criterion="adaptive")` | `evidence` |
 # | candidates to follow up, a tenth of them false | `fit(fdr=0.1)` | `evidence` |
+# | every associated predictor, also near copies | `associations()` | its q-values |
 # | to know whether it is this predictor or its neighbour | `alternatives()` | the sets |
 # | p-values that assume the least | `split_inference` | its adjusted p-values |
 # | to predict | `cross_validate` | held-out deviance |
@@ -75,6 +76,13 @@ print("fdr=0.1: ", model.fit(fdr=0.1).selected)
 
 # %%
 print(adaptive.alternatives().round(2).to_string(index=False))
+
+# %% [markdown]
+# A fit asks what each predictor adds to the others, so it needs only one of the two.
+# `associations` asks about each predictor alone, and lists both.
+
+# %%
+print(model.associations().query("qvalue <= 0.05").to_string(float_format="{:.1g}".format))
 
 # %% [markdown]
 # ## Estimates of weak effects

@@ -42,6 +42,7 @@ print(scad.coef_table())
 # %% [markdown]
 # The indices are nearly collinear, and neither path passes close to the best model. Refinement,
 # the dotted lines, goes on from each path's best point by adding and dropping single predictors.
+# A warning says that one of the chosen indices adds too little to have support of its own.
 
 # %%
 scad.plot_bic(others=[lasso])

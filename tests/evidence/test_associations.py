@@ -40,7 +40,7 @@ def test_wide_data_give_those_of_a_frame():
 
 def test_the_long_list_and_the_short_one(real_data):
     cells = real_data("stemcells.csv")
-    data = cells.filter(like="ENSG").assign(celltype=cells.celltype)
+    data = cells.filter(regex="ENSG|celltype")
     model = pseudolik.glm("celltype ~ .", data, "multinomial")
     assert (model.associations().qvalue <= 0.1).sum() > 300
     with quiet():
