@@ -22,6 +22,7 @@ from benchmarks import (
     planted,
     responses,
     scenarios,
+    selective,
     sites,
 )
 from benchmarks.common import print_table
@@ -115,6 +116,32 @@ def planted_effects(study: Study) -> None:
             kind = "flipped" if flipped else "permuted"
             rows.append([name, kind, *(cell(outcomes[key]) for key in NOISE_COLUMNS)])
     print_table("Real noise", ["predictors; responses", "noise", *NOISE_COLUMNS.values()], rows)
+
+
+def after_selection(study: Study) -> None:
+    rows = []
+    kinds = ("ordinary", "selective")
+    for name, search in itertools.product(selective.DESIGNS, selective.SEARCHES):
+        if search != "fdr=0.1" or name in list(selective.DESIGNS)[:4]:
+            sums = study.run(100, selective.coverage, name, search)
+            total = sums.sum()
+            covered = [selective.share(sums[f"{kind} covers"], sums.slopes) for kind in kinds]
+            width = f"{total['selective width'] / total['ordinary width']:.3f}"
+            bias = ", ".join(f"{total[f'{kind} estimate'] / total.truth:.2f}" for kind in kinds)
+            rows.append([name, search, *covered, width, bias])
+    header = ["true z", "search", "ordinary", "selective", "width", "estimate over truth"]
+    print_table("After selection", header, rows)
+    rows = []
+    for name, search in itertools.product(selective.WHERE, ("pseu-BIC", "adaptive")):
+        counts = study.run(200, selective.where, name, search)
+        rates = [
+            selective.share(counts[f"{kind} {mark}"], counts[whole])
+            for kind in ("adjusted", "ordinary")
+            for mark, whole in (("wrong", "selected"), ("right", "real"))
+        ]
+        rows.append([name, search, str(counts.selected.sum()), *rates])
+    marks = ["wrong", "right", "wrong, ordinary", "right, ordinary"]
+    print_table("Where a predictor acts", ["design", "search", "selected", *marks], rows)
 
 
 def separation(study: Study) -> None:
@@ -362,6 +389,7 @@ PARTS = {
         drowning,
         interactions,
         intervals,
+        after_selection,
         filling,
         joint,
         single,
@@ -396,6 +424,7 @@ def main(arguments: Any = None) -> None:
                 planted,
                 responses,
                 scenarios,
+                selective,
                 sites,
             ):  # workers have pseudolik but not this folder
                 cloudpickle.register_pickle_by_value(module)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pseudolik.assembly import other_estimates
+from pseudolik.assembly.conditioning import selection_event_of
 from pseudolik.assembly.final_model import FinalModel
 from pseudolik.assembly.path import path_record
 from pseudolik.design.description import Design
@@ -74,6 +75,7 @@ def fit_record(
         row_labels=design.row_labels,
         by=design.by,
         left_out=dict(design.left_out),
+        selection_event=selection_event_of(final, experiments) if solver else None,
     )
 
 

@@ -121,3 +121,8 @@ def any_of(log_expected: np.ndarray) -> np.ndarray:
     """
     capped = np.clip(log_expected, -30, 5)
     return np.where(log_expected < -30, log_expected, np.log(-np.expm1(-np.exp(capped))))
+
+
+def expected_number(log_p: float) -> float:
+    """Return the m for which `any_of` gives `log_p`."""
+    return float(-np.log1p(-min(np.exp(log_p), 1 - 1e-16)))

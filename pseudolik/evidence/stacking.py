@@ -1,6 +1,6 @@
 """A batch of predictors' scores in all experiments, side by side and with their covariance."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pseudolik.evidence import patterns
 from pseudolik.evidence.patterns import ChiSquare
 from pseudolik.evidence.variance import LinkedScores, score_variance
 from pseudolik.linalg import TINY
-from pseudolik.problem import SINGLE_COLUMN
+from pseudolik.problem import SINGLE_COLUMN, EffectBasis
 from pseudolik.scores.efficient import EfficientScores
 from pseudolik.scores.quadratic import QuadraticApproximation
 from pseudolik.solver.scaling import ScaledProblem
@@ -90,19 +90,33 @@ class StackedScores:
         return means * np.sqrt(self.df)[:, None]
 
     def _equal_effects_of(self, position: int, predictor: int) -> np.ndarray:
-        """Return one predictor's (D, m) directions, with a factor's levels matched by name."""
+        """Return one predictor's (D, m) `equal_directions`."""
         bases = [s.at.data.matrix.effect_bases.get(predictor) for s in self.scores.values()]
         if not any(bases):
             return np.ones((len(self.owner), 1))
-        filled = [basis or SINGLE_COLUMN for basis in bases]
-        keys = list(dict.fromkeys(key for basis in filled for key in basis.keys))
-        directions = np.zeros((len(self.owner), len(keys)))
-        for (k, scores), basis in zip(self.scores.items(), filled, strict=True):
+        responses = []
+        for scores in self.scores.values():
             store = scores.at.store
             columns = store.columns_of([predictor])
             inverse_sd = store.inverse_sd[columns]
             means = scores.at.curvature.times(scores.x[position]) @ store.gather(columns).T
-            means = means / np.where(inverse_sd > 0, inverse_sd, np.inf) @ basis.matrix
-            cells = np.ix_(self.owner == k, list(map(keys.index, basis.keys)))
-            directions[cells] = means / (np.linalg.norm(means) + TINY)
-        return directions
+            responses.append(means / np.where(inverse_sd > 0, inverse_sd, np.inf))
+        return equal_directions(responses, bases)
+
+
+def equal_directions(
+    responses: Sequence[np.ndarray], bases: Sequence[EffectBasis | None]
+) -> np.ndarray:
+    """Return the (D, m) means of stacked scores under m effects that the experiments share.
+
+    A factor's levels are matched by name. An experiment's `responses` are the (scores, columns)
+    means under a unit coefficient of each column. Its part of the result has the norm 1.
+    """
+    filled = [basis or SINGLE_COLUMN for basis in bases]
+    keys = list(dict.fromkeys(key for basis in filled for key in basis.keys))
+    parts = []
+    for response, basis in zip(responses, filled, strict=True):
+        means = response @ basis.matrix
+        parts.append(np.zeros((len(means), len(keys))))
+        parts[-1][:, list(map(keys.index, basis.keys))] = means / (np.linalg.norm(means) + TINY)
+    return np.vstack(parts)

@@ -30,10 +30,20 @@ class Evidence:
     count: int  # of the predictors that the search could select
     statistic: np.ndarray  # for scattered effects
     df: np.ndarray  # of that statistic
+    log_p_by_pattern: np.ndarray  # (predictors, patterns); infinite for a test that adds nothing
+    votes: np.ndarray  # (predictors, patterns) that weighted them
 
     @property
     def log_adjusted(self) -> np.ndarray:
         return np.minimum(self.log_p + np.log(max(self.count, 1)), 0)
+
+    def log_needed(self, predictor: int, log_threshold: float) -> np.ndarray:
+        """Return, by pattern, the log P that would bring the predictor's own to a threshold."""
+        possible = np.isfinite(self.log_p_by_pattern[predictor])
+        weights = _pattern_weights(possible[None], self.votes[predictor])[0]
+        if possible.sum() == 1:
+            return np.full(len(weights), log_threshold)
+        return np.log(np.minimum(weights * patterns.expected_number(log_threshold), 1))
 
 
 class PredictorTester:
@@ -72,9 +82,12 @@ class PredictorTester:
         alone = np.isinf(tests.log_p[:, patterns.SINGLE]) | (len(scaled.experiments) == 1)
         pattern = np.where(alone, patterns.SINGLE, tests.log_p.argmin(axis=1))
         lead = np.where(pattern == patterns.SINGLE, tests.lead[:, 1], tests.lead[:, 0])
-        log_p = combine(tests.log_p, self._votes - votes)  # no predictor votes on its own test
+        votes = self._votes - votes  # no predictor votes on its own test
+        log_p = combine(tests.log_p, votes)
         pattern[lead < 0] = -1
-        return Evidence(log_p, pattern, lead, self._count, tests.statistic, tests.df)
+        return Evidence(
+            log_p, pattern, lead, self._count, tests.statistic, tests.df, tests.log_p, votes
+        )
 
     def log_p_unselected(self, model: Candidate, groups: np.ndarray) -> np.ndarray:
         """Return log P for a few sorted predictors, with the patterns weighted as last time."""
@@ -140,12 +153,15 @@ def _far_from_quadratic(approximation: ModelApproximation, selected: np.ndarray)
 def combine(log_p: np.ndarray, votes: np.ndarray) -> np.ndarray:
     """Return log P from the (predictors, patterns) `log_p`, by a weighted Bonferroni rule.
 
-    That is the smallest p-value over its weight. The weights are the shares of the `votes`, with
-    half a vote added to each pattern, and at least `_LEAST_WEIGHT`.
+    That is the smallest p-value over its weight.
     """
     possible = np.isfinite(log_p)
-    share = (votes + 0.5) / np.sum(votes + 0.5, axis=-1, keepdims=True)
-    weights = possible * (_LEAST_WEIGHT + (1 - log_p.shape[1] * _LEAST_WEIGHT) * share)
-    weights = np.where(possible, weights / weights.sum(axis=1, keepdims=True), 1)
-    best = np.min(log_p - np.log(weights), axis=1)
+    best = np.min(log_p - np.log(_pattern_weights(possible, votes)), axis=1)
     return np.where(possible.sum(axis=1) > 1, patterns.any_of(best), best)
+
+
+def _pattern_weights(possible: np.ndarray, votes: np.ndarray) -> np.ndarray:
+    """Return the shares of the `votes`, with half a vote added and at least `_LEAST_WEIGHT`."""
+    share = (votes + 0.5) / np.sum(votes + 0.5, axis=-1, keepdims=True)
+    weights = possible * (_LEAST_WEIGHT + (1 - possible.shape[1] * _LEAST_WEIGHT) * share)
+    return np.where(possible, weights / weights.sum(axis=1, keepdims=True), 1)

@@ -51,6 +51,16 @@ class EvidenceRecord:
 
 
 @dataclass(frozen=True)
+class SelectionEvent:
+    """What selective intervals condition on."""
+
+    # (parameters, 2) the moves of each estimate, in standard errors, between which its predictor
+    # would not have been selected; NaN where there are none.
+    gaps: np.ndarray
+    obstacle: str | None = None  # "refine" or "max_selected", if that leaves no rule to state
+
+
+@dataclass(frozen=True)
 class FitRecord:
     experiments: tuple[ExperimentRecord, ...]
     cov: np.ndarray  # on standardised columns
@@ -80,6 +90,7 @@ class FitRecord:
     evidence: EvidenceRecord | None  # None from a version 1 file
     by: str | None
     left_out: dict[str, str | None]  # the experiments that could not be fitted, with their sites
+    selection_event: SelectionEvent | None  # None without a search, and before version 5
     tests: dict[str, list] | None = None  # the columns of `predictor_tests`, once they are computed
 
     @cached_property

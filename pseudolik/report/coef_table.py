@@ -1,11 +1,13 @@
 """The estimates as a wide table for a paper."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from pseudolik.record.estimands import UnlikeCodings
 from pseudolik.record.fit import FitRecord
-from pseudolik.report.frames import ancillary_frame
+from pseudolik.report.frames import ancillary_frame, is_selective
 from pseudolik.report.render import Table, number
 
 _STARS = (0.05, 0.01, 0.001)
@@ -14,6 +16,7 @@ _STARS = (0.05, 0.01, 0.001)
 def wide_table(record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int) -> Table:
     """Return a column for each experiment, and two rows for each coefficient."""
     experiments = record.experiments
+    selective = is_selective(tidy)
     note = _footnote(record, tidy)
     if any(e.family.classes or e.family.absorbs_intercept for e in experiments):
         # Their labels differ, but a predictor's rows belong together.
@@ -22,11 +25,11 @@ def wide_table(record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int) 
     cells = {}
     for row in tidy.itertuples():
         marks = "*" * sum(row.pvalue < level for level in _STARS) if stars else ""
-        error = f"({number(row.std_err, digits)})"
-        cells[row.column, row.experiment] = number(row.coef, digits) + marks, error
+        below = _uncertainty(row, selective, digits)
+        cells[row.column, row.experiment] = number(row.coef, digits) + marks, below
     for row in ancillary_frame(record).itertuples():
-        error = "" if np.isnan(row.std_err) else f"({number(row.std_err, digits)})"
-        cells[f"({row.parameter})", row.experiment] = number(row.coef, digits), error
+        below = _uncertainty(row, selective, digits)
+        cells[f"({row.parameter})", row.experiment] = number(row.coef, digits), below
     rows = []
     for label in dict.fromkeys(label for label, _ in cells):
         pairs = [cells.get((label, e.name), ("", "")) for e in experiments]
@@ -40,9 +43,25 @@ def wide_table(record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int) 
     return Table(rows, ["", *record.param_slices], "l" + "r" * len(experiments), note=note)
 
 
+def _uncertainty(row: Any, selective: bool, digits: int) -> str:
+    """Write what stands under an estimate: its selective interval, or its standard error."""
+    if not selective:
+        return "" if np.isnan(row.std_err) else f"({number(row.std_err, digits)})"
+    limits = number(row.ci_lower, digits), number(row.ci_upper, digits)
+    return "" if np.isnan(row.ci_lower) else "[{}, {}]".format(*limits)
+
+
 def _footnote(record: FitRecord, tidy: pd.DataFrame) -> str:
     experiments = record.experiments
-    note = f"Godambe {record.cov_type} standard errors in parentheses, given the selected set."
+    note = (
+        f"Ordinary estimates, with Godambe {record.cov_type} standard errors in parentheses, given "
+        "the selected set."
+    )
+    if is_selective(tidy):
+        note = (
+            "Selective estimates and p-values, which allow for the choice of predictors, with 95% "
+            f"intervals in brackets from the Godambe {record.cov_type} covariance."
+        )
     if len(tidy) < tidy["column"].nunique() * len(experiments):
         note += " Blank: not measured, or aliased."
     unlike = UnlikeCodings.of(record).sharing_a_row(tidy["column"].tolist())

@@ -12,8 +12,8 @@ from pseudolik.notes import Notes
 from pseudolik.record.fit import FitRecord
 from pseudolik.report import canvas
 from pseudolik.report.escaping import for_plot
-from pseudolik.report.frames import slopes
-from pseudolik.sites.groups import doubt_units, site_groups
+from pseudolik.report.frames import is_selective, slopes, strength
+from pseudolik.sites.groups import Group, doubt_units, site_groups
 from pseudolik.sites.pooled import pooled_table
 
 _MOST_ABREAST = 6
@@ -32,15 +32,16 @@ def plot_coef(
     record: FitRecord, tidy: pd.DataFrame, alpha: float, columns: Any, random: bool, ax: Any
 ) -> Any:
     """Draw a panel for each column with a row for each site, or else one for each experiment."""
+    axis = f"Coefficient, {tidy.attrs['intervals']} {100 * (1 - alpha):g}% interval"
+    groups = [] if is_selective(tidy) else site_groups(record)  # pooling ignores the selection
     tidy = slopes(record, tidy) if columns is None else _asked(tidy, columns)
-    axis = f"Coefficient, {100 * (1 - alpha):g}% interval"
     alike = any(not doubt_units(group, Notes()) for group in site_groups(record))
     if tidy.empty or not (alike or len(record.experiments) > _MOST_ABREAST):
         return _by_experiment(list(record.param_slices), tidy, axis, ax)
-    rows = _rows(record, tidy, alpha, random)
+    rows = _rows(record, groups, tidy, alpha, random)
     labels = list(tidy["column"].unique())
-    strength = tidy.assign(z=tidy["z"] ** 2).groupby("column")["z"].sum()
-    shown = [a for a in labels if columns is not None or a in strength.nlargest(_MOST_PANELS).index]
+    strongest = strength(tidy).groupby(tidy["column"]).sum().nlargest(_MOST_PANELS).index
+    shown = [label for label in labels if columns is not None or label in strongest]
     if ax is not None:
         names: list[str] = []
         for label in shown:
@@ -76,7 +77,9 @@ def _asked(tidy: pd.DataFrame, columns: Any) -> pd.DataFrame:
     return tidy[tidy["column"].isin(names) | tidy["predictor"].isin(names)]
 
 
-def _rows(record: FitRecord, tidy: pd.DataFrame, alpha: float, random: bool) -> list[_Row]:
+def _rows(
+    record: FitRecord, groups: list[Group], tidy: pd.DataFrame, alpha: float, random: bool
+) -> list[_Row]:
     """Return each group's sites followed by their diamond, and then the other experiments."""
 
     def of(name: str) -> _Row:
@@ -84,7 +87,6 @@ def _rows(record: FitRecord, tidy: pd.DataFrame, alpha: float, random: bool) -> 
 
     rows = []
     notes = Notes()
-    groups = site_groups(record)
     for group in groups:
         doubt_units(group, notes)
         name = "Pooled" if len(groups) == 1 else f"Pooled {group[0].response_name}"

@@ -3,17 +3,22 @@
 import numpy as np
 import pandas as pd
 
-from pseudolik.distributions import critical_value, two_sided
+from pseudolik.distributions import critical_value, squared_deviate, two_sided
 from pseudolik.inference.godambe import sandwiched
+from pseudolik.inference.selective import selective_frame
 from pseudolik.inference.statistics import precision
+from pseudolik.linalg import TINY
 from pseudolik.record.estimands import UnlikeCodings
 from pseudolik.record.fit import FitRecord
 
 
 def tidy_frame(
-    record: FitRecord, bse: np.ndarray, alpha: float, exponentiate: bool
+    record: FitRecord, bse: np.ndarray, alpha: float, exponentiate: bool, selective: bool = False
 ) -> pd.DataFrame:
-    """Return a row per parameter. An intercept's ratio is a baseline, such as the odds at x = 0."""
+    """Return a row per parameter. An intercept's ratio is a baseline, such as the odds at x = 0.
+
+    A `selective` frame has no standard errors, since its intervals do not follow from them.
+    """
     rows = [
         (
             experiment.name,
@@ -28,25 +33,40 @@ def tidy_frame(
     keys = ["experiment", "predictor", "column"]
     frame = pd.DataFrame([row[:3] for row in rows], record.names, keys)
     frame["column"] = UnlikeCodings.of(record).row_labels(record.labels)
+    estimates = selective_frame if selective else _ordinary_frame
+    frame = frame.assign(**estimates(record, bse, alpha))
+    if exponentiate:
+        kinds = [kind and ("baseline" if intercept else kind) for *_, kind, intercept in rows]
+        mask = np.array([1.0 if kind else np.nan for kind in kinds])
+        sources = {"ratio": "coef", "ratio_lower": "ci_lower", "ratio_upper": "ci_upper"}
+        with np.errstate(all="ignore"):
+            ratios = {name: mask * np.exp(frame[source]) for name, source in sources.items()}
+        frame = frame.assign(**ratios, ratio_type=kinds)
+    frame.attrs["intervals"] = "selective" if selective else "ordinary"
+    return frame
+
+
+def _ordinary_frame(record: FitRecord, bse: np.ndarray, alpha: float) -> pd.DataFrame:
     coef = record.params
     half_width = critical_value(alpha, record.t_df) * bse
     with np.errstate(all="ignore"):
         z = coef / bse
-        frame = frame.assign(coef=coef, std_err=bse, z=z, pvalue=two_sided(z, record.t_df))
-        frame = frame.assign(ci_lower=coef - half_width, ci_upper=coef + half_width)
-        if record.cov_type == "HC2":
-            frame = frame.assign(df=record.t_df)
-        if exponentiate:
-            kinds = [kind and ("baseline" if intercept else kind) for *_, kind, intercept in rows]
-            mask = np.array([1.0 if kind else np.nan for kind in kinds])
-            ratios = {
-                "ratio": coef,
-                "ratio_lower": coef - half_width,
-                "ratio_upper": coef + half_width,
-            }
-            ratios = {name: mask * np.exp(values) for name, values in ratios.items()}
-            frame = frame.assign(**ratios, ratio_type=kinds)
-    return frame
+    columns = {"coef": coef, "std_err": bse, "z": z, "pvalue": two_sided(z, record.t_df)}
+    columns |= {"ci_lower": coef - half_width, "ci_upper": coef + half_width}
+    if record.cov_type == "HC2":
+        columns["df"] = record.t_df
+    return pd.DataFrame(columns, record.names)
+
+
+def is_selective(tidy: pd.DataFrame) -> bool:
+    return tidy.attrs["intervals"] == "selective"
+
+
+def strength(tidy: pd.DataFrame) -> pd.Series:
+    """Return the z^2 of each row, or for selective rows the one that has their p-value."""
+    if "z" in tidy:
+        return tidy["z"] ** 2
+    return squared_deviate(np.log(tidy["pvalue"] + TINY))
 
 
 def ancillary_frame(record: FitRecord, alpha: float = 0.05) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import pandas as pd
 from pseudolik.messages import plural
 from pseudolik.notes import Notes
 from pseudolik.record.fit import FitRecord
+from pseudolik.report.frames import is_selective, strength
 from pseudolik.report.render import Table, interval_header, number, probability
 from pseudolik.sites.groups import Group, doubt_units, site_groups
 from pseudolik.sites.pooled import pooled_table
@@ -14,9 +15,12 @@ _BLOCK = 5  # signs between spaces
 
 
 def overview(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> tuple[list[Table], list[str]]:
-    """Pool the sites of each response, and give the signs of all other experiments."""
+    """Pool the sites of each response, and give the signs of all other experiments.
+
+    Pooled effects do not allow for selection, so a selective report has signs alone.
+    """
     notes = Notes()
-    groups = site_groups(record)
+    groups = [] if is_selective(tidy) else site_groups(record)
     inside = {experiment.name for group in groups for experiment in group}
     others = [experiment for experiment in record.experiments if experiment.name not in inside]
     tables = [_sizes(groups, others)]
@@ -67,14 +71,18 @@ def _signs(experiments: Group, tidy: pd.DataFrame, alpha: float) -> Table:
     """Return a row for each column, with a mark for its sign in each experiment."""
     names = [experiment.name for experiment in experiments]
     slopes = tidy[tidy["experiment"].isin(names) & (tidy["predictor"] != "Intercept")]
+    spread = {"std_err": "std err"}
+    if is_selective(tidy):
+        spread = dict(zip(("ci_lower", "ci_upper"), interval_header(alpha), strict=True))
     rows = []
     for label, column in slopes.groupby("column", sort=False):
         marks = np.where(column["pvalue"] < alpha, np.where(column["coef"] > 0, "+", "-"), ".")
         signs = "".join(pd.Series(marks, column["experiment"]).reindex(names, fill_value="_"))
-        best = column.iloc[int(np.argmax(column["z"].abs().fillna(-1)))]
+        best = column.iloc[int(np.argmax(strength(column).fillna(-1)))]
         strip = " ".join(signs[low : low + _BLOCK] for low in range(0, len(signs), _BLOCK))
-        strongest = best["experiment"], number(best["coef"]), number(best["std_err"])
+        strongest = best["experiment"], number(best["coef"]), *map(number, best[list(spread)])
         rows.append([str(label), strip, *strongest])
-    header = ["", f"1 to {len(names)}", "strongest", "coef", "std err"]
+    header = ["", f"1 to {len(names)}", "strongest", "coef", *spread.values()]
     note = f"+ and -: significant at {100 * alpha:g}%. Dot: not so. Underscore: no estimate."
-    return Table(rows, header, "lllrr", f"Signs in {plural(len(names), 'experiment')}", note)
+    align = "lllr" + "r" * len(spread)
+    return Table(rows, header, align, f"Signs in {plural(len(names), 'experiment')}", note)

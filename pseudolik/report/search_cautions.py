@@ -70,10 +70,8 @@ def note_search(
         notes.warn("no_penalty")
     if any(map(criterion.rules_out, refits)):
         notes.add("separation_ruled_out")
-    is_full = False
-    if len(outside := np.setdiff1d(criterion.scaled.usable, selected)):
-        smallest = outside[np.argmin(criterion.scaled.rank[:, outside].max(axis=0))]
-        is_full = not criterion.scaled.fits([*selected, smallest], options.max_selected)
+    is_full = criterion.scaled.is_full(selected, options.max_selected)
+    if len(np.setdiff1d(criterion.scaled.usable, selected)):
         last = selection.visited[-1][1]
         at_end = selection.visited[selection.best][1] is last
         at_end = at_end and len(selected) >= len(last.selected)

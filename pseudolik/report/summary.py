@@ -10,7 +10,7 @@ from pseudolik.notes import merged_texts
 from pseudolik.record.experiment import ExperimentRecord
 from pseudolik.record.fit import FitRecord
 from pseudolik.report import evidence_tables
-from pseudolik.report.frames import ancillary_frame
+from pseudolik.report.frames import ancillary_frame, is_selective
 from pseudolik.report.overview import overview
 from pseudolik.report.render import (
     Report,
@@ -20,6 +20,7 @@ from pseudolik.report.render import (
     number,
     probability,
 )
+from pseudolik.report.selection_remark import selection_remark
 from pseudolik.selection.adaptive import FAMILY_WISE
 
 _NEIGHBOURS = 3  # distinct models shown on each side of the path's best
@@ -32,8 +33,10 @@ def summarize(
     record: FitRecord, tidy: pd.DataFrame, alpha: float, title: str | None, compact: bool | None
 ) -> Report:
     """Return the header, the estimates in full or `compact`, the search, and the notes."""
-    tables = [_header(record, title or "Pseudolikelihood Data Integration")]
-    notes = _notes(record)
+    tables = [
+        _header(record, title or "Pseudolikelihood Data Integration", tidy.attrs["intervals"])
+    ]
+    notes = _notes(record, tidy, alpha)
     compact = len(record.experiments) > MOST_IN_FULL if compact is None else compact
     if compact:
         more, remarks = overview(record, tidy, alpha)
@@ -59,7 +62,7 @@ def summarize(
     return Report(tables, notes)
 
 
-def _header(record: FitRecord, title: str) -> Table:
+def _header(record: FitRecord, title: str, intervals: str) -> Table:
     """Return the table of sizes, options and the criterion's parts."""
     left = {
         "Experiments": str(len(record.experiments)),
@@ -68,6 +71,7 @@ def _header(record: FitRecord, title: str) -> Table:
         "Selected": f"{len(record.selected)} of {record.n_predictors}",
         "Chosen by": _chosen_by(record),
         "Covariance": f"Godambe {record.cov_type}",
+        "Intervals": intervals,
     }
     penalty, level = "none", ""
     if record.point is not None:
@@ -143,19 +147,16 @@ def _coefficients(
     experiment: ExperimentRecord, tidy: pd.DataFrame, ancillary: list[Any], alpha: float
 ) -> Table:
     """Return one experiment's table, ending with its rows of `ancillary` parameters."""
-    header = ["", "coef", "std err", "z", "P>|z|", *interval_header(alpha)]
-    rows = []
-    for row in tidy.itertuples():
-        test = f"{row.z:.2f}" if abs(row.z) < 1e5 else f"{row.z:.1e}", probability(row.pvalue)
-        interval = number(row.ci_lower), number(row.ci_upper)
-        rows.append([row.column, number(row.coef), number(row.std_err), *test, *interval])
-    if "df" in tidy:
-        header[3:5] = ["t", "df", "P>|t|"]
-        for cells, df in zip(rows, tidy["df"], strict=True):
-            cells.insert(4, "" if np.isnan(df) else f"{df:.1f}")
+    header, rows = (_selective_rows if is_selective(tidy) else _ordinary_rows)(tidy)
+    header = ["", "coef", *header, *interval_header(alpha)]
+    rows = [
+        [row.column, number(row.coef), *cells, number(row.ci_lower), number(row.ci_upper)]
+        for row, cells in zip(tidy.itertuples(), rows, strict=True)
+    ]
     for row in (row for row in ancillary if row.experiment == experiment.name):
-        cells = [number(value) for value in (row.coef, row.std_err, row.ci_lower, row.ci_upper)]
-        rows.append([f"({row.parameter})", *cells[:2], *[""] * (len(header) - 5), *cells[2:]])
+        cells = [number(row.std_err) if name == "std err" else "" for name in header[2:-2]]
+        interval = number(row.ci_lower), number(row.ci_upper)
+        rows.append([f"({row.parameter})", number(row.coef), *cells, *interval])
     title = (
         experiment.name
         if experiment.name == experiment.response_name
@@ -166,6 +167,21 @@ def _coefficients(
     if experiment.null_only:
         title += f" (too few {experiment.family.sample_unit} for the selected terms)"
     return Table(rows, header, "l" + "r" * (len(header) - 1), title)
+
+
+def _ordinary_rows(tidy: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    """Return the header and the cells that stand between the estimates and their intervals."""
+    rows = []
+    for row in tidy.itertuples():
+        z = f"{row.z:.2f}" if abs(row.z) < 1e5 else f"{row.z:.1e}"
+        df = ["" if np.isnan(row.df) else f"{row.df:.1f}"] if "df" in tidy else []
+        rows.append([number(row.std_err), z, *df, probability(row.pvalue)])
+    return ["std err", *(["t", "df", "P>|t|"] if "df" in tidy else ["z", "P>|z|"])], rows
+
+
+def _selective_rows(tidy: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    pvalues = tidy[["pvalue", "pvalue_adjusted"]].to_numpy()
+    return ["selective P", "adjusted P"], [list(map(probability, pair)) for pair in pvalues]
 
 
 def _criterion(record: FitRecord) -> Table:
@@ -195,7 +211,7 @@ def _step(row: pd.Series) -> list[str]:
     return [step, level, str(row["n_selected"]), *figures, row["note"] + pvalue]
 
 
-def _notes(record: FitRecord) -> list[str]:
+def _notes(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> list[str]:
     """Return the remarks that follow from how the model was fitted, before the record's own."""
     if record.matched_by == "none":
         subjects = "Every row is a subject of its own (subject=False)."
@@ -210,11 +226,8 @@ def _notes(record: FitRecord) -> list[str]:
         notes.append("No predictor was selected.")
     elif record.chosen_by == "user":
         notes.append("Intervals and p-values treat the set of predictors as given in advance.")
-    else:
-        notes.append(
-            "Intervals and p-values treat the selected set as given, which holds for strong "
-            "effects only. For weak ones, see split_inference."
-        )
+    elif remark := selection_remark(record, tidy, alpha):
+        notes.append(remark)
     if record.chosen_by == "adaptive":
         rate = f"family-wise error of {FAMILY_WISE:.0%}"
         if record.fdr is not None:

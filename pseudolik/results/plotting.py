@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from pseudolik.messages import check_count, choose
+from pseudolik.messages import check_count, check_flag, choose
 from pseudolik.report import heatmap, search_plots
 from pseudolik.report.evidence_plot import plot_evidence
 from pseudolik.report.fit_plot import plot_fit
@@ -46,13 +46,16 @@ class Plotting(Predicting):
         alpha: float = 0.05,
         columns: Names | None = None,
         method: str = "random",
+        selective: bool = False,
     ) -> Figure:
         """Draw a forest plot of the slopes, or of these `columns`, and return the figure.
 
-        Sites of one response get the diamond of `pooled` with this `method`.
+        Sites of one response get the diamond of `pooled` with this `method`. With `selective`,
+        the estimates and intervals allow for selection, and there are no diamonds.
         """
         random = choose("method", method, ["random", "fixed"]) == "random"
-        return plot_coef(self._record, self._tidy(alpha), alpha, columns, random, ax)
+        tidy = self._tidy(alpha, selective=selective)
+        return plot_coef(self._record, tidy, alpha, columns, random, ax)
 
     def plot_heatmap(self, ax: Axes | None = None, *, values: str = "data") -> Figure:
         """Draw the selected predictors' ``"data"`` or ``"z"`` statistics, and return the figure."""
@@ -90,5 +93,8 @@ class Plotting(Predicting):
         parts = [part for part in predictions.parts if part.is_survival]
         return plot_survival(parts, check_count("groups", groups, 1), ax)
 
-    def _tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        return tidy_frame(self._record, self.bse.to_numpy(), alpha, exponentiate=False)
+    def _tidy(
+        self, alpha: float = 0.05, exponentiate: bool = False, selective: bool = False
+    ) -> pd.DataFrame:
+        flags = check_flag("exponentiate", exponentiate), check_flag("selective", selective)
+        return tidy_frame(self._record, self.bse.to_numpy(), alpha, *flags)

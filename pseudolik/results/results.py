@@ -17,6 +17,7 @@ from pseudolik.formula.scope import user_scope
 from pseudolik.inference import hypotheses, predictor_tests
 from pseudolik.inference.hazards import hazards_frame
 from pseudolik.inference.ratio_test import RatioTest, ratio_test
+from pseudolik.inference.selective import selective_frame
 from pseudolik.messages import InputError, check_count, check_flag, checks_options, choose
 from pseudolik.record.fit import FitRecord
 from pseudolik.report import frames
@@ -185,6 +186,36 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
         margin = critical_value(alpha, self._record.t_df) * self.bse
         return pd.concat([self.params - margin, self.params + margin], axis=1)
 
+    @checks_options
+    def selective(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return estimates, intervals and p-values that allow for the choice of predictors.
+
+        A weak effect is selected when chance has made it look large. These numbers hold given that
+        each coefficient's predictor was selected. Strong effects keep their ordinary numbers, as do
+        unpenalised terms, terms that an interaction needs, and the results of `fit_subset`.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row per coefficient, labelled as `params`, with the median-unbiased ``coef``,
+            ``pvalue``, ``ci_lower`` and ``ci_upper``. ``pvalue_adjusted`` is Holm's over all of the
+            predictor's coefficients, and so says in which experiments it acts.
+
+        Examples
+        --------
+        >>> import pseudolik
+        >>> data = pseudolik.simulate.continuous(n=500, p=20, q=2, seed=0)
+        >>> table = pseudolik.PseudoLikelihoodModel(data.experiments).fit().selective()
+        >>> table.columns.tolist()
+        ['coef', 'pvalue', 'ci_lower', 'ci_upper', 'pvalue_adjusted']
+        """
+        return selective_frame(self._record, self.bse.to_numpy(), alpha)
+
     @property
     def ancillary(self) -> pd.DataFrame:
         """Ordinal thresholds, negative binomial alphas and Huber scales, with 95% intervals."""
@@ -293,31 +324,44 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
 
     @checks_options
     def summary(
-        self, alpha: float = 0.05, title: str | None = None, *, compact: bool | None = None
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        compact: bool | None = None,
+        selective: bool = False,
     ) -> Report:
         """Return the report; it has `as_text`, `as_html`, `as_latex` and `as_csv`.
 
         Past eight experiments it is `compact` by default: pooled effects or an overview, in place
-        of a table for each.
+        of a table for each. With `selective`, its numbers are those of `selective()`.
         """
         compact = None if compact is None else check_flag("compact", compact)
-        return summarize(self._record, self.summary_frame(alpha), alpha, title, compact)
+        return summarize(
+            self._record, self._tidy(alpha, selective=selective), alpha, title, compact
+        )
 
     @checks_options
-    def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
-        """Return a row per parameter; `exponentiate` adds odds, risk and rate ratios."""
-        exponentiate = check_flag("exponentiate", exponentiate)
-        return frames.tidy_frame(self._record, self._results.bse, alpha, exponentiate)
+    def summary_frame(
+        self, alpha: float = 0.05, exponentiate: bool = False, *, selective: bool = False
+    ) -> pd.DataFrame:
+        """Return a row per parameter; `exponentiate` adds odds, risk and rate ratios.
+
+        With `selective`, the columns of `selective()` replace the ordinary ones. The frame's
+        ``attrs["intervals"]`` says which it has.
+        """
+        return self._tidy(alpha, exponentiate, selective)
 
     @checks_options
-    def coef_table(self, stars: bool = True, digits: int = 3) -> Table:
+    def coef_table(self, stars: bool = True, digits: int = 3, *, selective: bool = False) -> Table:
         """Return predictors by experiments, with standard errors under the estimates.
 
+        With `selective`, it has the estimates, stars and 95% intervals of `selective()`.
         The table has `as_text`, `as_html`, `as_latex`, `as_csv` and `to_frame`.
         """
         stars = check_flag("stars", stars)
         digits = check_count("digits", digits, 1)
-        return wide_table(self._record, self.summary_frame(), stars, digits)
+        return wide_table(self._record, self._tidy(selective=selective), stars, digits)
 
     # Storage
 

@@ -43,6 +43,7 @@ class Selection:
     alternatives: Sequence[Alternative] = ()
     inflation: Inflation = Inflation(np.nan)
     shared: SharedWorks | None = None  # at `model`, which spares the aliases a pass
+    candidates: Candidates | None = None  # with the refits that the search has made
 
     @property
     def chosen(self) -> tuple[int, ...]:
@@ -113,7 +114,10 @@ def _search(
         moves += search.run(options.fdr, tick)
         model, evidence = search.model, search.evidence
     selection = Selection(model, criterion, effects, walk.solver, walk.visited, best, moves)
-    return _explained(selection, tester, evidence) if explain else selection
+    if explain:
+        selection = _explained(selection, tester, evidence)
+        walk.workspace.release()
+    return selection
 
 
 def score_subset(problem: Problem, selected: tuple[int, ...], options: FitOptions) -> Selection:
@@ -156,4 +160,5 @@ def _explained(
         alternatives=stand_ins,
         inflation=inflation(approximation, selection.model.selected, evidence),
         shared=approximation.shared,
+        candidates=tester.candidates,
     )

@@ -128,6 +128,14 @@ class ScaledProblem:
         shape = np.unique(width, axis=1, return_inverse=True)[1].ravel()
         return [groups[shape == code] for code in range(shape.max() + 1)]
 
+    def is_full(self, selected: Sequence[int], max_selected: int | None) -> bool:
+        """Say whether predictors are left, and not even the smallest `fits` beside `selected`."""
+        outside = np.setdiff1d(self.usable, selected)
+        if not len(outside):
+            return False
+        smallest = outside[np.argmin(self.rank[:, outside].max(axis=0))]
+        return not self.fits([*selected, smallest], max_selected)
+
     def fits(self, selected: Sequence[int], max_selected: int | None) -> bool:
         """Say whether a model is within `max_selected`, or by default has 2 rows a parameter."""
         rank = self.rank[:, list(selected)].sum(axis=1)

@@ -89,7 +89,8 @@ def _as_note(text: str) -> dict[str, Any]:
 
 
 def _from_4(record: Any) -> Any:
-    """Version 4 has no inflation."""
+    """Version 4 has no inflation and no selection event."""
+    record["fit"]["selection_event"] = None
     if (evidence := record["fit"]["evidence"]) is not None:
         evidence["evidence"]["inflation"] = None
     return record

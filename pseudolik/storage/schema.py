@@ -20,7 +20,7 @@ from pseudolik.record.experiment import (
     PenalizedEstimates,
     Training,
 )
-from pseudolik.record.fit import EvidenceRecord, FitRecord, PathRecord
+from pseudolik.record.fit import EvidenceRecord, FitRecord, PathRecord, SelectionEvent
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ KINDS = {
         FitRecord,
         """experiments cov cov_type chosen_by selected unpenalized aliased strength n_predictors
         n_subjects n_shared n_repeated matched_by c llf df gamma omega table path point notes
-        row_labels pseu_bic fdr evidence tests by left_out""",
+        row_labels pseu_bic fdr evidence tests by left_out selection_event""",
     ),
     "experiment": Kind(
         ExperimentRecord,
@@ -73,6 +73,7 @@ KINDS = {
     "evidence": Kind(
         EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives inflation"
     ),
+    "selection_event": Kind(SelectionEvent, "gaps obstacle"),
     "coefficients": Kind(PenalizedEstimates, "recipe params family gap"),
     "absorbed": Kind(Aliasing, "recipe loadings means"),
     "steady": Kind(BiasReducedEstimates, "params variance null_variance"),
