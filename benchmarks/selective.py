@@ -14,6 +14,9 @@ DESIGNS = {
     "3, in each of two; binary": WeakEffects((3, 3), "binomial"),
     "3, in each of two; Cox": WeakEffects((3, 3), "cox"),
     "3.5, in each of two; predictors correlated at 0.5": WeakEffects((3.5, 3.5), predictors=0.5),
+    "the same, with effects of opposite signs": WeakEffects(
+        (3.5, 3.5), predictors=0.5, opposed=True
+    ),
     "3, in each of two; counts": WeakEffects((3, 3), "poisson", real=10),
     "4, in one of three classes": WeakEffects((4,), "multinomial", real=5),
     "2.5, in each of two; 50 factors": WeakEffects((2.5, 2.5), p=50, real=10, factors=True),
@@ -21,8 +24,9 @@ DESIGNS = {
     "3, in each of two; 60 subjects of 5 rows, HC2": WeakEffects((3, 3), responses=0.3, visits=5),
 }
 WHERE = {
-    "studies": WeakEffects((5, *[0] * 7)),
-    "responses correlated at 0.6": WeakEffects((5, *[0] * 7), responses=0.6),
+    "5, in one of eight studies": WeakEffects((5, *[0] * 7)),
+    "7, in one of eight studies": WeakEffects((7, *[0] * 7), real=5),
+    "5, in one of eight responses correlated at 0.6": WeakEffects((5, *[0] * 7), responses=0.6),
 }
 SEARCHES = {"pseu-BIC": {}, "adaptive": {"criterion": "adaptive"}, "fdr=0.1": {"fdr": 0.1}}
 
@@ -53,5 +57,7 @@ def where(rng: np.random.Generator, name: str, search: str) -> dict[str, float]:
 
 def share(part: pd.Series, whole: pd.Series) -> str:
     """Write 100 x a ratio of sums over replicates, with its Monte Carlo error."""
+    if not whole.any():
+        return ""
     ratio = part.sum() / whole.sum()
     return f"{100 * ratio:.1f} ± {100 * (part - ratio * whole).sem() / whole.mean():.1f}"

@@ -123,7 +123,7 @@ def after_selection(study: Study) -> None:
     kinds = ("ordinary", "selective")
     for name, search in itertools.product(selective.DESIGNS, selective.SEARCHES):
         if search != "fdr=0.1" or name in list(selective.DESIGNS)[:4]:
-            sums = study.run(100, selective.coverage, name, search)
+            sums = study.run(200, selective.coverage, name, search)
             total = sums.sum()
             covered = [selective.share(sums[f"{kind} covers"], sums.slopes) for kind in kinds]
             width = f"{total['selective width'] / total['ordinary width']:.3f}"
@@ -133,7 +133,7 @@ def after_selection(study: Study) -> None:
     print_table("After selection", header, rows)
     rows = []
     for name, search in itertools.product(selective.WHERE, ("pseu-BIC", "adaptive")):
-        counts = study.run(200, selective.where, name, search)
+        counts = study.run(100, selective.where, name, search)
         rates = [
             selective.share(counts[f"{kind} {mark}"], counts[whole])
             for kind in ("adjusted", "ordinary")

@@ -21,7 +21,7 @@ _UNIT_ERROR = {"gaussian": 1, "binomial": 2, "cox": 1.15, "poisson": 0.7, "multi
 
 @dataclass(frozen=True)
 class WeakEffects:
-    """Each of the `real` predictors has the true `z` in the experiments, with alternating signs."""
+    """Each of the `real` predictors has the true `z` in the experiments."""
 
     z: tuple[float, ...]
     family: str = "gaussian"
@@ -30,6 +30,7 @@ class WeakEffects:
     real: int = 20
     responses: float | None = None  # their correlation on shared subjects; None for studies
     predictors: float = 0.0  # their correlation
+    opposed: bool = False  # the effects alternate in sign, so correlated ones hide each other
     visits: int = 1  # rows of a subject, whose errors are correlated at 0.5
     weighted: bool = False  # by log-normal sampling weights
     factors: bool = False  # of three levels, of which the last has the effect
@@ -41,7 +42,9 @@ class WeakEffects:
 
     @property
     def signs(self) -> np.ndarray:
-        return (np.arange(self.p) < self.real) * (-1.0) ** np.arange(self.p)
+        return (np.arange(self.p) < self.real) * (-1.0 if self.opposed else 1.0) ** np.arange(
+            self.p
+        )
 
     def model(self, rng: np.random.Generator) -> PseudoLikelihoodModel:
         count = len(self.z)

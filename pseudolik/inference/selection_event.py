@@ -6,14 +6,15 @@ is independent of it. On that line the predictor is lost within one interval of 
 (Heller, Meir and Chatterjee 2019, JRSS B 81:547).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.linalg import block_diag
 
+from pseudolik import linalg
 from pseudolik.evidence import patterns
+from pseudolik.evidence.patterns import EQUAL, SCATTERED, SINGLE
 from pseudolik.evidence.stacking import equal_directions
 from pseudolik.linalg import TINY
 from pseudolik.problem import EffectBasis
@@ -39,7 +40,7 @@ class PredictorBlock:
     df: float  # of the experiment's residuals
 
 
-def gaps(coef: np.ndarray, cov: np.ndarray, forms: Sequence[Form]) -> np.ndarray:
+def gaps(coef: np.ndarray, cov: np.ndarray, forms: Iterable[Form]) -> np.ndarray:
     """Return (coefficients, 2): between which moves of each one no form would pass.
 
     Moves count standard errors from the estimate, and are NaN where there is no gap. A move of u
@@ -60,6 +61,8 @@ def gaps(coef: np.ndarray, cov: np.ndarray, forms: Sequence[Form]) -> np.ndarray
         radius[~moved] = np.inf if excess < 0 else 0.0
         low = np.maximum(low, centre - radius)
         high = np.minimum(high, centre + radius)
+        if np.all(low >= high):  # which spares building the other forms
+            break
     exists = (low < high) & np.isfinite(high - low)
     return np.where(exists[:, None], np.column_stack([low, high]), np.nan)
 
@@ -80,7 +83,12 @@ def matched_threshold(wald: float, statistic: float, needed: float) -> float:
 
 def ratio_weights(blocks: Sequence[PredictorBlock]) -> np.ndarray:
     """Return the W for which |W'b|^2 is Wald's approximation to the predictor's 2 (l_I - l_I')."""
-    return block_diag(*(block.whiten for block in blocks)).T
+    rows = linalg.slices([block.whiten.shape[1] for block in blocks])
+    columns = linalg.slices([len(block.whiten) for block in blocks])
+    weights = np.zeros((rows[-1].stop, columns[-1].stop))
+    for block, *cells in zip(blocks, rows, columns, strict=True):  # quicker than block_diag
+        weights[tuple(cells)] = block.whiten.T
+    return weights
 
 
 def evidence_forms(
@@ -89,8 +97,8 @@ def evidence_forms(
     cov: np.ndarray,
     log_p: np.ndarray,
     log_needed: np.ndarray,
-) -> list[Form]:
-    """Return the forms of the tests for equal, scattered and single effects.
+) -> Iterator[Form]:
+    """Yield the forms of the tests for scattered, equal and single effects.
 
     They are the evidence's own contrasts, taken of the estimates. `log_p` and `log_needed` say, by
     pattern, what the evidence found and what would select the predictor.
@@ -102,19 +110,19 @@ def evidence_forms(
     z = (coef @ to_scores)[None]
     correlation = (to_scores.T @ cov @ to_scores)[None]
     df = np.array([block.df for block in blocks])[owner]
-    aim = patterns.shrunk_precision(correlation, owner, df)
-    forms = []
-    for pattern in np.flatnonzero(np.isfinite(log_p)):
-        if pattern == patterns.SINGLE:
-            tests = patterns.single_tests(z, correlation, aim, owner)[:, 0]
-        elif pattern == patterns.EQUAL:
-            equal = equal_directions([b.response for b in blocks], [b.basis for b in blocks])
-            tests = patterns.project(z, correlation, aim @ (equal * np.sqrt(df)[:, None]))
-        else:
-            tests = patterns.project(z, correlation, np.eye(len(owner))[None])
+
+    def forms(pattern: int, tests: patterns.ChiSquare) -> Iterator[Form]:
         thresholds = _thresholds(tests, log_p[pattern], log_needed[pattern])
-        forms += map(Form, to_scores @ tests.contrasts, thresholds)
-    return forms
+        return map(Form, to_scores @ tests.contrasts, thresholds)
+
+    yield from forms(SCATTERED, patterns.project(z, correlation, np.eye(len(owner))[None]))
+    aim = patterns.shrunk_precision(correlation, owner, df)
+    if np.isfinite(log_p[EQUAL]):
+        equal = equal_directions([b.response for b in blocks], [b.basis for b in blocks])
+        weights = aim @ (equal * np.sqrt(df)[:, None])
+        yield from forms(EQUAL, patterns.project(z, correlation, weights))
+    if np.isfinite(log_p[SINGLE]):
+        yield from forms(SINGLE, patterns.single_tests(z, correlation, aim, owner)[:, 0])
 
 
 def _thresholds(tests: patterns.ChiSquare, log_p: float, log_needed: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from pseudolik.scores.approximation import LastApproximation, ModelApproximation
+from pseudolik.scores.approximation import LastApproximation, ModelApproximation, approximate
 from pseudolik.scores.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
 
@@ -71,6 +71,32 @@ def _best(
     return best
 
 
+def best_without(
+    candidates: Candidates, criterion: Criterion, model: Candidate, predictor: int
+) -> Candidate:
+    """Drop `predictor`, and then any others that were worth their price only beside it.
+
+    Those may be an interaction's lower-order terms, or a correlated predictor of the other sign.
+    A set that beats `model` is no rival, since the search cannot have compared the two.
+    """
+    hierarchy = criterion.scaled.hierarchy
+    rival = candidates(hierarchy.without(model.selected, predictor))
+    while free := [j for j in rival.selected if not hierarchy.needs(rival.selected, j)]:
+        rise = _rise_on_dropping(criterion, approximate(criterion.scaled, rival))[free]
+        trials = [hierarchy.without(rival.selected, free[rise.argmin()])] if rise.min() < 0 else []
+        smaller = _best(candidates, criterion, rival, trials)
+        if smaller is None or criterion(smaller) <= criterion(model):
+            break
+        rival = smaller
+    return rival
+
+
+def _rise_on_dropping(criterion: Criterion, approximation: ModelApproximation) -> np.ndarray:
+    """Return the rise in pseu-BIC that each of a model's predictors promises, by Wald's test."""
+    loss = np.sum([at.as_ratio(at.wald_statistics(), 1) for at in approximation], axis=0)
+    return loss - criterion.gamma * criterion.nominal_df
+
+
 def could_grow(criterion: Criterion, approximation: ModelApproximation, model: Candidate) -> bool:
     """Say whether some predictor outside `model` promises to gain more than its price."""
     outside = np.setdiff1d(criterion.scaled.usable, model.selected)
@@ -110,6 +136,7 @@ class _Neighbourhood:
         `gain` is its score statistic as a likelihood ratio. `price` is gamma times its number of
         coefficients, and `sandwich_price` uses tr(H^-1 V) where that is larger. All are (p,).
         """
+        self.criterion = criterion
         self.model, self.approximation = model, approximation
         scaled, nominal = criterion.scaled, criterion.nominal_df
         self.hierarchy = scaled.hierarchy
@@ -137,8 +164,7 @@ class _Neighbourhood:
         trials = [self.hierarchy.without(selected, j) for j in selected]
         if self.model.separated:  # Wald statistics vanish under separation and rank nothing
             return trials
-        loss = np.sum([at.as_ratio(at.wald_statistics(), 1) for at in self.approximation], axis=0)
-        rise = loss - self.price
+        rise = _rise_on_dropping(self.criterion, self.approximation)
         trials.sort(key=lambda kept: rise[list(set(selected) - set(kept))].sum())
         return trials[:_REFITS]
 

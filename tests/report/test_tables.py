@@ -39,7 +39,7 @@ def test_the_summary_reports_the_fit(fit):
         "passed Binomial Logit 300 0 1 fixed 1",
         f"x1 {fit.params['visits.x1']:.4f} {fit.bse['visits.x1']:.4f}",
         "pseu-BIC around its minimum",
-        "treat the selected set as given",
+        "Intervals: ordinary",
     ):
         assert expected in text
     assert "[0.05 0.95]" in flat(fit.summary(alpha=0.1))

@@ -272,11 +272,12 @@ def test_saved_notes_keep_their_words_and_still_merge(name):
     assert all(text in fit.summary(compact=True).extra_txt for text in merged)
 
 
-def test_a_version_5_file_keeps_its_evidence_and_inflation():
+def test_a_version_5_file_keeps_its_evidence_inflation_and_selective_intervals():
     fit = pseudolik.load(DATA / "version_5.pseudolik")
     then = json.loads((DATA / "version_5.json").read_text())
     assert_allclose(fit.evidence.pvalue.head(20), then["evidence"], rtol=1e-10)
     assert (fit.inflation, fit.notes) == (then["inflation"], then["notes"])
+    assert_allclose(fit.selective(), then["selective"], rtol=1e-8)
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
