@@ -20,6 +20,7 @@
 # | candidates to follow up, a tenth of them false | `fit(fdr=0.1)` | `evidence` |
 # | every associated predictor, also near copies | `associations()` | its q-values |
 # | to know whether it is this predictor or its neighbour | `alternatives()` | the sets |
+# | the size of a weak effect, and where it acts | `selective()` | its intervals and adjusted p-values |
 # | p-values that assume the least | `split_inference` | its adjusted p-values |
 # | to predict | `cross_validate` | held-out deviance |
 #
@@ -29,6 +30,7 @@
 # %%
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -87,10 +89,44 @@ print(model.associations().query("qvalue <= 0.05").to_string(float_format="{:.1g
 # %% [markdown]
 # ## Estimates of weak effects
 #
-# The intervals in `summary()` treat the selected set as given, and a weak effect is selected when
-# chance has made it look large. Splitting selects on half of the subjects and tests on the rest.
-# The price is power: a p-value near 1 means "not shown", and not "no effect". Near copies share
-# the splits between them, and both can come out significant.
+# A weak effect is selected when chance has made it look large, so its ordinary interval lies too
+# far from 0. Here are two studies in which ten predictors have a slope of 0.13, about the least
+# that can be found. The selective intervals allow for how narrowly each predictor was selected.
+
+# %%
+studies = {}
+for name in ("north", "south"):
+    study = pd.DataFrame(rng.normal(size=(400, 60)), columns=[f"x{j + 1}" for j in range(60)])
+    study["y"] = 0.13 * study.iloc[:, :10].sum(axis=1) + rng.normal(size=400)
+    studies[name] = ("y ~ .", "gaussian", study)
+weak = pseudolik.PseudoLikelihoodModel(studies, subject=False).fit()
+
+figure, ax = plt.subplots(figsize=(7, 4.5), layout="constrained")
+for shift, selective in ((-0.15, False), (0.15, True)):
+    rows = weak.summary_frame(selective=selective).query("predictor != 'Intercept'")
+    arms = rows.coef - rows.ci_lower, rows.ci_upper - rows.coef
+    heights = np.arange(len(rows)) + shift
+    ax.errorbar(rows.coef, heights, xerr=arms, fmt="o", label=rows.attrs["intervals"])
+ax.axvline(0.13, color="grey", linestyle=":", label="truth")
+ax.set(yticks=range(len(rows)), yticklabels=rows.index, xlabel="Slope, with its 95% interval")
+ax.invert_yaxis()
+figure.legend(loc="outside upper center", ncols=3)
+plt.show()
+
+# %% [markdown]
+# `pvalue_adjusted` says where a selected predictor acts. Being selected does not settle that.
+# In the first example `x1` is shown to act on every response. `x2` was found through the
+# differences between the responses, and no single one can be named.
+
+# %%
+print(adaptive.selective().filter(like=".x", axis=0).round(3).to_string())
+
+# %% [markdown]
+# ## Splitting
+#
+# Splitting selects on half of the subjects and tests on the rest, and so assumes the least. The
+# price is power: a p-value near 1 means "not shown", and not "no effect". Near copies share the
+# splits between them, and both can come out significant.
 
 # %%
 print(model.split_inference(seed=0, criterion="adaptive").summary(top=4))

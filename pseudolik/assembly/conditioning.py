@@ -68,7 +68,7 @@ class _Coefficients:
     def of(self, predictors: list[int]) -> _Tested:
         rank = self._final.selection.criterion.scaled.rank
         places, blocks = [], []
-        for k in np.flatnonzero(rank[:, predictors].any(axis=1)):
+        for k in np.flatnonzero(rank[:, predictors].any(axis=1)).tolist():
             experiment, record = self._final.scaled.experiments[k], self._records[k]
             estimated = self._final.estimates[k].columns
             columns = experiment.columns.columns_of(predictors)
