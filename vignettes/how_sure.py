@@ -20,7 +20,7 @@
 # | candidates to follow up, a tenth of them false | `fit(fdr=0.1)` | `evidence` |
 # | every associated predictor, also near copies | `associations()` | its q-values |
 # | to know whether it is this predictor or its neighbour | `alternatives()` | the sets |
-# | the size of a weak effect, and where it acts | `selective()` | its intervals and adjusted p-values |
+# | the size of a weak effect, and where it acts | `selective()` | its intervals and p-values |
 # | p-values that assume the least | `split_inference` | its adjusted p-values |
 # | to predict | `cross_validate` | held-out deviance |
 #

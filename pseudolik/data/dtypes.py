@@ -78,6 +78,8 @@ def clean(values: Any, name: str) -> Column:
     series = pd.Series(values).reset_index(drop=True)
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
+    if getattr(getattr(series.dtype, "pyarrow_dtype", None), "ordered", False):
+        series = series.array.__arrow_array__().to_pandas()  # an ordered dictionary
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return Column("category", series.array)
@@ -171,6 +173,14 @@ def as_numbers(column: Column, name: str) -> np.ndarray:
             f"{show(name)} must be numeric, but it holds {show(value)}. Convert it to numbers."
         )
     return column.values
+
+
+def in_days(values: Any) -> np.ndarray | None:
+    """Return durations as numbers of days, or None if they are anything else."""
+    series = pd.Series(values)
+    if not (series.dtype.kind == "m" or types.infer_dtype(series).startswith("timedelta")):
+        return None
+    return np.asarray(pd.to_timedelta(series) / pd.Timedelta(days=1), dtype=float)
 
 
 def is_date_text(levels: list[Any]) -> bool:

@@ -23,6 +23,7 @@ from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.effect_bases import effect_bases
 from pseudolik.design.experiment import Experiment, Stratum, number_repeats
 from pseudolik.design.joint_reading import JointReading
+from pseudolik.design.matched_sets import join_matched_sets
 from pseudolik.design.predictors import Predictors
 from pseudolik.design.specification import Specification, read_responses, specify
 from pseudolik.formula.factors import Factor, column_factor
@@ -74,6 +75,8 @@ def build_design(
     members = [ExperimentRows(n, specs[n].frame, r.right.rows.positions) for n, r in cases.items()]
     subjects = match_subjects(members, subject)
     _remark_on_subjects(subjects, list(specs.values()), subject, notes)
+    responses = {name: complete.response for name, complete in cases.items()}
+    subjects = join_matched_sets(subjects, responses, True, notes)
     row_labels, rows = align_rows(members) or _stack_rows(members)
     visits = number_visits(subjects, rows)
     data = []

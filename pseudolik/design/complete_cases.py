@@ -10,10 +10,12 @@ import numpy as np
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
 from pseudolik.data.frames import Frame
 from pseudolik.data.rows import KeptRows
+from pseudolik.design import leakage
 from pseudolik.design.matrix import MatrixBuilder, RightSide
 from pseudolik.design.recipe import Offsets
 from pseudolik.design.specification import Specification
 from pseudolik.design.weights import weighted_response, weighted_rows
+from pseudolik.formula.contrasts import as_response
 from pseudolik.formula.evaluator import Evaluator
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factors import Factor
@@ -101,6 +103,7 @@ class Reader:
             )
             raise
         notes.take(observed.notes)
+        leakage.check_terms(spec, right.layout.terms, evaluator, rows.positions, observed)
         offset, offsets = _offset(spec, evaluator, rows)
         response = weighted_response(spec, rows.positions, observed, offset, notes)
         n_dropped = n_given - len(rows.positions)
@@ -126,7 +129,7 @@ def _learn(evaluator: Evaluator, factor: Factor, rows: KeptRows) -> tuple[Expres
     evaluated = evaluator.learn(factor, rows.positions)
     if np.ndim(evaluated.value.column.values) > 1:
         raise InputError(f"{show(factor.label)} must give one value for each complete row.")
-    return evaluated.expression, evaluated.value.column
+    return evaluated.expression, as_response(evaluated.value, factor.label)
 
 
 def _drop_without_response(

@@ -14,7 +14,9 @@ from pseudolik.formula.factors import Factor
 def filled(array: np.ndarray, known: np.ndarray | slice = slice(None)) -> np.ndarray:
     """Fill (columns, rows) numbers where they are NaN, or level codes where they are -1.
 
-    The fill is the mean or the commonest level of the rows `known`.
+    The fill is the mean or the commonest level of the rows `known`. Levels that tie fill in equal
+    parts, so that neither their names nor the rows' order matters; the result then has the (levels,
+    rows) shares.
     """
     gaps = gaps_in(array)
     if not gaps.any():
@@ -23,11 +25,12 @@ def filled(array: np.ndarray, known: np.ndarray | slice = slice(None)) -> np.nda
         count = np.maximum(np.sum(~np.isnan(array[:, known]), axis=1, keepdims=True), 1)
         means = np.nansum(array[:, known], axis=1, keepdims=True) / count
         return np.where(np.isnan(array), means, array)
-    codes = array[known][~gaps[known]]
-    counts = np.bincount(codes, minlength=1)
-    # Of levels that tie, the one met first does not depend on their names.
-    commonest = codes[np.argmax(counts[codes] == counts.max())] if len(codes) else 0
-    return np.where(gaps, commonest, array)
+    counts = np.bincount(array[known][~gaps[known]], minlength=max(array.max() + 1, 1))
+    commonest = counts == counts.max()
+    if commonest.sum() == 1:
+        return np.where(gaps, commonest.argmax(), array)
+    shares = (commonest / commonest.sum())[:, None]
+    return np.where(gaps, shares, np.arange(len(counts))[:, None] == array)
 
 
 def gaps_in(array: np.ndarray) -> np.ndarray:

@@ -4,10 +4,11 @@ from collections import Counter
 from typing import Any
 
 from pseudolik.columns.store import UNPENALIZED
+from pseudolik.data.dtypes import clean
 from pseudolik.design.complete_cases import CompleteCases, Reader
 from pseudolik.design.specification import Specification
 from pseudolik.formula.terms import Term
-from pseudolik.likelihoods.survival import SurvivalFamily
+from pseudolik.likelihoods.survival import EVENT, SurvivalFamily
 from pseudolik.messages import ConstantResponse, InputError, TooFewRows, in_experiment, show
 from pseudolik.notes import Notes
 from pseudolik.problem import Matrix, can_fit
@@ -76,17 +77,23 @@ class JointReading:
 
     def check_events(self) -> None:
         """A status of all 1s is all events beside 0s, and all censored beside 2s."""
-        first: dict[str, str] = {}
-        for name, cases in self.cases.items():
-            spec = self._specs[name]
-            if spec.site is not None and isinstance(spec.family, SurvivalFamily):
-                other = first.setdefault(spec.experiment.formula, name)
-                if self.cases[other].event != cases.event:
-                    status = spec.responses[-1].label
-                    raise InputError(
-                        f"Experiments {other!r} and {name!r} would read the status {show(status)} "
-                        f"differently, as 0/1 and 1/2. Name the event, as in {status} == 2."
-                    )
+        timed = [n for n in self.cases if isinstance(self._specs[n].family, SurvivalFamily)]
+        statuses = {name: self._specs[name].responses[-1] for name in timed}
+        coded_1_2 = [name for name in timed if self.cases[name].event == "2"]
+        for name in (name for name in timed if coded_1_2 and name not in coded_1_2):
+            spec, status = self._specs[name], statuses[name]
+            alike = [other for other in coded_1_2 if statuses[other] == status]
+            in_doubt = self.cases[name].response.y[:, EVENT].all() and not status.code
+            in_doubt = in_doubt and clean(spec.frame.series(status.columns[0]), "").kind != "bool"
+            if alike and (in_doubt or spec.site is not None):
+                raise InputError(
+                    f"Experiments {alike[0]!r} and {name!r} would read the status "
+                    f"{show(status.label)} differently, as 1/2 and 0/1. Name the event in each, as "
+                    f"in {status.label} == 2, and leave out an experiment that has none."
+                )
+            if in_doubt:
+                about = self._notes.about(name)
+                about.warn("events_in_doubt", status.label, other=coded_1_2[0], term=status.label)
 
     def share_references(self) -> bool:
         """Give each factor the reference level that most sites have; say if any site changed.

@@ -19,6 +19,7 @@ from pseudolik.notes import Notes
 
 WEIGHTS = ("var_weights", "sampling_weights", "freq_weights")
 VECTORS = ("offset", "exposure", *WEIGHTS)
+_SURV_KEYWORDS = ("time", "time2", "event")  # as in R
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,7 @@ def read_responses(left: Node, frame: Frame, notes: Notes) -> Left:
     terms = list(expanded.items.values())
     if expanded.intercept is not None or not terms or any(len(term) > 1 for term in terms):
         raise InputError("the response must be a column or an expression, such as I(a / b) or `0`.")
-    if len(terms) == 1 and (inside := unwrap(terms[0][0], "Surv")):
+    if len(terms) == 1 and (inside := unwrap(terms[0][0], "Surv", _SURV_KEYWORDS)):
         for name in (name for factor in inside for name in factor.columns):
             frame.require(name)
         return Left(inside, "Surv")

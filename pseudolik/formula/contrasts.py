@@ -8,9 +8,11 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 import patsy.builtins
 
+from pseudolik.data.dtypes import Column
 from pseudolik.data.levels import categorical
 from pseudolik.formula.expressions import Expression
 from pseudolik.formula.factor_value import FactorValue
@@ -77,14 +79,46 @@ def against(level: Any) -> Any:
     return patsy.Treatment(reference=level)
 
 
+def as_response(value: FactorValue, label: str) -> Column:
+    """Return a response's column, with the reference of ``C(y, Treatment(...))`` first."""
+    if value.contrast is None:
+        return value.column
+    contrast = value.contrast() if isinstance(value.contrast, type) else value.contrast
+    if not isinstance(contrast, patsy.Treatment):
+        raise InputError(
+            f"the response {show(label)} has a contrast. Choose its first level with "
+            "Treatment(...), or list them all with levels=[...]."
+        )
+    values = value.column.values
+    levels = list(values.categories)
+    try:
+        matrix = contrast.code_without_intercept(levels).matrix
+    except patsy.PatsyError as error:
+        raise InputError(
+            f"the reference of the response {show(label)} is none of its levels, {listing(levels)}."
+        ) from error
+    if first := int(matrix.any(axis=1).argmin()):
+        order = pd.Index([levels.pop(first), *levels], dtype=object)
+        values = values.reorder_categories(order, ordered=False)
+    return Column("category", values)
+
+
 def products(blocks: Blocks, arrays: list[np.ndarray]) -> np.ndarray:
-    """Return a term's (columns, rows) from its factors' numbers or level codes, in their order."""
+    """Return a term's (columns, rows) from its factors' numbers or level codes, in their order.
+
+    A factor may also come as the (levels, rows) shares of its levels.
+    """
     columns = []
     for block in blocks:
         so_far: Any = None
         for position, contrast in block:
             values = arrays[position]
-            coded = np.atleast_2d(values) if contrast is None else contrast[values].T
+            if contrast is None:
+                coded = np.atleast_2d(values)
+            else:
+                coded = (
+                    contrast[values].T if values.ndim == 1 else contrast[: len(values)].T @ values
+                )
             if so_far is not None:  # the first factor varies fastest, as in patsy
                 coded = (coded[:, None] * so_far).reshape(-1, coded.shape[1])
             so_far = coded

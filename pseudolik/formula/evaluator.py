@@ -100,6 +100,14 @@ class Evaluator:
             )
         return value
 
+    def changes(self, factor: Factor, columns: dict[str, Column], rows: np.ndarray) -> bool:
+        """Say whether a learnt factor would differ on `rows`, if the domain had these `columns`."""
+        other = Evaluator(self.frame, self.scope, self.domain)
+        other._clean = self._clean | columns
+        learnt = self.learn(factor, rows)
+        value = other._on_domain(learnt.expression, n_outside=[])
+        return not value.take(np.searchsorted(self.domain, rows)).same(learnt.value)
+
     def _given_rows(self, expression: Expression) -> np.ndarray:
         """Return the places in the domain of the rows that an expression is given."""
         if expression.every_row:

@@ -23,6 +23,15 @@ from pseudolik.messages import InputError, TooFewRows, show
 
 _WRAPPED = ("memorize_chunk", "transform")
 _AS_IN_NUMPY = ("where", "clip", "mean", "median", "std", "quantile", "digitize")
+_FROM_R = {  # by function, what to do here
+    "factor": "Write C(...)",
+    "ordered": "Write C(..., levels=[...])",
+    "relevel": "Write C(..., Treatment('level'))",
+    "cluster": "Remove it, and pass that column's name as subject=",
+    "frailty": "There are no random effects. Remove it, and pass that column's name as subject=",
+    "tt": "Split the follow-up into rows, and write Surv(start, stop, event) ~ z + z:f(start)",
+    **dict.fromkeys(["ns", "pspline", "rcs", "s"], "Write cr(x, df=4, constraints='center')"),
+}
 _WANTS_TEXT = re.compile(r"""["']|\.str\b|\.map\(|^C\(_column0_[,)]""")
 
 
@@ -73,7 +82,7 @@ def capture(factor: Factor, frame: Frame, scope: Mapping[str, Any]) -> dict[str,
         elif re.search(rf"\b{name}\(", factor.code) and not hasattr(builtins, name):
             in_numpy = isinstance(getattr(np, name, None), np.ufunc) or name in _AS_IN_NUMPY
             hint = f"Write np.{name}" if in_numpy else "Define or import it first"
-            hint = "Write C(...)" if name == "factor" else hint
+            hint = _FROM_R.get(name, hint)
             raise InputError(f"the term {show(factor.label)} calls an unknown {name}(). {hint}.")
         elif not hasattr(builtins, name):
             frame.require(name, f"the term {show(factor.label)}")

@@ -77,5 +77,5 @@ def to_value(result: Any, label: str, rows: int) -> FactorValue:
                 f"the levels= of {show(label)} must name each of "
                 f"{listing(list(levels.categories))} once. Correct the list."
             )
-        levels = levels.set_categories(pd.Index(wanted, dtype=object))
+        levels = levels.set_categories(pd.Index(wanted, dtype=object), ordered=True)
     return FactorValue(Column("category", levels), True, result.contrast)

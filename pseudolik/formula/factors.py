@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from patsy.tokens import normalize_token_spacing
@@ -94,18 +94,24 @@ def _leading_column(match: re.Match[str], names: Container[str]) -> tuple[str | 
     return None, ""
 
 
-def unwrap(factor: Factor, function: str) -> list[Factor] | None:
-    """Return the arguments of ``function(...)`` as factors, or None for any other factor."""
+def unwrap(factor: Factor, function: str, keywords: Sequence[str] = ()) -> list[Factor] | None:
+    """Return the arguments of ``function(...)`` as factors, or None for any other factor.
+
+    Those that are given by name follow the others, in the order of `keywords`.
+    """
     if not factor.code.startswith(f"{function}("):
         return None
     call = ast.parse(factor.code, mode="eval").body
     if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
         return None
-    if call.keywords or not call.args:
+    named = {str(keyword.arg): keyword.value for keyword in call.keywords}
+    arguments = [*call.args, *(named.pop(name) for name in keywords if name in named)]
+    if named or not arguments:
+        form = "=..., ".join([*keywords, ""]).removesuffix(", ") or "expression"
         raise InputError(
-            f"{show(factor.label)} must be written {function}(expression), with no keywords."
+            f"{show(factor.label)} must be written {function}({form}), with no other keywords."
         )
-    texts = [ast.get_source_segment(factor.code, argument) or "" for argument in call.args]
+    texts = [ast.get_source_segment(factor.code, argument) or "" for argument in arguments]
     return [
         read_factor(PLACEHOLDER.sub(lambda m: f"Q({factor.columns[int(m[1])]!r})", text), ())
         for text in texts

@@ -11,14 +11,16 @@ from scipy import special
 
 from pseudolik import linalg
 from pseudolik.columns.operators import Curvature, Scores
-from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse, text_as_numbers
+from pseudolik.data.dtypes import Column, as_numbers, refuse, text_as_numbers
 from pseudolik.data.levels import categorical, check_spelling
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Profiled, Response
 from pseudolik.likelihoods.risk_sets import RiskSets
 from pseudolik.likelihoods.survival import EVENT, STOP, STRATUM, SurvivalFamily
+from pseudolik.likelihoods.times import ROUNDING, read_times
 from pseudolik.linalg import TINY
 from pseudolik.messages import ConstantResponse, InputError, choose, listing, show
+from pseudolik.notes import Notes
 
 _FARTHEST = 300  # log relative risk, beyond which products of risks overflow
 
@@ -88,26 +90,17 @@ class Cox(SurvivalFamily):
                 "or True: check its coding, or leave this experiment out.",
                 "it has no events",
             )
-        return Observed(y, event=event, family=family)
+        notes = Notes()
+        if columns[size - 2].kind == "date":
+            notes.add("durations", names[size - 2])
+        return Observed(y, event=event, family=family, notes=notes)
 
     def observe(
         self, columns: list[Column], names: list[str], rows: pd.Index, event: str | None
     ) -> Observed:
         """Check the times and status, and number the strata, new ones after those of the fit."""
         size = self.n_responses
-        times = [np.full(len(rows), -np.inf)]
-        for column, name in zip(columns[: size - 1], names, strict=False):
-            if column.kind == "date":
-                raise InputError(
-                    f"{show(name)} holds dates. Give the time since entry as a number."
-                )
-            times.append(as_numbers(column, name))
-            check_finite(times[-1], name, rows)
-            advice = "a time cannot be negative. Correct or drop such rows"
-            refuse(times[-1] < 0, times[-1], f"the time {show(name)}", rows, advice)
-        start, stop = times[-2:]
-        advice = f"it must be after {show(names[0])}. Correct or drop such rows"
-        refuse(stop <= start, stop, f"the time {show(names[size - 2])}", rows, advice)
+        start, stop = read_times(columns[: size - 1], names[: size - 1], rows)
         name = names[size - 1]
         code = int(event or 1)
         status = _status(columns[size - 1], name)
@@ -125,6 +118,9 @@ class Cox(SurvivalFamily):
             return np.exp(eta)
 
     slope = mean
+
+    def overflows(self, mean: np.ndarray) -> np.ndarray:
+        return np.isinf(mean) | (mean == 0)
 
     def shifted(self, shift: float) -> Family:
         hazards = tuple(hazard | {"centre": hazard["centre"] + shift} for hazard in self._hazards)
@@ -151,9 +147,9 @@ class Cox(SurvivalFamily):
         for code in np.intersect1d(strata, np.arange(len(self._hazards))):
             baseline = self._hazards[code]
             rows = strata == code
-            steps_passed = np.searchsorted(baseline["times"], times, "right")
+            steps_passed = np.searchsorted(baseline["times"], times * (1 + ROUNDING), "right")
             hazard = np.append(0, baseline["cumulative"])[steps_passed]
-            hazard[times > baseline["end"]] = np.nan
+            hazard[times * (1 - ROUNDING) > baseline["end"]] = np.nan
             risk = np.exp(np.minimum(eta[rows] - baseline["centre"], 600))
             survival[:, rows] = np.exp(-np.outer(hazard, risk))
         return survival

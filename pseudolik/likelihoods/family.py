@@ -164,6 +164,10 @@ class Family(ABC):
         """Mark the predictions that no response of this family could average."""
         return np.zeros(np.shape(mean), dtype=bool)
 
+    def overflows(self, mean: np.ndarray) -> np.ndarray:
+        """Mark the predictions that are too far out for a floating-point number."""
+        return np.isinf(mean)
+
     def describe(self) -> dict[str, Any]:
         """Return the family as plain data, from which `registry.restore` rebuilds it."""
         raise InputError(f"{self.name} cannot be stored as data. Use pickle for this fit.")

@@ -61,10 +61,11 @@ class Ordinal(Categories):
         levels = self.levels(column, name, rows, notes)
         numbers = text_as_numbers(column, name)
         if column.kind in ("text", "category") and not (numbers or column.values.ordered):
+            example = name if name.isidentifier() else "y"
             raise InputError(
                 f"the response {show(name)} has the levels {listing(levels)} in no stated order. "
-                f"List them from lowest to highest: frame[{name!r}] = "
-                f"pd.Categorical(frame[{name!r}], [...], ordered=True)."
+                f"List them from lowest to highest, as in C({example}, levels=[...]), or make the "
+                "column a pd.Categorical with ordered=True."
             )
         family = self.with_attributes(outcomes=levels)
         return Observed(family.observe(columns, names, rows, None).y, family=family, notes=notes)

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 
 import numpy as np
+import pandas as pd
 
 from pseudolik.data.dtypes import Column
 from pseudolik.likelihoods.family import Family
@@ -33,6 +34,15 @@ class SurvivalFamily(Family):
         self, response: Response, x: np.ndarray, eta: np.ndarray, transform: str
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return rows' efficient scores for effects that change with time, and the information."""
+
+    @staticmethod
+    def first_risk_times(y: np.ndarray) -> np.ndarray:
+        """Return the time of the first event of its stratum after each row's start, or inf."""
+        first = np.empty(len(y))
+        for rows in pd.Series(y[:, STRATUM]).groupby(y[:, STRATUM]).indices.values():
+            times = np.append(np.sort(y[rows[y[rows, EVENT] == 1], STOP]), np.inf)
+            first[rows] = times[np.searchsorted(times, y[rows, START], "right")]
+        return first
 
     def strata_of(self, response: Response) -> np.ndarray:
         return response.y[:, STRATUM].astype(int)

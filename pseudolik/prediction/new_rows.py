@@ -32,6 +32,9 @@ def encode_rows(
 def note_impossible(rule: PredictionRule, mean: np.ndarray, notes: Notes) -> None:
     """Warn of complete rows' means that are outside the family's range, or are no number."""
     family = rule.family
-    if count := int(np.sum(family.impossible(mean) | np.isnan(mean))):
-        about = notes.about(rule.name)
+    about = notes.about(rule.name)
+    overflows = family.overflows(mean)
+    if overflows.any():
+        about.warn("overflowing_means", count=int(overflows.sum()))
+    if count := int(np.sum((family.impossible(mean) | np.isnan(mean)) & ~overflows)):
         about.warn("impossible_means", link=family.link_name, count=count, family=family.name)

@@ -4,9 +4,10 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pseudolik.data.dtypes import native
+from pseudolik.data.dtypes import in_days, native
 from pseudolik.data.frames import Frame
 from pseudolik.data.vectors import read_vector
 from pseudolik.messages import InputError, checks_options, choose, listing, warn
@@ -31,7 +32,8 @@ def predicted(predictions: LinearPredictors, which: str, times: Any) -> pd.DataF
         return predictions.collect(lambda p: p.by_class, keys=lambda p: p.rule.family.classes)
     if times is None:
         return predictions.check_means().collect(lambda part: part.mean)
-    grid = pd.unique(nonnegative_numbers("times", times))
+    days = in_days(times if np.ndim(times) else [times]) if np.ndim(times) < 2 else None
+    grid = pd.unique(nonnegative_numbers("times", times if days is None else days))
     parts = [part for part in predictions.parts if part.is_survival]
     if linear or not parts:
         raise InputError("times= gives the survival of Cox experiments, and needs which='mean'.")

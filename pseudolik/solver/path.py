@@ -7,6 +7,7 @@ import numpy as np
 from pseudolik.columns.buffers import Workspace
 from pseudolik.options import PathOptions
 from pseudolik.penalties import PENALTIES
+from pseudolik.solver.refit import runs_away
 from pseudolik.solver.scaling import ScaledProblem
 from pseudolik.solver.screening import Screen
 from pseudolik.solver.working import WorkingSet
@@ -69,6 +70,9 @@ class PathSolver:
             return None
         level = float(self.grid[len(self.points)])
         converged = level >= self.lambda_max or self._solve(level * self.options.l1_ratio)
+        if not converged and self._runs_away():
+            self.stop_reason = "the next model separates an experiment, and has no finite estimates"
+            return None
         point = self._point(level, converged)
         limit = self.options.max_selected
         if not self.scaled.fits(point.selected, limit):
@@ -97,6 +101,11 @@ class PathSolver:
         classes = all(e.likelihood.can_classify for e in self.scaled.experiments)
         perfect = self._working.state.deviance < _SEPARATED * self._null.deviance
         return classes and bool(perfect.all())
+
+    def _runs_away(self) -> bool:
+        experiments = self.scaled.experiments
+        etas = self._working.state.eta.items()
+        return any(runs_away(experiments[k].likelihood, eta) for k, eta in etas)
 
     def _admit(self, cutoff: float) -> bool:
         """Add the strongest predictors above `cutoff`, up to half as many as are selected."""
@@ -150,6 +159,7 @@ class PathSolver:
                 working.refresh()
                 fresh = True
             target = max(0.02 * residual if working.curved else 0.0, 0.5 * tolerance)
+            out_of_range = False
             for _ in range(25):
                 beta = working.beta.copy()
                 quadratic.minimize(beta, working.score.copy(), target)
@@ -157,6 +167,7 @@ class PathSolver:
                 trial = state.loss + quadratic.cost(beta)
                 if trial <= objective + 1e-11 * self._null.loss or not working.curved:
                     break
+                out_of_range |= not np.isfinite(trial)
                 # A concave penalty can rise along the step, so shorten it through the model.
                 if fresh:
                     working.stiffen(state)
@@ -167,6 +178,9 @@ class PathSolver:
                 working.refresh()
                 return False
             working.move(beta, state)
+            if out_of_range and trial > objective - 1e-11 * self._null.loss:
+                working.refresh()
+                return False  # stalled at the edge of a family's range
             objective = trial
             previous = residual
             fresh = not working.curved

@@ -147,7 +147,14 @@ def _newton(
         if likelihood.classifies_all(eta):
             deviance, score = 0.0, np.zeros_like(score)
             return finish(True, separated=True)
-    # Where a predictor orders all the times, relative risks overflow before the steps settle.
-    spread = float(np.ptp(eta - likelihood.offset))
-    runaway = likelihood.family.absorbs_intercept and spread > _RUNAWAY
+    runaway = runs_away(likelihood, eta)
     return finish(runaway, separated=runaway)
+
+
+def runs_away(likelihood: Likelihood, eta: np.ndarray) -> bool:
+    """Say whether a fit that has not converged at `eta` is on its way to infinite estimates.
+
+    Where a predictor orders all the times, relative risks overflow before the steps settle.
+    """
+    spread = float(np.ptp(eta - likelihood.offset))
+    return likelihood.family.absorbs_intercept and spread > _RUNAWAY
