@@ -51,6 +51,8 @@ class PseudoLikelihoodModel:
     subject : str, None or False
         The column whose equal values mark one subject, within and across experiments. With None,
         equal index labels do. With False, every row stands alone.
+    sampling_strata : str, optional
+        The column of a survey's strata. `subject` ids are then nested in them.
     predictors : dict, optional
         Joins terms into one predictor: ``{"TP53": ["TP53_rna", "TP53_protein"]}``.
     unpenalized : list of str
@@ -86,6 +88,7 @@ class PseudoLikelihoodModel:
         penalty_weights: Mapping[str, float] | None = None,
         missing: str = "drop",
         eval_env: Scope = 0,
+        sampling_strata: Label | None = None,
     ) -> None:
         self._design = build_design(
             collect(experiments),
@@ -94,6 +97,7 @@ class PseudoLikelihoodModel:
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
             missing=choose("missing", missing, _MISSING),
+            sampling_strata=sampling_strata,
             scope=user_scope(eval_env, 2),
         )
 

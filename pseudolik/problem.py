@@ -13,6 +13,7 @@ from pseudolik import linalg
 from pseudolik.columns.interface import Columns
 from pseudolik.columns.stacked import replaced, zeros_like
 from pseudolik.columns.store import UNPENALIZED, ColumnStore
+from pseudolik.data.survey import SurveyDesign
 from pseudolik.likelihoods.likelihood import Response
 
 
@@ -135,6 +136,7 @@ class ExperimentData:
     weight: float
     scale: float | None  # None where it is estimated
     visits: np.ndarray | None = None  # (rows,) equal for the rows of one subject and index label
+    survey: SurveyDesign | None = None  # where the subjects were sampled within strata
 
     @property
     def n_rows(self) -> int:
@@ -281,6 +283,7 @@ class Problem:
                 response=data.response.take(rows[k]),
                 subjects=number[data.subjects[rows[k]]],
                 visits=None if data.visits is None else data.visits[rows[k]],
+                survey=data.survey and data.survey.take(rows[k]),
             )
         return replace(self, experiments=tuple(kept.values()), n_subjects=int(present.sum()))
 

@@ -77,6 +77,7 @@ class GlmKeywords(TypedDict, total=False):
     """The model's options, and those that `glm` gives to every experiment."""
 
     subject: Label | None
+    sampling_strata: Label | None
     predictors: Mapping[str, Iterable[str]] | None
     unpenalized: Names
     penalty_weights: Mapping[str, float] | None

@@ -10,7 +10,7 @@ from pseudolik.design.description import Design
 from pseudolik.evidence.tester import PredictorTester
 from pseudolik.formula.terms import term_name
 from pseudolik.inference.estimate import final_estimates
-from pseudolik.inference.godambe import covariance
+from pseudolik.inference.godambe import STRATIFIED, covariance
 from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
 from pseudolik.problem import ExperimentData
@@ -59,6 +59,8 @@ class FinalModel:
         pairs = zip(self.scaled.experiments, searched, strict=True)
         if selection.solver and any(now.data.n_rows < then.data.n_rows for now, then in pairs):
             search_cautions.note_unconfirmed(design.predictors.names, self._retested(), notes)
+        if design.problem.experiments[0].survey and self.options.cov_type not in STRATIFIED:
+            notes.add("strata_left_out", cov_type=self.options.cov_type)
         search_cautions.note_structure(design, selection, notes)
         search_cautions.note_small_sites(
             design, selection.excluded_from_search, self.null_only, notes
@@ -174,6 +176,10 @@ class FinalModel:
             },
             ancillary=cov.ancillary,
             n_events=fitted.likelihood.n_events,
+            n_strata=data.survey.n_strata
+            if data.survey and self.options.cov_type in STRATIFIED
+            else None,
+            levels=named.levels,
             aliasing=aliasing,
             bias_reduced=other_estimates.bias_reduced(experiment, estimate, cov.accuracy.df)
             if poolable

@@ -59,6 +59,7 @@ class Block(ABC):
     by_column = False  # a column lies in one place, so that there is no use in keeping a copy
     slow_by_column = False  # reading a few columns takes as long as a pass over all
     remote = False  # it is held by workers
+    missing_code: float | None = None  # the stored value that is read as NaN
 
     def __init__(self, source: Any, nbytes: int) -> None:
         self.source, self.nbytes = source, nbytes
@@ -92,7 +93,7 @@ class Block(ABC):
 
     @abstractmethod
     def fetch(self, columns: np.ndarray) -> np.ndarray:
-        """Return ascending `columns` as a (columns, rows) array of the stored dtype."""
+        """Return ascending `columns` as (columns, rows): as stored, or as floats with gaps."""
 
     @abstractmethod
     def pick(self, columns: np.ndarray) -> "Block":
@@ -117,7 +118,9 @@ class Block(ABC):
         if self.by_column:
             return self.fetch(columns)
         cached = self.prefetch(columns)
-        out = np.empty((len(columns), self.shape[0]), self.dtype)
+        # An integer array's masked chunks come as floats, whatever dtype it declares.
+        dtype = np.result_type(self.dtype, *{values.dtype for values in cached.values()})
+        out = np.empty((len(columns), self.shape[0]), dtype)
         for target, j in zip(out, columns.tolist(), strict=True):
             target[:] = cached[j]
         return out

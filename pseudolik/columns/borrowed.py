@@ -95,7 +95,7 @@ class BorrowedColumns(Columns):
         return np.array([self.summary.low, self.summary.high, self.shape[1] - self.summary.count])
 
     def gaps(self, columns: np.ndarray) -> np.ndarray:
-        if self.block.dtype.kind != "f":
+        if self.block.dtype.kind != "f" and not self.block.remote:  # whose chunks may be masked
             return np.zeros(self.shape[1], dtype=bool)
         if len(columns) <= self.block.cache_size:
             return np.asarray(np.isnan(self._stored(columns)).any(axis=0))
@@ -105,6 +105,8 @@ class BorrowedColumns(Columns):
 
     def same(self, other: Columns) -> bool:
         if not isinstance(other, BorrowedColumns) or other.block.source is not self.block.source:
+            return False
+        if other.block.missing_code != self.block.missing_code:
             return False
         pairs = ((vars(self)[k], vars(other)[k]) for k in ("columns", "rows", "fill", "blank"))
         return all(np.array_equal(first, second) for first, second in pairs)

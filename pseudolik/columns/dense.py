@@ -115,7 +115,7 @@ class DenseBlock(Block):
     def fetch(self, columns: np.ndarray) -> np.ndarray:
         if self.by_column:
             return self._x.T[columns]
-        out = np.empty((len(columns), self.shape[0]), self.dtype)
+        out = np.empty((len(columns), self.shape[0]), self._x.dtype)
         step = max(_STRIPE, _TILE // max(len(columns), 1))
         for low in range(0, self.shape[0], step):
             stripe = self._x[low : low + step]

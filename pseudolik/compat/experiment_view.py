@@ -11,14 +11,11 @@ import pandas as pd
 from pseudolik.data.frames import Frame
 from pseudolik.data.tables import is_frame
 from pseudolik.inference.hypotheses import LinearTests
-from pseudolik.messages import InputError
 from pseudolik.notes import Notes
 from pseudolik.prediction.new_rows import encode_rows, note_impossible
 from pseudolik.record.experiment import ExperimentRecord
 from pseudolik.record.fit import FitRecord
 from pseudolik.record.rules import refit_rule
-
-SANDWICH = {"description": "Standard errors are from the Godambe sandwich."}
 
 
 class ExperimentView:
@@ -46,18 +43,29 @@ class ExperimentView:
         # A version 1 file does not know which experiment has the repeated subjects.
         unknown = training.subjects is None and record.n_repeated > 0
         repeated = experiment.n_subjects < experiment.n_rows or unknown
-        self.repeated_or_sampled = repeated or self.response.sampling is not None
+        self.repeated_or_sampled = repeated or experiment.sampled or bool(experiment.n_strata)
 
     def endog(self, values: Any) -> pd.Series:
         return pd.Series(values, self.index, name=self.response_names[0], copy=True)
+
+    def shift(self) -> dict[str, np.ndarray]:
+        """Return a model's keyword. statsmodels has marginal effects with an exposure only."""
+        if self.offset_option == "exposure":
+            return {"exposure": np.exp(self.response.offset)}
+        return {"offset": self.response.offset.copy()} if self.offset_option else {}
 
     def encode(self, data: Any, with_options: bool) -> tuple[pd.DataFrame, np.ndarray] | None:
         """Return the exog and offset of new rows, or None if they are exog already.
 
         `with_options` adds the fit's offset and exposure columns to the formula's offsets.
         """
-        frame = Frame(data) if is_frame(data) else None
         recipe = self.experiment.recipe
+        if isinstance(data, pd.Series):  # a row if its labels are columns, and else a column
+            is_row = any(name in data.index for f in recipe.factors for name in f.columns)
+            is_column = any(data.name in factor.columns for factor in recipe.factors)
+            data = data.to_frame().T if is_row else data.to_frame() if is_column else data
+        is_table = is_frame(data) or (isinstance(data, np.ndarray) and data.dtype.names)
+        frame = Frame(data) if is_table else None
         if frame is None or (recipe.intercept and frame.names == recipe.labels):
             return None
         x, offset = encode_rows(refit_rule(self.experiment), frame, {} if with_options else None)
@@ -67,22 +75,6 @@ class ExperimentView:
         notes = Notes()
         note_impossible(refit_rule(self.experiment), mean, notes)
         notes.raise_warnings()
-
-
-class ViewResults:
-    """Goes before a statsmodels results class that shows a `_view`."""
-
-    _view: ExperimentView
-
-    def _show(self, view: ExperimentView) -> None:
-        self._view, self.converged = view, view.experiment.converged
-        self.cov_type = view.cov_type
-        self.cov_kwds = dict(SANDWICH)
-
-    def remove_data(self) -> None:
-        raise InputError(
-            "This is a view of one experiment. Call remove_data() or save() on the whole results."
-        )
 
 
 @contextmanager

@@ -10,33 +10,15 @@ import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
 from statsmodels.tools.sm_exceptions import DomainWarning
 
-from pseudolik.compat.experiment_view import ExperimentView, ViewResults, hushed
-from pseudolik.compat.subject_tests import SubjectTests
-from pseudolik.data.frames import Frame
-from pseudolik.data.vectors import read_vector
+from pseudolik.compat.experiment_view import ExperimentView, hushed
+from pseudolik.compat.view_results import WithMarginalEffects
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.tweedie import TweedieFamily, log_density
-from pseudolik.messages import InputError, listing, warn
+from pseudolik.messages import InputError
 
 
-class ExperimentResults(ViewResults, SubjectTests, GLMResults):
+class ExperimentResults(WithMarginalEffects, GLMResults):
     """GLMResults that know the formula and the subjects, or say where they cannot."""
-
-    def _encoded(
-        self, exog: Any, transform: bool, exposure: Any, offset: Any
-    ) -> tuple[Any, dict[str, Any]]:
-        """Given an offset or an exposure, use just those, as statsmodels does."""
-        options = {"exposure": exposure, "offset": offset}
-        neither_given = exposure is None and offset is None
-        encoded = self._view.encode(exog, neither_given) if transform else None
-        if encoded is not None:
-            exog, fitted_offset = encoded
-            frame = Frame(pd.DataFrame(index=exog.index))
-            for name, value in options.items():
-                if value is not None:
-                    options[name] = read_vector(frame, value, name)[0]
-            options["offset"] = fitted_offset + (0 if offset is None else options["offset"])
-        return exog, options
 
     def _check(self, mean: Any, exog: Any, options: dict[str, Any]) -> None:
         """Warn of impossible means, in the rows that had no missing value."""
@@ -55,7 +37,7 @@ class ExperimentResults(ViewResults, SubjectTests, GLMResults):
         **kwargs: Any,
     ) -> Any:
         """As statsmodels' `predict`, with new rows read by the fit's formula."""
-        exog, options = self._encoded(exog, transform, exposure, offset)
+        exog, options = self._encoded(exog, transform, {"exposure": exposure, "offset": offset})
         with np.errstate(all="ignore"):
             predicted = super().predict(exog, False, which=which, **options, **kwargs)
         if which == "mean" and not kwargs.get("linear"):
@@ -76,7 +58,7 @@ class ExperimentResults(ViewResults, SubjectTests, GLMResults):
                 "statsmodels' intervals cannot take HC2's df. Use "
                 "results.get_prediction(data, name)."
             )
-        exog, options = self._encoded(exog, transform, exposure, offset)
+        exog, options = self._encoded(exog, transform, {"exposure": exposure, "offset": offset})
         with np.errstate(all="ignore"):
             prediction = super().get_prediction(exog, transform=False, **options, **kwargs)
         if kwargs.get("which") in (None, "mean") and not kwargs.get("average"):
@@ -84,51 +66,19 @@ class ExperimentResults(ViewResults, SubjectTests, GLMResults):
         return prediction
 
     def score_test(self, *args: Any, **kwargs: Any) -> Any:
-        if self._view.repeated_or_sampled:
-            raise InputError(
-                "statsmodels' score test knows neither repeated subjects nor sampling weights. See "
-                "results.evidence, or add the term with fit_subset and use predictor_tests()."
-            )
+        self._require_independent_rows(
+            "score test",
+            "See results.evidence, or add the term with fit_subset and use predictor_tests().",
+        )
         if len(args) < 4 and kwargs.get("cov_type") is None:
             kwargs["cov_type"] = "HC0"  # its only sandwich
         with hushed():
             return super().score_test(*args, **kwargs)
 
-    def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
-        """Return statsmodels' marginal effects, with NaN for columns that cannot change alone."""
-        view = self._view
-        if view.offset_option == "offset" or view.response.sampling is not None:
-            raise InputError(
-                "statsmodels' marginal effects take neither an offset nor sampling weights. "
-                "Average the change in predict() between two frames."
-            )
-        with hushed():
-            effects = super().get_margeff(*args, **kwargs)
-        tied = np.zeros(len(self.params), dtype=bool)
-        for term in self._tests.terms:
-            others = [other for other in self._tests.terms if other is not term]
-            tied[term.columns] = term.basis or any(term.variables & t.variables for t in others)
-        if tied.any():
-            names = np.array(self.model.exog_names, dtype=object)[tied].tolist()
-            warn(
-                f"The marginal effects of {listing(names)} are NaN, since their variables are in "
-                "several columns, which statsmodels would move one at a time. Average the change "
-                "in predict() between two frames."
-            )
-            constant = self.model.data.const_idx
-            tied = np.delete(tied, [] if constant is None else constant)
-            effects.margeff[..., tied] = np.nan
-            if getattr(effects, "margeff_se", None) is not None:
-                effects.margeff_se[tied] = np.nan
-                effects.margeff_cov[tied] = effects.margeff_cov[:, tied] = np.nan
-        return effects
-
     def get_influence(self, *args: Any, **kwargs: Any) -> Any:
-        if self._view.repeated_or_sampled:
-            raise InputError(
-                "statsmodels' influence measures leave out rows, and know neither subjects nor "
-                "sampling weights. Use get_hat_matrix_diag(), or stability_selection."
-            )
+        self._require_independent_rows(
+            "influence", "Use get_hat_matrix_diag(), or stability_selection."
+        )
         return super().get_influence(*args, **kwargs)
 
     @cached_property
@@ -155,7 +105,6 @@ def as_glm_results(glm_family: GLMFamily, view: ExperimentView) -> GLMResultsWra
     to_data = experiment.to_data_scale()
     inverse = to_data @ np.linalg.inv(experiment.unit_information) @ to_data.T
     results = ExperimentResults(model, view.params, inverse, experiment.scale)
-    results._use_tests(view.tests)
     results._show(view)
     results.cov_params_default, results.method = view.cov, view.method
     results.fit_history = {"iteration": 0}  # statsmodels itself fits nothing
@@ -178,12 +127,6 @@ def _model(family: Any, view: ExperimentView) -> GLM:
         counts = response.trials * np.array([response.y, 1 - response.y])
         endog = pd.DataFrame(counts.T, view.index, view.response_names)
         weights = weights / response.trials
-    # statsmodels gives marginal effects with an exposure, but not with an offset.
-    shift = {}
-    if view.offset_option == "offset":
-        shift["offset"] = response.offset.copy()
-    elif view.offset_option == "exposure":
-        shift["exposure"] = np.exp(response.offset)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DomainWarning)  # the fit has kept every mean in range
         return GLM(
@@ -192,5 +135,5 @@ def _model(family: Any, view: ExperimentView) -> GLM:
             family=family,
             var_weights=None if np.allclose(weights, 1, rtol=1e-14, atol=0) else weights,
             freq_weights=None if sampling is None else sampling.copy(),
-            **shift,
+            **view.shift(),
         )

@@ -8,12 +8,20 @@ import pandas as pd
 from scipy.linalg import block_diag
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.discrete import discrete_model as discrete
-from statsmodels.duration.hazard_regression import PHReg, PHRegResults
+from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.miscmodels import ordinal_model
 from statsmodels.robust import norms, robust_linear_model
 
-from pseudolik.compat.experiment_view import ExperimentView, ViewResults, hushed
+from pseudolik.compat.experiment_view import ExperimentView, hushed
 from pseudolik.compat.glm_results import as_glm_results
+from pseudolik.compat.other_classes import (
+    CoxResults,
+    MultinomialResults,
+    MultinomialResultsWrapper,
+    NegativeBinomialResults,
+    OrderedResults,
+    RobustResults,
+)
 from pseudolik.likelihoods.cox import Cox
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.huber import Huber
@@ -23,55 +31,6 @@ from pseudolik.likelihoods.ordinal import Ordinal
 from pseudolik.messages import InputError, in_experiment
 from pseudolik.record.experiment import ExperimentRecord
 from pseudolik.record.fit import FitRecord
-
-
-class _NewRows(ViewResults):
-    """Lets `predict` take a frame of new rows, as it does after a formula."""
-
-    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
-        has_offset = any(kwargs.get(option) is not None for option in ("offset", "exposure"))
-        encoded = self._view.encode(exog, not has_offset) if transform else None
-        if encoded is not None:
-            exog, offset = encoded
-            if self._view.offset_option is not None:
-                extra = kwargs.get("offset")
-                kwargs["offset"] = offset + (0 if extra is None else extra)
-        return self._predict(exog, *args, **kwargs)
-
-    def _predict(self, exog: Any, *args: Any, **kwargs: Any) -> Any:
-        return super().predict(exog, False, *args, **kwargs)  # type: ignore[misc]
-
-
-class CoxResults(_NewRows, PHRegResults):
-    def _predict(self, exog: Any, *args: Any, **kwargs: Any) -> Any:
-        exog = None if exog is None else np.asarray(exog)
-        return PHRegResults.predict(self, *args, exog=exog, transform=False, **kwargs)
-
-
-class OrderedResults(_NewRows, ordinal_model.OrderedResults):
-    """statsmodels' results for ordered levels, which take new rows as a frame."""
-
-
-class MultinomialResults(_NewRows, discrete.MultinomialResults):
-    """statsmodels' results for unordered classes, which take new rows as a frame."""
-
-
-class NegativeBinomialResults(_NewRows, discrete.NegativeBinomialResults):
-    """statsmodels' results for overdispersed counts, which take new rows as a frame."""
-
-
-class RobustResults(_NewRows, robust_linear_model.RLMResults):
-    def __init__(self, model: Any, scale: float, view: ExperimentView) -> None:
-        self._view = view
-        super().__init__(model, view.params, model.normalized_cov_params, scale)
-
-    @property
-    def bcov_scaled(self) -> np.ndarray:
-        return self._view.cov
-
-    def _predict(self, exog: Any, *args: Any, offset: Any = 0.0, **kwargs: Any) -> Any:
-        shift = self._view.response.offset if exog is None else offset
-        return super()._predict(exog, *args, **kwargs) + shift
 
 
 def as_statsmodels(record: FitRecord, experiment: ExperimentRecord) -> Any:
@@ -98,9 +57,13 @@ def as_statsmodels(record: FitRecord, experiment: ExperimentRecord) -> Any:
     with hushed():
         wrapper = make(family, view)
     results = getattr(wrapper, "_results", wrapper)
-    results._show(view)
-    results.use_t = False
+    results._show(view, np.argsort(_class_by_class(view)))
     return wrapper
+
+
+def _class_by_class(view: ExperimentView) -> np.ndarray:
+    """Return the parameters in statsmodels' order; ours has each column's classes side by side."""
+    return np.arange(len(view.params)).reshape(view.exog.shape[1], -1).T.ravel()
 
 
 def _fitted(model: Any, params: np.ndarray, cov: np.ndarray, view: ExperimentView) -> Any:
@@ -156,13 +119,13 @@ def _multinomial(family: Multinomial, view: ExperimentView) -> Any:
     values = pd.Categorical.from_codes(view.response.y.astype(int), list(map(str, family.outcomes)))
     model = discrete.MNLogit(view.endog(values), view.exog)
     params = view.params.reshape(view.exog.shape[1], -1)
-    order = np.arange(params.size).reshape(params.shape).T.ravel()  # it goes class by class
+    order = _class_by_class(view)
     fitted = _fitted(model, params, view.cov[np.ix_(order, order)], view)
-    return discrete.MultinomialResultsWrapper(MultinomialResults(model, fitted))
+    return MultinomialResultsWrapper(MultinomialResults(model, fitted))
 
 
 def _negative_binomial(family: NegativeBinomial, view: ExperimentView) -> Any:
-    model = discrete.NegativeBinomial(view.endog(view.response.y), view.exog, offset=_offset(view))
+    model = discrete.NegativeBinomial(view.endog(view.response.y), view.exog, **view.shift())
     model._transparams = False  # alpha itself, and not its logarithm
     alpha, cov = _ancillary(view)
     fitted = _fitted(model, np.append(view.params, alpha), cov, view)

@@ -1,6 +1,7 @@
 """statsmodels' tests, made to count subjects and to know the formula's terms."""
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -19,24 +20,41 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pseudolik.formula.constraints import Unreadable, linear_constraint
 from pseudolik.inference.hypotheses import LinearTests
 from pseudolik.messages import InputError, listing, once, show, suggest, warn
+from pseudolik.record.terms import FittedTerm
+
+_NO_FACTORS = "There are none, or the response has several classes. Use t_test."
 
 
 class SubjectTests(LikelihoodModelResults):
     """Goes before a statsmodels results class; call `_use_tests` once it is built."""
 
-    def _use_tests(self, tests: LinearTests) -> None:
+    def _use_tests(self, tests: LinearTests, places: np.ndarray | None = None) -> None:
+        """`places` are those of the tests' parameters among these, which may have others too."""
         self._tests = tests
+        self._places = np.arange(len(tests.df)) if places is None else places
         self.use_t = not np.isinf(tests.df).all()
 
     @cached_property
     def df_resid_inference(self) -> Any:
         """The df of t tests: by parameter with HC2, and otherwise a count of subjects."""
         if np.isinf(self._tests.df).all():
-            return self._tests.denominator(np.ones((1, len(self.params))))
+            return self._tests.denominator(np.ones((1, len(self._places))))
         return self._tests.df
+
+    @property
+    def _terms(self) -> list[FittedTerm]:
+        return [replace(term, columns=self._places[term.columns]) for term in self._tests.terms]
+
+    def _on_coefficients(self, matrix: np.ndarray) -> np.ndarray:
+        """Return R on the tests' parameters. A threshold or an alpha counts as the first one."""
+        part = matrix[:, self._places]
+        part[~part.any(axis=1) & matrix.any(axis=1), :1] = 1.0
+        return part
 
     def _constraints(self, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
         names = list(self.model.exog_names)
+        if np.ndim(self.params) == 2:  # as statsmodels names those of several classes
+            names = [f"y{outcome}_{name}" for outcome, name in self.model.data.cov_names]
         if hasattr(hypothesis, "constraint_matrix"):
             hypothesis = hypothesis.constraint_matrix, hypothesis.constraint_values
         try:
@@ -53,6 +71,7 @@ class SubjectTests(LikelihoodModelResults):
         """As statsmodels' `t_test`. A covariance of the caller's gets no small-sample law."""
         matrix, values = self._constraints(r_matrix)
         normal = super().t_test((matrix, values), cov_p, use_t=False)
+        matrix = self._on_coefficients(matrix)
         if cov_p is None:
             return self._tests.t_test(normal, matrix, use_t)
         if not use_t:
@@ -85,6 +104,7 @@ class SubjectTests(LikelihoodModelResults):
                 f"Only {chi2.df_denom:g} of the {len(matrix)} constraints are tested: the others "
                 "repeat them, or there are too few subjects."
             )
+        matrix = self._on_coefficients(matrix)
         if cov_p is None and invcov is None:
             return self._tests.wald_test(chi2, matrix, values, use_f)
         if not use_f:
@@ -101,8 +121,8 @@ class SubjectTests(LikelihoodModelResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test each term; `combine_terms` are whole names, so that x1 does not take in x10."""
-        unit = np.eye(len(self.params))
-        terms = self._tests.terms
+        unit = np.eye(np.size(self.params))
+        terms = self._terms
         tested = [(t.name, unit[t.columns]) for t in terms if len(t.columns) > 1 or not skip_single]
         for name in combine_terms or ():
             columns = [t.columns for t in terms if name in {t.name, *t.aliases, *t.variables}]
@@ -125,12 +145,12 @@ class SubjectTests(LikelihoodModelResults):
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
     ) -> MultiCompResult:
         """Compare a factor's levels in pairs, with p-values adjusted by `method`."""
-        factors = [term for term in self._tests.terms if term.levels is not None]
+        factors = [term for term in self._terms if term.levels is not None]
         matches = [term for term in factors if term.name == term_name]
         matches = matches or [term for term in factors if term_name in term.aliases]
         if len(matches) != 1:
             names = [term.name for term in matches or factors]
-            advice = f"Choose from {listing(names)}." if names else "There are none."
+            advice = f"Choose from {listing(names)}." if names else _NO_FACTORS
             raise InputError(
                 f"{show(term_name)} is not one fitted factor with all its levels estimated. "
                 + advice

@@ -24,6 +24,13 @@ _DATE_KINDS = ("datetime", "datetime64", "date", "time", "timedelta", "timedelta
 
 
 @dataclass(frozen=True)
+class Unreadable:
+    """Stands in each row of another library's column that pandas cannot hold."""
+
+    dtype: str
+
+
+@dataclass(frozen=True)
 class Column:
     """A column of one kind: "number", "bool", "text", "category" or "date".
 
@@ -109,6 +116,11 @@ def clean(values: Any, name: str) -> Column:
 
 
 def _as_text(value: Any, name: str) -> str:
+    if isinstance(value, Unreadable):
+        raise InputError(
+            f"column {show(name)} has the dtype {value.dtype}, which pandas cannot hold. Convert "
+            "the column, or leave it out."
+        )
     if isinstance(value, complex | list | dict | set | np.ndarray):
         raise InputError(
             f"column {show(name)} holds {show(value)}, which is neither a real number nor a "

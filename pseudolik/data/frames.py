@@ -10,7 +10,7 @@ import pandas as pd
 
 from pseudolik.data.bulk import Bulk
 from pseudolik.data.tables import as_name, positions_of, to_pandas
-from pseudolik.data.wide import Wide, stored
+from pseudolik.data.wide import Wide, is_indexed, stored
 from pseudolik.messages import InputError, show, suggest
 
 _AT_ONCE = 64  # columns
@@ -23,6 +23,7 @@ class Frame:
         self._wide = data if isinstance(data, Wide) else None
         self.data = to_pandas(data) if self._wide is None else self._wide.frame
         self.index = self.data.index
+        self.has_index = is_indexed(data)  # or else its labels are mere positions
         self.names = [as_name(name) for name in self.data.columns.tolist()]
         self.names += [] if self._wide is None else self._wide.names
         self.position = positions_of(self.names)

@@ -17,7 +17,8 @@ class Sources:
 
     def __init__(self, members: list[ExperimentRows], has_columns: bool = True) -> None:
         frames = dict.fromkeys(member.frame for member in members)
-        tables = {frame: frame.data.copy(deep=False) for frame in frames}
+        tables = {frame: frame.table for frame in frames}
+        tables |= {f: t.copy(deep=False) for f, t in tables.items() if isinstance(t, pd.DataFrame)}
         self._members = [(m.name, tables[m.frame], m.positions) for m in members]
         self._has_columns = has_columns
 

@@ -61,7 +61,25 @@ def match_subjects(members: list[ExperimentRows], subject: Any) -> Subjects:
         )
     if not all(member.frame.index is members[0].frame.index for member in members):
         _check_forms(members, [m.frame.index[m.positions] for m in members], "the index")
+    if unpaired(members):
+        lengths = [len(member.frame) for member in members]
+        codes: dict[int, np.ndarray] = {}
+        for length in set(lengths):
+            alike = [k for k in range(len(members)) if lengths[k] == length]
+            start = max((numbers.max() + 1 for numbers in codes.values()), default=0)
+            within = match_subjects([members[k] for k in alike], None).codes
+            codes |= {k: start + numbers for k, numbers in zip(alike, within, strict=True)}
+        return count_subjects([codes[k] for k in range(len(members))], "index")
     return count_subjects(_split_copies(members, *aligned), "index")
+
+
+def unpaired(members: list[ExperimentRows]) -> bool:
+    """Say whether tables differ in length and one has no index, so that positions mean nothing.
+
+    Only tables of one length are then paired.
+    """
+    frames = {member.frame for member in members}
+    return len(set(map(len, frames))) > 1 and not all(frame.has_index for frame in frames)
 
 
 def _split_copies(

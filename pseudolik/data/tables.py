@@ -1,12 +1,13 @@
 """Other libraries' tables as pandas frames."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pseudolik.data.dtypes import Unreadable
 from pseudolik.messages import InputError, show
 
 
@@ -14,10 +15,40 @@ def is_frame(value: Any) -> bool:
     return isinstance(value, Mapping) or hasattr(type(value), "columns")
 
 
+def has_index(data: Any) -> bool:
+    """Say whether a table has row labels, as polars and Arrow tables and plain arrays do not."""
+    columns = data.values() if isinstance(data, Mapping) else [data]
+    return any(isinstance(column, pd.DataFrame | pd.Series) for column in columns)
+
+
 def _from_polars(series: Any) -> Any:
-    if type(series.dtype).__name__ == "Enum":
+    kind = type(series.dtype).__name__
+    if kind == "Enum":
         return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
-    return series.to_numpy() if series.dtype.is_numeric() else pd.Series(series.to_list())
+    in_numpy = series.dtype.is_numeric() and "128" not in kind
+    in_numpy |= kind == "Duration" or (kind == "Datetime" and series.dtype.time_zone is None)
+    return series.to_numpy() if in_numpy else pd.Series(series.to_list())
+
+
+def _converted(convert: Callable[[Any], Any], column: Any, dtype: Any) -> Any:
+    """Convert a column. If that fails, it is an error only once a formula uses the column."""
+    try:
+        return convert(column)
+    except KeyboardInterrupt:
+        raise
+    except BaseException:  # a panic in polars is no Exception
+        return np.full(len(column), Unreadable(str(dtype)), dtype=object)
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    """Convert a whole table, which restores a pandas index, or else column by column."""
+    try:
+        return table.to_pandas()
+    except Exception:  # pyarrow has its own errors, and passes on those of pandas and datetime
+        if not hasattr(table, "column_names"):
+            raise
+    columns = (_converted(type(c).to_pandas, c, c.type) for c in table.columns)
+    return pd.DataFrame(dict(enumerate(columns))).set_axis(table.column_names, axis=1)
 
 
 def refuse_anndata(value: Any) -> None:
@@ -34,9 +65,11 @@ def to_pandas(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        return pd.DataFrame({series.name: _from_polars(series) for series in data.get_columns()})
+        return pd.DataFrame(
+            {c.name: _converted(_from_polars, c, c.dtype) for c in data.get_columns()}
+        )
     if hasattr(data, "to_pandas") and is_frame(data):
-        return data.to_pandas()
+        return _from_arrow(data)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     if not isinstance(data, Mapping):

@@ -1,6 +1,7 @@
 """A frame beside a matrix that is too large to copy."""
 
 import copy
+import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -11,14 +12,24 @@ from scipy import sparse
 
 from pseudolik.columns.block import Block, Rows
 from pseudolik.columns.cluster import ClusterBlock
+from pseudolik.columns.coded import CodedBlock, decoded
 from pseudolik.columns.forms import is_dask, local_block
 from pseudolik.data.bulk import read_column
-from pseudolik.data.tables import as_name, is_frame, positions_of, refuse_anndata, to_pandas
+from pseudolik.data.tables import (
+    as_name,
+    has_index,
+    is_frame,
+    positions_of,
+    refuse_anndata,
+    to_pandas,
+)
 from pseudolik.messages import InputError, plural, show, suggest
 from pseudolik.typing import MatrixLike, TableLike
 
 
-def wide(frame: TableLike, matrix: MatrixLike, names: Iterable[Any]) -> "Wide":
+def wide(
+    frame: TableLike, matrix: MatrixLike, names: Iterable[Any], *, missing_code: float | None = None
+) -> "Wide":
     """Join a frame and a large matrix into a table that goes wherever a DataFrame does.
 
     Parameters
@@ -30,6 +41,9 @@ def wide(frame: TableLike, matrix: MatrixLike, names: Iterable[Any]) -> "Wide":
         leave it unchanged while a model is in use.
     names : list of str
         One for each column of the matrix.
+    missing_code : int, optional
+        The value that marks a gap in the matrix, such as -9. It is read as NaN, and the matrix
+        stays as it is stored.
 
     Examples
     --------
@@ -44,7 +58,7 @@ def wide(frame: TableLike, matrix: MatrixLike, names: Iterable[Any]) -> "Wide":
     if isinstance(frame, Wide):
         raise InputError("The frame is a wide table already. Join the two matrices into one first.")
     try:
-        return Wide(to_pandas(frame), matrix, names)
+        return Wide(frame, matrix, names, missing_code)
     except InputError as error:
         raise InputError(f"In wide(frame, matrix, names), {error}") from error.__cause__
 
@@ -55,8 +69,15 @@ class Wide:
     `table[name]` is a column; `table[mask]`, `table[10:20]` and `table.iloc[positions]` are rows.
     """
 
-    def __init__(self, frame: pd.DataFrame, matrix: Any, names: Iterable[Any]) -> None:
+    def __init__(
+        self, table: Any, matrix: Any, names: Iterable[Any], missing_code: float | None = None
+    ) -> None:
+        frame = to_pandas(table)
+        self._has_index = has_index(table)
         self._matrix = _checked(matrix, len(frame))
+        self._missing_code = _checked_code(missing_code, self._matrix)
+        if missing_code is not None and not isinstance(self._matrix, np.ndarray):
+            self._matrix, self._missing_code = _with_nan(self._matrix, missing_code), None
         self._names = _checked_names(names, self._matrix.shape[1])
         self._rows: Rows = None
         self._frame = self._beside(frame)
@@ -140,6 +161,7 @@ class Wide:
         rows = np.atleast_1d(np.arange(len(self))[key])
         other = copy.copy(self)
         other._frame = self._frame.iloc[rows]
+        other._has_index = True  # its labels are positions in the whole table
         other._rows = rows if self._rows is None else self._rows[rows]
         return other
 
@@ -163,7 +185,37 @@ class _ByPosition:
 def stored(table: Wide) -> tuple[Block, Rows]:
     """Return a new block for the matrix, which remembers nothing read before, and the rows."""
     matrix = table._matrix
+    if table._missing_code is not None:
+        return CodedBlock(matrix, table._missing_code), table._rows
     return ClusterBlock(matrix) if is_dask(matrix) else local_block(matrix), table._rows
+
+
+def is_indexed(table: Any) -> bool:
+    """Say whether a table of any kind has row labels of its own."""
+    return table._has_index if isinstance(table, Wide) else has_index(table)
+
+
+def _with_nan(matrix: Any, code: float) -> Any:
+    """Decode a sparse matrix's stored values, or a Dask array's chunks as they are read."""
+    if not is_dask(matrix):
+        return decoded(matrix, code)
+    return matrix.map_blocks(decoded, code, meta=decoded(np.zeros((0, 0), matrix.dtype), code))
+
+
+def _checked_code(code: Any, matrix: Any) -> float | None:
+    if code is None:
+        return None
+    is_number = isinstance(code, numbers.Real) and not isinstance(code, bool)
+    limits = np.iinfo(matrix.dtype) if matrix.dtype.kind in "iu" else np.finfo(np.float64)
+    fits = is_number and limits.min <= code <= limits.max and matrix.dtype.kind != "b"
+    if not fits or (matrix.dtype.kind != "f" and code % 1):
+        raise InputError(
+            f"missing_code is {show(code)}, which the {matrix.dtype} matrix cannot hold. Give the "
+            "value as it is stored."
+        )
+    if code == 0 and sparse.issparse(getattr(matrix, "_meta", matrix)):
+        raise InputError("missing_code is 0, but a sparse matrix does not store its zeros.")
+    return code
 
 
 def _checked(matrix: Any, n_rows: int) -> Any:
@@ -176,7 +228,10 @@ def _checked(matrix: Any, n_rows: int) -> Any:
             "its index, which keeps it compact, or pass its .to_numpy()."
         )
     if isinstance(matrix, np.ma.MaskedArray):
-        raise InputError("the matrix is masked. Pass matrix.astype('float32').filled(np.nan).")
+        raise InputError(
+            "the matrix is masked. Pass matrix.filled(code) with missing_code=code, for a value "
+            "that it does not use, or matrix.astype('float32').filled(np.nan)."
+        )
     if not (isinstance(matrix, np.ndarray) or sparse.issparse(matrix) or is_dask(matrix)):
         raise InputError(
             f"the matrix has type {kind}. Pass a NumPy array, a memory map, a SciPy sparse matrix "

@@ -10,21 +10,15 @@ import pandas as pd
 from pseudolik.columns.store import UNPENALIZED
 from pseudolik.data.frames import Frame
 from pseudolik.data.sources import Sources
-from pseudolik.data.subjects import (
-    ExperimentRows,
-    Subjects,
-    align_rows,
-    match_subjects,
-    number_visits,
-)
+from pseudolik.data.subjects import ExperimentRows, align_rows, number_visits
 from pseudolik.design import consistency, structure
 from pseudolik.design.complete_cases import CompleteCases, Reader
 from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.effect_bases import effect_bases
 from pseudolik.design.experiment import Experiment, Stratum, number_repeats
 from pseudolik.design.joint_reading import JointReading
-from pseudolik.design.matched_sets import join_matched_sets
 from pseudolik.design.predictors import Predictors
+from pseudolik.design.sampling_units import sampling_units
 from pseudolik.design.specification import Specification, read_responses, specify
 from pseudolik.formula.factors import Factor, column_factor
 from pseudolik.formula.syntax import parse
@@ -44,12 +38,13 @@ def build_design(
     unpenalized: Any,
     penalty_weights: Any,
     missing: str,
+    sampling_strata: Any,
     scope: Mapping[str, Any],
 ) -> Design:
     """Read every experiment, and match their predictors and subjects."""
     notes = Notes()
     specs = _read_formulas(experiments, notes)
-    terms = _expand(specs, subject, notes)
+    terms = _expand(specs, [subject, sampling_strata], notes)
     sites = JointReading(Reader(scope, missing), specs, terms, notes)
     cases = sites.cases
     all_terms = list(dict.fromkeys(term for written, _ in terms.values() for term in written))
@@ -73,10 +68,7 @@ def build_design(
     sites.check_events()
 
     members = [ExperimentRows(n, specs[n].frame, r.right.rows.positions) for n, r in cases.items()]
-    subjects = match_subjects(members, subject)
-    _remark_on_subjects(subjects, list(specs.values()), subject, notes)
-    responses = {name: complete.response for name, complete in cases.items()}
-    subjects = join_matched_sets(subjects, responses, True, notes)
+    subjects, surveys = sampling_units(members, specs, cases, subject, sampling_strata, notes)
     row_labels, rows = align_rows(members) or _stack_rows(members)
     visits = number_visits(subjects, rows)
     data = []
@@ -94,7 +86,9 @@ def build_design(
             weight = check_number("weight", spec.experiment.weight)
         matrix = share(matrix, distinct)
         codes = subjects.codes[k]
-        data.append(ExperimentData(name, matrix, response, codes, weight, scale, visits[k]))
+        data.append(
+            ExperimentData(name, matrix, response, codes, weight, scale, visits[k], surveys[k])
+        )
     notes.raise_warnings()
     return Design(
         problem=Problem(tuple(data), predictors.weights, subjects.count, parents),
@@ -157,10 +151,10 @@ def _names(experiments: list[Experiment], responses: list[str]) -> list[str]:
 
 
 def _expand(
-    specs: dict[str, Specification], subject: Any, notes: Notes
+    specs: dict[str, Specification], id_columns: list[Any], notes: Notes
 ) -> dict[str, tuple[list[Term], bool]]:
     """Expand each formula, writing a:b and b:a alike in all of them."""
-    reserved = set() if subject is None or subject is False else {str(subject)}
+    reserved = {str(name) for name in id_columns if name is not None and name is not False}
     for spec in specs.values():
         reserved |= spec.reserved
     spelling: dict[frozenset[Factor], Term] = {}
@@ -175,20 +169,6 @@ def _expand(
         expanded = [t if len(t) == 1 else spelling.setdefault(frozenset(t), t) for t in expanded]
         terms[name] = expanded, intercept
     return terms
-
-
-def _remark_on_subjects(
-    subjects: Subjects, specs: list[Specification], subject: Any, notes: Notes
-) -> None:
-    """Point out a matching of rows that the user may not have meant."""
-    several_frames = len({spec.frame for spec in specs}) > 1
-    if subject is None and several_frames and subjects.shared:
-        notes.add("paired_by_index")
-    by_id = subject is not None and subject is not False
-    if by_id and any("freq_weights" in spec.vectors for spec in specs):
-        notes.add("copies_share_subject", [subject])
-    if by_id and several_frames and not subjects.shared:
-        notes.warn("no_shared_ids", [subject])
 
 
 def _matrix(complete: CompleteCases, predictors: Predictors, names: dict[Term, str]) -> Matrix:

@@ -31,6 +31,7 @@ class CompleteCases:
     right: RightSide
     response: Response
     event: str | None
+    levels: tuple[str, ...] | None
     offsets: Offsets
     responses: tuple[Expression, ...]
     n_dropped: int
@@ -107,7 +108,9 @@ class Reader:
         offset, offsets = _offset(spec, evaluator, rows)
         response = weighted_response(spec, rows.positions, observed, offset, notes)
         n_dropped = n_given - len(rows.positions)
-        return CompleteCases(right, response, observed.event, offsets, learnt, n_dropped, notes)
+        return CompleteCases(
+            right, response, observed.event, observed.levels, offsets, learnt, n_dropped, notes
+        )
 
 
 def _observed(spec: Specification, columns: list[Column], rows: KeptRows) -> Observed:

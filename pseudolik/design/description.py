@@ -30,6 +30,7 @@ class ExperimentDesign:
     formula: str
     responses: tuple[Expression, ...]
     event: str | None
+    levels: tuple[str, ...] | None
     family: Family
     layout: Layout
     offsets: Offsets
@@ -51,6 +52,7 @@ class ExperimentDesign:
             formula=spec.experiment.formula,
             responses=cases.responses,
             event=cases.event,
+            levels=cases.levels,
             family=cases.response.family,
             layout=cases.right.layout,
             offsets=cases.offsets,

@@ -15,7 +15,7 @@ from pseudolik.data.limits import check_size
 from pseudolik.data.rows import KeptRows
 from pseudolik.design.gaps import MatrixGaps, fill_gaps, filled
 from pseudolik.design.layout import Layout
-from pseudolik.design.lookalikes import check_powers, check_swept
+from pseudolik.design.lookalikes import check_codes, check_powers, check_swept
 from pseudolik.formula.contrasts import (
     TermCode,
     against,
@@ -112,6 +112,8 @@ class MatrixBuilder:
             if factor.columns[0] in swept and factor not in self.flags
         }
         check_swept(columns, self.numbers, self.evaluator.frame, self.notes)
+        low, high = self._extremes[:, int(self.intercept) :]
+        check_codes([factor.label for factor in self.slot], self.numbers, low, high, self.notes)
         planned, arrays = self._plan(learnt)
         values, layout = self._assemble(planned, arrays)
         gaps, n_filled = None, 0
@@ -129,6 +131,7 @@ class MatrixBuilder:
         When gaps are filled, so is a term that is missing in over half of the rows.
         """
         low, high, self.n_gaps = self.numbers.ranges()
+        self._extremes = np.array([low, high])
         size = np.maximum(-low, high)
         suspect = np.flatnonzero((size > LARGEST) | (size < 1 / LARGEST) | ~(low < high))
         factors = list(self.slot)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pseudolik.inference.fitted import FittedExperiment
 from pseudolik.record.estimates import AncillaryEstimates
-from pseudolik.scores.variability import variability
+from pseudolik.scores.variability import stratified_variability, variability
 
 
 def ancillary_estimates(
@@ -25,5 +25,11 @@ def ancillary_estimates(
         on_params = fitted.to_data_scale() @ influence()
         indirect = ancillary.slope @ fitted.values.T @ on_params
         on_ancillary = np.sqrt(inflation) * ancillary.influence + indirect
-        cov = variability(fitted.data, np.vstack([on_params, on_ancillary]))[len(on_params) :]
+        data, rows = fitted.data, np.vstack([on_params, on_ancillary])
+        cov = (
+            stratified_variability([data.survey], [rows])
+            if data.survey
+            else variability(data, rows)
+        )
+        cov = cov[len(on_params) :]
     return AncillaryEstimates(ancillary.labels, ancillary.values, cov)

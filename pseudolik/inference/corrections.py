@@ -34,10 +34,13 @@ class WhitenedScores:
 
 
 def inflation(data: ExperimentData, n_params: int, cov_type: str) -> float:
-    """Return HC1's G / (G - 1) (n - 1) / (n - d), or the G / (G - 1) that surveys put on HC0."""
+    """Return HC1's G / (G - 1) (n - 1) / (n - d), or the G / (G - 1) that surveys put on HC0.
+
+    Strata bring their own factor in place of G / (G - 1).
+    """
     subjects = len(data.distinct_subjects)
     n = data.n_rows
-    clusters = subjects / max(subjects - 1, 1)
+    clusters = 1.0 if data.survey else subjects / max(subjects - 1, 1)
     if cov_type == "HC1":
         return clusters * (n - 1) / (n - n_params / data.n_linear_predictors)
     return clusters if cov_type == "HC0" and data.response.sampling is not None else 1.0

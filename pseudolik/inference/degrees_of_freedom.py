@@ -40,6 +40,9 @@ def coefficient_accuracy(
             df[part] = 1 / (np.sum(share * np.minimum(share / one_minus_h, 1), axis=1) + TINY)
             expected = share / one_minus_h if cov_type == "HC3" else share * one_minus_h
             bias[part] = inflation * np.sum(expected, axis=1)
+    if survey := working.data.survey:  # each stratum's mean takes a unit's worth of scatter
+        share = 1 - (survey.n_strata - survey.n_lone_units) / len(working.data.distinct_subjects)
+        df = np.maximum(df * share, np.minimum(df, 1))
     return SandwichAccuracy(np.where(working.is_lost(contrasts), np.nan, df), bias)
 
 
@@ -75,19 +78,12 @@ def inverse_df(df: np.ndarray) -> np.ndarray:
     return np.nan_to_num(1 / df, nan=1.0)
 
 
-def prediction_df(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Return each row's df: the harmonic mean of its coefficients', by what each adds.
+def counted_df(n_subjects: int, n_params: int, clustered: bool, n_strata: int = 1) -> int:
+    """Return the subjects less the strata, and unless they are `clustered` less the slopes too.
 
-    `variances` is (parameters, rows). This ignores the subjects even where they are known, so it
-    can differ from the `contrast_df` of the same row.
+    With one stratum that is statsmodels' rule.
     """
-    weights = variances + TINY
-    return weights.sum(axis=0) / (inverse_df(df) @ weights)
-
-
-def counted_df(n_subjects: int, n_params: int, clustered: bool) -> int:
-    """Return the subjects less one if they are `clustered`, as in statsmodels, else less d."""
-    return n_subjects - (1 if clustered else n_params)
+    return max(n_subjects - n_strata - (0 if clustered else n_params - 1), 1)
 
 
 def satterthwaite(diagonal: np.ndarray, factor: np.ndarray, middle: np.ndarray) -> float:

@@ -17,7 +17,10 @@ from pseudolik.inference.fitted import FULL_LEVERAGE, FittedExperiment
 from pseudolik.inference.working_model import WorkingModel
 from pseudolik.problem import linked_experiments
 from pseudolik.record.estimates import AncillaryEstimates, SandwichAccuracy
-from pseudolik.scores.variability import joint_variability
+from pseudolik.scores.variability import joint_variability, stratified_variability
+from pseudolik.solver.refit import information_factor
+
+STRATIFIED = ("HC0", "HC1")  # the types that allow for sampling strata
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,12 @@ class Covariance:
 
 
 def covariance(experiments: Sequence[FittedExperiment], cov_type: str) -> Covariance:
-    """Return it for one of "HC0" to "HC3". Like experiments differ only in their residuals."""
+    """Return it for one of "HC0" to "HC3". Like experiments differ only in their residuals.
+
+    HC2 and HC3 have no stratified form. They leave a survey's strata out, and so err wide.
+    """
+    if cov_type not in STRATIFIED:
+        experiments = [replace(e, data=replace(e.data, survey=None)) for e in experiments]
     done: list[tuple[ExperimentCovariance, corrections.WhitenedScores]] = []
     for fitted in experiments:
         like = (pair for pair in done if _are_alike(fitted, pair[1].fitted))
@@ -66,18 +74,26 @@ def _are_alike(first: FittedExperiment, second: FittedExperiment) -> bool:
 def sandwich(scores: Sequence[corrections.WhitenedScores]) -> np.ndarray:
     """Return L^-T V L^-1 over all experiments, where V is that of the whitened `scores`."""
     places = linalg.slices([len(each.lower) for each in scores])
-    middle = np.zeros((places[-1].stop,) * 2)
-    members = [(each.fitted.data, len(each.lower), each.on_rows) for each in scores]
-    for linked in linked_experiments([each.fitted.data for each in scores]):
-        cells = np.r_[tuple(places[k] for k in linked.experiments)]
-        block = joint_variability(linked, [members[k] for k in linked.experiments])
-        middle[np.ix_(cells, cells)] = block
+    middle = _middle(scores, places)
     for place, each in zip(places, scores, strict=True):
         middle[place, place] += each.unseen
         if each.floor:
             values, vectors = np.linalg.eigh(middle[place, place])
             middle[place, place] = vectors * np.maximum(values, each.floor) @ vectors.T
     return sandwiched(middle, [each.root.T for each in scores])
+
+
+def _middle(scores: Sequence[corrections.WhitenedScores], places: list[slice]) -> np.ndarray:
+    experiments = [each.fitted.data for each in scores]
+    if surveys := [data.survey for data in experiments if data.survey]:
+        return stratified_variability(surveys, [each.on_rows(slice(None)) for each in scores])
+    middle = np.zeros((places[-1].stop,) * 2)
+    members = [(each.fitted.data, len(each.lower), each.on_rows) for each in scores]
+    for linked in linked_experiments(experiments):
+        cells = np.r_[tuple(places[k] for k in linked.experiments)]
+        block = joint_variability(linked, [members[k] for k in linked.experiments])
+        middle[np.ix_(cells, cells)] = block
+    return middle
 
 
 def sandwiched(matrix: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
@@ -94,7 +110,8 @@ def _of_experiment(
     """Whiten one experiment's columns, adjust its scores, and judge its variances' accuracy."""
     data, likelihood = fitted.data, fitted.likelihood
     # Survey software and the bias-reduced sandwich both take the expected information.
-    expected = cov_type == "HC2" or data.response.sampling is not None
+    sampled = data.response.sampling is not None or data.survey is not None
+    expected = cov_type == "HC2" or sampled
     lower, x = whitened = fitted.whitened(expected)
     curvature = likelihood.curvature(fitted.eta, observed=not expected)
     leverage = curvature.leverage(x)
@@ -123,4 +140,6 @@ def _of_experiment(
     rows = np.arange(data.n_rows)
     ancillary = ancillary_estimates(fitted, lambda: scores.root.T @ scores.on_rows(rows), factor)
     accuracy = coefficient_accuracy(working, cov_type, factor)
+    if expected and data.response.sampling is None:  # H itself does not depend on the type
+        lower = information_factor(fitted.x(), likelihood, fitted.eta, exact=True)
     return ExperimentCovariance(lower @ lower.T, leverage, accuracy, ancillary), scores

@@ -33,8 +33,9 @@ def constraints(record: FitRecord, hypothesis: Any) -> tuple[np.ndarray, np.ndar
     for first, second, labels in filter(None, map(unlike.mixed_by, matrix)):
         warn(
             f"{show(record.names[first])} and {show(record.names[second])} are not the same "
-            f"contrast, since {listing(labels)} has another reference level, basis or centre in "
-            "each. Equal true effects would not make them equal. Code it alike in both."
+            f"contrast, since {listing(labels)} has another coding in each, such as a reference "
+            "level, a basis or a centre. "
+            "Equal true effects would not make them equal. Code it alike in both."
         )
         break
     return matrix, values
@@ -117,13 +118,22 @@ class LinearTests:
     def _standardized(self, matrix: np.ndarray) -> np.ndarray:
         return matrix @ self.record.to_data_scale()[self.place]
 
+    def contrast_df(self, matrix: np.ndarray) -> np.ndarray:
+        """Return HC2's df for each row of R, and warn of those that a single subject decides."""
+        with one_blas_thread():
+            df = np.array(list(map(self._best_reference().df, self._standardized(matrix))))
+        if np.isnan(df).any():
+            warn("A single subject decides this contrast, so it cannot be tested.")
+        return df
+
     def denominator(self, matrix: np.ndarray) -> int:
         """Return the `counted_df` behind R: the most within a linked set, summed over the sets."""
         contrasts = self._standardized(matrix)
         by_set = dict[int, int]()
         for e, label in zip(self.record.experiments, self._welch.sets, strict=True):
             if contrasts[:, self.record.param_slices[e.name]].any():
-                df = counted_df(e.n_subjects, len(e.labels), clustered=e.n_subjects < e.n_rows)
+                clustered = e.n_subjects < e.n_rows
+                df = counted_df(e.n_subjects, len(e.labels), clustered, e.n_strata or 1)
                 by_set[label] = max(by_set.get(label, 0), df)
         return sum(by_set.values())
 
@@ -133,10 +143,7 @@ class LinearTests:
         """Give statsmodels' `normal` test of each row of R its df, or warn that it is liberal."""
         contrasts = self._standardized(matrix)
         if self.record.cov_type == "HC2" and use_t is not False:
-            with one_blas_thread():
-                df = np.array(list(map(self._best_reference().df, contrasts)))
-            if np.isnan(df).any():
-                warn("A single subject decides this contrast, so it cannot be tested.")
+            df = self.contrast_df(matrix)
         else:
             df = np.array([self.denominator(row[None]) if use_t else np.inf for row in matrix])
             critical = critical_value(0.05, df) ** 2

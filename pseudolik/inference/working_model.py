@@ -17,10 +17,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pseudolik.inference.fitted import FULL_LEVERAGE, FittedExperiment
+from pseudolik.inference.matrix_root import scaled_inverse_root
 from pseudolik.linalg import TINY
 
 _NEGLIGIBLE = 0.02  # a subject's total leverage, below which it serves for any direction's
-_DENSE_ROWS = 500  # of one subject, up to which its block of C is formed
+_DENSE_ROWS = 200  # of one subject, up to which forming its block of C is the quicker
 _ELEMENTS = 1 << 21  # of a batch of subjects' blocks
 LOST_SHARE = 0.01  # of a contrast's variance, which may lie in directions without residuals
 
@@ -104,8 +105,8 @@ class WorkingModel:
     def bias_reduced(self) -> BiasReduced:
         """HC2's adjustment: each subject's residuals times an A with ACA' = I.
 
-        For a lone row A is C_ii^-1/2. For a cluster it is Pustejovsky and Tipton's (2018) CR2, but
-        above `_DENSE_ROWS` rows C^-1/2, which differs from that if the rows' variances differ.
+        For a lone row A is C_ii^-1/2. For a cluster it is Pustejovsky and Tipton's (2018) CR2,
+        which is C^-1/2 if the rows' variances are equal.
         """
         likelihood, eta = self.fitted.likelihood, self.fitted.eta
         unit = np.ones(self.data.n_rows)
@@ -125,10 +126,10 @@ class WorkingModel:
             stacked = np.concatenate([residuals[rows][..., None], influence.T[rows]], axis=2)
             variances = response_variance[rows] / response_variance[rows].max(axis=1, keepdims=True)
             size = rows.shape[1]
-            if size <= _DENSE_ROWS and (size <= 2 * len(self.x) or variances.min() < 1):
+            if size <= 2 * len(self.x) or (size <= _DENSE_ROWS and variances.min() < 1):
                 stacked = self._by_blocks(rows, stacked, variances)
             else:
-                stacked = self._by_low_rank(rows, stacked)
+                stacked = self._by_low_rank(rows, stacked, variances)
             residuals[rows] = stacked[..., 0]
             influence.T[rows] = stacked[..., 1:]
         return BiasReduced(unit * residuals, influence)
@@ -189,30 +190,45 @@ class WorkingModel:
         stacked[..., 1:] *= variances[..., None]
         return stacked
 
-    def _by_low_rank(self, rows: np.ndarray, stacked: np.ndarray) -> np.ndarray:
-        """Apply A = C^-1/2, which is the identity outside the span of the subject's columns."""
+    def _by_low_rank(
+        self, rows: np.ndarray, stacked: np.ndarray, variances: np.ndarray
+    ) -> np.ndarray:
+        """Apply the same A without forming C, which is I outside the span of the columns."""
         x, influence = self.x.T[rows], self.influence.T[rows]
         basis = np.linalg.qr(np.concatenate([x, influence], axis=2) if self._weighted else x)[0]
         transposed = basis.transpose(0, 2, 1)
         values, vectors = np.linalg.eigh(self._block(transposed @ x, transposed @ influence))
         basis = basis @ vectors
-        change = _inverse_root(values, 1 - FULL_LEVERAGE) - 1
-        return stacked + basis @ (change[..., None] * (basis.transpose(0, 2, 1) @ stacked))
+        if variances.min() == 1:
+            change = _inverse_root(values, 1 - FULL_LEVERAGE) - 1
+            return stacked + basis @ (change[..., None] * (basis.transpose(0, 2, 1) @ stacked))
+        stacked[..., 0] *= variances
+        stacked = np.array(list(map(scaled_inverse_root, variances, basis, values, stacked)))
+        stacked[..., 1:] *= variances[..., None]
+        return stacked
+
+    @cached_property
+    def _subject_products(self) -> np.ndarray:
+        """(d, 2 or 3 d, subjects) sums of XSA times itself, X and, with weights, XS."""
+        adjusted = self.bias_reduced.influence
+        others = np.vstack([adjusted, self.x, *[self.influence] * self._weighted])
+        return np.array([self.data.by_subject(others * row) for row in adjusted])
 
     def residual_products(self, contrast: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return D, F and J: subjects' HC2 terms of a contrast have covariance diag(D) + F'JF."""
-        row_weights = contrast @ self.bias_reduced.influence
-        by_subject = self.data.by_subject
-        projected = by_subject(self.x * row_weights)
-        unit = np.eye(len(self.x))
+        d = len(self.x)
+        if len(self.data.distinct_subjects) * d <= self.data.n_rows:  # many contrasts come cheaper
+            products = np.tensordot(contrast, self._subject_products, 1)
+            squares, factor = contrast @ products[:d], products[d:]
+        else:
+            row_weights = contrast @ self.bias_reduced.influence
+            columns = np.vstack([self.x, self.influence]) if self._weighted else self.x
+            squares = self.data.by_subject(row_weights**2)
+            factor = self.data.by_subject(columns * row_weights)
+        unit = np.eye(d)
         if not self._weighted:
-            return by_subject(row_weights**2), projected, -unit
-        middle = np.block([[self.variance, -unit], [-unit, np.zeros_like(unit)]])
-        return (
-            by_subject(row_weights**2),
-            np.vstack([projected, by_subject(self.influence * row_weights)]),
-            middle,
-        )
+            return squares, factor, -unit
+        return squares, factor, np.block([[self.variance, -unit], [-unit, np.zeros_like(unit)]])
 
 
 def _inverse_root(values: np.ndarray, least: float) -> np.ndarray:

@@ -154,13 +154,13 @@ def _read_one_column(column: Column, name: str, rows: pd.Index) -> Observed:
         y = column.values
         distinct = set(np.unique(y).tolist())
         if distinct == {1, 2} or len(distinct) == 1:
-            return Observed(y - 1, event="2")
+            return Observed(y - 1, event="2", levels=("1", "2"))
         advice = (
             "a binomial response is 0/1, 1/2, two labels or a proportion. Write a comparison "
             "such as I(y > 0), or 'successes + failures' for counts"
         )
         refuse((y < 0) | (y > 1), y, f"the response {show(name)}", rows, advice)
-        return Observed(y, event="1")
+        return Observed(y, event="1", levels=("0", "1"))
     values = categorical(column)
     levels = list(values.categories)
     check_spelling(levels, name, None)
@@ -171,4 +171,6 @@ def _read_one_column(column: Column, name: str, rows: pd.Index) -> Observed:
         )
     # R collates without regard to case, so "Yes" comes after "no".
     event = max(levels, key=lambda v: v.strip().casefold()) if column.kind == "text" else levels[-1]
-    return Observed(np.asarray(values.codes == levels.index(event), dtype=float), event=str(event))
+    y = np.asarray(values.codes == levels.index(event), dtype=float)
+    ordered = sorted(levels, key=lambda level: level == event)
+    return Observed(y, event=str(event), levels=tuple(map(str, ordered)))

@@ -27,6 +27,7 @@ class Observed:
     event: str | None = None  # what a mean is the probability of
     family: "Family | None" = None  # the family, if it has learnt the response's levels
     notes: Notes = field(default_factory=Notes)
+    levels: tuple[str, ...] | None = None  # from low to high, where their order sets the signs
 
 
 class Family(ABC):

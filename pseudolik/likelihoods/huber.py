@@ -85,16 +85,33 @@ class HuberLikelihood(Likelihood, of=Huber):
     def _scale(self) -> float:
         return self.family.robust_scale or self._robust_sd(self.offset + self._centre)
 
+    @cached_property
+    def _tied(self) -> np.ndarray:
+        """Mark the rows that share one value, if they are most of the rows."""
+        tied = np.abs(self.y - self.offset - self._centre) <= self._rounding
+        return tied & (2 * self.sampling[tied].sum() >= self.sampling.sum())
+
+    @cached_property
+    def _rounding(self) -> float:
+        return 1e-9 * float(np.abs(self.y - self.offset - self._centre).mean())
+
+    def _fits_most_exactly(self, eta: np.ndarray) -> bool:
+        exact = (np.abs(self.y - eta) <= self._rounding) & ~self._tied
+        return bool(2 * self.sampling[exact].sum() >= self.sampling[~self._tied].sum())
+
     def _robust_sd(self, eta: np.ndarray) -> float:
-        """Return the median absolute residual over 0.6745; if most are 0, that of the others."""
-        sizes = np.abs(self.y - eta) * self._root_precision
-        spread = np.abs(self.y - self.offset - self._centre).mean()
-        rounding = 1e-9 * spread * self._root_precision.mean()
-        rows = sizes > rounding
+        """Return the median absolute residual over 0.6745.
+
+        If most responses are equal or most residuals 0, a fit could take that to 0, and it is the
+        median of the other rows.
+        """
+        sizes = np.abs(self.y - eta)
+        rows = ~self._tied
+        if self._fits_most_exactly(eta):
+            rows = rows & (sizes > self._rounding)
         if not rows.any():
-            return rounding or 1.0
-        rows |= 2 * self.sampling[rows].sum() > self.sampling.sum()
-        return _median(sizes[rows], self.sampling[rows]) / _NORMAL_QUARTILE
+            return self._rounding * self._root_precision.mean() or 1.0
+        return _median((sizes * self._root_precision)[rows], self.sampling[rows]) / _NORMAL_QUARTILE
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
         score = self.sampling * self._psi(eta) * self._root_precision / self._scale
@@ -133,7 +150,8 @@ class HuberLikelihood(Likelihood, of=Huber):
         other = HuberLikelihood(replace(self.response, family=family, y=self.y))
         squares = float(np.average(other._psi(eta) ** 2, weights=self.sampling))
         family = family.with_attributes(_dispersion=squares / other._share_inside(eta) or 1.0)
-        return family, abs(scale / self._scale - 1)
+        # Refitting at the other rows' scale would leave the exact fit, only to return to it.
+        return family, 0.0 if self._fits_most_exactly(eta) else abs(scale / self._scale - 1)
 
     def ancillary(self, eta: np.ndarray) -> Ancillary:
         return Ancillary(["scale"], np.array([self._scale]))

@@ -68,7 +68,8 @@ class Ordinal(Categories):
                 "column a pd.Categorical with ordered=True."
             )
         family = self.with_attributes(outcomes=levels)
-        return Observed(family.observe(columns, names, rows, None).y, family=family, notes=notes)
+        y = family.observe(columns, names, rows, None).y
+        return Observed(y, family=family, notes=notes, levels=tuple(map(str, levels)))
 
     def log_chance(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Return log(F(upper) - F(lower)), working in whichever tail keeps the digits."""

@@ -1,24 +1,34 @@
 """Standard errors and intervals of predicted means, by the delta method."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
 from pseudolik.distributions import critical_value
-from pseudolik.inference.degrees_of_freedom import prediction_df
+from pseudolik.inference.hypotheses import LinearTests
 from pseudolik.linalg import TINY
 from pseudolik.prediction.linear_predictors import LinearPredictor
 from pseudolik.record.fit import FitRecord
 
 
 def _df(record: FitRecord, part: LinearPredictor) -> np.ndarray | float:
-    """Return each row's df under HC2, and otherwise infinity."""
+    """Return each row's df under HC2, which are those of `t_test`, and otherwise infinity.
+
+    A level's probability takes the least df of the linear predictors behind it. Thresholds follow
+    the columns' means, so there the contrast is with those.
+    """
     fit = record.experiment(part.rule.name)
-    place = record.param_slices[part.rule.name]
     if record.cov_type != "HC2" or not fit.labels:
         return np.inf
-    x = np.repeat(part.x, fit.family.n_linear_predictors, axis=0)
-    z = (x - fit.center[:, None]) * fit.inverse_sd[:, None]
-    return prediction_df(record.cov[place, place].diagonal()[:, None] * z**2, fit.accuracy.df)
+    x = part.x - fit.center[:, None] if fit.family.outcomes and not fit.intercepts else part.x
+    rows = np.flatnonzero(part.complete & x.any(axis=0))
+    distinct, place = np.unique(x[:, rows].T, axis=0, return_inverse=True)
+    n_classes = fit.family.n_linear_predictors
+    by_contrast = LinearTests(record, fit.name).contrast_df(np.kron(distinct, np.eye(n_classes)))
+    df = np.full(x.shape[1], np.inf)
+    df[rows] = by_contrast.reshape(-1, n_classes).min(axis=1)[place.ravel()]
+    return df
 
 
 def _std_err(record: FitRecord, part: LinearPredictor) -> np.ndarray:
@@ -46,7 +56,12 @@ class MeanUncertainty:
 
     def __init__(self, record: FitRecord, part: LinearPredictor) -> None:
         self._part, self._family = part, part.rule.family
-        self._std_err, self._df = _std_err(record, part), _df(record, part)
+        self._record = record
+        self._std_err = _std_err(record, part)
+
+    @cached_property
+    def _df(self) -> np.ndarray | float:
+        return _df(self._record, self._part)
 
     def std_err(self) -> np.ndarray:
         slope = 1.0 if self._family.outcomes else np.abs(self._family.slope(self._part.eta))

@@ -14,6 +14,7 @@ import numpy as np
 from pseudolik.design.recipe import Recipe
 from pseudolik.formula.contrasts import FactorCode, TermCode, is_indicator
 from pseudolik.likelihoods.family import Family
+from pseudolik.record.directions import unusual_orders
 from pseudolik.record.fit import FitRecord
 
 Coding = tuple[str, str, Hashable]  # a factor's label, a kind, and what fixes its origin or basis
@@ -29,10 +30,12 @@ class Estimand:
     # A coefficient holds where the other factors of higher-order terms are 0, and the intercept
     # where all are. These are those terms, each with the coding of one such factor.
     context: frozenset[tuple[str, Coding]]
+    order: tuple[str, ...] = ()  # of the response's levels, where other experiments have another
 
     @property
     def codings(self) -> dict[str, Coding]:
-        codings = (*(coding for _, coding in self.context), *self.coding)
+        order = "the response's order", "order", self.order
+        codings = (*(coding for _, coding in self.context), *self.coding, order)
         return {coding[0]: coding for coding in codings}
 
     @property
@@ -116,7 +119,13 @@ def estimands(recipe: Recipe, family: Family) -> list[Estimand]:
 
 
 def parameter_estimands(record: FitRecord) -> list[Estimand]:
-    return [each for e in record.experiments for each in estimands(e.recipe, e.family)]
+    """Return the estimand of each of a fit's parameters, which its response's order is part of."""
+    unusual = unusual_orders(record.experiments)
+    return [
+        replace(each, order=unusual.get(e.name, ()))
+        for e in record.experiments
+        for each in estimands(e.recipe, e.family)
+    ]
 
 
 @dataclass(frozen=True)

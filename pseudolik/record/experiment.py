@@ -92,6 +92,10 @@ class ExperimentRecord:
     bias_reduced: BiasReducedEstimates | None
     ancillary: AncillaryEstimates | None
     n_events: int | None
+    n_strata: int | None  # the sampling strata that its covariance allows for
+    levels: (
+        tuple[str, ...] | None
+    )  # of a binary or ordinal response, lowest first; None before version 5
     penalized: PenalizedEstimates | None = None  # at the path's best point
 
     @property

@@ -7,7 +7,7 @@ from pseudolik.design.description import ExperimentDesign
 from pseudolik.design.lookalikes import POWER
 from pseudolik.inference.estimate import Estimate
 from pseudolik.inference.fitted import FULL_LEVERAGE
-from pseudolik.inference.godambe import ExperimentCovariance
+from pseudolik.inference.godambe import STRATIFIED, ExperimentCovariance
 from pseudolik.inference.hypotheses import UNRELIABLE_SIZE
 from pseudolik.messages import ConvergenceWarning, SeparationWarning, show
 from pseudolik.notes import Notes
@@ -57,6 +57,8 @@ def note_standard_errors(
     doubtful = (size > _DOUBTFUL_SIZE) & ~untestable & (cov_type != "HC2")
     regular = estimate.converged and not estimate.fitted.separated
     count = len(data.distinct_subjects)
+    if data.survey and cov_type in STRATIFIED:  # as many as would give these df without strata
+        count -= data.survey.n_strata - data.survey.n_lone_units - 1
     if cov_type != "HC2" and data.repeats is not None and count < max(_FEW_CLUSTERS, n_params + 1):
         notes.warn("few_clusters", labels, n_subjects=count, n_params=n_params, cov_type=cov_type)
     elif doubtful.any() and regular:

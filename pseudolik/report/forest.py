@@ -1,6 +1,6 @@
 """Forest plots: of each column across sites, or of each of a few experiments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from pseudolik.design.predictors import as_list
 from pseudolik.messages import InputError, show, suggest
 from pseudolik.notes import Notes
+from pseudolik.record.directions import in_one_direction
 from pseudolik.record.fit import FitRecord
 from pseudolik.report import canvas
 from pseudolik.report.escaping import for_plot
@@ -33,12 +34,17 @@ def plot_coef(
 ) -> Any:
     """Draw a panel for each column with a row for each site, or else one for each experiment."""
     axis = f"Coefficient, {tidy.attrs['intervals']} {100 * (1 - alpha):g}% interval"
-    groups = [] if is_selective(tidy) else site_groups(record)  # pooling ignores the selection
+    selective = is_selective(tidy)
     tidy = slopes(record, tidy) if columns is None else _asked(tidy, columns)
-    alike = any(not doubt_units(group, Notes()) for group in site_groups(record))
+    aligned, turned = in_one_direction(record)
+    shared = [group for group in site_groups(aligned) if _share_a_column(group, tidy)]
+    alike = any(not doubt_units(group, Notes()) for group in shared)
     if tidy.empty or not (alike or len(record.experiments) > _MOST_ABREAST):
         return _by_experiment(list(record.param_slices), tidy, axis, ax)
-    rows = _rows(record, groups, tidy, alpha, random)
+    tidy = _with_signs_changed(tidy, turned)
+    # Pooled effects do not allow for the selection.
+    rows = _rows(aligned, [] if selective else shared, tidy, alpha, random)
+    rows = [replace(r, label=f"{r.label} (reversed)") if r.label in turned else r for r in rows]
     labels = list(tidy["column"].unique())
     strongest = strength(tidy).groupby(tidy["column"]).sum().nlargest(_MOST_PANELS).index
     shown = [label for label in labels if columns is not None or label in strongest]
@@ -66,6 +72,20 @@ def plot_coef(
     if len(shown) < len(labels):
         figure.suptitle(f"The strongest {len(shown)} of {len(labels)}; columns= chooses others")
     return figure
+
+
+def _share_a_column(group: Group, tidy: pd.DataFrame) -> bool:
+    """Say whether two of the group estimate one of the columns that are shown."""
+    inside = tidy["experiment"].isin([site.name for site in group])
+    return bool(tidy.loc[inside, "column"].duplicated().any())
+
+
+def _with_signs_changed(tidy: pd.DataFrame, experiments: list[str]) -> pd.DataFrame:
+    tidy = tidy.copy()
+    rows = tidy["experiment"].isin(experiments)
+    negated = -tidy.loc[rows, ["coef", "ci_upper", "ci_lower"]].to_numpy()
+    tidy.loc[rows, ["coef", "ci_lower", "ci_upper"]] = negated
+    return tidy
 
 
 def _asked(tidy: pd.DataFrame, columns: Any) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from pseudolik.record.fit import FitRecord
 from pseudolik.report.frames import is_selective, strength
 from pseudolik.report.render import Table, interval_header, number, probability
 from pseudolik.sites.groups import Group, doubt_units, site_groups
-from pseudolik.sites.pooled import pooled_table
+from pseudolik.sites.pooled import for_pooling, pooled_table
 
 _BLOCK = 5  # signs between spaces
 
@@ -20,6 +20,7 @@ def overview(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> tuple[list[
     Pooled effects do not allow for selection, so a selective report has signs alone.
     """
     notes = Notes()
+    record = for_pooling(record, notes)
     groups = [] if is_selective(tidy) else site_groups(record)
     inside = {experiment.name for group in groups for experiment in group}
     others = [experiment for experiment in record.experiments if experiment.name not in inside]

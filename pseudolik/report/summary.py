@@ -237,6 +237,8 @@ def _notes(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> list[str]:
         notes.append(rivals)
     if weighted := [e.name for e in record.experiments if e.sampled]:
         notes.append(f"Sampling weights, with the subjects as sampling units: {listing(weighted)}.")
+    if n_strata := max(e.n_strata or 0 for e in record.experiments):
+        notes.append(f"The standard errors allow for sampling within {n_strata:,} strata.")
     if record.unpenalized:
         notes.append(f"Unpenalised: {', '.join(record.unpenalized)}.")
     notes += dict.fromkeys(e.family.remark for e in record.experiments if e.family.remark)

@@ -12,7 +12,7 @@ from pseudolik.assembly.path import path_record
 from pseudolik.design.description import Design
 from pseudolik.messages import InputError, check_count, checks_options, choose, warn
 from pseudolik.options import FitOptions, PathOptions
-from pseudolik.prediction.forecaster import Forecaster
+from pseudolik.prediction.forecaster import OWN, Forecaster
 from pseudolik.record.fit import PathRecord
 from pseudolik.record.rules import PredictionRule
 from pseudolik.report import canvas, search_cautions
@@ -124,8 +124,12 @@ class CrossValidation(Resampled):
     ) -> pd.DataFrame | pd.Series:
         """Predict from the penalised estimates that were cross-validated, at "min" or "1se".
 
-        The other arguments are those of the results' `predict`.
+        The other arguments are those of the results' `predict`. As there, the second may also be
+        an experiment's name or "own".
         """
+        is_name = str(choice) in (OWN, *self._design.experiment_names, *self._design.left_out)
+        if is_name and experiment is None and str(choice) not in self._position:
+            experiment, choice = choice, "min"
         design = self._design.searched
         rules = []
         for k, (columns, params) in enumerate(at_point(self._design, self._path, self._at(choice))):

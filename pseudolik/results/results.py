@@ -223,7 +223,7 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
 
     @property
     def sensitivity(self) -> pd.DataFrame:
-        """H, the observed information of l_I."""
+        """H, the observed information of l_I; with sampling weights, the expected."""
         return frames.sensitivity(self._record)
 
     @property

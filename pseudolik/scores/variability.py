@@ -9,6 +9,7 @@ import numpy as np
 
 from pseudolik import linalg
 from pseudolik.columns.operators import Scores
+from pseudolik.data.survey import SurveyDesign
 from pseudolik.problem import ExperimentData, LinkedExperiments
 
 _BATCH = 1 << 18  # scores held at once
@@ -23,6 +24,30 @@ def outer_sum(scores: np.ndarray) -> np.ndarray:
 def variability(data: ExperimentData, row_scores: np.ndarray) -> np.ndarray:
     """Return one experiment's V from its (d, rows) scores."""
     return outer_sum(data.by_subject(row_scores))
+
+
+def stratified_variability(
+    surveys: Sequence[SurveyDesign], row_scores: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Return V across experiments from their (d_k, rows) scores, for a stratified sample.
+
+    It is the sum over strata of n_h / (n_h - 1) times the scatter of the n_h units' scores about
+    their mean (Binder 1983). A lone unit has no such scatter, and takes its distance from the
+    overall mean of 0, as R's survey does with ``survey.lonely.psu = "adjust"``.
+    """
+    places = linalg.slices([len(scores) for scores in row_scores])
+    units = np.unique(np.concatenate([survey.units for survey in surveys]))
+    centred = np.zeros((places[-1].stop, len(units)))
+    for survey, scores, place in zip(surveys, row_scores, places, strict=True):
+        totals = np.zeros((len(survey.units), len(scores)))
+        np.add.at(totals, survey.unit_of_row, scores.T)
+        sizes = np.bincount(survey.strata)[:, None]
+        sums = np.zeros((len(sizes), len(scores)))
+        np.add.at(sums, survey.strata, totals)
+        totals -= ((sizes > 1) * sums / sizes)[survey.strata]
+        totals *= np.sqrt(sizes / np.maximum(sizes - 1, 1))[survey.strata]
+        centred[place, np.searchsorted(units, survey.units)] = totals.T
+    return outer_sum(centred)
 
 
 def sandwich_trace(data: ExperimentData, scores: Scores, x: np.ndarray, lower: np.ndarray) -> float:

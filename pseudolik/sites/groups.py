@@ -9,6 +9,7 @@ import numpy as np
 from pseudolik.design.predictors import as_list
 from pseudolik.messages import InputError, show
 from pseudolik.notes import Notes
+from pseudolik.record.directions import unusual_orders
 from pseudolik.record.experiment import ExperimentRecord
 from pseudolik.record.fit import FitRecord
 from pseudolik.small_sites import FEW_ROWS
@@ -18,7 +19,7 @@ from pseudolik.small_sites import FEW_ROWS
 _OTHER_UNITS = 3.0  # of the residuals of different responses
 _SUSPECT_UNITS = 10.0  # of those of one response
 _SUSPECT_COLUMNS = 30  # the same for a predictor, whose rare values can make a large ratio
-
+_PLAIN_EVENTS = dict.fromkeys(["1", "2", "true", "yes", "y"], "yes")  # which surely mean the same
 
 Group = list[ExperimentRecord]
 
@@ -29,9 +30,11 @@ def on_one_scale(experiments: Sequence[ExperimentRecord], vouched: bool = False)
     The user has `vouched` for the units of experiments that were named.
     """
     groups: dict[Hashable, Group] = {}
+    unusual = unusual_orders(experiments)
     for site in experiments:
         outcome = None if vouched or site.site is None else site.response_name
-        groups.setdefault((site.family.effect_scale, outcome), []).append(site)
+        key = site.family.effect_scale, outcome, unusual.get(site.name)
+        groups.setdefault(key, []).append(site)
     by_units = [
         part
         for members in groups.values()
@@ -60,8 +63,10 @@ def _by_units(group: Group) -> list[Group]:
 def site_groups(record: FitRecord) -> list[Group]:
     """Return the sets of two or more experiments that model one response on one scale."""
     groups: dict[Hashable, Group] = {}
+    unusual = unusual_orders(record.experiments)
     for site in record.experiments:
-        groups.setdefault((site.family.effect_scale, site.response_name), []).append(site)
+        key = site.family.effect_scale, site.response_name, unusual.get(site.name)
+        groups.setdefault(key, []).append(site)
     return [sites for sites in groups.values() if sum(not e.null_only for e in sites) > 1]
 
 
@@ -76,6 +81,9 @@ def doubt_units(group: Group, notes: Notes) -> bool:
             doubts.warn("responses_pooled", responses)
         elif (ratio := np.sqrt(max(variances) / min(variances))) > _SUSPECT_UNITS:
             doubts.warn("response_units", responses, ratio=ratio)
+    events = list(dict.fromkeys(e.event for e in group if e.family.predicts_probability))
+    if len(responses) == 1 and len({_PLAIN_EVENTS.get(str(e).casefold(), e) for e in events}) > 1:
+        doubts.warn("events_pooled", responses, events=events)
     by_label: dict[str, list[float]] = {}
     for site in ample:
         for label, inverse_sd in zip(site.labels, site.inverse_sd.tolist(), strict=True):

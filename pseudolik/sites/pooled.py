@@ -8,6 +8,7 @@ import pandas as pd
 
 from pseudolik.distributions import critical_value, two_sided
 from pseudolik.notes import Notes
+from pseudolik.record.directions import in_one_direction
 from pseudolik.record.estimands import Estimand, estimands
 from pseudolik.record.fit import FitRecord
 from pseudolik.sites.groups import Group, chosen_group
@@ -116,8 +117,17 @@ def pooled_table(
     return table[_COLUMNS]
 
 
+def for_pooling(record: FitRecord, notes: Notes) -> FitRecord:
+    """Return the record with its responses `in_one_direction`, and say which were turned."""
+    record, turned = in_one_direction(record)
+    for name in turned:
+        notes.about(name).add("response_turned", levels=record.experiment(name).levels)
+    return record
+
+
 def pooled_frame(record: FitRecord, experiments: Any, random: bool, alpha: float) -> pd.DataFrame:
     notes = Notes()
+    record = for_pooling(record, notes)
     table = pooled_table(record, chosen_group(record, experiments, notes), random, alpha, notes)
     notes.raise_warnings()
     table.attrs["notes"] = notes.texts

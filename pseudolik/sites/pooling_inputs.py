@@ -12,6 +12,9 @@ from pseudolik.record.fit import FitRecord
 from pseudolik.sites.meta_analysis import moderated_variances, shrunk_correlations
 
 AMPLE_DF = 50  # from which a variance is known to 20%, and its noise hardly moves the weights
+# Of a site's variance at its own estimates. Near separation the null model says little of which
+# sites are precise, so none is taken for more than twice as precise as it finds itself.
+_LEAST_SHARE = 0.25
 Member = tuple[ExperimentRecord, int]  # a site, and a position among its parameters
 
 
@@ -19,6 +22,13 @@ def _unbiased_scale(site: ExperimentRecord) -> float:
     if site.scale_fixed or site.family.quasi:
         return site.scale
     return site.scale * site.n_rows / (site.n_rows - len(site.params))
+
+
+def _has_known_law(site: ExperimentRecord) -> bool:
+    """Say whether its rows are lone classes or times, whose variance the model fixes."""
+    by_class = site.levels is not None or site.family.by_level or site.n_events is not None
+    weighted = "var_weights" in (site.weights or ())
+    return by_class and site.n_subjects == site.n_rows and not (weighted or site.family.quasi)
 
 
 class PoolingInputs:
@@ -88,6 +98,8 @@ class PoolingInputs:
         # more of that, so from a ratio of 1 to 2 the correction passes from HC2's to HC3's.
         lone_rows = [site.n_subjects == site.n_rows for site in sites]
         ratio /= np.minimum(bias, 1) ** (lone_rows * np.clip(2 - 2 / ratio, 0, 1))
+        # Near separation the residuals vanish, though the model's variance still holds.
+        ratio = np.maximum(ratio, list(map(_has_known_law, sites)))
         glms = {
             n: (firth.params[j], firth.variance[j], firth.null_variance[j])
             for n, (site, j) in enumerate(members)
@@ -95,5 +107,6 @@ class PoolingInputs:
         }
         if glms:
             coef[list(glms)], fitted, null = np.array(list(glms.values())).T
-            model[list(glms)] = null * np.sum(1 / null) / np.sum(1 / fitted)
+            rescaled = null * np.sum(1 / null) / np.sum(1 / fitted)
+            model[list(glms)] = np.maximum(rescaled, _LEAST_SHARE * fitted)
         return coef, model * ratio * [self.dispersion[site.name] for site in sites]

@@ -89,7 +89,9 @@ def _as_note(text: str) -> dict[str, Any]:
 
 
 def _from_4(record: Any) -> Any:
-    """Version 4 has no inflation and no selection event."""
+    """Version 4 has no inflation, selection event, sampling strata or levels of a response."""
+    for item in record["fit"]["experiments"]["tuple"]:
+        item["experiment"] |= {"n_strata": None, "levels": None}
     record["fit"]["selection_event"] = None
     if (evidence := record["fit"]["evidence"]) is not None:
         evidence["evidence"]["inflation"] = None

@@ -55,7 +55,7 @@ KINDS = {
         predictors params center gain information separated fingerprint encoder training
         sampled n_subjects support design_effect llf deviance balance constant converged
         n_filled site resting weights constants penalized absorbed steady
-        ancillary n_events""",
+        ancillary n_events n_strata levels""",
         renamed={
             "encoder": "recipe",
             "gain": "inverse_sd",

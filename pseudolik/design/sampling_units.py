@@ -1,0 +1,55 @@
+"""What counts as one independent subject: from ids or labels, a survey's strata, matched sets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pseudolik.data.subjects import ExperimentRows, Subjects, match_subjects, unpaired
+from pseudolik.data.survey import SurveyDesign, nest_in_strata
+from pseudolik.design.complete_cases import CompleteCases
+from pseudolik.design.matched_sets import join_matched_sets
+from pseudolik.design.specification import Specification
+from pseudolik.messages import InputError
+from pseudolik.notes import Notes
+
+
+def sampling_units(
+    members: list[ExperimentRows],
+    specs: dict[str, Specification],
+    cases: dict[str, CompleteCases],
+    subject: Any,
+    sampling_strata: Any,
+    notes: Notes,
+) -> tuple[Subjects, Sequence[SurveyDesign | None]]:
+    """Return the subjects, and each experiment's survey design if there are `sampling_strata`."""
+    subjects = match_subjects(members, subject)
+    expanded = [name for name, spec in specs.items() if "freq_weights" in spec.vectors]
+    _remark_on_matching(subjects, members, subject, bool(expanded), notes)
+    surveys: Sequence[SurveyDesign | None] = [None] * len(members)
+    if sampling_strata is not None:
+        if expanded:
+            raise InputError(
+                f"Experiment {expanded[0]!r}: freq_weights cannot go with sampling_strata. For a "
+                "survey's weights, use sampling_weights."
+            )
+        subjects, surveys = nest_in_strata(members, subjects, subject, sampling_strata)
+        for member, survey in zip(members, surveys, strict=True):
+            if survey.n_lone_units:
+                notes.about(member.name).add("lone_units", count=survey.n_lone_units)
+    responses = {name: complete.response for name, complete in cases.items()}
+    return join_matched_sets(subjects, responses, sampling_strata is None, notes), surveys
+
+
+def _remark_on_matching(
+    subjects: Subjects, members: list[ExperimentRows], subject: Any, expanded: bool, notes: Notes
+) -> None:
+    """Point out a matching of rows that the user may not have meant."""
+    several_frames = len({member.frame for member in members}) > 1
+    if subject is None and unpaired(members):
+        notes.warn("unequal_tables")
+    elif subject is None and several_frames and subjects.shared:
+        notes.add("paired_by_index")
+    by_id = subject is not None and subject is not False
+    if by_id and expanded:
+        notes.add("copies_share_subject", [subject])
+    if by_id and several_frames and not subjects.shared:
+        notes.warn("no_shared_ids", [subject])
