@@ -75,6 +75,11 @@ class Note:
         bare = (value for name, value in self.facts.items() if f"{{{name}}}" in self.wording)
         return self.kind, *(value for value in bare if isinstance(value, str))
 
+    @property
+    def likeness_within(self) -> tuple[str, ...]:
+        """The same for notes on different columns, whose advice spells out each one's `term`."""
+        return replace(self, facts=self.facts | {"term": None}).likeness
+
 
 class Notes:
     """Collects notes in order, each once however many experiments it is about."""
@@ -127,9 +132,27 @@ class Notes:
 
     def raise_warnings(self) -> None:
         raised = [note for sentence, note in self._notes.items() if sentence in self._warnings]
-        for note, text in _merge(raised, _MOST_ALIKE):
+        alike: dict[Hashable, list[Note]] = {}
+        for note in raised:
+            alike.setdefault((note.experiments, note.likeness_within), []).append(note)
+        examples = {_gravest(group).sentence: group for group in alike.values()}
+        for note, text in _merge([_gravest(group) for group in alike.values()], _MOST_ALIKE):
             category, detail = self._warnings[note.sentence]
-            warn(f"{text} {detail}".strip(), category)
+            parts = text, detail, _others(note, examples[note.sentence])
+            warn(" ".join(filter(None, parts)), category)
+
+
+def _gravest(notes: Sequence[Note]) -> Note:
+    """Return the note with the largest false-rejection rate (the fact `size`), or the first."""
+    return max(notes, key=lambda note: round(100 * note.facts.get("size", 0)))
+
+
+def _others(example: Note, group: Sequence[Note]) -> str:
+    """Return the sentence that stands for the rest of a group of like notes."""
+    columns = dict.fromkeys(c for note in group for c in note.columns if c not in example.columns)
+    if columns:
+        return f"The same holds for {listing(list(columns))}."
+    return f"It is one of {len(group):,} such cases." if len(group) > 1 else ""
 
 
 def merged_texts(notes: Sequence[Note]) -> list[str]:
@@ -141,8 +164,7 @@ def _merge(notes: Sequence[Note], most_alike: int) -> Iterator[tuple[Note, str]]
     """Yield notes with their texts, merging those that are alike across experiments.
 
     More than `most_alike` notes of one `likeness` become one note that names all their experiments.
-    Its example is the note with the largest false-rejection rate (the fact `size`), so that it
-    understates none of them, or else the first.
+    Its example is the `_gravest`, so that it understates none of them.
     """
     alike: dict[Hashable, list[Note]] = {}
     for note in notes:
@@ -157,6 +179,6 @@ def _merge(notes: Sequence[Note], most_alike: int) -> Iterator[tuple[Note, str]]
         if len(names) < 2 or len(group) <= most_alike:
             yield note, note.text(_MOST_NAMED)
         elif note is group[0]:
-            worst = max(group, key=lambda member: round(100 * member.facts.get("size", 0)))
+            worst = _gravest(group)
             example = f", as in {show(worst.experiments[0])}"
             yield worst, replace(worst, experiments=names).text(_MOST_NAMED, example)

@@ -15,7 +15,7 @@ class KeptRows:
         self.index = index
         self.missing = missing
         self.blame: dict[str, int] = {}
-        self.advice = ""  # more on how to keep the rows
+        self.advice = ""  # on how to keep rows, if predictors are what they lack
 
     def labels(self) -> pd.Index:
         return self.index[self.positions]
@@ -33,14 +33,14 @@ class KeptRows:
             count = plural(int(first.sum()), "row")
             raise InputError(
                 f"{show(name)} is missing in {count}, first at {show(self.labels()[first][0])}. "
-                "Fill or drop them, or pass missing='drop'."
+                f"{'Fill or drop' if self.advice else 'Drop'} them, or pass missing='drop'."
             )
         self.blame |= {name: self.blame.get(name, 0) + count for name, count in counts.items()}
         self.positions = self.positions[~lost]
         if not len(self.positions):
             raise TooFewRows(
-                f"no row is complete. Missing values: {self.culprits()}. Fill those columns or "
-                f"leave them out of the formula.{self.advice}",
+                f"no row is complete. Missing values: {self.culprits()}."
+                + (self.advice or " Check the file or filter that made those columns."),
                 "no row is complete",
             )
 

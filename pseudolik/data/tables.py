@@ -51,6 +51,29 @@ def _from_arrow(table: Any) -> pd.DataFrame:
     return pd.DataFrame(dict(enumerate(columns))).set_axis(table.column_names, axis=1)
 
 
+def _with_rows_to_take(frame: pd.DataFrame) -> pd.DataFrame:
+    """Turn Arrow columns whose rows Arrow cannot pick, such as string views, into objects."""
+
+    def can_take(dtype: Any) -> bool:
+        try:
+            frame.iloc[:, dtypes.index(dtype)].array.take(np.arange(min(len(frame), 1)))
+        except NotImplementedError:
+            return False
+        return True
+
+    dtypes = frame.dtypes.tolist()
+    stuck = {d for d in set(dtypes) if isinstance(d, pd.ArrowDtype) and not can_take(d)}
+    if stuck:
+        frame = frame.copy(deep=False)
+        for position in (n for n, dtype in enumerate(dtypes) if dtype in stuck):
+            arrow = frame.iloc[:, position].array.__arrow_array__()
+            objects = _converted(
+                lambda c: pd.Series(c.to_pylist(), dtype=object), arrow, arrow.type
+            )
+            frame.isetitem(position, np.asarray(objects))
+    return frame
+
+
 def refuse_anndata(value: Any) -> None:
     if hasattr(type(value), "obs") and hasattr(type(value), "var_names"):
         raise InputError(
@@ -63,7 +86,7 @@ def to_pandas(data: Any) -> pd.DataFrame:
     """Return a pandas, polars or Arrow table, a record array or a dict of arrays as a frame."""
     refuse_anndata(data)
     if isinstance(data, pd.DataFrame):
-        return data
+        return _with_rows_to_take(data)
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         return pd.DataFrame(
             {c.name: _converted(_from_polars, c, c.dtype) for c in data.get_columns()}

@@ -200,7 +200,10 @@ class MatrixBuilder:
             counts |= {name: int(mask.sum()) for name, mask in gaps.items() if name not in counts}
             lost = np.any([self.numbers.gaps(slots), *gaps.values()], axis=0)
             first = self.numbers.gaps(slots[:1]) if len(slots) else next(iter(gaps.values()))
-            self.rows.advice = " Or pass missing='fill' to fill the predictors' gaps."
+            self.rows.advice = (
+                " To keep the rows that lack only a predictor, fill it, leave it out of the "
+                "formula, or pass missing='fill'."
+            )
             self.rows.drop_counted(counts, lost, first)
         for factor, value in evaluated.items():
             undefined = value.undefined[np.searchsorted(positions, self.rows.positions)]

@@ -165,6 +165,18 @@ class Family(ABC):
         """Mark the predictions that no response of this family could average."""
         return np.zeros(np.shape(mean), dtype=bool)
 
+    @property
+    def range_advice(self) -> str:
+        """A sentence for a fit that fails, if this link lets means leave their range."""
+        if self.by_level:
+            return ""
+        with np.errstate(all="ignore"):
+            means = self.mean(np.array([-9.0, -0.5, 0.5, 9.0]))
+        if not np.any(self.impossible(means) | np.isnan(means)):
+            return ""
+        safe = "logit" if self.predicts_probability else "log"
+        return f" The {self.link_name} link lets means leave their range: try the {safe} link."
+
     def overflows(self, mean: np.ndarray) -> np.ndarray:
         """Mark the predictions that are too far out for a floating-point number."""
         return np.isinf(mean)

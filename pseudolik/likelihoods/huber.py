@@ -110,7 +110,7 @@ class HuberLikelihood(Likelihood, of=Huber):
         if self._fits_most_exactly(eta):
             rows = rows & (sizes > self._rounding)
         if not rows.any():
-            return self._rounding * self._root_precision.mean() or 1.0
+            return self.family.robust_scale or 1.0
         return _median((sizes * self._root_precision)[rows], self.sampling[rows]) / _NORMAL_QUARTILE
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -145,6 +145,8 @@ class HuberLikelihood(Likelihood, of=Huber):
         return self._curvature(np.where(sizes > 1, 0.1 / sizes, 1))
 
     def tuned(self, eta: np.ndarray) -> tuple[Family, float]:
+        if np.all(np.abs(self.y - eta) <= self._rounding):  # as it is at any scale
+            return self.family.with_attributes(robust_scale=self._scale), 0.0
         scale = self._robust_sd(eta)
         family = self.family.with_attributes(robust_scale=scale)
         other = HuberLikelihood(replace(self.response, family=family, y=self.y))

@@ -37,4 +37,7 @@ def note_impossible(rule: PredictionRule, mean: np.ndarray, notes: Notes) -> Non
     if overflows.any():
         about.warn("overflowing_means", count=int(overflows.sum()))
     if count := int(np.sum((family.impossible(mean) | np.isnan(mean)) & ~overflows)):
-        about.warn("impossible_means", link=family.link_name, count=count, family=family.name)
+        safe = "logit" if family.predicts_probability else "log"
+        about.warn(
+            "impossible_means", link=family.link_name, count=count, family=family.name, safe=safe
+        )

@@ -33,7 +33,9 @@ def note_estimates(
         kind = "separation" if converged else "firth_unconverged"
         notes.warn(kind, category=SeparationWarning, cause=experiment.family.separation_cause)
     elif not converged:
-        notes.warn("refit_unconverged", category=ConvergenceWarning)
+        notes.warn(
+            "refit_unconverged", category=ConvergenceWarning, advice=experiment.family.range_advice
+        )
     if refit.exact:
         notes.warn("exact_fit")
 

@@ -8,6 +8,7 @@ from pseudolik.design.description import Design
 from pseudolik.messages import ConvergenceWarning
 from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
+from pseudolik.problem import Problem
 from pseudolik.report.evidence_tables import STRONG, WEAK
 from pseudolik.scores.candidates import Candidate
 from pseudolik.selection.adaptive import FAMILY_WISE, log_threshold
@@ -38,7 +39,7 @@ def step_remarks(
 def warn_of_path(design: Design, path: WholePath) -> list[str]:
     """Warn of what went wrong on a path that is used for its own sake, and return the texts."""
     notes = Notes()
-    _note_unconverged(path.points, notes)
+    _note_unconverged(path.points, _range_advice(design.problem), notes)
     for k, point in sorted(path.frozen.items()):
         experiment = design.experiments[k]
         unit = experiment.family.sample_unit
@@ -47,9 +48,13 @@ def warn_of_path(design: Design, path: WholePath) -> list[str]:
     return notes.texts
 
 
-def _note_unconverged(points: Sequence[PathPoint], notes: Notes) -> None:
+def _range_advice(problem: Problem) -> str:
+    return "".join(dict.fromkeys(data.response.family.range_advice for data in problem.experiments))
+
+
+def _note_unconverged(points: Sequence[PathPoint], advice: str, notes: Notes) -> None:
     if failed := [point.level for point in points if not point.converged]:
-        facts = {"count": len(failed), "total": len(points), "level": failed[0]}
+        facts = {"count": len(failed), "total": len(points), "level": failed[0], "advice": advice}
         notes.warn("path_unconverged", (), ConvergenceWarning, "", **facts)
 
 
@@ -62,10 +67,18 @@ def note_search(
     selected = selection.model.selected
     if solver is None:
         return
-    _note_unconverged(solver.points, notes)
+    advice = _range_advice(criterion.scaled.problem)
+    _note_unconverged(solver.points, advice, notes)
     refits = {model.selected: model for _, model in selection.visited}.values()
     if selection.model.converged and (count := sum(not model.converged for model in refits)):
-        notes.warn("refits_unconverged", (), ConvergenceWarning, count=count, total=len(refits))
+        notes.warn(
+            "refits_unconverged",
+            (),
+            ConvergenceWarning,
+            count=count,
+            total=len(refits),
+            advice=advice,
+        )
     if criterion.gamma == 0 and len(criterion.scaled.usable):
         notes.warn("no_penalty")
     if any(map(criterion.rules_out, refits)):
