@@ -1,6 +1,7 @@
 """Notes are merged by their kind and facts, and worded last."""
 
 import ast
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 
 import pseudolik
 from pseudolik.notes import WORDING, Note, Notes, merged_texts
+from tests.helpers import F, L
 
 
 def test_like_notes_merge_into_the_one_with_the_largest_size():
@@ -60,3 +62,31 @@ def test_every_kind_is_used_and_every_use_has_a_wording():
                 kinds |= {call.args[0].value} if isinstance(call.args[0], ast.Constant) else set()
     assert len(kinds) > 50
     assert kinds <= set(WORDING) <= texts
+
+
+def told(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return [str(warning.message) for warning in caught]
+
+
+def test_like_warnings_on_many_columns_are_one(frame):
+    copies = frame[["score", "x1", "x2"]].assign(a=frame.x1, b=frame.x2)
+    (warning,) = told(pseudolik.glm("score ~ .", copies).fit)
+    assert "is aliased" in warning and "The same holds for" in warning
+    text = frame.astype({"x1": str, "x2": str, "x3": str})
+    (warning,) = told(lambda: pseudolik.glm("score ~ x1 + x2 + x3", text))
+    assert warning.endswith("The same holds for 'x2', 'x3'.")
+
+
+def test_advice_is_given_only_where_it_applies(frame):
+    def unconverged(family):
+        return told(lambda: pseudolik.glm("visits ~ x1 + x2", frame, family).fit_path(maxiter=1))[0]
+
+    assert unconverged("poisson").endswith("Raise maxiter.")
+    assert unconverged(F.Poisson(L.Identity())).endswith("try the log link.")
+    for column, advises in (("score", False), ("x1", True)):
+        gappy = frame.assign(**{column: frame[column].where(frame.x2 > 0)})
+        (warning,) = told(lambda gappy=gappy: pseudolik.glm("score ~ x1", gappy))
+        assert ("fill" in warning.lower()) == advises

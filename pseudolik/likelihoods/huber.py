@@ -107,8 +107,8 @@ class HuberLikelihood(Likelihood, of=Huber):
         """
         sizes = np.abs(self.y - eta)
         rows = ~self._tied
-        if self._fits_most_exactly(eta):
-            rows = rows & (sizes > self._rounding)
+        if self._fits_most_exactly(eta):  # of which some are still a little above rounding
+            rows = rows & (sizes > 1e3 * self._rounding)
         if not rows.any():
             return self.family.robust_scale or 1.0
         return _median((sizes * self._root_precision)[rows], self.sampling[rows]) / _NORMAL_QUARTILE

@@ -14,7 +14,19 @@ import pseudolik
 from pseudolik import PseudolikWarning
 from pseudolik.inference import working_model
 from tests import designs
-from tests.helpers import FAMILIES, R_MODELS, family_frame, flat, from_r, people, quiet, survey
+from tests.helpers import (
+    FAMILIES,
+    R_MODELS,
+    F,
+    L,
+    family_frame,
+    flat,
+    from_r,
+    outcomes,
+    people,
+    quiet,
+    survey,
+)
 
 TERMS = ["f", "x1", "arm"]
 
@@ -171,3 +183,40 @@ def test_tables_intervals_and_files_carry_the_df():
     assert_allclose(
         back.f_test("y.arm, y.x1").df_denom, fit.f_test("y.arm, y.x1").df_denom, rtol=0.5
     )
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("right", ["x1 + x2", "x1 + C(id)"])
+def test_hc2_is_one_estimator_for_any_size_of_cluster(right, weighted, monkeypatch):
+    frame = people(360).assign(id=np.arange(360) // 60, w=lambda d: np.exp(d.x5 / 2))
+    options = {"subject": "id", "sampling_weights": "w" if weighted else None}
+    model = pseudolik.glm(f"visits ~ {right}", frame, "poisson", **options)
+    fits = []
+    for rows in (1000, 0):
+        monkeypatch.setattr(working_model, "_DENSE_ROWS", rows)
+        with quiet():
+            fits.append(model.fit_subset(model.predictor_names, cov_type="HC2").summary_frame())
+    assert_allclose(*(fit[["std_err", "df"]] for fit in fits), rtol=1e-6)
+
+
+@pytest.mark.parametrize("keep_rows", [True, False])
+@pytest.mark.parametrize(("left", "family"), [("Surv(time, died)", "cox"), ("claims", "poisson")])
+def test_a_prediction_has_the_interval_of_its_contrast(left, family, keep_rows):
+    frame = outcomes(90).assign(common=1.0 * (np.arange(90) % 30 > 0))
+    with quiet():
+        model = pseudolik.glm(f"{left} ~ x1 + common", frame, family, subject="id")
+        fit = model.fit_subset(["x1", "common"], cov_type="HC2")
+    if not keep_rows:
+        fit.remove_data()
+    new = pd.DataFrame({"x1": [2.0, -1.0, np.nan, 2.0], "common": [1.0, 0.0, 1.0, 1.0]})
+    contrasts = new.assign(Intercept=1.0)[fit.summary_frame().column].dropna().to_numpy()
+    wanted = [fit.t_test(row[None]).conf_int()[0] for row in contrasts]
+    assert_allclose(np.log(fit.get_prediction(new).conf_int().dropna()), wanted)
+
+
+@pytest.mark.parametrize("family", [F.Binomial(L.Probit()), "huber"])
+def test_the_sensitivity_is_the_same_for_every_covariance(frame, family):
+    model = pseudolik.glm(f"{'score' if family == 'huber' else 'passed'} ~ x1", frame, family)
+    plain = model.fit_subset("x1").sensitivity
+    for cov_type in ("HC1", "HC2", "HC3"):
+        assert_allclose(model.fit_subset("x1", cov_type=cov_type).sensitivity, plain)

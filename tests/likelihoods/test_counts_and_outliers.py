@@ -1,6 +1,7 @@
 """The negative binomial with alpha estimated, and Huber's loss."""
 
 import numpy as np
+import pandas as pd
 import patsy
 import pytest
 import statsmodels.api as sm
@@ -121,3 +122,39 @@ def test_huber_fits_do_not_compare_by_their_losses():
     model = own_model(FRAME, "wild")
     with refused("'wild'", "scale of its own", "wald_test"):
         model.fit().compare_lr_test(model.fit_subset("x1"))
+
+
+@pytest.mark.parametrize("share", [0.55, 0.75, 0.9])
+def test_mostly_equal_responses_take_their_scale_from_the_others(share):
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame({"x": rng.normal(size=400)})
+    frame["y"] = np.where(rng.random(400) < share, 0, np.exp(2 + frame.x + rng.normal(size=400)))
+    fit = pseudolik.glm("y ~ x", frame, "huber").fit_subset("x")
+    residuals = fit.resid_response.y
+    scale = fit.ancillary.coef.item()
+    assert_allclose(scale, residuals[frame.y > 0].abs().median() / stats.norm.ppf(0.75), rtol=1e-8)
+    psi = np.clip(residuals / scale, -1.345, 1.345)
+    assert_allclose([psi.mean(), (psi * frame.x).mean()], 0, atol=1e-8)
+
+
+def test_responses_that_mostly_lie_on_a_line_keep_a_scale():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=300), "z": rng.normal(size=300)})
+    frame["y"] = frame.x + (rng.random(300) < 0.25) * rng.normal(size=300)
+    with quiet():
+        fit = pseudolik.glm("y ~ x + z", frame, "huber").fit()
+    assert fit.selected == ["x"]
+    assert 0.7 < fit.ancillary.coef.item() < 1.3
+
+
+def test_a_tiny_site_that_is_fitted_exactly_stops_nothing():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(203, 2)), columns=["x", "age"])
+    frame = frame.assign(site=np.arange(203) // 100, y=frame.x + rng.normal(size=203), count=1)
+    frame.loc[200:201, "count"] = 3
+    options = {"by": "site", "unpenalized": "age", "freq_weights": "count"}
+    with quiet():
+        fit, large = (
+            pseudolik.glm("y ~ x + age", d, "huber", **options).fit() for d in (frame, frame[:200])
+        )
+    assert_allclose(fit.params[large.params.index], large.params)

@@ -1,0 +1,132 @@
+"""Sampling strata, against R's survey."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pseudolik
+from tests.helpers import DATA, R_MODELS, flat, outcomes, own_model, quiet, refused, survey
+from tests.rates import assert_rate_near, replicate
+
+FROZEN = pd.read_csv(DATA / "svyglm_strata.csv")
+
+
+def stratified():
+    """Eight strata of three units, numbered within each, and one of a single unit."""
+    frame = survey()
+    frame = frame.assign(stratum=frame.id // 3, unit=frame.id % 3)
+    # The domain lacks two whole units and a whole stratum.
+    inside = (frame.x2 > -0.5) & ~frame.id.isin([1, 9, 15, 16, 17])
+    return frame.assign(inside=inside, gappy=frame.x1.where(inside), zeroed=frame.w * inside)
+
+
+def fitted(formula, frame, family=None, cov_type="HC0", **options):
+    options = {"sampling_weights": "w", "subject": "unit", "sampling_strata": "stratum"} | options
+    with quiet():
+        model = pseudolik.glm(formula, frame, family, **options)
+        return model.fit_subset(model.predictor_names, cov_type=cov_type)
+
+
+def assert_as_in_r(params, bse, model, design):
+    wanted = FROZEN.query("model == @model and design == @design")
+    assert_allclose([params, bse], [wanted.coef, wanted.std_err], rtol=1e-6)
+
+
+@pytest.mark.parametrize("model", R_MODELS)
+@pytest.mark.parametrize("design", ["units", "rows", "no lone unit", "unweighted"])
+def test_estimates_and_errors(model, design):
+    left, family = R_MODELS[model]
+    frame = stratified().query("stratum < 8" if design == "no lone unit" else "stratum < 9")
+    options = {"rows": {"subject": None}, "unweighted": {"sampling_weights": None}}.get(design, {})
+    fit = fitted(f"{left} ~ f + x1", frame, family, **options)
+    assert_as_in_r(fit.params, fit.bse, model, design)
+    assert ("single unit" in flat(fit.summary())) == (design in ("units", "unweighted"))
+
+
+@pytest.mark.parametrize("model", ["gaussian", "logit"])
+def test_rows_that_leave_keep_their_units_in_the_design(model):
+    left, family = R_MODELS[model]
+    frame = stratified()
+    for fit in (
+        fitted(f"{left} ~ f + gappy", frame, family),
+        fitted(f"{left} ~ f + gappy", frame, family, missing="fill"),
+        fitted(f"{left} ~ f + x1", frame, family, sampling_weights="zeroed"),
+    ):
+        assert_as_in_r(fit.params, fit.bse, model, "domain")
+    by_domain = fitted(f"{left} ~ f + x1", frame, family, by="inside")
+    columns = by_domain.params.index.str.startswith("True.")
+    assert_as_in_r(by_domain.params[columns], by_domain.bse[columns], model, "domain")
+    filtered = fitted(f"{left} ~ f + x1", frame[frame.inside], family)
+    assert not np.allclose(filtered.bse, by_domain.bse[columns], rtol=1e-3)
+
+
+def test_a_difference_between_domains_is_the_interaction_of_one_model():
+    frame = stratified()
+    apart = fitted("y ~ x1", frame, by="inside").t_test("True.x1 - False.x1")
+    joint = fitted("y ~ x1 * inside", frame)
+    assert_allclose(apart.sd.item(), joint.bse["y.x1:inside[T.True]"], rtol=1e-8)
+
+
+def test_thresholds_and_other_families_take_the_strata_too():
+    frame = outcomes(240).assign(stratum=lambda d: d.id // 2, unit=lambda d: d.id % 2)
+    options = {"right": "x1", "sampling_weights": "w"}
+    in_pairs = own_model(frame, subject="unit", sampling_strata="stratum", **options).fit()
+    one = own_model(frame.assign(all=0), subject="id", sampling_strata="all", **options).fit()
+    none = own_model(frame, subject="id", **options).fit()
+    assert_allclose(one.cov_params(), none.cov_params(), rtol=1e-6, atol=1e-12)
+    assert_allclose(one.ancillary.std_err, none.ancillary.std_err, rtol=1e-6)
+    assert in_pairs.nobs == 80
+    assert not np.allclose(in_pairs.ancillary.std_err[:3], none.ancillary.std_err[:3], rtol=0.01)
+
+
+def test_tests_count_units_less_strata_also_after_saving():
+    file = io.BytesIO()
+    fitted("y ~ x1", stratified().query("stratum < 8")).save(file, remove_data=True)
+    fit = pseudolik.load(io.BytesIO(file.getvalue()))
+    with quiet():
+        assert fit.f_test("y.x1").df_denom == 24 - 8
+    assert "within 8 strata" in flat(fit.summary())
+
+
+def test_hc2_nests_the_units_and_says_that_it_leaves_the_strata_out():
+    frame = stratified()
+    fit = fitted("y ~ x1", frame, cov_type="HC2")
+    plain = fitted("y ~ x1", frame, cov_type="HC2", subject="id", sampling_strata=None)
+    assert_allclose(fit.conf_int(), plain.conf_int())
+    assert "leaves the sampling strata out" in flat(fit.summary())
+
+
+def test_the_dot_resampling_and_refusals():
+    frame = stratified()[["y", "x1", "x2", "w", "unit", "stratum"]]
+    options = {"subject": "unit", "sampling_strata": "stratum"}
+    model = pseudolik.glm("y ~ .", frame, sampling_weights="w", **options)
+    assert model.predictor_names == ["x1", "x2"]
+    with quiet():
+        assert model.split_inference(2, seed=0, cov_type="HC0").n_failed == 0
+        assert model.cross_validate(3, seed=0).results().nobs == 25
+    with refused("'y'", "no column 'strat'"):
+        pseudolik.glm("y ~ x1", frame, sampling_strata="strat")
+    with refused("'y'", "'stratum' is missing in 1 row", "Give each a stratum"):
+        pseudolik.glm("y ~ x1", frame.assign(stratum=frame.stratum.shift()), **options)
+    with refused("freq_weights", "sampling_strata"):
+        pseudolik.glm("y ~ x1", frame, freq_weights=2, **options)
+
+
+@pytest.mark.slow
+def test_intervals_cover_where_strata_explain_most_of_the_variance():
+    stratum = np.arange(600) // 10
+
+    def misses(rng):
+        level = np.linspace(-2, 2, 60)[stratum]
+        x = level + 0.3 * rng.normal(size=600)
+        y = 0.5 * x + 2 * (level**3 - 2.48 * level) + rng.normal(size=600)
+        frame = pd.DataFrame({"x": x, "y": y, "stratum": stratum, "unit": np.arange(600) % 2})
+        fit = fitted("y ~ x", frame, sampling_weights=None)
+        truth = 0.5 + 2 * np.mean(level**4 - 2.48 * level**2) / (np.mean(level**2) + 0.09)
+        low, high = fit.conf_int().loc["y.x"]
+        return {"misses": not low < truth < high}
+
+    assert_rate_near(replicate(450, misses).misses, 0.05)
