@@ -21,6 +21,7 @@
 
 # %%
 import os
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -36,13 +37,21 @@ train = pd.read_csv(folder / "indices_train.csv")
 validation = pd.read_csv(folder / "indices_validation.csv")
 
 model = pseudolik.glm(["VIX ~ .", "GSPC ~ .", "DJI ~ ."], train)
-scad, lasso = model.fit(), model.fit("lasso")
+scad = model.fit()
 print(scad.coef_table())
+
+# %% [markdown]
+# The group lasso takes one index more, and warns that it has no support of its own.
+
+# %%
+with warnings.catch_warnings(record=True) as told:
+    warnings.simplefilter("always")
+    lasso = model.fit("lasso")
+print(*(warning.message for warning in told), sep="\n")
 
 # %% [markdown]
 # The indices are nearly collinear, and neither path passes close to the best model. Refinement,
 # the dotted lines, goes on from each path's best point by adding and dropping single predictors.
-# A warning says that one of the chosen indices adds too little to have support of its own.
 
 # %%
 scad.plot_bic(others=[lasso])
