@@ -103,5 +103,5 @@ def _blank(effects: Any, tied: np.ndarray, n_outcomes: int) -> None:
         effects.margeff_se[tied] = np.nan
         cells = np.tile(tied, n_outcomes or 1)
         # For classes, statsmodels does not keep the covariance in the shape of the effects.
-        cells = cells if len(cells) == len(effects.margeff_cov) else slice(None)
-        effects.margeff_cov[cells] = effects.margeff_cov[:, cells] = np.nan
+        lost = cells if len(cells) == len(effects.margeff_cov) else slice(None)
+        effects.margeff_cov[lost] = effects.margeff_cov[:, lost] = np.nan

@@ -28,8 +28,8 @@ def scaled_inverse_root(
     factors = np.hstack([scale[:, None] * basis, null])
     middle = np.append(np.where(singular, 0, values) - 1, np.ones(null.shape[1]))[:, None]
     least = max(scale.min() ** 2 * values[~singular].min(initial=1), _LEAST_EIGENVALUE)
-    ends = np.log([least, values.max(initial=1)]) / 2 + [-_BEYOND, _BEYOND]
-    nodes = np.exp(np.arange(*ends, _STEP))
+    low, high = np.log([least, values.max(initial=1)]) / 2 + [-_BEYOND, _BEYOND]
+    nodes = np.exp(np.arange(low, high, _STEP))
     weights = 2 / np.pi * _STEP * nodes
     weights[[0, -1]] /= 1 - np.exp(-_STEP)  # which sums the tails
     total = np.zeros_like(x)
