@@ -158,3 +158,14 @@ def test_a_tiny_site_that_is_fitted_exactly_stops_nothing():
             pseudolik.glm("y ~ x + age", d, "huber", **options).fit() for d in (frame, frame[:200])
         )
     assert_allclose(fit.params[large.params.index], large.params)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_small_huber_sites_are_pooled_from_their_own_estimates(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.normal(size=80), "site": np.repeat(list("abcd"), 20)})
+    frame["y"] = frame.x + rng.standard_t(2, 80)
+    with quiet():
+        fit = pseudolik.glm("y ~ x", frame, "huber", by="site").fit_subset("x")
+    for site in fit._record.experiments:
+        assert_allclose(site.bias_reduced.params, site.params, rtol=1e-10)
