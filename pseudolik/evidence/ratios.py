@@ -15,7 +15,7 @@ from pseudolik.linalg import TINY
 from pseudolik.scores.efficient import EfficientScores
 from pseudolik.scores.quadratic import QuadraticApproximation
 from pseudolik.scores.separation import overfitted_deviance
-from pseudolik.solver.refit import Refit, refit
+from pseudolik.solver.refit import refit
 
 # The share by which a Newton step may miss the change that it promises.
 _QUADRATIC_ENOUGH = 0.1
@@ -58,21 +58,22 @@ def far_from_quadratic(scores: EfficientScores, in_model: bool) -> np.ndarray:
 
 
 def with_ratios(scores: EfficientScores) -> EfficientScores:
-    """Refit with each unselected predictor that needs it, and rescale its scores to the ratio."""
-    far = np.flatnonzero(far_from_quadratic(scores, in_model=False))
-    if not len(far):
-        return scores
+    """Rescale the scores of each unselected predictor that needs it to the likelihood ratio.
+
+    Those far from quadratic need it. So do all that matter where the information depends on the
+    responses: the beta law is not theirs, and would make P too small.
+    """
     at = scores.at
     likelihood = at.experiment.likelihood
+    far = far_from_quadratic(scores, in_model=False)
+    if not (far.any() or likelihood.information_is_observed):
+        return scores
     z = scores.z.copy()
     contributions = scores.contributions.copy()
     variance = own_variance(scores)
-    for g in far:
-        columns = scores.columns[g, scores.columns[g].any(axis=1)]
-        columns /= np.sqrt(np.mean(columns**2))  # the size of the model's own
-        start = np.append(at.refit.coef, np.zeros(len(columns)))
-        fit = refit(np.vstack([at.x, columns]), likelihood, start, _DEVIANCE_ERROR)
-        by_ratio = _beta_statistic(at, fit, variance[g])
+    large = np.sum(z**2, axis=1) > _WORTH_REPLACING * variance
+    for g in np.flatnonzero(far | (large & likelihood.information_is_observed)).tolist():
+        by_ratio = _beta_statistic(at, *_larger_model(scores, g, far[g]), variance[g])
         by_score = z[g] @ z[g] / variance[g]
         if max(by_ratio, by_score) < _WORTH_REPLACING:
             continue
@@ -83,6 +84,20 @@ def with_ratios(scores: EfficientScores) -> EfficientScores:
         z[g] *= np.sqrt(by_ratio / by_score)
         contributions[g] *= np.sqrt(by_ratio / by_score)
     return replace(scores, z=z, contributions=contributions)
+
+
+def _larger_model(scores: EfficientScores, g: int, far: bool) -> tuple[np.ndarray, float]:
+    """Return eta and the deviance with predictor `g` added: by a refit if `far`, or by one step."""
+    at = scores.at
+    likelihood = at.experiment.likelihood
+    if not far:
+        eta = at.eta + scores.z[g] @ scores.columns[g]
+        return eta, likelihood.evaluate(eta)[0]
+    columns = scores.columns[g, scores.columns[g].any(axis=1)]
+    columns /= np.sqrt(np.mean(columns**2))  # the size of the model's own
+    start = np.append(at.refit.coef, np.zeros(len(columns)))
+    fit = refit(np.vstack([at.x, columns]), likelihood, start, _DEVIANCE_ERROR)
+    return fit.eta, fit.deviance
 
 
 def with_wald_statistics(scores: EfficientScores) -> EfficientScores:
@@ -127,8 +142,10 @@ def _more_telling(plain: np.ndarray, ranked: np.ndarray) -> np.ndarray:
     return plain
 
 
-def _beta_statistic(at: QuadraticApproximation, fit: Refit, variance: float) -> float:
-    """Return the statistic whose beta law, on the df of `at`, gives the larger `fit` its p-value.
+def _beta_statistic(
+    at: QuadraticApproximation, larger_eta: np.ndarray, larger_deviance: float, variance: float
+) -> float:
+    """Return the statistic whose beta law, on the df of `at`, gives a larger fit its p-value.
 
     Where the response's law is known that is the likelihood ratio's. Otherwise it is the
     quasi-likelihood F test's: the dispersion is the score's `variance`, times the share of
@@ -137,10 +154,10 @@ def _beta_statistic(at: QuadraticApproximation, fit: Refit, variance: float) -> 
     likelihood = at.experiment.likelihood
     df = max(at.data.n_rows - len(at.x), 1)
     deviance = likelihood.evaluate(at.eta)[0]
-    fall = deviance - fit.deviance
-    fall = max(fall - overfitted_deviance(likelihood, deviance, fit.deviance, len(at.x)), 0.0)
+    fall = deviance - larger_deviance
+    fall = max(fall - overfitted_deviance(likelihood, deviance, larger_deviance, len(at.x)), 0.0)
     if likelihood.law_is_known:
         return float(_as_beta(fall / likelihood.score_variance(at.eta), df))
-    before, after = (np.sum(likelihood.score_residuals(eta) ** 2) for eta in (at.eta, fit.eta))
+    before, after = (np.sum(likelihood.score_residuals(eta) ** 2) for eta in (at.eta, larger_eta))
     ratio = _QUASI_SHARE * fall / at.refit.scale
     return float(df * ratio / (ratio + df * variance * min(1, after / before) + TINY))

@@ -217,6 +217,7 @@ class PartialLikelihood(Profiled[_State], of=Cox):
 
     family: Cox
     can_separate = True
+    information_is_observed = True
 
     @cached_property
     def sets(self) -> RiskSets:

@@ -69,6 +69,7 @@ class Likelihood(ABC):
     kinked = False  # its observed curvature is 0 in some rows, and jumps
     profiled = False  # it has such nuisance parameters, which held-out rows must not set
     tunable = False  # it has a constant that `tuned` takes from a model's residuals
+    information_is_observed = False  # `curvature` depends on the responses, and not on eta alone
 
     n_events: int | None = None  # for censored times
 

@@ -126,6 +126,7 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
     """A row's probability is F(upper) - F(lower), its level's two thresholds less eta."""
 
     family: Ordinal
+    information_is_observed = True
 
     @cached_property
     def _used(self) -> tuple[np.ndarray, np.ndarray]:

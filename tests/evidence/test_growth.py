@@ -9,6 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import pseudolik
 from tests import designs
@@ -93,6 +94,19 @@ def test_a_skewed_predictor_of_a_binary_response_has_its_likelihood_ratio(slope)
     fit = smf.logit("y ~ x", frame.astype({"y": int})).fit(disp=False)
     deviate = stats.chi2.isf(model.associations().pvalue["x"], 1)
     assert_allclose(deviate, fit.llr, rtol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("family", ["cox", "ordinal"])
+def test_an_observed_information_gives_no_more_evidence_than_the_likelihood_ratio(family, seed):
+    model, frame = model_of(family, "normal", 0.7 if family == "ordinal" else 0.4, seed)
+    if family == "cox":
+        cox = sm.PHReg(frame.y, frame[["x"]], status=frame.died)
+        ratio = 2 * (cox.fit().llf - cox.loglike(np.zeros(1)))
+    else:
+        ratio = OrderedModel(frame.y, frame[["x"]], distr="logit").fit(method="bfgs", disp=0).llr
+    deviate = stats.chi2.isf(model.associations().pvalue["x"], 1)
+    assert 0.97 * ratio < deviate <= ratio
 
 
 def test_markers_of_half_the_cases_each_are_both_kept():
