@@ -11,6 +11,7 @@ from matplotlib import pyplot
 
 def render(script: Path, folder: Path) -> None:
     """Write `script` as Markdown, with what each cell prints and draws."""
+    pyplot.close("all")  # or the page would show figures that were open before
     parts, scope, count = [], {"__name__": "__main__"}, 0
     for cell in jupytext.read(script).cells:
         if cell.cell_type == "markdown":
