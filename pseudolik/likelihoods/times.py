@@ -6,7 +6,8 @@ import pandas as pd
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, in_days, refuse
 from pseudolik.messages import InputError, show
 
-# Of the mean time: times that are closer differ only by rounding, as in R's survival::aeqSurv.
+# Of a time: those closer to it differ only by rounding. R's survival::aeqSurv takes this share of
+# the mean time, with which a few very long times make ties of all the short ones.
 ROUNDING = float(np.sqrt(np.finfo(float).eps))
 
 
@@ -41,5 +42,7 @@ def _read(column: Column, name: str, rows: pd.Index) -> np.ndarray:
 def _tied(times: np.ndarray) -> np.ndarray:
     """Give each run of times that differ only by rounding the value of its first."""
     distinct, place = np.unique(times, return_inverse=True)
-    opens = np.diff(distinct, prepend=-np.inf) > ROUNDING * distinct.mean()
+    opens = np.diff(distinct, prepend=-np.inf) > ROUNDING * distinct
+    if 0 in distinct:  # which has no size of its own to judge rounding by
+        opens[1:] &= distinct[1:] > ROUNDING * np.median(times)
     return distinct[opens][np.cumsum(opens) - 1][place].reshape(times.shape)

@@ -153,6 +153,22 @@ def test_times_that_differ_by_rounding_are_ties():
     assert_allclose(noisy.predict(times=times), plain.predict(times=times))
 
 
+def test_only_the_order_of_times_matters_however_long_the_longest():
+    wanted = cox("Surv(time, died) ~ x1")
+    ranks = FRAME.time.rank(method="dense")
+    for time in (FRAME.time.mask(ranks == ranks.max(), 1e12), 1e20 ** (ranks / ranks.max())):
+        fit = cox("Surv(time, died) ~ x1", FRAME.assign(time=time))
+        assert_allclose([fit.params, fit.bse], [wanted.params, wanted.bse], rtol=1e-9)
+
+
+def test_a_time_that_is_zero_but_for_rounding_ties_with_zero():
+    exact, noisy = (
+        cox("Surv(time, died) ~ x1", FRAME.assign(time=np.r_[[0, zero] * 10, FRAME.time[20:]]))
+        for zero in (0, 0.1 + 0.2 - 0.3)
+    )
+    assert_allclose(noisy.params, exact.params, rtol=1e-12)
+
+
 def test_durations_count_days():
     days = np.round(100 * FRAME.time)
     frame = FRAME.assign(days=days, first=pd.Timestamp("2020-02-01"))
