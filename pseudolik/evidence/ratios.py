@@ -5,6 +5,7 @@ response, overstates a rare one's, and stops growing with the slope under a log 
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -32,8 +33,15 @@ _WORTH_REPLACING = 4.0
 _QUASI_SHARE = 0.5
 
 
-def far_from_quadratic(scores: EfficientScores, in_model: bool) -> np.ndarray:
-    """Mark the predictors for which one Newton step does not do what it promises.
+class NewtonSteps(NamedTuple):
+    """By predictor, the outcome of one Newton step."""
+
+    far_from_quadratic: np.ndarray  # the step does not do what it promises
+    deviance: np.ndarray  # after the step; NaN where none was taken
+
+
+def newton_steps(scores: EfficientScores, in_model: bool) -> NewtonSteps:
+    """Take one Newton step for each predictor whose score is large enough to be worth a refit.
 
     The step adds a predictor to the model, or takes out one that is `in_model`. It should change
     the deviance by z^2, and the score from z to 0 or back.
@@ -41,20 +49,21 @@ def far_from_quadratic(scores: EfficientScores, in_model: bool) -> np.ndarray:
     at = scores.at
     likelihood = at.experiment.likelihood
     far = np.zeros(len(scores.z), dtype=bool)
+    moved = np.full(len(scores.z), np.nan)
     if likelihood.quadratic:
-        return far
+        return NewtonSteps(far, moved)
     allowed = _WALD_STILL_GROWS if in_model and likelihood.law_is_known else _QUADRATIC_ENOUGH
     squares = np.sum(scores.z**2, axis=1)
     deviance = likelihood.evaluate(at.eta)[0]
     for g in np.flatnonzero(squares > _WORTH_A_REFIT * own_variance(scores)):
         step = scores.z[g] @ scores.columns[g]
-        moved, gradient = likelihood.evaluate(at.eta - step if in_model else at.eta + step)
+        moved[g], gradient = likelihood.evaluate(at.eta - step if in_model else at.eta + step)
         promised = squares[g] * at.refit.scale
-        change = (moved - deviance if in_model else deviance - moved) / promised
+        change = (moved[g] - deviance if in_model else deviance - moved[g]) / promised
         score_left = step @ gradient / promised
         misses = change - 1, score_left - in_model
         far[g] = not all(-_QUADRATIC_ENOUGH <= miss <= allowed for miss in misses)
-    return far
+    return NewtonSteps(far, moved)
 
 
 def with_ratios(scores: EfficientScores) -> EfficientScores:
@@ -65,7 +74,8 @@ def with_ratios(scores: EfficientScores) -> EfficientScores:
     """
     at = scores.at
     likelihood = at.experiment.likelihood
-    far = far_from_quadratic(scores, in_model=False)
+    steps = newton_steps(scores, in_model=False)
+    far = steps.far_from_quadratic
     if not (far.any() or likelihood.information_is_observed):
         return scores
     z = scores.z.copy()
@@ -73,7 +83,7 @@ def with_ratios(scores: EfficientScores) -> EfficientScores:
     variance = own_variance(scores)
     large = np.sum(z**2, axis=1) > _WORTH_REPLACING * variance
     for g in np.flatnonzero(far | (large & likelihood.information_is_observed)).tolist():
-        by_ratio = _beta_statistic(at, *_larger_model(scores, g, far[g]), variance[g])
+        by_ratio = _beta_statistic(at, *_larger_model(scores, g, steps), variance[g])
         by_score = z[g] @ z[g] / variance[g]
         if max(by_ratio, by_score) < _WORTH_REPLACING:
             continue
@@ -86,17 +96,15 @@ def with_ratios(scores: EfficientScores) -> EfficientScores:
     return replace(scores, z=z, contributions=contributions)
 
 
-def _larger_model(scores: EfficientScores, g: int, far: bool) -> tuple[np.ndarray, float]:
-    """Return eta and the deviance with predictor `g` added: by a refit if `far`, or by one step."""
+def _larger_model(scores: EfficientScores, g: int, steps: NewtonSteps) -> tuple[np.ndarray, float]:
+    """Return eta and the deviance with predictor `g` added, by a refit unless one step will do."""
     at = scores.at
-    likelihood = at.experiment.likelihood
-    if not far:
-        eta = at.eta + scores.z[g] @ scores.columns[g]
-        return eta, likelihood.evaluate(eta)[0]
+    if not steps.far_from_quadratic[g]:
+        return at.eta + scores.z[g] @ scores.columns[g], steps.deviance[g]
     columns = scores.columns[g, scores.columns[g].any(axis=1)]
     columns /= np.sqrt(np.mean(columns**2))  # the size of the model's own
     start = np.append(at.refit.coef, np.zeros(len(columns)))
-    fit = refit(np.vstack([at.x, columns]), likelihood, start, _DEVIANCE_ERROR)
+    fit = refit(np.vstack([at.x, columns]), at.experiment.likelihood, start, _DEVIANCE_ERROR)
     return fit.eta, fit.deviance
 
 

@@ -9,7 +9,7 @@ from pseudolik.evidence.check import WORTH_CHECKING
 from pseudolik.evidence.marginals import MarginalExperiments, marginal_experiments
 from pseudolik.evidence.patterns import PatternTests
 from pseudolik.evidence.precise import precise_tests
-from pseudolik.evidence.ratios import far_from_quadratic, with_ratios, with_wald_statistics
+from pseudolik.evidence.ratios import newton_steps, with_ratios, with_wald_statistics
 from pseudolik.scores import efficient
 from pseudolik.scores.approximation import LastApproximation, ModelApproximation, approximate
 from pseudolik.scores.candidates import Candidate, Candidates
@@ -146,7 +146,8 @@ def _far_from_quadratic(approximation: ModelApproximation, selected: np.ndarray)
     for at, part in approximation.in_batches(selected):
         if at.store.width[part[0]] and not at.experiment.likelihood.quadratic:
             scores = efficient.of_selected(at, part)
-            far[np.searchsorted(selected, part)] |= far_from_quadratic(scores, in_model=True)
+            steps = newton_steps(scores, in_model=True)
+            far[np.searchsorted(selected, part)] |= steps.far_from_quadratic
     return far
 
 
