@@ -41,7 +41,7 @@ scad = model.fit()
 print(scad.coef_table())
 
 # %% [markdown]
-# The group lasso takes one index more, and warns that it has no support of its own.
+# The group lasso selects one more index, and warns that the evidence does not support that index.
 
 # %%
 with warnings.catch_warnings(record=True) as told:

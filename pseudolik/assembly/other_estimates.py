@@ -111,10 +111,10 @@ def bias_reduced(
     if likelihood.quadratic or not estimate.converged or np.all(df >= AMPLE_DF):
         return None
     x = fitted.x()
-    # Separated estimates are Firth's already. So are Huber's: his expected information is the same
-    # at all coefficients, and only its estimate jumps as rows cross the kink.
-    is_firths = fitted.separated or likelihood.kinked
-    coef = None if is_firths else firth(x, likelihood, estimate.coef, fitted.scale)
+    # A separated fit has Firth's estimates already. Under Huber's loss the expected information is
+    # the same at all coefficients, so Firth's penalty is a constant and changes no estimate.
+    needs_no_firth = fitted.separated or likelihood.kinked
+    coef = None if needs_no_firth else firth(x, likelihood, estimate.coef, fitted.scale)
     coef = estimate.coef if coef is None else coef
     variances = []
     for eta in (likelihood.offset + coef @ x, experiment.null.eta):

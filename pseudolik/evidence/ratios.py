@@ -69,8 +69,9 @@ def newton_steps(scores: EfficientScores, in_model: bool) -> NewtonSteps:
 def with_ratios(scores: EfficientScores) -> EfficientScores:
     """Rescale the scores of each unselected predictor that needs it to the likelihood ratio.
 
-    Those far from quadratic need it. So do all that matter where the information depends on the
-    responses: the beta law is not theirs, and would make P too small.
+    A predictor needs that where the likelihood is far from quadratic. Where the information depends
+    on the responses, so does every predictor with |z| over 2: such a score does not follow the beta
+    law, which would make its p-value too small.
     """
     at = scores.at
     likelihood = at.experiment.likelihood

@@ -40,9 +40,9 @@ def coefficient_accuracy(
             df[part] = 1 / (np.sum(share * np.minimum(share / one_minus_h, 1), axis=1) + TINY)
             expected = share / one_minus_h if cov_type == "HC3" else share * one_minus_h
             bias[part] = inflation * np.sum(expected, axis=1)
-    if survey := working.data.survey:  # each stratum's mean takes a unit's worth of scatter
-        left = 1 - (survey.n_strata - survey.n_lone_units) / len(working.data.distinct_subjects)
-        df = np.maximum(df * left, np.minimum(df, 1))
+    if survey := working.data.survey:  # each stratum's mean costs one sampling unit's df
+        df_share = 1 - (survey.n_strata - survey.n_lone_units) / len(working.data.distinct_subjects)
+        df = np.maximum(df * df_share, np.minimum(df, 1))
     return SandwichAccuracy(np.where(working.is_lost(contrasts), np.nan, df), bias)
 
 

@@ -6,8 +6,8 @@ import pandas as pd
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, in_days, refuse
 from pseudolik.messages import InputError, show
 
-# Of a time: those closer to it differ only by rounding. R's survival::aeqSurv takes this share of
-# the mean time, with which a few very long times make ties of all the short ones.
+# Two times are tied if they differ by at most this share of the later one. R's survival::aeqSurv
+# takes the same share of the mean time, so there a few very long times tie all the short ones.
 ROUNDING = float(np.sqrt(np.finfo(float).eps))
 
 
@@ -42,7 +42,7 @@ def _read(column: Column, name: str, rows: pd.Index) -> np.ndarray:
 def _tied(times: np.ndarray) -> np.ndarray:
     """Give each run of times that differ only by rounding the value of its first."""
     distinct, place = np.unique(times, return_inverse=True)
-    opens = np.diff(distinct, prepend=-np.inf) > ROUNDING * distinct
-    if 0 in distinct:  # which has no size of its own to judge rounding by
-        opens[1:] &= distinct[1:] > ROUNDING * np.median(times)
-    return distinct[opens][np.cumsum(opens) - 1][place].reshape(times.shape)
+    starts_run = np.diff(distinct, prepend=-np.inf) > ROUNDING * distinct
+    if 0 in distinct:  # a relative tolerance ties nothing to 0, so the median time sets the scale
+        starts_run[1:] &= distinct[1:] > ROUNDING * np.median(times)
+    return distinct[starts_run][np.cumsum(starts_run) - 1][place].reshape(times.shape)
