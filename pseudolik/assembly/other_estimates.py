@@ -111,10 +111,9 @@ def bias_reduced(
     if likelihood.quadratic or not estimate.converged or np.all(df >= AMPLE_DF):
         return None
     x = fitted.x()
-    # A separated fit has Firth's estimates already. Under Huber's loss the expected information is
-    # the same at all coefficients, so Firth's penalty is a constant and changes no estimate.
-    needs_no_firth = fitted.separated or likelihood.kinked
-    coef = None if needs_no_firth else firth(x, likelihood, estimate.coef, fitted.scale)
+    coef = None
+    if not fitted.separated:  # or it has Firth's estimates already
+        coef = firth(x, likelihood, estimate.coef, fitted.scale, separated=False)
     coef = estimate.coef if coef is None else coef
     variances = []
     for eta in (likelihood.offset + coef @ x, experiment.null.eta):

@@ -9,7 +9,6 @@ from pseudolik.inference.fitted import FittedExperiment
 from pseudolik.problem import Matrix
 from pseudolik.scores.candidates import Candidate
 from pseudolik.solver.firth import firth
-from pseudolik.solver.refit import first_guess
 from pseudolik.solver.scaling import ScaledProblem
 
 
@@ -40,7 +39,7 @@ def final_estimates(scaled: ScaledProblem, model: Candidate) -> list[Estimate]:
         converged = refit.converged
         x = store.gather(columns)
         if refit.separated:
-            finite = firth(x, likelihood, first_guess(x, likelihood), refit.scale)
+            finite = firth(x, likelihood, coef, refit.scale, separated=True)
             coef, converged = (coef, False) if finite is None else (finite, True)
         eta = likelihood.offset + coef @ x
         del x

@@ -279,6 +279,19 @@ class PartialLikelihood(Profiled[_State], of=Cox):
             lambda x: self._means(state, x) * root,
         )
 
+    def log_determinant_slope(self, eta: np.ndarray, whitened: np.ndarray) -> np.ndarray:
+        """Sum over events a row's share of the risk, times its |x - mean|^2 less the mean of that.
+
+        Heinze and Schemper (2001) give it by coefficient.
+        """
+        state = self._at(eta)
+        squares = np.sum(whitened**2, axis=0)
+        means = self._means(state, whitened)
+        rest = 2 * np.sum(means**2, axis=0) - self._means(state, squares[None])
+        by_event = np.vstack([means, rest]) * self.sets.weight / state.denominator
+        by_row = self.sets.transposed_sums(by_event, state.risk)
+        return state.expected * squares - 2 * np.sum(whitened * by_row[:-1], axis=0) + by_row[-1]
+
     def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
         ones = np.ones(len(self.sets.at))
         return Scores(gradient, lambda x: x * gradient - self.timed_scores(eta, ones, x))

@@ -14,7 +14,7 @@ class LinearFamily(GLMFamily):
 
 
 class LinearLikelihood(GLMLikelihood, of=LinearFamily):
-    quadratic = True
+    quadratic = information_is_constant = True
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
         residual = self.y - eta

@@ -211,9 +211,10 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
     def response_variance(self, eta: np.ndarray) -> np.ndarray:
         return self.family.sm.variance(self.family.clipped(self.family.mean(eta))) / self.precision
 
-    def curvature_slope(self, eta: np.ndarray) -> np.ndarray:
+    def log_determinant_slope(self, eta: np.ndarray, whitened: np.ndarray) -> np.ndarray:
+        """That is each row's leverage times its d log W / d eta."""
         link, variance = self.family.log_derivatives(eta)
-        return 2 * link - variance
+        return self.curvature(eta).leverage(whitened) * (2 * link - variance)
 
     def pearson(self, eta: np.ndarray) -> np.ndarray:
         mu = self.family.clipped(self.family.mean(eta))

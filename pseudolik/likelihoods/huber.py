@@ -71,7 +71,7 @@ class HuberLikelihood(Likelihood, of=Huber):
     """The loss rho(u) of u = (y - eta) sqrt(w) / scale, with psi = rho' (Huber 1964)."""
 
     family: Huber
-    tunable = kinked = True
+    tunable = kinked = information_is_constant = True
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)

@@ -70,6 +70,7 @@ class Likelihood(ABC):
     profiled = False  # it has such nuisance parameters, which held-out rows must not set
     tunable = False  # it has a constant that `tuned` takes from a model's residuals
     information_is_observed = False  # `curvature` depends on the responses, and not on eta alone
+    information_is_constant = False  # in truth, though `curvature` may estimate it at each eta
 
     n_events: int | None = None  # for censored times
 
@@ -177,6 +178,10 @@ class Likelihood(ABC):
         """Return the dispersion that maximises `loglike` at this deviance."""
         return 1.0
 
+    def with_dispersion_at(self, eta: np.ndarray) -> "Likelihood":
+        """Return the likelihood with any dispersion that it profiles out fixed as it is at eta."""
+        return self
+
     def loglike(self, deviance: float, scale: float) -> float:
         """Return what the search maximises."""
         return -deviance / (2 * scale)
@@ -213,9 +218,13 @@ class Likelihood(ABC):
         """Say whether scaling up the coefficients would take the deviance to 0."""
         return False
 
-    def curvature_slope(self, eta: np.ndarray) -> np.ndarray | None:
-        """Return d log W_ii / d eta_i for Firth's estimates, or None to work without it."""
-        return None
+    def log_determinant_slope(self, eta: np.ndarray, whitened: np.ndarray) -> np.ndarray:
+        """Return the gradient of log |XWX'| in eta, for Firth's estimates.
+
+        W is the `curvature`, and the `whitened` columns have XWX' = I. So this is also the
+        gradient of the trace of XWX'.
+        """
+        raise NotImplementedError
 
     # Rows
 

@@ -136,6 +136,12 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multino
         values -= np.einsum("jci,ci->ji", values, mean)[:, None]
         return (values * np.sqrt(self.prior * mean)).reshape(len(x), mean.size)
 
+    def log_determinant_slope(self, eta: np.ndarray, whitened: np.ndarray) -> np.ndarray:
+        """That is h_c - p_c sum(h), for a row's leverages h by class (Kosmidis and Firth 2011)."""
+        mean = np.exp(self._at(eta))
+        leverage = np.sum(self.information_rows(eta, whitened) ** 2, axis=0).reshape(mean.shape)
+        return (leverage - mean * leverage.sum(axis=0))[1:].ravel()
+
     def marginals(self, eta: np.ndarray) -> list[Likelihood]:
         """Each class against the rest, but the commonest, so that the baseline does not matter.
 

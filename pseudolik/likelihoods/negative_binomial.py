@@ -10,12 +10,13 @@ from scipy import special
 from statsmodels.genmod import families
 
 from pseudolik.columns.operators import Curvature, Scores
+from pseudolik.likelihoods.counts import FixedAlphaFamily, PoissonFamily, count_mean
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Profiled, Response
 
 _LEAST_ALPHA = 1e-7  # times the largest mean: below that the variance is Poisson's to 7 digits
-_LARGEST_ETA = 230  # a mean of 1e100, whose square does not yet overflow
+_LAST_STEP = 1e-5  # in log alpha; the error after a Newton step is about its square
 _SERIES = 30.0  # the argument from which Stirling's series is exact to rounding
 
 
@@ -55,24 +56,38 @@ class NegativeBinomial(GLMFamily):
 
 
 def with_known_alpha(alpha: float) -> GLMFamily:
-    return GLMFamily(families.NegativeBinomial(alpha=alpha) if alpha else families.Poisson())
+    if alpha:
+        return FixedAlphaFamily(families.NegativeBinomial(alpha=alpha))
+    return PoissonFamily(families.Poisson())
 
 
-def _stirling_remainder(x: np.ndarray | float, order: int) -> np.ndarray:
+def _stirling_remainder(x: np.ndarray, order: int) -> np.ndarray:
     """Return log Gamma(x) less Stirling's formula, or its first or second derivative."""
-    u = 1 / np.asarray(x)
-    series = [
-        u * (1 / 12 - u**2 * (1 / 360 - u**2 * (1 / 1260 - u**2 / 1680))),
-        -(u**2) * (1 / 12 - u**2 * (1 / 120 - u**2 * (1 / 252 - u**2 / 240))),
-        u**3 * (1 / 6 - u**2 * (1 / 30 - u**2 * (1 / 42 - u**2 / 30))),
-    ][order]
+    u = 1 / x
+    v = u * u
     if order == 0:
+        series = u * (1 / 12 - v * (1 / 360 - v * (1 / 1260 - v / 1680)))
         exact = special.gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
     elif order == 1:
+        series = -v * (1 / 12 - v * (1 / 120 - v * (1 / 252 - v / 240)))
         exact = special.digamma(x) - np.log(x) + u / 2
     else:
-        exact = special.zeta(2, x) - u - u**2 / 2
+        series = u * v * (1 / 6 - v * (1 / 30 - v * (1 / 42 - v / 30)))
+        exact = special.zeta(2, np.minimum(x, _SERIES)) - u - v / 2
     return np.where(x > _SERIES, series, exact)
+
+
+class _Counts(NamedTuple):
+    """The distinct responses. Gamma functions are slow, and are needed only at these."""
+
+    values: np.ndarray
+    place: np.ndarray  # (rows,) of each response among them
+    weight: np.ndarray  # their rows' total
+
+
+class _Best(NamedTuple):
+    alpha: float
+    likelihood: Likelihood  # with it fixed
 
 
 class _SizeProfile(NamedTuple):
@@ -81,15 +96,16 @@ class _SizeProfile(NamedTuple):
     information: float
 
 
-class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
+class NegativeBinomialLikelihood(Profiled[_Best], of=NegativeBinomial):
     """The deviance is measured from the saturated Poisson model, so that alphas compare."""
 
     family: NegativeBinomial
     can_separate = True
 
     @cached_property
-    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.unique(self.y, return_inverse=True)
+    def _distinct(self) -> _Counts:
+        values, place = np.unique(self.y, return_inverse=True)
+        return _Counts(values, place, np.bincount(place, self.prior))
 
     @cached_property
     def _saturated(self) -> float:
@@ -97,98 +113,83 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
         return float(self.prior @ (special.xlogy(y, y) - y - special.gammaln(y + 1)))
 
     def _remainders(self, size: float, order: int) -> np.ndarray:
-        """Return by row what Stirling's formula misses of log Gamma(y + size) / Gamma(size)."""
-        values, place = self._distinct
-        return (_stirling_remainder(values + size, order) - _stirling_remainder(size, order))[place]
+        """Return what Stirling's formula misses of log Gamma(y + size) / Gamma(size), by count."""
+        remainders = _stirling_remainder(size + np.append(self._distinct.values, 0), order)
+        return remainders[:-1] - remainders[-1]
 
-    def _size_derivatives(self, mu: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's first two derivatives in size = 1 / alpha, without cancellation."""
-        y = self.y
+    def _size_derivatives(self, mu: np.ndarray, size: float) -> tuple[np.ndarray, float]:
+        """Return each row's dl / d size over its weight, and the total second derivative.
+
+        Both are in a form that does not cancel as size = 1 / alpha grows.
+        """
+        y, place, weight = self._distinct
+        first = y / (2 * size * (size + y)) + self._remainders(size, 1)
+        second = self._remainders(size, 2) - y * (2 * size + y) / (2 * (size * (size + y)) ** 2)
         gap = (self.y - mu) / (size + mu)
-        first = np.log((size + y) / (size + mu)) if gap.min() < -0.999 else np.log1p(gap)
-        first += y / (2 * size * (size + y)) - gap + self._remainders(size, 1)
-        second = gap**2 / (size + y) - y * (2 * size + y) / (2 * (size * (size + y)) ** 2)
-        return self.prior * first, self.prior * (second + self._remainders(size, 2))
+        logs = np.log((size + self.y) / (size + mu)) if gap.min() < -0.999 else np.log1p(gap)
+        total = weight @ second + (self.prior * gap) @ (gap / (size + self.y))
+        return logs - gap + first.take(place), float(total)
 
-    def _mean(self, eta: np.ndarray) -> np.ndarray:
-        return np.exp(np.clip(eta, -_LARGEST_ETA, _LARGEST_ETA))
+    def _solve(self, eta: np.ndarray) -> _Best:
+        alpha = self._best_alpha(eta) if self.family._alpha is None else self.family._alpha
+        return _Best(alpha, replace(self.response, family=with_known_alpha(alpha)).likelihood)
 
-    def _solve(self, eta: np.ndarray) -> float:
+    def _best_alpha(self, eta: np.ndarray) -> float:
         """Return the best alpha at eta, by Newton's method on its logarithm within a bracket.
 
         It starts from the moment estimate, and is 0 if the counts are not overdispersed.
         """
-        if self.family._alpha is not None:
-            return self.family._alpha
-        mu = self._mean(eta)
+        mu = count_mean(eta)
         excess = self.prior @ ((self.y - mu) ** 2 - self.y)
         low, high = np.log(_LEAST_ALPHA / max(mu.max(), 1)), np.log(1e8)
         if not excess > 0:
             return 0.0
         floor = low
-        log_alpha = float(np.clip(np.log(excess / (self.prior @ mu**2)), low, 3))
+        log_alpha = min(max(np.log(excess / (self.prior @ mu**2)), low), 3)
         for _ in range(100):
             size = np.exp(-log_alpha)
-            first, second = (terms.sum() for terms in self._size_derivatives(mu, size))
-            slope = -size * first
-            second_derivative = size**2 * second + size * first
+            first, second = self._size_derivatives(mu, size)
+            slope = -size * (self.prior @ first)
+            bend = size**2 * second - slope
             low, high = (log_alpha, high) if slope > 0 else (low, log_alpha)
-            step = float(
-                np.clip(
-                    -slope / second_derivative if second_derivative < 0 else np.sign(slope) * 2,
-                    -2,
-                    2,
-                )
-            )
-            if abs(step) < 1e-7 or high - low < 1e-10:
-                log_alpha += step * (abs(step) < 1e-7)
+            step = min(max(-slope / bend if bend < 0 else np.sign(slope) * 2, -2), 2)
+            if abs(step) < _LAST_STEP or high - low < 1e-10:
+                log_alpha += step * (abs(step) < _LAST_STEP)
                 break
             log_alpha = log_alpha + step if low < log_alpha + step < high else (low + high) / 2
         return 0.0 if log_alpha < floor + 1e-6 else float(np.exp(log_alpha))
 
-    def _deviances(self, eta: np.ndarray) -> np.ndarray:
-        """Return twice each row's Poisson saturated log-likelihood less its own."""
-        y = self.y
-        mu = self._mean(eta)
-        alpha = self._at(eta)
-        rest = y - mu
-        if alpha:
-            size = 1 / alpha
-            rest = (y + size) * np.log1p((y - mu) / (size + mu))
-            rest += self._remainders(size, 0) - np.log1p(alpha * y) / 2
-        return 2 * self.prior * (special.xlogy(y, y / mu) - rest)
-
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
-        mu = self._mean(eta)
-        with np.errstate(all="ignore"):
-            deviance = float(self._deviances(eta).sum())
-        score = self.prior * (self.y - mu) / (1 + self._at(eta) * mu)
-        return deviance if np.isfinite(deviance) and eta.max() < _LARGEST_ETA else np.inf, score
+        """Add to the deviance at alpha how far its saturated model falls short of Poisson's."""
+        alpha, at_alpha = self._at(eta)
+        deviance, score = at_alpha.evaluate(eta)
+        if alpha:
+            y, _, weight = self._distinct
+            deviance += float(weight @ (np.log1p(alpha * y) - 2 * self._remainders(1 / alpha, 0)))
+        return deviance, score
 
     def _profile(self, eta: np.ndarray) -> _SizeProfile | None:
         """Return the derivatives in size = 1 / alpha, or None where it has no interior maximum."""
-        mu, alpha = self._mean(eta), self._at(eta)
+        mu, alpha = count_mean(eta), self._at(eta).alpha
         if not alpha:
             return None
         first, second = self._size_derivatives(mu, 1 / alpha)
         cross = self.prior * (self.y - mu) * mu / (1 / alpha + mu) ** 2
-        return _SizeProfile(first, cross, -second.sum()) if second.sum() < 0 else None
+        return _SizeProfile(self.prior * first, cross, -second) if second < 0 else None
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
         """The observed W loses cross cross' / information to the size; in expectation that is 0."""
-        mu, alpha = self._mean(eta), self._at(eta)
-        if not observed:
-            return Curvature(self.prior * mu / (1 + alpha * mu))
-        diagonal = self.step_curvature(eta).diagonal
-        profile = self._profile(eta)
-        if profile is None:
-            return Curvature(diagonal)
+        at_alpha = self._at(eta).likelihood.curvature(eta, observed)
+        if not observed or (profile := self._profile(eta)) is None:
+            return at_alpha
         cross = profile.cross[None] / np.sqrt(profile.information)
-        return Curvature(diagonal, lambda x: x @ cross.T @ cross, lambda x: x @ cross.T)
+        return Curvature(at_alpha.diagonal, lambda x: x @ cross.T @ cross, lambda x: x @ cross.T)
 
     def step_curvature(self, eta: np.ndarray) -> Curvature:
-        mu, alpha = self._mean(eta), self._at(eta)
-        return Curvature(self.prior * mu * (1 + alpha * self.y) / (1 + alpha * mu) ** 2)
+        return self._at(eta).likelihood.step_curvature(eta)
+
+    def with_dispersion_at(self, eta: np.ndarray) -> Likelihood:
+        return self._at(eta).likelihood
 
     def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
         if (profile := self._profile(eta)) is None:
@@ -197,7 +198,7 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
         return Scores(gradient, lambda x: -np.outer(x @ cross / information, first))
 
     def ancillary(self, eta: np.ndarray) -> Ancillary:
-        alpha, profile = self._at(eta), self._profile(eta)
+        alpha, profile = self._at(eta).alpha, self._profile(eta)
         if profile is None:
             return Ancillary(["alpha"], np.array([alpha]))
         first, cross, information = profile
@@ -205,7 +206,7 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
         return Ancillary(["alpha"], np.array([alpha]), factor * cross[None], factor * first[None])
 
     def fitted_family(self, eta: np.ndarray) -> Family:
-        return self.family.with_attributes(_alpha=self._at(eta))
+        return self.family.with_attributes(_alpha=self._at(eta).alpha)
 
     def starts(self) -> Iterator[np.ndarray]:
         return Response(with_known_alpha(0.0), self.y, self.prior, self.offset).likelihood.starts()
@@ -217,20 +218,17 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
     def loglike(self, deviance: float, scale: float) -> float:
         return self._saturated - deviance / 2
 
-    def _at_alpha(self, eta: np.ndarray) -> Likelihood:
-        return replace(self.response, family=with_known_alpha(self._at(eta))).likelihood
-
     def pearson(self, eta: np.ndarray) -> np.ndarray:
-        return self._at_alpha(eta).pearson(eta)
+        return self._at(eta).likelihood.pearson(eta)
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
-        return self._at_alpha(eta).deviance_residuals(eta)
+        return self._at(eta).likelihood.deviance_residuals(eta)
 
     def response_variance(self, eta: np.ndarray) -> np.ndarray:
-        return self._at_alpha(eta).response_variance(eta)
+        return self._at(eta).likelihood.response_variance(eta)
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
-        return self._at_alpha(eta).measures(eta)
+        return self._at(eta).likelihood.measures(eta)
 
     def strata(self) -> list[np.ndarray]:
         return [self.y > 0, self.y <= 0]

@@ -22,6 +22,7 @@ from pseudolik.notes import Notes
 _FAR = 1e100  # stands for an infinite threshold
 _ABSENT = 1e50  # the threshold of an end level that the rows lack
 _UNSEEN = np.log(1e-10)  # the held-out log-probability of a level that the training rows lack
+_DIFFERENCE = 1e-5  # about the cube root of the rounding, which suits a central difference
 
 
 class Ordinal(Categories):
@@ -147,6 +148,7 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
         return table[1:-1]
 
     def _state(self, cuts: np.ndarray, eta: np.ndarray) -> _State:
+        """`eta` may also be (2, rows), with a value for each bound."""
         level = self._used[1]
         bounds = np.concatenate([[-_FAR], cuts, [_FAR]])[np.array([level, level + 1])] - eta
         log_chance = self.family.log_chance(*bounds)
@@ -207,6 +209,26 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
         cross = self._cross(state)[1]
         diagonal = np.maximum([1, 1, 2] @ state.second, 0)
         return Curvature(diagonal, lambda x: x @ cross.T @ cross, lambda x: x @ cross.T)
+
+    def log_determinant_slope(self, eta: np.ndarray, whitened: np.ndarray) -> np.ndarray:
+        """Differentiate each row's share of the trace in its two bounds, and chain those to eta.
+
+        A column moves the best thresholds too, and so a row's bounds by some (a, b). Its share is
+        the row's second derivative along (a, b). As the thresholds' move minimises the trace, it
+        can be held fixed. Third derivatives are central differences, for all rows at once.
+        """
+        state = self._at(eta)
+        root, cross = self._cross(state)
+        cut_slopes = root.T @ cross
+        level = self._used[1]
+        moved = np.pad(whitened @ cut_slopes.T, [(0, 0), (1, 1)])
+        a, b = moved[:, level] - whitened, moved[:, level + 1] - whitened
+        squares = np.sum([a * a, b * b, 2 * a * b], axis=1)
+        by_bound = []
+        for shift in _DIFFERENCE * np.eye(2)[:, :, None]:
+            up, down = (self._state(state.cuts, eta - side * shift).second for side in (1, -1))
+            by_bound.append(np.sum((up - down) * squares, axis=0) / (2 * _DIFFERENCE))
+        return self._by_cut(*by_bound) @ cut_slopes - np.sum(by_bound, axis=0)
 
     def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
         state = self._at(eta)

@@ -9,6 +9,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from pseudolik.likelihoods.binomial import BinomialFamily, LogisticFamily
+from pseudolik.likelihoods.counts import FixedAlphaFamily, PoissonFamily
 from pseudolik.likelihoods.cox import Cox
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.gamma import GammaFamily
@@ -31,6 +32,8 @@ _OWN: dict[str, type[Family]] = {
 _BY_KIND_AND_LINK: dict[tuple[str, type], type[GLMFamily]] = {
     ("gaussian", links.Identity): LinearFamily,
     ("binomial", links.Logit): LogisticFamily,
+    ("poisson", links.Log): PoissonFamily,
+    ("negative_binomial", links.Log): FixedAlphaFamily,
 }
 _BY_KIND: dict[str, type[GLMFamily]] = {
     "binomial": BinomialFamily,
@@ -108,6 +111,13 @@ def _wrap(family: Any, quasi: bool) -> Family:
     family = _with_its_variance(family)
     kind = kind_of(family)
     general = _BY_KIND.get(kind, GLMFamily)
+    if kind == "negative_binomial" and not 0 < family.alpha < np.inf:
+        raise InputError(
+            f"the negative binomial's alpha is {show(family.alpha)}, and must be above 0. For 0, "
+            "use the Poisson family."
+        )
+    if type(family) not in FAMILIES.values():  # a closed form would ignore what a subclass changes
+        return general(family, quasi)
     return _BY_KIND_AND_LINK.get((kind, exact_link(family.link)), general)(family, quasi)
 
 

@@ -1,71 +1,75 @@
 """Firth's estimates, which stay finite where the likelihood has no maximum."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pseudolik import linalg
 from pseudolik.likelihoods.likelihood import Likelihood
+from pseudolik.solver.newton import NewtonSteps, descends
+from pseudolik.solver.refit import first_guess
 
-_MAXITER = 4000  # the steps use an approximate Hessian, and converge only linearly
+_MAXITER = 1000
+_CONVERGED = 1e-16  # a squared length of the score, in its standard errors
+_NEAR = 1e-9  # one that is good enough where rounding allows no more
+
+
+class _Posterior(NamedTuple):
+    """Minus the log posterior under Jeffreys' prior, at some coefficients."""
+
+    loss: float
+    score: np.ndarray  # the log posterior's gradient
+    lower: np.ndarray  # Cholesky factor of the expected information
 
 
 def firth(
-    x: np.ndarray, likelihood: Likelihood, start: np.ndarray, scale: float
+    x: np.ndarray, likelihood: Likelihood, fitted: np.ndarray, scale: float, separated: bool
 ) -> np.ndarray | None:
     """Maximise l / scale + log |X'WX| / 2, the posterior under Jeffreys' prior (Firth 1993).
 
-    `x` is (columns, rows). For a GLM the penalty adds X'(h d log W / d eta) / 2 to the score, with
-    h the leverages. Steps are halved until the objective falls. Returns the coefficients once a
-    step promises only rounding, or None if the promise stays above 1e-9.
+    `x` is (columns, rows). The dispersion stays as it is at the `fitted` coefficients, which are
+    also the start unless they are `separated`. The information stands in for the Hessian, and the
+    steps taken so far supply what the prior adds to it. Returns None if they do not converge.
     """
-
-    def evaluate(coef: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        eta = likelihood.offset + coef @ x
-        deviance, score = likelihood.evaluate(eta)
-        if not np.isfinite(deviance):
-            return np.inf, coef, coef
-        log_weight_slope, curvature = likelihood.curvature_slope(eta), likelihood.curvature(eta)
-        lower = linalg.damped_cholesky(curvature.gram(x))
-        whitened = linalg.invert_lower(lower) @ x
-        leverage = curvature.leverage(whitened)
-        gradient = x @ score / scale
-        if log_weight_slope is None:
-            gradient += lower @ _log_determinant_slopes(whitened, likelihood, eta) / 2
-        else:
-            gradient += x @ (leverage * log_weight_slope) / 2
-        # Each row counts 1 + leverage times, which keeps the steps from overshooting.
-        raised = curvature.with_diagonal(curvature.diagonal * (1 + np.abs(leverage)))
-        step_factor = linalg.damped_cholesky(raised.gram(x) / scale)
-        loss = deviance / (2 * scale) - float(np.log(lower.diagonal()).sum())
-        return loss, gradient, linalg.solve(step_factor, gradient)
-
-    coef = start
-    (loss, gradient, step) = evaluate(start)
-    if np.isinf(loss):
+    if likelihood.information_is_constant:
+        return fitted
+    likelihood = likelihood.with_dispersion_at(likelihood.offset + fitted @ x)
+    coef = first_guess(x, likelihood) if separated else fitted
+    if (at := _posterior(x, likelihood, coef, scale)) is None:
         return None
+    steps = NewtonSteps(likelihood.family)
     for _ in range(_MAXITER):
-        if gradient @ step < 1e-16:
+        if _decrement(at) < _CONVERGED:
             return coef
-        for length in 0.5 ** np.arange(30):
-            trial = evaluate(coef + length * step)
-            if trial[0] <= loss + 1e-12 * abs(loss):
+        direction = steps.direction(at.lower, at.score)
+        for length in steps.lengths(direction @ x):
+            step = length * direction
+            trial = _posterior(x, likelihood, coef + step, scale)
+            size = abs(at.loss) + x.shape[1]
+            if trial and descends(
+                trial.loss - at.loss, -at.score @ step, -trial.score @ step, size
+            ):
                 break
         else:
             break
-        coef = coef + length * step
-        (loss, gradient, step) = trial
-    return coef if gradient @ step < 1e-9 else None
+        steps.remember(step, at.score - trial.score)
+        coef, at = coef + step, trial
+    return coef if _decrement(at) < _NEAR else None
 
 
-def _log_determinant_slopes(
-    whitened: np.ndarray, likelihood: Likelihood, eta: np.ndarray
-) -> np.ndarray:
-    """Return the slope of log |X'WX| along each column, where X'WX = I, as that of its trace."""
-    slopes = np.empty(len(whitened))
-    for j, column in enumerate(whitened):
-        step = 1e-4 / np.abs(column).max()
-        up, down = (
-            likelihood.curvature(eta + side * step * column).leverage(whitened).sum()
-            for side in (1, -1)
-        )
-        slopes[j] = (up - down) / (2 * step)
-    return slopes
+def _decrement(at: _Posterior) -> float:
+    return float(at.score @ linalg.solve(at.lower, at.score))
+
+
+def _posterior(
+    x: np.ndarray, likelihood: Likelihood, coef: np.ndarray, scale: float
+) -> _Posterior | None:
+    """Return None where the posterior is 0: outside the family's range, or with no information."""
+    eta = likelihood.offset + coef @ x
+    deviance, score = likelihood.evaluate(eta)
+    lower = linalg.cholesky(likelihood.curvature(eta).gram(x)) if np.isfinite(deviance) else None
+    if lower is None:
+        return None
+    prior_score = likelihood.log_determinant_slope(eta, linalg.invert_lower(lower) @ x) / 2
+    loss = deviance / (2 * scale) - float(np.log(lower.diagonal()).sum())
+    return _Posterior(loss, x @ (score / scale + prior_score), lower / np.sqrt(scale))

@@ -8,6 +8,7 @@ from pseudolik import linalg
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.linalg import TINY
 from pseudolik.messages import InputError
+from pseudolik.solver.newton import NewtonSteps, descends
 
 _MAXITER = 200
 # Newton's decrement is the fall in deviance that a step promises, in units of the dispersion.
@@ -94,7 +95,7 @@ def _newton(
     lower: np.ndarray,
     enough: float,
 ) -> Refit:
-    """Take steps H^-1 X'score from `coef`, halving them until the deviance falls.
+    """Take steps H^-1 X'score from `coef`, shortened until the deviance falls enough.
 
     H = `lower` `lower`' is kept while each step cuts the decrement a hundredfold, and convergence
     is declared only on a fresh H. Least squares needs one step, and gets two more for rounding.
@@ -103,6 +104,7 @@ def _newton(
     deviance, score = likelihood.evaluate(eta)
     rounding = 1e-26 * float(likelihood.curvature(eta).diagonal @ eta**2)
     fresh, previous = True, np.inf
+    steps = NewtonSteps(likelihood.family)
 
     def finish(converged: bool, separated: bool = False) -> Refit:
         return Refit(keep, coef, eta, score, lower, deviance, converged, separated)
@@ -129,11 +131,11 @@ def _newton(
                 return finish(True, separated=True)
             if decrement < _CONVERGED or decrement > 0.9 * previous:
                 return finish(True)
-        for length in 0.5 ** np.arange(30):
+        for length in steps.lengths(move):
             trial = likelihood.evaluate(eta + length * move)
-            # Close to the maximum, a rise in the deviance is its rounding.
-            if trial[0] <= deviance or (
-                decrement < 1e-6 and trial[0] < deviance + 1e-4 * dispersion
+            slopes = -2 * length * float(score @ move), -2 * length * float(trial[1] @ move)
+            if likelihood.quadratic or descends(
+                trial[0] - deviance, *slopes, len(eta) * dispersion
             ):
                 break
         else:
