@@ -3,10 +3,7 @@
 Throughout the package a design X is stored as (columns, rows), so that X'WX is written `x W x.T`.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 TINY = 1e-300  # added to a divisor or a logarithm's argument, where it changes nothing but 0
@@ -157,30 +154,3 @@ def whitener(blocks: np.ndarray, floor: float) -> np.ndarray:
     else:
         values, vectors = np.linalg.eigh(blocks)
     return vectors / np.sqrt(np.where(values > floor, values, np.inf))[..., None, :]
-
-
-@dataclass(frozen=True)
-class BlockDiagonal:
-    """A block-diagonal matrix T that costs no more than a vector when its blocks are 1 x 1."""
-
-    diagonal: np.ndarray  # the 1 x 1 blocks, and 0 within larger ones
-    blocks: sparse.csr_matrix | None
-
-    def take(self, columns: np.ndarray) -> "BlockDiagonal":
-        """Restrict T to `columns`, which must hold whole blocks."""
-        blocks = None if self.blocks is None else self.blocks[columns][:, columns]
-        return BlockDiagonal(self.diagonal[columns], blocks)
-
-    def dot(self, vector: np.ndarray) -> np.ndarray:
-        """Return T v."""
-        product = self.diagonal * vector
-        return product if self.blocks is None else product + self.blocks @ vector
-
-    def transform_columns(self, rows: np.ndarray) -> np.ndarray:
-        """Return A T, for a vector or matrix A."""
-        product = rows * self.diagonal
-        return product if self.blocks is None else product + rows @ self.blocks
-
-    def __abs__(self) -> "BlockDiagonal":
-        blocks = None if self.blocks is None else abs(self.blocks)
-        return BlockDiagonal(np.abs(self.diagonal), blocks)

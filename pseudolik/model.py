@@ -356,8 +356,9 @@ class PseudoLikelihoodModel:
         """Return the held-out deviance along the path, over folds of subjects.
 
         `folds` is their number, or your own as a column's name or a label a row. With neither
-        `lambdas` nor `lambda_min_ratio`, the path ends once it is clearly past its minimum.
-        `path_options` are those of `fit_path`. The rest is as in `split_inference`.
+        `lambdas` nor `lambda_min_ratio`, the path ends once it is clearly past its minimum, or
+        has all but reached the unpenalised fit. `path_options` are those of `fit_path`. The rest
+        is as in `split_inference`.
         """
         options = PathOptions.from_keywords(path_options)
         schedule = Schedule(seed, n_jobs, progress)

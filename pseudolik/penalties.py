@@ -34,6 +34,12 @@ class Penalty:
         excess = np.maximum(norm - self.knee * threshold, 0)
         return threshold * norm - self.bend * excess**2 / 2 + squares
 
+    def total(self, norm: np.ndarray, threshold: np.ndarray) -> float:
+        """Return the sum of `value` over a vector of norms."""
+        if self.bend or self.ridge:
+            return float(self.value(norm, threshold).sum())
+        return float(threshold @ norm)
+
     def concavity(self, norm: np.ndarray, threshold: np.ndarray) -> np.ndarray:
         """Return -Omega''(t)."""
         return self.bend * ((norm > self.knee * threshold) & (self.slope(norm, threshold) > 0))

@@ -84,7 +84,7 @@ def test_advice_is_given_only_where_it_applies(frame):
     def unconverged(family):
         return told(lambda: pseudolik.glm("visits ~ x1 + x2", frame, family).fit_path(maxiter=1))[0]
 
-    assert unconverged("poisson").endswith("Raise maxiter.")
+    assert unconverged("poisson").endswith("Raise maxiter or tol.")
     assert unconverged(F.Poisson(L.Identity())).endswith("try the log link.")
     for column, advises in (("score", False), ("x1", True)):
         gappy = frame.assign(**{column: frame[column].where(frame.x2 > 0)})

@@ -7,7 +7,8 @@ import numpy as np
 from pseudolik.design.description import Design
 from pseudolik.record.fit import PathRecord
 from pseudolik.selection.whole_path import WholePath
-from pseudolik.solver.path import PathPoint, PathSolver
+from pseudolik.solver.path import PathSolver
+from pseudolik.solver.points import PathPoint, coefficients
 
 
 def path_record(
@@ -16,20 +17,17 @@ def path_record(
     """Record `points`, keeping only the columns and predictors that are used at some of them."""
     measured = {experiment.name: experiment.labels for experiment in design.searched.experiments}
     starts = np.cumsum([0, *map(len, measured.values())])
-    used = [
-        np.concatenate([starts[k] + columns for k, (columns, _) in enumerate(point.coefficients)])
-        for point in points or [solver.empty]
-    ]
-    positions = np.unique(np.concatenate(used))
+    shown = points or [solver.empty]
+    by_experiment = [coefficients(solver.scaled, k, shown) for k in range(len(measured))]
+    positions = np.concatenate([starts[k] + at for k, (at, _) in enumerate(by_experiment)])
+    values = np.ascontiguousarray(np.hstack([params for _, params in by_experiment])[: len(points)])
     predictors = solver.hierarchy.with_forced(j for point in points for j in point.selected)
-    values = np.zeros((len(points), len(positions)))
+    numbers = np.array(predictors, dtype=int)
     norms = np.zeros((len(points), len(predictors)))
     included = np.zeros(norms.shape, dtype=bool)
     for row, point in enumerate(points):
-        norms[row, np.searchsorted(predictors, point.selected)] = point.norms
-        included[row] = np.isin(predictors, solver.hierarchy.with_forced(point.selected))
-        params = np.concatenate([params for _, params in point.coefficients])
-        values[row, np.searchsorted(positions, used[row])] = params
+        norms[row, numbers.searchsorted(point.selected)] = point.norms
+        included[row, numbers.searchsorted(solver.hierarchy.with_forced(point.selected))] = True
     needed = included & (norms == 0)
     return PathRecord(
         penalty=solver.options.penalty,

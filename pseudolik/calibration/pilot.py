@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pseudolik import linalg
 from pseudolik.calibration.gamma import choose_gamma
-from pseudolik.columns.operators import Scores
+from pseudolik.columns.operators import Curvature, Scores
 from pseudolik.linalg import TINY
 from pseudolik.options import PathOptions
 from pseudolik.scores.approximation import approximate
@@ -27,6 +28,11 @@ from pseudolik.solver.scaling import ScaledExperiment, ScaledProblem
 
 _COARSE = PathOptions(n_lambda=50, lambda_min_ratio=1e-4, tol=1e-6, maxiter=50)
 _PAST_BEST = 15  # predictors beyond the best model so far, at which the path ends
+# A few parameters can fit the few large counts of a small sample exactly. phi is then near 0, and
+# would give that experiment all the weight. So a phi under 1 counts only if the fit leaves most of
+# the variance in its residuals. A quasi family has no other phi, and needs only more than rounding.
+_LEFT = 0.5
+_QUASI_LEFT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -114,7 +120,8 @@ def _residual_moments(experiment: ScaledExperiment, refit: ExperimentRefit) -> l
     rho is the mean product of residuals over a subject's pairs of rows, over their mean square.
     """
     data, likelihood = experiment.data, experiment.likelihood
-    eta = likelihood.offset + refit.coef @ experiment.columns.gather(refit.columns)
+    x = experiment.columns.gather(refit.columns)
+    eta = likelihood.offset + refit.coef @ x
     residuals = likelihood.score_residuals(eta)
     squares = float(np.sum(residuals**2)) + TINY
     correlation = 0.0
@@ -125,7 +132,19 @@ def _residual_moments(experiment: ScaledExperiment, refit: ExperimentRefit) -> l
     variance = likelihood.score_variance(eta)
     phi = [variance / refit.scale, variance / (data.scale or squares / data.n_rows)]
     known = experiment.rank.any() and not refit.exact and 0 < min(phi) <= max(phi) < np.inf
+    if known and phi[0] < 1 and likelihood.family.discrete and not likelihood.law_is_known:
+        least = _QUASI_LEFT if likelihood.family.estimates_scale else _LEFT
+        known = _share_left(likelihood.curvature(eta), x) >= least
     return [*(phi if known else [1.0, 1.0]), np.clip(correlation, 0, 1)]
+
+
+def _share_left(curvature: Curvature, x: np.ndarray) -> float:
+    """Return the share of the rows' score variance that a fit leaves in its residuals.
+
+    That is the mean of 1 - leverage, weighted by the information.
+    """
+    leverage = curvature.leverage(linalg.inverse_root(curvature.gram(x)) @ x)
+    return float(np.average(1 - leverage, weights=curvature.diagonal + TINY))
 
 
 def _effective_cluster_sizes(at: QuadraticApproximation, scaled: ScaledProblem) -> np.ndarray:

@@ -38,6 +38,8 @@ class ColumnBuffer:
         """
         size = len(columns)
         loaded = self._columns
+        if columns is loaded:
+            return loaded, self._x[:size]
         if np.array_equal(columns[: len(loaded)], loaded):
             new = columns[len(loaded) :]
             loaded = columns

@@ -79,5 +79,6 @@ class ClassColumnStore(ColumnStore):
         return products.reshape(len(new) * size, len(x) * size)
 
     def unscale(self, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        by_class = coef.reshape(-1, self._n_classes)
-        return self.base.unscale(self.base_columns(columns), by_class).ravel()
+        base = self.base_columns(columns)
+        by_class = coef.reshape(len(base), self._n_classes * int(np.prod(coef.shape[1:])))
+        return self.base.unscale(base, by_class).reshape(coef.shape)

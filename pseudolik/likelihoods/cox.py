@@ -1,9 +1,10 @@
 """Censored times, by Cox's partial likelihood. A row of y is start, stop, event and stratum."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from pseudolik.columns.operators import Curvature, Scores
 from pseudolik.data.dtypes import Column, as_numbers, refuse, text_as_numbers
 from pseudolik.data.levels import categorical, check_spelling
 from pseudolik.likelihoods.family import Family, Observed
-from pseudolik.likelihoods.likelihood import Profiled, Response
+from pseudolik.likelihoods.likelihood import Profiled, Response, Validator
 from pseudolik.likelihoods.risk_sets import RiskSets
 from pseudolik.likelihoods.survival import EVENT, STOP, STRATUM, SurvivalFamily
 from pseudolik.likelihoods.times import ROUNDING, read_times
@@ -203,8 +204,7 @@ def _status(column: Column, name: str) -> np.ndarray:
     return as_numbers(column, name)
 
 
-@dataclass(frozen=True)
-class _State:
+class _State(NamedTuple):
     centre: np.ndarray  # by stratum, what is taken off eta
     risk: np.ndarray
     denominator: np.ndarray  # by event
@@ -246,19 +246,42 @@ class PartialLikelihood(Profiled[_State], of=Cox):
 
     def _solve(self, eta: np.ndarray) -> _State:
         """Return the risks and their sums; the deviance is inf if rounding has spoilt them."""
-        sets, strata = self.sets, self._strata
-        centre = np.bincount(strata, eta) / self._sizes
-        centred = eta - centre[strata]
+        centre, risk, denominator, deviance = self._partial_deviance(eta)
+        expected = self.sets.transposed_sums((self.sets.weight / denominator)[None], risk)[0]
+        if self.sets.has_late_entries:
+            # They are subtracted from running sums, which a huge range of risks would ruin.
+            np.maximum(expected, 0, out=expected)
+            if not abs(expected.sum() / self._observed.sum() - 1) <= 1e-6:
+                deviance = np.inf
+        return _State(centre, risk, denominator, expected, deviance)
+
+    def _partial_deviance(
+        self, eta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """Return the `_State` but for what only the score needs."""
+        if len(self._sizes) == 1:
+            centre = np.array([eta.sum() / len(eta)])
+            centred = eta - centre[0]
+        else:
+            centre = np.bincount(self._strata, eta) / self._sizes
+            centred = eta - centre[self._strata]
         risk = self.prior * np.exp(centred)
-        denominator = sets.sums(self._ones, risk)[0]
-        expected = np.maximum(sets.transposed_sums((sets.weight / denominator)[None], risk)[0], 0)
-        log_denominators = sets.weight @ np.log(denominator)
-        deviance = 2 * (self._saturated - self._observed @ centred + log_denominators)
-        # Late entries are subtracted from running sums, which a huge range of risks would ruin.
-        total = self._observed.sum()
-        in_range = np.abs(centred).max() < _FARTHEST and np.isfinite(deviance)
-        in_range = in_range and abs(expected.sum() - total) <= 1e-6 * total
-        return _State(centre, risk, denominator, expected, float(deviance) if in_range else np.inf)
+        denominator = self.sets.sums(self._ones, risk)[0]
+        log_denominators = self.sets.weight.dot(np.log(denominator))
+        deviance = 2 * float(self._saturated - self._observed.dot(centred) + log_denominators)
+        in_range = centred.dot(centred) < _FARTHEST**2 or np.abs(centred).max() < _FARTHEST
+        return (
+            centre,
+            risk,
+            denominator,
+            deviance if in_range and math.isfinite(deviance) else np.inf,
+        )
+
+    @np.errstate(all="ignore")
+    def held_out_deviance(self, eta: np.ndarray) -> float:
+        return (
+            self.evaluate(eta)[0] if self.sets.has_late_entries else self._partial_deviance(eta)[3]
+        )
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
         state = self._at(eta)
@@ -324,11 +347,13 @@ class PartialLikelihood(Profiled[_State], of=Cox):
         means = self._means(state, x)
         return (x * rows) @ x.T - (means * weights) @ means.T
 
-    def validator(self, test: Response) -> Callable[[np.ndarray, np.ndarray], float]:
+    def validator(self, test: Response) -> Validator:
         """Verweij and van Houwelingen's (1993): what held-out rows add to the training deviance."""
         pairs = (self.y, test.y), (self.prior, test.prior), (self.offset, test.offset)
         both = Response(self.family, *map(np.concatenate, pairs)).likelihood
-        return lambda fit, eta: both.evaluate(np.append(fit, eta))[0] - self.evaluate(fit)[0]
+        return lambda fit, deviance, eta: (
+            both.held_out_deviance(np.concatenate([fit, eta])) - deviance
+        )
 
     def measures(self, eta: np.ndarray) -> dict[str, float]:
         return {"concordance": self.sets.concordance(eta, self.prior)}

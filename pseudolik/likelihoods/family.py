@@ -76,10 +76,11 @@ class Family(ABC):
         return [f"{column}[{name}]" for column in columns for name in self.classes]
 
     def linear(self, params: np.ndarray, x: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """Return eta for (columns, rows) values."""
+        """Return eta for (columns, rows) values, or an eta for each row of a matrix of `params`."""
         if self.n_linear_predictors == 1:
             return offset + params @ x
-        return (offset + params.reshape(-1, self.n_linear_predictors).T @ x).ravel()
+        by_class = params.reshape(*params.shape[:-1], len(x), self.n_linear_predictors)
+        return (offset + by_class.swapaxes(-1, -2) @ x).reshape(*params.shape[:-1], -1)
 
     def for_formula(
         self, wrapper: str | None, responses: int, strata: int, offset: bool

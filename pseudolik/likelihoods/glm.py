@@ -18,6 +18,15 @@ from pseudolik.likelihoods.measures import r_squared
 from pseudolik.likelihoods.statsmodels_names import QUASI, describe, exact_link, kind_of
 from pseudolik.messages import InputError, listing, show
 
+_CONCAVE = {
+    "gaussian": ["Identity"],
+    "binomial": ["Logit", "Probit", "CLogLog", "LogLog", "Log", "LogC", "Identity"],
+    "poisson": ["Log", "Sqrt", "Identity"],
+    "negative_binomial": ["Log", "NegativeBinomial"],
+    "gamma": ["Log", "InversePower"],
+    "inverse_gaussian": ["InversePower", "InverseSquared"],
+}
+
 
 def without_zeros(y: np.ndarray) -> np.ndarray:
     """Mend V(0) = 0 by Nelder and Pregibon's y + 1/6, in units of the smallest positive value."""
@@ -51,6 +60,13 @@ class GLMFamily(Family):
             self.ratio_name = "mean ratio" if self.has_dispersion else "rate ratio"
         if self.kind == "other":
             self.remark = "A custom family enters through its extended quasi-likelihood."
+
+    @property
+    def is_log_concave(self) -> bool:
+        """Whether the likelihood is known to be concave in eta (Wedderburn 1976)."""
+        if self.kind == "tweedie":
+            return self.log_link and 1 <= self.sm.var_power <= 2
+        return self.link_name in _CONCAVE.get(self.kind, ())
 
     @property
     def effect_scale(self) -> Hashable:
@@ -110,6 +126,7 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
         super().__init__(response)
         family, self.trials = self.family, response.trials
         self._n_weighted = float(self.sampling.sum())
+        self.is_concave = family.is_log_concave
         # A mean at the edge of its range needs an infinite linear predictor.
         self.can_separate = family.positive and family.allows_zero and family.log_link
 
@@ -166,6 +183,14 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
                 "cannot give. Change the link."
             )
         yield from (level - offset, start_eta - offset, level - offset.min(), level - offset.max())
+
+    def rival_starts(self) -> Iterator[np.ndarray]:
+        """Yield the responses, as R does, and their blend with the mean, as statsmodels does."""
+        family = self.family
+        for mu in () if self.is_concave else (self.y, family.sm.starting_mu(self.y)):
+            with np.errstate(all="ignore"):
+                eta = family.sm.link(mu)
+            yield eta - self.offset
 
     def dispersion(self, deviance: float) -> float:
         return deviance / self._n_weighted

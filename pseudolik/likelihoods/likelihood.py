@@ -13,6 +13,7 @@ from pseudolik.likelihoods.family import Family
 from pseudolik.linalg import TINY
 
 _State = TypeVar("_State")
+Validator = Callable[[np.ndarray, float, np.ndarray], float]
 
 _LIKELIHOODS: dict[type, Callable[["Response"], "Likelihood"]] = {}  # by class of family
 
@@ -64,6 +65,7 @@ class Likelihood(ABC):
     """
 
     quadratic = False  # the curvature does not depend on eta, so one Newton step is exact
+    is_concave = True  # in eta, so that it has no local maximum but the highest
     can_separate = False  # the supremum can lie at infinite coefficients
     can_classify = False  # a model can take the deviance to 0 by putting each row in its class
     kinked = False  # its observed curvature is 0 in some rows, and jumps
@@ -114,14 +116,14 @@ class Likelihood(ABC):
         """Return the deviance of rows that eta was not fitted to."""
         return self.evaluate(eta)[0]
 
-    def validator(self, test: Response) -> Callable[[np.ndarray, np.ndarray], float]:
-        """Return the deviance of held-out rows, as a function of eta here and eta there.
+    def validator(self, test: Response) -> Validator:
+        """Return the deviance of held-out rows, given eta and the deviance here, and eta there.
 
         The first sets the nuisance parameters, and need not be computed unless `profiled`.
         """
         fixed = None if self.profiled else replace(test, family=self.family).likelihood
 
-        def deviance(training_eta: np.ndarray, eta: np.ndarray) -> float:
+        def deviance(training_eta: np.ndarray, _: float, eta: np.ndarray) -> float:
             held_out = fixed or replace(test, family=self.fitted_family(training_eta)).likelihood
             return held_out.held_out_deviance(eta)
 
@@ -164,6 +166,10 @@ class Likelihood(ABC):
     def starts(self) -> Iterator[np.ndarray]:
         """Yield values of eta less the offset to start from, the best first."""
         yield np.zeros_like(self.offset)
+
+    def rival_starts(self) -> Iterator[np.ndarray]:
+        """Unless it `is_concave`, yield more such values, which may lead to a higher maximum."""
+        yield from ()
 
     def recentred(self) -> tuple["Likelihood", float]:
         """Return the likelihood with a constant taken off eta, and the constant.
@@ -262,7 +268,7 @@ class Profiled(Likelihood, Generic[_State]):
     """A likelihood that works hard at each eta, and is asked several things about the same one."""
 
     profiled = True
-    _last: tuple[np.ndarray, _State] | None = None
+    _last: tuple[bytes, _State] | None = None
 
     @abstractmethod
     def _solve(self, eta: np.ndarray) -> _State:
@@ -270,9 +276,10 @@ class Profiled(Likelihood, Generic[_State]):
 
     def _at(self, eta: np.ndarray) -> _State:
         last = self._last
-        if last is None or not np.array_equal(last[0], eta):
+        key = eta.tobytes()
+        if last is None or last[0] != key:
             with np.errstate(all="ignore"):
-                last = self._last = eta.copy(), self._solve(eta)
+                last = self._last = key, self._solve(eta)
         return last[1]
 
     def __getstate__(self) -> dict[str, object]:

@@ -4,8 +4,6 @@ import numpy as np
 
 from pseudolik.runtime import kernel
 
-_Plan = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-
 
 class RiskSets:
     """The distinct event times, by stratum. Row i is at risk at those from `low` to before `high`.
@@ -43,14 +41,15 @@ class RiskSets:
         phase = np.concatenate([1 + self.is_event[joining], np.zeros(len(leaving), dtype=int)])
         key = 3 * (len(opens) - when) + phase
         order = np.argsort(key, kind="stable")
-        self._rows = np.concatenate([joining, leaving])[order]
-        self._sign = np.where(phase[order], 1.0, -1.0)
+        self.has_late_entries = len(leaving) > 0
+        rows = np.concatenate([joining, leaving])[order].astype(np.uint32)
+        sign = np.where(phase[order], 1.0, -1.0)
         carry = 1.0 * (np.diff(self.strata[when[order]], prepend=-1) == 0)
         ends = np.searchsorted(key[order], 3 * (len(opens) - self.at) + 2, "right")
         before = ends - self.counts[self.at]  # the sum without the tied events; entry 0 is empty
         before *= carry[before].astype(int)
-        rows, reads = self._rows.astype(np.uint32), np.array([ends, before], dtype=np.uint32)
-        self._plan = rows, carry, reads, self.fraction
+        reads = np.array([ends, before], dtype=np.uint32)
+        self._plan = rows, sign, carry, reads, self.fraction
 
     def by_time(self, values: np.ndarray) -> np.ndarray:
         """Sum the rows' values over the events at each time."""
@@ -59,13 +58,13 @@ class RiskSets:
     def sums(self, x: np.ndarray, risk: np.ndarray) -> np.ndarray:
         """Return (columns, events): the sums of x times `risk` over each event's denominator."""
         out = np.empty((len(x), len(self.at)))
-        _sums(_plain(x), self._sign * risk.take(self._rows), self._plan, out)
+        _sums(_plain(x), risk, *self._plan, out)
         return out
 
     def transposed_sums(self, values: np.ndarray, risk: np.ndarray) -> np.ndarray:
         """Return (columns, rows): the transpose of `sums`, applied to values by event."""
         out = np.zeros((len(values), len(risk)))
-        _transposed_sums(_plain(values), self._sign * risk.take(self._rows), self._plan, out)
+        _transposed_sums(_plain(values), risk, *self._plan, out)
         return out
 
     def concordance(self, eta: np.ndarray, weights: np.ndarray) -> float:
@@ -88,14 +87,25 @@ def _plain(values: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _sums(x: np.ndarray, weights: np.ndarray, plan: _Plan, out: np.ndarray) -> None:
+def _sums(
+    x: np.ndarray,
+    risk: np.ndarray,
+    rows: np.ndarray,
+    sign: np.ndarray,
+    carry: np.ndarray,
+    reads: np.ndarray,
+    fraction: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """Write the weighted sum of each column of `x` over each event's risk set to `out`.
 
     `x` is (columns, rows) and `out` (columns, events). A running sum lets rows join and leave in
     `RiskSets._order`, and restarts where `carry` is 0, at a new stratum. It is read with and
     without the tied events, and `fraction` mixes the two as in Efron (1977).
     """
-    rows, carry, reads, fraction = plan
+    weights = np.empty(len(rows))
+    for n in range(len(rows)):
+        weights[n] = sign[n] * risk[rows[n]]
     running = np.zeros(len(rows) + 1)
     for j in range(len(x)):
         column = x[j]
@@ -110,9 +120,20 @@ def _sums(x: np.ndarray, weights: np.ndarray, plan: _Plan, out: np.ndarray) -> N
 
 
 @kernel
-def _transposed_sums(values: np.ndarray, weights: np.ndarray, plan: _Plan, out: np.ndarray) -> None:
+def _transposed_sums(
+    values: np.ndarray,
+    risk: np.ndarray,
+    rows: np.ndarray,
+    sign: np.ndarray,
+    carry: np.ndarray,
+    reads: np.ndarray,
+    fraction: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """Run `_sums` backwards, which gives its transpose."""
-    rows, carry, reads, fraction = plan
+    weights = np.empty(len(rows))
+    for n in range(len(rows)):
+        weights[n] = sign[n] * risk[rows[n]]
     read = np.zeros(len(rows) + 1)
     for j in range(len(values)):
         column = values[j]

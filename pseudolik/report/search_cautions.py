@@ -16,7 +16,7 @@ from pseudolik.selection.criterion import Criterion
 from pseudolik.selection.search import Selection
 from pseudolik.selection.whole_path import WholePath
 from pseudolik.solver.hierarchy import Hierarchy
-from pseudolik.solver.path import PathPoint
+from pseudolik.solver.points import PathPoint
 from pseudolik.solver.scaling import ScaledExperiment
 
 _CONFIRMED = 0.05  # the unadjusted p-value that the complete rows must give after filling

@@ -81,7 +81,8 @@ class CrossValidation(Resampled):
         self.lambda_min, self.lambda_1se = float(path.lambdas[best]), float(path.lambdas[simplest])
         if size < len(path.lambdas):
             self._notes.append(f"Only the first {size} lambdas were reached in every fold.")
-        if best == size - 1 and self.path.n_selected[best] < design.problem.n_predictors:
+        at_end = best == size - 1 and not held_out.all_saturated(folds)
+        if at_end and self.path.n_selected[best] < design.problem.n_predictors:
             self._notes.append(
                 "The held-out deviance is lowest at the end of the path, so a smaller lambda may "
                 "be better. Lower lambda_min_ratio or raise max_selected."
@@ -207,5 +208,7 @@ def run(
             pass
     if len(path.points) == end and end != len(path.grid):
         path.stop_reason = "the held-out deviance is clearly past its minimum"
+        if held_out.all_saturated(outcomes.values):
+            path.stop_reason = "the fit is so near the unpenalised one that little can change"
     outcomes.notes.extend(search_cautions.warn_of_path(design, path))
     return CrossValidation(model, design, path_record(design, path, path.points), outcomes)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pseudolik.likelihoods.likelihood import Validator
 from pseudolik.linalg import TINY
 from pseudolik.messages import InputError
 from pseudolik.options import PathOptions
@@ -13,6 +14,7 @@ from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report
 from pseudolik.runtime import one_blas_thread, progress_bar
 from pseudolik.selection.whole_path import WholePath
 from pseudolik.small_sites import left_out_of_resample, small_experiments
+from pseudolik.solver.points import PathPoint, coefficients
 
 # Clearly past the minimum is so many lambdas and predictors later, with a deviance so much higher.
 # A true rise of D dispersions has a standard error of about 2 sqrt(D), so 36 is three of them.
@@ -28,10 +30,12 @@ class Fold:
     multiplier: np.ndarray  # w_k over the training null dispersion
     rows: np.ndarray
     subjects: int
+    most: int  # predictors that can be selected
     deviance: list[np.ndarray] = field(default_factory=list)  # by lambda and experiment, summed
     total: list[float] = field(default_factory=list)  # by lambda, weighted
     sizes: list[int] = field(default_factory=list)  # by lambda, the predictors
     converged: list[bool] = field(default_factory=list)
+    saturated: list[bool] = field(default_factory=list)  # smaller lambdas hardly change the fit
     ended: bool = False  # its path can go no further
 
 
@@ -43,26 +47,31 @@ class _Plan:
     multipliers: dict[int, float]  # of small experiments, whose training dispersions are too noisy
 
 
-def _is_past(folds: Sequence[Fold], size: int, share: float = 1.0) -> bool:
-    """Say whether the folds, a `share` of all, are clearly past their minimum at `size` lambdas.
+def _end(folds: Sequence[Fold], share: float = 1.0, least: int = 0) -> int | None:
+    """Return the first number of lambdas, from `least`, that is enough for a `share` of the folds.
 
-    A job that has only some of the folds waits twice as many lambdas, since a rerun costs more.
+    That is where they are clearly past their minimum, or all have `saturated`. No schedule of the
+    work changes it for all the folds. A job that has only some waits twice as many lambdas past
+    their minimum, since a rerun costs more.
     """
-    total = np.sum([fold.total[:size] for fold in folds], axis=0)
-    best = int(np.argmin(total))
-    margin = 1 if share == 1 else 2
-    if size <= best + margin * _LAMBDAS or not np.isfinite(total[best]):
-        return False
-    grown = np.mean([fold.sizes[size - 1] - fold.sizes[best] for fold in folds])
-    dispersion = total[best] / (total[0] + TINY)  # what is left of the null model's
-    risen = total[-2:].min() > total[best] + share * _RISE * dispersion
-    return bool(grown >= _PREDICTORS and risen)
-
-
-def _end(folds: Sequence[Fold]) -> int | None:
-    """Return the first number of lambdas that is enough, which no schedule of the work changes."""
     reached = min(len(fold.total) for fold in folds)
-    return next((size for size in range(1, reached + 1) if _is_past(folds, size)), None)
+    total = np.sum([fold.total[:reached] for fold in folds], axis=0)
+    sizes = np.mean([fold.sizes[:reached] for fold in folds], axis=0)
+    lowest = np.minimum.accumulate(total)
+    position = np.arange(reached)
+    best = np.maximum.accumulate(position * np.append(True, lowest[1:] < lowest[:-1]))
+    later = position >= best + (1 if share == 1 else 2) * _LAMBDAS
+    grown = (sizes >= sizes[best] + _PREDICTORS) | (sizes == np.mean([f.most for f in folds]))
+    with np.errstate(invalid="ignore"):
+        dispersion = lowest / (total[0] + TINY)  # what is left of the null model's
+    risen = np.minimum(total, np.roll(total, 1)) > lowest + share * _RISE * dispersion
+    saturated = np.all([fold.saturated[:reached] for fold in folds], axis=0)
+    enough = ((later & grown & risen) | saturated) & (position + 1 >= least)
+    return int(enough.argmax()) + 1 if enough.any() else None
+
+
+def all_saturated(folds: Sequence[Fold]) -> bool:
+    return all(fold.saturated[-1] for fold in folds)
 
 
 def follow(
@@ -98,7 +107,12 @@ def follow(
 
 
 def _cut(fold: Fold, size: int) -> Fold:
-    return replace(fold, deviance=fold.deviance[:size], total=fold.total[:size])
+    return replace(
+        fold,
+        deviance=fold.deviance[:size],
+        total=fold.total[:size],
+        saturated=fold.saturated[:size],
+    )
 
 
 def _run(
@@ -120,7 +134,7 @@ def _in_step(
     problem: Problem,
     masks: dict[int, np.ndarray],
     plan: _Plan,
-    tick: Callable[[], object] | None = None,
+    tick: Callable[[int], object] | None = None,
 ) -> dict[int, Fold | str]:
     """Take these folds down the grid together, until one ends or they are past their minimum.
 
@@ -129,21 +143,22 @@ def _in_step(
     paths: dict[int, _FoldPath] = {}
     failed: dict[int, str] = {}
     with one_blas_thread():
-        for size in range(1, len(plan.options.lambdas) + 1):
+        while True:
+            stride = min((path.stride for path in paths.values()), default=1)
             for n in [n for n in masks if n not in failed]:
                 try:
                     if n not in paths:
                         paths[n] = _FoldPath(problem, masks[n], plan)
-                    paths[n].advance()
+                    paths[n].advance(stride)
                 except FAILURES as error:
                     failed[n] = str(error)
                     paths.pop(n, None)
             if tick is not None:
-                tick()
+                tick(stride)
             folds = [path.fold for path in paths.values()]
             if not folds or any(fold.ended for fold in folds):
                 break
-            if size >= plan.least and _is_past(folds, size, len(masks) / plan.folds):
+            if _end(folds, len(masks) / plan.folds, plan.least):
                 break
     return {**failed, **{n: path.fold for n, path in paths.items()}}
 
@@ -175,26 +190,37 @@ class _FoldPath:
             trained.likelihood.validator(test.response) if test.n_rows else None
             for trained, test in pairs
         ]
-        self.fold = Fold(multiplier, rows, self._held_out.n_subjects)
+        self.fold = Fold(multiplier, rows, self._held_out.n_subjects, len(self._path.scaled.usable))
 
-    def advance(self) -> None:
-        point = self._path.advance()
-        fold = self.fold
-        require_points(self._path)
-        fold.ended = point is None or len(self._path.points) == len(self._path.grid)
-        if point is not None:
-            deviance = np.zeros(len(fold.rows))
-            for k, (columns, params) in enumerate(point.coefficients):
-                deviance[self._kept[k]] = self._deviance(k, columns, params)
-            fold.deviance.append(deviance)
-            fold.total.append(float(deviance @ fold.multiplier))
-            fold.sizes.append(len(point.selected))
-            fold.converged.append(point.converged)
+    @property
+    def stride(self) -> int:
+        """How many lambdas to take at once. Scoring many together is quicker, but may overshoot."""
+        return 16 if self._path.holds_all else 4
 
-    def _deviance(self, k: int, columns: np.ndarray, params: np.ndarray) -> float:
-        validator = self._validators[k]
+    def advance(self, count: int) -> None:
+        """Take up to `count` more lambdas."""
+        path, fold = self._path, self.fold
+        while not fold.ended and len(path.points) < len(fold.total) + count:
+            if path.advance() is not None:
+                fold.saturated.append(path.is_saturated())
+            fold.ended = path.stop_reason is not None or len(path.points) == len(path.grid)
+        require_points(path)
+        points = path.points[len(fold.total) :]
+        deviance = np.zeros((len(points), len(fold.rows)))
+        for k, validator in enumerate(self._validators if points else ()):
+            if validator is not None:
+                deviance[:, self._kept[k]] = self._deviances(k, validator, points)
+        fold.deviance.extend(deviance)
+        fold.total.extend(np.sum(deviance * fold.multiplier, axis=1).tolist())
+        fold.sizes.extend(len(point.selected) for point in points)
+        fold.converged.extend(point.converged for point in points)
+
+    def _deviances(self, k: int, validator: Validator, points: list[PathPoint]) -> list[float]:
+        columns, params = coefficients(self._path.scaled, k, points)
+        held_out = self._held_out.experiments[k].linear(columns, params)
         data = self._fitted.experiments[k]
-        if validator is None:
-            return 0.0
-        trained = data.linear(columns, params) if data.response.likelihood.profiled else np.zeros(0)
-        return validator(trained, self._held_out.experiments[k].linear(columns, params))
+        trained = held_out[:, :0]
+        if data.response.likelihood.profiled:
+            trained = data.linear(columns, params)
+        deviances = [point.deviance[k] for point in points]
+        return list(map(validator, trained, deviances, held_out))

@@ -9,7 +9,7 @@ from pseudolik.columns.store import ColumnStore
 from pseudolik.problem import has_spare_rows
 from pseudolik.scores.variability import least_squares_trace, sandwich_trace
 from pseudolik.solver.least_squares import LeastSquares, places_in
-from pseudolik.solver.refit import Refit, refit
+from pseudolik.solver.refit import Refit, highest_refit
 from pseudolik.solver.scaling import ScaledExperiment, ScaledProblem
 
 # A fit that leaves less than this share of the null deviance leaves only rounding.
@@ -105,7 +105,7 @@ class Candidates:
         likelihood = experiment.likelihood
         if not likelihood.evaluate(likelihood.offset + start @ x)[0] <= experiment.null.deviance:
             start = experiment.null_coef[columns]
-        fit = refit(x, likelihood, start)
+        fit = highest_refit(x, likelihood, start)
         scores = likelihood.scores(fit.eta, fit.score)
         kept = x if fit.keep.all() else x[fit.keep]
         return fit, sandwich_trace(experiment.data, scores, kept, fit.lower)

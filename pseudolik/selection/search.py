@@ -22,7 +22,8 @@ from pseudolik.selection.criterion import Criterion
 from pseudolik.selection.refine import Move, refine
 from pseudolik.selection.walk import SMALLEST_RATIO, PathWalk
 from pseudolik.solver.hierarchy import Hierarchy
-from pseudolik.solver.path import PathPoint, PathSolver
+from pseudolik.solver.path import PathSolver
+from pseudolik.solver.points import PathPoint
 from pseudolik.solver.scaling import scale_problem
 
 

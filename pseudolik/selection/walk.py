@@ -10,7 +10,8 @@ from pseudolik.scores.approximation import LastApproximation
 from pseudolik.scores.candidates import Candidate, Candidates
 from pseudolik.selection.criterion import Criterion
 from pseudolik.selection.refine import could_grow
-from pseudolik.solver.path import PathPoint, PathSolver
+from pseudolik.solver.path import PathSolver
+from pseudolik.solver.points import PathPoint
 from pseudolik.solver.scaling import ScaledProblem
 
 # The default path ends once it is this many predictors past the best model, and pseu-BIC has risen

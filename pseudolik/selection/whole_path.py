@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from pseudolik.calibration.design_effects import design_effects
 from pseudolik.calibration.robust_scale import scaled_for_search
 from pseudolik.options import PathOptions
 from pseudolik.problem import Problem
 from pseudolik.small_sites import excluded_from_search, fitted_exactly
-from pseudolik.solver.path import PathPoint, PathSolver
+from pseudolik.solver.path import PathSolver
+from pseudolik.solver.points import PathPoint
 
 
 class WholePath:
@@ -23,6 +26,7 @@ class WholePath:
         self.grid, self.lambda_max = first.grid, first.lambda_max
         self.empty, self.hierarchy = first.empty, first.hierarchy
         self.responses = [data.response for data in first.scaled.problem.experiments]  # as tuned
+        self.scaled = first.scaled  # whose scales hold for the later solvers too
         self.factors = [experiment.factor for experiment in first.scaled.experiments]
         self.points: list[PathPoint] = []
         # By experiment, the last point for which it had enough rows.
@@ -38,10 +42,20 @@ class WholePath:
         point = self._solver.points[-1]
         if self.frozen:
             points = [self.frozen.get(k, point) for k in range(len(self.factors))]
-            coefficients = (latest.coefficients[k] for k, latest in enumerate(points))
-            point = replace(point, coefficients=tuple(coefficients))
+            point = point._replace(
+                columns=tuple(latest.columns[k] for k, latest in enumerate(points)),
+                coef=[latest.coef[k] for k, latest in enumerate(points)],
+                deviance=np.array([latest.deviance[k] for k, latest in enumerate(points)]),
+            )
         self.points.append(point)
         return point
+
+    @property
+    def holds_all(self) -> bool:
+        return self._solver.holds_all
+
+    def is_saturated(self) -> bool:
+        return self._solver.is_saturated()
 
     def _freeze(self) -> bool:
         """Go on without the small experiments that ended the path; say if there are any."""

@@ -31,6 +31,8 @@ class Hierarchy:
 
     def closure(self, selected: Iterable[int]) -> tuple[int, ...]:
         """Return the smallest model that has `selected` and their lower-order terms."""
+        if not self._parents:
+            return tuple(sorted(set(selected)))
         return tuple(sorted(self._reach(list(selected)) - self.forced))
 
     def without(self, selected: Iterable[int], predictor: int) -> tuple[int, ...]:

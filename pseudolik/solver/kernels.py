@@ -64,6 +64,23 @@ def descend(
             low = start[g]
             high = start[g + 1]
             level = threshold[g]
+            if high == low + 1:  # what follows, in the closed form of a single coordinate
+                k, i = owner[low], slot[low]
+                old, own = beta[k, i], score[k, i]
+                if old == 0 and abs(own) <= level:
+                    continue
+                slope = max(level - bend * max(abs(old) - knee * level, 0.0), 0.0)
+                own -= ridge * level * old
+                residual = abs(own - math.copysign(slope, old if old else own)) / unit[k, i]
+                worst = max(worst, residual)
+                if sweeps and residual > tolerance:
+                    own += curvature[low] * old
+                    new = math.copysign(max(abs(own) - slope, 0.0), own) / curvature[low]
+                    beta[k, i] = new
+                    row, target = gram[k, i], score[k]
+                    for j in range(size[k]):
+                        target[j] -= (new - old) * row[j]
+                continue
             norm = length = 0.0
             for c in range(low, high):
                 norm += beta[owner[c], slot[c]] ** 2
@@ -117,3 +134,15 @@ def descend(
         if worst <= tolerance:
             break
     return worst
+
+
+@kernel
+def group_norms(
+    start: np.ndarray, owner: np.ndarray, slot: np.ndarray, beta: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the norm of each group's coordinates to `out`."""
+    for g in range(len(out)):
+        total = 0.0
+        for c in range(start[g], start[g + 1]):
+            total += beta[owner[c], slot[c]] ** 2
+        out[g] = math.sqrt(total)

@@ -1,12 +1,15 @@
 """The penalised path, one lambda at a time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pseudolik.columns.buffers import Workspace
+from pseudolik.linalg import TINY
 from pseudolik.options import PathOptions
 from pseudolik.penalties import PENALTIES
+from pseudolik.solver.points import PathPoint
+from pseudolik.solver.proximal_newton import ProximalNewton
 from pseudolik.solver.refit import runs_away
 from pseudolik.solver.scaling import ScaledProblem
 from pseudolik.solver.screening import Screen
@@ -14,18 +17,12 @@ from pseudolik.solver.working import WorkingSet
 
 DEFAULT_RATIO = 1e-3  # of the grid's last lambda to its first; a search may extend the grid
 _PATIENCE = 8  # unconverged points in a row, after which smaller lambdas only waste time
+_AHEAD = 3  # lambdas for which predictors are admitted at once, since each admission has its cost
+_FEW_COLUMNS = 32  # which cost less to hold from the start than to screen
 _SEPARATED = 1e-6  # of the null deviance, which a classifier has left when it has separated
-
-
-@dataclass(frozen=True)
-class PathPoint:
-    """A stationary point of the objective."""
-
-    level: float  # lambda
-    selected: tuple[int, ...]
-    norms: np.ndarray  # of the selected predictors; 0 for one that only an interaction needs
-    coefficients: tuple[tuple[np.ndarray, np.ndarray], ...]  # (columns, values) by experiment
-    converged: bool
+# A deviance within so many dispersions of its least leaves every estimate within a third of a
+# standard error of the unpenalised one.
+_SATURATED = 0.1
 
 
 class PathSolver:
@@ -43,15 +40,23 @@ class PathSolver:
         self.refused: tuple[int, ...] | None = None  # the model that was too large
         self.hierarchy = scaled.hierarchy
         penalty = PENALTIES[options.penalty](options.a)
-        self._penalty = replace(penalty, ridge=1 / options.l1_ratio - 1)
+        penalty = replace(penalty, ridge=1 / options.l1_ratio - 1)
         # Residuals are measured in standardised units, which raw columns can magnify.
         largest = np.clip(max(e.unit.max(initial=1) for e in scaled.experiments), 1, 100)
-        self._tolerance = options.tol * scaled.residual_size / largest
+        tolerance = float(options.tol * scaled.residual_size / largest)
         self._working = WorkingSet(scaled, workspace or Workspace())
+        self._newton = ProximalNewton(self._working, penalty, tolerance, options.maxiter)
         self._null = self._working.state
-        self._screen = Screen(scaled)
+        self._can_classify = all(e.likelihood.can_classify for e in scaled.experiments)
+        self._failures = 0  # unconverged points in a row
+        first = [scaled.problem.n_predictors]
+        if max(store.n_columns for store in scaled.sharing) <= _FEW_COLUMNS:
+            first += np.argsort(-scaled.entry, kind="stable").tolist()
+        self._add(np.array(first))
+        self._screen = None if self.holds_all else Screen(scaled)
         self._entry = scaled.entry
         self._level = scaled.lambda_max
+        self._share: np.ndarray | None = None  # of lambda, the entry values of the point before
         self.empty = self._point(self.lambda_max, True)
 
     def advance(self) -> PathPoint | None:
@@ -64,8 +69,7 @@ class PathSolver:
                 "and the last coefficients have no finite limit"
             )
             return None
-        recent = self.points[-_PATIENCE:]
-        if len(recent) == _PATIENCE and not any(point.converged for point in recent):
+        if self._failures == _PATIENCE:
             self.stop_reason = f"{_PATIENCE} points in a row did not converge"
             return None
         level = float(self.grid[len(self.points)])
@@ -73,9 +77,11 @@ class PathSolver:
         if not converged and self._runs_away():
             self.stop_reason = "the next model separates an experiment, and has no finite estimates"
             return None
+        self._failures = 0 if converged else self._failures + 1
         point = self._point(level, converged)
         limit = self.options.max_selected
-        if not self.scaled.fits(point.selected, limit):
+        unchanged = self.points and point.selected == self.points[-1].selected
+        if not (unchanged or self.scaled.fits(point.selected, limit)):
             self.refused = point.selected
             units = dict.fromkeys(e.likelihood.family.sample_unit for e in self.scaled.experiments)
             reason = _too_large(len(point.selected), limit, " or ".join(units))
@@ -88,103 +94,94 @@ class PathSolver:
         """Continue the grid at its own spacing, to twice its length."""
         self.grid = np.concatenate([self.grid, self.grid[1:] * self.grid[-1] / self.grid[0]])
 
+    @property
+    def holds_all(self) -> bool:
+        """Whether every predictor is in the working set, so that none needs screening."""
+        return len(self._working.groups) == len(self._working.held)
+
+    def is_saturated(self) -> bool:
+        """Say whether the last point is so near the full model that smaller lambdas add nothing."""
+        state = self._working.state
+        share = min((state.deviance / self._null.deviance).tolist())  # of the null dispersion
+        limit = _SATURATED * share / (2 * self.scaled.problem.n_subjects)
+        # The score's length is quick, and shows of most points that they are far off.
+        near = self.holds_all and np.vdot(state.score, state.score) / 2 < limit
+        return bool(near and self._working.loss_left() < limit)
+
     def _point(self, level: float, converged: bool) -> PathPoint:
         working = self._working
-        coefficients = tuple(map(working.coefficients, range(len(working.beta))))
-        selected, norms = working.selected()
-        model = self.hierarchy.closure(selected.tolist())
-        padded = np.zeros(len(model))
-        padded[np.searchsorted(model, selected)] = norms
-        return PathPoint(level, model, padded, coefficients, converged)
+        norms = np.zeros(len(working.held))
+        norms[working.groups] = working.index.norms(working.state.beta)
+        model = self.hierarchy.closure(norms[:-1].nonzero()[0].tolist())
+        coef, deviance = working.coefficients(), working.state.deviance
+        return PathPoint(level, model, norms.take(model), self._columns, coef, deviance, converged)
 
     def _all_separated(self) -> bool:
-        classes = all(e.likelihood.can_classify for e in self.scaled.experiments)
-        perfect = self._working.state.deviance < _SEPARATED * self._null.deviance
-        return classes and bool(perfect.all())
+        deviance = self._working.state.deviance
+        return self._can_classify and bool(np.all(deviance < _SEPARATED * self._null.deviance))
 
     def _runs_away(self) -> bool:
         experiments = self.scaled.experiments
         etas = self._working.state.eta.items()
         return any(runs_away(experiments[k].likelihood, eta) for k, eta in etas)
 
-    def _admit(self, cutoff: float) -> bool:
-        """Add the strongest predictors above `cutoff`, up to half as many as are selected."""
+    def _add(self, groups: np.ndarray) -> None:
+        self._newton.add(groups)
+        self._columns = tuple(self._working.columns[e.columns] for e in self.scaled.experiments)
+
+    def _admit(self, candidates: np.ndarray) -> None:
+        """Add the strongest `candidates`, up to half as many as are selected, and their margins."""
         working = self._working
-        outside = np.flatnonzero((self._entry > cutoff) & ~working.held[:-1])
-        if len(outside):
-            order = np.argsort(-self._entry[outside], kind="stable")
-            new = outside[order[: max(16, len(working.selected()[0]) // 2)]]
-            model = self.hierarchy.closure(new.tolist())
-            if len(model) > len(new):
-                needed = np.setdiff1d(model, new)
-                needed = needed[np.argsort(-self._entry[needed], kind="stable")]
-                new = np.concatenate([new, needed[~working.held[needed]]])
-            working.add(new)
-        return bool(len(outside))
+        order = np.argsort(-self._entry[candidates], kind="stable")
+        n_selected = np.count_nonzero(working.index.norms(working.state.beta)[1:])
+        new = candidates[order[: max(16, n_selected // 2)]]
+        model = self.hierarchy.closure(new.tolist())
+        if len(model) > len(new):
+            margins = np.setdiff1d(model, new)
+            margins = margins[np.argsort(-self._entry[margins], kind="stable")]
+            new = np.concatenate([new, margins[~working.held[margins]]])
+        self._add(new)
+
+    def _above(self, cutoff: float) -> np.ndarray:
+        """Return the predictors outside the working set whose entry values are above `cutoff`."""
+        return ((self._entry > cutoff) & ~self._working.held[:-1]).nonzero()[0]
+
+    def _anticipate(self, level: float) -> None:
+        """Admit the predictors that are likely to enter at `level`, or soon after.
+
+        The strong rule names those that may. But a predictor that is correlated with selected ones
+        can stay just under lambda for the whole path, so it must also be gaining on lambda.
+        """
+        share, before = self._entry / (self._level + TINY), self._share
+        self._share = share
+        candidates = self._above(_strong_rule(self._level, level))
+        if before is not None:
+            share, gain = share[candidates], share[candidates] - before[candidates]
+            if not np.any(share + 1.2 * gain > 1):
+                return
+            candidates = candidates[share + _AHEAD * gain > 1]
+        if len(candidates):
+            self._admit(candidates)
 
     def _solve(self, level: float) -> bool:
         """Solve on the working set and admit what violates optimality, until nothing does.
 
         `level` is the part of lambda that selects. Returns whether the last solution converged.
         """
-        working = self._working
-        self._admit(_strong_rule(self._level, level))
+        if self._screen is None or self.holds_all:
+            return self._newton.solve(level)
+        self._anticipate(level)
         self._level = level
         following = self.grid[min(len(self.points) + 1, len(self.grid) - 1)]
         cutoff = _strong_rule(level, following * self.options.l1_ratio)
         while True:
-            converged = self._solve_working_set(level)
-            if working.held.all():
+            converged = self._newton.solve(level)
+            if self.holds_all:
                 return converged
-            self._entry = self._screen.entry(working.state, cutoff, working.held[:-1])
-            if not self._admit(level):
+            self._entry = self._screen.entry(self._working, cutoff)
+            if not len(violators := self._above(level)):
                 return converged
-
-    @np.errstate(over="ignore", invalid="ignore")  # a step near separation, which is then shortened
-    def _solve_working_set(self, level: float) -> bool:
-        """Take proximal Newton steps (Lee, Sun and Saunders 2014), and say if they converged.
-
-        Old Hessians are kept while each step cuts the optimality residual fivefold. A step's
-        quadratic is solved to 2% of that residual, since more accuracy would be wasted.
-        """
-        working, tolerance = self._working, self._tolerance
-        quadratic = working.quadratic(level, self._penalty)
-        objective = working.state.loss + quadratic.cost(working.beta)
-        previous, fresh = np.inf, not working.curved
-        for _ in range(self.options.maxiter):
-            residual = quadratic.descend(working.beta, working.score, tolerance, 0)
-            if residual <= tolerance:
-                return True
-            if residual > 0.2 * previous and not fresh:
-                working.refresh()
-                fresh = True
-            target = max(0.02 * residual if working.curved else 0.0, 0.5 * tolerance)
-            out_of_range = False
-            for _ in range(25):
-                beta = working.beta.copy()
-                quadratic.minimize(beta, working.score.copy(), target)
-                state = working.evaluate(beta)
-                trial = state.loss + quadratic.cost(beta)
-                if trial <= objective + 1e-11 * self._null.loss or not working.curved:
-                    break
-                out_of_range |= not np.isfinite(trial)
-                # A concave penalty can rise along the step, so shorten it through the model.
-                if fresh:
-                    working.stiffen(state)
-                else:
-                    working.refresh()
-                    fresh = True
-            else:
-                working.refresh()
-                return False
-            working.move(beta, state)
-            if out_of_range and trial > objective - 1e-11 * self._null.loss:
-                working.refresh()
-                return False  # stalled at the edge of a family's range
-            objective = trial
-            previous = residual
-            fresh = not working.curved
-        return quadratic.descend(working.beta, working.score, tolerance, 0) <= tolerance
+            self._admit(violators)
 
 
 def _too_large(size: int, limit: int | None, units: str) -> str:

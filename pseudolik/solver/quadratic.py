@@ -22,45 +22,70 @@ class GroupIndex:
     slot: np.ndarray
     group: np.ndarray
 
+    @classmethod
+    def of(cls, width: np.ndarray) -> "GroupIndex":
+        """List the coordinates of (experiments, groups) `width`; slots follow the groups' order."""
+        by_group = width.T.ravel()
+        cell = np.arange(len(by_group)).repeat(by_group)
+        ends = width.cumsum(axis=1)
+        slot = np.arange(len(cell)) + (ends.T.ravel() - by_group.cumsum())[cell]
+        start = np.concatenate([[0], width.sum(axis=0).cumsum()])
+        group, owner = np.divmod(cell, len(width))
+        return cls(ends[:, -1].copy(), start, owner, slot, group)
+
+    def norms(self, beta: np.ndarray) -> np.ndarray:
+        """Return the norm of each group's part of an (experiments, slots) array."""
+        norms = np.empty(len(self.start) - 1)
+        kernels.group_norms(self.start, self.owner, self.slot, beta, norms)
+        return norms
+
     def total(self, values: np.ndarray) -> np.ndarray:
         """Sum an (experiments, slots) array within each group."""
         return np.bincount(self.group, values[self.owner, self.slot], len(self.start) - 1)
 
 
-@dataclass(frozen=True)
 class Quadratic:
     """Minimises sum_k (d_k' G_k d_k / 2 - score_k' d_k) + sum_j Omega(||beta_j + d_j||)."""
 
-    gram: np.ndarray  # (experiments, slots, slots)
-    unit: np.ndarray  # (experiments, slots)
-    index: GroupIndex
-    threshold: np.ndarray  # (groups,)
-    penalty: Penalty
+    def __init__(
+        self,
+        gram: np.ndarray,
+        unit: np.ndarray,
+        index: GroupIndex,
+        threshold: np.ndarray,
+        penalty: Penalty,
+    ) -> None:
+        """`gram` is (experiments, slots, slots), `unit` by slot too, and `threshold` by group."""
+        self.gram, self.unit, self.index = gram, unit, index
+        self.threshold, self.penalty = threshold, penalty
+        places = index.size, index.start, index.owner, index.slot
+        self._problem = gram, unit, *places, threshold, penalty.knee, penalty.bend, penalty.ridge
+        self._work = np.empty((2, len(index.slot)))
 
     def cost(self, beta: np.ndarray) -> float:
         """Return the penalty at `beta`."""
-        return float(self.penalty.value(np.sqrt(self.index.total(beta**2)), self.threshold).sum())
+        return self.penalty.total(self.index.norms(beta), self.threshold)
 
-    def descend(self, beta: np.ndarray, score: np.ndarray, tolerance: float, sweeps: int) -> float:
-        """Run at most `sweeps` sweeps in place, and return the optimality residual."""
-        index = self.index.size, self.index.start, self.index.owner, self.index.slot
-        penalty = self.penalty.knee, self.penalty.bend, self.penalty.ridge
-        work = np.empty((2, len(self.index.slot))), np.arange(len(self.threshold))
-        problem = self.gram, self.unit, *index, self.threshold, *penalty
-        return kernels.descend(*problem, beta, score, float(tolerance), sweeps, *work)
+    def residual(self, beta: np.ndarray, score: np.ndarray) -> float:
+        """Return the largest violation of the optimality conditions."""
+        return self._descend(beta, score, 0.0, 0)
+
+    def _descend(self, beta: np.ndarray, score: np.ndarray, tolerance: float, sweeps: int) -> float:
+        order = np.arange(len(self.threshold))
+        return kernels.descend(*self._problem, beta, score, tolerance, sweeps, self._work, order)
 
     def minimize(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:
         """Descend in place; where collinearity makes that crawl, add Newton steps."""
-        size = self.index.size
         # Sweep for about as long as a Newton step takes, in calls short enough for Ctrl-C.
-        sweeps = 40 + int(size.max()) // 2
-        each = max(3, min(sweeps, int(3e8 / (size @ size + 1))))
+        slots = beta.shape[1]
+        sweeps = 40 + slots // 2
+        each = max(3, min(sweeps, int(3e8 / (beta.size * slots + 1))))
         for _ in range(_ROUNDS):
             for _ in range(sweeps // each):
-                if self.descend(beta, score, tolerance, each) <= tolerance:
+                if self._descend(beta, score, tolerance, each) <= tolerance:
                     return
             self._newton(beta, score)
-            if self.descend(beta, score, tolerance, 2) <= tolerance:
+            if self._descend(beta, score, tolerance, 2) <= tolerance:
                 return
             self._newton(beta, score)
 
@@ -72,16 +97,16 @@ class Quadratic:
         lengths are priced at once.
         """
         index = self.index
-        norm = np.sqrt(index.total(beta**2))
+        norm = index.norms(beta)
         step = self._direction(beta, score, norm)
         change = np.zeros_like(score)
         for k, size in enumerate(index.size):
             change[k, :size] = self.gram[k, :size, :size] @ step[k, :size]
         inward = index.total(beta * step)
         step_squares = index.total(step**2)
-        # The penalty has a kink where a group passes through zero.
+        # The penalty has a kink where a group passes through zero. A far one is another basin's.
         kinks = -inward[inward < 0] / step_squares[inward < 0]
-        lengths = np.concatenate([[0.0], _LENGTHS, np.sort(kinks)[:8]])
+        lengths = np.concatenate([[0.0], _LENGTHS, np.sort(kinks[kinks <= _LENGTHS[-1]])[:8]])
         norms = np.sqrt(
             np.maximum(
                 norm**2 + lengths[:, None] * (2 * inward + lengths[:, None] * step_squares), 0

@@ -1,5 +1,6 @@
 """Unpenalised fits of one experiment, by Newton's method."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,15 +36,23 @@ class Refit:
 
 def first_guess(x: np.ndarray, likelihood: Likelihood) -> np.ndarray:
     """Return coefficients at which every mean is inside the family's range."""
-    for target in likelihood.starts():
-        if np.all(np.isfinite(target)):
-            coef = np.linalg.lstsq(x.T, target, rcond=None)[0] if len(x) else np.zeros(0)
-            if np.isfinite(likelihood.evaluate(likelihood.offset + coef @ x)[0]):
-                return coef
+    for coef in _valid_fits(x, likelihood, likelihood.starts()):
+        return coef
     raise InputError(
         f"without its penalised predictors the model has no valid mean under the link "
         f"{likelihood.family.link_name}. Keep the intercept, check the offset, or change the link."
     )
+
+
+def _valid_fits(
+    x: np.ndarray, likelihood: Likelihood, targets: Iterator[np.ndarray]
+) -> Iterator[np.ndarray]:
+    """Yield the least-squares coefficients for those targets that give a finite deviance."""
+    for target in targets:
+        if np.all(np.isfinite(target)):
+            coef = np.linalg.lstsq(x.T, target, rcond=None)[0] if len(x) else np.zeros(0)
+            if np.isfinite(likelihood.evaluate(likelihood.offset + coef @ x)[0]):
+                yield coef
 
 
 def information_factor(
@@ -61,6 +70,16 @@ def information_factor(
     if lower is None:
         return linalg.damped_cholesky(likelihood.curvature(eta).gram(x))
     return lower
+
+
+def highest_refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> Refit:
+    """`refit`, and where the likelihood can have several maxima, look for a higher one."""
+    best = refit(x, likelihood, start)
+    for coef in _valid_fits(x, likelihood, likelihood.rival_starts()):
+        rival = refit(x, likelihood, coef)
+        if rival.converged and rival.deviance < (1 - 1e-8) * best.deviance:
+            best = rival
+    return best
 
 
 def refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray, enough: float = 0.0) -> Refit:

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pseudolik import linalg
 from pseudolik.columns.class_store import ClassColumnStore
@@ -21,18 +20,17 @@ from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.linalg import NO_INFORMATION
 from pseudolik.messages import in_experiment
 from pseudolik.problem import ExperimentData, Matrix, Problem, has_spare_rows
+from pseudolik.solver.block_diagonal import BlockDiagonal, Blocks
 from pseudolik.solver.hierarchy import Hierarchy, for_search
 from pseudolik.solver.null_model import NullModel, null_model
 from pseudolik.solver.refit import Refit
-
-_Blocks = list[tuple[np.ndarray, np.ndarray]]  # (groups, width) columns, (groups, width, width) T
 
 
 class GramShortcut(NamedTuple):
     """What least squares on a tall matrix needs beside X'X to do without the rows."""
 
     weight: float  # of every row, times the experiment's `factor`
-    null_gradient: np.ndarray  # (columns,) likewise
+    null_gradient: np.ndarray  # (columns,) likewise, on standardised columns
 
 
 @dataclass(frozen=True)
@@ -48,10 +46,10 @@ class ScaledExperiment:
     centred: bool  # the unpenalised columns span the constant, and no coupling does
     weight: float  # w_k, as balanced for the criterion
     factor: float  # w_k / (n * null dispersion), as balanced for the path
-    transform: linalg.BlockDiagonal  # from the penalty's coordinates to standardised columns
+    transform: BlockDiagonal  # from the penalty's coordinates to standardised columns
     unit: np.ndarray  # (columns,) root of each coordinate's null information
     rank: np.ndarray  # (predictors,)
-    null_score: np.ndarray  # (predictors,) squared norm of the null gradient
+    null_gradient: np.ndarray  # (columns,) of l_I / n, in the penalty's coordinates
     gram_shortcut: GramShortcut | None
 
     @property
@@ -138,13 +136,17 @@ class ScaledProblem:
 
     def fits(self, selected: Sequence[int], max_selected: int | None) -> bool:
         """Say whether a model is within `max_selected`, or by default has 2 rows a parameter."""
-        rank = self.rank[:, list(selected)].sum(axis=1)
-        rows = np.array([experiment.sample_size for experiment in self.experiments])
-        n_params = rank + [len(experiment.null.coef) for experiment in self.experiments]
+        rank = self.rank.take(np.array(selected, dtype=int), axis=1).sum(axis=1)
+        rows, n_unpenalized = self._sizes
+        n_params = rank + n_unpenalized
         estimable = has_spare_rows(rows, n_params)
         if max_selected is None:
-            return bool(np.all((rank == 0) | (estimable & (2 * n_params <= rows))))
+            return bool(((rank == 0) | (estimable & (2 * n_params <= rows))).all())
         return len(selected) <= max_selected and bool(estimable.all())
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.array([(e.sample_size, len(e.null.coef)) for e in self.experiments]).T
 
 
 def scale_problem(
@@ -197,7 +199,8 @@ def _scale_all(
     multiplier = problem.penalty_weights.copy()
     if standardize:
         multiplier *= np.sqrt(np.maximum(rank.sum(axis=0), 1))
-    entry = np.sqrt(np.sum([e.null_score for e in experiments], axis=0)) / multiplier
+    squares = sum(e.columns.sum_by_predictor(e.null_gradient**2) for e in experiments)
+    entry = np.sqrt(squares) / multiplier
     size = min(
         float(np.sqrt(e.factor * np.sum(e.likelihood.score_residuals(e.null.eta) ** 2)))
         for e in experiments
@@ -256,7 +259,7 @@ def _scale(
         else:
             blocks.append((unpenalized[None], block))
         unit[unpenalized] = 1.0
-    transform = linalg.BlockDiagonal(diagonal, _as_sparse(blocks, store.n_columns))
+    transform = BlockDiagonal.of(diagonal, blocks)
     row_weight = curvature.equal_weight if null.likelihood.quadratic and store.tall else None
     return ScaledExperiment(
         data=data,
@@ -271,18 +274,18 @@ def _scale(
         transform=transform,
         unit=unit,
         rank=rank,
-        null_score=store.sum_by_predictor(transform.transform_columns(gradient) ** 2),
+        null_gradient=transform.transform_columns(gradient),
         gram_shortcut=GramShortcut(row_weight, gradient) if row_weight else None,
     )
 
 
-def _whitened_blocks(store: ColumnStore, curvature: Curvature, centred: bool) -> _Blocks:
+def _whitened_blocks(store: ColumnStore, curvature: Curvature, centred: bool) -> Blocks:
     """Return T with T' X'WX T = I for each predictor that has several columns."""
     weights = curvature.diagonal
     widths = store.width[:-1]
     total = weights.sum()
 
-    def whitened(groups: np.ndarray) -> _Blocks:
+    def whitened(groups: np.ndarray) -> Blocks:
         blocks = []
         width = widths[groups[0]]
         for part in np.array_split(groups, min(len(groups), 1 + len(groups) * width // 64)):
@@ -308,11 +311,3 @@ def _about_class_means(diagonal: np.ndarray, n_classes: int) -> tuple[np.ndarray
     columns = np.flatnonzero(diagonal).reshape(-1, n_classes)
     root = np.eye(n_classes) + (np.sqrt(n_classes + 1) - 1) / n_classes
     return columns, diagonal[columns][:, :, None] * root
-
-
-def _as_sparse(blocks: _Blocks, size: int) -> sparse.csr_matrix | None:
-    if not blocks:
-        return None
-    parts = [np.broadcast_arrays(block, at[:, :, None], at[:, None, :]) for at, block in blocks]
-    values, rows, cols = (np.concatenate([part[n].ravel() for part in parts]) for n in range(3))
-    return sparse.csr_matrix((values, (rows, cols)), shape=(size, size))

@@ -6,11 +6,12 @@ from pseudolik import linalg
 from pseudolik.columns.store import ColumnStore
 from pseudolik.linalg import TINY
 from pseudolik.solver.scaling import ScaledExperiment, ScaledProblem
-from pseudolik.solver.working import State
+from pseudolik.solver.working import WorkingSet
 
 _EPS = float(np.finfo(np.float32).eps)
 _DIRECTIONS = 8  # earlier scores that are kept, each at the cost of a value for every column
 _WORTH_A_PASS = 0.1  # the share of predictors in doubt above which all are recomputed
+_SMALL = 1 << 20  # products in a pass that takes no longer than the bounds would
 
 _ByStore = dict[ColumnStore, np.ndarray]  # each with a row for every experiment on the store
 
@@ -29,8 +30,13 @@ class Screen:
         self.scaled = scaled
         # (experiments, predictors) bounds on ||x||^2 in the penalty's coordinates
         self._squared_lengths = np.array(list(map(_squared_lengths, scaled.experiments)))
+        # An inner product of length n errs by at most a few sqrt(n) eps ||x|| ||r||.
+        n_rows = np.array([experiment.columns.n_rows for experiment in scaled.experiments])
+        self._rounding = 4 * _EPS * np.sqrt(n_rows * _DIRECTIONS)
         self._basis, self._products = {}, {}  # Q and X'Q, by store
         self._n_directions = 0
+        sizes = (len(members) * s.n_columns * s.n_rows for s, members in scaled.by_rows.items())
+        self._is_small = sum(sizes) <= _SMALL
         for store, members in scaled.by_rows.items():
             shape = len(members), _DIRECTIONS
             self._basis[store] = np.zeros((*shape, store.n_rows), dtype=np.float32)
@@ -53,59 +59,70 @@ class Screen:
             self._products[store][:, slot] = products / size
         self._n_directions = slot + 1
 
-    def entry(self, state: State, cutoff: float, held: np.ndarray) -> np.ndarray:
-        """Return (predictors,) upper bounds on the lambda at which each would enter at `state`.
+    def entry(self, working: WorkingSet, cutoff: float) -> np.ndarray:
+        """Return (predictors,) upper bounds on the lambda at which each would enter now.
 
-        A bound above `cutoff` is exact to single precision, unless the predictor is `held` in the
-        working set.
+        A bound above `cutoff` is exact to single precision, unless the predictor is in the
+        `working` set.
         """
         scaled = self.scaled
-        length, unexplained, rounding = np.zeros((3, len(scaled.experiments)))
-        for k, score in state.row_score.items():
-            length[k] = np.sqrt(score @ score) + TINY
-        exact = np.zeros(scaled.problem.n_predictors)  # squared norms where the gradient is known
-        for k, gradient in state.gradient.items():
-            store, transform = scaled.experiments[k].columns, scaled.experiments[k].transform
-            exact += store.sum_by_predictor(transform.transform_columns(gradient) ** 2)
-        scores = {}  # by store: r / ||r||, X'Qc and e
-        known = {}
-        rest = {}
+        exact = _from_grams(working)
+        length = np.zeros(len(scaled.experiments))
+        scores = {}  # by store, r / ||r||
         for store, members in scaled.by_rows.items():
-            scores[store] = np.array([state.row_score[k] / length[k] for k in members], np.float32)
+            row_scores = working.row_scores(store, members)
+            length[members] = lengths = np.sqrt(linalg.row_dots(row_scores, row_scores)) + TINY
+            scores[store] = (row_scores / lengths[:, None]).astype(np.float32)
+
+        def bounds(products: _ByStore, error: np.ndarray) -> np.ndarray:
+            squares = exact
+            for store, members in scaled.by_rows.items():
+                total = np.zeros(store.n_columns)
+                for k, product in zip(members, products[store], strict=True):
+                    transform = scaled.experiments[k].transform
+                    total += length[k] ** 2 * transform.transform_columns(product) ** 2
+                squares = squares + store.sum_by_predictor(total)
+            slack = np.sqrt(((length * error) ** 2).dot(self._squared_lengths))
+            return (np.sqrt(squares) + slack) / scaled.multiplier
+
+        if self._is_small:
+            products = {store: store.screening_products(None, r) for store, r in scores.items()}
+            return bounds(products, self._rounding)
+        known, rest = {}, {}  # X'Qc and e
+        unexplained = np.zeros(len(length))
+        for store, members in scaled.by_rows.items():
             basis = self._basis[store][:, : self._n_directions]
             coordinates = (basis @ scores[store][:, :, None]).transpose(0, 2, 1)
             rest[store] = scores[store] - (coordinates @ basis)[:, 0]
             known[store] = (coordinates @ self._products[store][:, : self._n_directions])[:, 0]
             unexplained[members] = np.sqrt(linalg.row_dots(rest[store], rest[store]))
-            # An inner product of length n errs by at most a few sqrt(n) eps ||x|| ||r||.
-            rounding[members] = 4 * _EPS * np.sqrt(store.n_rows * _DIRECTIONS)
-        errors = length * [unexplained + rounding, rounding]
-        loose, tight = np.sqrt(errors**2 @ self._squared_lengths)
-
-        def bounds(slack: np.ndarray) -> np.ndarray:
-            squares = exact.copy()
-            for store, members in scaled.by_rows.items():
-                total = np.zeros(store.n_columns)
-                for k, product in zip(members, known[store], strict=True):
-                    transform = scaled.experiments[k].transform
-                    total += length[k] ** 2 * transform.transform_columns(product) ** 2
-                squares += store.sum_by_predictor(total)
-            return (np.sqrt(squares) + slack) / scaled.multiplier
-
-        bound = bounds(loose)
-        doubtful = np.flatnonzero((bound > cutoff) & ~held)
+        bound = bounds(known, unexplained + self._rounding)
+        doubtful = np.flatnonzero((bound > cutoff) & ~working.held[:-1])
         worth_a_pass = len(doubtful) > _WORTH_A_PASS * len(bound)
         if worth_a_pass or not all(store.is_cached(doubtful) for store in scaled.by_rows):
             self._full_pass(known, rest, scores)
-            bound = bounds(tight)
+            bound = bounds(known, self._rounding)
             for store in scaled.by_rows:
                 store.prefetch_strongest(bound)
         elif len(doubtful):
             for store in scaled.by_rows:
                 columns = store.columns_of(doubtful)
                 known[store][:, columns] += store.screening_products(columns, rest[store])
-            bound[doubtful] = bounds(tight)[doubtful]
+            bound[doubtful] = bounds(known, self._rounding)[doubtful]
         return bound
+
+
+def _from_grams(working: WorkingSet) -> np.ndarray | float:
+    """Return the predictors' squared gradients in the experiments that take the `GramShortcut`."""
+    squares = 0.0
+    for k, experiment in enumerate(working.scaled.experiments):
+        if experiment.gram_shortcut:
+            store, (weight, at_null) = experiment.columns, experiment.gram_shortcut
+            columns = working.columns[store]
+            fall = weight * (working.state.change[k, : len(columns)] @ store.gram[columns])
+            gradient = experiment.transform.transform_columns(at_null - fall)
+            squares = squares + store.sum_by_predictor(gradient**2)
+    return squares
 
 
 def _squared_lengths(experiment: ScaledExperiment) -> np.ndarray:

@@ -41,7 +41,7 @@ def test_folds_keep_subjects_whole_and_rare_classes_spread(frame):
 
 
 def test_cross_validation_equals_paths_fitted_on_the_training_rows(frame, model):
-    cv = model.cross_validate(3, seed=5, n_lambda=8, penalty="mcp")
+    cv = model.cross_validate(3, seed=5, n_lambda=8, lambda_min_ratio=1e-3, penalty="mcp")
     (fold,) = deal(model._design.problem, 3, np.random.default_rng(5))
     overall, own = np.zeros((3, 8)), {}
     for number in range(3):
