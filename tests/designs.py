@@ -393,3 +393,11 @@ def genotype_study(
         options["unpenalized"] = ["pc1", "pc2"]
     data = pseudolik.wide(frame, genotypes, [f"x{j + 1}" for j in range(markers)])
     return pseudolik.glm(["a ~ .", "b ~ ."], data, **options)
+
+
+def skewed_counts(rng, n, count):
+    """Return six correlated predictors, then overdispersed counts that each follow one steeply."""
+    x = 0.8 * rng.normal(size=(n, 1)) + 0.6 * rng.normal(size=(n, 6))
+    means = (np.exp(-0.5 + 2.5 * rng.choice([-1, 1]) * x[:, k % 6]) for k in range(count))
+    counts = {f"y{k}": rng.negative_binomial(1, 1 / (1 + mean)) for k, mean in enumerate(means)}
+    return pd.DataFrame(x).add_prefix("x").assign(**counts)

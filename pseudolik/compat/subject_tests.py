@@ -34,6 +34,14 @@ class SubjectTests(LikelihoodModelResults):
         self._places = np.arange(len(tests.df)) if places is None else places
         self.use_t = not np.isinf(tests.df).all()
 
+    @property
+    def bse(self) -> np.ndarray:
+        """The standard errors. An estimate that did not converge has none, and so has no test."""
+        bse, converged = super().bse, self._tests.record.converged[self._tests.place]
+        if converged.all():
+            return bse
+        return np.where(converged, bse, np.nan) if converged.any() else np.nan * bse
+
     @cached_property
     def df_resid_inference(self) -> Any:
         """The df of t tests: by parameter with HC2, and otherwise a count of subjects."""

@@ -1,6 +1,7 @@
 """Tests of linear hypotheses, within and across experiments."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,8 +15,9 @@ from pseudolik.formula.constraints import Unreadable, linear_constraint
 from pseudolik.inference.degrees_of_freedom import counted_df
 from pseudolik.inference.joint import Reference
 from pseudolik.inference.references import WelchReference, subject_reference
-from pseudolik.messages import InputError, listing, show, suggest, warn
+from pseudolik.messages import ConvergenceWarning, InputError, listing, show, suggest, warn
 from pseudolik.record.estimands import UnlikeCodings
+from pseudolik.record.experiment import ExperimentRecord
 from pseudolik.record.fit import FitRecord
 from pseudolik.record.terms import FittedTerm, fitted_terms
 from pseudolik.runtime import one_blas_thread
@@ -142,6 +144,7 @@ class LinearTests:
     ) -> ContrastResults:
         """Give statsmodels' `normal` test of each row of R its df, or warn that it is liberal."""
         contrasts = self._standardized(matrix)
+        warn_if_unconverged(_involved(self.record, contrasts))
         if self.record.cov_type == "HC2" and use_t is not False:
             df = self.contrast_df(matrix)
         else:
@@ -166,6 +169,7 @@ class LinearTests:
         For a Wishart matrix on m df, T^2 (m - q + 1) / (m q) is F(q, m - q + 1).
         """
         contrasts = self._standardized(matrix)
+        warn_if_unconverged(_involved(self.record, contrasts))
         q = chi2.df_denom
         if self.record.cov_type == "HC2" and use_f is not False:
             with one_blas_thread():
@@ -181,6 +185,18 @@ class LinearTests:
         size = self._welch.noise(contrasts).size(critical)
         warn_if_liberal(size, LIBERAL_SIZE, self.record.cov_type)
         return ContrastResults(F=chi2.statistic / q, df_num=q, df_denom=df) if use_f else chi2
+
+
+def _involved(record: FitRecord, contrasts: np.ndarray) -> list[ExperimentRecord]:
+    return [e for e in record.experiments if contrasts[:, record.param_slices[e.name]].any()]
+
+
+def warn_if_unconverged(experiments: Iterable[ExperimentRecord]) -> None:
+    if failed := dict.fromkeys(e.name for e in experiments if not e.converged):
+        warn(
+            f"The estimates of {listing(list(failed))} did not converge, so do not use this test.",
+            ConvergenceWarning,
+        )
 
 
 def warn_if_liberal(size: float, limit: float, cov_type: str) -> None:

@@ -73,6 +73,8 @@ def _table(record: FitRecord, test: Callable[[np.ndarray], JointTest]) -> dict[s
         differences, compared = _equality(record, estimands, name)
         any_effect = test(selector)
         equal = test(differences @ selector) if len(differences) else JointTest()
+        if not record.converged[owner == name].all():
+            any_effect = equal = JointTest(note="an estimate did not converge")
         remarks = ("No effect", any_effect.note), ("Equal effects", equal.note)
         note = " ".join(f"{label}: {text}." for label, text in remarks if text)
         figures = [value for t in (any_effect, equal) for value in (t.statistic, t.df, t.pvalue)]

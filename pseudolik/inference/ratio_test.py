@@ -7,7 +7,7 @@ from scipy import special
 from scipy.linalg import block_diag, null_space
 
 from pseudolik.distributions import weighted_chi2_tail
-from pseudolik.inference.hypotheses import LIBERAL_SIZE, warn_if_liberal
+from pseudolik.inference.hypotheses import LIBERAL_SIZE, warn_if_liberal, warn_if_unconverged
 from pseudolik.inference.references import WelchReference
 from pseudolik.inference.statistics import ratio_weights
 from pseudolik.messages import InputError, SeparationWarning, listing, warn
@@ -50,6 +50,7 @@ def ratio_test(full: FitRecord, restricted: FitRecord) -> RatioTest:
     contrasts = _left_out(full, restricted)
     if any(experiment.separated for experiment in full.experiments):
         warn("An experiment is separated, so this test's p-value is unreliable.", SeparationWarning)
+    warn_if_unconverged([*full.experiments, *restricted.experiments])
     statistic, balance = _statistic(full, restricted)
     pairs = zip(full.experiments, balance, strict=True)
     naive = block_diag(

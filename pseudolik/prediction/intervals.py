@@ -58,6 +58,8 @@ class MeanUncertainty:
         self._part, self._family = part, part.rule.family
         self._record = record
         self._std_err = _std_err(record, part)
+        if not record.experiment(part.rule.name).converged:
+            self._std_err *= np.nan
 
     @cached_property
     def _df(self) -> np.ndarray | float:

@@ -131,6 +131,12 @@ class FitRecord:
         return df if self.cov_type == "HC2" else np.full(len(df), np.inf)
 
     @property
+    def converged(self) -> np.ndarray:
+        """Marks the parameters of the experiments whose estimates converged."""
+        sizes = [len(experiment.labels) for experiment in self.experiments]
+        return np.repeat([experiment.converged for experiment in self.experiments], sizes)
+
+    @property
     def searched_path(self) -> PathRecord:
         if self.path is None:
             raise InputError("These results come from fit_subset and have no path. Use fit().")

@@ -39,6 +39,8 @@ def wide_table(record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int) 
     rows.append(["Rows", *(str(e.n_rows) for e in experiments)])
     if any(e.n_events for e in experiments):
         rows.append(["Events", *(str(e.n_events or "") for e in experiments)])
+    if not all(e.converged for e in experiments):
+        rows.append(["Converged", *("yes" if e.converged else "no" for e in experiments)])
     note += " * p<0.05, ** p<0.01, *** p<0.001." if stars else ""
     return Table(rows, ["", *record.param_slices], "l" + "r" * len(experiments), note=note)
 

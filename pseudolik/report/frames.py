@@ -79,6 +79,8 @@ def ancillary_frame(record: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
     ]
     index = [f"{name}.{label}" for name, label, *_ in rows]
     frame = pd.DataFrame(rows, index, ["experiment", "parameter", "coef", "std_err"])
+    failed = [experiment.name for experiment in record.experiments if not experiment.converged]
+    frame["std_err"] = frame["std_err"].mask(frame["experiment"].isin(failed))
     half_width = critical_value(alpha) * frame["std_err"]
     return frame.assign(ci_lower=frame["coef"] - half_width, ci_upper=frame["coef"] + half_width)
 

@@ -73,11 +73,11 @@ def information_factor(
 
 
 def highest_refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> Refit:
-    """`refit`, and where the likelihood can have several maxima, look for a higher one."""
+    """`refit`, and where the likelihood can have several maxima, look for a higher finite one."""
     best = refit(x, likelihood, start)
-    for coef in _valid_fits(x, likelihood, likelihood.rival_starts()):
+    for coef in () if best.separated else _valid_fits(x, likelihood, likelihood.rival_starts()):
         rival = refit(x, likelihood, coef)
-        if rival.converged and rival.deviance < (1 - 1e-8) * best.deviance:
+        if rival.converged and not rival.separated and rival.deviance < (1 - 1e-8) * best.deviance:
             best = rival
     return best
 
@@ -121,7 +121,8 @@ def _newton(
     """
     eta = likelihood.offset + coef @ x
     deviance, score = likelihood.evaluate(eta)
-    rounding = 1e-26 * float(likelihood.curvature(eta).diagonal @ eta**2)
+    # The rounding of eta grows with this, which is vast for large counts or an exact fit.
+    magnitude = float(likelihood.curvature(eta).diagonal @ eta**2)
     fresh, previous = True, np.inf
     steps = NewtonSteps(likelihood.family)
 
@@ -133,7 +134,7 @@ def _newton(
         step = linalg.solve(lower, gradient)
         # The fall in deviance that the step promises, in units of the dispersion.
         dispersion = max(deviance / len(eta), TINY if likelihood.family.has_dispersion else 1.0)
-        decrement = max(float(gradient @ step) - rounding, 0.0) / dispersion
+        decrement = max(float(gradient @ step) - 1e-26 * magnitude, 0.0) / dispersion
         if decrement < enough:
             return finish(True)
         if likelihood.quadratic and (decrement < _CONVERGED or iteration == 3):
@@ -153,9 +154,8 @@ def _newton(
         for length in steps.lengths(move):
             trial = likelihood.evaluate(eta + length * move)
             slopes = -2 * length * float(score @ move), -2 * length * float(trial[1] @ move)
-            if likelihood.quadratic or descends(
-                trial[0] - deviance, *slopes, len(eta) * dispersion
-            ):
+            size = len(eta) * dispersion + 1e-11 * magnitude
+            if likelihood.quadratic or descends(trial[0] - deviance, *slopes, size):
                 break
         else:
             if fresh:

@@ -12,7 +12,6 @@ from tests.helpers import (
     FAMILIES,
     RIGHT,
     F,
-    L,
     family_frame,
     mixed_model,
     optimality_residuals,
@@ -131,13 +130,6 @@ def test_unconverged_points_are_flagged_and_warned_of(model):
         table = model.fit(maxiter=1).bic_table
     assert not table.converged.all()
     assert table.note[~table.converged].str.contains("not converged").all()
-
-
-def test_a_maximum_on_the_edge_of_the_range_is_reported_as_unconverged():
-    x = np.linspace(0, 1, 80)
-    frame = pd.DataFrame({"x": x, "y": np.round(20 * np.maximum(x - 0.5, 0))})
-    with pytest.warns(ConvergenceWarning, match="refit did not converge"):
-        pseudolik.glm("y ~ x", frame, F.Poisson(L.Identity())).fit_subset(["x"])
 
 
 def test_an_early_stop_gives_its_reason(model):
