@@ -20,7 +20,7 @@ from pseudolik.resampling import cross_validation, splitting, stability
 from pseudolik.resampling.runner import Schedule
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.results import PseudoLikelihoodResults
-from pseudolik.runtime import one_blas_thread, progress_bar
+from pseudolik.runtime import one_blas_thread, progress_bar, threads
 from pseudolik.selection.search import score_subset, select
 from pseudolik.selection.whole_path import WholePath
 from pseudolik.typing import (
@@ -180,6 +180,7 @@ class PseudoLikelihoodModel:
         cov_type: str = "HC0",
         tol: float = TOLERANCE,
         maxiter: int = MAXITER,
+        n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> PseudoLikelihoodResults:
         """Follow the penalised path, choose the predictors by pseu-BIC, and refit them.
@@ -221,11 +222,14 @@ class PseudoLikelihoodModel:
             The largest optimality residual of a converged point, in standardised units.
         maxiter : int
             Newton steps for one working set at one lambda.
+        n_jobs : int
+            Threads for the passes over a `wide` array or memory map, or -1 for all cores. The
+            results are the same to the last digit.
         progress : bool, optional
             By default a long fit shows a bar on a terminal or in a notebook.
         """
         options = FitOptions.from_arguments(locals())
-        with one_blas_thread(), progress_bar("fit", None, progress) as bar:
+        with one_blas_thread(), threads(n_jobs), progress_bar("fit", None, progress) as bar:
             selection = select(self._design.searched.problem, options, bar.update)
             return PseudoLikelihoodResults(fit_record(self._design, selection, options), self)
 
@@ -244,12 +248,13 @@ class PseudoLikelihoodModel:
         hierarchy: bool = True,
         tol: float = TOLERANCE,
         maxiter: int = MAXITER,
+        n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> PenalizedPath:
         """Return the penalised path alone. The arguments are those of `fit`."""
         options = PathOptions.from_arguments(locals())
         total = n_lambda if lambdas is None else len(options.lambdas)
-        with one_blas_thread(), progress_bar("path", total, progress) as bar:
+        with one_blas_thread(), threads(n_jobs), progress_bar("path", total, progress) as bar:
             path = WholePath(self._design.searched.problem, options)
             while path.advance():
                 bar.update()

@@ -1,26 +1,33 @@
-"""Progress bars, BLAS threads, garbage collection and compilation."""
+"""Progress bars, threads, garbage collection and compilation."""
 
 import gc
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from importlib.util import find_spec
+from numbers import Integral
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
+from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from pseudolik.messages import check_flag
+from pseudolik.messages import InputError, check_flag, show
 
 _QUIET_SECONDS = 2.0  # before a bar that nobody asked for appears
 _LONG_PASS = 1 << 28  # elements of a matrix, from which one pass over it gets a bar
 _PROGRESS: ContextVar[bool | None] = ContextVar("progress", default=None)
+_POOL: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def _in_notebook() -> bool:
@@ -74,6 +81,41 @@ def _bar(label: str, total: int | None, progress: bool | None, delay: float) -> 
             from tqdm.auto import tqdm as widget
         bar = widget
     return bar(desc=label, total=total, unit=" steps", delay=delay, leave=False)
+
+
+def worker_count(n_jobs: int | None) -> int:
+    """Return the number of workers that `n_jobs` asks for, as joblib reads it."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {show(n_jobs)}.")
+    return effective_n_jobs(n_jobs)
+
+
+@contextmanager
+def threads(n_jobs: int | None) -> Iterator[None]:
+    """Give `in_threads` so many threads, for the calls that this thread makes."""
+    count = worker_count(n_jobs)
+    pool = ThreadPoolExecutor(count)
+    token = _POOL.set((pool, count) if count > 1 else None)
+    try:
+        yield
+    finally:
+        _POOL.reset(token)
+        pool.shutdown(cancel_futures=True)
+
+
+def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+    """Yield `function` of each item in order. Few are begun ahead, to save memory."""
+    if (given := _POOL.get()) is None or len(items) < 2:
+        yield from map(function, items)
+        return
+    pool, count = given
+    begun: deque[Future[_Result]] = deque()
+    for item in items:
+        begun.append(pool.submit(function, item))
+        if len(begun) > 2 * count:
+            yield begun.popleft().result()
+    while begun:
+        yield begun.popleft().result()
 
 
 @cache

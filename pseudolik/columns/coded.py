@@ -1,12 +1,10 @@
 """A matrix in which one value stands for a gap, as -9 does among int8 genotypes."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pseudolik.columns.block import Rows
 from pseudolik.columns.dense import DenseBlock
 
 
@@ -23,7 +21,7 @@ def decoded(matrix: Any, code: float) -> Any:
 
 
 class CodedBlock(DenseBlock):
-    """Decodes a tile at a time, so that the matrix stays as it is stored."""
+    """Decodes values as they are read, so that the matrix stays as it is stored."""
 
     def __init__(self, source: np.ndarray, code: float) -> None:
         super().__init__(source)
@@ -33,11 +31,6 @@ class CodedBlock(DenseBlock):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.source, self.missing_code)
 
-    def _tiles(self, rows: Rows) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    def _decoded(self, values: np.ndarray) -> np.ndarray:
         assert self.missing_code is not None
-        for places, columns, tile in super()._tiles(rows):
-            yield places, columns, decoded(tile, self.missing_code)
-
-    def fetch(self, columns: np.ndarray) -> np.ndarray:
-        assert self.missing_code is not None
-        return decoded(super().fetch(columns), self.missing_code)
+        return decoded(values, self.missing_code)

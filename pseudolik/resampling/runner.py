@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed
 
 from pseudolik.messages import ConvergenceWarning, InputError, listing, show, warn
 from pseudolik.problem import Problem
-from pseudolik.runtime import one_blas_thread, progress_bar
+from pseudolik.runtime import one_blas_thread, progress_bar, worker_count
 from pseudolik.small_sites import left_out_of_resample
 from pseudolik.typing import Seed
 
@@ -59,7 +59,7 @@ class Schedule:
 
         With a `remote` matrix the jobs are threads, which send their passes to its workers.
         """
-        n_jobs = _checked(self.n_jobs)
+        n_jobs = self.workers
         require = "sharedmem" if remote else None
         try:
             parallel = Parallel(n_jobs, return_as="generator", require=require)
@@ -74,7 +74,7 @@ class Schedule:
 
     @property
     def workers(self) -> int:
-        return effective_n_jobs(_checked(self.n_jobs))
+        return worker_count(self.n_jobs)
 
 
 def on_subjects(problem: Problem, keep: np.ndarray, training: np.ndarray | None = None) -> Problem:
@@ -109,12 +109,6 @@ def report(
             f"response left out one or more of {listing(names)}."
         )
     return Outcomes([value for value, _ in succeeded], failures, notes)
-
-
-def _checked(n_jobs: int | None) -> int | None:
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {show(n_jobs)}.")
-    return n_jobs
 
 
 def _attempt(task: Task, problem: Problem, mask: np.ndarray, options: Any) -> Any:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import pseudolik
-from pseudolik.columns import block, dense
+from pseudolik.columns import block, dense, panel
 from pseudolik.columns import sparse as sparse_block
 from pseudolik.columns.borrowed import BorrowedColumns
 from pseudolik.columns.forms import local_block
@@ -21,7 +21,8 @@ N, P = 90, 40
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(dense, "_TILE", 128)
+    monkeypatch.setattr(dense, "_PANEL", 1024)
+    monkeypatch.setattr(panel, "_TILE", 48)
     monkeypatch.setattr(dense, "_RUN", 16)
     monkeypatch.setattr(dense, "_STRIPE", 32)
     monkeypatch.setattr(sparse_block, "_ENTRIES", 200)
