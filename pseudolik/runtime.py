@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from importlib.util import find_spec
 from numbers import Integral
@@ -111,7 +111,9 @@ def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> 
     pool, count = given
     begun: deque[Future[_Result]] = deque()
     for item in items:
-        begun.append(pool.submit(function, item))
+        context = copy_context()  # which has NumPy's error state
+        context.run(_POOL.set, None)  # a task that waited for others could block the pool
+        begun.append(pool.submit(context.run, function, item))
         if len(begun) > 2 * count:
             yield begun.popleft().result()
     while begun:

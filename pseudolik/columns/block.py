@@ -99,6 +99,9 @@ class Block(ABC):
     def pick(self, columns: np.ndarray) -> "Block":
         """Return a copy of some columns, in this process."""
 
+    def is_same(self, other: "Block") -> bool:
+        return other.source is self.source and other.missing_code == self.missing_code
+
     def sample(self) -> bytes:
         """Return some of the values, by which a change to the whole matrix would show."""
         return b""

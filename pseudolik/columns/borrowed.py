@@ -8,7 +8,7 @@ import numpy as np
 
 from pseudolik.columns import kernels
 from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization
-from pseudolik.columns.interface import Columns, StandardizedColumns
+from pseudolik.columns.interface import Columns, Origin, StandardizedColumns
 from pseudolik.linalg import chunks_of
 from pseudolik.messages import InputError
 
@@ -104,15 +104,17 @@ class BorrowedColumns(Columns):
         return self.block.gaps(self.rows, wanted)
 
     def same(self, other: Columns) -> bool:
-        if not isinstance(other, BorrowedColumns) or other.block.source is not self.block.source:
-            return False
-        if other.block.missing_code != self.block.missing_code:
+        if not (isinstance(other, BorrowedColumns) and other.block.is_same(self.block)):
             return False
         pairs = ((vars(self)[k], vars(other)[k]) for k in ("columns", "rows", "fill", "blank"))
         return all(np.array_equal(first, second) for first, second in pairs)
 
     def block_columns(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         yield self.block, self.columns[columns]
+
+    def origin(self) -> Origin:
+        rows = np.arange(self.shape[1]) if self.rows is None else self.rows
+        return Origin(self.block, rows, self.columns)
 
     def standardized(self, centred: np.ndarray) -> StandardizedColumns:
         if self.block.sample() != self.sample:

@@ -12,7 +12,7 @@ from pseudolik.columns.panel import Panel
 from pseudolik.runtime import in_threads, watched
 
 _PANEL = 1 << 22  # bytes of a thread's task
-_RUN = 2048  # of its values, those that lie side by side
+_RUN = 4096  # of its values, those that lie side by side
 _STRIPE = 256  # the fewest rows that are turned into columns at once
 _Result = TypeVar("_Result")
 
@@ -65,9 +65,10 @@ class DenseBlock(Block):
         copy = kernels.frozen(copy.astype(dtype, order="C", copy=False))
         return Panel(copy, np.arange(len(copy)), 0, copy.shape[1], self.by_column)
 
-    def _code(self, dtype: np.dtype) -> float:
-        """Return the `missing_code` as the matrix holds it, or NaN, in the working precision."""
-        code = np.nan if self.missing_code is None else self.missing_code
+    def _code(self, dtype: np.dtype) -> float | None:
+        """Return the `missing_code` as the matrix holds it, in the working precision."""
+        if (code := self.missing_code) is None:
+            return None
         return dtype.type(self.dtype.type(code) if self.dtype.kind == "f" else code)
 
     def _decoded(self, values: np.ndarray) -> np.ndarray:

@@ -2,11 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from pseudolik.columns.block import Block
 from pseudolik.linalg import chunks_of
+
+
+class Origin(NamedTuple):
+    """The cells of a user's matrix that some columns read."""
+
+    block: Block
+    rows: np.ndarray
+    columns: np.ndarray  # for each column its number in the block, or -1 if it is from elsewhere
 
 
 class Columns(ABC):
@@ -50,6 +59,10 @@ class Columns(ABC):
     def block_columns(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         """Yield each block that has some of these columns, and its numbers for them."""
         return iter(())
+
+    def origin(self) -> Origin | None:
+        """Return the cells of the block that has the most of these columns, if there is one."""
+        return None
 
     @property
     def blocks(self) -> list[Block]:

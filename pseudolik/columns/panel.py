@@ -32,7 +32,7 @@ class Panel(NamedTuple):
         return values.T if self.by_column else values
 
     def centred(
-        self, centres: np.ndarray, code: float, dtype: np.dtype
+        self, centres: np.ndarray, code: float | None, dtype: np.dtype
     ) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Yield rows, columns and their (rows, columns) centred values. Each overwrites the last.
 
@@ -50,7 +50,7 @@ class Panel(NamedTuple):
             yield (slice(None), part, tile.T) if self.by_column else (part, slice(None), tile)
 
     def sums(
-        self, centres: np.ndarray, code: float, vectors: np.ndarray, linear: int
+        self, centres: np.ndarray, code: float | None, vectors: np.ndarray, linear: int
     ) -> np.ndarray:
         """Return the (vectors, columns) products with the `centred` columns.
 
@@ -69,7 +69,10 @@ class Panel(NamedTuple):
 
 
 @kernel
-def _less(x: float, center: float, fill: float, code: float) -> float:
+def _less(x: float, center: float, fill: float, code: float | None) -> float:
+    """Centre one value. For integers without a `code`, the compiler leaves only a subtraction."""
+    if code is None:
+        return fill if x != x else x - center
     return fill if (x != x) | (x == code) else x - center
 
 
@@ -81,7 +84,7 @@ def _centre(
     by_column: bool,
     center: np.ndarray,
     fill: np.ndarray,
-    code: float,
+    code: float | None,
     out: np.ndarray,
 ) -> None:
     for a in range(len(lines)):
@@ -102,7 +105,7 @@ def _sum_along_lines(
     low: int,
     center: np.ndarray,
     fill: np.ndarray,
-    code: float,
+    code: float | None,
     vectors: np.ndarray,
     linear: int,
     out: np.ndarray,
@@ -124,7 +127,7 @@ def _sum_across_lines(
     low: int,
     center: np.ndarray,
     fill: np.ndarray,
-    code: float,
+    code: float | None,
     vectors: np.ndarray,
     linear: int,
     out: np.ndarray,

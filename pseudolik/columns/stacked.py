@@ -9,7 +9,7 @@ from scipy import sparse
 from pseudolik.columns.block import Block
 from pseudolik.columns.borrowed import BorrowedColumns
 from pseudolik.columns.dense import DenseBlock
-from pseudolik.columns.interface import Columns, StandardizedColumns
+from pseudolik.columns.interface import Columns, Origin, StandardizedColumns
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.sparse import SparseBlock
 
@@ -144,6 +144,14 @@ class StackedColumns(Columns):
     def block_columns(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         for part, numbers, _ in self.split(columns):
             yield from part.block_columns(numbers)
+
+    def origin(self) -> Origin | None:
+        at, largest = max(self._parts, key=lambda pair: len(pair[0]))
+        if (origin := largest.origin()) is None:
+            return None
+        columns = np.full(self.shape[0], -1)
+        columns[at] = origin.columns
+        return origin._replace(columns=columns)
 
     def standardized(self, centred: np.ndarray) -> StandardizedColumns:
         return _Standardized(self, [part.standardized(centred[at]) for at, part in self._parts])

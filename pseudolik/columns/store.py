@@ -96,6 +96,10 @@ class ColumnStore:
         """Return the (scores, columns) inner products, to single precision; None is all columns."""
         return self._standard.screening_products(columns, scores)
 
+    def weighted_sums(self, weights: np.ndarray) -> np.ndarray:
+        """Return (2, vectors, columns): sum(w x) and sum(w x^2) for (vectors, rows) `weights`."""
+        return self._standard.moments(weights, weights).reshape(2, len(weights), -1)
+
     def moments(self, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Return sum(w x), sum(w x^2) and sum(score x) for every column, in one pass.
 

@@ -90,9 +90,9 @@ def _log_p_of_factor(approximation: ModelApproximation, groups: np.ndarray, fact
     show the factor too.
     """
     approximation.scaled.prefetch(groups)
-    batches = stacked_batches(approximation.scaled, approximation, of_unselected, groups)
     shares = []
-    for batch in batches:
+    for pending in stacked_batches(approximation.scaled, approximation, groups):
+        batch = pending.stacked(of_unselected)
         pairs = zip(batch.contrasts_by_set(batch.scattered()), batch.sets, strict=True)
         by_set = [weights.transpose(0, 2, 1) @ linked.contributions for weights, linked in pairs]
         shares += list(np.concatenate(by_set, axis=2))

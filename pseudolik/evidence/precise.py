@@ -12,6 +12,7 @@ from pseudolik.evidence.patterns import ChiSquare, PatternTests
 from pseudolik.evidence.stacking import ScoresOf, StackedScores, stacked_batches
 from pseudolik.evidence.variance import has_exact_ratio, heteroskedasticity
 from pseudolik.linalg import TINY
+from pseudolik.runtime import in_threads
 from pseudolik.scores.approximation import ModelApproximation
 from pseudolik.scores.quadratic import QuadraticApproximation
 from pseudolik.solver.scaling import ScaledProblem
@@ -39,8 +40,10 @@ def _in_batches(
     groups: np.ndarray,
 ) -> PatternTests:
     tests = PatternTests.empty(len(groups))
-    for batch in stacked_batches(scaled, approximation, scores_of, groups):
-        tests.put(np.searchsorted(groups, batch.groups), _three_tests(batch))
+    batches = list(stacked_batches(scaled, approximation, groups))
+    tested = in_threads(lambda batch: _three_tests(batch.stacked(scores_of)), batches)
+    for batch, batch_tests in zip(batches, tested, strict=True):
+        tests.put(np.searchsorted(groups, batch.groups), batch_tests)
     return tests
 
 

@@ -4,15 +4,13 @@ They are score tests without the sign flips of `precise`. So they serve where th
 the rest are tested again.
 """
 
-from functools import partial
-
 import numpy as np
 
 from pseudolik import linalg
-from pseudolik.columns.store import ColumnStore, map_predictors
 from pseudolik.distributions import log_beta_tail
 from pseudolik.evidence import patterns
 from pseudolik.evidence.patterns import PatternTests
+from pseudolik.evidence.predictor_correlation import predictor_correlation
 from pseudolik.evidence.variance import heteroskedasticity, least_variance
 from pseudolik.linalg import TINY
 from pseudolik.problem import LinkedExperiments
@@ -20,10 +18,6 @@ from pseudolik.scores.approximation import ModelApproximation
 from pseudolik.scores.screening import ColumnScores
 from pseudolik.scores.variability import outer_sum
 from pseudolik.solver.scaling import ScaledProblem
-
-_ELEMENTS = 1 << 18  # of a batch of columns, which then stays in cache
-_PAIRWISE = 6  # matrices up to which their products are taken pair by pair
-
 
 _NEARLY_ALIASED = 1e-5  # of a column's information: with less left, its score is rounding
 
@@ -110,35 +104,8 @@ def _inverse_correlation(
     stores = [at.store for at in members]
     same_rows = all(isinstance(places, slice) for places in linked.positions)
     if count > 1 and not (same_rows and len(set(stores)) == 1):
-        parts = map_predictors(stores, groups, partial(_predictor_correlation, linked, stores))
-        correlation = correlation * np.concatenate(parts)
+        correlation = correlation * predictor_correlation(linked, stores, groups)
     if not measured.all():
         correlation = correlation * measured[:, :, None] * measured[:, None, :]
     correlation[:, np.arange(count), np.arange(count)] = 1 + 1e-6
     return np.broadcast_to(np.linalg.inv(correlation), (len(groups), count, count))
-
-
-def _predictor_correlation(
-    linked: LinkedExperiments, stores: list[ColumnStore], groups: np.ndarray
-) -> np.ndarray:
-    """Return each predictor's correlation between experiments, on the subjects that they share."""
-    count = len(linked.experiments)
-    size = linked.n_subjects
-    present = np.zeros((count, size), dtype=np.float32)
-    products = np.ones((len(groups), count, count))
-    step = max(_ELEMENTS // (count * size), 1)
-    for low in range(0, len(groups), step):
-        part = groups[low : low + step]
-        x = np.zeros((count, len(part), size), dtype=np.float32)
-        for row, (store, place) in enumerate(zip(stores, linked.positions, strict=True)):
-            present[row, place] = 1
-            measured = np.flatnonzero(store.width[part])
-            cells = (measured, place) if isinstance(place, slice) else np.ix_(measured, place)
-            x[row][cells] = store.screening_columns(store.columns_of(part))
-        if count > _PAIRWISE:
-            products[low : low + step] = x.transpose(1, 0, 2) @ x.transpose(1, 2, 0)
-            continue
-        for a, b in zip(*np.triu_indices(count, 1), strict=True):
-            dots = linalg.row_dots(x[a], x[b])
-            products[low : low + step, a, b] = products[low : low + step, b, a] = dots
-    return np.clip(products / np.maximum(present @ present.T, 1), -1, 1)

@@ -1,6 +1,7 @@
 """A batch of predictors' scores in all experiments, side by side and with their covariance."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,19 +19,28 @@ from pseudolik.solver.scaling import ScaledProblem
 ScoresOf = Callable[[QuadraticApproximation, np.ndarray], EfficientScores]
 
 
+class Batch(NamedTuple):
+    """Some predictors, whose scores are yet to be computed."""
+
+    scaled: ScaledProblem
+    approximation: dict[int, QuadraticApproximation]  # by experiment
+    groups: np.ndarray
+
+    def stacked(self, scores_of: ScoresOf) -> "StackedScores":
+        scores = {k: scores_of(at, self.groups) for k, at in self.approximation.items()}
+        return StackedScores(self.scaled, scores, self.groups)
+
+
 def stacked_batches(
-    scaled: ScaledProblem,
-    approximation: list[QuadraticApproximation],
-    scores_of: ScoresOf,
-    groups: np.ndarray,
-) -> Iterator["StackedScores"]:
+    scaled: ScaledProblem, approximation: list[QuadraticApproximation], groups: np.ndarray
+) -> Iterator[Batch]:
     """Yield predictors of one shape together, in the experiments that can show their effects."""
     for alike in scaled.by_shape(groups):
         widths = [int(at.store.width[alike[0]]) * at.has_residuals for at in approximation]
         used = {k: at for k, at in enumerate(approximation) if widths[k]}
         elements = sum(widths[k] * at.data.n_rows for k, at in used.items()) + sum(widths) ** 2
         for part in batches(alike, elements, approximation[0].store) if used else ():
-            yield StackedScores(scaled, {k: scores_of(at, part) for k, at in used.items()}, part)
+            yield Batch(scaled, used, part)
 
 
 class StackedScores:

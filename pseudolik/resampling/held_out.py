@@ -194,8 +194,12 @@ class _FoldPath:
 
     @property
     def stride(self) -> int:
-        """How many lambdas to take at once. Scoring many together is quicker, but may overshoot."""
-        return 16 if self._path.holds_all else 4
+        """How many lambdas to take at once.
+
+        Scoring them together saves the overhead of a small model. A large one is dear to overshoot.
+        """
+        largest = max(map(len, self._path.points[-1].columns)) if self._path.points else 1
+        return min(max(256 // max(largest, 1), 1), 16)
 
     def advance(self, count: int) -> None:
         """Take up to `count` more lambdas."""

@@ -5,6 +5,7 @@ X is the model's columns, W the expected curvature and r the score, both over th
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from threading import get_ident
 
 import numpy as np
 
@@ -57,7 +58,8 @@ class QuadraticApproximation:
         if self.shared is None or not self.shares_batches:
             return compute()
         weight = self.curvature.equal_weight
-        w0, arrays = self.shared.latest("batch", key, lambda: (weight, compute()))
+        job = f"batch of thread {get_ident()}"
+        w0, arrays = self.shared.latest(job, key, lambda: (weight, compute()))
         return arrays if w0 == weight else tuple(np.sqrt(w0 / weight) * a for a in arrays)
 
     def residual_columns(self, groups: np.ndarray, size: int) -> Arrays:

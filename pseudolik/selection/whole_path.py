@@ -50,10 +50,6 @@ class WholePath:
         self.points.append(point)
         return point
 
-    @property
-    def holds_all(self) -> bool:
-        return self._solver.holds_all
-
     def is_saturated(self) -> bool:
         return self._solver.is_saturated()
 

@@ -53,7 +53,7 @@ class PathSolver:
         if max(store.n_columns for store in scaled.sharing) <= _FEW_COLUMNS:
             first += np.argsort(-scaled.entry, kind="stable").tolist()
         self._add(np.array(first))
-        self._screen = None if self.holds_all else Screen(scaled)
+        self._screen = None if self._holds_all else Screen(scaled)
         self._entry = scaled.entry
         self._level = scaled.lambda_max
         self._share: np.ndarray | None = None  # of lambda, the entry values of the point before
@@ -95,7 +95,7 @@ class PathSolver:
         self.grid = np.concatenate([self.grid, self.grid[1:] * self.grid[-1] / self.grid[0]])
 
     @property
-    def holds_all(self) -> bool:
+    def _holds_all(self) -> bool:
         """Whether every predictor is in the working set, so that none needs screening."""
         return len(self._working.groups) == len(self._working.held)
 
@@ -105,7 +105,7 @@ class PathSolver:
         share = min((state.deviance / self._null.deviance).tolist())  # of the null dispersion
         limit = _SATURATED * share / (2 * self.scaled.problem.n_subjects)
         # The score's length is quick, and shows of most points that they are far off.
-        near = self.holds_all and np.vdot(state.score, state.score) / 2 < limit
+        near = self._holds_all and np.vdot(state.score, state.score) / 2 < limit
         return bool(near and self._working.loss_left() < limit)
 
     def _point(self, level: float, converged: bool) -> PathPoint:
@@ -168,7 +168,7 @@ class PathSolver:
 
         `level` is the part of lambda that selects. Returns whether the last solution converged.
         """
-        if self._screen is None or self.holds_all:
+        if self._screen is None or self._holds_all:
             return self._newton.solve(level)
         self._anticipate(level)
         self._level = level
@@ -176,7 +176,7 @@ class PathSolver:
         cutoff = _strong_rule(level, following * self.options.l1_ratio)
         while True:
             converged = self._newton.solve(level)
-            if self.holds_all:
+            if self._holds_all:
                 return converged
             self._entry = self._screen.entry(self._working, cutoff)
             if not len(violators := self._above(level)):
