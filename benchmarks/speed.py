@@ -4,12 +4,14 @@ import argparse
 import os
 import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from benchmarks import costs, race_compact, race_families
 from benchmarks.common import print_table
+from benchmarks.everyday import everyday
 from benchmarks.race import WORKS, race
 from pseudolik import PseudolikWarning
 from pseudolik.report import canvas
@@ -50,7 +52,9 @@ def plot(rows: list[Any], target: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=[*RACES, *COSTS], default=[*RACES, *COSTS])
+    parts = [*RACES, "everyday", *COSTS]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--data", type=Path, help="the folder of real data, for the everyday jobs")
     parser.add_argument(
         "--adelie-python", default=sys.executable, help="an interpreter with adelie"
     )
@@ -76,6 +80,8 @@ def main() -> None:
         print_table("Paths", ["work", "program", "task", "seconds", "objective", "residual"], cells)
         if options.plot:
             plot(rows, options.plot)
+    if "everyday" in options.parts:
+        everyday(options.data)
     for name in options.parts:
         if name in COSTS:
             COSTS[name]()

@@ -56,21 +56,6 @@ def times(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return vectors @ matrix
 
 
-def weighted_gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return X'WX without a temporary of the size of X."""
-    least = weights.min()
-    if least == weights.max() and x.size * len(x) < 1e10:  # one short call, so Ctrl-C is heard
-        return least * (x @ x.T)
-    total = np.zeros((len(x), len(x)))
-    for rows in row_chunks(x):
-        if least >= 0:
-            part = x[:, rows] * np.sqrt(weights[rows])
-            total += part @ part.T
-        else:
-            total += (x[:, rows] * weights[rows]) @ x[:, rows].T
-    return total
-
-
 def cholesky(matrix: np.ndarray) -> np.ndarray | None:
     """Return the lower factor, or None if the matrix is not positive definite."""
     if not len(matrix):

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pseudolik import linalg
+from pseudolik.gram import weighted_gram
 from pseudolik.linalg import TINY
 
 Operator = Callable[[np.ndarray], np.ndarray]  # linear, from (columns, rows) to the same shape
@@ -59,7 +60,7 @@ class Curvature:
 
     def gram(self, x: np.ndarray) -> np.ndarray:
         """Return XWX'."""
-        gram = linalg.weighted_gram(x, self.diagonal)
+        gram = weighted_gram(x, self.diagonal)
         if self.coupling_root is not None:
             coupling_root = self.coupling_root(x)
             return gram - coupling_root @ coupling_root.T
@@ -105,6 +106,6 @@ class Scores:
     def gram(self, x: np.ndarray) -> np.ndarray:
         """Return the sum over rows of the contributions' outer products."""
         if self.correction is None:
-            return linalg.weighted_gram(x, self.values**2)
+            return weighted_gram(x, self.values**2)
         each = self.of(x)
         return each @ each.T

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from pseudolik import linalg
+from pseudolik.gram import weighted_gram
 from pseudolik.inference.corrections import hc2_scores
 from pseudolik.inference.degrees_of_freedom import contrast_df, inverse_df
 from pseudolik.inference.fitted import FittedExperiment
@@ -87,7 +88,7 @@ class SubjectReference(Reference):
             for data, units, directions, influence in members:
                 weights = squared_part[units - n_units]
                 weights = weights if data.repeats is None else data.repeats.T @ weights
-                noisiness += directions @ linalg.weighted_gram(influence, weights) @ directions.T
+                noisiness += directions @ weighted_gram(influence, weights) @ directions.T
             c_parts.append(np.array([squared_part, trace / residual_share]))
             loadings += members
             n_units += linked.n_subjects

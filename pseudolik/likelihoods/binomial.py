@@ -97,7 +97,9 @@ class BinomialLikelihood(GLMLikelihood, of=BinomialFamily):
     def classifies_all(self, eta: np.ndarray) -> bool:
         if not (self.family.sigmoid and self.can_classify):
             return False
-        return bool(np.min((eta - self.offset) * (self.y - 0.5)) > 1e-6)
+        # Most fits misplace one of the first rows, which spares a look at the rest.
+        parts = slice(256), slice(None)
+        return all(np.min((eta[at] - self.offset[at]) * (self.y[at] - 0.5)) > 1e-6 for at in parts)
 
 
 class LogisticFamily(BinomialFamily):
@@ -126,11 +128,13 @@ class LogisticLikelihood(BinomialLikelihood, of=LogisticFamily):
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
         """Write log(1 + e^eta) - y eta through e^-|eta|, which neither overflows nor cancels."""
         tail = np.exp(-np.abs(eta))
-        positive = eta > 0
-        side = positive - self.y
-        loss = np.log1p(tail) + side * eta
-        score = np.copysign(tail / (1 + tail), positive - 0.5) - side
-        return 2 * (float(self.prior @ loss) - self._entropy), self.prior * score
+        side = ~np.signbit(eta) - self.y
+        loss = self.prior.dot(np.log1p(tail)) + self.prior.dot(side * eta)
+        tail /= 1 + tail
+        score = np.copysign(tail, eta, out=tail)
+        score -= side
+        score *= self.prior
+        return 2 * (float(loss) - self._entropy), score
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
         return Curvature(self.prior * self.family.slope(eta))

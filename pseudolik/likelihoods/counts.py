@@ -11,7 +11,24 @@ _LARGEST_ETA = 230  # a mean of 1e100, whose square does not yet overflow
 
 
 def count_mean(eta: np.ndarray) -> np.ndarray:
-    return np.exp(eta.clip(-_LARGEST_ETA, _LARGEST_ETA))
+    mean = eta.clip(-_LARGEST_ETA, _LARGEST_ETA)
+    return np.exp(mean, out=mean)
+
+
+def at_known_alpha(
+    y: np.ndarray, prior: np.ndarray, eta: np.ndarray, alpha: float
+) -> tuple[float, np.ndarray]:
+    """Return the negative binomial's deviance and score.
+
+    With k = 1 / alpha, half a row's deviance is y log((1 + k / mu) / (1 + k / y)) plus
+    k log((1 + mu / k) / (1 + y / k)). Neither term is much larger than the smaller of y and k,
+    whereas those of the textbook form grow with y and nearly cancel.
+    """
+    mu, size = count_mean(eta), 1 / alpha
+    halves = y * (np.log1p(size / mu) - np.log1p(size / (y + 1e-100)))
+    halves += size * (np.log1p(alpha * mu) - np.log1p(alpha * y))
+    deviance = 2 * float(prior.dot(halves)) if eta.max() < _LARGEST_ETA else np.inf
+    return max(deviance, 0.0), prior * (y - mu) / (1 + alpha * mu)
 
 
 class PoissonFamily(GLMFamily):
@@ -29,9 +46,10 @@ class PoissonLikelihood(GLMLikelihood, of=PoissonFamily):
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
         """The deviance is twice the sum of w (y log(y / mu) - (y - mu))."""
-        residuals = self.y - np.exp(np.minimum(eta, _LARGEST_ETA))
-        deviance = 2 * float(self._weighted_y @ (self._log_y - eta) - self.prior @ residuals)
-        return max(deviance, 0.0) if deviance < 1e90 else np.inf, self.prior * residuals
+        fitted = self.prior * count_mean(eta)
+        score = np.subtract(self._weighted_y, fitted, out=fitted)
+        deviance = 2 * float(self._weighted_y.dot(self._log_y - eta) - score.sum())
+        return max(deviance, 0.0) if deviance < 1e90 else np.inf, score
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
         return Curvature(self.prior * count_mean(eta))
@@ -46,17 +64,7 @@ class FixedAlphaFamily(GLMFamily):
 
 class FixedAlphaLikelihood(GLMLikelihood, of=FixedAlphaFamily):
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
-        """Write the deviance in terms that are not much larger than y, or than k = 1 / alpha.
-
-        A row's is twice y log((1 + k / mu) / (1 + k / y)) + k log((1 + mu / k) / (1 + y / k)). The
-        two terms of the textbook form grow with y, and nearly cancel.
-        """
-        y, mu, alpha = self.y, count_mean(eta), self.family.sm.alpha
-        size = 1 / alpha
-        halves = y * (np.log1p(size / mu) - np.log1p(size / np.maximum(y, 1e-100)))
-        halves += size * (np.log1p(alpha * mu) - np.log1p(alpha * y))
-        deviance = 2 * float(self.prior @ halves) if eta.max() < _LARGEST_ETA else np.inf
-        return max(deviance, 0.0), self.prior * (y - mu) / (1 + alpha * mu)
+        return at_known_alpha(self.y, self.prior, eta, self.family.sm.alpha)
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
         mu, alpha = count_mean(eta), self.family.sm.alpha

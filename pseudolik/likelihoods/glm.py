@@ -185,9 +185,14 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
         yield from (level - offset, start_eta - offset, level - offset.min(), level - offset.max())
 
     def rival_starts(self) -> Iterator[np.ndarray]:
-        """Yield the responses, as R does, and their blend with the mean, as statsmodels does."""
+        """Yield statsmodels' start, and R's: the responses, unless they are proportions."""
+        if self.is_concave:
+            return
         family = self.family
-        for mu in () if self.is_concave else (self.y, family.sm.starting_mu(self.y)):
+        for mu in [
+            family.sm.starting_mu(self.y),
+            *([] if family.predicts_probability else [self.y]),
+        ]:
             with np.errstate(all="ignore"):
                 eta = family.sm.link(mu)
             yield eta - self.offset

@@ -103,16 +103,13 @@ def _sums(
     `RiskSets._order`, and restarts where `carry` is 0, at a new stratum. It is read with and
     without the tied events, and `fraction` mixes the two as in Efron (1977).
     """
-    weights = np.empty(len(rows))
-    for n in range(len(rows)):
-        weights[n] = sign[n] * risk[rows[n]]
     running = np.zeros(len(rows) + 1)
     for j in range(len(x)):
         column = x[j]
         target = out[j]
         total = 0.0
         for n in range(len(rows)):
-            total = total * carry[n] + column[rows[n]] * weights[n]
+            total = total * carry[n] + column[rows[n]] * (sign[n] * risk[rows[n]])
             running[n + 1] = total
         for e in range(len(fraction)):
             with_ties, without = running[reads[0, e]], running[reads[1, e]]
@@ -131,9 +128,6 @@ def _transposed_sums(
     out: np.ndarray,
 ) -> None:
     """Run `_sums` backwards, which gives its transpose."""
-    weights = np.empty(len(rows))
-    for n in range(len(rows)):
-        weights[n] = sign[n] * risk[rows[n]]
     read = np.zeros(len(rows) + 1)
     for j in range(len(values)):
         column = values[j]
@@ -145,7 +139,7 @@ def _transposed_sums(
         for n in range(len(rows) - 1, -1, -1):
             total += read[n + 1]
             read[n + 1] = 0.0
-            target[rows[n]] += total * weights[n]
+            target[rows[n]] += total * (sign[n] * risk[rows[n]])
             total *= carry[n]
 
 

@@ -63,10 +63,11 @@ class BlockDiagonal:
     def _product(self, given: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
         if not len(self.values):
             return given * self.diagonal
-        lines = np.ascontiguousarray(given, dtype=float).reshape(-1, len(self.diagonal))
-        product = lines * self.diagonal
-        _add_entries(lines, sources, targets, self.values, product)
-        return product.reshape(given.shape)
+        given = np.ascontiguousarray(given, dtype=float)
+        product = given * self.diagonal
+        size = len(self.diagonal)
+        _add_entries(given.ravel(), size, sources, targets, self.values, product.ravel())
+        return product
 
     def __abs__(self) -> "BlockDiagonal":
         return replace(self, diagonal=np.abs(self.diagonal), values=np.abs(self.values))
@@ -74,9 +75,14 @@ class BlockDiagonal:
 
 @kernel
 def _add_entries(
-    lines: np.ndarray, sources: np.ndarray, targets: np.ndarray, values: np.ndarray, out: np.ndarray
+    lines: np.ndarray,
+    size: int,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Add each line's product with a sparse matrix, given by its entries, to that line of `out`."""
-    for n in range(len(lines)):
+    """Multiply each line of `size` values by a matrix's entries, and add the products to `out`."""
+    for start in range(0, len(lines), size):
         for entry in range(len(values)):
-            out[n, targets[entry]] += values[entry] * lines[n, sources[entry]]
+            out[start + targets[entry]] += values[entry] * lines[start + sources[entry]]

@@ -62,7 +62,7 @@ class NewtonSteps:
         The first stays within the reach, which doubles whenever it binds and suffices. So a row
         with an outlying predictor, whose eta has far to go, costs only a few more steps.
         """
-        reach, longest = self._reach, float(np.abs(move).max())
+        reach, longest = self._reach, float(max(move.max(), -move.min()))
         length = 1.0
         if longest > reach:
             length = reach / longest

@@ -102,8 +102,10 @@ class PathSolver:
     def is_saturated(self) -> bool:
         """Say whether the last point is so near the full model that smaller lambdas add nothing."""
         state = self._working.state
-        share = min((state.deviance / self._null.deviance).tolist())  # of the null dispersion
-        limit = _SATURATED * share / (2 * self.scaled.problem.n_subjects)
+        # A dispersion in the loss's units: the null model's Pearson statistic, and what is left.
+        dispersion = max(self.scaled.residual_size**2, 1) / self.scaled.problem.n_subjects
+        dispersion *= min((state.deviance / self._null.deviance).tolist())
+        limit = _SATURATED * dispersion / 2
         # The score's length is quick, and shows of most points that they are far off.
         near = self._holds_all and np.vdot(state.score, state.score) / 2 < limit
         return bool(near and self._working.loss_left() < limit)

@@ -11,9 +11,11 @@ from pseudolik.solver.newton import descends
 from pseudolik.solver.quadratic import Quadratic
 from pseudolik.solver.working import State, WorkingSet, padded
 
-_RENEWAL = 0.2  # old Hessians are kept while each step leaves less than this share of the residual
+# Old Hessians are kept while each step leaves less than this share of the residual. Small ones cost
+# about one step to renew, and so are held to more.
+_RENEWAL, _RENEWAL_IF_SMALL, _SMALL_SLOTS = 0.2, 0.04, 48
 # The share of the residual to which a step's quadratic is solved, as more accuracy would be wasted.
-_FORCING = 0.02
+_FORCING = 0.01
 _ATTEMPTS = 25  # at one step, each with stiffer Hessians
 _IDLE = 10  # steps in a row that lower neither objective nor residual, so rounding is the limit
 _ROUNDING = 1e-11  # of the null model's loss, a rise in the objective that needs no second look
@@ -72,9 +74,10 @@ class ProximalNewton:
         weights = [math.prod([(level - b) / (a - b) for b in levels if b != a]) for a in levels]
 
         def mixed(arrays: list[np.ndarray]) -> np.ndarray:
-            return np.dot(weights, np.array(arrays).reshape(len(arrays), -1)).reshape(
-                arrays[0].shape
-            )
+            total = weights[0] * arrays[0]
+            for weight, array in zip(weights[1:], arrays[1:], strict=True):
+                total += weight * array
+            return total
 
         if sizes[0] == len(working.groups):
             return mixed([s.beta for s in states]), mixed([s.score for s in states])
@@ -86,11 +89,12 @@ class ProximalNewton:
         """Take steps until the residual is within the tolerance, or they lead nowhere."""
         working = self._working
         residual = least = quadratic.residual(working.state.beta, working.state.score)
+        renewal = _RENEWAL_IF_SMALL if working.unit.shape[1] <= _SMALL_SLOTS else _RENEWAL
         previous, idle = np.inf, 0
         for _ in range(self._maxiter):
             if residual <= self._tolerance or idle == _IDLE:
                 break
-            if fresh := residual > _RENEWAL * previous:
+            if fresh := residual > renewal * previous:
                 self._hessians.refresh()
             # A step from a guess can be much more accurate than one from the last solution.
             forcing = (_FORCING**2 if guess else _FORCING) if working.curved else 0.0

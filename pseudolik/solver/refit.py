@@ -77,6 +77,11 @@ def highest_refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> R
     best = refit(x, likelihood, start)
     for coef in () if best.separated else _valid_fits(x, likelihood, likelihood.rival_starts()):
         rival = refit(x, likelihood, coef)
+        # Steps from a far start leave their rounding in eta, where it would pass for a better fit.
+        coef[:], coef[rival.keep] = 0.0, rival.coef
+        if np.isinf(likelihood.evaluate(likelihood.offset + coef @ x)[0]):
+            continue
+        rival = refit(x, likelihood, coef)
         if rival.converged and not rival.separated and rival.deviance < (1 - 1e-8) * best.deviance:
             best = rival
     return best
@@ -116,13 +121,15 @@ def _newton(
 ) -> Refit:
     """Take steps H^-1 X'score from `coef`, shortened until the deviance falls enough.
 
-    H = `lower` `lower`' is kept while each step cuts the decrement a hundredfold, and convergence
-    is declared only on a fresh H. Least squares needs one step, and gets two more for rounding.
+    H = `lower` `lower`' is kept, with secant updates, while each step cuts the decrement a
+    hundredfold. Convergence is declared only on a fresh H. Least squares needs one step, and gets
+    two more for rounding.
     """
     eta = likelihood.offset + coef @ x
     deviance, score = likelihood.evaluate(eta)
     # The rounding of eta grows with this, which is vast for large counts or an exact fit.
     magnitude = float(likelihood.curvature(eta).diagonal @ eta**2)
+    gradient = x @ score
     fresh, previous = True, np.inf
     steps = NewtonSteps(likelihood.family)
 
@@ -130,8 +137,7 @@ def _newton(
         return Refit(keep, coef, eta, score, lower, deviance, converged, separated)
 
     for iteration in range(_MAXITER):
-        gradient = x @ score
-        step = linalg.solve(lower, gradient)
+        step = steps.direction(lower, gradient)
         # The fall in deviance that the step promises, in units of the dispersion.
         dispersion = max(deviance / len(eta), TINY if likelihood.family.has_dispersion else 1.0)
         decrement = max(float(gradient @ step) - 1e-26 * magnitude, 0.0) / dispersion
@@ -143,6 +149,7 @@ def _newton(
             decrement < _CONVERGED or decrement > 0.01 * previous
         ):
             lower, fresh = information_factor(x, likelihood, eta), True
+            steps.forget()
             continue
         move = step @ x
         if fresh and decrement < _NEAR:
@@ -152,8 +159,9 @@ def _newton(
             if decrement < _CONVERGED or decrement > 0.9 * previous:
                 return finish(True)
         for length in steps.lengths(move):
-            trial = likelihood.evaluate(eta + length * move)
-            slopes = -2 * length * float(score @ move), -2 * length * float(trial[1] @ move)
+            moved = eta + (move if length == 1 else length * move)
+            trial = likelihood.evaluate(moved)
+            slopes = -2 * length * float(gradient @ step), -2 * length * float(trial[1] @ move)
             size = len(eta) * dispersion + 1e-11 * magnitude
             if likelihood.quadratic or descends(trial[0] - deviance, *slopes, size):
                 break
@@ -162,8 +170,11 @@ def _newton(
                 break
             previous = 0.0  # which renews H
             continue
-        coef, eta = coef + length * step, eta + length * move
+        coef, eta = coef + length * step, moved
         deviance, score = trial
+        gradient, before = x @ score, gradient
+        if not likelihood.quadratic:
+            steps.remember(length * step, before - gradient)
         fresh, previous = False, decrement
         if likelihood.classifies_all(eta):
             deviance, score = 0.0, np.zeros_like(score)

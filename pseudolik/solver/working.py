@@ -84,7 +84,7 @@ class WorkingSet:
             steps = change.take(members, axis=0)[:, : len(self.columns[store])]
             for k, step in zip(members, store.linear(steps, self.values(store)), strict=True):
                 experiment = self.scaled.experiments[k]
-                eta[k] = step + experiment.null.eta
+                eta[k] = np.add(step, experiment.null.eta, out=step)
                 deviance[k], row_score[k] = experiment.likelihood.evaluate(eta[k])
         score = self.score_at(beta, row_score)
         if len(self.curved) < len(beta):
@@ -96,9 +96,9 @@ class WorkingSet:
         """Return the score at `beta`, where the curved experiments' rows have these scores."""
         score = np.zeros(beta.shape)
         for store, members in self._curved_by_store.items():
-            products = store.products(np.array([row_score[k] for k in members]), self.values(store))
-            for k, gradient in zip(members, products, strict=True):
-                score[k, : len(gradient)] = gradient
+            rows = [row_score[k] for k in members]
+            products = store.products(np.array(rows) if rows[1:] else rows[0], self.values(store))
+            score[members if rows[1:] else members[0], : products.shape[-1]] = products
         if self.curved:
             score = self._transform.transform_columns(score.ravel()).reshape(beta.shape)
             score *= self._factor[:, None]

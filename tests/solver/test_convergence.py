@@ -102,12 +102,16 @@ def test_huge_counts_converge_at_every_point(family, mean):
 
 
 def test_a_second_start_finds_a_higher_maximum(monkeypatch):
-    frames = [hard_problem("cauchit", "outlier", seed) for seed in range(8)]
+    family = "inverse gaussian"
+    frame = hard_problem(family, "outlier", 19)
+    oracle = smf.glm(formula(family), frame, family=GLMS[family])
     with quiet():
-        several = np.array([full_fit("cauchit", frame).llf for frame in frames])
+        several = full_fit(family, frame).params.to_numpy()
         monkeypatch.setattr(GLMLikelihood, "rival_starts", lambda self: iter(()))
-        single = np.array([full_fit("cauchit", frame).llf for frame in frames])
-    assert np.all(several > single - 1e-8) and np.any(several > single + 0.5)
+        single = full_fit(family, frame).params.to_numpy()
+    for params in (several, single):
+        assert_allclose(oracle.score(params, scale=1), 0, atol=1e-4)
+    assert oracle.loglike(several, scale=1) > oracle.loglike(single, scale=1) + 10
 
 
 def test_a_subclass_keeps_its_own_deviance(frame):

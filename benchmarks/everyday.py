@@ -1,0 +1,128 @@
+"""Small and mid-sized jobs, most on real data, each beside what an analyst would run instead."""
+
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pseudolik
+from benchmarks.common import print_table
+from benchmarks.race import PEERS, timed
+from pseudolik.families import NegativeBinomial
+from tests.designs import skewed_counts, table
+
+
+@dataclass(frozen=True)
+class Job:
+    """Each of the `responses` on the other columns of `frame`, within each level of `by`."""
+
+    frame: pd.DataFrame
+    responses: list[Any]  # names, or for Cox a list of the time's and the status's
+    family: str
+    by: str | None = None
+    n_folds: int = 10
+
+    @cached_property
+    def model(self) -> pseudolik.PseudoLikelihoodModel:
+        sides = [f"Surv({', '.join(y)})" if self.family == "cox" else y for y in self.responses]
+        family = NegativeBinomial() if self.family == "negative_binomial" else self.family
+        return pseudolik.glm([f"{side} ~ ." for side in sides], self.frame, family, by=self.by)
+
+    def cross_validate(self) -> Any:
+        return self.model.cross_validate(self.n_folds, seed=0, penalty="lasso")
+
+    def fit(self) -> str:
+        return str(self.model.fit().summary())
+
+    def in_r(self, task: str) -> float:
+        """Return R's seconds for all responses and levels, on matrices made beforehand."""
+        probe = ["Rscript", "-e", "library(glmnet); library(MASS)"]
+        if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+            return np.nan
+        rng = np.random.default_rng(0)
+        predictors = self.frame.drop(columns=[*np.ravel(self.responses), *filter(None, [self.by])])
+        x = pd.get_dummies(predictors, drop_first=True, dtype=float)
+        sites = self.frame.groupby(self.by).groups.values() if self.by else [self.frame.index]
+        with tempfile.TemporaryDirectory() as folder:
+            problems = ((rows, y) for rows in sites for y in self.responses)
+            for k, (rows, y) in enumerate(problems, start=1):
+                np.savetxt(f"{folder}/x{k}", x.loc[rows])
+                np.savetxt(f"{folder}/y{k}", self.frame.loc[rows, y])
+                np.savetxt(f"{folder}/folds{k}", 1 + rng.permutation(len(rows)) % self.n_folds)
+            command = ["Rscript", PEERS / "everyday.R", task, self.family, folder]
+            return float(subprocess.run(command, check=True, capture_output=True).stdout)
+
+
+def jobs(folder: Path) -> dict[str, Job]:
+    nmes = pd.read_csv(folder / "nmes.csv")
+    counts = list(nmes.columns[:6])
+    genes = pd.read_csv(folder / "genes_2.csv").drop(columns="ID")
+    tumours = pd.read_csv(folder / "rotterdam.csv").drop(columns=["pid", "dtime", "death"])
+    exam = pd.read_csv(folder / "exam.csv")[["school", "normexam", "standLRT", "sex", "intake"]]
+    few_rows = skewed_counts(np.random.default_rng(1), n=21, count=12)
+    return {
+        "logistic, `genes_2`": Job(genes, ["status"], "binomial"),
+        "Poisson, `nmes`": Job(nmes.drop(columns=counts[1:]), ["visits"], "poisson"),
+        "Cox, `rotterdam`": Job(tumours, [["rtime", "recur"]], "cox"),
+        "65 schools, `exam`": Job(exam, ["normexam"], "gaussian", by="school"),
+        "six negative binomials, `nmes`": Job(nmes, counts, "negative_binomial"),
+        "twelve Poissons, 21 rows": Job(few_rows, list(few_rows.columns[6:]), "poisson", n_folds=4),
+    }
+
+
+def _beside_r(folder: Path) -> Iterator[tuple[str, float, str, float]]:
+    for name, job in jobs(folder).items():
+        ours = timed(job.cross_validate)[0]
+        yield f"{job.n_folds} folds: {name}", ours, "`cv.glmnet`", job.in_r("cv.glmnet")
+        if job.family == "negative_binomial":
+            yield f"Fit: {name}", timed(job.fit)[0], "`glm.nb`", job.in_r("glm.nb")
+
+
+def _firth() -> tuple[str, float, str, float]:
+    """Time ten predictors that separate three classes, and with noise added that do not."""
+    rng = np.random.default_rng(10)
+    x = rng.normal(size=(150, 10))
+    eta = x @ rng.normal(size=(10, 3))
+    seconds = []
+    for noise in (0, 2):
+        classes = np.argmax(eta + noise * rng.gumbel(size=eta.shape), axis=1)
+        model = pseudolik.glm("y ~ .", table(x, y=classes), "multinomial")
+        seconds.append(timed(partial(model.fit_subset, model.predictor_names))[0])
+    return "Multinomial Firth estimates, 150 x 10", seconds[0], "a plain refit", seconds[1]
+
+
+def _gaps() -> Iterator[tuple[str, float, str, float]]:
+    """Time four responses on 1,800 x 10,000 int8 genotypes, with and without 8% of gaps."""
+    rng = np.random.default_rng(0)
+    genotypes = rng.binomial(2, 0.3, (1800, 10_000)).astype("int8")
+    values = genotypes[:, :15] @ rng.normal(0, 0.15, (15, 4)) + rng.normal(size=(1800, 4))
+    complete = pd.DataFrame(values, columns=list("abcd"))
+    names = [f"snp{j}" for j in range(genotypes.shape[1])]
+    tasks: dict[str, Callable[[Any], Any]] = {
+        "fit": lambda model: model.fit(),
+        "`fdr=0.1`": lambda model: model.fit(fdr=0.1),
+        "10 folds": lambda model: model.cross_validate(seed=0, penalty="lasso"),
+    }
+
+    def run(task: Callable[[Any], Any], traits: pd.DataFrame) -> Any:
+        data = pseudolik.wide(traits, genotypes, names)
+        return task(pseudolik.glm([f"{y} ~ ." for y in traits], data))
+
+    with_gaps = complete.mask(rng.random(complete.shape) < 0.08)
+    for name, task in tasks.items():
+        seconds = [timed(partial(run, task, traits))[0] for traits in (with_gaps, complete)]
+        yield f"Responses with gaps: {name}", seconds[0], "complete", seconds[1]
+
+
+def everyday(folder: Path | None) -> None:
+    """Print the table; without the `folder` of real data, only its simulated rows."""
+    rows = [*(_beside_r(folder) if folder else ()), _firth(), *_gaps()]
+    cells = [[job, f"{a:.3f}", peer, f"{b:.3f}", f"{a / b:.2f}"] for job, a, peer, b in rows]
+    print_table("Everyday jobs", ["job", "seconds", "beside", "seconds", "ratio"], cells)
