@@ -1,8 +1,10 @@
 """Small and mid-sized jobs, most on real data, each beside what an analyst would run instead."""
 
+import gc
 import shutil
 import subprocess
 import tempfile
+import timeit
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,8 +15,9 @@ import numpy as np
 import pandas as pd
 
 import pseudolik
+from benchmarks import race_compact
 from benchmarks.common import print_table
-from benchmarks.race import PEERS, timed
+from benchmarks.race import PEERS
 from pseudolik.families import NegativeBinomial
 from tests.designs import skewed_counts, table
 
@@ -77,12 +80,29 @@ def jobs(folder: Path) -> dict[str, Job]:
     }
 
 
+def seconds_of(run: Callable[[], Any]) -> float:
+    """Return the least of three times, or of fewer if they take over two seconds."""
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < 2:
+        times.append(timeit.timeit(run, setup=gc.enable, number=1))
+    return min(times)
+
+
+def in_turn(*timers: Callable[[], float]) -> list[float]:
+    """Return each one's least time in up to five rounds, since a shared machine's pace drifts."""
+    rounds: list[list[float]] = []
+    while len(rounds) < 2 or (len(rounds) < 5 and np.nansum(rounds) < 20):
+        rounds.append([timer() for timer in timers])
+    return np.min(rounds, axis=0).tolist()
+
+
 def _beside_r(folder: Path) -> Iterator[tuple[str, float, str, float]]:
     for name, job in jobs(folder).items():
-        ours = timed(job.cross_validate)[0]
-        yield f"{job.n_folds} folds: {name}", ours, "`cv.glmnet`", job.in_r("cv.glmnet")
-        if job.family == "negative_binomial":
-            yield f"Fit: {name}", timed(job.fit)[0], "`glm.nb`", job.in_r("glm.nb")
+        tasks = [(f"{job.n_folds} folds", job.cross_validate, "cv.glmnet")]
+        tasks += [("Fit", job.fit, "glm.nb")] * (job.family == "negative_binomial")
+        for label, run, peer in tasks:
+            ours, theirs = in_turn(partial(seconds_of, run), partial(job.in_r, peer))
+            yield f"{label}: {name}", ours, f"`{peer}`", theirs
 
 
 def _firth() -> tuple[str, float, str, float]:
@@ -90,11 +110,12 @@ def _firth() -> tuple[str, float, str, float]:
     rng = np.random.default_rng(10)
     x = rng.normal(size=(150, 10))
     eta = x @ rng.normal(size=(10, 3))
-    seconds = []
+    timers = []
     for noise in (0, 2):
         classes = np.argmax(eta + noise * rng.gumbel(size=eta.shape), axis=1)
         model = pseudolik.glm("y ~ .", table(x, y=classes), "multinomial")
-        seconds.append(timed(partial(model.fit_subset, model.predictor_names))[0])
+        timers.append(partial(seconds_of, partial(model.fit_subset, model.predictor_names)))
+    seconds = in_turn(*timers)
     return "Multinomial Firth estimates, 150 x 10", seconds[0], "a plain refit", seconds[1]
 
 
@@ -111,18 +132,24 @@ def _gaps() -> Iterator[tuple[str, float, str, float]]:
         "10 folds": lambda model: model.cross_validate(seed=0, penalty="lasso"),
     }
 
-    def run(task: Callable[[Any], Any], traits: pd.DataFrame) -> Any:
-        data = pseudolik.wide(traits, genotypes, names)
-        return task(pseudolik.glm([f"{y} ~ ." for y in traits], data))
-
     with_gaps = complete.mask(rng.random(complete.shape) < 0.08)
+    models = [
+        pseudolik.glm([f"{y} ~ ." for y in traits], pseudolik.wide(traits, genotypes, names))
+        for traits in (with_gaps, complete)
+    ]
     for name, task in tasks.items():
-        seconds = [timed(partial(run, task, traits))[0] for traits in (with_gaps, complete)]
+        seconds = in_turn(*(partial(seconds_of, partial(task, model)) for model in models))
         yield f"Responses with gaps: {name}", seconds[0], "complete", seconds[1]
+
+
+def _threads() -> tuple[str, float, str, float]:
+    model = race_compact.model_of(pseudolik.wide(*race_compact.make(*race_compact.WORKS["I"])))
+    two, one = in_turn(*(partial(seconds_of, partial(model.fit, n_jobs=n)) for n in (2, 1)))
+    return "Work I, `n_jobs=2`", two, "one thread", one
 
 
 def everyday(folder: Path | None) -> None:
     """Print the table; without the `folder` of real data, only its simulated rows."""
-    rows = [*(_beside_r(folder) if folder else ()), _firth(), *_gaps()]
+    rows = [*(_beside_r(folder) if folder else ()), _firth(), *_gaps(), _threads()]
     cells = [[job, f"{a:.3f}", peer, f"{b:.3f}", f"{a / b:.2f}"] for job, a, peer, b in rows]
     print_table("Everyday jobs", ["job", "seconds", "beside", "seconds", "ratio"], cells)

@@ -50,10 +50,21 @@ def chunks_of(columns: int, rows: int, least: int) -> list[slice]:
 
 
 def times(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Return the product. BLAS repacks a large matrix, which a few vectors do not repay."""
-    if vectors.ndim == 2 and 1 < len(vectors) <= 3 and matrix.size > 4 * _CHUNK:
-        return np.array([vector @ matrix for vector in vectors])
-    return vectors @ matrix
+    """Return the product. BLAS repacks a large matrix, which a few vectors do not repay.
+
+    They take it a chunk at a time instead, so that it is read from memory once.
+    """
+    if not (vectors.ndim == 2 and 1 < len(vectors) <= 3 and matrix.size > 4 * _CHUNK):
+        return vectors @ matrix
+    inner, outer = matrix.shape
+    product = np.zeros((len(vectors), outer))
+    for part in chunks_of(min(inner, outer), max(inner, outer), least=4096):
+        for vector, target in zip(vectors, product, strict=True):
+            if inner < outer:
+                np.matmul(vector, matrix[:, part], out=target[part])
+            else:
+                target += vector[part] @ matrix[part]
+    return product
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray | None:

@@ -1,4 +1,4 @@
-# Time cv.glmnet or glm.nb on each numbered problem in a folder, and print the median total.
+# Time cv.glmnet or glm.nb on each numbered problem in a folder, and print the least of a few totals.
 arguments <- commandArgs(trailingOnly = TRUE)
 task <- arguments[1]
 family <- arguments[2]
@@ -20,5 +20,5 @@ fit <- function(problem) {
 run <- function() for (problem in problems) try(suppressWarnings(fit(problem)), silent = TRUE)
 
 times <- c()
-while (length(times) < 5 && sum(times) < 10) times <- c(times, system.time(run())[[3]])
-cat(median(times))
+while (length(times) < 3 && sum(times) < 2) times <- c(times, system.time(run())[[3]])
+cat(min(times))

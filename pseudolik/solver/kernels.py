@@ -6,6 +6,8 @@ import numpy as np
 
 from pseudolik.runtime import kernel
 
+_CRAWL = 0.85  # the share of the residual that a sweep leaves, above which the order changes
+
 
 @kernel
 def descend(
@@ -52,11 +54,12 @@ def descend(
                 other += 1
             curvature[c] = bound + 1e-14 * unit[k, i] ** 2 + ridge * threshold[g]
 
-    worst, state = 0.0, 1
+    worst, before, state = 0.0, 0.0, 1
     for sweep in range(max(sweeps, 1)):
-        worst = 0.0
-        # A fixed cycle crawls on correlated columns, so later sweeps follow fixed shuffles.
-        for position in range(1, len(order) if sweep > 1 else 0):
+        # A fixed cycle is quickest, but can crawl on correlated columns. A fixed shuffle ends that.
+        crawls = sweep > 1 and worst > _CRAWL * before
+        worst, before = 0.0, worst
+        for position in range(1, len(order) if crawls else 0):
             state = (state * 1103515245 + 12345) & 0x7FFFFFFF
             other = (state * (position + 1)) >> 31
             order[position], order[other] = order[other], order[position]
@@ -77,9 +80,8 @@ def descend(
                     own += curvature[low] * old
                     new = math.copysign(max(abs(own) - slope, 0.0), own) / curvature[low]
                     beta[k, i] = new
-                    row, target = gram[k, i], score[k]
                     for j in range(size[k]):
-                        target[j] -= (new - old) * row[j]
+                        score[k, j] -= (new - old) * gram[k, i, j]
                 continue
             norm = length = 0.0
             for c in range(low, high):
@@ -127,10 +129,8 @@ def descend(
                 step = new - beta[k, i]
                 if step != 0:
                     beta[k, i] = new
-                    row = gram[k, i]
-                    target = score[k]
                     for j in range(size[k]):
-                        target[j] -= step * row[j]
+                        score[k, j] -= step * gram[k, i, j]
         if worst <= tolerance:
             break
     return worst

@@ -107,8 +107,9 @@ def refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray, enough: floa
         if not keep.all():
             start = np.linalg.solve(gram[np.ix_(keep, keep)], gram[keep] @ start)
             x = x[keep]
-            lower = information_factor(x, likelihood, likelihood.offset + start @ x)
-    return _newton(x, likelihood, keep, start, lower, enough)
+            eta = likelihood.offset + start @ x
+            lower = information_factor(x, likelihood, eta)
+    return _newton(x, likelihood, keep, start, eta, lower, enough)
 
 
 def _newton(
@@ -116,6 +117,7 @@ def _newton(
     likelihood: Likelihood,
     keep: np.ndarray,
     coef: np.ndarray,
+    eta: np.ndarray,
     lower: np.ndarray,
     enough: float,
 ) -> Refit:
@@ -125,7 +127,6 @@ def _newton(
     hundredfold. Convergence is declared only on a fresh H. Least squares needs one step, and gets
     two more for rounding.
     """
-    eta = likelihood.offset + coef @ x
     deviance, score = likelihood.evaluate(eta)
     # The rounding of eta grows with this, which is vast for large counts or an exact fit.
     magnitude = float(likelihood.curvature(eta).diagonal @ eta**2)

@@ -97,3 +97,25 @@ def test_folds_that_cannot_work_are_refused():
         mixed_model(frame).cross_validate("folds")
     with refused("'s0'", "cut across"):
         pseudolik.glm("y ~ x1", sites([50] * 6), by="site").cross_validate("site")
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "scad"])
+def test_a_path_ends_once_it_has_all_but_reached_the_full_model(penalty):
+    frame = people(2000)
+    model = pseudolik.glm("visits ~ x1 + x2 + x3 + f", frame, "poisson")
+    early = model.cross_validate(4, seed=0, penalty=penalty)
+    whole = model.cross_validate(4, seed=0, penalty=penalty, lambda_min_ratio=1e-3)
+    assert "near the unpenalised" in early.path.stop_reason and len(early.table) < 100
+    assert_allclose(early.table, whole.table.head(len(early.table)), rtol=1e-9)
+    assert 2000 * (early.table.deviance.min() - whole.table.deviance.min()) < 0.5
+    full = model.fit_subset(model.predictor_names)
+    assert np.all(np.abs(early.path.params.iloc[-1] - full.params) < 0.5 * full.bse)
+
+
+def test_a_difference_between_collinear_predictors_keeps_the_path_going():
+    rng = np.random.default_rng(0)
+    x, hidden, noise = rng.normal(size=(3, 500))
+    frame = pd.DataFrame({"x1": x, "x2": x + 0.002 * hidden, "y": x + 0.5 * hidden + noise})
+    with pytest.warns(PseudolikWarning, match="lowest at the end"):
+        cv = pseudolik.glm("y ~ .", frame).cross_validate(4, seed=0, penalty="lasso")
+    assert len(cv.table) == 100
