@@ -93,6 +93,7 @@ def _by_columns(
             cells = (measured, place) if isinstance(place, slice) else np.ix_(measured, place)
             x[row][cells] = store.screening_columns(store.columns_of(part))
         if count > _PAIRWISE:
+            x = x.astype(float)  # as the inverse of a large matrix magnifies their rounding
             products[low : low + step] = x.transpose(1, 0, 2) @ x.transpose(1, 2, 0)
             continue
         for a, b in zip(*np.triu_indices(count, 1), strict=True):

@@ -143,20 +143,23 @@ def _in_step(
     paths: dict[int, _FoldPath] = {}
     failed: dict[int, str] = {}
     with one_blas_thread():
+        size = 0  # lambdas that all have reached
         while True:
-            stride = min((path.stride for path in paths.values()), default=1)
             for n in [n for n in masks if n not in failed]:
                 try:
                     if n not in paths:
                         paths[n] = _FoldPath(problem, masks[n], plan)
-                    paths[n].advance(stride)
+                    if len(paths[n].fold.total) == size:
+                        paths[n].advance()
                 except FAILURES as error:
                     failed[n] = str(error)
                     paths.pop(n, None)
-            if tick is not None:
-                tick(stride)
             folds = [path.fold for path in paths.values()]
-            if not folds or any(fold.ended for fold in folds):
+            reached = min((len(fold.total) for fold in folds), default=size)
+            if tick is not None:
+                tick(reached - size)
+            size = reached
+            if not folds or any(fold.ended and len(fold.total) == size for fold in folds):
                 break
             if _end(folds, len(masks) / plan.folds, plan.least):
                 break
@@ -192,18 +195,15 @@ class _FoldPath:
         ]
         self.fold = Fold(multiplier, rows, self._held_out.n_subjects, len(self._path.scaled.usable))
 
-    @property
-    def stride(self) -> int:
-        """How many lambdas to take at once.
+    def advance(self) -> None:
+        """Take some more lambdas, and score them together.
 
-        Scoring them together saves the overhead of a small model. A large one is dear to overshoot.
+        That saves a small model much overhead. A large one takes few, as it is dear to overshoot.
+        Their number depends on this fold alone, and so do the digits of its scores.
         """
-        largest = max(map(len, self._path.points[-1].columns)) if self._path.points else 1
-        return min(max(256 // max(largest, 1), 1), 16)
-
-    def advance(self, count: int) -> None:
-        """Take up to `count` more lambdas."""
         path, fold = self._path, self.fold
+        largest = max(map(len, (path.points or [path.empty])[-1].columns))
+        count = min(max(256 // max(largest, 1), 1), 16)
         while not fold.ended and len(path.points) < len(fold.total) + count:
             if path.advance() is not None:
                 fold.saturated.append(path.is_saturated())

@@ -56,8 +56,9 @@ def descend(
 
     worst, before, state = 0.0, 0.0, 1
     for sweep in range(max(sweeps, 1)):
-        # A fixed cycle is quickest, but can crawl on correlated columns. A fixed shuffle ends that.
-        crawls = sweep > 1 and worst > _CRAWL * before
+        # A fixed cycle is quickest, but can crawl on correlated columns, which shuffles end. Under
+        # a concave penalty the order can decide the answer, so it must not depend on the progress.
+        crawls = sweep > 1 and (bend > 0 or worst > _CRAWL * before)
         worst, before = 0.0, worst
         for position in range(1, len(order) if crawls else 0):
             state = (state * 1103515245 + 12345) & 0x7FFFFFFF

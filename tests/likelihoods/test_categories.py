@@ -148,13 +148,14 @@ def test_nothing_that_is_selected_depends_on_the_baseline(standardize):
     )
     right = f"{RIGHT} + x1:f + " + " + ".join(f"z{j}" for j in range(50))
     other = frame.assign(kind=pd.Categorical(frame.kind, ["foot", "bus", "car"]))
-    first, second = (
-        own_model(own, ["kind", "wild"], right).fit(standardize=standardize)
-        for own in (frame, other)
-    )
-    assert first.selected == second.selected
+    models = [own_model(own, ["kind", "wild"], right) for own in (frame, other)]
+    # Only a convex penalty has one path. SCAD's can leave a stationary point a lambda sooner.
+    first, second = (model.fit("lasso", standardize=standardize) for model in models)
     assert_allclose(first.path.norms, second.path.norms, atol=1e-6)
     assert_allclose(first.bic_table.pseu_bic, second.bic_table.pseu_bic)
+    first, second = (model.fit(standardize=standardize) for model in models)
+    assert first.selected == second.selected
+    assert_allclose(first.pseu_bic, second.pseu_bic)
     assert_allclose(
         np.log(first.evidence.pvalue), np.log(second.evidence.pvalue), rtol=1e-3, atol=1e-4
     )
