@@ -223,8 +223,8 @@ class PseudoLikelihoodModel:
         maxiter : int
             Newton steps for one working set at one lambda.
         n_jobs : int
-            Threads for the passes over a `wide` array or memory map, or -1 for all cores. The
-            results are the same to the last digit.
+            Threads for the evidence and for the passes over a `wide` array or memory map, or -1
+            for all cores. The results are the same to the last digit.
         progress : bool, optional
             By default a long fit shows a bar on a terminal or in a notebook.
         """

@@ -17,7 +17,10 @@ from pseudolik.solver.working import WorkingSet
 
 DEFAULT_RATIO = 1e-3  # of the grid's last lambda to its first; a search may extend the grid
 _PATIENCE = 8  # unconverged points in a row, after which smaller lambdas only waste time
-_AHEAD = 3  # lambdas for which predictors are admitted at once, since each admission has its cost
+# Each admission has its cost. So once a predictor is due at the next lambda, with a margin for its
+# gathering pace, all that are due within three come with it.
+_DUE = 1.2
+_AHEAD = 3
 _FEW_COLUMNS = 32  # which cost less to hold from the start than to screen
 _SEPARATED = 1e-6  # of the null deviance, which a classifier has left when it has separated
 # A deviance within so many dispersions of its least leaves every estimate within a third of a
@@ -104,7 +107,7 @@ class PathSolver:
         state = self._working.state
         # A dispersion in the loss's units: the null model's Pearson statistic, and what is left.
         dispersion = max(self.scaled.residual_size**2, 1) / self.scaled.problem.n_subjects
-        dispersion *= min((state.deviance / self._null.deviance).tolist())
+        dispersion *= min((state.deviance / (self._null.deviance + TINY)).tolist())
         limit = _SATURATED * dispersion / 2
         # The score's length is quick, and shows of most points that they are far off.
         near = self._holds_all and np.vdot(state.score, state.score) / 2 < limit
@@ -159,7 +162,7 @@ class PathSolver:
         candidates = self._above(_strong_rule(self._level, level))
         if before is not None:
             share, gain = share[candidates], share[candidates] - before[candidates]
-            if not np.any(share + 1.2 * gain > 1):
+            if not np.any(share + _DUE * gain > 1):
                 return
             candidates = candidates[share + _AHEAD * gain > 1]
         if len(candidates):

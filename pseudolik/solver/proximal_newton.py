@@ -13,9 +13,12 @@ from pseudolik.solver.working import State, WorkingSet, padded
 
 # Old Hessians are kept while each step leaves less than this share of the residual. Small ones cost
 # about one step to renew, and so are held to more.
-_RENEWAL, _RENEWAL_IF_SMALL, _SMALL_SLOTS = 0.2, 0.04, 48
+_RENEWAL = 0.2
+_RENEWAL_IF_SMALL = 0.04
+_SMALL_SLOTS = 48
 # The share of the residual to which a step's quadratic is solved, as more accuracy would be wasted.
 _FORCING = 0.01
+_MOST_MAGNIFIED = 30  # the errors of past points, by an uneven grid; an even one does so sevenfold
 _ATTEMPTS = 25  # at one step, each with stiffer Hessians
 _IDLE = 10  # steps in a row that lower neither objective nor residual, so rounding is the limit
 _ROUNDING = 1e-11  # of the null model's loss, a rise in the objective that needs no second look
@@ -26,7 +29,9 @@ _Start = tuple[np.ndarray, np.ndarray]  # coefficients and their score
 class ProximalNewton:
     """Takes proximal Newton steps (Lee, Sun and Saunders 2014) on the `working` set."""
 
-    def __init__(self, working: WorkingSet, penalty: Penalty, tolerance: float, maxiter: int):
+    def __init__(
+        self, working: WorkingSet, penalty: Penalty, tolerance: float, maxiter: int
+    ) -> None:
         self._working = working
         self._hessians = Hessians(working)
         self._penalty, self._tolerance, self._maxiter = penalty, tolerance, maxiter
@@ -63,7 +68,7 @@ class ProximalNewton:
             self._past.clear()
         return converged
 
-    def _extrapolated(self, level: float) -> _Start:
+    def _extrapolated(self, level: float) -> _Start | None:
         """Return the coefficients and their score at `level`, by a polynomial through the past.
 
         The path is smooth until a predictor enters or leaves, so a step from here needs little
@@ -72,6 +77,8 @@ class ProximalNewton:
         working = self._working
         levels, states, sizes = zip(*self._past, strict=True)
         weights = [math.prod([(level - b) / (a - b) for b in levels if b != a]) for a in levels]
+        if sum(map(abs, weights)) > _MOST_MAGNIFIED:
+            return None
 
         def mixed(arrays: list[np.ndarray]) -> np.ndarray:
             total = weights[0] * arrays[0]

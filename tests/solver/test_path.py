@@ -123,6 +123,14 @@ def test_the_automatic_grid_passed_back_gives_the_same_path(model, penalty):
     assert_array_equal(first.params, second.params)
 
 
+def test_a_lasso_point_does_not_depend_on_the_grid_before_it(model):
+    alone = model.fit_path("lasso", lambdas=[0.01]).params
+    for grid in ([0.3, 0.2 + 1e-13, 0.2, 0.01], np.geomspace(0.5, 0.01, 40)):
+        path = model.fit_path("lasso", lambdas=grid)
+        assert path.converged.all()
+        assert_allclose(path.params.iloc[-1], alone.iloc[0], atol=1e-6)
+
+
 def test_unconverged_points_are_flagged_and_warned_of(model):
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         assert not model.fit_path(maxiter=1).converged.all()
