@@ -7,9 +7,12 @@ import signal
 import tempfile
 import threading
 import time
+import timeit
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+from unittest import mock
 
 import dask.array as da
 import numpy as np
@@ -20,6 +23,7 @@ from threadpoolctl import threadpool_limits
 import pseudolik
 from benchmarks import race_compact
 from benchmarks.common import print_table
+from pseudolik.columns.block import Standardization
 from pseudolik.columns.cluster import ClusterBlock
 from pseudolik.columns.dense import DenseBlock
 
@@ -79,17 +83,17 @@ def model_of(x: Any) -> pseudolik.PseudoLikelihoodModel:
     return race_compact.model_of(pseudolik.wide(frame, x, names))
 
 
-def whole_fit(x: Any) -> tuple[np.ndarray, list[Any]]:
+def whole_fit(x: Any, n_jobs: int = 1) -> tuple[np.ndarray, list[Any]]:
     """Return the estimates, errors and evidence as one array, and what they cost."""
 
     def run() -> tuple[np.ndarray, int]:
-        fit = model_of(x).fit()
+        fit = model_of(x).fit(n_jobs=n_jobs)
         str(fit.summary())
         return np.r_[fit.params, fit.bse, fit.evidence["pvalue"].sort_index()], len(fit.selected)
 
     gc.collect()
     (numbers, selected), seconds, peak = with_peak(run)
-    return numbers, [selected, round(seconds), round(peak)]
+    return numbers, [selected, round(seconds, 1), round(peak)]
 
 
 def measure(x: Any) -> tuple[np.ndarray, list[Any]]:
@@ -99,14 +103,47 @@ def measure(x: Any) -> tuple[np.ndarray, list[Any]]:
     return numbers, [*figures, count, f"{seconds_to_stop(model.fit, figures[1] / 10):.2f}"]
 
 
-def memory_map(n: int, count: int) -> tuple[np.ndarray, list[Any]]:
+def profile_passes(x: np.ndarray) -> None:
+    """Print what a whole fit spends on reading the matrix, beside one plain product with it."""
+    n, p = x.shape
+    vector = np.ones((1, n), np.float32)
+    unscaled = Standardization(np.zeros(p), np.ones(p), None)
+    block = DenseBlock(x)
+    plain = min(timeit.repeat(lambda: block.sums(None, unscaled, vector, vector[:0]), number=1))
+    spent = defaultdict(list)
+
+    def timed(name: str) -> Any:
+        method = getattr(DenseBlock, name)
+
+        def run(block: DenseBlock, *arguments: Any) -> Any:
+            start, value = time.perf_counter(), method(block, *arguments)
+            if block.shape[1] == p:
+                many = name == "sums" and len(value) > 6
+                spent["sums of many vectors" if many else name].append(time.perf_counter() - start)
+            return value
+
+        return mock.patch.object(DenseBlock, name, run)
+
+    with timed("summary"), timed("sums"), timed("row_squares"), timed("fetch"):
+        seconds = whole_fit(x)[1][1]
+    totals = [(name, len(times), sum(times)) for name, times in spent.items()]
+    totals += [("the rest", "", seconds - sum(total for *_, total in totals)), ("all", "", seconds)]
+    rows = [[name, calls, f"{total:.1f}", f"{total / plain:.0f}"] for name, calls, total in totals]
+    print_table(f"A plain pass takes {plain:.2f} s", ["step", "calls", "seconds", "passes"], rows)
+
+
+def memory_map(n: int, count: int) -> tuple[np.ndarray, list[list[Any]]]:
     threadpool_limits(1)
     with tempfile.TemporaryFile() as file:
         x = np.memmap(file, np.int8, "w+", shape=(n, count * WIDTH))
         for number in range(count):
             x[:, number * WIDTH : (number + 1) * WIDTH] = chunk(n, number)
         x.flush()
-        return measure(x)
+        expected, figures = measure(x)
+        found, threaded = whole_fit(x, n_jobs=2)
+        profile_passes(x)
+        gap = f"{np.abs(found - expected).max():.0e}"
+        return expected, [["memory map", *figures, ""], ["`n_jobs=2`", *threaded, "", "", gap]]
 
 
 def main() -> None:
@@ -117,8 +154,7 @@ def main() -> None:
     n, count = options.rows, options.chunks
     threadpool_limits(1)
     with ProcessPoolExecutor(1) as pool:  # so that its memory does not count for the cluster
-        expected, figures = pool.submit(memory_map, n, count).result()
-    rows = [["memory map", *figures, ""]]
+        expected, rows = pool.submit(memory_map, n, count).result()
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as c:
         x = da.map_blocks(
             lambda block_id: chunk(n, block_id[1]),
