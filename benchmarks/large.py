@@ -67,6 +67,7 @@ def passes(run: Callable[[], Any], size: int) -> int:
 
 def seconds_to_stop(run: Callable[[], Any], after: float) -> float:
     """Press Ctrl-C during `run`."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT)).start()
     start = time.perf_counter()
     try:
