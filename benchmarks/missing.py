@@ -1,12 +1,12 @@
-"""Designs with cells missing completely at random, fitted with missing="fill"."""
+"""Designs with cells missing completely at random, which are then filled or imputed."""
 
 from typing import Any
 
 import numpy as np
 
 from benchmarks.patterns import rates
-from pseudolik import PseudoLikelihoodModel, simulate
-from tests.designs import errors, shared_predictors
+from pseudolik import PseudoLikelihoodModel, glm, simulate
+from tests.designs import errors, gappy_cohort, imputed_fit, shared_predictors
 
 # The correlation between predictors, the share of cells missing, and the real predictors.
 COVERAGE = [
@@ -46,3 +46,27 @@ def coverage(
         "quiet FDR": rates([name for name in fit.selected if f"'{name}'" not in doubts], real)[1],
         "kept": any("use the filled values" in note for note in fit.notes),
     }
+
+
+# The options of `gappy_cohort`, and the number of imputations.
+IMPUTED: dict[str, tuple[dict[str, Any], int]] = {
+    "as above": ({}, 20),
+    "five imputations": ({}, 5),
+    "correlation 0.8": ({"correlation": 0.8}, 10),
+    "40% missing, p = 10": ({"share": 0.4, "p": 10}, 10),
+    "n = 100, p = 10": ({"n": 100, "p": 10}, 10),
+    "binary responses, p = 10": ({"binary": True, "p": 10}, 10),
+    "effects of 0.2": ({"effect": 0.2}, 10),
+    "no effects": ({"effect": 0.0}, 5),
+}
+
+
+def imputed(rng: np.random.Generator, name: str) -> dict[str, Any]:
+    """Judge `fit_imputed`, beside the PSR that the adaptive criterion has before the gaps."""
+    options, m = IMPUTED[name]
+    options = {"correlation": 0.5, "share": 0.15, "effect": 0.5} | options
+    family = "binomial" if options.get("binary") else None
+    whole, gappy = gappy_cohort(rng, **options)
+    selected = glm(["y1 ~ .", "y2 ~ ."], whole, family).fit(criterion="adaptive").selected
+    before = rates(selected, 3)[0] if options["effect"] else 0.0
+    return {"before": before} | imputed_fit(rng, gappy, m, options["effect"], family)

@@ -1,6 +1,7 @@
 """Prediction on real data, by outer cross-validation: ``python -m benchmarks.prediction FOLDER``.
 
-The folder holds exam.csv and hiv.csv. scikit-learn is compared if it is installed.
+The folder holds exam.csv, hiv.csv, impact.csv and the TCGA tables. scikit-learn and R's glmnet are
+compared if they are installed.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import pseudolik
+from benchmarks import blocks
 from benchmarks.common import print_table
 from tests.designs import errors, shared_predictors
 
@@ -98,6 +100,16 @@ def hiv(data: pd.DataFrame, repeats: int = 5) -> None:
     print_table("hiv", ["method", "mean", "by split", "seconds"], rows)
 
 
+def impact(folder: Path) -> None:
+    """Leave out each of 15 studies of brain injury. A pupil's level "None" is no gap."""
+    data = pd.read_csv(folder / "impact.csv", keep_default_na=False)
+    model = pseudolik.glm("mort ~ . - type", data, "binomial", by="name")
+    validation, seconds = timed(model.validate_sites)
+    pooled = validation.pooled().loc["mort"]
+    rows = [[name, *(f"{value:.2f}" for value in row[:6])] for name, *row in pooled.itertuples()]
+    print_table(f"impact, in {seconds:.1f} s", ["measure", *pooled.columns[:6]], rows)
+
+
 def cost() -> None:
     """Ten default folds against one default fit, and against folds that follow the whole grid."""
     rows = []
@@ -107,6 +119,7 @@ def cost() -> None:
         ys = rng.normal(0, 0.3, (k, 10)) @ x[:, :10].T + errors(rng, n, k, 0.5)
         model = shared_predictors(x, ys, [None] * k)
         fit = min(timed(model.fit)[1] for _ in range(3))
+        model.cross_validate(2, seed=0, n_lambda=5)  # which compiles
         early, seconds = timed(model.cross_validate, seed=0)
         whole, longer = timed(model.cross_validate, seed=0, lambda_min_ratio=1e-3)
         same = "yes" if np.isclose(early.lambda_min, whole.lambda_min) else "no"
@@ -126,13 +139,18 @@ def cost() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--parts", nargs="+", default=["exam", "hiv", "cost"])
+    parser.add_argument("--parts", nargs="+", default=["exam", "hiv", "blocks", "impact", "cost"])
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
         for name, part in (("exam", exam), ("hiv", hiv)):
             if name in options.parts:
                 part(pd.read_csv(options.folder / f"{name}.csv"))
+        if "blocks" in options.parts:
+            blocks.tcga(options.folder)
+            blocks.simulated()
+        if "impact" in options.parts:
+            impact(options.folder)
         if "cost" in options.parts:
             cost()
 

@@ -300,6 +300,15 @@ def filling(study: Study) -> None:
     print_table("Intervals after filling", header, rows)
 
 
+def imputation(study: Study) -> None:
+    rows = []
+    for name, (_, m) in missing.IMPUTED.items():
+        found = study.run(400, missing.imputed, name).astype(float)
+        rows.append([name, m, *(cell(found[key].dropna()) for key in found)])
+    header = ["design", "m", "PSR before the gaps", "PSR", "FDR", "coverage", "equality rejected"]
+    print_table("Multiple imputation", header, rows)
+
+
 def joint(study: Study) -> None:
     columns = {name: name for name in ("no effect", "equal effects", "at 0.5%", "power")}
     columns |= {
@@ -323,6 +332,16 @@ def pooling(study: Study) -> None:
         size = least if least == most else f"{least} to {most}"
         rows.append([kind, k, size, *(cell(found[key]) for key in found)])
     print_table("Pooled intervals", ["design", "sites", "rows", *found], rows)
+
+
+def site_validation(study: Study) -> None:
+    rows = []
+    sizes = [(5, 60, 0.0), (5, 300, 0.3), (12, 60, 0.3)]
+    for family, size in itertools.product(["gaussian", "binomial", "poisson"], sizes):
+        found = study.run(400, designs.validated_sites, family, *size)
+        rows.append([family, *size, *(cell(found[key]) for key in found)])
+    header = ["family", "sites", "rows", "tau", "r2 or AUC", "calibration slope"]
+    print_table("Validation at held-out sites", header, rows)
 
 
 def family_noise(study: Study) -> None:
@@ -391,10 +410,12 @@ PARTS = {
         intervals,
         after_selection,
         filling,
+        imputation,
         joint,
         single,
         splitting,
         pooling,
+        site_validation,
         family_noise,
         family_intervals,
         robustness,

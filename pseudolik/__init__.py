@@ -4,6 +4,7 @@ from pseudolik import families, simulate
 from pseudolik._version import __version__
 from pseudolik.data.wide import wide
 from pseudolik.design.experiment import Experiment
+from pseudolik.imputation import fit_imputed
 from pseudolik.messages import InputError, PseudolikWarning
 from pseudolik.model import PseudoLikelihoodModel
 from pseudolik.results.results import PseudoLikelihoodResults
@@ -19,6 +20,7 @@ __all__ = [
     "PseudolikWarning",
     "__version__",
     "families",
+    "fit_imputed",
     "glm",
     "load",
     "simulate",

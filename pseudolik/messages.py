@@ -51,6 +51,13 @@ class _AmbiguousWeights(InputError, TypeError):
     """An unknown keyword, for which the nearest name might be the wrong thing."""
 
 
+class NotPooled(InputError, AttributeError):
+    """What `fit_imputed`'s results lack. Table packages expect an AttributeError for that."""
+
+    def __init__(self, what: str, instead: str = "Fit one of the models to see its own.") -> None:
+        super().__init__(f"Results of fit_imputed have no {what}. {instead}")
+
+
 class PseudolikWarning(UserWarning):
     """Something about the data or the fit that may change how the results are read."""
 

@@ -16,7 +16,7 @@ from pseudolik.messages import checks_options, choose, plural, reject_unknown
 from pseudolik.options import MAXITER, TOLERANCE, FitOptions, PathOptions
 from pseudolik.report import search_cautions
 from pseudolik.report.evidence_tables import associations_frame
-from pseudolik.resampling import cross_validation, splitting, stability
+from pseudolik.resampling import cross_validation, site_validation, splitting, stability
 from pseudolik.resampling.runner import Schedule
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.results import PseudoLikelihoodResults
@@ -368,3 +368,38 @@ class PseudoLikelihoodModel:
         options = PathOptions.from_keywords(path_options)
         schedule = Schedule(seed, n_jobs, progress)
         return cross_validation.run(self, self._design, folds, schedule, options)
+
+    def validate_sites(
+        self,
+        *,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        **fit_options: Unpack[FitKeywords],
+    ) -> site_validation.SiteValidation:
+        """Leave out each site in turn, select and pool on the rest, and predict it.
+
+        A site is a level of `by`, or without `by` the experiments that were given one table.
+
+        Parameters
+        ----------
+        n_jobs : int
+            As in joblib.
+        progress : bool, optional
+        **fit_options
+            As in `fit`.
+
+        Returns
+        -------
+        SiteValidation
+            Each site's discrimination and calibration, and their means over sites.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data.query("educ > 2")
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial", by="educ")
+        >>> model.validate_sites().selected["7"]
+        ['selfLR', 'ClinLR']
+        """
+        options = FitOptions.from_keywords(fit_options)
+        return site_validation.run(self._design, Schedule(None, n_jobs, progress), options)

@@ -123,6 +123,17 @@ class Notes:
         for sentence, warning in other._warnings.items():
             self._warnings.setdefault(sentence, warning)
 
+    def take_new(self, other: "Notes") -> None:
+        """Add another fit's notes, but none that differs from one here only in its figures."""
+        known = {(note.kind, note.columns, note.experiments) for note in self}
+        for sentence, note in other._notes.items():
+            if (note.kind, note.columns, note.experiments) not in known:
+                here = self._notes.get(sentence, note)
+                experiments = tuple(dict.fromkeys(here.experiments + note.experiments))
+                self._notes[sentence] = replace(note, experiments=experiments)
+                if sentence in other._warnings:
+                    self._warnings.setdefault(sentence, other._warnings[sentence])
+
     def __iter__(self) -> Iterator[Note]:
         return iter(self._notes.values())
 

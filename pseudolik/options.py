@@ -112,6 +112,10 @@ class FitOptions(PathOptions):
         self._set("cov_type", cov_type)
 
     @property
+    def criterion_name(self) -> str:
+        return "pseu-BIC" if self.criterion == "pseu-bic" else self.criterion
+
+    @property
     def literal(self) -> bool:
         """Whether this is the paper's method as written, with the weights as they are given."""
         return not (self.small_sample or isinstance(self.c, str))

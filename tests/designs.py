@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from scipy import special, stats
 
 import pseudolik
@@ -401,3 +402,122 @@ def skewed_counts(rng, n, count):
     means = (np.exp(-0.5 + 2.5 * rng.choice([-1, 1]) * x[:, k % 6]) for k in range(count))
     counts = {f"y{k}": rng.negative_binomial(1, 1 / (1 + mean)) for k, mean in enumerate(means)}
     return pd.DataFrame(x).add_prefix("x").assign(**counts)
+
+
+def imputations(
+    rng: np.random.Generator, frame: pd.DataFrame, m: int, sweeps: int = 3
+) -> list[pd.DataFrame]:
+    """Complete a frame of numbers m times, by chained Bayesian linear regressions on all the rest.
+
+    Parameters are drawn from their posterior, so the imputations are proper for normal predictors.
+    """
+    values = frame.to_numpy(dtype=float, copy=True)
+    gaps = np.isnan(values)
+    values = np.column_stack(
+        [np.where(gaps, np.nanmean(values, axis=0), values), np.ones(len(gaps))]
+    )
+    completed = []
+    for sweep in range(sweeps * (m + 2)):
+        for j in np.flatnonzero(gaps.any(axis=0)):
+            x, y, lost = np.delete(values, j, axis=1), values[:, j], gaps[:, j]
+            known = x[~lost]
+            root = np.linalg.inv(np.linalg.cholesky(known.T @ known))
+            coef = root.T @ root @ (y[~lost] @ known)
+            squares = np.sum((y[~lost] - known @ coef) ** 2)
+            sd = np.sqrt(squares / rng.chisquare(len(known) - len(coef)))
+            coef += sd * rng.normal(size=len(coef)) @ root
+            values[lost, j] = x[lost] @ coef + sd * rng.normal(size=lost.sum())
+        if sweep >= 2 * sweeps and sweep % sweeps == 0:
+            completed.append(pd.DataFrame(values[:, :-1], frame.index, frame.columns, copy=True))
+    return completed
+
+
+def omics_blocks(rng: np.random.Generator, n: int, p: int, binary: bool) -> pd.DataFrame:
+    """Three independent blocks a, b and c of p columns. The first three of each are real."""
+    x = rng.normal(size=(3, n, p))
+    eta = np.array([0.8, 0.7, 0.6]) @ x[:, :, :3].sum(axis=2)
+    y = 1 * (eta + rng.logistic(size=n) > 0) if binary else eta + 2 * rng.normal(size=n)
+    names = [f"{block}{j + 1}" for block in "abc" for j in range(p)]
+    return pd.DataFrame(np.hstack(x), columns=names).assign(y=y)
+
+
+def block_model(frame: pd.DataFrame, family: Any) -> PseudoLikelihoodModel:
+    tables = {block: frame.filter(regex=rf"^({block}\d+|y)$") for block in "abc"}
+    return PseudoLikelihoodModel({name: ("y ~ .", family, each) for name, each in tables.items()})
+
+
+def validated_sites(
+    rng: np.random.Generator, family: str, count: int, size: int, tau: float
+) -> dict[str, bool]:
+    """Say whether each pooled interval of `validate_sites` covers the mean of the true measures.
+
+    Sites have 0.5 to 1.5 times `size` rows, and levels and slopes that vary by `tau`. The truth is
+    the mean over the fits' predictions of fresh rows from sites of the same population.
+    """
+
+    def draw(sizes: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+        site = np.repeat(np.arange(len(sizes)), sizes)
+        x = rng.normal(size=(len(site), 2))
+        level, slope = rng.normal([[-0.5], [1.0]], tau, (2, len(sizes)))[:, site]
+        eta = level + slope * x[:, 0]
+        respond = {
+            "gaussian": lambda: eta + rng.normal(size=len(site)),
+            "binomial": lambda: 1 * (eta + rng.logistic(size=len(site)) > 0),
+            "poisson": lambda: rng.poisson(np.exp(eta / 2 + 0.5)),
+        }
+        return table(x, y=respond[family](), site=site), site
+
+    frame, _ = draw(np.linspace(size / 2, 1.5 * size, count).astype(int))
+    validation = pseudolik.glm("y ~ .", frame, family, by="site", unpenalized="x1").validate_sites()
+    pooled = validation.pooled().loc["y"]
+    x = sm.add_constant(frame.x1)
+    rule = sm.OLS(validation.predictions.y, x, missing="drop").fit().params
+    later, site = draw(np.full(40, 1000))
+    later["eta"] = sm.add_constant(later.x1) @ rule
+    if family == "binomial":
+        name, ranks = "auc", later.groupby("site").eta.rank()
+        events = later.groupby("site").y.sum()
+        wins = (ranks * later.y).groupby(site).sum() - events * (events + 1) / 2
+        truth = special.expit(special.logit(wins / (events * (1000 - events))).mean())
+    else:
+        name, mean = "r2", np.exp(later.eta) if family == "poisson" else later.eta
+        shares = ((later.y - mean) ** 2).groupby(site).mean() / later.groupby("site").y.var()
+        truth = 1 - np.exp(np.log(shares).mean())
+    slope = {"gaussian": 1, "binomial": 1, "poisson": 0.5}[family] / rule["x1"]
+    truths = {name: truth, "calibration_slope": slope}
+    return {key: pooled.ci_lower[key] <= v <= pooled.ci_upper[key] for key, v in truths.items()}
+
+
+def gappy_cohort(
+    rng: np.random.Generator,
+    correlation: float,
+    share: float,
+    p: int = 30,
+    n: int = 500,
+    effect: float = 0.5,
+    binary: bool = False,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Two correlated responses on p predictors, three real: whole, and with a `share` of gaps."""
+    x = errors(rng, n, p, correlation).T
+    eta = effect * x[:, :3].sum(axis=1)
+    noise = errors(rng, n, 2, 0.5)
+    y1, y2 = 1.0 * (eta + special.logit(special.ndtr(noise)) > 0) if binary else eta + noise
+    gappy = np.where(rng.random(x.shape) < share, np.nan, x)
+    return table(x, y1=y1, y2=y2), table(gappy, y1=y1, y2=y2)
+
+
+def imputed_fit(
+    rng: np.random.Generator, gappy: pd.DataFrame, m: int, effect: float = 0.5, family: Any = None
+) -> dict[str, Any]:
+    """Impute a `gappy_cohort`, and judge the selection, y1.x1's interval and x1's equal effects."""
+    frames = imputations(rng, gappy, m)
+    fit = pseudolik.fit_imputed(pseudolik.glm(["y1 ~ .", "y2 ~ ."], f, family) for f in frames)
+    real = len({"x1", "x2", "x3"}.intersection(fit.selected)) if effect else 0
+    low, high = fit.conf_int().reindex(["y1.x1"]).iloc[0]
+    kept = "x1" in fit.selected
+    return {
+        "PSR": real / 3,
+        "FDR": 1 - real / len(fit.selected) if fit.selected else 0.0,
+        "covered": low <= effect <= high if kept else np.nan,
+        "unequal": fit.predictor_tests().equal_pvalue["x1"] < 0.05 if kept else np.nan,
+    }

@@ -10,6 +10,7 @@ from pseudolik.assembly.conditioning import selection_event_of
 from pseudolik.assembly.final_model import FinalModel
 from pseudolik.assembly.path import path_record
 from pseudolik.design.description import Design
+from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
 from pseudolik.record.fit import EvidenceRecord, FitRecord, PathRecord
 from pseudolik.report.search_cautions import step_remarks
@@ -17,8 +18,6 @@ from pseudolik.scores.candidates import Candidate
 from pseudolik.selection.adaptive import log_threshold
 from pseudolik.selection.search import Selection
 from pseudolik.solver.scaling import ScaledProblem
-
-_CRITERIA = {"pseu-bic": "pseu-BIC", "adaptive": "adaptive"}
 
 
 def fit_record(
@@ -32,21 +31,33 @@ def fit_record(
 
     A `path` and its `point` are given for a set that cross-validation chose.
     """
+    record, notes = assemble(design, selection, options, path, point)
+    notes.raise_warnings()
+    return record
+
+
+def assemble(
+    design: Design,
+    selection: Selection,
+    options: FitOptions,
+    path: PathRecord | None = None,
+    point: PathRecord | None = None,
+) -> tuple[FitRecord, Notes]:
+    """Return what `fit_record` does, and the notes whose warnings it would raise."""
     criterion, names = selection.criterion, design.predictors.names
     chosen_by = "user" if path is None else "cross-validation"
     if solver := selection.solver:
-        chosen_by = _CRITERIA[options.criterion]
+        chosen_by = options.criterion_name
         path = path_record(design, solver, solver.points)
         point = path_record(design, solver, [selection.visited[selection.best][0]])
     final = FinalModel(design.as_reported(selection.chosen), selection, options)
     notes = final.notes()
-    notes.raise_warnings()
     experiments = tuple(map(final.experiment_record, range(len(design.experiments))))
     if point is not None:
         experiments = other_estimates.with_penalized(design, experiments, point)
     selected = _estimated_predictors(final.scaled, final.model)
     subjects = final.design.subjects
-    return FitRecord(
+    record = FitRecord(
         experiments=experiments,
         cov=final.cov.matrix,
         cov_type=options.cov_type,
@@ -77,6 +88,7 @@ def fit_record(
         left_out=dict(design.left_out),
         selection_event=selection_event_of(final, experiments) if solver else None,
     )
+    return record, notes
 
 
 def _estimated_predictors(scaled: ScaledProblem, model: Candidate) -> list[int]:

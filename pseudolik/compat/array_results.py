@@ -27,7 +27,7 @@ class _FittedModel:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or self._source is None:
             raise AttributeError(
-                f"No {name!r}: results that were loaded or stripped hold no model."
+                f"No {name!r}: results that were loaded, stripped or imputed hold no model."
             )
         return getattr(self._source, name)
 

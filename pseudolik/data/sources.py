@@ -35,6 +35,21 @@ class Sources:
                 frames[id(table)] = Frame(pd.DataFrame(index=table.index) if bare else table)
         return [ExperimentRows(name, frames[id(data)], at) for name, data, at in self._members]
 
+    @property
+    def tables(self) -> list[int]:
+        """By experiment, a number that is equal for those that were given one table."""
+        return [id(table) for _, table, _ in self._members]
+
+    def require_frames(self, method: str) -> None:
+        if not self._has_columns:
+            raise InputError(
+                f"A pickled model has no frames, which {method} needs. Build it again."
+            )
+
+    def frames(self) -> list[Frame]:
+        """Return each experiment's rows, as the model has them."""
+        return [member.frame.take(member.positions) for member in self._framed()]
+
     def labels(self, given: Any, option: str) -> list[pd.Series]:
         """Return each experiment's labels, from a column's name or a label a row."""
         members = self._framed()

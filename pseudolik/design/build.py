@@ -100,6 +100,7 @@ def build_design(
         by=next((e.by for e in experiments if isinstance(e, Stratum)), None),
         left_out={name: specs[name].site for name in sites.left_out},
         sources=Sources(members),
+        subject_column=None if subject is False else subject,
     )
 
 

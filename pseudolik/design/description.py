@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,6 +69,10 @@ class ExperimentDesign:
         """Those of all parameters, by column and class."""
         return self.family.labelled(self.layout.labels)
 
+    @property
+    def response_name(self) -> str:
+        return self.family.response_name([expression.factor.label for expression in self.responses])
+
 
 @dataclass(frozen=True)
 class Design:
@@ -82,6 +87,7 @@ class Design:
     by: str | None
     left_out: dict[str, str | None]  # the experiments that cannot be fitted, with their sites
     sources: Sources
+    subject_column: Any  # None where subjects are matched otherwise
 
     @property
     def experiment_names(self) -> list[str]:
@@ -91,6 +97,14 @@ class Design:
     def searched(self) -> "Design":
         """The design with an intercept wherever a formula takes its constant from a predictor."""
         return self._with_intercepts(())
+
+    def without(self, experiments: Collection[int]) -> "Design":
+        """Return the design of the other experiments."""
+        problem = self.problem.subset({}, leave_out=experiments)
+        kept = tuple(named for k, named in enumerate(self.experiments) if k not in experiments)
+        codes = [data.subjects for data in problem.experiments]
+        subjects = count_subjects(codes, self.subjects.matched_by)
+        return replace(self, problem=problem, experiments=kept, subjects=subjects)
 
     def as_reported(self, selected: tuple[int, ...]) -> "Design":
         """Return the design of a model's final estimates.

@@ -33,6 +33,9 @@ class Offsets:
     exposure: str | bool
 
 
+NO_OFFSETS = Offsets((), False, False)
+
+
 @dataclass(frozen=True)
 class Recipe:
     """The terms that a fit uses, with the state of their splines, centring and levels."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from pseudolik.formula.constraints import Unreadable, linear_constraint
 from pseudolik.inference.degrees_of_freedom import counted_df
 from pseudolik.inference.joint import Reference
 from pseudolik.inference.references import WelchReference, subject_reference
+from pseudolik.inference.rubin import RubinReference
 from pseudolik.messages import ConvergenceWarning, InputError, listing, show, suggest, warn
 from pseudolik.record.estimands import UnlikeCodings
 from pseudolik.record.experiment import ExperimentRecord
@@ -90,6 +91,7 @@ class LinearTests:
     """Takes statsmodels' large-sample tests of R params = q, and allows for the subjects.
 
     With HC2 the reference law changes. With another covariance it stays, and warns if it is wrong.
+    Imputation changes the law too, and takes that of the complete data as it is.
     """
 
     record: FitRecord
@@ -112,30 +114,44 @@ class LinearTests:
 
     @cached_property
     def _welch(self) -> WelchReference:
-        return WelchReference(self.record)
+        imputation = self.record.imputation
+        return WelchReference(
+            replace(self.record, cov=imputation.within) if imputation else self.record
+        )
 
-    def _best_reference(self) -> Reference:
-        return subject_reference(self.record) or self._welch
+    def reference(self) -> Reference:
+        """Return the best law that the record allows, for a fit that `uses_t`."""
+        if (imputation := self.record.imputation) is None:
+            return subject_reference(self.record) or self._welch
+        counted = None if self.record.cov_type == "HC2" else self._counted_df
+        between = self.record.cov - imputation.within
+        return RubinReference(self._welch, imputation.within, between, imputation.count, counted)
 
     def _standardized(self, matrix: np.ndarray) -> np.ndarray:
         return matrix @ self.record.to_data_scale()[self.place]
 
     def contrast_df(self, matrix: np.ndarray) -> np.ndarray:
-        """Return HC2's df for each row of R, and warn of those that a single subject decides."""
+        """Return the df for each row of R, and warn of those that a single subject decides."""
         with one_blas_thread():
-            df = np.array(list(map(self._best_reference().df, self._standardized(matrix))))
+            df = np.array(list(map(self.reference().df, self._standardized(matrix))))
         if np.isnan(df).any():
             warn("A single subject decides this contrast, so it cannot be tested.")
         return df
 
     def denominator(self, matrix: np.ndarray) -> int:
         """Return the `counted_df` behind R: the most within a linked set, summed over the sets."""
-        contrasts = self._standardized(matrix)
+        return self._counted_df(self._standardized(matrix))
+
+    def _counted_df(self, contrasts: np.ndarray) -> int:
         by_set = dict[int, int]()
         for e, label in zip(self.record.experiments, self._welch.sets, strict=True):
             if contrasts[:, self.record.param_slices[e.name]].any():
                 clustered = e.n_subjects < e.n_rows
-                df = counted_df(e.n_subjects, len(e.labels), clustered, e.n_strata or 1)
+                # Barnard and Rubin's df for a Cox model start from its events, as in R's mice.
+                count = (
+                    e.n_events if e.is_imputed and e.n_events and not clustered else e.n_subjects
+                )
+                df = counted_df(count, len(e.labels), clustered, e.n_strata or 1)
                 by_set[label] = max(by_set.get(label, 0), df)
         return sum(by_set.values())
 
@@ -145,10 +161,12 @@ class LinearTests:
         """Give statsmodels' `normal` test of each row of R its df, or warn that it is liberal."""
         contrasts = self._standardized(matrix)
         warn_if_unconverged(_involved(self.record, contrasts))
-        if self.record.cov_type == "HC2" and use_t is not False:
+        has_own_df = self.record.uses_t and use_t is not False
+        if has_own_df:
             df = self.contrast_df(matrix)
         else:
             df = np.array([self.denominator(row[None]) if use_t else np.inf for row in matrix])
+        if not (has_own_df and self.record.cov_type == "HC2"):
             critical = critical_value(0.05, df) ** 2
             sizes = [
                 self._welch.noise(row[None]).size(x)
@@ -156,8 +174,8 @@ class LinearTests:
                 if row.any()
             ]
             warn_if_liberal(max(sizes, default=0.0), UNRELIABLE_SIZE, self.record.cov_type)
-            if not use_t:
-                return normal
+        if not (has_own_df or use_t):
+            return normal
         common = df[0].item() if len(set(df)) == 1 else df
         return ContrastResults(effect=normal.effect, t=normal.tvalue, sd=normal.sd, df_denom=common)
 
@@ -171,13 +189,19 @@ class LinearTests:
         contrasts = self._standardized(matrix)
         warn_if_unconverged(_involved(self.record, contrasts))
         q = chi2.df_denom
-        if self.record.cov_type == "HC2" and use_f is not False:
+        if use_f is False:
+            self.record.refuse_if_imputed("chi-square test", "Leave out use_f for their F test.")
+        if self.record.uses_t and use_f is not False:
             with one_blas_thread():
                 effect = matrix @ self.record.params[self.place] - values
-                test = self._best_reference().test(contrasts, effect)
+                test = self.reference().test(contrasts, effect)
             if test.note:
                 warn(f"This joint test has {test.note}.")
             df = test.wishart_df - test.df + 1
+            if self.record.cov_type != "HC2" and test.df and df > 0:
+                critical = test.df * test.wishart_df / df * special.fdtri(test.df, df, 0.95)
+                size = self._welch.noise(contrasts).size(critical)
+                warn_if_liberal(size, LIBERAL_SIZE, self.record.cov_type)
             ratio = test.statistic * df / (test.wishart_df * test.df)
             return ContrastResults(F=ratio + 0 * chi2.statistic, df_num=test.df, df_denom=df)
         df = self.denominator(matrix)

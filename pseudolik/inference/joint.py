@@ -127,6 +127,17 @@ class Reference(ABC):
     def df(self, contrast: np.ndarray) -> float:
         """Return the df of one contrast's variance; NaN if a single subject decides it."""
 
+    def df_for(self, contrasts: np.ndarray, noise: SandwichNoise, statistic: float) -> float:
+        """Return the df of Hotelling's law for a statistic of contrasts that have this `noise`."""
+        return self.df(contrasts[0]) if len(contrasts) == 1 else noise.df_at(statistic)
+
+    def refer(
+        self, contrasts: np.ndarray, effect: np.ndarray, noise: SandwichNoise
+    ) -> tuple[float, int, float]:
+        """Return Wald's statistic, its rank, and `df_for` it."""
+        statistic, rank = wald(effect, contrast_cov(contrasts, self.cov))
+        return statistic, rank, self.df_for(contrasts, noise, statistic)
+
     def test(self, contrasts: np.ndarray, effect: np.ndarray) -> JointTest:
         """Test that `effect`, the contrasts' value, is 0, in the directions that allow a test."""
         noise = self.noise(contrasts)
@@ -141,9 +152,7 @@ class Reference(ABC):
             note += ", for resting on very few subjects"
             basis = basis[keep]
             noise = self.noise(basis @ contrasts)
-        contrasts = basis @ contrasts
-        statistic, rank = wald(basis @ effect, contrast_cov(contrasts, self.cov))
-        df = self.df(contrasts[0]) if len(basis) == 1 else noise.df_at(statistic)
+        statistic, rank, df = self.refer(basis @ contrasts, basis @ effect, noise)
         if np.isnan(df) or not rank:
             note = f"too few subjects for {plural(len(basis), 'constraint')}"
             return JointTest(df=len(basis), note=note)

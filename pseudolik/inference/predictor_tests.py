@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pseudolik.inference.hypotheses import LIBERAL_SIZE
-from pseudolik.inference.joint import JointTest
+from pseudolik.inference.joint import JointTest, Reference
 from pseudolik.inference.references import WelchReference, subject_reference
 from pseudolik.inference.statistics import wald
 from pseudolik.messages import listing, warn
@@ -27,11 +27,15 @@ def with_tests(record: FitRecord) -> FitRecord:
         return record
     with one_blas_thread():
         reference = subject_reference(record)
-        if reference is None:
-            return record
-        scale = record.to_data_scale()
-        tests = _table(record, lambda r: reference.test(r @ scale, r @ record.params))
-        return replace(record, tests=tests)
+        return record if reference is None else by_reference(record, reference)
+
+
+def by_reference(record: FitRecord, reference: Reference) -> FitRecord:
+    """Return the record with its tests under this law."""
+    scale = record.to_data_scale()
+    return replace(
+        record, tests=_table(record, lambda r: reference.test(r @ scale, r @ record.params))
+    )
 
 
 def as_frame(record: FitRecord) -> pd.DataFrame:

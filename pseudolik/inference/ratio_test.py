@@ -27,6 +27,8 @@ def ratio_test(full: FitRecord, restricted: FitRecord) -> RatioTest:
 
     The weights are the eigenvalues of the tested block of H^-1 V H^-1, relative to that of H^-1.
     """
+    for record in (full, restricted):
+        record.refuse_if_imputed("likelihood, and so no compare_lr_test", "Use wald_test.")
     same_rows = {e.name: e.fingerprint for e in full.experiments} == {
         e.name: e.fingerprint for e in restricted.experiments
     }

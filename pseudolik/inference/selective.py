@@ -32,6 +32,10 @@ _OBSTACLES = {
         "the model is as large as max_selected allows, so no threshold decided it",
         "Raise max_selected or c, or use split_inference.",
     ),
+    "imputed": (
+        "fit_imputed chose the predictors in two stages, by no threshold that can be stated",
+        "Read weak effects as overstated.",
+    ),
     "file": (
         "a file before format version 5 does not hold how narrowly each predictor was selected",
         "Fit the model again.",
@@ -43,8 +47,8 @@ def obstacle(record: FitRecord) -> tuple[str, str] | None:
     """Return why there is no selective inference and what to do, or None if there is."""
     if record.chosen_by == "user" or not record.selected:
         return None
-    if record.chosen_by == "cross-validation":
-        return _OBSTACLES["cross-validation"]
+    if record.chosen_by in _OBSTACLES:
+        return _OBSTACLES[record.chosen_by]
     if record.selection_event is None:
         return _OBSTACLES["file"]
     return _OBSTACLES.get(record.selection_event.obstacle or "")

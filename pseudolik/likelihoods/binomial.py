@@ -14,7 +14,7 @@ from pseudolik.data.levels import categorical, check_spelling, near_twins
 from pseudolik.likelihoods.family import Observed
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.likelihoods.measures import concordance
+from pseudolik.likelihoods.measures import Measure, concordance
 from pseudolik.linalg import TINY
 from pseudolik.messages import InputError, listing, show
 
@@ -90,9 +90,9 @@ class BinomialLikelihood(GLMLikelihood, of=BinomialFamily):
         # A 0/1 response has the variance of its mean, so only weights can make a difference.
         return float(np.average(self.prior, weights=self.curvature(eta).diagonal + TINY))
 
-    def measures(self, eta: np.ndarray) -> dict[str, float]:
+    def measure(self, eta: np.ndarray) -> Measure:
         counts = self.prior * np.array([1 - self.y, self.y])
-        return {"auc": concordance(self.family.mean(eta), counts)}
+        return concordance("auc", self.family.mean(eta), counts)
 
     def classifies_all(self, eta: np.ndarray) -> bool:
         if not (self.family.sigmoid and self.can_classify):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from pseudolik.data.dtypes import Column, as_numbers, refuse, text_as_numbers
 from pseudolik.data.levels import categorical, check_spelling
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Profiled, Response, Validator
+from pseudolik.likelihoods.measures import Measure
 from pseudolik.likelihoods.risk_sets import RiskSets
 from pseudolik.likelihoods.survival import EVENT, STOP, STRATUM, SurvivalFamily
 from pseudolik.likelihoods.times import ROUNDING, read_times
@@ -129,6 +130,24 @@ class Cox(SurvivalFamily):
 
     def unfitted(self) -> Family:
         return self.with_attributes(_hazards=())
+
+    def averaged(self, fitted: Sequence["Cox"]) -> Self:
+        """Average each stratum's cumulative hazards, each taken at its own fit's mean eta."""
+        hazards = []
+        for level in self._levels:
+            each = [f._hazards[f._levels.index(level)] for f in fitted if level in f._levels]
+            times = np.unique(np.concatenate([hazard["times"] for hazard in each]))
+            steps = [np.searchsorted(hazard["times"], times, "right") for hazard in each]
+            curves = [np.append(0, h["cumulative"])[at] for h, at in zip(each, steps, strict=True)]
+            hazards.append(
+                {
+                    "times": times.tolist(),
+                    "cumulative": np.mean(curves, axis=0).tolist(),
+                    "centre": float(np.mean([hazard["centre"] for hazard in each])),
+                    "end": min(hazard["end"] for hazard in each),
+                }
+            )
+        return self.with_attributes(_hazards=tuple(hazards))
 
     def describe(self) -> dict[str, Any]:
         return self.as_plain_data("cox", ties=self.ties)
@@ -355,8 +374,8 @@ class PartialLikelihood(Profiled[_State], of=Cox):
             both.held_out_deviance(np.concatenate([fit, eta])) - deviance
         )
 
-    def measures(self, eta: np.ndarray) -> dict[str, float]:
-        return {"concordance": self.sets.concordance(eta, self.prior)}
+    def measure(self, eta: np.ndarray) -> Measure:
+        return self.sets.concordance(eta, self.prior)
 
     def fitted_family(self, eta: np.ndarray) -> Family:
         """Return the family with each stratum's cumulative baseline hazard."""

@@ -52,6 +52,7 @@ class Family(ABC):
     by_level = False  # it will have `outcomes` once it has read a response
     outcomes: tuple[Any, ...] = ()  # the levels whose probabilities are the rows of `mean`
     saved_attributes: dict[str, str] = {}  # those that data give it, by their keys in a file
+    estimated_attributes: tuple[str, ...] = ()  # of those, the numbers that a fit estimates
     # Words for reports
     ratio_name: str | None = None  # what exp(coefficient) is
     remark: str | None = None
@@ -118,6 +119,14 @@ class Family(ABC):
     def unfitted(self) -> "Family":
         """Return it without what `Likelihood.fitted_family` estimated."""
         return self
+
+    def averaged(self, fitted: Sequence[Self]) -> Self:
+        """Return it with the means of what was estimated in the `fitted` copies of it."""
+        means = {}
+        for name in self.estimated_attributes:
+            mean = np.mean([getattr(family, name) for family in fitted], axis=0)
+            means[name] = tuple(mean.tolist()) if mean.ndim else float(mean)
+        return self.with_attributes(**means)
 
     def for_scoring(self) -> "Family":
         """Return the family whose deviance `score` reports."""

@@ -14,7 +14,7 @@ from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
 from pseudolik.data.levels import categorical
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Likelihood, Response
-from pseudolik.likelihoods.measures import r_squared
+from pseudolik.likelihoods.measures import Measure, r_squared
 from pseudolik.likelihoods.statsmodels_names import QUASI, describe, exact_link, kind_of
 from pseudolik.messages import InputError, listing, show
 
@@ -167,8 +167,8 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
             deviance = float(np.sum(self.deviance_residuals(eta) ** 2))
         return np.inf if np.isnan(deviance) else deviance
 
-    def measures(self, eta: np.ndarray) -> dict[str, float]:
-        return {"r2": r_squared(self.y, self.family.mean(eta), self.prior)}
+    def measure(self, eta: np.ndarray) -> Measure:
+        return r_squared(self.y, self.family.mean(eta), self.prior)
 
     def starts(self) -> Iterator[np.ndarray]:
         """Try the mean, statsmodels' start, and levels that no offset takes out of range."""

@@ -17,7 +17,7 @@ from pseudolik.columns.operators import Curvature
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Response
-from pseudolik.likelihoods.measures import r_squared
+from pseudolik.likelihoods.measures import Measure, r_squared
 from pseudolik.messages import check_number
 
 _NORMAL_QUARTILE = float(special.ndtri(0.75))
@@ -44,6 +44,7 @@ class Huber(GLMFamily):
 
     takes_scale = False
     saved_attributes = {"scale": "robust_scale", "dispersion": "_dispersion"}
+    estimated_attributes = ("robust_scale", "_dispersion")
     _dispersion = 1.0  # sum psi^2 / sum psi', which makes a fall in the loss a chi-square
 
     def __init__(self, t: float = 1.345) -> None:
@@ -171,8 +172,8 @@ class HuberLikelihood(Likelihood, of=Huber):
         log_normalizer = self.sampling @ np.log(area * self._scale / self._root_precision)
         return -float(self._losses(eta).sum() / 2 + log_normalizer)
 
-    def measures(self, eta: np.ndarray) -> dict[str, float]:
-        return {"r2": r_squared(self.y, eta, self.prior)}
+    def measure(self, eta: np.ndarray) -> Measure:
+        return r_squared(self.y, eta, self.prior)
 
     def pearson(self, eta: np.ndarray) -> np.ndarray:
         return (self.y - eta) * np.sqrt(self.prior)

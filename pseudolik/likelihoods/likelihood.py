@@ -10,6 +10,7 @@ import numpy as np
 
 from pseudolik.columns.operators import Curvature, Scores
 from pseudolik.likelihoods.family import Family
+from pseudolik.likelihoods.measures import Measure
 from pseudolik.linalg import TINY
 
 _State = TypeVar("_State")
@@ -129,9 +130,9 @@ class Likelihood(ABC):
 
         return deviance
 
-    def measures(self, eta: np.ndarray) -> dict[str, float]:
-        """Return the usual measures of held-out predictions, by their columns in `score`."""
-        return {}
+    def measure(self, eta: np.ndarray) -> Measure:
+        """Return the family's usual measure of held-out predictions."""
+        raise NotImplementedError
 
     # Nuisance parameters
 

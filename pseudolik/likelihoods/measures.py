@@ -1,21 +1,52 @@
 """Measures of held-out predictions that several families share."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 
-def r_squared(y: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> float:
-    """Return 1 - the weighted residual sum of squares over the total; NaN for a constant y."""
-    total = weights @ (y - np.average(y, weights=weights)) ** 2
-    return 1 - weights @ (y - mean) ** 2 / total if np.ptp(y) else np.nan
+class Measure(NamedTuple):
+    """How well predictions tell responses apart; NaN if the responses are all alike.
+
+    A row's `influence` is its weight times the derivative of the value in that weight. Summed by
+    subject and squared, they add up to the value's variance. For the area under the ROC curve that
+    is DeLong, DeLong and Clarke-Pearson's (1988), with n in place of n - 1.
+    """
+
+    name: str  # its column in `score`
+    value: float
+    influence: np.ndarray  # (rows,)
+
+    @classmethod
+    def of_ratio(cls, name: str, value: float, total: float, moves: np.ndarray) -> "Measure":
+        """Return `value` / `total`. The rows' influences on those two are the (2, rows) `moves`."""
+        if not total > 0:
+            return cls(name, np.nan, np.full(moves.shape[1], np.nan))
+        return cls(name, value / total, (moves[0] - value / total * moves[1]) / total)
 
 
-def concordance(value: np.ndarray, counts: np.ndarray) -> float:
+def r_squared(y: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> Measure:
+    """Return 1 - the weighted residual sum of squares over the total."""
+    squares = weights * (y - np.average(y, weights=weights)) ** 2 * bool(np.ptp(y))
+    explained = squares - weights * (y - mean) ** 2
+    return Measure.of_ratio("r2", explained.sum(), squares.sum(), np.array([explained, squares]))
+
+
+def concordance(name: str, value: np.ndarray, counts: np.ndarray) -> Measure:
     """Return the chance that a higher level has the higher value, with ties as halves.
 
     `counts` is (levels, rows). For two levels this is the area under the ROC curve.
     """
     place = np.unique(value, return_inverse=True)[1]
     table = np.array([np.bincount(place, weights) for weights in counts])
+    wins = _below(table) + _below(table[::-1, ::-1])[::-1, ::-1]
+    rivals = table.sum() - table.sum(axis=1)
+    moves = np.array([np.sum(counts * wins[:, place], axis=0), rivals @ counts])
+    won, total = moves.sum(axis=1) / 2  # each pair has two rows
+    return Measure.of_ratio(name, won, total, moves)
+
+
+def _below(table: np.ndarray) -> np.ndarray:
+    """Return by (level, value) the weight of lower levels at lower values, with ties as halves."""
     lower = np.cumsum(table, axis=0) - table
-    pairs = table.sum(axis=1) @ lower.sum(axis=1)
-    return np.sum(table * (np.cumsum(lower, axis=1) - lower / 2)) / pairs if pairs else np.nan
+    return np.cumsum(lower, axis=1) - lower / 2

@@ -15,7 +15,7 @@ from pseudolik.likelihoods.binomial import LogisticFamily
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Likelihood, Profiled, Response
-from pseudolik.likelihoods.measures import concordance
+from pseudolik.likelihoods.measures import Measure, concordance
 from pseudolik.messages import InputError
 from pseudolik.notes import Notes
 
@@ -165,15 +165,16 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multino
         counts = np.log(self.indicators @ self.prior + 1e-3 * self.prior.mean())
         yield np.repeat(counts[1:] - counts[0], len(self.y))
 
-    def measures(self, eta: np.ndarray) -> dict[str, float]:
+    def measure(self, eta: np.ndarray) -> Measure:
         """The mean over classes of the area under the ROC curve against the rest."""
         pairs = zip(self._at(eta), self.indicators, strict=True)
         areas = [
-            concordance(value, self.prior * [~member, member])
+            concordance("auc", value, self.prior * [~member, member])
             for value, member in pairs
             if member.any()
         ]
-        return {"auc": float(np.mean(areas))}
+        influence = np.mean([area.influence for area in areas], axis=0)
+        return Measure("auc", float(np.mean([area.value for area in areas])), influence)
 
     def score_residuals(self, eta: np.ndarray) -> np.ndarray:
         return self.response_residuals(eta) * np.sqrt(self.prior)

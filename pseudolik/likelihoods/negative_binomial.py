@@ -14,6 +14,7 @@ from pseudolik.likelihoods.counts import FixedAlphaFamily, PoissonFamily, at_kno
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Profiled, Response
+from pseudolik.likelihoods.measures import Measure
 from pseudolik.likelihoods.overdispersion import Overdispersion, SizeProfile
 
 
@@ -34,6 +35,7 @@ class NegativeBinomial(GLMFamily):
     takes_scale = False
     _alpha: float | None = None
     saved_attributes = {"alpha": "_alpha"}
+    estimated_attributes = ("_alpha",)
 
     def __init__(self) -> None:
         super().__init__(families.Poisson())  # for reading counts, and for the link
@@ -137,8 +139,8 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
     def response_variance(self, eta: np.ndarray) -> np.ndarray:
         return self.with_dispersion_at(eta).response_variance(eta)
 
-    def measures(self, eta: np.ndarray) -> dict[str, float]:
-        return self.with_dispersion_at(eta).measures(eta)
+    def measure(self, eta: np.ndarray) -> Measure:
+        return self.with_dispersion_at(eta).measure(eta)
 
     def strata(self) -> list[np.ndarray]:
         return [self.y > 0, self.y <= 0]

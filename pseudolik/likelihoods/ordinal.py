@@ -14,7 +14,7 @@ from pseudolik.data.dtypes import Column, text_as_numbers
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Ancillary, Profiled
-from pseudolik.likelihoods.measures import concordance
+from pseudolik.likelihoods.measures import Measure, concordance
 from pseudolik.linalg import TINY
 from pseudolik.messages import InputError, choose, listing, show
 from pseudolik.notes import Notes
@@ -46,6 +46,7 @@ class Ordinal(Categories):
     name, absorbs_intercept = "Ordinal", True
     _cuts: tuple[float, ...] = ()
     saved_attributes = {"levels": "outcomes", "thresholds": "_cuts"}
+    estimated_attributes = ("_cuts",)
 
     def __init__(self, link: str = "logit") -> None:
         self.link = choose("link", link, ["logit", "probit"])
@@ -256,8 +257,8 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
         log_chance = self.family.log_chance(bounds[level, rows], bounds[level + 1, rows])
         return -2 * float(self.prior @ np.where(log_chance < -1e5, _UNSEEN, log_chance))
 
-    def measures(self, eta: np.ndarray) -> dict[str, float]:
-        return {"concordance": concordance(eta, self.prior * self.indicators)}
+    def measure(self, eta: np.ndarray) -> Measure:
+        return concordance("concordance", eta, self.prior * self.indicators)
 
     @property
     def sample_size(self) -> int:

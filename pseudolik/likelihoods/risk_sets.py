@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pseudolik.likelihoods.measures import Measure
 from pseudolik.runtime import kernel
 
 
@@ -67,7 +68,7 @@ class RiskSets:
         _transposed_sums(_plain(values), risk, *self._plan, out)
         return out
 
-    def concordance(self, eta: np.ndarray, weights: np.ndarray) -> float:
+    def concordance(self, eta: np.ndarray, weights: np.ndarray) -> Measure:
         """Return Harrell's C: how often an event has a higher eta than another row at risk."""
         rank = np.unique(eta, return_inverse=True)[1] + 1
         end = self.high - self.is_event  # a tied event is no rival
@@ -76,9 +77,20 @@ class RiskSets:
         rows = np.concatenate([rivals, rivals, np.flatnonzero(self.is_event)])
         change = np.repeat([1, -1, 0], [len(rivals), len(rivals), len(self.at)])
         order = np.lexsort([change == 0, when])
-        tree = np.zeros(len(eta) + 1)
-        wins, pairs = _pairs(rank[rows[order]], weights[rows[order]], change[order], tree)
-        return wins / pairs if pairs > 1e-9 * weights.mean() ** 2 else np.nan
+        rows, change = rows[order], change[order]
+        is_event = change == 0
+        # An event meets the rivals who are present. A rival meets the events while it is.
+        lower_rivals, rivals_met = _below_so_far(rank[rows], change * weights[rows])
+        lower_events, events_met = _below_so_far(rank[rows], is_event * weights[rows])
+        wins = np.where(is_event, lower_rivals, change * (lower_events - events_met))
+        pairs = np.where(is_event, rivals_met, -change * events_met)
+        moves = weights * np.array(
+            [np.bincount(rows, by_step, len(eta)) for by_step in (wins, pairs)]
+        )
+        won, total = moves.sum(axis=1) / 2
+        return Measure.of_ratio(
+            "concordance", won, total * (total > 1e-9 * weights.mean() ** 2), moves
+        )
 
 
 def _plain(values: np.ndarray) -> np.ndarray:
@@ -144,26 +156,23 @@ def _transposed_sums(
 
 
 @kernel
-def _pairs(
-    rank: np.ndarray, weight: np.ndarray, change: np.ndarray, tree: np.ndarray
-) -> tuple[float, float]:
-    """Return the weight of the concordant pairs, with ties as halves, and that of all pairs.
+def _below_so_far(rank: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each step the weight of the earlier ones of lower rank, and that of all earlier.
 
-    Steps are in order of time. A `change` of 1 or -1 lets a row join or leave those at risk, which
-    a Fenwick tree holds by `rank`. A `change` of 0 is an event, and is compared with them.
+    Ranks start at 1, and a tie counts half. A Fenwick tree holds the running sums by rank.
     """
-    wins = pairs = present = 0.0
+    tree = np.zeros(rank.max() + 1 if len(rank) else 1)
+    below, total = np.zeros(len(rank)), np.zeros(len(rank))
+    so_far = 0.0
     for n in range(len(rank)):
-        if change[n]:
-            present += change[n] * weight[n]
-            node = rank[n]
-            while node < len(tree):
-                tree[node] += change[n] * weight[n]
-                node += node & -node
-            continue
-        pairs += weight[n] * present
         for node in (rank[n] - 1, rank[n]):
             while node > 0:
-                wins += weight[n] * tree[node] / 2
+                below[n] += tree[node] / 2
                 node -= node & -node
-    return wins, pairs
+        total[n] = so_far
+        so_far += weight[n]
+        node = rank[n]
+        while node < len(tree):
+            tree[node] += weight[n]
+            node += node & -node
+    return below, total

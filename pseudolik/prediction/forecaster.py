@@ -21,6 +21,7 @@ from pseudolik.record.rules import PredictionRule, penalized_rule, refit_rule
 from pseudolik.sites.shrinkage import PooledRules
 
 OWN = "own"
+COMBINED = "combined"
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,11 @@ class Forecaster:
                 self._notes.warn("new_site", site=name)
             (like,) = self._outcomes.values()
             return [_Job(self._pooled.newcomer(like.name, name, name, self._notes), name)]
+        if name == COMBINED:
+            raise InputError(
+                "A combined prediction takes its weights from held-out rows. Use "
+                "model.cross_validate().predict(data, experiment='combined')."
+            )
         raise unknown_experiment(experiment, self._plain, self._left_out)
 
     def _check_spelling(self, sites: list[str]) -> None:

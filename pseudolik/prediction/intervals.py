@@ -13,13 +13,13 @@ from pseudolik.record.fit import FitRecord
 
 
 def _df(record: FitRecord, part: LinearPredictor) -> np.ndarray | float:
-    """Return each row's df under HC2, which are those of `t_test`, and otherwise infinity.
+    """Return each row's df, which are those of `t_test`.
 
     A level's probability takes the least df of the linear predictors behind it. Thresholds follow
     the columns' means, so there the contrast is with those.
     """
     fit = record.experiment(part.rule.name)
-    if record.cov_type != "HC2" or not fit.labels:
+    if not record.uses_t or not fit.labels:
         return np.inf
     x = part.x - fit.center[:, None] if fit.family.outcomes and not fit.intercepts else part.x
     rows = np.flatnonzero(part.complete & x.any(axis=0))

@@ -76,16 +76,21 @@ def _measures(part: LinearPredictor, weights: dict[str, np.ndarray]) -> dict[str
     keep = np.flatnonzero(prior > 0)
     if not len(keep):
         return {"n_rows": 0, "deviance": np.nan, "explained": np.nan}
-    family = response.family.for_scoring()
-    weighted = replace(response, family=family, prior=response.prior * prior)
-    likelihood = weighted.take(keep).likelihood
-    eta = part.eta_on(rows[keep])
+    weighted = replace(response, prior=response.prior * prior).take(keep)
+    return score_row(weighted, part.eta_on(rows[keep]), counts[keep].sum())
+
+
+def score_row(response: Response, eta: np.ndarray, count: float) -> dict[str, Any]:
+    """Return the columns of `score` for held-out rows, which stand for so many as `count`."""
+    likelihood = replace(response, family=response.family.for_scoring()).likelihood
     deviance = likelihood.held_out_deviance(eta)
+    measure = likelihood.measure(eta)
     return {
-        "n_rows": len(keep),
-        "deviance": deviance / counts[keep].sum(),
+        "n_rows": len(response.y),
+        "deviance": deviance / count,
         "explained": 1 - deviance / _null_deviance(likelihood),
-    } | likelihood.measures(eta)
+        measure.name: measure.value,
+    }
 
 
 def score_frame(predictions: LinearPredictors, weights: np.ndarray | None) -> pd.DataFrame:

@@ -23,13 +23,14 @@ def unusual_orders(experiments: Sequence[ExperimentRecord]) -> dict[str, tuple[s
     counts = Counter(e.levels for e in experiments if e.levels)
     usual: list[tuple[str, ...]] = []
     for levels in sorted(counts, key=lambda levels: (-counts[levels], levels)):
-        if all(_shared(levels, other) == _shared(other, levels) for other in usual):
+        if all(in_same_order(levels, other) for other in usual):
             usual.append(levels)
     return {e.name: e.levels for e in experiments if e.levels and e.levels not in usual}
 
 
-def _shared(levels: tuple[str, ...], other: tuple[str, ...]) -> list[str]:
-    return [level for level in levels if level in other]
+def in_same_order(first: tuple[str, ...], second: tuple[str, ...]) -> bool:
+    """Say whether the levels that both have stand in one order."""
+    return [level for level in first if level in second] == [a for a in second if a in first]
 
 
 def in_one_direction(record: FitRecord) -> tuple[FitRecord, list[str]]:
@@ -39,7 +40,7 @@ def in_one_direction(record: FitRecord) -> tuple[FitRecord, list[str]]:
     turned = []
     for e in (e for e in record.experiments if e.name in unusual):
         backwards = unusual[e.name][::-1]
-        fits = all(_shared(backwards, other) == _shared(other, backwards) for other in usual)
+        fits = all(in_same_order(backwards, other) for other in usual)
         if fits and e.family.link_name in _SYMMETRIC:
             turned.append(e.name)
     if not turned:

@@ -8,7 +8,7 @@ import numpy as np
 from pseudolik.design.recipe import Recipe
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.messages import InputError
+from pseudolik.messages import InputError, NotPooled
 from pseudolik.record.estimates import AncillaryEstimates, SandwichAccuracy, to_data_scale
 
 
@@ -97,10 +97,17 @@ class ExperimentRecord:
         tuple[str, ...] | None
     )  # of a binary or ordinal response, lowest first; None before version 5
     penalized: PenalizedEstimates | None = None  # at the path's best point
+    is_imputed: bool = False  # its estimates are means over imputed data sets
 
     @property
     def required_training(self) -> Training:
         """`training`, or an error that says why there is none."""
+        if self.is_imputed:
+            raise NotPooled(
+                "training rows, since each data set has its own, and so no residuals, fitted "
+                "values, plots of the rows, proportional_hazards() or results[name]",
+                "Pass data= where the method takes it, or use fit_subset on one of the models.",
+            )
         if self.training is None:
             raise InputError(
                 "These results hold no training rows, as they were saved or stripped with "

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from pseudolik.linalg import slices
-from pseudolik.messages import InputError, show, suggest
+from pseudolik.messages import InputError, NotPooled, show, suggest
 from pseudolik.notes import Note
 from pseudolik.record.experiment import ExperimentRecord
 
@@ -61,11 +61,22 @@ class SelectionEvent:
 
 
 @dataclass(frozen=True)
+class Imputation:
+    """What a fit that was pooled over imputed data sets holds beside its total covariance."""
+
+    count: int  # of the data sets
+    within: np.ndarray  # the mean of their covariances, on standardised columns
+    df: np.ndarray  # Barnard and Rubin's, by parameter
+    ancillary_df: dict[str, np.ndarray]  # by experiment
+    candidates: dict[str, list]  # predictor, votes, pvalue and pvalue_adjusted; the kept ones first
+
+
+@dataclass(frozen=True)
 class FitRecord:
     experiments: tuple[ExperimentRecord, ...]
     cov: np.ndarray  # on standardised columns
     cov_type: str
-    chosen_by: str  # "pseu-BIC", "adaptive", "user" or "cross-validation"
+    chosen_by: str  # "pseu-BIC", "adaptive", "user", "cross-validation" or "imputed"
     selected: list[str]
     unpenalized: list[str]
     aliased: list[str]
@@ -92,6 +103,7 @@ class FitRecord:
     left_out: dict[str, str | None]  # the experiments that could not be fitted, with their sites
     selection_event: SelectionEvent | None  # None without a search, and before version 5
     tests: dict[str, list] | None = None  # the columns of `predictor_tests`, once they are computed
+    imputation: Imputation | None = None
 
     @cached_property
     def param_slices(self) -> dict[str, slice]:
@@ -125,8 +137,19 @@ class FitRecord:
         return block_diag(*(experiment.to_data_scale() for experiment in self.experiments))
 
     @property
+    def uses_t(self) -> bool:
+        """Whether its tests and intervals take Student's law, and not the normal."""
+        return self.cov_type == "HC2" or self.imputation is not None
+
+    def refuse_if_imputed(self, what: str, *instead: str) -> None:
+        if self.imputation is not None:
+            raise NotPooled(what, *instead)
+
+    @property
     def t_df(self) -> np.ndarray:
         """The df of each parameter's test: Satterthwaite's for HC2, and otherwise infinite."""
+        if self.imputation is not None:
+            return self.imputation.df
         df = np.concatenate([experiment.accuracy.df for experiment in self.experiments])
         return df if self.cov_type == "HC2" else np.full(len(df), np.inf)
 
@@ -138,6 +161,7 @@ class FitRecord:
 
     @property
     def searched_path(self) -> PathRecord:
+        self.refuse_if_imputed("path and no pseu-BIC, since each data set has its own")
         if self.path is None:
             raise InputError("These results come from fit_subset and have no path. Use fit().")
         return self.path

@@ -7,7 +7,7 @@ import numpy as np
 from pseudolik.design.description import ExperimentDesign
 from pseudolik.design.recipe import Recipe
 from pseudolik.likelihoods.family import Family
-from pseudolik.messages import InputError
+from pseudolik.messages import InputError, NotPooled
 from pseudolik.record.experiment import ExperimentRecord
 
 
@@ -47,6 +47,8 @@ def refit_rule(experiment: ExperimentRecord) -> PredictionRule:
 
 
 def penalized_rule(experiment: ExperimentRecord) -> PredictionRule:
+    if experiment.is_imputed:
+        raise NotPooled("penalised estimates", "Use estimates='refit'.")
     if (estimates := experiment.penalized) is None:
         raise InputError(
             "These results have no penalised estimates to predict from. fit_subset makes none, "

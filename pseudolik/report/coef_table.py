@@ -59,6 +59,8 @@ def _footnote(record: FitRecord, tidy: pd.DataFrame) -> str:
         f"Ordinary estimates, with Godambe {record.cov_type} standard errors in parentheses, given "
         "the selected set."
     )
+    if record.imputation is not None:
+        note += f" Pooled over {record.imputation.count} imputations by Rubin's rules."
     if is_selective(tidy):
         note = (
             "Selective estimates and p-values, which allow for the choice of predictors, with 95% "

@@ -17,6 +17,10 @@ _NAMED = 5  # predictors with stand-ins, in the summary
 
 
 def saved_evidence(record: FitRecord) -> EvidenceRecord:
+    record.refuse_if_imputed(
+        "evidence and no alternatives, since only the candidates are pooled",
+        "summary() has their pooled tests.",
+    )
     if record.evidence is None:
         raise InputError(
             "These results are from a file of format version 1, which holds no evidence. Fit the "
@@ -31,6 +35,7 @@ def error_rate(record: FitRecord) -> str:
 
 
 def saved_inflation(record: FitRecord) -> float:
+    record.refuse_if_imputed("inflation")
     if record.evidence is None or record.evidence.inflation is None:
         raise InputError(
             "These results are from a file before format version 5, which holds no inflation. Fit "

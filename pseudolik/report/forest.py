@@ -23,7 +23,9 @@ _WIDEST = 3.0  # times the median interval, beyond which one may run off the axe
 
 
 @dataclass(frozen=True)
-class _Row:
+class Row:
+    """One line of a forest plot, in all of its panels."""
+
     label: str
     estimates: pd.DataFrame  # by column: coef, ci_lower, ci_upper, and for a diamond pi_*
     diamond: bool = False
@@ -48,29 +50,36 @@ def plot_coef(
     labels = list(tidy["column"].unique())
     strongest = strength(tidy).groupby(tidy["column"]).sum().nlargest(_MOST_PANELS).index
     shown = [label for label in labels if columns is not None or label in strongest]
+    figure = draw_rows(rows, dict.fromkeys(shown, 0.0), axis, ax)
+    if len(shown) < len(labels):
+        figure.suptitle(f"The strongest {len(shown)} of {len(labels)}; columns= chooses others")
+    return figure
+
+
+def draw_rows(rows: list[Row], references: dict[str, float], axis: str, ax: Any) -> Any:
+    """Draw a panel for each column in `references`, with a line at its value there.
+
+    In one `ax`, the panels stand one below another.
+    """
     if ax is not None:
         names: list[str] = []
-        for label in shown:
-            _draw(ax, rows, label, start=len(names) + 1)
+        for label, reference in references.items():
+            _draw(ax, rows, label, reference, start=len(names) + 1)
             names += [label, *(row.label for row in rows)]
         canvas.label_rows(ax, names)
         for tick in ax.get_yticklabels()[:: len(rows) + 1]:
             tick.set_fontweight("bold")
-        figure = canvas.figure_of(ax)
         ax.set_xlabel(axis)
-    else:
-        row_height = 0.22 if len(rows) <= 20 else 0.135
-        size = 2.4 + 1.2 / min(len(shown), _MOST_ABREAST), 1.2 + row_height * len(rows)
-        figure, axes = canvas.grid(len(shown), size, _MOST_ABREAST, sharey=True)
-        for label, panel in zip(shown, axes, strict=True):
-            _draw(panel, rows, label)
-            _frame(panel, tidy[tidy["column"] == label])
-            panel.set_title(for_plot(label), fontsize=10)
-            panel.locator_params(axis="x", nbins=4)
-            canvas.label_rows(panel, [row.label for row in rows])
-        figure.supxlabel(axis, fontsize=10)
-    if len(shown) < len(labels):
-        figure.suptitle(f"The strongest {len(shown)} of {len(labels)}; columns= chooses others")
+        return canvas.figure_of(ax)
+    row_height = 0.22 if len(rows) <= 20 else 0.135
+    size = 2.4 + 1.2 / min(len(references), _MOST_ABREAST), 1.2 + row_height * len(rows)
+    figure, axes = canvas.grid(len(references), size, _MOST_ABREAST, sharey=True)
+    for (label, reference), panel in zip(references.items(), axes, strict=True):
+        _frame(panel, _draw(panel, rows, label, reference), reference)
+        panel.set_title(for_plot(label), fontsize=10)
+        panel.locator_params(axis="x", nbins=4)
+        canvas.label_rows(panel, [row.label for row in rows])
+    figure.supxlabel(axis, fontsize=10)
     return figure
 
 
@@ -99,11 +108,11 @@ def _asked(tidy: pd.DataFrame, columns: Any) -> pd.DataFrame:
 
 def _rows(
     record: FitRecord, groups: list[Group], tidy: pd.DataFrame, alpha: float, random: bool
-) -> list[_Row]:
+) -> list[Row]:
     """Return each group's sites followed by their diamond, and then the other experiments."""
 
-    def of(name: str) -> _Row:
-        return _Row(name, tidy[tidy["experiment"] == name].set_index("column"))
+    def of(name: str) -> Row:
+        return Row(name, tidy[tidy["experiment"] == name].set_index("column"))
 
     rows = []
     notes = Notes()
@@ -112,14 +121,17 @@ def _rows(
         name = "Pooled" if len(groups) == 1 else f"Pooled {group[0].response_name}"
         table = pooled_table(record, group, random, alpha, notes)
         rows += [of(site.name) for site in group]
-        rows.append(_Row(f"{name} ({'random' if random else 'fixed'})", table, diamond=True))
+        rows.append(Row(f"{name} ({'random' if random else 'fixed'})", table, diamond=True))
     notes.raise_warnings()
     inside = {site.name for group in groups for site in group}
     return rows + [of(name) for name in record.param_slices if name not in inside]
 
 
-def _draw(ax: Any, rows: list[_Row], label: str, start: int = 0) -> None:
-    """Draw one column's intervals from row `start` on, with squares sized by precision."""
+def _draw(ax: Any, rows: list[Row], label: str, reference: float, start: int = 0) -> pd.DataFrame:
+    """Draw one column's intervals from row `start` on, and return those of the sites.
+
+    Their squares are sized by precision.
+    """
     canvas.figure_of(ax)
     present = [(start + n, row) for n, row in enumerate(rows) if label in row.estimates.index]
     plain = [(y, row.estimates.loc[label]) for y, row in present if not row.diamond]
@@ -130,7 +142,7 @@ def _draw(ax: Any, rows: list[_Row], label: str, start: int = 0) -> None:
     precision = np.nan_to_num(1 / (sites["ci_upper"] - sites["ci_lower"] + 1e-150).to_numpy() ** 2)
     area = 5 + (40 if len(rows) <= 20 else 22) * precision / (precision.max() or 1)
     ax.scatter(sites["coef"], heights, s=area, c=colour, marker="s", linewidths=0, zorder=3)
-    ax.axvline(0, color=canvas.GREY, lw=0.8, zorder=0)
+    ax.axvline(reference, color=canvas.GREY, lw=0.8, zorder=0)
     top = start - 0.5
     for y, row in present:
         if row.diamond:
@@ -142,15 +154,16 @@ def _draw(ax: Any, rows: list[_Row], label: str, start: int = 0) -> None:
             ax.plot([pooled["pi_lower"], pooled["pi_upper"]], [y, y], color=colour, lw=0.8)
             ax.plot([pooled["coef"]] * 2, [top, y], color=colour, ls=":", lw=0.9, zorder=1)
             top = y + 0.5
+    return sites
 
 
-def _frame(ax: Any, sites: pd.DataFrame) -> None:
+def _frame(ax: Any, sites: pd.DataFrame, reference: float) -> None:
     """Keep a tiny site's interval from squeezing the others, and point to where it runs off."""
     width = sites["ci_upper"] - sites["ci_lower"]
     narrow_sites = sites[width <= _WIDEST * width.median()]
     if len(narrow_sites) in (0, len(sites)):
         return
-    ends = [0.0, narrow_sites["ci_lower"].min(), narrow_sites["ci_upper"].max()]
+    ends = [reference, narrow_sites["ci_lower"].min(), narrow_sites["ci_upper"].max()]
     ends += [x for patch in ax.patches for x in patch.get_xy()[:, 0]]
     margin = 0.06 * np.ptp(ends)
     low, high = min(ends) - margin, max(ends) + margin

@@ -4,18 +4,21 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.distributions import critical_value, squared_deviate, two_sided
+from pseudolik.inference import rubin
 from pseudolik.inference.godambe import sandwiched
 from pseudolik.inference.selective import selective_frame
 from pseudolik.inference.statistics import precision
-from pseudolik.linalg import TINY
+from pseudolik.linalg import TINY, row_dots
+from pseudolik.messages import InputError
 from pseudolik.record.estimands import UnlikeCodings
 from pseudolik.record.fit import FitRecord
+from pseudolik.record.ratios import with_ratios
 
 
 def tidy_frame(
     record: FitRecord, bse: np.ndarray, alpha: float, exponentiate: bool, selective: bool = False
 ) -> pd.DataFrame:
-    """Return a row per parameter. An intercept's ratio is a baseline, such as the odds at x = 0.
+    """Return a row per parameter.
 
     A `selective` frame has no standard errors, since its intervals do not follow from them.
     """
@@ -36,12 +39,7 @@ def tidy_frame(
     estimates = selective_frame if selective else _ordinary_frame
     frame = frame.assign(**estimates(record, bse, alpha))
     if exponentiate:
-        kinds = [kind and ("baseline" if intercept else kind) for *_, kind, intercept in rows]
-        mask = np.array([1.0 if kind else np.nan for kind in kinds])
-        sources = {"ratio": "coef", "ratio_lower": "ci_lower", "ratio_upper": "ci_upper"}
-        with np.errstate(all="ignore"):
-            ratios = {name: mask * np.exp(frame[source]) for name, source in sources.items()}
-        frame = frame.assign(**ratios, ratio_type=kinds)
+        frame = with_ratios(frame, [row[3:] for row in rows])
     frame.attrs["intervals"] = "selective" if selective else "ordinary"
     return frame
 
@@ -53,9 +51,21 @@ def _ordinary_frame(record: FitRecord, bse: np.ndarray, alpha: float) -> pd.Data
         z = coef / bse
     columns = {"coef": coef, "std_err": bse, "z": z, "pvalue": two_sided(z, record.t_df)}
     columns |= {"ci_lower": coef - half_width, "ci_upper": coef + half_width}
-    if record.cov_type == "HC2":
+    if record.uses_t:
         columns["df"] = record.t_df
+    if record.imputation is not None:
+        columns["missing_information"] = missing_information(record).to_numpy()
     return pd.DataFrame(columns, record.names)
+
+
+def missing_information(record: FitRecord) -> pd.Series:
+    """Return each parameter's fraction of missing information."""
+    if record.imputation is None:
+        raise InputError("Only results of fit_imputed have missing_information.")
+    to_data = record.to_data_scale()
+    within, total = (row_dots(to_data @ c, to_data) for c in (record.imputation.within, record.cov))
+    fractions = rubin.missing_information(1 - within / (total + TINY), record.t_df)
+    return pd.Series(fractions, record.names, name="missing_information")
 
 
 def is_selective(tidy: pd.DataFrame) -> bool:
@@ -70,7 +80,7 @@ def strength(tidy: pd.DataFrame) -> pd.Series:
 
 
 def ancillary_frame(record: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
-    """Return the families' own parameters, with normal intervals."""
+    """Return the families' own parameters. Their intervals are normal, but for imputation."""
     rows = [
         (e.name, label, e.ancillary.values[n], np.sqrt(e.ancillary.cov[n, len(e.params) + n]))
         for e in record.experiments
@@ -81,7 +91,9 @@ def ancillary_frame(record: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
     frame = pd.DataFrame(rows, index, ["experiment", "parameter", "coef", "std_err"])
     failed = [experiment.name for experiment in record.experiments if not experiment.converged]
     frame["std_err"] = frame["std_err"].mask(frame["experiment"].isin(failed))
-    half_width = critical_value(alpha) * frame["std_err"]
+    by_experiment = record.imputation.ancillary_df.values() if record.imputation else ()
+    df = np.concatenate(list(by_experiment) or [np.full(len(frame), np.inf)])
+    half_width = critical_value(alpha, df) * frame["std_err"]
     return frame.assign(ci_lower=frame["coef"] - half_width, ci_upper=frame["coef"] + half_width)
 
 
@@ -116,6 +128,7 @@ def sensitivity(record: FitRecord) -> pd.DataFrame:
 
 
 def variability(record: FitRecord) -> pd.DataFrame:
+    record.refuse_if_imputed("variability, since Rubin's covariance is no sandwich")
     blocks = [experiment.information for experiment in record.experiments]
     return _dual(record, sandwiched(record.cov.copy(), blocks))
 

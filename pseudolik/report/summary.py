@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.messages import listing, plural
+from pseudolik.messages import listing, plural, show
 from pseudolik.notes import merged_texts
 from pseudolik.record.experiment import ExperimentRecord
-from pseudolik.record.fit import FitRecord
+from pseudolik.record.fit import FitRecord, Imputation
 from pseudolik.report import evidence_tables
 from pseudolik.report.frames import ancillary_frame, is_selective
 from pseudolik.report.overview import overview
@@ -59,6 +59,8 @@ def summarize(
             tables.append(_criterion(record))
         if record.evidence is not None and len(missed := evidence_tables.left_out(record)):
             tables.append(_left_out(record, missed))
+    if record.imputation is not None and record.imputation.candidates["predictor"]:
+        tables.append(_candidates(record, record.imputation))
     return Report(tables, notes)
 
 
@@ -73,6 +75,9 @@ def _header(record: FitRecord, title: str, intervals: str) -> Table:
         "Covariance": f"Godambe {record.cov_type}",
         "Intervals": intervals,
     }
+    if record.imputation is not None:
+        right = {"Imputations": str(record.imputation.count), "Pooled by": "Rubin's rules"}
+        return header_table(title, left, right)
     penalty, level = "none", ""
     if record.point is not None:
         penalty = record.point.penalty
@@ -93,9 +98,30 @@ def _header(record: FitRecord, title: str, intervals: str) -> Table:
 
 
 def _chosen_by(record: FitRecord) -> str:
-    if record.chosen_by != "adaptive":
-        return record.chosen_by
-    return f"adaptive, {evidence_tables.error_rate(record)}"
+    rule = {"adaptive": "adaptive", "imputed": "pooled tests"}.get(record.chosen_by)
+    return f"{rule}, {evidence_tables.error_rate(record)}" if rule else record.chosen_by
+
+
+def _candidates(record: FitRecord, imputation: Imputation) -> Table:
+    """Return the pooled tests of the selected predictors, and of the strongest dropped ones."""
+    table = pd.DataFrame(imputation.candidates)
+    shown = table.head(len(record.selected) + _LEFT_OUT)
+    rows = [
+        [
+            row.predictor,
+            f"{row.votes} of {imputation.count}",
+            *("" if np.isnan(p) else _small_p(p) for p in (row.pvalue, row.pvalue_adjusted)),
+            "kept" if row.predictor in record.selected else "dropped",
+        ]
+        for row in shown.itertuples()
+    ]
+    note = f"{len(table) - len(shown):,} more were dropped." if len(table) > len(shown) else ""
+    header = ["", "selected in", "pooled p", "adjusted p", ""]
+    return Table(rows, header, "lrrrl", "Candidates from the imputed data sets", note)
+
+
+def _small_p(value: float) -> str:
+    return "<1e-16" if value < 1e-16 else f"{value:.1e}" if value < 0.001 else f"{value:.3f}"
 
 
 def _left_out(record: FitRecord, missed: pd.DataFrame) -> Table:
@@ -235,6 +261,8 @@ def _notes(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> list[str]:
         if record.fdr is not None:
             rate = f"false discovery rate of {100 * record.fdr:g}%"
         notes.append(f"Predictors were chosen by their evidence, at a {rate}.")
+    if record.imputation is not None:
+        notes += _imputation_remarks(tidy, record.imputation.count)
     if record.chosen_by != "user" and (rivals := evidence_tables.stand_ins(record)):
         notes.append(rivals)
     if weighted := [e.name for e in record.experiments if e.sampled]:
@@ -248,3 +276,20 @@ def _notes(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> list[str]:
         count = plural(len(record.path.lambdas), "point")
         notes.append(f"The path stopped after {count}: {record.path.stop_reason}.")
     return notes
+
+
+def _imputation_remarks(tidy: pd.DataFrame, count: int) -> list[str]:
+    """Give the largest fraction of missing information, and the imputations that it calls for.
+
+    That is one for each percent (White, Royston and Wood 2011).
+    """
+    fractions = tidy["missing_information"].dropna()
+    if fractions.empty:
+        return []
+    remark = (
+        f"The fraction of missing information is at most {fractions.max():.0%}, for "
+        f"{show(fractions.idxmax())}; see missing_information."
+    )
+    if (enough := 10 * round(10 * fractions.max())) > count:
+        remark += f" About {enough} imputations would make the standard errors reproducible."
+    return [remark]

@@ -1,4 +1,4 @@
-"""What the three resampling results have in common."""
+"""What the resampling results have in common."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -32,10 +32,12 @@ class Resampled:
         return f"<{type(self).__name__}: {self._count} resamples, {self.n_failed} failed>"
 
     def _report(
-        self, title: str, unit: str, facts: dict[str, str], body: Table, notes: list[str]
+        self, title: str, unit: str, facts: dict[str, str], body: list[Table], notes: list[str]
     ) -> Report:
         counts = {unit: str(self._count), "Failed": str(self.n_failed)}
-        return Report([header_table(title, self._sizes, counts | facts), body], notes + self._notes)
+        return Report(
+            [header_table(title, self._sizes, counts | facts), *body], notes + self._notes
+        )
 
 
 def by_predictor(design: Design, **columns: np.ndarray) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Held-out deviance along the path."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +11,11 @@ from pseudolik.assembly.fit import fit_record
 from pseudolik.assembly.other_estimates import at_point, recipe_of
 from pseudolik.assembly.path import path_record
 from pseudolik.design.description import Design
+from pseudolik.design.predictors import as_list
+from pseudolik.likelihoods.likelihood import Response
 from pseudolik.messages import InputError, check_count, checks_options, choose, warn
 from pseudolik.options import FitOptions, PathOptions
-from pseudolik.prediction.forecaster import OWN, Forecaster
+from pseudolik.prediction.forecaster import COMBINED, OWN, Forecaster
 from pseudolik.record.fit import PathRecord
 from pseudolik.record.rules import PredictionRule
 from pseudolik.report import canvas, search_cautions
@@ -20,15 +23,17 @@ from pseudolik.report.render import Report, Table, number
 from pseudolik.report.summary import MOST_IN_FULL
 from pseudolik.resampling import held_out
 from pseudolik.resampling.base import Resampled
+from pseudolik.resampling.combined import Combination, is_dict_of_tables
 from pseudolik.resampling.folds import deal, from_labels
-from pseudolik.resampling.runner import Outcomes, Schedule
+from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule
+from pseudolik.resampling.stacking import obstacle
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.predicting import predicted
 from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.runtime import one_blas_thread
 from pseudolik.selection.search import score_subset
 from pseudolik.selection.whole_path import WholePath
-from pseudolik.typing import Axes, Figure, GridLike, Label, TableLike, VectorLike
+from pseudolik.typing import Axes, Figure, GridLike, Label, Names, TableLike, VectorLike
 
 
 class CrossValidation(Resampled):
@@ -56,8 +61,18 @@ class CrossValidation(Resampled):
     ['x1', 'x2']
     """
 
-    def __init__(self, model: Any, design: Design, path: PathRecord, outcomes: Outcomes) -> None:
-        """Average the folds by their subjects, and find both choices of lambda."""
+    def __init__(
+        self,
+        model: Any,
+        design: Design,
+        path: PathRecord,
+        outcomes: Outcomes,
+        responses: Sequence[Response],
+    ) -> None:
+        """Average the folds by their subjects, and find both choices of lambda.
+
+        The `responses` are as the path tuned them.
+        """
         super().__init__(design, outcomes)
         self._model = model
         self._design = design
@@ -88,6 +103,14 @@ class CrossValidation(Resampled):
                 "be better. Lower lambda_min_ratio or raise max_selected."
             )
             warn(self._notes[-1])
+        self._combinations: dict[int, Combination] = {}  # by position on the path
+        problem = design.searched.problem
+        for at in {best, simplest} if any(fold.scored for fold in folds) else ():
+            etas = held_out.held_out_linear(problem, folds, at)
+            estimates = at_point(design, path, at)
+            self._combinations[at] = Combination(
+                design, self._rules(at), estimates, responses, etas
+            )
 
     def results(self, choice: str = "min", *, cov_type: str = "HC0") -> PseudoLikelihoodResults:
         """Return full results for the predictors at ``"min"`` or ``"1se"``.
@@ -111,6 +134,27 @@ class CrossValidation(Resampled):
     def _at(self, choice: str) -> int:
         return self._position[choose("choice", choice, ["min", "1se"])]
 
+    def _rules(self, at: int) -> list[PredictionRule]:
+        """Return each experiment's penalised estimates at a position on the path."""
+        design = self._design.searched
+        rules = []
+        for k, (columns, params) in enumerate(at_point(self._design, self._path, at)):
+            named = design.experiments[k]
+            training = design.problem.experiments[k]
+            family, likelihood = named.family, training.response.likelihood
+            if likelihood.profiled:
+                family = likelihood.fitted_family(training.linear(columns, params))
+            rules.append(PredictionRule.of(named, family, recipe_of(named, columns), params))
+        return rules
+
+    def _combination(self, choice: str) -> Combination:
+        if not self._combinations:
+            raise InputError(
+                "A combined prediction needs several experiments for one response of the same "
+                f"subjects, but {obstacle(self._design.searched.problem)}."
+            )
+        return self._combinations[self._at(choice)]
+
     @checks_options
     def predict(
         self,
@@ -123,25 +167,81 @@ class CrossValidation(Resampled):
         offset: VectorLike | None = None,
         exposure: VectorLike | None = None,
     ) -> pd.DataFrame | pd.Series:
-        """Predict from the penalised estimates that were cross-validated, at "min" or "1se".
+        """Predict from the penalised estimates that were cross-validated.
 
-        The other arguments are those of the results' `predict`. As there, the second may also be
-        an experiment's name or "own".
+        Parameters
+        ----------
+        data : DataFrame, or for "combined" also a dict of them by experiment
+        choice : {"min", "1se"}
+            The lambda. This argument may also be the `experiment`.
+        experiment : str, optional
+            A name, "own" for each row's site, or "combined". That is one prediction from
+            experiments that model one response of the same subjects, with their `weights`. A
+            subject who lacks some of these blocks is predicted from the rest.
+        which, times, offset, exposure
+            As in the results' `predict`.
+
+        Returns
+        -------
+        DataFrame or Series
+            A column for each experiment, or for each level of a response that has levels.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> formulas = ["vote ~ selfLR + ClinLR", "vote ~ age + educ + income"]
+        >>> cv = pseudolik.glm(formulas, survey, "binomial").cross_validate(5, 0, penalty="lasso")
+        >>> cv.predict(survey.head(2), experiment="combined").round(1).tolist()
+        [1.0, 0.0]
         """
-        is_name = str(choice) in (OWN, *self._design.experiment_names, *self._design.left_out)
+        design = self._design
+        is_name = str(choice) in (OWN, COMBINED, *design.experiment_names, *design.left_out)
         if is_name and experiment is None and str(choice) not in self._position:
             experiment, choice = choice, "min"
-        design = self._design.searched
-        rules = []
-        for k, (columns, params) in enumerate(at_point(self._design, self._path, self._at(choice))):
-            named = design.experiments[k]
-            training = design.problem.experiments[k]
-            family, likelihood = named.family, training.response.likelihood
-            if likelihood.profiled:
-                family = likelihood.fitted_family(training.linear(columns, params))
-            rules.append(PredictionRule.of(named, family, recipe_of(named, columns), params))
-        forecaster = Forecaster(rules, design.by, design.left_out)
-        return predicted(forecaster.on_new(data, experiment, offset, exposure), which, times)
+        if experiment == COMBINED and COMBINED not in design.experiment_names:
+            with one_blas_thread():
+                predictions = self._combination(choice).on_new(data, offset, exposure)
+        elif is_dict_of_tables(data):
+            raise InputError(
+                "A dict of tables needs experiment='combined'. For one experiment, pass its table "
+                "and its name."
+            )
+        else:
+            forecaster = Forecaster(self._rules(self._at(choice)), design.by, design.left_out)
+            predictions = forecaster.on_new(data, experiment, offset, exposure)
+        return predicted(predictions, which, times)
+
+    @checks_options
+    def weights(self, choice: str = "min", *, experiments: Names | None = None) -> pd.Series:
+        """Return the weight of each experiment's linear predictor in the combined prediction.
+
+        They are at least 0, and are learnt on the held-out rows. They need not sum to 1.
+
+        Parameters
+        ----------
+        choice : {"min", "1se"}
+        experiments : list of str, optional
+            Gives the weights for a subject who has only these blocks.
+
+        Returns
+        -------
+        Series
+            A weight for each experiment.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> formulas = ["vote ~ selfLR + ClinLR", "vote ~ age + educ + income"]
+        >>> cv = pseudolik.glm(formulas, survey, "binomial").cross_validate(5, 0, penalty="lasso")
+        >>> cv.weights().round(1).to_dict()
+        {'vote_1': 1.0, 'vote_2': 0.6}
+        """
+        combination = self._combination(choice)
+        names = self._design.experiment_names if experiments is None else as_list(experiments)
+        with one_blas_thread():
+            return combination.weights(combination.numbers(names))
 
     def summary(self) -> Report:
         """Report the two choices beside the start of the path."""
@@ -161,9 +261,25 @@ class CrossValidation(Resampled):
             "its weight. `table` has each one's own.",
             "Cross-validation tunes prediction, and its minimum tends to keep false predictors.",
         ]
+        if self._combinations:
+            more, note = self._weight_rows()
+            rows += more
+            notes.append(note)
         body = Table(rows, ["", "start", "one std err", "minimum"], "lrrr")
         facts = {"Penalty": self.path.penalty}
-        return self._report("Cross-Validation", "Folds", facts, body, notes)
+        return self._report("Cross-Validation", "Folds", facts, [body], notes)
+
+    def _weight_rows(self) -> tuple[list[list[str]], str]:
+        """Return the summary's rows for the combined prediction, and their note."""
+        try:
+            weights = pd.concat([self.weights("1se"), self.weights("min")], axis=1)
+        except FAILURES as error:
+            return [], f"There are no weights for all the blocks together. {error}"
+        rows = [[f"{name}, weight", "", *map(number, pair)] for name, *pair in weights.itertuples()]
+        return rows, (
+            "predict(data, experiment='combined') adds up the linear predictors with these "
+            "weights. A subject who lacks a block gets weights of its own: see weights()."
+        )
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the deviance and its standard error against lambda, and return the figure."""
@@ -211,4 +327,5 @@ def run(
         if held_out.all_saturated(outcomes.values):
             path.stop_reason = "the fit is so near the unpenalised one that little can change"
     outcomes.notes.extend(search_cautions.warn_of_path(design, path))
-    return CrossValidation(model, design, path_record(design, path, path.points), outcomes)
+    record = path_record(design, path, path.points)
+    return CrossValidation(model, design, record, outcomes, path.responses)

@@ -70,7 +70,6 @@ def from_labels(design: Design, given: Any) -> np.ndarray:
             raise InputError(
                 f"Experiment {problem.experiments[k].name!r}: all its rows are in the fold "
                 f"{show(labels[k].iloc[0])}, which leaves none to fit it on. Folds must cut across "
-                "experiments. To validate on whole sites, fit without them and use "
-                "score(data, estimates='pooled')."
+                "experiments. To leave out whole sites, use validate_sites()."
             )
     return fold

@@ -10,6 +10,7 @@ from pseudolik.linalg import TINY
 from pseudolik.messages import InputError
 from pseudolik.options import PathOptions
 from pseudolik.problem import Problem
+from pseudolik.resampling import stacking
 from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report
 from pseudolik.runtime import one_blas_thread, progress_bar
 from pseudolik.selection.whole_path import WholePath
@@ -37,6 +38,9 @@ class Fold:
     converged: list[bool] = field(default_factory=list)
     saturated: list[bool] = field(default_factory=list)  # smaller lambdas hardly change the fit
     ended: bool = False  # its path can go no further
+    # For stacking, by experiment: the held-out rows, and by lambda their `centred_linear`.
+    scored: dict[int, np.ndarray] = field(default_factory=dict)
+    linear: dict[int, list[np.ndarray]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,9 @@ class _Plan:
     options: PathOptions
     folds: int
     least: int  # lambdas
+    whole_grid: bool
     multipliers: dict[int, float]  # of small experiments, whose training dispersions are too noisy
+    stacked: bool  # the experiments can be combined, from their held-out predictions
 
 
 def _end(folds: Sequence[Fold], share: float = 1.0, least: int = 0) -> int | None:
@@ -74,6 +80,16 @@ def all_saturated(folds: Sequence[Fold]) -> bool:
     return all(fold.saturated[-1] for fold in folds)
 
 
+def held_out_linear(problem: Problem, folds: Sequence[Fold], position: int) -> list[np.ndarray]:
+    """Return each experiment's `centred_linear` at one lambda, as the folds predicted its rows."""
+    etas = [np.full((e.n_linear_predictors, e.n_rows), np.nan) for e in problem.experiments]
+    for fold in folds:
+        for k, rows in fold.scored.items():
+            if len(rows):
+                etas[k][:, rows] = fold.linear[k][position].reshape(-1, len(rows))
+    return etas
+
+
 def follow(
     problem: Problem, masks: list[np.ndarray], schedule: Schedule, path: WholePath, whole_grid: bool
 ) -> tuple[Outcomes, int | None]:
@@ -84,7 +100,9 @@ def follow(
     """
     multipliers = {k: path.factors[k] * problem.n_subjects for k in small_experiments(problem)}
     options = replace(path.options, lambdas=path.grid, tol=_COARSER * path.options.tol)
-    plan = _Plan(options, len(masks), len(path.grid) if whole_grid else 0, multipliers)
+    least = len(path.grid) if whole_grid else 0
+    stacked = stacking.obstacle(problem) is None
+    plan = _Plan(options, len(masks), least, whole_grid, multipliers, stacked)
     results: dict[int, Fold | str] = {}
     waiting = list(range(len(masks)))
     end = None
@@ -184,6 +202,7 @@ class _FoldPath:
         if not self._held_out.n_subjects:
             raise InputError("The fold has only rows of experiments that it leaves too few to fit.")
         self._path = WholePath(fitted, plan.options)
+        self._least = plan.least if plan.whole_grid else 0
         multiplier, rows = np.zeros((2, len(problem.experiments)))
         multiplier[self._kept] = np.array(self._path.factors) * fitted.n_subjects
         multiplier[list(plan.multipliers)] = list(plan.multipliers.values())
@@ -194,6 +213,9 @@ class _FoldPath:
             for trained, test in pairs
         ]
         self.fold = Fold(multiplier, rows, self._held_out.n_subjects, len(self._path.scaled.usable))
+        for k in self._kept.tolist() if plan.stacked else ():
+            self.fold.scored[k] = rows_out[k]
+            self.fold.linear[k] = []
 
     def advance(self) -> None:
         """Take some more lambdas, and score them together.
@@ -202,11 +224,10 @@ class _FoldPath:
         Their number depends on this fold alone, and so do the digits of its scores.
         """
         path, fold = self._path, self.fold
-        largest = max(map(len, (path.points or [path.empty])[-1].columns))
-        count = min(max(256 // max(largest, 1), 1), 16)
-        while not fold.ended and len(path.points) < len(fold.total) + count:
+        while not fold.ended and len(path.points) < len(fold.total) + self._stride():
             if path.advance() is not None:
-                fold.saturated.append(path.is_saturated())
+                matters = len(path.points) >= self._least
+                fold.saturated.append(matters and path.is_saturated())
             fold.ended = path.stop_reason is not None or len(path.points) == len(path.grid)
         require_points(path)
         points = path.points[len(fold.total) :]
@@ -219,10 +240,18 @@ class _FoldPath:
         fold.sizes.extend(len(point.selected) for point in points)
         fold.converged.extend(point.converged for point in points)
 
+    def _stride(self) -> int:
+        """Return how many lambdas to take at once, at the size that the model has reached."""
+        columns = (self._path.points or [self._path.empty])[-1].columns
+        return int(np.clip(256 // max(*map(len, columns), 1), 1, 16))
+
     def _deviances(self, k: int, validator: Validator, points: list[PathPoint]) -> list[float]:
         columns, params = coefficients(self._path.scaled, k, points)
         held_out = self._held_out.experiments[k].linear(columns, params)
         data = self._fitted.experiments[k]
+        if (linear := self.fold.linear.get(self._kept[k])) is not None:
+            scored = self._held_out.experiments[k]
+            linear.extend(stacking.centred_linear(data, scored, columns, params))
         trained = held_out[:, :0]
         if data.response.likelihood.profiled:
             trained = data.linear(columns, params)

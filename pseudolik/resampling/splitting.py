@@ -76,7 +76,7 @@ class SplitInference(Resampled):
         ]
         body = leading(self._ranked(), check_count("top", top, 1), columns)
         facts = {"Covariance": f"Godambe {self._cov_type}"}
-        return self._report("Multi-Split Inference", "Splits", facts, body, notes)
+        return self._report("Multi-Split Inference", "Splits", facts, [body], notes)
 
     def plot(self, ax: Axes | None = None, *, top: int = 30, alpha: float = 0.05) -> Figure:
         """Draw the smallest p-values against the level `alpha`, and return the figure."""

@@ -80,7 +80,7 @@ class StabilitySelection(Resampled):
         ]
         body = leading(self._ranked(), check_count("top", top, 1), columns)
         facts = {"Mean selected (q)": f"{self.mean_selected:.2f}"}
-        return self._report("Stability Selection", "Half-samples", facts, body, notes)
+        return self._report("Stability Selection", "Half-samples", facts, [body], notes)
 
     def plot(self, ax: Axes | None = None, *, top: int = 30, threshold: float = 0.75) -> Figure:
         """Draw the highest frequencies against `threshold`, and return the figure."""

@@ -32,11 +32,13 @@ from pseudolik.sites.pooled import pooled_frame
 from pseudolik.storage import archive
 from pseudolik.typing import FileLike, HasValues, HypothesisLike, Label, Scope
 
+_OF_THE_CRITERION = ("llf", "df_effective", "gamma", "omega", "pseu_bic")
+
 
 class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
     """The unpenalised refit on the selected predictors, with its Godambe covariance.
 
-    `PseudoLikelihoodModel.fit`, `fit_subset` and `pseudolik.load` make these. As in statsmodels
+    `fit`, `fit_subset`, `pseudolik.fit_imputed` and `pseudolik.load` make these. As in statsmodels
     there are `params`, `bse`, `tvalues`, `pvalues`, `conf_int()` and `cov_params()`, here labelled
     ``experiment.column``. ``results[name]`` is one experiment as `GLMResults`.
 
@@ -81,14 +83,24 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
         self._record, self._source = record, source
         self.selected, self.aliased = list(record.selected), list(record.aliased)
         self.notes = [note.text() for note in record.notes]
-        self.llf = record.llf
-        self.df_effective = record.df
         self.nobs = record.n_subjects
-        self.gamma, self.omega = record.gamma, record.omega
-        self.pseu_bic = record.pseu_bic
+        if record.imputation is None:
+            self.llf = record.llf
+            self.df_effective = record.df
+            self.gamma, self.omega = record.gamma, record.omega
+            self.pseu_bic = record.pseu_bic
         self.scale = pd.Series({e.name: e.scale for e in record.experiments})
         self.design_effect = pd.Series({e.name: e.design_effect for e in record.experiments})
         self.lambda_ = None if record.point is None else float(record.point.lambdas[0])
+
+    def __getattr__(self, name: str) -> Any:
+        """Explain an absence, which statsmodels' wrapper would blame on its inner results."""
+        record = object.__getattribute__(self, "__dict__").get("_record")
+        if record is not None and name in _OF_THE_CRITERION:
+            record.refuse_if_imputed(f"{name}, since each data set has its own likelihood")
+        if hasattr(type(self), name):  # a property that raised an AttributeError of its own
+            return object.__getattribute__(self, name)
+        return super().__getattribute__(name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._record, self._source)
@@ -117,6 +129,7 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
     @cached_property
     def bic_table(self) -> pd.DataFrame:
         """The criterion at each path point and refinement step."""
+        self._record.refuse_if_imputed("bic_table", "summary() has the candidates' pooled tests.")
         return pd.DataFrame(self._record.table)
 
     @cached_property
@@ -222,6 +235,11 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
         return frames.ancillary_frame(self._record)
 
     @property
+    def missing_information(self) -> pd.Series:
+        """After `fit_imputed`, the fraction of each parameter's information that the gaps cost."""
+        return frames.missing_information(self._record)
+
+    @property
     def sensitivity(self) -> pd.DataFrame:
         """H, the observed information of l_I; with sampling weights, the expected."""
         return frames.sensitivity(self._record)
@@ -275,6 +293,7 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
         method: str = "random",
         *,
         alpha: float = 0.05,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Return each column's overall effect and heterogeneity, across experiments on one scale.
 
@@ -286,6 +305,8 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
         method : {"random", "fixed"}
             "random" takes tau2 by REML, and Knapp and Hartung's interval.
         alpha : float
+        exponentiate : bool
+            Add odds, risk, rate or hazard ratios, with both of their intervals.
 
         Examples
         --------
@@ -296,8 +317,9 @@ class PseudoLikelihoodResults(Plotting, LikelihoodResultsWrapper):
         [1.0, 5.0]
         """
         random = choose("method", method, ["random", "fixed"]) == "random"
+        exponentiate = check_flag("exponentiate", exponentiate)
         with one_blas_thread():
-            return pooled_frame(self._record, experiments, random, alpha)
+            return pooled_frame(self._record, experiments, random, alpha, exponentiate)
 
     @checks_options
     def proportional_hazards(

@@ -11,6 +11,7 @@ from pseudolik.notes import Notes
 from pseudolik.record.directions import in_one_direction
 from pseudolik.record.estimands import Estimand, estimands
 from pseudolik.record.fit import FitRecord
+from pseudolik.record.ratios import with_ratios
 from pseudolik.sites.groups import Group, chosen_group
 from pseudolik.sites.meta_analysis import PooledEffect, pool
 from pseudolik.sites.pooling_inputs import Member, PoolingInputs
@@ -125,10 +126,18 @@ def for_pooling(record: FitRecord, notes: Notes) -> FitRecord:
     return record
 
 
-def pooled_frame(record: FitRecord, experiments: Any, random: bool, alpha: float) -> pd.DataFrame:
+def pooled_frame(
+    record: FitRecord, experiments: Any, random: bool, alpha: float, exponentiate: bool
+) -> pd.DataFrame:
     notes = Notes()
     record = for_pooling(record, notes)
-    table = pooled_table(record, chosen_group(record, experiments, notes), random, alpha, notes)
+    group = chosen_group(record, experiments, notes)
+    table = pooled_table(record, group, random, alpha, notes)
+    if exponentiate:
+        names = {site.family.ratio_name for site in group}
+        name = names.pop() if len(names) == 1 else "mean ratio"  # of counts and of amounts
+        intercepts = {label for site in group for label in site.labels[: site.intercepts]}
+        table = with_ratios(table, [(name, label in intercepts) for label in table.index])
     notes.raise_warnings()
     table.attrs["notes"] = notes.texts
     return table

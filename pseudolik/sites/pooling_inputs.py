@@ -7,6 +7,7 @@ bias-reduced estimates, with variances that borrow from the other experiments.
 import numpy as np
 from scipy.linalg import block_diag
 
+from pseudolik.inference.rubin import RubinVariance
 from pseudolik.record.experiment import ExperimentRecord
 from pseudolik.record.fit import FitRecord
 from pseudolik.sites.meta_analysis import moderated_variances, shrunk_correlations
@@ -51,7 +52,12 @@ class PoolingInputs:
     def of(self, members: list[Member]) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the values to pool, their covariance, and Satterthwaite's df for that."""
         coef, df = np.array([(site.params[j], site.accuracy.df[j]) for site, j in members]).T
-        sandwich = self._sandwich(members)
+        sandwich = self._sandwich(members, self._record.cov)
+        imputation_noise = 0.0
+        if (imputation := self._record.imputation) is not None:
+            within = self._sandwich(members, imputation.within)
+            rubin = RubinVariance.of(within, sandwich - within, imputation.count)
+            sandwich, imputation_noise = rubin.total, 1 / rubin.df
         variance = sandwich.diagonal()
         borrowed = np.clip(2 - 2 * np.nan_to_num(df) / AMPLE_DF, 0, 1)
         sd = np.sqrt(np.where(variance > 0, variance, np.inf))
@@ -65,6 +71,7 @@ class PoolingInputs:
         noise = borrowed / variance / np.sum(1 / variance) / np.sqrt(df)
         # Variances from the same subjects err together.
         total = noise.sum() ** 2 if np.count_nonzero(correlation) > len(df) else noise @ noise
+        total += imputation_noise
         correlation = shrunk_correlations(correlation, float(df.min()))
         return (
             coef,
@@ -72,13 +79,13 @@ class PoolingInputs:
             1 / total if total else np.inf,
         )
 
-    def _sandwich(self, members: list[Member]) -> np.ndarray:
-        """Return the members' covariance on the data's scale."""
+    def _sandwich(self, members: list[Member], cov: np.ndarray) -> np.ndarray:
+        """Return the members' part of a covariance, on the data's scale."""
         starts = [self._record.param_slices[site.name].start for site, _ in members]
         rows = [self._to_data[site.name][j] for site, j in members]
         used = np.concatenate([a + np.flatnonzero(b) for a, b in zip(starts, rows, strict=True)])
         contrasts = block_diag(*(row[row != 0] for row in rows))
-        return contrasts @ self._record.cov[np.ix_(used, used)] @ contrasts.T
+        return contrasts @ cov[np.ix_(used, used)] @ contrasts.T
 
     def _for_few_subjects(
         self, members: list[Member], sandwich: np.ndarray, df: np.ndarray

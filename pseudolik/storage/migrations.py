@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-VERSION = 5
+VERSION = 6
 _UNKNOWN = {"float": "nan"}
 
 
@@ -98,12 +98,26 @@ def _from_4(record: Any) -> Any:
     return record
 
 
+def _from_5(record: Any) -> Any:
+    """Version 5 has no fits that were pooled over imputations."""
+    for item in record["fit"]["experiments"]["tuple"]:
+        item["experiment"]["is_imputed"] = False
+    record["fit"]["imputation"] = None
+    return record
+
+
 def _number(value: Any) -> float:
     return float(value["float"] if isinstance(value, dict) else value)
 
 
 # By version, what turns the JSON of its record into that of the next version.
-STEPS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
+STEPS: dict[int, Callable[[Any], Any]] = {
+    1: _from_1,
+    2: _from_2,
+    3: _from_3,
+    4: _from_4,
+    5: _from_5,
+}
 
 
 def upgrade(record: Any, version: int) -> Any:

@@ -20,7 +20,7 @@ from pseudolik.record.experiment import (
     PenalizedEstimates,
     Training,
 )
-from pseudolik.record.fit import EvidenceRecord, FitRecord, PathRecord, SelectionEvent
+from pseudolik.record.fit import EvidenceRecord, FitRecord, Imputation, PathRecord, SelectionEvent
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ KINDS = {
         FitRecord,
         """experiments cov cov_type chosen_by selected unpenalized aliased strength n_predictors
         n_subjects n_shared n_repeated matched_by c llf df gamma omega table path point notes
-        row_labels pseu_bic fdr evidence tests by left_out selection_event""",
+        row_labels pseu_bic fdr evidence tests by left_out selection_event imputation""",
     ),
     "experiment": Kind(
         ExperimentRecord,
@@ -55,7 +55,7 @@ KINDS = {
         predictors params center gain information separated fingerprint encoder training
         sampled n_subjects support design_effect llf deviance balance constant converged
         n_filled site resting weights constants penalized absorbed steady
-        ancillary n_events n_strata levels""",
+        ancillary n_events n_strata levels is_imputed""",
         renamed={
             "encoder": "recipe",
             "gain": "inverse_sd",
@@ -74,6 +74,7 @@ KINDS = {
         EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives inflation"
     ),
     "selection_event": Kind(SelectionEvent, "gaps obstacle"),
+    "imputation": Kind(Imputation, "count within df ancillary_df candidates"),
     "coefficients": Kind(PenalizedEstimates, "recipe params family gap"),
     "absorbed": Kind(Aliasing, "recipe loadings means"),
     "steady": Kind(BiasReducedEstimates, "params variance null_variance"),

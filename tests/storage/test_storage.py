@@ -280,6 +280,27 @@ def test_a_version_5_file_keeps_its_evidence_inflation_and_selective_intervals()
     assert_allclose(fit.selective(), then["selective"], rtol=1e-8)
 
 
+def figures_of_version_6(fit):
+    new = outcomes(4, seed=1)
+    tables = {
+        "estimates": fit.summary_frame()[["coef", "std_err", "df", "missing_information"]],
+        "ancillary": fit.ancillary[["ci_lower", "ci_upper"]],
+        "predictions": fit.get_prediction(new).summary_frame(),
+        "survival": fit.predict(new, times=0.5),
+        "tests": fit.predictor_tests().pvalue,
+        "joint": fit.wald_test_terms().table.pvalue,
+    }
+    return {key: np.ravel(table).astype(float).tolist() for key, table in tables.items()}
+
+
+def test_a_version_6_file_keeps_what_was_pooled_over_imputations():
+    fit = pseudolik.load(DATA / "version_6.pseudolik")
+    then = json.loads((DATA / "version_6.json").read_text())
+    for key, values in figures_of_version_6(fit).items():
+        assert_allclose(values, then[key], rtol=1e-8, err_msg=key)
+    assert "5 of 5" in str(fit.summary())
+
+
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_older_files_have_no_inflation_even_when_saved_again(version):
     fit = load(archive_of(pseudolik.load(DATA / f"version_{version}.pseudolik")))

@@ -1,0 +1,78 @@
+"""The combined prediction of several blocks, beside each block and a fit of all their columns."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+
+import pseudolik
+from benchmarks.common import print_table
+from benchmarks.race import PEERS
+from tests.designs import block_model, omics_blocks
+
+
+def _log_loss(chances: pd.DataFrame, classes: pd.Series) -> float:
+    observed = chances.to_numpy()[np.arange(len(classes)), chances.columns.get_indexer(classes)]
+    return float(-np.log(observed).mean())
+
+
+def _glmnet(train: pd.DataFrame, test: pd.DataFrame, seed: int) -> float:
+    """Return the log loss of `cv.glmnet`'s grouped lasso, or NaN without R."""
+    if not shutil.which("Rscript"):
+        return np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        train.to_csv(f"{folder}/train", index=False)
+        test.to_csv(f"{folder}/test", index=False)
+        done = subprocess.run(
+            ["Rscript", PEERS / "joined.R", folder, str(seed)], capture_output=True
+        )
+    return np.nan if done.returncode else float(done.stdout)
+
+
+def tcga(folder: Path, repeats: int = 10) -> None:
+    """Learn subtypes from three blocks of 150 tumours, and predict 70 that lack the proteins."""
+    train = {b: pd.read_csv(folder / f"tcga_train_{b}.csv") for b in ("mrna", "mirna", "protein")}
+    test = {b: pd.read_csv(folder / f"tcga_test_{b}.csv") for b in ("mrna", "mirna")}
+    experiments = {block: ("subtype ~ .", "multinomial", table) for block, table in train.items()}
+    model = pseudolik.PseudoLikelihoodModel(experiments, subject="id")
+    joined = [
+        t["mrna"].merge(t["mirna"], on=["id", "subtype"]).drop(columns="id") for t in (train, test)
+    ]
+    subtype = test["mrna"].subtype
+    losses = []
+    for seed in range(repeats):
+        cv = model.cross_validate(seed=seed, penalty="lasso")
+        row = {b: _log_loss(cv.predict(table, experiment=b), subtype) for b, table in test.items()}
+        row["combined"] = _log_loss(cv.predict(test, experiment="combined"), subtype)
+        losses.append(row | {"`cv.glmnet`, joined": _glmnet(*joined, seed)})
+    table = pd.DataFrame(losses)
+    rows = [
+        [name, *(f"{v:.3f}" for v in own.agg(["mean", "min", "max"]))]
+        for name, own in table.items()
+    ]
+    print_table("TCGA", ["prediction", "log loss", "least", "most"], rows)
+
+
+def simulated(repeats: int = 30) -> None:
+    """Three blocks of 100 columns on 400 subjects; each holds three real predictors."""
+    rows = []
+    for family in (sm.families.Gaussian(), sm.families.Binomial()):
+        losses = []
+        for seed in range(repeats):
+            binary = isinstance(family, sm.families.Binomial)
+            frame = omics_blocks(np.random.default_rng(seed), 2400, 100, binary)
+            train, test = frame[:400], frame[400:]
+            cv = block_model(train, family).cross_validate(seed=0, penalty="lasso")
+            joined = pseudolik.glm("y ~ .", train, family).cross_validate(seed=0, penalty="lasso")
+            means = [joined.predict(test, "y"), cv.predict(test, "combined")]
+            means += [single for _, single in cv.predict(test).items()]
+            deviances = [
+                family.deviance(test.y.to_numpy(), m.to_numpy()) / len(test) for m in means
+            ]
+            losses.append([min(deviances[2:]), deviances[1], deviances[0]])
+        rows.append([type(family).__name__, *(f"{value:.3f}" for value in np.mean(losses, axis=0))])
+    print_table("Simulated blocks", ["family", "best block", "combined", "joined"], rows)

@@ -1,0 +1,128 @@
+"""One record from the fits of one model to several imputed data sets."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pseudolik.inference import predictor_tests
+from pseudolik.inference.godambe import sandwiched
+from pseudolik.inference.hypotheses import LinearTests
+from pseudolik.inference.references import subject_reference
+from pseudolik.inference.rubin import RubinReference, RubinVariance, between_covariance
+from pseudolik.messages import InputError, listing
+from pseudolik.record.estimates import AncillaryEstimates, SandwichAccuracy
+from pseudolik.record.experiment import BiasReducedEstimates, ExperimentRecord
+from pseudolik.record.fit import FitRecord, Imputation
+
+
+class ImputedFits:
+    """The fits' estimates and covariances, on columns that are standardised alike."""
+
+    def __init__(self, records: Sequence[FitRecord]) -> None:
+        self._records = records
+        by_experiment = list(zip(*(record.experiments for record in records), strict=True))
+        self.experiments = tuple(map(_mean_experiment, by_experiment))
+        from_data = block_diag(*(experiment.from_data_scale() for experiment in self.experiments))
+        self.estimates = np.array([from_data @ record.params for record in records])
+        self.within = self._mean_cov([record.cov for record in records])
+
+    def _mean_cov(self, covariances: Sequence[np.ndarray]) -> np.ndarray:
+        total = np.zeros_like(covariances[0])
+        for record, cov in zip(self._records, covariances, strict=True):
+            pairs = zip(self.experiments, record.experiments, strict=True)
+            total += sandwiched(
+                cov.copy(), [a.from_data_scale() @ b.to_data_scale() for a, b in pairs]
+            )
+        return total / len(covariances)
+
+    def record(self, candidates: dict[str, list], hc2: Sequence[np.ndarray]) -> FitRecord:
+        """Return the pooled record. `hc2` are the fits' HC2 covariances, for `predictor_tests`."""
+        first, m = self._records[0], len(self._records)
+        between = between_covariance(self.estimates)
+        imputation = Imputation(m, self.within, np.zeros(0), {}, candidates)
+        record = replace(
+            first,
+            **dict.fromkeys(["llf", "df", "gamma", "omega", "pseu_bic"], np.nan),  # type: ignore[arg-type]
+            experiments=self.experiments,
+            cov=self.within + between,
+            chosen_by="imputed",
+            strength=np.mean([each.strength for each in self._records], axis=0),
+            table={},
+            row_labels=None,
+            evidence=None,
+            imputation=imputation,
+        )
+        reference = LinearTests(record).reference()
+        df = np.array(list(map(reference.df, record.to_data_scale())))
+        ancillary_df = {
+            experiment.name: self._ancillary_df(k, experiment)
+            for k, experiment in enumerate(self.experiments)
+            if experiment.ancillary is not None
+        }
+        record = replace(record, imputation=replace(imputation, df=df, ancillary_df=ancillary_df))
+        complete = subject_reference(first)
+        assert complete is not None
+        return predictor_tests.by_reference(
+            record, RubinReference(complete, self._mean_cov(hc2), between, m)
+        )
+
+    def _ancillary_df(self, k: int, experiment: ExperimentRecord) -> np.ndarray:
+        """Return Rubin's df for thresholds and the like, whose own intervals are normal."""
+        assert experiment.ancillary is not None
+        each = [record.experiments[k].ancillary for record in self._records]
+        between = between_covariance(np.array([a.values for a in each if a])).diagonal()
+        total = experiment.ancillary.cov[:, len(experiment.params) :].diagonal()
+        parts = np.nan_to_num([total - between, between]).T[:, :, None, None]
+        return np.array([RubinVariance.of(w, b, len(each)).df for w, b in parts])
+
+
+def _mean_experiment(fits: Sequence[ExperimentRecord]) -> ExperimentRecord:
+    """Average one experiment's fits. It keeps no rows, since each data set has its own."""
+    first = fits[0]
+    for number, other in enumerate(fits, 1):
+        if odd := sorted(set(first.labels) ^ set(other.labels)):
+            raise InputError(
+                f"Experiment {first.name!r}: {listing(odd)} can be estimated in only one of the "
+                f"data sets 1 and {number}, so it cannot be pooled. Merge rare levels, or leave "
+                "the term out."
+            )
+
+    def mean(field: str) -> np.ndarray:
+        return np.mean([getattr(fit, field) for fit in fits], axis=0)
+
+    pooled = replace(first, center=mean("center"), inverse_sd=mean("inverse_sd"))
+    to_each = [fit.from_data_scale() @ pooled.to_data_scale() for fit in fits]
+    information = [a.T @ fit.information @ a for a, fit in zip(to_each, fits, strict=True)]
+    accuracy = np.mean([(fit.accuracy.df, fit.accuracy.bias) for fit in fits], axis=0)
+    firths = [list(vars(fit.bias_reduced).values()) for fit in fits if fit.bias_reduced]
+    return replace(
+        pooled,
+        family=first.family.averaged([fit.family for fit in fits]),
+        scale=float(mean("scale")),
+        params=mean("params"),
+        information=np.mean(information, axis=0),
+        accuracy=SandwichAccuracy(*accuracy),
+        design_effect=float(mean("design_effect")),
+        separated=any(fit.separated for fit in fits),
+        converged=all(fit.converged for fit in fits),
+        bias_reduced=BiasReducedEstimates(*np.mean(firths, 0))
+        if len(firths) == len(fits)
+        else None,
+        ancillary=first.ancillary and _mean_ancillary(fits),
+        n_events=first.n_events and round(float(mean("n_events"))),
+        llf=np.nan,
+        deviance=np.nan,
+        training=None,
+        is_imputed=True,
+    )
+
+
+def _mean_ancillary(fits: Sequence[ExperimentRecord]) -> AncillaryEstimates:
+    each = [fit.ancillary for fit in fits if fit.ancillary]
+    values = np.array([ancillary.values for ancillary in each])
+    between = between_covariance(np.hstack([[fit.params for fit in fits], values]))
+    within = np.mean([ancillary.cov for ancillary in each], axis=0)
+    total = within + between[len(fits[0].params) :]
+    return AncillaryEstimates(each[0].labels, values.mean(axis=0), total)

@@ -1,0 +1,170 @@
+"""The combined prediction of new rows, from whichever blocks each row has."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.data.frames import Frame
+from pseudolik.data.subjects import ExperimentRows, align_rows, match_subjects, unpaired
+from pseudolik.data.tables import is_frame
+from pseudolik.design.description import Design
+from pseudolik.likelihoods.likelihood import Response
+from pseudolik.messages import InputError, listing
+from pseudolik.prediction.forecaster import COMBINED, Forecaster
+from pseudolik.prediction.linear_predictors import LinearPredictor, LinearPredictors
+from pseudolik.record.fit import unknown_experiment
+from pseudolik.record.rules import PredictionRule
+from pseudolik.resampling.stacking import Stack, Stacker
+
+
+def is_dict_of_tables(data: Any) -> bool:
+    return isinstance(data, Mapping) and any(map(is_frame, data.values()))
+
+
+class _NewBlock(NamedTuple):
+    """One block's predictions, laid out on the rows of the output."""
+
+    part: LinearPredictor
+    eta: np.ndarray  # (linear predictors, output rows) eta_k; NaN where the row lacks the block
+    row: np.ndarray  # (output rows,) the position in the block's own table
+
+
+class Combination:
+    """The blocks' `rules` at one lambda, with the weights for each set of them that is needed."""
+
+    def __init__(
+        self,
+        design: Design,
+        rules: Sequence[PredictionRule],
+        estimates: Sequence[tuple[np.ndarray, np.ndarray]],
+        responses: Sequence[Response],
+        held_out: Sequence[np.ndarray],
+    ) -> None:
+        """`estimates` are the rules' columns and coefficients. The rest is as in `Stacker`."""
+        self._design = design
+        self._rules = rules
+        problem = design.searched.problem
+        self._centres = []  # the training means of each block's linear predictors, less the offset
+        for data, (columns, params) in zip(problem.experiments, estimates, strict=True):
+            eta = data.linear(columns, params).reshape(data.n_linear_predictors, -1)
+            self._centres.append(np.mean(eta - data.response.offset, axis=1))
+        # A block without terms gets no weight, whatever it had in some folds.
+        held_out = [eta * bool(r.recipe.terms) for eta, r in zip(held_out, rules, strict=True)]
+        self._stacker = Stacker(problem, responses, held_out)
+        self._stacks: dict[tuple[int, ...], Stack] = {}
+
+    def _stack(self, blocks: Sequence[int]) -> tuple[tuple[int, ...], Stack]:
+        """Return those of the blocks that have any term, or else the first, and their stack."""
+        used = tuple(k for k in blocks if self._rules[k].recipe.terms) or (blocks[0],)
+        if used not in self._stacks:
+            self._stacks[used] = self._stacker.fit(used)
+        return used, self._stacks[used]
+
+    def numbers(self, names: Sequence[Any]) -> list[int]:
+        """Return the numbers of the named blocks, in the model's order."""
+        known = self._design.experiment_names
+        for name in (name for name in names if str(name) not in known):
+            raise unknown_experiment(name, known, self._design.left_out)
+        if not names:
+            raise InputError(f"Name at least one of the experiments {listing(known)}.")
+        return sorted({known.index(str(name)) for name in names})
+
+    def weights(self, blocks: Sequence[int]) -> pd.Series:
+        """Return the weights for a subject who has just these blocks."""
+        used, stack = self._stack(blocks)
+        weights = pd.Series(stack.weights, list(used), name="weight").reindex(blocks, fill_value=0)
+        names = [self._rules[k].name for k in blocks]
+        return weights.set_axis(pd.Index(names, name="experiment"))
+
+    def on_new(self, data: Any, offset: Any, exposure: Any) -> LinearPredictors:
+        """Predict one table, or a dict of tables by experiment."""
+        frames = self._frames(data)
+        index, places = _paired_rows(frames, self._design)
+        forecaster = Forecaster(self._rules, None, {})
+        blocks = {}
+        for (k, frame), at in zip(frames.items(), places, strict=True):
+            (part,) = forecaster.on_new(frame.table, self._rules[k].name, offset, exposure).parts
+            eta = np.full((len(self._centres[k]), len(index)), np.nan)
+            eta[:, at] = np.atleast_2d(part.by_class) - part.offset - self._centres[k][:, None]
+            row = np.zeros(len(index), dtype=int)
+            row[at] = np.arange(len(at))
+            blocks[k] = _NewBlock(part, eta, row)
+        has_block = np.array([~np.isnan(block.eta[0]) for block in blocks.values()])
+        patterns, pattern_of = np.unique(has_block, axis=1, return_inverse=True)
+        parts = []
+        for number, pattern in enumerate(patterns.T):
+            if present := [k for k, has in zip(blocks, pattern, strict=True) if has]:
+                used, stack = self._stack(present)
+                rows = np.flatnonzero(pattern_of.ravel() == number)
+                parts.append(_combined([blocks[k] for k in used], stack, rows))
+        if not parts:
+            raise InputError("No row is complete in any block. Check for missing values.")
+        return LinearPredictors(parts, index, [COMBINED], single=True)
+
+    def _frames(self, data: Any) -> dict[int, Frame]:
+        """Return the table of each block that the data have.
+
+        One table lacks a block if it has none of the columns that only that block's formula uses.
+        """
+        if is_dict_of_tables(data):
+            tables = {str(name): table for name, table in data.items()}
+            return {k: Frame(tables[self._rules[k].name]) for k in self.numbers(list(data))}
+        frame = Frame(data.to_frame().T if isinstance(data, pd.Series) else data)
+        columns = [
+            {name for term in named.layout.terms for factor in term for name in factor.columns}
+            for named in self._design.experiments
+        ]
+        frames = {}
+        for k, used in enumerate(columns):
+            only_here = used.difference(*columns[:k], *columns[k + 1 :])
+            if not only_here or not only_here.isdisjoint(frame.names):
+                frames[k] = frame
+        if not frames:
+            raise InputError(
+                f"The table has the columns of none of {listing(self._design.experiment_names)}. "
+                "Pass their columns, or a dict of tables by experiment."
+            )
+        return frames
+
+
+def _paired_rows(frames: dict[int, Frame], design: Design) -> tuple[pd.Index, list[np.ndarray]]:
+    """Return the output's labels, and where each table's rows stand among them.
+
+    Several tables are paired as the model's were: by its subject column, or by their indexes.
+    """
+    members = [
+        ExperimentRows(design.experiments[k].name, frame, np.arange(len(frame)))
+        for k, frame in frames.items()
+    ]
+    if len(set(frames.values())) == 1:
+        return members[0].frame.index, [member.positions for member in members]
+    subject = design.subject_column
+    subjects = match_subjects(members, subject)
+    if subject is not None and not subjects.repeated:
+        ids = np.empty(subjects.count, dtype=object)
+        for member, codes in zip(members, subjects.codes, strict=True):
+            ids[codes] = member.frame.labels(subject, "subject")
+        return pd.Index(ids.tolist(), name=subject), subjects.codes
+    if aligned := None if unpaired(members) else align_rows(members):
+        pairs = np.array([np.concatenate(aligned[1]), np.concatenate(subjects.codes)])
+        if np.unique(pairs, axis=1).shape[1] == len(aligned[0]):  # each label has one subject
+            return aligned
+    raise InputError(
+        f"The rows of the tables for {listing([member.name for member in members])} cannot be "
+        "paired. Give the same row one index label in all of them, or merge them into one table."
+    )
+
+
+def _combined(blocks: list[_NewBlock], stack: Stack, rows: np.ndarray) -> LinearPredictor:
+    """Return the stack's linear predictor on some `rows` of the output."""
+    first = blocks[0].part
+    own_rows = blocks[0].row[rows]
+    etas = np.array([block.eta[:, rows] for block in blocks])
+    offset = first.offset[own_rows]
+    eta = offset + stack.intercepts[:, None] + np.tensordot(stack.weights, etas, 1)
+    rule = replace(first.rule, name=COMBINED, family=stack.family)
+    source = first.source.take(own_rows)
+    return LinearPredictor(rule, first.x[:, own_rows], offset, eta.ravel(), rows, COMBINED, source)

@@ -1,0 +1,180 @@
+"""One selection for several imputed data sets (Wood, White and Royston 2008).
+
+Each data set is searched on its own. Every predictor that one of them selects is a candidate, and
+the weakest is dropped until all that remain pass the pooled test, at the level that a search among
+all the predictors needs.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from pseudolik.assembly.fit import assemble
+from pseudolik.assembly.imputed import ImputedFits
+from pseudolik.design.description import Design
+from pseudolik.design.imputed import are_identical, check_alike
+from pseudolik.inference.references import subject_reference
+from pseudolik.inference.rubin import pooled_log_p
+from pseudolik.messages import ConvergenceWarning, InputError
+from pseudolik.notes import Notes
+from pseudolik.options import FitOptions
+from pseudolik.problem import Problem
+from pseudolik.record.fit import FitRecord
+from pseudolik.report.evidence_tables import left_out
+from pseudolik.resampling.runner import FAILURES, Schedule
+from pseudolik.runtime import one_blas_thread
+from pseudolik.selection.adaptive import FAMILY_WISE
+from pseudolik.selection.search import score_subset, select
+from pseudolik.small_sites import cannot_estimate, small_experiments
+from pseudolik.solver.hierarchy import Hierarchy
+
+_Value = TypeVar("_Value")
+
+
+class _Search(NamedTuple):
+    """What the search of one data set found."""
+
+    chosen: tuple[int, ...]
+    n_tested: int  # the predictors that it could have chosen
+    converged: bool
+    is_full: bool  # it has no room for another predictor
+
+
+def run(designs: Sequence[Design], schedule: Schedule, options: FitOptions) -> FitRecord:
+    """Select, estimate on each data set, pool, and warn."""
+    check_alike(designs)
+    first = designs[0]
+    names = first.predictors.names
+    notes = Notes()
+    if are_identical(designs):
+        notes.warn("imputations_identical")
+    searches = _on_each("searches", _search, designs, schedule, options)
+    if count := sum(not search.converged for search in searches):
+        notes.warn("searches_unconverged", (), ConvergenceWarning, count=count, m=len(designs))
+    if is_full := any(search.is_full for search in searches):
+        notes.warn("at_max_selected", count=max(len(search.chosen) for search in searches))
+    votes = Counter(j for search in searches for j in search.chosen)
+    hierarchy = Hierarchy(first.problem.parents if options.hierarchy else {})
+    chosen = _affordable(first.searched.problem, votes, hierarchy, options)
+    if crowded_out := [names[j] for j in sorted(votes) if j not in chosen]:
+        notes.warn("candidates_left_out", crowded_out)
+
+    n_tested = max(1, *(search.n_tested for search in searches))
+    log_p: dict[int, float] = {}  # of the kept predictors, and of the others as they were dropped
+    short_of_imputations = []
+    while True:
+        fits = _on_each("pooled test", _fit, designs, schedule, chosen, options)
+        records = [record for record, _ in fits]
+        pooled = ImputedFits(records)
+        free = [j for j in chosen if j not in hierarchy.forced and not hierarchy.needs(chosen, j)]
+        tests = {j: _pooled_test(records, pooled, j, names[j]) for j in free}
+        log_p |= {j: finite for j, (finite, _) in tests.items()}
+        threshold = _log_threshold(len(chosen), n_tested, options.fdr)
+        weakest = max(free, key=log_p.__getitem__, default=None)
+        too_many = options.max_selected is not None and len(chosen) > options.max_selected
+        if weakest is None or (log_p[weakest] <= threshold and not too_many):
+            break
+        if tests[weakest][1] <= threshold < log_p[weakest]:
+            short_of_imputations.append(names[weakest])
+        chosen = tuple(j for j in chosen if j != weakest)
+
+    if short_of_imputations:
+        notes.warn("few_imputations", short_of_imputations, m=len(designs))
+    if not is_full and (missed := _strong_in_all(records, [names[j] for j in votes])):
+        notes.warn("no_candidate", missed)
+    for _, fit_notes in fits:
+        notes.take_new(fit_notes)
+    notes.raise_warnings()
+    order = sorted(votes, key=lambda j: (j not in chosen, log_p.get(j, -np.inf)))
+    candidates: dict[str, list] = {
+        "predictor": [names[j] for j in order],
+        "votes": [votes[j] for j in order],
+        "pvalue": [float(np.exp(log_p.get(j, np.nan))) for j in order],
+        "pvalue_adjusted": [
+            min(float(np.exp(log_p.get(j, np.nan))) * n_tested, 1.0) for j in order
+        ],
+    }
+    hc2 = schedule.run("tests", _hc2_covariance, [(record,) for record in records])
+    record = pooled.record(candidates, hc2)
+    return replace(record, fdr=options.fdr, notes=[*notes, *first.notes])
+
+
+def _on_each(
+    label: str,
+    task: Callable[..., _Value],
+    designs: Sequence[Design],
+    schedule: Schedule,
+    *rest: Any,
+) -> list[_Value]:
+    """Run `task` on every data set. Rubin's rules need them all, so one failure is an error."""
+    jobs = [(task, number, design, *rest) for number, design in enumerate(designs, 1)]
+    return schedule.run(label, _numbered, jobs, designs[0].problem.remote)
+
+
+def _numbered(task: Callable[..., _Value], number: int, *arguments: Any) -> _Value:
+    try:
+        with one_blas_thread():
+            return task(*arguments)
+    except FAILURES as error:
+        raise InputError(f"Model {number} cannot be fitted. {error}") from error
+
+
+def _search(design: Design, options: FitOptions) -> _Search:
+    selection = select(design.searched.problem, options, explain=False)
+    scaled, selected = selection.criterion.scaled, selection.model.selected
+    is_full = scaled.is_full(selected, options.max_selected)
+    return _Search(selection.chosen, len(scaled.usable), selection.converged, is_full)
+
+
+def _fit(design: Design, chosen: tuple[int, ...], options: FitOptions) -> tuple[FitRecord, Notes]:
+    options = FitOptions(c=options.c, small_sample=options.small_sample, cov_type=options.cov_type)
+    return assemble(design, score_subset(design.searched.problem, chosen, options), options)
+
+
+def _hc2_covariance(record: FitRecord) -> np.ndarray:
+    with one_blas_thread():
+        reference = subject_reference(record)
+    assert reference is not None
+    return reference.cov
+
+
+def _affordable(
+    problem: Problem, votes: Counter[int], hierarchy: Hierarchy, options: FitOptions
+) -> tuple[int, ...]:
+    """Return the candidates, the most often selected first, for as many as the rows allow."""
+    large = np.setdiff1d(range(len(problem.experiments)), small_experiments(problem)).tolist()
+    rows_each = 2 if options.max_selected is None else 1
+
+    def fits(selected: Iterable[int]) -> bool:
+        return not cannot_estimate(problem, list(selected), large, rows_each) & set(large)
+
+    if fits(votes):
+        return tuple(sorted(votes))
+    chosen = hierarchy.with_forced(())
+    for j, _ in votes.most_common():
+        if fits(trial := hierarchy.with_forced(hierarchy.closure([*chosen, j]))):
+            chosen = trial
+    return chosen
+
+
+def _pooled_test(
+    records: Sequence[FitRecord], pooled: ImputedFits, j: int, name: str
+) -> tuple[float, float]:
+    """Return `pooled_log_p` of the evidence for predictor j, given the model's others."""
+    log_p = np.array([record.evidence.log_p[j] for record in records if record.evidence])
+    own = np.flatnonzero([owner == name for e in pooled.experiments for owner in e.predictors])
+    return pooled_log_p(log_p, pooled.estimates[:, own], pooled.within[np.ix_(own, own)])
+
+
+def _log_threshold(n_kept: int, n_tested: int, fdr: float | None) -> float:
+    """Return Bonferroni's threshold, or Benjamini and Hochberg's for the weakest of those kept."""
+    return float(np.log((FAMILY_WISE if fdr is None else fdr * max(n_kept, 1)) / n_tested))
+
+
+def _strong_in_all(records: Sequence[FitRecord], candidates: list[str]) -> list[str]:
+    """Return the predictors that no search selected, though every data set has strong evidence."""
+    strong = [left_out(record).index for record in records]
+    return [a for a in strong[0] if a not in candidates and all(a in names for names in strong)]
