@@ -2,7 +2,9 @@
 
 import gc
 import os
+import sys
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -19,3 +21,10 @@ settings.load_profile("seeded")
 def pytest_collection_finish():
     """Spare the collector the imported modules, which the simulations would have it scan often."""
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

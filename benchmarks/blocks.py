@@ -15,22 +15,23 @@ from benchmarks.race import PEERS
 from tests.designs import block_model, omics_blocks
 
 
-def _log_loss(chances: pd.DataFrame, classes: pd.Series) -> float:
+def _measures(chances: pd.DataFrame, classes: pd.Series) -> list[float]:
+    """Return the log loss, and the percentage that is classified correctly."""
     observed = chances.to_numpy()[np.arange(len(classes)), chances.columns.get_indexer(classes)]
-    return float(-np.log(observed).mean())
+    return [-np.log(observed).mean(), 100 * np.mean(observed == chances.max(axis=1))]
 
 
-def _glmnet(train: pd.DataFrame, test: pd.DataFrame, seed: int) -> float:
-    """Return the log loss of `cv.glmnet`'s grouped lasso, or NaN without R."""
+def _glmnet(train: pd.DataFrame, test: pd.DataFrame, seed: int) -> list[float]:
+    """Return the `_measures` of `cv.glmnet`'s grouped lasso, or NaN without R."""
     if not shutil.which("Rscript"):
-        return np.nan
+        return [np.nan, np.nan]
     with tempfile.TemporaryDirectory() as folder:
         train.to_csv(f"{folder}/train", index=False)
         test.to_csv(f"{folder}/test", index=False)
         done = subprocess.run(
-            ["Rscript", PEERS / "joined.R", folder, str(seed)], capture_output=True
+            ["Rscript", PEERS / "subtypes.R", folder, str(seed)], capture_output=True
         )
-    return np.nan if done.returncode else float(done.stdout)
+    return [np.nan, np.nan] if done.returncode else list(map(float, done.stdout.split()))
 
 
 def tcga(folder: Path, repeats: int = 10) -> None:
@@ -43,18 +44,24 @@ def tcga(folder: Path, repeats: int = 10) -> None:
         t["mrna"].merge(t["mirna"], on=["id", "subtype"]).drop(columns="id") for t in (train, test)
     ]
     subtype = test["mrna"].subtype
-    losses = []
+    fit = model.fit()
+    found = {(b, "`fit()`"): [_measures(fit.predict(t, b), subtype)] for b, t in test.items()}
     for seed in range(repeats):
         cv = model.cross_validate(seed=seed, penalty="lasso")
-        row = {b: _log_loss(cv.predict(table, experiment=b), subtype) for b, table in test.items()}
-        row["combined"] = _log_loss(cv.predict(test, experiment="combined"), subtype)
-        losses.append(row | {"`cv.glmnet`, joined": _glmnet(*joined, seed)})
-    table = pd.DataFrame(losses)
-    rows = [
-        [name, *(f"{v:.3f}" for v in own.agg(["mean", "min", "max"]))]
-        for name, own in table.items()
-    ]
-    print_table("TCGA", ["prediction", "log loss", "least", "most"], rows)
+        scad = model.cross_validate(seed=seed)
+        row = {}
+        for block, table in test.items():
+            row[block, "SCAD"] = _measures(scad.predict(table, experiment=block), subtype)
+            row[block, "lasso"] = _measures(cv.predict(table, experiment=block), subtype)
+            own = [tables[block].drop(columns="id") for tables in (train, test)]
+            row[block, "`cv.glmnet`"] = _glmnet(*own, seed)
+        row["both", "combined"] = _measures(cv.predict(test, experiment="combined"), subtype)
+        row["both", "`cv.glmnet`, joined"] = _glmnet(*joined, seed)
+        for key, measures in row.items():
+            found.setdefault(key, []).append(measures)
+    means = {key: np.mean(each, axis=0) for key, each in found.items()}
+    rows = [[*key, f"{loss:.3f}", f"{right:.1f}"] for key, (loss, right) in means.items()]
+    print_table("TCGA", ["blocks", "prediction", "log loss", "% correct"], rows)
 
 
 def simulated(repeats: int = 30) -> None:

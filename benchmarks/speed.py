@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -14,7 +13,6 @@ from benchmarks.common import print_table
 from benchmarks.everyday import everyday
 from benchmarks.race import WORKS, race
 from pseudolik import PseudolikWarning
-from pseudolik.report import canvas
 
 RACES = dict.fromkeys(WORKS, race) | dict.fromkeys(race_families.WORKS, race_families.race)
 RACES |= dict.fromkeys(race_compact.WORKS, race_compact.race)
@@ -31,25 +29,6 @@ COSTS = {
 }
 
 
-def plot(rows: list[Any], target: str) -> None:
-    rows = [row for row in rows if row[3] is not None]
-    figure, ax = canvas.single(None, (8.0, canvas.height_for(len(rows))))
-    for position, (work, program, _, seconds, *_) in enumerate(rows):
-        colour = canvas.COLOURS[0] if program == "pseudolik" else canvas.GREY
-        ax.plot(seconds, position, "o" if program == "pseudolik" else "s", color=colour)
-        ax.annotate(
-            f"{seconds:.2g} s", (seconds, position), (7, -3), textcoords="offset points", size=8
-        )
-        if position and rows[position - 1][0] != work:
-            ax.axhline(position - 0.5, color=canvas.GREY, lw=0.5)
-    canvas.label_rows(
-        ax, [f"{work}  {program}: {task.split(' with')[0]}" for work, program, task, *_ in rows]
-    )
-    ax.set(xscale="log", xlabel="Seconds on one thread")
-    ax.margins(x=0.1)
-    figure.savefig(target, dpi=100)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parts = [*RACES, "everyday", *COSTS]
@@ -59,7 +38,6 @@ def main() -> None:
         "--adelie-python", default=sys.executable, help="an interpreter with adelie"
     )
     parser.add_argument("--no-peers", action="store_true")
-    parser.add_argument("--plot", metavar="PNG")
     options = parser.parse_args()
     os.environ.update(
         dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -78,8 +56,6 @@ def main() -> None:
             for row in rows
         ]
         print_table("Paths", ["work", "program", "task", "seconds", "objective", "residual"], cells)
-        if options.plot:
-            plot(rows, options.plot)
     if "everyday" in options.parts:
         everyday(options.data)
     for name in options.parts:

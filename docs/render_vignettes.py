@@ -26,7 +26,7 @@ def render(script: Path, folder: Path) -> None:
             count += 1
             name = f"{script.stem}_{count}.png"
             pyplot.figure(number).savefig(folder / name, dpi=90)
-            parts.append(f"![Figure {count}]({name})")
+            parts.append(f"![The figure that this code draws]({name})")
         pyplot.close("all")
     parts.append(f"This page is the output of [`{script.name}`](../../vignettes/{script.name}).")
     (folder / f"{script.stem}.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
@@ -35,7 +35,7 @@ def render(script: Path, folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scripts", nargs="+", type=Path)
-    scripts, pages = parser.parse_args().scripts, Path(__file__).parent / "vignettes"
+    scripts, pages = parser.parse_args().scripts, Path(__file__).parent / "guides"
     pyplot.switch_backend("Agg")
     pages.mkdir(exist_ok=True)
     for path in scripts:

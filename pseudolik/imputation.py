@@ -1,5 +1,7 @@
 """The entry point for multiply imputed data."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Unpack
 
@@ -34,8 +36,9 @@ def fit_imputed(
         One for each completed data set, with the same terms, levels and rows. The imputations must
         be random draws from a model that includes the responses.
     n_jobs : int
-        As in joblib.
+        The number of parallel workers, as in joblib.
     progress : bool, optional
+        As in `fit`.
     **fit_options
         As in `fit`.
 

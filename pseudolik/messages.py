@@ -32,7 +32,10 @@ _R = TypeVar("_R")
 
 
 class InputError(ValueError):
-    """A formula, frame, option or file that pseudolik cannot use, and how to fix it."""
+    """A formula, frame, option or file that pseudolik cannot use.
+
+    The message names the experiment, the column and the fix. An unknown keyword is a TypeError.
+    """
 
 
 class TooFewRows(InputError):
@@ -59,7 +62,11 @@ class NotPooled(InputError, AttributeError):
 
 
 class PseudolikWarning(UserWarning):
-    """Something about the data or the fit that may change how the results are read."""
+    """Something about the data or the fit that may change how the results are read.
+
+    Every warning of pseudolik is of this class. Those on convergence and separation are also
+    statsmodels' ``ConvergenceWarning`` and ``PerfectSeparationWarning``.
+    """
 
 
 class ConvergenceWarning(PseudolikWarning, sm_exceptions.ConvergenceWarning):

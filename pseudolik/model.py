@@ -1,5 +1,7 @@
 """The model: it checks options and calls the stages in order."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
@@ -44,26 +46,42 @@ _EXPERIMENT_OPTIONS = (*VECTORS, "scale")
 class PseudoLikelihoodModel:
     """Several regressions that share their predictors, integrated by a pseudolikelihood.
 
+    Each regression is an *experiment*. A *predictor* is a term of the formulas, matched across
+    experiments by its name. All of its columns enter or leave the model together, and some
+    experiments may lack it.
+
     Parameters
     ----------
     experiments : list or dict
-        ``(formula, family, dataframe)`` triples or `Experiment`s, or a dict of them by name.
+        ``(formula, family, dataframe)`` triples or `Experiment` objects, or a dict of them by name.
+        An experiment's default name is its response's, numbered where that repeats.
     subject : str, None or False
         The column whose equal values mark one subject, within and across experiments. With None,
         equal index labels do. With False, every row stands alone.
-    sampling_strata : str, optional
-        The column of a survey's strata. `subject` ids are then nested in them.
     predictors : dict, optional
-        Joins terms into one predictor: ``{"TP53": ["TP53_rna", "TP53_protein"]}``.
+        Joins terms into one predictor, as in ``{"TP53": ["TP53_rna", "TP53_protein"]}``.
     unpenalized : list of str
         Terms that are in every model.
     penalty_weights : dict, optional
-        Multiplies a predictor's lambda; 0 leaves it unpenalised.
+        Multiplies a predictor's lambda, as in ``{"age": 0.5}``. A weight of 0 leaves it
+        unpenalised. Other weights shape the path, and pseu-BIC ignores them.
     missing : {"drop", "raise", "fill"}
-        An incomplete row leaves only its own experiment. With "fill", the search fills the
-        predictors' gaps, and the estimates use the rows that are complete in the selected terms.
+        With "drop", an incomplete row leaves only its own experiment. With "fill", the search fills
+        the predictors' gaps, and the estimates use the rows that are complete in the selected
+        terms.
     eval_env : int or dict
-        Where formulas find your functions; by default, the caller's scope.
+        Where formulas find your functions: so many frames above the caller, a dict, or -1 for none.
+    sampling_strata : str, optional
+        The column of a survey's strata. The `subject` ids are then nested in them.
+
+    Attributes
+    ----------
+    experiment_names : list of str
+        In the order in which they were given.
+    predictor_names : list of str
+        The penalised predictors, in the order of the formulas.
+    nobs : int
+        The number of subjects.
 
     Examples
     --------
@@ -110,19 +128,30 @@ class PseudoLikelihoodModel:
         *,
         by: Label | None = None,
         **kwargs: Unpack[GlmKeywords],
-    ) -> "PseudoLikelihoodModel":
-        """Build a model from one frame, as `statsmodels.formula.api.glm` does.
+    ) -> PseudoLikelihoodModel:
+        """Build a model from one frame, as ``statsmodels.formula.api.glm`` does.
+
+        ``pseudolik.glm`` is the usual name for this.
 
         Parameters
         ----------
-        formula, family : one, or a list
-            The family is Gaussian by default.
+        formula : str or list of str
+            One for each experiment.
         data : DataFrame
+            Or any other table that `Experiment` takes.
+        family : family or list of them, optional
+            One for all formulas, or one for each. The default is Gaussian.
         by : str, optional
-            Makes an experiment of each level of this column.
+            Makes an experiment of each level of this column, such as a site. It is named after the
+            level, or ``response_level`` if there are several formulas.
         **kwargs
-            The model's options, and for every experiment `offset`, `exposure`, `scale`,
-            `var_weights`, `sampling_weights` or `freq_weights`.
+            The options of `PseudoLikelihoodModel`. Also `offset`, `exposure`, `scale`,
+            `var_weights`, `sampling_weights` and `freq_weights`, which every `Experiment` gets.
+
+        Returns
+        -------
+        PseudoLikelihoodModel
+            The model, not yet fitted.
 
         Examples
         --------
@@ -183,50 +212,74 @@ class PseudoLikelihoodModel:
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> PseudoLikelihoodResults:
-        """Follow the penalised path, choose the predictors by pseu-BIC, and refit them.
+        """Choose the predictors, and estimate their effects.
+
+        It follows the penalised path, takes the set with the lowest pseu-BIC, and refits that set
+        without a penalty. Most analyses need no option but `criterion` or `cov_type`.
 
         Parameters
         ----------
         penalty : {"scad", "mcp", "lasso"}
+            The group penalty of the path.
         a : float
             Where SCAD and MCP become flat, in multiples of lambda.
         l1_ratio : float
             The share of lambda that selects. The rest is a ridge penalty.
         c : "auto", "theory" or float
-            A number prices an effective parameter at gamma = c log(p). "auto" holds the chance of
-            any false predictor near 5%; "theory" is the paper's Theorem 3.
+            Sets gamma, which is pseu-BIC's price for one effective parameter. "auto" holds the
+            chance of any false predictor near 5%. A number gives gamma = c log(p), and "theory" the
+            paper's Theorem 3.
         lambdas : array_like, optional
-            The grid. By default `n_lambda` values fall from lambda_max to `lambda_min_ratio`
-            times it. With neither given, the path ends once pseu-BIC is far past its minimum.
+            The grid of penalties. By default it falls geometrically from ``lambda_max``.
         n_lambda : int
+            The number of points on the default grid.
         lambda_min_ratio : float, optional
+            The grid's last lambda over its first. Without this or `lambdas`, the path ends once
+            pseu-BIC is far past its minimum.
         max_selected : int, optional
-            By default, the most that leaves every experiment two rows or events a parameter.
+            The most predictors. By default, as many as leave two rows or events for each parameter,
+            in every experiment but the small ones.
         standardize : bool
-            Measure each predictor in its null information, so that units do not matter.
+            Measure each predictor by its information at the null model, so that units and coding
+            do not matter. False gives the paper's plain norm.
         hierarchy : bool
-            Select an interaction only with those of its lower-order terms that are in the formula.
+            Select an interaction only together with those of its lower-order terms that are in the
+            formula.
         small_sample : bool
-            Keep d* from shrinking as a model overfits.
+            Correct the effective number of parameters, which is too small when a model has nearly
+            as many parameters as rows. Without it, the criterion can prefer the largest model.
         refine : bool
             Go on from the path's best model by adding, dropping and swapping single predictors.
         criterion : {"pseu-bic", "adaptive"}
-            "adaptive" goes on from pseu-BIC's model, adding and dropping by `evidence` at a
-            family-wise error of 5%. It also finds effects that are in one experiment, or that
-            correlated responses hide from pseu-BIC.
+            "adaptive" goes on from pseu-BIC's model. It adds and drops predictors by a test of
+            each, at a family-wise error of 5%. It also finds effects that are in one experiment, or
+            that correlated responses hide from pseu-BIC.
         fdr : float, optional
             Makes the adaptive search, and then adds to its model at this false discovery rate.
         cov_type : {"HC0", "HC1", "HC2", "HC3"}
-            "HC2" is for few subjects: the bias-reduced sandwich, with Satterthwaite's t tests.
+            The kind of sandwich covariance. "HC2" is for few subjects or clusters, and has t tests.
         tol : float
-            The largest optimality residual of a converged point, in standardised units.
+            How far a converged path point may be from optimal, in standardised units.
         maxiter : int
-            Newton steps for one working set at one lambda.
+            The most Newton steps for one working set at one lambda.
         n_jobs : int
-            Threads for the evidence and for the passes over a `wide` array or memory map, or -1
-            for all cores. The results are the same to the last digit.
+            Threads for the evidence and for reading a `wide` matrix, or -1 for all cores. They
+            change no digit of the results.
         progress : bool, optional
-            By default a long fit shows a bar on a terminal or in a notebook.
+            By default a bar appears after two seconds, on a terminal or in a notebook.
+
+        Returns
+        -------
+        PseudoLikelihoodResults
+            The selected predictors, with their estimates and standard errors.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"])
+        >>> model.fit().selected
+        ['selfLR', 'ClinLR', 'income', 'logpopul']
         """
         options = FitOptions.from_arguments(locals())
         with one_blas_thread(), threads(n_jobs), progress_bar("fit", None, progress) as bar:
@@ -251,7 +304,28 @@ class PseudoLikelihoodModel:
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> PenalizedPath:
-        """Return the penalised path alone. The arguments are those of `fit`."""
+        """Follow the penalised path, and choose no model.
+
+        Parameters
+        ----------
+        penalty, a, l1_ratio, lambdas, n_lambda, lambda_min_ratio, max_selected
+            As in `fit`. By default the grid falls to 0.001 of ``lambda_max``.
+        standardize, hierarchy, tol, maxiter, n_jobs, progress
+            As in `fit`.
+
+        Returns
+        -------
+        PenalizedPath
+            The penalised estimates at each lambda.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> model.fit_path("lasso", lambdas=[0.5, 0.1]).selected
+        [['selfLR'], ['selfLR', 'ClinLR']]
+        """
         options = PathOptions.from_arguments(locals())
         total = n_lambda if lambdas is None else len(options.lambdas)
         with one_blas_thread(), threads(n_jobs), progress_bar("path", total, progress) as bar:
@@ -270,9 +344,27 @@ class PseudoLikelihoodModel:
         small_sample: bool = True,
         cov_type: str = "HC0",
     ) -> PseudoLikelihoodResults:
-        """Fit these predictors and the unpenalised terms, with no selection.
+        """Fit the predictors that you name and the unpenalised terms, with no selection.
 
-        The options are those of `fit`.
+        Parameters
+        ----------
+        predictors : list of str
+            An interaction without its lower-order terms is fitted as given, with a warning.
+        c, small_sample, cov_type
+            As in `fit`. The first two change only the reported pseu-BIC.
+
+        Returns
+        -------
+        PseudoLikelihoodResults
+            As from `fit`, but with no path.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> model.fit_subset(["selfLR", "TVnews"]).params.round(2).to_dict()
+        {'vote.Intercept': -5.67, 'vote.selfLR': 1.19, 'vote.TVnews': -0.01}
         """
         options = FitOptions(c=c, small_sample=small_sample, cov_type=cov_type)
         chosen = self._design.predictors.subset(predictors)
@@ -315,20 +407,35 @@ class PseudoLikelihoodModel:
         progress: bool | None = None,
         **fit_options: Unpack[FitKeywords],
     ) -> splitting.SplitInference:
-        """Return p-values that allow for selection, adjusted for the family-wise error.
+        """Find p-values that allow for selection, by splitting the subjects.
 
-        Each split selects on half of the subjects and tests on the other half.
+        Each split selects on half of the subjects, and tests on the other half.
 
         Parameters
         ----------
         n_splits : int
+            The number of random splits.
         seed : int or Generator, optional
-            One seed gives one answer for any `n_jobs` and joblib back end.
+            One seed gives one answer, for any `n_jobs` and any joblib back end.
         n_jobs : int
-            As in joblib.
+            The number of parallel workers, as in joblib.
         progress : bool, optional
+            As in `fit`.
         **fit_options
             As in `fit`, but `cov_type` is "HC2" by default.
+
+        Returns
+        -------
+        SplitInference
+            A p-value for each predictor, adjusted for the family-wise error.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> model.split_inference(n_splits=4, seed=0).significant()
+        ['selfLR', 'ClinLR']
         """
         options = FitOptions.from_keywords({"cov_type": "HC2", **fit_options})
         return splitting.run(self._design, n_splits, Schedule(seed, n_jobs, progress), options)
@@ -342,9 +449,33 @@ class PseudoLikelihoodModel:
         progress: bool | None = None,
         **fit_options: Unpack[FitKeywords],
     ) -> stability.StabilitySelection:
-        """Return how often each predictor is selected on complementary halves of the subjects.
+        """Count how often each predictor is selected on halves of the subjects.
 
-        `n_resamples` counts halves, so it is even. The rest is as in `split_inference`.
+        Parameters
+        ----------
+        n_resamples : int
+            The number of halves. They come in complementary pairs, so it must be even.
+        seed : int or Generator, optional
+            One seed gives one answer, for any `n_jobs` and any joblib back end.
+        n_jobs : int
+            The number of parallel workers, as in joblib.
+        progress : bool, optional
+            As in `fit`.
+        **fit_options
+            As in `fit`.
+
+        Returns
+        -------
+        StabilitySelection
+            Each predictor's frequency, and a bound on the false ones.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> model.stability_selection(n_resamples=4, seed=0).stable()
+        ['selfLR', 'ClinLR']
         """
         options = FitOptions.from_keywords(fit_options)
         return stability.run(self._design, n_resamples, Schedule(seed, n_jobs, progress), options)
@@ -358,12 +489,38 @@ class PseudoLikelihoodModel:
         progress: bool | None = None,
         **path_options: Unpack[PathKeywords],
     ) -> cross_validation.CrossValidation:
-        """Return the held-out deviance along the path, over folds of subjects.
+        """Choose lambda for prediction, by the held-out deviance over folds of subjects.
 
-        `folds` is their number, or your own as a column's name or a label a row. With neither
-        `lambdas` nor `lambda_min_ratio`, the path ends once it is clearly past its minimum, or
-        has all but reached the unpenalised fit. `path_options` are those of `fit_path`. The rest
-        is as in `split_inference`.
+        For prediction, pass ``penalty="lasso"``. Its shrinkage helps there, and SCAD has little.
+
+        Parameters
+        ----------
+        folds : int, str or array_like
+            Their number, or your own folds as a column's name or a label for each row. All rows of
+            a subject need one label, and the folds must cut across the experiments.
+        seed : int or Generator, optional
+            One seed gives one answer, for any `n_jobs` and any joblib back end.
+        n_jobs : int
+            The number of parallel workers, as in joblib.
+        progress : bool, optional
+            As in `fit`.
+        **path_options
+            As in `fit_path`. Without `lambdas` or `lambda_min_ratio`, the path ends once the
+            deviance is clearly past its minimum, or the fit is all but unpenalised.
+
+        Returns
+        -------
+        CrossValidation
+            The deviance along the path, and the predictions at the best lambda.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> cv = model.cross_validate(folds=5, seed=0, penalty="lasso")
+        >>> cv.predict(survey.head(2), "vote").round(1).tolist()
+        [1.0, 0.1]
         """
         options = PathOptions.from_keywords(path_options)
         schedule = Schedule(seed, n_jobs, progress)
@@ -383,8 +540,9 @@ class PseudoLikelihoodModel:
         Parameters
         ----------
         n_jobs : int
-            As in joblib.
+            The number of parallel workers, as in joblib.
         progress : bool, optional
+            As in `fit`.
         **fit_options
             As in `fit`.
 

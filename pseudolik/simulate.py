@@ -13,6 +13,8 @@ Examples
 (1.0, 0.0)
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -30,14 +32,54 @@ _ERROR_CORRELATION = 0.7
 
 
 class Simulation(NamedTuple):
-    """Triples for `PseudoLikelihoodModel`, and the true slopes, predictors by experiments."""
+    """A simulated data set, and its truth. It unpacks into the two.
+
+    Attributes
+    ----------
+    experiments : list
+        Triples for `PseudoLikelihoodModel`.
+    truth : DataFrame
+        The true slopes, predictors by experiments.
+
+    Examples
+    --------
+    >>> import pseudolik
+    >>> experiments, truth = pseudolik.simulate.continuous(n=100, p=20, q=3, seed=0)
+    >>> len(experiments), truth.shape
+    (4, (20, 4))
+    """
 
     experiments: list[tuple[str, FamilyLike, pd.DataFrame]]
     truth: pd.DataFrame
 
 
 def continuous(n: int = 500, p: int = 200, *, q: int = 50, seed: Seed = None) -> Simulation:
-    """Section 5.1: own predictors in each experiment, correlated at 0.2 in blocks of 50."""
+    """Simulate four Gaussian experiments, as in the paper's section 5.1.
+
+    Each measures the predictors afresh. They are correlated at 0.2 in blocks of 50.
+
+    Parameters
+    ----------
+    n : int
+        The number of subjects.
+    p : int
+        The number of predictors.
+    q : int
+        How many of them are real.
+    seed : int or Generator, optional
+        For the random numbers.
+
+    Returns
+    -------
+    Simulation
+        The experiments and the true slopes.
+
+    Examples
+    --------
+    >>> import pseudolik
+    >>> pseudolik.simulate.continuous(n=100, p=20, q=3, seed=0).experiments[0][0]
+    'y1 ~ .'
+    """
     rng = _generator(n, p, q, seed)
     blocks = [slice(low, low + 50) for low in range(0, p, 50)]
     return _simulate([_normal(rng, n, p, blocks, 0.2) for _ in range(_EXPERIMENTS)], q, 0, rng)
@@ -46,36 +88,147 @@ def continuous(n: int = 500, p: int = 200, *, q: int = 50, seed: Seed = None) ->
 def correlated(
     n: int = 1000, p: int = 1000, *, r: float = 0.2, q: int = 50, seed: Seed = None
 ) -> Simulation:
-    """Section 5.2: as `continuous`, but only the first 200 predictors correlate, at `r`."""
+    """Simulate as `continuous` does, but with only the first 200 predictors correlated.
+
+    This is the paper's section 5.2.
+
+    Parameters
+    ----------
+    n : int
+        The number of subjects.
+    p : int
+        The number of predictors.
+    r : float
+        The correlation.
+    q : int
+        How many of them are real.
+    seed : int or Generator, optional
+        For the random numbers.
+
+    Returns
+    -------
+    Simulation
+        The experiments and the true slopes.
+
+    Examples
+    --------
+    >>> import pseudolik
+    >>> pseudolik.simulate.correlated(n=100, p=300, r=0.5, seed=0).truth.shape
+    (300, 4)
+    """
     rng = _generator(n, p, q, seed)
     r = check_number("r", r, 0, 1, closed=True)
     return _simulate([_normal(rng, n, p, [slice(200)], r) for _ in range(_EXPERIMENTS)], q, 0, rng)
 
 
 def mixed(n: int = 1000, p: int = 200, *, q: int = 50, seed: Seed = None) -> Simulation:
-    """Section 5.3: two Gaussian and two binary responses on the same independent predictors.
+    """Simulate two Gaussian and two binary responses, as in the paper's section 5.3.
 
-    The binary responses are signs of latent Gaussian ones and are fitted as logistic. Their
-    `truth` is on the latent, probit, scale.
+    They share independent predictors. The binary responses are signs of latent Gaussian ones, and
+    are fitted as logistic. Their true slopes are on the latent, probit, scale.
+
+    Parameters
+    ----------
+    n : int
+        The number of subjects.
+    p : int
+        The number of predictors.
+    q : int
+        How many of them are real.
+    seed : int or Generator, optional
+        For the random numbers.
+
+    Returns
+    -------
+    Simulation
+        The experiments and the true slopes.
+
+    Examples
+    --------
+    >>> import pseudolik
+    >>> experiments, truth = pseudolik.simulate.mixed(n=100, p=20, q=3, seed=0)
+    >>> [type(family).__name__ for _, family, _ in experiments]
+    ['Gaussian', 'Gaussian', 'Binomial', 'Binomial']
     """
     rng = _generator(n, p, q, seed)
     return _simulate([_normal(rng, n, p, [], 0.0)] * _EXPERIMENTS, q, 2, rng)
 
 
 def psr(selected: Iterable[str], truth: pd.DataFrame) -> float:
-    """Return the positive selection rate: the share of true predictors that were selected."""
+    """Return the positive selection rate.
+
+    Parameters
+    ----------
+    selected : list of str
+        The selected predictors.
+    truth : DataFrame
+        The true slopes of a `Simulation`.
+
+    Returns
+    -------
+    float
+        The share of the real predictors that were selected.
+
+    Examples
+    --------
+    >>> import pseudolik
+    >>> experiments, truth = pseudolik.simulate.continuous(n=200, p=20, q=4, seed=0)
+    >>> pseudolik.simulate.psr(["x1", "x9"], truth)
+    0.25
+    """
     real = _real(truth)
     return len(real.intersection(selected)) / len(real) if real else float("nan")
 
 
 def fdr(selected: Iterable[str], truth: pd.DataFrame) -> float:
-    """Return the false discovery rate: the share of selected predictors that are false, or 0."""
+    """Return the false discovery rate.
+
+    Parameters
+    ----------
+    selected : list of str
+        The selected predictors.
+    truth : DataFrame
+        The true slopes of a `Simulation`.
+
+    Returns
+    -------
+    float
+        The share of the selected predictors that are false, or 0 if none was selected.
+
+    Examples
+    --------
+    >>> import pseudolik
+    >>> experiments, truth = pseudolik.simulate.continuous(n=200, p=20, q=4, seed=0)
+    >>> pseudolik.simulate.fdr(["x1", "x9"], truth)
+    0.5
+    """
     chosen = set(selected)
     return len(chosen - _real(truth)) / max(len(chosen), 1)
 
 
 def sse(params: pd.Series, truth: pd.DataFrame) -> float:
-    """Return the slopes' sum of squared errors, from `params` or `penalized_params`."""
+    """Return the slopes' sum of squared errors.
+
+    Parameters
+    ----------
+    params : Series
+        A fit's ``params`` or ``penalized_params``.
+    truth : DataFrame
+        The true slopes of a `Simulation`.
+
+    Returns
+    -------
+    float
+        Over all predictors and experiments. An unselected slope counts as 0.
+
+    Examples
+    --------
+    >>> import pseudolik
+    >>> experiments, truth = pseudolik.simulate.continuous(n=200, p=20, q=4, seed=0)
+    >>> results = pseudolik.PseudoLikelihoodModel(experiments).fit()
+    >>> round(pseudolik.simulate.sse(results.params, truth), 1)
+    0.1
+    """
     labels = pd.Index([f"{name}.{predictor}" for name in truth for predictor in truth.index])
     unknown = [name for name in params.index.difference(labels) if not name.endswith(".Intercept")]
     if unknown:

@@ -3,17 +3,20 @@
 import inspect
 import re
 import runpy
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
 
 import pseudolik
-from pseudolik.results.plotting import Plotting
-from pseudolik.results.predicting import Predicting
+from pseudolik.notes import WORDING
 from tests.conftest import SHARED
+from tests.test_interface import public_objects
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+GUIDES = sorted((DOCS / "guides").glob("*.md"))
+PAGES = [ROOT / "README.md", *sorted(set(DOCS.glob("*.md")) | set(DOCS.glob("[!_g]*/*.md")))]
 
 
 def blocks(page, language):
@@ -45,34 +48,85 @@ def test_vignettes_run_and_their_pages_are_current(script, tmp_path, monkeypatch
             pytest.skip("the market data are not in ../shared/data")
         monkeypatch.setenv("MARKET_DATA", str(SHARED))
     runpy.run_path(ROOT / "docs" / "render_vignettes.py")["render"](script, tmp_path)
-    fresh, shown = (folder / f"{script.stem}.md" for folder in (tmp_path, ROOT / "docs/vignettes"))
+    fresh, shown = (folder / f"{script.stem}.md" for folder in (tmp_path, DOCS / "guides"))
     assert words(fresh) == words(shown), "run docs/render_vignettes.py"
     assert list(tmp_path.glob("*.png"))
 
 
 def test_links_lead_somewhere():
-    for page in [*PAGES, *(ROOT / "docs" / "vignettes").glob("*.md")]:
+    for page in [*PAGES, *GUIDES]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    for kind in (
-        pseudolik.PseudoLikelihoodModel,
-        pseudolik.PseudoLikelihoodResults,
-        Predicting,
-        Plotting,
-    ):
-        for name in (name for name in vars(kind) if not name.startswith("_")):
-            assert re.search(rf"\b{name}\b", reference), name
-    for option in inspect.signature(pseudolik.PseudoLikelihoodModel.fit).parameters:
-        assert option == "self" or f"`{option}" in reference, option
+def reference_entries():
+    names = re.findall(r"~pseudolik\.(\S+)", (DOCS / "reference/api.md").read_text("utf-8"))
+    return {name: attrgetter(name)(pseudolik) for name in names}
 
 
-def test_the_reference_shows_each_plots_signature(fit):
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    for name in (name for name in dir(fit) if name.startswith("plot_")):
-        signature = inspect.signature(getattr(fit, name))
-        bare = [one.replace(annotation=one.empty) for one in signature.parameters.values()]
-        assert f"`{name}{inspect.Signature(bare)}`" in reference
+def public_callables():
+    """Return the reference's functions, and the methods that we define for its classes."""
+    found = {}
+    for name, entry in reference_entries().items():
+        if not inspect.isclass(entry):
+            found[name] = entry
+        elif not name.startswith("families."):  # whose methods are internal
+            for method, function in inspect.getmembers(entry, inspect.isroutine):
+                ours = (getattr(function, "__module__", None) or "").startswith("pseudolik")
+                if ours and not method.startswith("_"):
+                    found[f"{entry.__name__}.{method}"] = function
+    return found
+
+
+def section(text, title):
+    match = re.search(rf"^{title}\n-+\n(.*?)(?=^\w+\n-+\n|\Z)", text, re.M | re.S)
+    return match[1] if match else ""
+
+
+def listed(text, title):
+    lines = re.findall(r"^(\S.*?)(?: :.*)?$", section(text, title), re.M)
+    return {name.strip(" *") for line in lines for name in line.split(",")}
+
+
+def test_the_reference_has_everything_that_is_exported_or_returned():
+    entries = list(reference_entries().values())
+    for module in (pseudolik, pseudolik.families, pseudolik.simulate):
+        for value in (getattr(module, name) for name in module.__all__):
+            assert value in entries or not callable(value), value
+    for value in public_objects().values():
+        assert inspect.ismodule(value) or type(value) in entries, type(value)
+
+
+@pytest.mark.parametrize("name", public_callables())
+def test_each_function_has_its_parameters_its_result_and_an_example(name):
+    function = public_callables()[name]
+    text, signature = inspect.getdoc(function), inspect.signature(function)
+    assert listed(text, "Parameters") == set(signature.parameters) - {"self", "_"}
+    assert section(text, "Returns") or signature.return_annotation == "None"
+    assert ">>>" in section(text, "Examples")
+    assert all(len(str(one.annotation)) < 45 for one in signature.parameters.values())
+
+
+def test_classes_list_their_attributes():
+    for value in public_objects().values():
+        if not inspect.ismodule(value) and type(value).__name__ not in ("Table", "Report"):
+            text = inspect.getdoc(type(value))
+            known = listed(text, "Attributes") | listed(text, "Parameters") | set(dir(type(value)))
+            assert {name for name in getattr(value, "__dict__", ()) if name[0] != "_"} <= known
+
+
+def test_each_warning_is_explained():
+    page = (DOCS / "reference/warnings.md").read_text("utf-8")
+    quoted = re.findall(r"^\| `(.*?)` \|", page, re.M)
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "pseudolik").rglob("*.py"))
+    only_notes = set(re.findall(r'\.add\(\s*"(\w+)"', source)) - set(
+        re.findall(r'\.warn\(\s*"(\w+)"', source)
+    )
+    for kind in set(WORDING) - only_notes - {"design_effect", "design_effect_balanced"}:
+        assert any(words in WORDING[kind] for words in quoted), kind
+    messages = re.sub(r'"\n\s*f?"', "", source) + " ".join(WORDING.values())
+    assert not [words for words in quoted if words not in messages]
+
+
+def test_the_citation_file_has_this_version():
+    assert f"version: {pseudolik.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import pseudolik
-from tests.helpers import DATA, mixed_model, people
+from tests.helpers import DATA, mixed_model, people, sites
+from tests.resampling.test_imputed import completed
 
 RELEASED = json.loads((DATA / "interface.json").read_text())
 
@@ -28,6 +29,7 @@ def public_objects():
         "experiment": pseudolik.Experiment("y ~ x", None, {}),
         "model": model,
         "results": fit,
+        "imputed": pseudolik.fit_imputed(mixed_model(frame) for frame in completed(people())),
         "path": fit.path,
         "prediction": fit.get_prediction(),
         "summary": fit.summary(),
@@ -36,6 +38,7 @@ def public_objects():
         "splits": model.split_inference(1, seed=0),
         "stability": model.stability_selection(2, seed=0),
         "cross_validation": model.cross_validate(3, seed=0),
+        "site_validation": pseudolik.glm("y ~ x1", sites([80] * 3), by="site").validate_sites(),
     }
 
 

@@ -60,7 +60,8 @@ def test_a_site_that_sat_out_is_estimated_if_it_has_room():
     fit = pseudolik.glm("y ~ .", frame, by="site").fit(cov_type="HC2")
     expected = reference("y ~ " + " + ".join(SIX), F.Gaussian(), frame[1500:])
     assert fit.notes == [
-        "Experiment 'D': it took no part in the search, which so few rows would have limited."
+        "Experiment 'D': it has so few rows that it took no part in the search. It was fitted "
+        "afterwards."
     ]
     assert_allclose(fit["D"].params, expected.params)
 

@@ -11,18 +11,8 @@
 # %% [markdown]
 # # How sure is this selection?
 #
-# How predictors are chosen decides what you can say about them.
-#
-# | you want | use | report |
-# |---|---|---|
-# | the paper's method, for effects that most experiments have | `fit()` | estimates and intervals |
-# | any real effect, and hardly ever a false one | `fit(criterion="adaptive")` | `evidence` |
-# | candidates to follow up, a tenth of them false | `fit(fdr=0.1)` | `evidence` |
-# | every associated predictor, also near copies | `associations()` | its q-values |
-# | to know whether it is this predictor or its neighbour | `alternatives()` | the sets |
-# | the size of a weak effect, and where it acts | `selective()` | its intervals and p-values |
-# | p-values that assume the least | `split_inference` | its adjusted p-values |
-# | to predict | `cross_validate` | held-out deviance |
+# How predictors were chosen decides what you can say about them. This guide tries each way on one
+# data set, and says what to report.
 #
 # Here five responses are correlated at 0.8. `x1` acts on all of them, and `x2` on the first only.
 # `x4` is nearly a copy of `x1`, and 57 predictors are noise.
@@ -132,13 +122,10 @@ print(adaptive.selective().filter(like=".x", axis=0).round(3).to_string())
 print(model.split_inference(seed=0, criterion="adaptive").summary(top=4))
 
 # %% [markdown]
-# ## Prediction
+# ## Stability
 #
-# Cross-validation chooses lambda for prediction and is content with false predictors that do
-# little harm. The deviance at its own minimum is slightly optimistic.
+# Stability selection repeats the fit on halves of the subjects, and counts how often each predictor
+# is chosen. Near copies share their count, so read them together.
 
 # %%
-cv = model.cross_validate(seed=0, lambda_min_ratio=0.05)
-print("minimum:", cv.results("min").selected)
-print("one standard error:", cv.results("1se").selected)
-cv.plot()
+model.stability_selection(n_resamples=40, seed=0, criterion="adaptive").plot(top=5)

@@ -9,7 +9,7 @@
 # ---
 
 # %% [markdown]
-# # A multi-site analysis
+# # Many sites
 #
 # Thirty simulated clinics record whether a wound healed. Most have 40 to 200 patients, and two have
 # a handful. The effect of treatment varies between clinics; those of age and smoking do not.
@@ -55,12 +55,12 @@ with warnings.catch_warnings(action="ignore"):  # the summary repeats them
 print(results.summary())
 
 # %% [markdown]
-# `pooled` has the same table as data. The confidence interval is for the average clinic, and the
-# prediction interval for the next one.
+# `pooled` has the same table as data, here with odds ratios. The confidence interval is for the
+# average clinic, and the prediction interval for the next one.
 
 # %%
-treated = results.pooled().loc["treated"]
-print(np.exp(treated[["coef", "ci_lower", "ci_upper", "pi_lower", "pi_upper"]]).round(2))
+treated = results.pooled(exponentiate=True).loc["treated"]
+print(treated.filter(like="ratio").drop("ratio_type").astype(float).round(2))
 
 # %%
 results.plot_coef()
@@ -78,3 +78,23 @@ print(results.score(later, estimates="pooled").tail(3).round(3))
 
 # %%
 results.plot_fit(data=later, estimates="pooled")
+
+# %% [markdown]
+# ## Does the model travel?
+#
+# A real study has no later patients to try. `validate_sites` leaves out each clinic in turn,
+# selects and pools on the others, and predicts it. `summary()` prints every clinic's figures, and
+# `pooled` has their means.
+
+# %%
+with warnings.catch_warnings(action="ignore"):
+    validation = model.validate_sites(criterion="adaptive")
+print(validation.pooled().loc["healed"].round(2).to_string())
+
+# %% [markdown]
+# The model ranks patients about equally well everywhere, and its slope is near 1. But clinics
+# differ in their overall rate of healing: the interval for a new clinic's `calibration_level` is
+# wide. So a new clinic should estimate its own intercept.
+
+# %%
+validation.plot()

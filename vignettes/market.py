@@ -9,7 +9,7 @@
 # ---
 
 # %% [markdown]
-# # The paper's market analysis
+# # Market indices
 #
 # Gao and Carroll model the daily returns of the VIX, the S&P 500 (`GSPC`) and the Dow Jones index
 # (`DJI`) on 46 other indices. The data are from Yahoo Finance, as distributed in the CRAN package

@@ -9,7 +9,7 @@
 # ---
 
 # %% [markdown]
-# # From fit to publication
+# # Reporting
 #
 # The RAND Health Insurance Experiment recorded visits to a doctor. We take 3,000 of its rows and
 # model both the number of visits and poor or fair self-rated health. The extract has no person

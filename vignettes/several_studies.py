@@ -9,7 +9,7 @@
 # ---
 
 # %% [markdown]
-# # Several studies, with more predictors than rows
+# # Several studies
 #
 # Three simulated studies measure 1,000 genes in different patients, on platforms with very
 # different units. One lacks 300 of the genes, and one measures `G1` as a protein. Four genes

@@ -9,7 +9,7 @@
 # ---
 
 # %% [markdown]
-# # Several responses on shared subjects
+# # Several outcomes
 #
 # Two scores and a diagnosis are recorded on the same 400 simulated patients. The diagnosis is
 # known for only 300 of them and comes in a separate file, in another order. Three of 30 markers

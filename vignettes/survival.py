@@ -9,7 +9,7 @@
 # ---
 
 # %% [markdown]
-# # Survival with other outcomes
+# # Survival
 #
 # A simulated cohort of 500 patients has 200 markers, of which four drive the disease. Only about
 # 100 patients relapse during follow-up, but all have a tumour stage and a count of admissions.

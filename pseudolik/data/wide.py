@@ -1,5 +1,7 @@
 """A frame beside a matrix that is too large to copy."""
 
+from __future__ import annotations
+
 import copy
 import numbers
 from collections.abc import Callable, Iterable
@@ -29,7 +31,7 @@ from pseudolik.typing import MatrixLike, TableLike
 
 def wide(
     frame: TableLike, matrix: MatrixLike, names: Iterable[Any], *, missing_code: float | None = None
-) -> "Wide":
+) -> Wide:
     """Join a frame and a large matrix into a table that goes wherever a DataFrame does.
 
     Parameters
@@ -44,6 +46,11 @@ def wide(
     missing_code : int, optional
         The value that marks a gap in the matrix, such as -9. It is read as NaN, and the matrix
         stays as it is stored.
+
+    Returns
+    -------
+    Wide
+        The table, which `predict` and `score` take too.
 
     Examples
     --------
@@ -64,9 +71,24 @@ def wide(
 
 
 class Wide:
-    """What `wide` returns. Its subsets of rows share the matrix.
+    """A table of ordinary columns and a large matrix, as returned by `wide`.
 
-    `table[name]` is a column; `table[mask]`, `table[10:20]` and `table.iloc[positions]` are rows.
+    ``table[name]`` is a column. ``table[mask]``, ``table[10:20]`` and ``table.iloc[positions]`` are
+    tables of some rows, which share the matrix.
+
+    Attributes
+    ----------
+    columns, index : Index
+        The names of all columns, and the rows' labels.
+    shape : tuple
+        The numbers of rows and of all columns.
+
+    Examples
+    --------
+    >>> import numpy as np, pseudolik
+    >>> table = pseudolik.wide({"age": [50, 60, 70]}, np.eye(3, 2, dtype="int8"), ["a", "b"])
+    >>> table[table["age"] > 55].shape
+    (2, 3)
     """
 
     def __init__(
@@ -153,11 +175,11 @@ class Wide:
         return pd.Series(values, self.index, name=key)
 
     @property
-    def iloc(self) -> "_ByPosition":
+    def iloc(self) -> _ByPosition:
         """Rows by position."""
         return _ByPosition(self._take)
 
-    def _take(self, key: Any) -> "Wide":
+    def _take(self, key: Any) -> Wide:
         rows = np.atleast_1d(np.arange(len(self))[key])
         other = copy.copy(self)
         other._frame = self._frame.iloc[rows]
@@ -165,8 +187,26 @@ class Wide:
         other._rows = rows if self._rows is None else self._rows[rows]
         return other
 
-    def assign(self, **columns: Any) -> "Wide":
-        """Return the table with more columns in its frame, as `DataFrame.assign` does."""
+    def assign(self, **columns: Any) -> Wide:
+        """Add ordinary columns, as ``DataFrame.assign`` does.
+
+        Parameters
+        ----------
+        **columns
+            The new columns by name.
+
+        Returns
+        -------
+        Wide
+            A new table that shares the matrix.
+
+        Examples
+        --------
+        >>> import numpy as np, pseudolik
+        >>> table = pseudolik.wide({"age": [50, 60, 70]}, np.eye(3, 2, dtype="int8"), ["a", "b"])
+        >>> table.assign(old=table["age"] > 55).columns.tolist()
+        ['age', 'old', 'a', 'b']
+        """
         other = copy.copy(self)
         other._frame = self._beside(self._frame.assign(**columns))
         return other

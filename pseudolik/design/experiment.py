@@ -1,5 +1,7 @@
 """What the user passes for each experiment."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -17,29 +19,33 @@ from pseudolik.typing import FamilyLike, TableLike, VectorLike
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """One regression of a `PseudoLikelihoodModel`, with the settings a plain triple cannot carry.
+    """One regression of a model, with the settings that a plain triple cannot carry.
+
+    The parameters are also its attributes.
 
     Parameters
     ----------
     formula : str
-        A patsy formula, which may also use ``.``, ``offset(...)`` and backticks.
+        A patsy formula, which may also use ``.``, ``offset(...)``, ``poly(...)`` and backticks.
     family : family or str
-        One of statsmodels' with any of its links, one of `pseudolik.families`, or a name such as
-        ``"binomial"`` or ``"cox"``.
+        One of statsmodels' with any of its links, or one of `pseudolik.families`. The names are
+        "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "inverse_gaussian",
+        "tweedie", "quasipoisson", "quasibinomial", "cox", "ordinal", "multinomial" and "huber".
     data : DataFrame
-        A pandas or polars frame, a dict of arrays or a `wide` table. It is never changed.
+        A pandas, polars or Arrow table, a dict of arrays or a `wide` table. It is never changed.
     name : str, optional
-        The response's name by default.
+        By default, the response's name.
     weight : float
-        The experiment's weight w_k in the pseudolikelihood.
+        Multiplies this experiment's log-likelihood in the pseudolikelihood.
     scale : float, optional
         A known dispersion. By default it is estimated, where the family has one.
     offset, exposure, var_weights : str or array_like, optional
-        A column's name, or one value a row. They mean what they do in `statsmodels.api.GLM`.
+        A column's name, an array, or a Series that is aligned by its index. They mean what they do
+        in statsmodels' ``GLM``.
     sampling_weights : str or array_like, optional
-        Inverse probabilities of inclusion. Their scale changes nothing.
+        A survey's inverse probabilities of inclusion. Their scale changes nothing.
     freq_weights : str or array_like, optional
-        Whole numbers: the fit is that of a frame with each row repeated so many times.
+        Whole numbers. The fit is that of a frame with each row repeated so many times.
 
     Examples
     --------

@@ -15,7 +15,25 @@ from pseudolik.record.fit import FitRecord
 
 
 class RatioTest(NamedTuple):
-    """What `compare_lr_test` returns; it unpacks like statsmodels' triple."""
+    """What `compare_lr_test` returns. It unpacks like statsmodels' triple.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the difference of the log-pseudolikelihoods.
+    pvalue : float
+        From the weighted chi-square law.
+    df : int
+        The number of parameters tested.
+
+    Examples
+    --------
+    >>> import pseudolik, statsmodels.api as sm
+    >>> survey = sm.datasets.anes96.load_pandas().data
+    >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+    >>> model.fit().compare_lr_test(model.fit_subset("selfLR")).df
+    1
+    """
 
     statistic: float
     pvalue: float

@@ -35,6 +35,7 @@ class Cox(SurvivalFamily):
     Parameters
     ----------
     ties : {"efron", "breslow"}
+        The approximation for events at the same time.
 
     Examples
     --------

@@ -33,6 +33,7 @@ class Ordinal(Categories):
     Parameters
     ----------
     link : {"logit", "probit"}
+        The logit gives proportional odds.
 
     Examples
     --------

@@ -44,7 +44,27 @@ def _wrap(text: str, width: int = WIDTH, indent: str = "") -> list[str]:
 
 
 class Table(SimpleTable):
-    """A table of text cells; `align` has an l or r for each column."""
+    """A table of text, as returned by `coef_table`. Print it, or take another format.
+
+    Names stay text in every format, whatever characters they have.
+
+    Attributes
+    ----------
+    header : list of str
+        The columns' headings.
+    rows : list of lists of str
+        The cells.
+    note : str
+        The footnote.
+
+    Examples
+    --------
+    >>> import pseudolik, statsmodels.api as sm
+    >>> survey = sm.datasets.anes96.load_pandas().data
+    >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+    >>> results.coef_table().header
+    ['', 'PID', 'vote']
+    """
 
     def __init__(
         self,
@@ -66,11 +86,40 @@ class Table(SimpleTable):
         return Table, (self.rows, self.header, self.align, self.title, self.note)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the cells as text, indexed by the first column."""
+        """Return the cells as a frame.
+
+        Returns
+        -------
+        DataFrame
+            Of text, indexed by the first column.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> results.coef_table().to_frame().loc["selfLR", "vote"]
+        '1.209***'
+        """
         body = [row[1:] for row in self.rows]
         return pd.DataFrame(body, [row[0] for row in self.rows], self.header[1:] or None)
 
     def as_text(self, **_: Any) -> str:
+        """Return plain text.
+
+        Returns
+        -------
+        str
+            Lines of at most 78 characters.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> max(map(len, results.coef_table().as_text().splitlines()))
+        78
+        """
         cells = [[plain(cell) for cell in row] for row in [self.header, *self.rows] if row]
         widths = [max(len(row[c]) for row in cells) for c in range(len(self.align))]
         lines = [line.center(WIDTH).rstrip() for line in _wrap(self.title)] + ["=" * WIDTH]
@@ -127,7 +176,21 @@ class Table(SimpleTable):
         return lines
 
     def as_html(self, **_: Any) -> str:
-        """Return the table with its text escaped, and hidden from MathJax."""
+        """Return HTML.
+
+        Returns
+        -------
+        str
+            With all text escaped, and hidden from MathJax.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> "<table" in results.coef_table().as_html()
+        True
+        """
 
         def row(cells: list[str], tag: str) -> str:
             sides = ["left" if side == "l" else "right" for side in self.align]
@@ -150,6 +213,27 @@ class Table(SimpleTable):
         return "\n".join([*lines, "</div>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        """Return the LaTeX of `as_latex`, under statsmodels' name for it.
+
+        Parameters
+        ----------
+        center : bool
+            Put it in a center environment.
+
+        Returns
+        -------
+        str
+            A tabular environment, and the footnote.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> "center" in results.coef_table().as_latex_tabular(center=False)
+        False
+        """
+
         def row(cells: list[str]) -> str:
             return " & ".join(map(for_latex, cells)) + r" \\"
 
@@ -165,10 +249,41 @@ class Table(SimpleTable):
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_latex(self) -> str:
-        """Return a tabular that needs the booktabs package."""
+        """Return LaTeX.
+
+        Returns
+        -------
+        str
+            It needs the booktabs package, and XeLaTeX or LuaLaTeX for scripts other than Latin
+            and Greek.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> "toprule" in results.coef_table().as_latex()
+        True
+        """
         return self.as_latex_tabular()
 
     def as_csv(self, **_: Any) -> str:
+        """Return comma-separated text.
+
+        Returns
+        -------
+        str
+            Text that starts with =, +, - or @ gets a leading apostrophe, so that no spreadsheet
+            runs it.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> '"vote"' in results.coef_table().as_csv()
+        True
+        """
         return _csv([[self.title], self.header, *self.rows, [self.note]])
 
 
@@ -181,7 +296,23 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 
 
 class Report(Summary):
-    """A `Summary` of `Table`s with numbered notes."""
+    """A statsmodels ``Summary``, as returned by each ``summary()``. Print it, or take a format.
+
+    Names stay text in every format, whatever characters they have.
+
+    Attributes
+    ----------
+    tables : list of Table
+        Its tables, in order.
+
+    Examples
+    --------
+    >>> import pseudolik, statsmodels.api as sm
+    >>> survey = sm.datasets.anes96.load_pandas().data
+    >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+    >>> results.summary().tables[2].title
+    'vote'
+    """
 
     def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
         super().__init__()
@@ -196,19 +327,81 @@ class Report(Summary):
         return (self.extra_txt or "").splitlines()
 
     def as_text(self) -> str:
+        """Return plain text.
+
+        Returns
+        -------
+        str
+            Lines of at most 78 characters.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> max(map(len, results.summary().as_text().splitlines()))
+        78
+        """
         notes = "\n".join(line for note in self._notes for line in _wrap(note, indent="    "))
         return "\n\n".join([*(table.as_text() for table in self.tables), notes]).rstrip()
 
     def as_html(self) -> str:
+        """Return HTML.
+
+        Returns
+        -------
+        str
+            With all text escaped, and hidden from MathJax.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> "<table" in results.summary().as_html()
+        True
+        """
         notes = "<br>\n".join(map(for_html, self._notes))
         tables = (table.as_html() for table in self.tables)
         return "\n".join([*tables, f"<p {_NO_MATH}>{notes}</p>"])
 
     def as_latex(self) -> str:
+        """Return LaTeX.
+
+        Returns
+        -------
+        str
+            It needs the booktabs package, and XeLaTeX or LuaLaTeX for scripts other than Latin
+            and Greek.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> "toprule" in results.summary().as_latex()
+        True
+        """
         notes = [rf"\noindent{{\footnotesize {for_latex(note)}\par}}" for note in self._notes]
         return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
     def as_csv(self) -> str:
+        """Return comma-separated text.
+
+        Returns
+        -------
+        str
+            Text that starts with =, +, - or @ gets a leading apostrophe, so that no spreadsheet
+            runs it.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> '"vote"' in results.summary().as_csv()
+        True
+        """
         notes = _csv([[note] for note in self._notes])
         return "\n".join([*(table.as_csv() for table in self.tables), notes])
 

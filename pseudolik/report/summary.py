@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.messages import listing, plural, show
-from pseudolik.notes import merged_texts
+from pseudolik.messages import plural
 from pseudolik.record.experiment import ExperimentRecord
 from pseudolik.record.fit import FitRecord, Imputation
 from pseudolik.report import evidence_tables
+from pseudolik.report.footnotes import footnotes
 from pseudolik.report.frames import ancillary_frame, is_selective
 from pseudolik.report.overview import overview
 from pseudolik.report.render import (
@@ -20,8 +20,6 @@ from pseudolik.report.render import (
     number,
     probability,
 )
-from pseudolik.report.selection_remark import selection_remark
-from pseudolik.selection.adaptive import FAMILY_WISE
 
 _NEIGHBOURS = 3  # distinct models shown on each side of the path's best
 _LAST_MOVES = 6
@@ -36,15 +34,14 @@ def summarize(
     tables = [
         _header(record, title or "Pseudolikelihood Data Integration", tidy.attrs["intervals"])
     ]
-    notes = _notes(record, tidy, alpha)
     compact = len(record.experiments) > MOST_IN_FULL if compact is None else compact
+    notes = footnotes(record, tidy, alpha, compact)
     if compact:
         more, remarks = overview(record, tidy, alpha)
         tables += more
-        notes += [*merged_texts(record.notes), *remarks]
-        notes.append("summary(compact=False) has each experiment and note.")
+        notes += remarks
+        notes.append("summary(compact=False) has a table for each experiment.")
     else:
-        notes += [note.text() for note in record.notes]
         tables.append(_experiments(record))
         ancillary = any(experiment.ancillary for experiment in record.experiments)
         extras = list(ancillary_frame(record, alpha).itertuples()) if ancillary else []
@@ -237,59 +234,3 @@ def _step(row: pd.Series) -> list[str]:
     figures = (f"{row[key]:.2f}" for key in ("llf", "df", "pseu_bic"))
     pvalue = "" if np.isnan(row.get("pvalue", np.nan)) else f" (p = {row['pvalue']:.1e})"
     return [step, level, str(row["n_selected"]), *figures, row["note"] + pvalue]
-
-
-def _notes(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> list[str]:
-    """Return the remarks that follow from how the model was fitted, before the record's own."""
-    if record.matched_by == "none":
-        subjects = "Every row is a subject of its own (subject=False)."
-    else:
-        subjects = (
-            f"Subjects are matched by {record.matched_by}: {record.n_shared} of "
-            f"{record.n_subjects} are shared between experiments"
-            + (f", and {record.n_repeated} have repeated rows." if record.n_repeated else ".")
-        )
-    notes = [subjects]
-    if not record.selected:
-        notes.append("No predictor was selected.")
-    elif record.chosen_by == "user":
-        notes.append("Intervals and p-values treat the set of predictors as given in advance.")
-    elif remark := selection_remark(record, tidy, alpha):
-        notes.append(remark)
-    if record.chosen_by == "adaptive":
-        rate = f"family-wise error of {FAMILY_WISE:.0%}"
-        if record.fdr is not None:
-            rate = f"false discovery rate of {100 * record.fdr:g}%"
-        notes.append(f"Predictors were chosen by their evidence, at a {rate}.")
-    if record.imputation is not None:
-        notes += _imputation_remarks(tidy, record.imputation.count)
-    if record.chosen_by != "user" and (rivals := evidence_tables.stand_ins(record)):
-        notes.append(rivals)
-    if weighted := [e.name for e in record.experiments if e.sampled]:
-        notes.append(f"Sampling weights, with the subjects as sampling units: {listing(weighted)}.")
-    if n_strata := max(e.n_strata or 0 for e in record.experiments):
-        notes.append(f"The standard errors allow for sampling within {n_strata:,} strata.")
-    if record.unpenalized:
-        notes.append(f"Unpenalised: {', '.join(record.unpenalized)}.")
-    notes += dict.fromkeys(e.family.remark for e in record.experiments if e.family.remark)
-    if record.path is not None and record.path.stop_reason:
-        count = plural(len(record.path.lambdas), "point")
-        notes.append(f"The path stopped after {count}: {record.path.stop_reason}.")
-    return notes
-
-
-def _imputation_remarks(tidy: pd.DataFrame, count: int) -> list[str]:
-    """Give the largest fraction of missing information, and the imputations that it calls for.
-
-    That is one for each percent (White, Royston and Wood 2011).
-    """
-    fractions = tidy["missing_information"].dropna()
-    if fractions.empty:
-        return []
-    remark = (
-        f"The fraction of missing information is at most {fractions.max():.0%}, for "
-        f"{show(fractions.idxmax())}; see missing_information."
-    )
-    if (enough := 10 * round(10 * fractions.max())) > count:
-        remark += f" About {enough} imputations would make the standard errors reproducible."
-    return [remark]

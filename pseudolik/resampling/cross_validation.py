@@ -1,5 +1,7 @@
 """Held-out deviance along the path."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -42,15 +44,18 @@ class CrossValidation(Resampled):
     Attributes
     ----------
     table : DataFrame
-        By lambda: ``n_selected``; ``deviance``, the weighted sum of the experiments' deviances
-        over their null dispersions, per subject; its ``std_err``; and for each experiment
-        ``deviance.<name>``, its own deviance per row.
+        A row for each lambda that every fold reached. ``n_selected`` is on the path of all
+        subjects. ``deviance`` is per subject, with each experiment's weighted and divided by its
+        null dispersion in the training rows. ``std_err`` is its standard error over the folds.
+        ``deviance.<name>`` is one experiment's own deviance per row.
     lambda_min, lambda_1se : float
         The minimum, and the largest lambda within one standard error of it.
     path : PenalizedPath
         The path on all subjects.
     n_failed : int
         Folds that failed. They are left out.
+    failures : list of str
+        Why each of those failed.
 
     Examples
     --------
@@ -113,10 +118,31 @@ class CrossValidation(Resampled):
             )
 
     def results(self, choice: str = "min", *, cov_type: str = "HC0") -> PseudoLikelihoodResults:
-        """Return full results for the predictors at ``"min"`` or ``"1se"``.
+        """Refit the predictors that cross-validation chose, without a penalty.
 
-        `params` are their unpenalised refit; `penalized_params` are what was cross-validated,
-        and what `predict` uses.
+        The refit can predict much worse than the penalised estimates that were validated. So its
+        predictions warn where the two differ by 5% of the dispersion, unless you name `estimates`.
+
+        Parameters
+        ----------
+        choice : {"min", "1se"}
+            `lambda_min` or `lambda_1se`.
+        cov_type : {"HC0", "HC1", "HC2", "HC3"}
+            As in `fit`.
+
+        Returns
+        -------
+        PseudoLikelihoodResults
+            Their ``penalized_params`` are the estimates that were cross-validated.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> cv = model.cross_validate(folds=5, seed=0, penalty="lasso")
+        >>> cv.results("1se").selected
+        ['selfLR', 'ClinLR']
         """
         at = self._at(choice)
         path = self._path
@@ -171,7 +197,8 @@ class CrossValidation(Resampled):
 
         Parameters
         ----------
-        data : DataFrame, or for "combined" also a dict of them by experiment
+        data : DataFrame or dict
+            New rows. For "combined" it may be a dict of tables by experiment.
         choice : {"min", "1se"}
             The lambda. This argument may also be the `experiment`.
         experiment : str, optional
@@ -221,6 +248,7 @@ class CrossValidation(Resampled):
         Parameters
         ----------
         choice : {"min", "1se"}
+            The lambda.
         experiments : list of str, optional
             Gives the weights for a subject who has only these blocks.
 
@@ -244,7 +272,22 @@ class CrossValidation(Resampled):
             return combination.weights(combination.numbers(names))
 
     def summary(self) -> Report:
-        """Report the two choices beside the start of the path."""
+        """Report both choices of lambda, and the weights of any combined prediction.
+
+        Returns
+        -------
+        Report
+            Print it, or take its HTML, LaTeX or CSV.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> cv = model.cross_validate(folds=5, seed=0, penalty="lasso")
+        >>> "Deviance per subject" in str(cv.summary())
+        True
+        """
         chosen = self.table.iloc[[0, self._position["1se"], self._position["min"]]]
         rows = [
             ["lambda", *(f"{level:.4g}" for level in chosen.index)],
@@ -282,7 +325,26 @@ class CrossValidation(Resampled):
         )
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Draw the deviance and its standard error against lambda, and return the figure."""
+        """Draw the held-out deviance and its standard error against lambda.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> cv = model.cross_validate(folds=5, seed=0, penalty="lasso")
+        >>> figure = cv.plot()
+        """
         figure, ax = canvas.single(ax)
         table = self.table[self.table.index > 0]
         mean = table["deviance"]

@@ -1,5 +1,7 @@
 """Leaving out one site at a time, or internal-external validation (Royston et al. 2004)."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np
@@ -51,7 +53,9 @@ class SiteValidation(Resampled):
     selected : dict
         By site, the predictors that were selected without it.
     n_failed : int
-        Sites that could not be predicted, with the reasons in `failures`.
+        Sites that could not be predicted.
+    failures : list of str
+        Why each of those failed.
 
     Examples
     --------
@@ -138,7 +142,26 @@ class SiteValidation(Resampled):
 
     @checks_options
     def summary(self, alpha: float = 0.05) -> Report:
-        """Report each site's measures, and their means with intervals at the level 1 - `alpha`."""
+        """Report each site's measures, and their means over the sites.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        Report
+            Print it, or take its HTML, LaTeX or CSV.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("PID ~ selfLR + ClinLR", survey.query("educ > 4"), by="educ")
+        >>> "new site" in str(model.validate_sites().summary())
+        True
+        """
         pooled = self.pooled(alpha)
         tables = []
         for response, measures in self._measures.items():
@@ -165,9 +188,28 @@ class SiteValidation(Resampled):
         return Table(rows, header, "l" + "r" * (len(header) - 1), f"{response}, by site")
 
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
-        """Draw a forest plot of each measure over the sites, and return the figure.
+        """Draw a forest plot of each measure over the sites.
 
         The diamond is the interval of the mean, and the line through it that for a new site.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        alpha : float
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("PID ~ selfLR + ClinLR", survey.query("educ > 4"), by="educ")
+        >>> figure = model.validate_sites().plot()
         """
         pooled = self.pooled(alpha).rename(columns={"estimate": "coef"})
         rows = []

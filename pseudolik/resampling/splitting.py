@@ -1,5 +1,7 @@
 """Multi-sample splitting (Meinshausen, Meier and Buehlmann 2009)."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,8 @@ class SplitInference(Resampled):
         of splits that selected it.
     n_failed : int
         Splits that failed. They count as selecting nothing.
+    failures : list of str
+        Why each of those failed.
 
     Examples
     --------
@@ -56,14 +60,54 @@ class SplitInference(Resampled):
         self.table = by_predictor(design, pvalue=aggregate(adjusted), frequency=frequency)
 
     def significant(self, alpha: float = 0.05) -> list[str]:
-        """Return the predictors found at a family-wise error of `alpha`."""
+        """List the predictors that the splits confirm.
+
+        Parameters
+        ----------
+        alpha : float
+            The family-wise error.
+
+        Returns
+        -------
+        list of str
+            Those whose adjusted p-value is at most `alpha`.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> splits = model.split_inference(n_splits=4, seed=0)
+        >>> splits.significant(alpha=0.01)
+        ['selfLR', 'ClinLR']
+        """
         return self.table.index[self.table["pvalue"] <= check_number("alpha", alpha, 0, 1)].tolist()
 
     def _ranked(self) -> pd.DataFrame:
         return self.table.sort_values(["pvalue", "frequency"], ascending=[True, False])
 
     def summary(self, top: int = 50) -> Report:
-        """Report the `top` predictors with the smallest p-values."""
+        """Report the predictors with the smallest p-values.
+
+        Parameters
+        ----------
+        top : int
+            The most to show.
+
+        Returns
+        -------
+        Report
+            Print it, or take its HTML, LaTeX or CSV.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> splits = model.split_inference(n_splits=4, seed=0)
+        >>> "selfLR" in str(splits.summary(top=2))
+        True
+        """
         columns = {
             "pvalue": ("adjusted p", probability),
             "frequency": ("selected in", "{:.0%}".format),
@@ -79,7 +123,30 @@ class SplitInference(Resampled):
         return self._report("Multi-Split Inference", "Splits", facts, [body], notes)
 
     def plot(self, ax: Axes | None = None, *, top: int = 30, alpha: float = 0.05) -> Figure:
-        """Draw the smallest p-values against the level `alpha`, and return the figure."""
+        """Draw the smallest adjusted p-values.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        top : int
+            The most to show.
+        alpha : float
+            The level to mark.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> splits = model.split_inference(n_splits=4, seed=0)
+        >>> figure = splits.plot()
+        """
         shown = self._ranked().query("frequency > 0").head(check_count("top", top, 1))
         values = -np.log10(shown["pvalue"].clip(lower=1e-20))
         cutoff = -np.log10(check_number("alpha", alpha, 0, 1))

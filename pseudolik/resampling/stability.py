@@ -1,5 +1,7 @@
 """Stability selection on complementary halves (Shah and Samworth 2013)."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,8 @@ class StabilitySelection(Resampled):
         The average size q of a selected set.
     n_failed : int
         Resamples that failed. They count as selecting nothing.
+    failures : list of str
+        Why each of those failed.
 
     Examples
     --------
@@ -55,18 +59,81 @@ class StabilitySelection(Resampled):
         self.table = by_predictor(design, frequency=frequency, expected_false=bound)
 
     def stable(self, threshold: float = 0.75) -> list[str]:
-        """Return the predictors selected in at least this share of the halves."""
+        """List the predictors that are selected often.
+
+        Parameters
+        ----------
+        threshold : float
+            The least share of the halves that must select a predictor, above 0.5.
+
+        Returns
+        -------
+        list of str
+            Those that reach the threshold.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> stability = model.stability_selection(n_resamples=4, seed=0)
+        >>> stability.stable(threshold=0.9)
+        ['selfLR', 'ClinLR']
+        """
         return self.table.index[self.table["frequency"] >= _threshold(threshold)].tolist()
 
     def expected_false(self, threshold: float = 0.75) -> float:
-        """Bound the expected false predictors in `stable`: q^2 / ((2 threshold - 1) p)."""
+        """Bound the expected number of false predictors among the `stable` ones.
+
+        Parameters
+        ----------
+        threshold : float
+            The least share of the halves that must select a predictor, above 0.5.
+
+        Returns
+        -------
+        float
+            q^2 / ((2 threshold - 1) p), for q `mean_selected` of p predictors. It is useful only
+            where q is far below p.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> stability = model.stability_selection(n_resamples=4, seed=0)
+        >>> round(stability.expected_false(threshold=1.0), 2)
+        1.33
+        """
         return self._numerator / (2 * _threshold(threshold) - 1)
 
     def _ranked(self) -> pd.DataFrame:
         return self.table.sort_values("frequency", ascending=False, kind="stable")
 
     def summary(self, top: int = 50, threshold: float = 0.75) -> Report:
-        """Report the `top` most frequent predictors, and the bound at `threshold`."""
+        """Report the most frequent predictors, and the bound on false ones.
+
+        Parameters
+        ----------
+        top : int
+            The most to show.
+        threshold : float
+            The least share of the halves that must select a predictor, above 0.5.
+
+        Returns
+        -------
+        Report
+            Print it, or take its HTML, LaTeX or CSV.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> stability = model.stability_selection(n_resamples=4, seed=0)
+        >>> "selfLR" in str(stability.summary())
+        True
+        """
         columns = {
             "frequency": ("frequency", "{:.2f}".format),
             "expected_false": ("bound on false", lambda value: number(value, 3)),
@@ -83,7 +150,30 @@ class StabilitySelection(Resampled):
         return self._report("Stability Selection", "Half-samples", facts, [body], notes)
 
     def plot(self, ax: Axes | None = None, *, top: int = 30, threshold: float = 0.75) -> Figure:
-        """Draw the highest frequencies against `threshold`, and return the figure."""
+        """Draw the highest frequencies.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        top : int
+            The most to show.
+        threshold : float
+            The frequency to mark.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> stability = model.stability_selection(n_resamples=4, seed=0)
+        >>> figure = stability.plot()
+        """
         values = self._ranked().query("frequency > 0").head(check_count("top", top, 1))["frequency"]
         figure, ax = lollipops(values, _threshold(threshold), "Selection frequency", ax)
         ax.set_xlim(0, 1)

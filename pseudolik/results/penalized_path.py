@@ -1,5 +1,7 @@
 """The path as users see it."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
@@ -19,8 +21,12 @@ class PenalizedPath:
         The grid as far as it was followed, from the largest down.
     lambda_max : float
         The smallest lambda at which no predictor is selected.
+    penalty : str
+        As given to `fit_path`.
+    l1_ratio : float
+        As given to `fit_path`.
     n_selected, converged : ndarray
-        One value a lambda.
+        For each lambda, the number of predictors and whether the solver converged.
     stop_reason : str or None
         Why the path ends before its grid does.
 
@@ -70,5 +76,23 @@ class PenalizedPath:
         return [[record.predictors[j] for j in np.flatnonzero(row)] for row in record.included]
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Draw each predictor's norm against lambda, and return the figure."""
+        """Draw each predictor's norm against lambda.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> figure = model.fit_path().plot()
+        """
         return search_plots.plot_path(self._record, [], None, ax)

@@ -1,5 +1,7 @@
 """The methods of the results that draw."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 
 import pandas as pd
@@ -21,22 +23,82 @@ class Plotting(Predicting):
     lambda_: float | None
 
     def plot_path(self, ax: Axes | None = None) -> Figure:
-        """Draw each predictor's norm against lambda, and return the figure."""
+        """Draw each predictor's norm against lambda, and mark the chosen lambda.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> figure = results.plot_path()
+        """
         return search_plots.plot_path(self._record.searched_path, self.selected, self.lambda_, ax)
 
     def plot_bic(
         self,
         ax: Axes | None = None,
         *,
-        others: "Plotting | Iterable[Plotting]" = (),
+        others: Plotting | Iterable[Plotting] = (),
         labels: Sequence[str] | None = None,
     ) -> Figure:
-        """Draw pseu-BIC against model size, with the curves of `others`, and return the figure."""
+        """Draw pseu-BIC against the size of the model.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        others : results, or a list of them
+            More fits to draw, such as those of other penalties.
+        labels : list of str, optional
+            A name for each fit. By default, its penalty.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> figure = model.fit().plot_bic(others=model.fit("lasso"))
+        """
         fits = [self, *([others] if isinstance(others, Plotting) else others)]
         return search_plots.plot_bic([fit._record for fit in fits], labels, ax)
 
     def plot_evidence(self, ax: Axes | None = None, *, top: int = 12) -> Figure:
-        """Draw every predictor against the threshold, name the `top`, and return the figure."""
+        """Draw every predictor's `evidence` against the threshold for selection.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        top : int
+            How many of the strongest to name.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> figure = results.plot_evidence(top=3)
+        """
         return plot_evidence(self._record, check_count("top", top, 0), ax)
 
     def plot_coef(
@@ -48,17 +110,64 @@ class Plotting(Predicting):
         method: str = "random",
         selective: bool = False,
     ) -> Figure:
-        """Draw a forest plot of the slopes, or of these `columns`, and return the figure.
+        """Draw a forest plot of the slopes.
 
-        Sites of one response get the diamond of `pooled` with this `method`. With `selective`,
-        the estimates and intervals allow for selection, and there are no diamonds.
+        Sites of one response get a panel for each column, unless their units are in doubt. Squares
+        grow with a site's precision. The diamond is the pooled interval, and the line through it
+        the interval for a new site. An arrow marks an interval that runs off the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        alpha : float
+            The intervals have the level 1 - alpha.
+        columns : list of str, optional
+            The columns or predictors to draw.
+        method : {"random", "fixed"}
+            That of `pooled`, for the diamonds.
+        selective : bool
+            Draw the numbers of `selective`. There are then no diamonds.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> figure = results.plot_coef(columns=["selfLR", "ClinLR"])
         """
         random = choose("method", method, ["random", "fixed"]) == "random"
         tidy = self._tidy(alpha, selective=selective)
         return plot_coef(self._record, tidy, alpha, columns, random, ax)
 
     def plot_heatmap(self, ax: Axes | None = None, *, values: str = "data") -> Figure:
-        """Draw the selected predictors' ``"data"`` or ``"z"`` statistics, and return the figure."""
+        """Draw the selected predictors in each experiment.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        values : {"data", "z"}
+            Their values, with the rows ordered by the response and averaged where they are many. Or
+            their z statistics.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> figure = results.plot_heatmap(values="z")
+        """
         values = choose("values", values, ["data", "z"])
         return heatmap.plot_heatmap(self._record, self._tidy(), values, ax)
 
@@ -72,7 +181,29 @@ class Plotting(Predicting):
         exposure: VectorLike | None = None,
         estimates: str | None = None,
     ) -> Figure:
-        """Draw observed against predicted, on the fit's rows or `data`, and return the figure."""
+        """Draw observed against predicted responses, in bins if they are binary or counts.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        data : DataFrame, optional
+            New rows with their responses. By default, the rows of the fit.
+        experiment, offset, exposure, estimates
+            As in `predict`.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> figure = results.plot_fit(experiment="vote")
+        """
         experiment = self._with_responses(experiment)
         predictions = self._predictions(data, experiment, offset, exposure, estimates)
         return plot_fit(predictions, ax)
@@ -87,7 +218,33 @@ class Plotting(Predicting):
         offset: VectorLike | None = None,
         estimates: str | None = None,
     ) -> Figure:
-        """Draw observed and predicted survival in `groups` of risk, and return the figure."""
+        """Draw Kaplan-Meier curves by group of risk, beside the predicted ones.
+
+        On the fit's own rows the groups look further apart than they will on new ones.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        data : DataFrame, optional
+            New rows with their times. By default, the rows of the fit.
+        experiment, offset, estimates
+            As in `predict`.
+        groups : int
+            The number of groups.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> heart = sm.datasets.heart.load_pandas().data
+        >>> results = pseudolik.glm("Surv(survival, censors) ~ age", heart, "cox").fit_subset("age")
+        >>> figure = results.plot_survival(groups=2)
+        """
         experiment = self._with_responses(experiment)
         predictions = self._predictions(data, experiment, offset, None, estimates)
         parts = [part for part in predictions.parts if part.is_survival]

@@ -1,5 +1,7 @@
 """The methods of the results that predict."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -95,27 +97,45 @@ class Predicting:
         exposure: VectorLike | None = None,
         exog: TableLike | None = None,
     ) -> pd.DataFrame | pd.Series:
-        """Predict a column for each experiment, or a Series for the one named.
+        """Predict the responses of new rows, or of the fit's own.
 
-        An ordinal or multinomial experiment has a column for each level's probability.
+        Splines, centring and levels are those of the training data. A level that the fit did not
+        see is an error, and a mean outside its family's range is warned of.
 
         Parameters
         ----------
         data : DataFrame, optional
-            New rows, with the columns of the selected terms and offsets. Incomplete rows give
-            NaN. By default, the rows of the fit.
+            New rows, with the columns of the selected terms and offsets. An incomplete row gives
+            NaN.
         experiment : str, optional
-            With `by`, "own" predicts each row from its own site.
+            One experiment's name. With `by`, "own" predicts each row from its own site.
         which : {"mean", "linear"}
-        estimates : {"refit", "penalized", "pooled"}
-            By default the refit, which is `params`. "pooled" shrinks each experiment towards the
-            pooled effects, and predicts a new site from those.
+            The mean response, or the linear predictor.
+        estimates : {"refit", "penalized", "pooled"}, optional
+            By default the refit, which is `params`. "penalized" takes `penalized_params`. "pooled"
+            shrinks each experiment towards the pooled effects, and predicts a new site from those.
         times : array_like, optional
             Gives the Cox experiments' survival at these times, in place of relative risks.
         offset, exposure : array_like, optional
-            For the new rows, where the fit had them as arrays.
+            For the new rows, where the fit had them as arrays and not as columns.
         exog : DataFrame, optional
             statsmodels' name for `data`.
+
+        Returns
+        -------
+        DataFrame or Series
+            A column for each experiment, or a Series for the one named, with the index of `data`.
+            Several values a row, such as the probabilities of levels, each get a column.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> results.predict(survey.head(2)).round(1)
+           PID  vote
+        0  5.6   1.0
+        1  0.8   0.0
         """
         if data is not None and exog is not None:
             raise InputError("exog= is another name for data=. Pass one of them.")
@@ -133,7 +153,28 @@ class Predicting:
         offset: VectorLike | None = None,
         exposure: VectorLike | None = None,
     ) -> Prediction:
-        """Predict means from the refit, as `predict` does, with standard errors and intervals."""
+        """Predict means from the refit, with standard errors and intervals.
+
+        Parameters
+        ----------
+        data, experiment, offset, exposure
+            As in `predict`.
+        estimates : "refit", optional
+            No other kind has standard errors.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> results.get_prediction(survey.head(2), "vote").se_mean.round(3).tolist()
+        [0.004, 0.015]
+        """
         if estimates is not None and str(estimates).lower() != "refit":
             raise InputError("Only estimates='refit' has standard errors. For others, use predict.")
         predictions = self._predictions(data, experiment, offset, exposure, estimates)
@@ -150,12 +191,27 @@ class Predicting:
         offset: VectorLike | None = None,
         exposure: VectorLike | None = None,
     ) -> pd.DataFrame:
-        """Measure the predictions of new rows against their responses, a row per experiment.
+        """Measure how well new rows are predicted.
 
-        ``deviance`` is per row, and ``explained`` is its fall from that of the best constant for
-        these rows. ``r2``, ``auc`` or ``concordance`` follow as the family suits. With `by`, each
-        site has its own rows. `weights` replace the columns that weighted the fit; the rest
-        is as in `predict`.
+        Parameters
+        ----------
+        data : DataFrame
+            New rows with their responses. With `by`, each site is scored on its own rows.
+        experiment, estimates, offset, exposure
+            As in `predict`.
+        weights : str or array_like, optional
+            By default, the columns that weighted the fit.
+
+        Returns
+        -------
+        DataFrame
+            A row for each experiment, with these columns.
+
+            - ``n_rows``: those that have both a response and a prediction.
+            - ``deviance``: per row, at unit dispersion.
+            - ``explained``: its fall from the deviance of the best constant for these rows, as a
+              share.
+            - ``r2``, ``auc`` or ``concordance``, as suits the family.
 
         Examples
         --------

@@ -26,6 +26,8 @@ from pseudolik.solver.path import PathSolver
 from pseudolik.solver.points import PathPoint
 from pseudolik.solver.scaling import scale_problem
 
+PAST_MINIMUM = "pseu-BIC is far past its minimum"  # the ordinary reason for a path to end
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -95,7 +97,7 @@ def _search(
         criterion = Criterion.at_pilot(scaled, effects, walk.visited[best][1], options)
         best = walk.best(criterion)
     if walk.solver.stop_reason is None and len(walk.solver.points) < len(walk.solver.grid):
-        walk.solver.stop_reason = "pseu-BIC is far past its minimum"
+        walk.solver.stop_reason = PAST_MINIMUM
 
     walk.workspace.release()
     model = walk.visited[best][1]

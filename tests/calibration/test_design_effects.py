@@ -44,7 +44,8 @@ def test_the_criterion_divides_a_likelihood_by_its_dispersion(loud):
     assert_allclose(fit.llf, counts.llf + plain.llf)
     assert_allclose(fit.pseu_bic, fit.gamma * fit.df_effective - 2 * (counts.llf / phi + plain.llf))
     assert_allclose(fit.df_effective, 6, rtol=0.35)
-    assert f"multiplies its weight by {1 / phi:.3g}" in flat(fit.summary())
+    assert f"multiplies its weight by {1 / phi:.3g}" in " ".join(fit.notes)
+    assert f"a design effect of {phi:.3g} in 'count'" in flat(fit.summary())
     assert_allclose(fit.model.fit_subset(["x1", "x5"]).pseu_bic, fit.pseu_bic)
 
 

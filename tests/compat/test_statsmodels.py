@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik import InputError, PseudoLikelihoodResults, PseudolikWarning
-from pseudolik.results.plotting import Plotting
+from pseudolik.results.inferring import Inferring
+from pseudolik.results.tabulating import Tabulating
 from tests.helpers import F, L, people, quiet, reference, refused
 
 FRAME = people(600).assign(id=np.arange(600) // 4)
@@ -111,7 +112,9 @@ def test_every_public_attribute(name, whole, repeated):
     ours, prefix = (fit, f"{name}.") if whole else (fit[name], "")
     names = {attribute for attribute in dir(ours) if not attribute.startswith("_")} - DESCRIPTIVE
     if whole:
-        names -= OURS | ({*vars(PseudoLikelihoodResults), *dir(Plotting)} - set(dir(expected)))
+        names -= OURS | (
+            {*vars(PseudoLikelihoodResults), *dir(Tabulating), *dir(Inferring)} - set(dir(expected))
+        )
     refusals = set()
     for attribute in sorted(names):
         call = CALLS.get(attribute, lambda r, _, a=attribute: getattr(r, a))
@@ -232,8 +235,8 @@ def test_no_message_is_repeated_for_each_site(frame):
         ).fit()
     assert [one.category for one in told] == [PseudolikWarning]
     assert (
-        "Experiments '0', '1', '2', '3', '4', '5': not measured, being constant: 'urban'."
-        in fit.notes
+        "Experiments '0', '1', '2', '3', '4', '5': these columns are constant here, and count as "
+        "not measured: 'urban'." in fit.notes
     )
 
 

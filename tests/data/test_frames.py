@@ -137,7 +137,9 @@ def test_a_predictor_that_is_missing_or_constant_is_not_measured(clean, term, va
 
     found = fit(f"{term} + x2", clean.assign(x1=values))
     assert_same_fit(found, fit("x2", clean))
-    assert f"Experiment 'b': not measured, being {reason}: '{term}'" in flat(found.summary())
+    note = f"Experiment 'b': these columns are {reason} here, and count as not measured: '{term}'."
+    assert note in found.notes
+    assert (note in flat(found.summary())) == (term in found.selected)
 
 
 @pytest.mark.parametrize("penalty", ["scad", "lasso"])

@@ -17,7 +17,7 @@ def test_equal_index_labels_are_one_subject(frame):
     first, second = frame.iloc[:200], frame.iloc[150:].iloc[::-1]
     fit = pair(first, second).fit()
     assert_same_fit(fit, pair(first, second.astype({"id": float}), subject="id").fit())
-    assert "50 of 300 are shared" in flat(fit.summary())
+    assert "Subjects: 300" in flat(fit.summary()) and "Shared subjects: 50" in flat(fit.summary())
     assert "subject=False is right" in flat(fit.summary())
     assert "subject=False" not in flat(pair(frame, frame).fit().summary())
 

@@ -7,7 +7,7 @@ import pytest
 import pseudolik
 from pseudolik import PseudoLikelihoodModel, PseudolikWarning, simulate
 from tests import designs
-from tests.helpers import flat, quiet, refused
+from tests.helpers import quiet, refused
 from tests.rates import assert_rate_at_most, recovery, replicate
 
 
@@ -127,4 +127,4 @@ def test_the_heart_sites(real_data):
     with pytest.warns(PseudolikWarning):
         fit = pseudolik.glm(formula, real_data("heart.csv"), "binomial", by="site").fit()
     assert {"C(cp)", "oldpeak"} <= set(fit.selected)
-    assert "'switzerland': not measured, being constant: 'chol'" in flat(fit.summary())
+    assert "constant here, and count as not measured: 'chol'" in " ".join(fit.notes)

@@ -10,7 +10,7 @@ import pseudolik
 from pseudolik import Experiment, PseudoLikelihoodModel, PseudolikWarning
 from pseudolik.distributions import log_saddlepoint_tail, weighted_chi2_tail
 from tests import designs
-from tests.helpers import F, flat, mixed_triples, ml_scale, people, quiet, reference, sandwich
+from tests.helpers import F, mixed_triples, ml_scale, people, quiet, reference, sandwich
 
 
 def sets_of(fit):
@@ -57,7 +57,7 @@ def test_overdispersion_sets_the_price_of_a_parameter():
     mu = reference("y ~ x1", F.Poisson(), frame).mu
     excess = np.sum((frame.y - mu) ** 2) / mu.sum()
     assert_allclose(fit.bic_table.df[fit.bic_table.n_selected == 8], 9 * excess * 200 / 190)
-    assert f"design effect, from dispersion, is {excess:.3g}" in flat(fit.summary())
+    assert f"design effect, from dispersion, is {excess:.3g}" in " ".join(fit.notes)
 
 
 @pytest.mark.parametrize(
