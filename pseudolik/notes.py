@@ -124,15 +124,20 @@ class Notes:
             self._warnings.setdefault(sentence, warning)
 
     def take_new(self, other: "Notes") -> None:
-        """Add another fit's notes, but none that differs from one here only in its figures."""
-        known = {(note.kind, note.columns, note.experiments) for note in self}
+        """Add another fit's notes, but not what differs from one here only in its figures."""
+        said = {
+            (note.kind, experiment, column)
+            for note in self
+            for experiment in note.experiments or ("",)
+            for column in note.columns or ("",)
+        }
         for sentence, note in other._notes.items():
-            if (note.kind, note.columns, note.experiments) not in known:
-                here = self._notes.get(sentence, note)
-                experiments = tuple(dict.fromkeys(here.experiments + note.experiments))
-                self._notes[sentence] = replace(note, experiments=experiments)
-                if sentence in other._warnings:
-                    self._warnings.setdefault(sentence, other._warnings[sentence])
+            for experiment in note.experiments or ("",):
+                if any((note.kind, experiment, c) not in said for c in note.columns or ("",)):
+                    view = self.about(experiment) if experiment else self
+                    view._keep(replace(note, experiments=()))
+                    if sentence in other._warnings:
+                        self._warnings.setdefault(sentence, other._warnings[sentence])
 
     def __iter__(self) -> Iterator[Note]:
         return iter(self._notes.values())

@@ -470,8 +470,8 @@ def validated_sites(
     frame, _ = draw(np.linspace(size / 2, 1.5 * size, count).astype(int))
     validation = pseudolik.glm("y ~ .", frame, family, by="site", unpenalized="x1").validate_sites()
     pooled = validation.pooled().loc["y"]
-    x = sm.add_constant(frame.x1)
-    rule = sm.OLS(validation.predictions.y, x, missing="drop").fit().params
+    eta = validation.predictions.droplevel(0)
+    rule = sm.OLS(eta, sm.add_constant(frame.x1[eta.index])).fit().params
     later, site = draw(np.full(40, 1000))
     later["eta"] = sm.add_constant(later.x1) @ rule
     if family == "binomial":

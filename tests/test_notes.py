@@ -90,3 +90,16 @@ def test_advice_is_given_only_where_it_applies(frame):
         gappy = frame.assign(**{column: frame[column].where(frame.x2 > 0)})
         (warning,) = told(lambda gappy=gappy: pseudolik.glm("score ~ x1", gappy))
         assert ("fill" in warning.lower()) == advises
+
+
+def test_another_fits_notes_add_only_what_is_new():
+    first, second = Notes(), Notes()
+    for name in "ab":
+        first.about(name).add("high_leverage", leverage=0.5)
+    for name, leverage in zip("abc", (0.5, 0.6, 0.6), strict=True):
+        second.about(name).add("high_leverage", leverage=leverage)
+    first.take_new(second)
+    assert [(n.experiments, n.facts["leverage"]) for n in first] == [
+        (("a", "b"), 0.5),
+        (("c",), 0.6),
+    ]

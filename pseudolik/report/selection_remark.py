@@ -20,6 +20,8 @@ def selection_remark(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> str
             "Estimates, intervals and p-values hold given that their predictor was selected. The "
             "adjusted P allows for all of that predictor's coefficients, by Holm's rule."
         )
+    if record.imputation is not None:
+        return "Intervals and p-values treat the selected set as given, and overstate weak effects."
     if why := obstacle(record):
         return (
             "Intervals and p-values treat the selected set as given, which holds for strong "

@@ -48,8 +48,9 @@ class SiteValidation(Resampled):
     table : DataFrame
         By experiment: the columns of `score`, then ``calibration_slope``, ``calibration_level``,
         and ``n_selected`` in the fit without it. A site that failed has NaN.
-    predictions : DataFrame
-        The linear predictor of each row from the fit without its site, a column for each response.
+    predictions : Series
+        The linear predictor of each row from the fit without its site. It is indexed by the
+        experiment and then by the row's label, and has only the rows that could be predicted.
     selected : dict
         By site, the predictors that were selected without it.
     n_failed : int
@@ -82,15 +83,18 @@ class SiteValidation(Resampled):
         responses = number_repeats(
             [design.experiments[k].response_name for k, *_ in sites.by_outcome]
         )
-        self.predictions = pd.DataFrame(np.nan, design.row_labels, responses)
+        self.predictions = pd.concat(
+            {
+                names[k]: pd.Series(
+                    site.eta, design.row_labels[design.experiments[k].rows[site.rows]]
+                )
+                for k, site in sorted(held_out.items())
+            }
+        )
         self._experiments: dict[str, list[str]] = {}  # by response
         self._measures: dict[str, list[SiteMeasure]] = {}
-        for column, (response, members) in enumerate(zip(responses, sites.by_outcome, strict=True)):
-            predicted = [held_out[k] for k in members if k in held_out]
-            for site in predicted:
-                at = design.experiments[site.number].rows[site.rows]
-                self.predictions.iloc[at, column] = site.eta
-            if predicted:
+        for response, members in zip(responses, sites.by_outcome, strict=True):
+            if predicted := [held_out[k] for k in members if k in held_out]:
                 self._experiments[response] = [names[k] for k in members]
                 self._measures[response] = _measures(design, predicted, notes)
         for name in (SLOPE, LEVEL):

@@ -6,11 +6,13 @@ import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
+import pseudolik
 from pseudolik import Experiment, PseudoLikelihoodModel
 from pseudolik.report.render import number
 from tests.designs import gaussian_noise
@@ -168,3 +170,12 @@ def test_stargazer(fit):
 def test_maketables(fit):
     table = pytest.importorskip("maketables").ETable([fit]).df
     assert f"{fit.params['passed.x2']:.3f}" in table.loc[("coef", "passed.x2")].iloc[0]
+
+
+def test_an_ordinary_fit_has_no_footnote_that_bears_on_no_number(frame):
+    wide = frame.join(
+        pd.DataFrame(np.random.default_rng(0).normal(size=(300, 200))).add_prefix("z")
+    )
+    fit = pseudolik.glm("score ~ . - passed - visits", wide.assign(flat=1.0)).fit()
+    assert fit.path.stop_reason and "not measured" in fit.notes[0]
+    assert not fit.summary().extra_txt

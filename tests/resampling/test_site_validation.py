@@ -50,7 +50,7 @@ def test_it_is_the_fit_by_hand_without_each_site(trial, name, options):
         expected = fit.score(rows, estimates="pooled").loc[site]
         assert_allclose(found[expected.index].astype(float), expected, rtol=1e-7)
         eta = fit.predict(rows, "own", "linear", estimates="pooled")
-        assert_allclose(validation.predictions.loc[rows.index, name], eta, atol=1e-8)
+        assert_allclose(validation.predictions[site], eta, atol=1e-8)
         offset = rows.o if options else 0 * eta
         glm = {"family": GLMS[name], "var_weights": rows.w if options else None}
         slope = sm.GLM(rows[name], sm.add_constant(eta - offset), offset=offset, **glm).fit()
@@ -64,7 +64,7 @@ def test_a_sites_responses_cannot_leak_into_its_predictions(trial, validation):
     changed = by_site(trial.assign(event=trial.event.mask(here, 1 * (trial.x3 > 0.2))))
     other = changed.validate_sites()
     assert other.selected["s3"] == validation.selected["s3"]
-    assert other.predictions[here].equals(validation.predictions[here])
+    assert other.predictions["s3"].equals(validation.predictions["s3"])
     assert "x3" in other.selected["s0"] and "x3" not in validation.selected["s0"]
 
 
@@ -72,7 +72,7 @@ def test_cox_and_ordinal_sites_get_what_needs_no_baseline():
     frame = at_sites(outcomes(900))
     validation = own_model(frame, ["time", "grade"], RIGHT, by="site").validate_sites()
     table, rows = validation.table, frame[frame.site == "s1"]
-    eta = validation.predictions.loc[rows.index]
+    eta = pd.DataFrame({name: validation.predictions[f"{name}_s1"] for name in ("time", "grade")})
     cox = PHReg(rows.time, eta.iloc[:, :1], rows.died, ties="efron").fit()
     ordered = OrderedModel(rows.grade, eta[["grade"]], distr="logit").fit(method="newton", disp=0)
     slopes = table.calibration_slope[["time_s1", "grade_s1"]]
@@ -122,9 +122,11 @@ def test_studies_in_tables_of_their_own_are_sites(trial, validation):
     pd.testing.assert_frame_equal(
         PseudoLikelihoodModel(studies).validate_sites().table, validation.table
     )
-    two = PseudoLikelihoodModel({site: studies[site] for site in ("s0", "s1")}).validate_sites()
+    renumbered = {s: (*studies[s][:2], studies[s][2].reset_index(drop=True)) for s in ("s0", "s1")}
+    two = PseudoLikelihoodModel(renumbered, subject=False).validate_sites()
     alone = pseudolik.glm(f"event ~ {RIGHT}", studies["s1"][2], "binomial").fit()
     assert_allclose(two.table.auc["s0"], alone.score(studies["s0"][2]).auc)
+    assert_allclose(two.predictions["s0"], alone.predict(studies["s0"][2], "event", "linear"))
 
 
 def test_what_a_site_lacks_is_named_and_costs_no_other(trial):
