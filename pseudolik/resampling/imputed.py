@@ -43,6 +43,15 @@ class _Search(NamedTuple):
     is_full: bool  # it has no room for another predictor
 
 
+class _Elimination(NamedTuple):
+    """What is left of the candidates after the pooled tests."""
+
+    chosen: tuple[int, ...]
+    fits: list[tuple[FitRecord, Notes]]  # of the chosen predictors, on each data set
+    log_p: dict[int, float]  # of the chosen predictors, and of the others as they were dropped
+    short_of_imputations: list[int]  # dropped, though they would pass with more imputations
+
+
 def run(designs: Sequence[Design], schedule: Schedule, options: FitOptions) -> FitRecord:
     """Select, estimate on each data set, pool, and warn."""
     check_alike(designs)
@@ -58,48 +67,68 @@ def run(designs: Sequence[Design], schedule: Schedule, options: FitOptions) -> F
         notes.warn("at_max_selected", count=max(len(search.chosen) for search in searches))
     votes = Counter(j for search in searches for j in search.chosen)
     hierarchy = Hierarchy(first.problem.parents if options.hierarchy else {})
-    chosen = _affordable(first.searched.problem, votes, hierarchy, options)
-    if crowded_out := [names[j] for j in sorted(votes) if j not in chosen]:
+    candidates = _affordable(first.searched.problem, votes, hierarchy, options)
+    if crowded_out := [names[j] for j in sorted(votes) if j not in candidates]:
         notes.warn("candidates_left_out", crowded_out)
 
     n_tested = max(1, *(search.n_tested for search in searches))
-    log_p: dict[int, float] = {}  # of the kept predictors, and of the others as they were dropped
-    short_of_imputations = []
+    final = _eliminate(designs, candidates, hierarchy, n_tested, schedule, options)
+    records = [record for record, _ in final.fits]
+    if short := [names[j] for j in final.short_of_imputations]:
+        notes.warn("few_imputations", short, m=len(designs))
+    if not is_full and (missed := _strong_in_all(records, [names[j] for j in votes])):
+        notes.warn("no_candidate", missed)
+    for _, fit_notes in final.fits:
+        notes.take_new(fit_notes)
+    notes.raise_warnings()
+    hc2 = schedule.run("tests", _hc2_covariance, [(record,) for record in records])
+    record = ImputedFits(records).record(_candidate_table(names, votes, final, n_tested), hc2)
+    return replace(record, fdr=options.fdr, notes=[*notes, *first.notes])
+
+
+def _eliminate(
+    designs: Sequence[Design],
+    chosen: tuple[int, ...],
+    hierarchy: Hierarchy,
+    n_tested: int,
+    schedule: Schedule,
+    options: FitOptions,
+) -> _Elimination:
+    """Drop the weakest predictor and refit every data set, until all pass the pooled test."""
+    names = designs[0].predictors.names
+    log_p: dict[int, float] = {}
+    short_of_imputations: list[int] = []
     while True:
         fits = _on_each("pooled test", _fit, designs, schedule, chosen, options)
         records = [record for record, _ in fits]
         pooled = ImputedFits(records)
-        free = [j for j in chosen if j not in hierarchy.forced and not hierarchy.needs(chosen, j)]
-        tests = {j: _pooled_test(records, pooled, j, names[j]) for j in free}
-        log_p |= {j: finite for j, (finite, _) in tests.items()}
-        threshold = _log_threshold(len(chosen), n_tested, options.fdr)
-        weakest = max(free, key=log_p.__getitem__, default=None)
+        discoveries = [j for j in chosen if j not in hierarchy.forced]
+        droppable = [j for j in discoveries if not hierarchy.needs(chosen, j)]
+        tests = {j: _pooled_test(records, pooled, j, names[j]) for j in droppable}
+        log_p |= {j: at_these_imputations for j, (at_these_imputations, _) in tests.items()}
+        threshold = _log_threshold(len(discoveries), n_tested, options.fdr)
+        weakest = max(droppable, key=log_p.__getitem__, default=None)
         too_many = options.max_selected is not None and len(chosen) > options.max_selected
         if weakest is None or (log_p[weakest] <= threshold and not too_many):
-            break
-        if tests[weakest][1] <= threshold < log_p[weakest]:
-            short_of_imputations.append(names[weakest])
+            return _Elimination(chosen, fits, log_p, short_of_imputations)
+        _, at_many_imputations = tests[weakest]
+        if at_many_imputations <= threshold < log_p[weakest]:
+            short_of_imputations.append(weakest)
         chosen = tuple(j for j in chosen if j != weakest)
 
-    if short_of_imputations:
-        notes.warn("few_imputations", short_of_imputations, m=len(designs))
-    if not is_full and (missed := _strong_in_all(records, [names[j] for j in votes])):
-        notes.warn("no_candidate", missed)
-    for _, fit_notes in fits:
-        notes.take_new(fit_notes)
-    notes.raise_warnings()
-    order = sorted(votes, key=lambda j: (j not in chosen, log_p.get(j, -np.inf)))
-    candidates: dict[str, list] = {
+
+def _candidate_table(
+    names: Sequence[str], votes: Counter[int], final: _Elimination, n_tested: int
+) -> dict[str, list]:
+    """Return the columns of the table of candidates: the chosen first, the strongest first."""
+    order = sorted(votes, key=lambda j: (j not in final.chosen, final.log_p.get(j, -np.inf)))
+    pvalues = [float(np.exp(final.log_p.get(j, np.nan))) for j in order]
+    return {
         "predictor": [names[j] for j in order],
         "votes": [votes[j] for j in order],
-        "pvalue": [float(np.exp(log_p.get(j, np.nan))) for j in order],
-        "pvalue_adjusted": [
-            min(float(np.exp(log_p.get(j, np.nan))) * n_tested, 1.0) for j in order
-        ],
+        "pvalue": pvalues,
+        "pvalue_adjusted": [min(p * n_tested, 1.0) for p in pvalues],
     }
-    hc2 = schedule.run("tests", _hc2_covariance, [(record,) for record in records])
-    record = pooled.record(candidates, hc2)
-    return replace(record, fdr=options.fdr, notes=[*notes, *first.notes])
 
 
 def _on_each(

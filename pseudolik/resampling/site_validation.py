@@ -76,20 +76,9 @@ class SiteValidation(Resampled):
         self._criterion = criterion
         self.selected = {s: fit.selected for s, fit in fits.items() if isinstance(fit, FitWithout)}
         names = design.experiment_names
-        n_selected = {names[k]: len(v) for s, v in self.selected.items() for k in sites.by_site[s]}
-        rows = {site.data.name: _scores(site) for site in held_out.values()}
-        self.table = pd.DataFrame.from_dict(rows, "index").reindex(names).rename_axis("experiment")
-        self.table["n_rows"] = self.table["n_rows"].fillna(0).astype(int)
+        self.predictions = _predictions(design, held_out)
         responses = number_repeats(
             [design.experiments[k].response_name for k, *_ in sites.by_outcome]
-        )
-        self.predictions = pd.concat(
-            {
-                names[k]: pd.Series(
-                    site.eta, design.row_labels[design.experiments[k].rows[site.rows]]
-                )
-                for k, site in sorted(held_out.items())
-            }
         )
         self._experiments: dict[str, list[str]] = {}  # by response
         self._measures: dict[str, list[SiteMeasure]] = {}
@@ -97,12 +86,13 @@ class SiteValidation(Resampled):
             if predicted := [held_out[k] for k in members if k in held_out]:
                 self._experiments[response] = [names[k] for k in members]
                 self._measures[response] = _measures(design, predicted, notes)
-        for name in (SLOPE, LEVEL):
-            found = [
-                m.sites["value"] for ms in self._measures.values() for m in ms if m.name == name
-            ]
-            self.table[name] = pd.Series({k: v for s in found for k, v in s.items()}, dtype=float)
-        self.table["n_selected"] = pd.Series(n_selected, dtype="Int64")
+        n_selected = {
+            names[k]: len(selected)
+            for site, selected in self.selected.items()
+            for k in sites.by_site[site]
+        }
+        measures = [measure for own in self._measures.values() for measure in own]
+        self.table = _table(names, held_out, measures, n_selected)
         if design.left_out:
             notes.add("left_out_unvalidated", where=list(design.left_out))
         notes.raise_warnings()
@@ -270,6 +260,34 @@ def _predicted(
     if unconverged := [s for s, f in fits.items() if isinstance(f, FitWithout) and not f.converged]:
         notes.warn("sites_unconverged", category=ConvergenceWarning, where=unconverged)
     return held_out, failures
+
+
+def _predictions(design: Design, held_out: dict[int, HeldOutSite]) -> pd.Series:
+    by_experiment = {}
+    for k, site in sorted(held_out.items()):
+        labels = design.row_labels[design.experiments[k].rows[site.rows]]
+        by_experiment[site.data.name] = pd.Series(site.eta, labels)
+    return pd.concat(by_experiment)
+
+
+def _table(
+    names: list[str],
+    held_out: dict[int, HeldOutSite],
+    measures: list[SiteMeasure],
+    n_selected: dict[str, int],
+) -> pd.DataFrame:
+    """Return `SiteValidation.table`, with a row for every experiment, predicted or not."""
+    rows = {site.data.name: _scores(site) for site in held_out.values()}
+    table = pd.DataFrame.from_dict(rows, "index").reindex(names).rename_axis("experiment")
+    table["n_rows"] = table["n_rows"].fillna(0).astype(int)
+    for column in (SLOPE, LEVEL):
+        by_experiment: dict[str, float] = {}
+        for measure in measures:
+            if measure.name == column:
+                by_experiment |= measure.sites["value"].to_dict()
+        table[column] = pd.Series(by_experiment, dtype=float)
+    table["n_selected"] = pd.Series(n_selected, dtype="Int64")
+    return table
 
 
 def _scores(site: HeldOutSite) -> dict[str, float]:
