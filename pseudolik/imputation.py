@@ -51,12 +51,12 @@ def fit_imputed(
     Examples
     --------
     >>> import numpy as np, pseudolik, statsmodels.api as sm
-    >>> survey = sm.datasets.anes96.load_pandas().data[["PID", "selfLR", "TVnews", "age"]].copy()
+    >>> survey = sm.datasets.anes96.load_pandas().data[["PID", "selfLR", "ClinLR"]].copy()
     >>> survey.loc[::7, "selfLR"] = np.nan
     >>> imputer = sm.MICEData(survey)
     >>> models = [pseudolik.glm("PID ~ .", imputer.next_sample().copy()) for _ in range(20)]
     >>> pseudolik.fit_imputed(models).selected
-    ['selfLR']
+    ['selfLR', 'ClinLR']
     """
     options = FitOptions.from_keywords(fit_options)
     listed = list(models) if np.iterable(models) and not is_frame(models) else [models]

@@ -51,8 +51,7 @@ def model_of(data):
 # one model for each completed data set.
 
 # %%
-np.random.seed(0)  # MICEData draws from NumPy's global generator
-imputer = sm.MICEData(cohort)
+imputer = sm.MICEData(cohort, rng=0)  # before statsmodels 0.15, call np.random.seed instead
 imputer.update_all(10)  # burn-in
 models = [model_of(imputer.next_sample()) for _ in range(20)]
 results = pseudolik.fit_imputed(models)
