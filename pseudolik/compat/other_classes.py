@@ -93,6 +93,11 @@ class MultinomialResultsWrapper(discrete.MultinomialResultsWrapper):
 class MultinomialResults(_Discrete, discrete.MultinomialResults):
     im_ratio = _for_independent_rows(discrete.MultinomialResults, "im_ratio")
 
+    @property
+    def resid_response(self) -> np.ndarray:
+        """Each class's indicator less its probability. statsmodels 0.14 fails on these."""
+        return self.model.wendog - np.asarray(self.predict())
+
     def get_prediction(self, *args: Any, **kwargs: Any) -> NoReturn:
         self._lacks("intervals of predictions", _USE_PREDICTION)
 

@@ -98,6 +98,10 @@ def calls(name, offset):
         result = on_new(r.get_prediction, r, mine, **which)
         return result.predicted if which else result.summary_frame()
 
+    def residuals(r, mine):
+        # statsmodels 0.14 has no multinomial ones to compare with.
+        return r.model.wendog - r.predict() if name == "kind" and not mine else r.resid_response
+
     def summary(r, _):
         return ["x3" in str(r.summary())]
 
@@ -110,6 +114,7 @@ def calls(name, offset):
         "wald_test_terms": by_term,
         "t_test_pairwise": pairs,
         "predict": predicted,
+        "resid_response": residuals,
         "get_prediction": prediction,
         "get_distribution": lambda r, mine: (
             r.get_distribution() if name == "time" else on_new(r.get_distribution, r, mine)
