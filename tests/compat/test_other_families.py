@@ -98,10 +98,6 @@ def calls(name, offset):
         result = on_new(r.get_prediction, r, mine, **which)
         return result.predicted if which else result.summary_frame()
 
-    def residuals(r, mine):
-        # statsmodels 0.14 has no multinomial ones to compare with.
-        return r.model.wendog - r.predict() if name == "kind" and not mine else r.resid_response
-
     def summary(r, _):
         return ["x3" in str(r.summary())]
 
@@ -114,7 +110,6 @@ def calls(name, offset):
         "wald_test_terms": by_term,
         "t_test_pairwise": pairs,
         "predict": predicted,
-        "resid_response": residuals,
         "get_prediction": prediction,
         "get_distribution": lambda r, mine: (
             r.get_distribution() if name == "time" else on_new(r.get_distribution, r, mine)
@@ -152,6 +147,8 @@ def test_every_public_attribute(name, repeated, shifted):
     view = fit[name]
     offset = FRAME.o.to_numpy() if shifted else None
     expected = by_statsmodels(name, offset, np.asarray(view.cov_params()))
+    if name == "kind" and sm.__version__.startswith("0.14"):  # whose own residuals fail
+        expected._results._cache["resid_response"] = expected.model.wendog - expected.predict()
     names = {a for a in dir(view) if not a.startswith("_")} - DESCRIPTIVE - {"df_resid_inference"}
     refusals = set()
     for attribute in sorted(names):
