@@ -60,9 +60,9 @@ def fit_imputed(
     """
     options = FitOptions.from_keywords(fit_options)
     listed = list(models) if np.iterable(models) and not is_frame(models) else [models]
-    for model in (model for model in listed if not isinstance(model, PseudoLikelihoodModel)):
+    if others := [type(item) for item in listed if not isinstance(item, PseudoLikelihoodModel)]:
         raise InputError(
-            f"fit_imputed takes models, not a {type(model).__name__}. Build one for each completed "
+            f"fit_imputed takes models, not a {others[0].__name__}. Build one for each completed "
             "data set, as in [pseudolik.glm(formula, data) for data in completed]."
         )
     if len(listed) < 2:

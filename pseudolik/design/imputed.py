@@ -12,12 +12,12 @@ from pseudolik.messages import InputError, listing
 def check_alike(designs: Sequence[Design]) -> None:
     """Refuse designs whose coefficients would not mean the same, or that have gaps left."""
     for number, design in enumerate(designs, 1):
-        for named in (named for named in design.experiments if named.n_filled):
+        if filled := [named.name for named in design.experiments if named.n_filled]:
             raise InputError(
-                f"Experiment {named.name!r}: model {number} filled gaps of its own. Impute every "
+                f"Experiment {filled[0]!r}: model {number} filled gaps of its own. Impute every "
                 "gap, and leave out missing='fill'."
             )
-        for difference in _differences(designs[0], design):
+        if difference := next(_differences(designs[0], design), None):
             raise InputError(f"Models 1 and {number} differ in {difference}")
 
 
@@ -34,7 +34,7 @@ def are_identical(designs: Sequence[Design]) -> bool:
     )
 
 
-def _odd(first: Sequence[str], second: Sequence[str]) -> str:
+def _list_difference(first: Sequence[str], second: Sequence[str]) -> str:
     """Name what only one of two unequal lists has."""
     if odd := sorted(set(first) ^ set(second)):
         return f"only one has {listing(odd)}"
@@ -45,7 +45,7 @@ def _differences(first: Design, second: Design) -> Iterator[str]:
     """Yield how two designs differ, and the remedy. Later checks rely on the earlier ones."""
     same_call = "Build each model by the same call."
     if first.experiment_names != second.experiment_names:
-        odd = _odd(first.experiment_names, second.experiment_names)
+        odd = _list_difference(first.experiment_names, second.experiment_names)
         yield f"their experiments: {odd}. {same_call}"
     for k, (a, b) in enumerate(zip(first.experiments, second.experiments, strict=True)):
         where = f"experiment {a.name!r}"
@@ -79,14 +79,14 @@ def _coding_differences(a: ExperimentDesign, b: ExperimentDesign, where: str) ->
     ]
     if terms[0] != terms[1]:
         yield (
-            f"the terms of {where}: {_odd(*terms)}. Use one formula, without terms that are "
-            "constant in some data sets."
+            f"the terms of {where}: {_list_difference(*terms)}. Use one formula, without terms "
+            "that are constant in some data sets."
         )
     recode = "Impute only levels that were observed, and merge rare ones."
     if (a.levels, a.event, a.family.outcomes) != (b.levels, b.event, b.family.outcomes):
         yield f"the levels of the response of {where}. {recode}"
     if a.layout.labels != b.layout.labels:
-        odd = _odd(a.layout.labels, b.layout.labels)
+        odd = _list_difference(a.layout.labels, b.layout.labels)
         yield f"the levels of a factor in {where}: {odd}. {recode}"
     for term, code in a.layout.codes.items():
         others = b.layout.code(b.layout.terms.index(term)).factors

@@ -23,7 +23,10 @@ class SizeProfile(NamedTuple):
 
 
 class Overdispersion:
-    """That of counts `y` with the weights `prior`. Equal counts share their gamma functions."""
+    """The likelihood of alpha for counts `y` with the weights `prior`.
+
+    Gamma functions are evaluated once for each distinct count.
+    """
 
     def __init__(self, y: np.ndarray, prior: np.ndarray) -> None:
         self._y, self._prior = y, prior

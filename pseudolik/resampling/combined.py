@@ -66,8 +66,8 @@ class Combination:
     def numbers(self, names: Sequence[Any]) -> list[int]:
         """Return the numbers of the named blocks, in the model's order."""
         known = self._design.experiment_names
-        for name in (name for name in names if str(name) not in known):
-            raise unknown_experiment(name, known, self._design.left_out)
+        if unknown := [name for name in names if str(name) not in known]:
+            raise unknown_experiment(unknown[0], known, self._design.left_out)
         if not names:
             raise InputError(f"Name at least one of the experiments {listing(known)}.")
         return sorted({known.index(str(name)) for name in names})

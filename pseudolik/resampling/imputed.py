@@ -67,7 +67,7 @@ def run(designs: Sequence[Design], schedule: Schedule, options: FitOptions) -> F
         notes.warn("at_max_selected", count=max(len(search.chosen) for search in searches))
     votes = Counter(j for search in searches for j in search.chosen)
     hierarchy = Hierarchy(first.problem.parents if options.hierarchy else {})
-    candidates = _affordable(first.searched.problem, votes, hierarchy, options)
+    candidates = _estimable_candidates(first.searched.problem, votes, hierarchy, options)
     if crowded_out := [names[j] for j in sorted(votes) if j not in candidates]:
         notes.warn("candidates_left_out", crowded_out)
 
@@ -170,7 +170,7 @@ def _hc2_covariance(record: FitRecord) -> np.ndarray:
     return reference.cov
 
 
-def _affordable(
+def _estimable_candidates(
     problem: Problem, votes: Counter[int], hierarchy: Hierarchy, options: FitOptions
 ) -> tuple[int, ...]:
     """Return the candidates, the most often selected first, for as many as the rows allow."""

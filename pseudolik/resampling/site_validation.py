@@ -72,7 +72,7 @@ class SiteValidation(Resampled):
     ) -> None:
         """Predict each site from its fit, measure the predictions, and pool the measures."""
         notes = Notes()
-        held_out, failures = _predicted(design, sites, fits, notes)
+        held_out, failures = _predict_sites(design, sites, fits, notes)
         self._criterion = criterion
         self.selected = {s: fit.selected for s, fit in fits.items() if isinstance(fit, FitWithout)}
         names = design.experiment_names
@@ -233,7 +233,7 @@ def _pooled_table(response: str, pooled: pd.DataFrame, alpha: float) -> Table:
     return Table(rows, header, "lrrrrrr", f"{response}, random effects over sites")
 
 
-def _predicted(
+def _predict_sites(
     design: Design, sites: Sites, fits: dict[str, FitWithout | str], notes: Notes
 ) -> tuple[dict[int, HeldOutSite], dict[str, str]]:
     """Return the experiments that could be predicted, and by site why another could not."""

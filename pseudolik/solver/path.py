@@ -17,8 +17,9 @@ from pseudolik.solver.working import WorkingSet
 
 DEFAULT_RATIO = 1e-3  # of the grid's last lambda to its first; a search may extend the grid
 _PATIENCE = 8  # unconverged points in a row, after which smaller lambdas only waste time
-# Each admission has its cost. So once a predictor is due at the next lambda, with a margin for its
-# gathering pace, all that are due within three come with it.
+# Enlarging the working set is costly, so it is done in batches. Once a predictor's score,
+# extrapolated _DUE steps of lambda, would pass its threshold, all that would pass within _AHEAD
+# steps are added.
 _DUE = 1.2
 _AHEAD = 3
 _FEW_COLUMNS = 32  # which cost less to hold from the start than to screen
