@@ -128,5 +128,21 @@ def test_each_warning_is_explained():
     assert not [words for words in quoted if words not in messages]
 
 
+def test_the_bibliography_has_just_the_works_that_are_cited():
+    bibliography = DOCS / "method/bibliography.md"
+    entries = re.findall(r"^- \**(\w+),.*?\((\d{4})\)", bibliography.read_text("utf-8"), re.M)
+    files = {*PAGES, *(ROOT / "pseudolik").rglob("*.py")} - {bibliography}
+    text = " ".join(word for file in files for word in words(file) if word != "#")
+    authors = r"(?:[A-Z][\w-]+(?:'s|,| and(?: van)?| et al\.)? )+"
+    citations = set(re.findall(rf"({authors})\(?((?:19|20)\d\d)\b", text))
+
+    def matches(citation, entry):
+        (names, year), (first_author, published) = citation, entry
+        return year == published and first_author in re.findall(r"\w+", names)
+
+    assert not [c for c in citations if not any(matches(c, entry) for entry in entries)]
+    assert not [entry for entry in entries if not any(matches(c, entry) for c in citations)]
+
+
 def test_the_citation_file_has_this_version():
     assert f"version: {pseudolik.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -83,7 +83,7 @@ def semidefinite(cov: np.ndarray) -> np.ndarray:
 def shrunk_precision(cov: np.ndarray, owner: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Invert the correlations between experiments, shrunk by their share of sampling noise.
 
-    A correlation r on `df` df has the variance (1 - r^2)^2 / df (Schaefer and Strimmer 2005). The
+    A correlation r on `df` df has the variance (1 - r^2)^2 / df (Schäfer and Strimmer 2005). The
     result only aims the tests, whose variances come from `cov` itself.
     """
     between = (owner[:, None] != owner) & (cov != 0)

@@ -3,7 +3,7 @@
 A predictor is kept when a quadratic form in its coefficients b passes a threshold, or with the
 adaptive criterion when one of several does. Moving b along Cov(b, b_k) changes b_k and nothing that
 is independent of it. On that line the predictor is lost within one interval of b_k, its *gap*
-(Heller, Meir and Chatterjee 2019, JRSS B 81:547).
+(Heller, Meir and Chatterjee 2019).
 """
 
 from collections.abc import Iterable, Iterator, Sequence

@@ -2,7 +2,7 @@
 
 An estimate is then normal, but for a gap in which its predictor would have been lost. The limits
 and the median-unbiased estimate are the means under which it is the alpha / 2, 1 - alpha / 2 and
-one-half quantile of that truncated law (Lee, Sun, Sun and Taylor 2016, Ann. Statist. 44:907).
+one-half quantile of that truncated law (Lee, Sun, Sun and Taylor 2016).
 Everything here counts in standard errors from the estimate.
 """
 

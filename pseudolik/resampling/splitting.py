@@ -1,4 +1,4 @@
-"""Multi-sample splitting (Meinshausen, Meier and Buehlmann 2009)."""
+"""Multi-sample splitting (Meinshausen, Meier and Bühlmann 2009)."""
 
 from __future__ import annotations
 
