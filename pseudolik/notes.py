@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import resources
+from itertools import product
 from typing import Any
 
 from pseudolik.messages import PseudolikWarning, listing, plural, show, warn
@@ -70,6 +71,11 @@ class Note:
         return f"{noun} {names}{example}: {self.sentence}"
 
     @property
+    def topics(self) -> list[tuple[str, str, str]]:
+        """Each (kind, experiment, column) that it speaks of, with "" where it names none."""
+        return list(product([self.kind], self.experiments or [""], self.columns or [""]))
+
+    @property
     def likeness(self) -> tuple[str, ...]:
         """Equal for notes that differ only in their particulars."""
         bare = (value for name, value in self.facts.items() if f"{{{name}}}" in self.wording)
@@ -125,19 +131,14 @@ class Notes:
 
     def take_new(self, other: "Notes") -> None:
         """Add another fit's notes, but not what differs from one here only in its figures."""
-        said = {
-            (note.kind, experiment, column)
-            for note in self
-            for experiment in note.experiments or ("",)
-            for column in note.columns or ("",)
-        }
+        said = {topic for note in self for topic in note.topics}
         for sentence, note in other._notes.items():
-            for experiment in note.experiments or ("",):
-                if any((note.kind, experiment, c) not in said for c in note.columns or ("",)):
-                    view = self.about(experiment) if experiment else self
-                    view._keep(replace(note, experiments=()))
-                    if sentence in other._warnings:
-                        self._warnings.setdefault(sentence, other._warnings[sentence])
+            new = [topic for topic in note.topics if topic not in said]
+            for _, experiment, _ in new:
+                view = self.about(experiment) if experiment else self
+                view._keep(replace(note, experiments=()))
+            if new and sentence in other._warnings:
+                self._warnings.setdefault(sentence, other._warnings[sentence])
 
     def __iter__(self) -> Iterator[Note]:
         return iter(self._notes.values())

@@ -18,18 +18,26 @@ class Measure(NamedTuple):
     influence: np.ndarray  # (rows,)
 
     @classmethod
-    def of_ratio(cls, name: str, value: float, total: float, moves: np.ndarray) -> "Measure":
-        """Return `value` / `total`. The rows' influences on those two are the (2, rows) `moves`."""
-        if not total > 0:
-            return cls(name, np.nan, np.full(moves.shape[1], np.nan))
-        return cls(name, value / total, (moves[0] - value / total * moves[1]) / total)
+    def of_ratio(
+        cls, name: str, shares: np.ndarray, rows_a_term: int = 1, negligible: float = 0.0
+    ) -> "Measure":
+        """Return the ratio of two sums, or NaN if the denominator is at most `negligible`.
+
+        `shares` is (2, rows): for each sum, the total of the terms in which a row takes part. A
+        term has `rows_a_term` rows, which is two in a sum over pairs.
+        """
+        numerator, denominator = shares.sum(axis=1) / rows_a_term
+        if not denominator > negligible:
+            return cls(name, np.nan, np.full(shares.shape[1], np.nan))
+        value = numerator / denominator
+        return cls(name, value, (shares[0] - value * shares[1]) / denominator)
 
 
 def r_squared(y: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> Measure:
     """Return 1 - the weighted residual sum of squares over the total."""
     squares = weights * (y - np.average(y, weights=weights)) ** 2 * bool(np.ptp(y))
     explained = squares - weights * (y - mean) ** 2
-    return Measure.of_ratio("r2", explained.sum(), squares.sum(), np.array([explained, squares]))
+    return Measure.of_ratio("r2", np.array([explained, squares]))
 
 
 def concordance(name: str, value: np.ndarray, counts: np.ndarray) -> Measure:
@@ -41,9 +49,8 @@ def concordance(name: str, value: np.ndarray, counts: np.ndarray) -> Measure:
     table = np.array([np.bincount(place, weights) for weights in counts])
     wins = _below(table) + _below(table[::-1, ::-1])[::-1, ::-1]
     rivals = table.sum() - table.sum(axis=1)
-    moves = np.array([np.sum(counts * wins[:, place], axis=0), rivals @ counts])
-    won, total = moves.sum(axis=1) / 2  # each pair has two rows
-    return Measure.of_ratio(name, won, total, moves)
+    shares = np.array([np.sum(counts * wins[:, place], axis=0), rivals @ counts])
+    return Measure.of_ratio(name, shares, rows_a_term=2)
 
 
 def _below(table: np.ndarray) -> np.ndarray:

@@ -84,13 +84,11 @@ class RiskSets:
         lower_events, events_met = _below_so_far(rank[rows], is_event * weights[rows])
         wins = np.where(is_event, lower_rivals, change * (lower_events - events_met))
         pairs = np.where(is_event, rivals_met, -change * events_met)
-        moves = weights * np.array(
+        shares = weights * np.array(
             [np.bincount(rows, by_step, len(eta)) for by_step in (wins, pairs)]
         )
-        won, total = moves.sum(axis=1) / 2
-        return Measure.of_ratio(
-            "concordance", won, total * (total > 1e-9 * weights.mean() ** 2), moves
-        )
+        rounding = 1e-9 * weights.mean() ** 2  # what the signed steps leave when there is no pair
+        return Measure.of_ratio("concordance", shares, rows_a_term=2, negligible=rounding)
 
 
 def _plain(values: np.ndarray) -> np.ndarray:

@@ -48,6 +48,7 @@ class _Elimination(NamedTuple):
 
     chosen: tuple[int, ...]
     fits: list[tuple[FitRecord, Notes]]  # of the chosen predictors, on each data set
+    pooled: ImputedFits
     log_p: dict[int, float]  # of the chosen predictors, and of the others as they were dropped
     short_of_imputations: list[int]  # dropped, though they would pass with more imputations
 
@@ -82,7 +83,7 @@ def run(designs: Sequence[Design], schedule: Schedule, options: FitOptions) -> F
         notes.take_new(fit_notes)
     notes.raise_warnings()
     hc2 = schedule.run("tests", _hc2_covariance, [(record,) for record in records])
-    record = ImputedFits(records).record(_candidate_table(names, votes, final, n_tested), hc2)
+    record = final.pooled.record(_candidate_table(names, votes, final, n_tested), hc2)
     return replace(record, fdr=options.fdr, notes=[*notes, *first.notes])
 
 
@@ -110,7 +111,7 @@ def _eliminate(
         weakest = max(droppable, key=log_p.__getitem__, default=None)
         too_many = options.max_selected is not None and len(chosen) > options.max_selected
         if weakest is None or (log_p[weakest] <= threshold and not too_many):
-            return _Elimination(chosen, fits, log_p, short_of_imputations)
+            return _Elimination(chosen, fits, pooled, log_p, short_of_imputations)
         _, at_many_imputations = tests[weakest]
         if at_many_imputations <= threshold < log_p[weakest]:
             short_of_imputations.append(weakest)
