@@ -66,8 +66,7 @@ def _footnote(record: FitRecord, tidy: pd.DataFrame) -> str:
             "Selective estimates and p-values, which allow for the choice of predictors, with 95% "
             f"intervals in brackets from the Godambe {record.cov_type} covariance."
         )
-    if len(tidy) < tidy["column"].nunique() * len(experiments):
-        note += " Blank: not measured, or aliased."
+    note += _blanks(record)
     unlike = UnlikeCodings.of(record).sharing_a_row(tidy["column"].tolist())
     lists = {
         "Too few rows for the model": [e.name for e in experiments if e.null_only],
@@ -78,3 +77,19 @@ def _footnote(record: FitRecord, tidy: pd.DataFrame) -> str:
         "Firth estimates": [e.name for e in experiments if e.separated],
     }
     return note + "".join(f" {what}: {', '.join(items)}." for what, items in lists.items() if items)
+
+
+def _blanks(record: FitRecord) -> str:
+    """Explain the blank cells, unless the form of the models does, as a Cox model's intercept."""
+    columns = {label for e in record.experiments for label in e.recipe.labels}
+    lacks_estimate = lacks_parameter = False
+    for e in record.experiments:
+        own = columns if e.recipe.intercept else columns - {"Intercept"}
+        possible = set(e.family.labelled(sorted(own)))
+        lacks_estimate |= not possible <= set(e.labels)
+        lacks_parameter |= not possible >= set(record.labels)
+    if not lacks_estimate:
+        return ""
+    if lacks_parameter:
+        return " Blank: not measured, aliased, or no parameter of that model."
+    return " Blank: not measured, or aliased."

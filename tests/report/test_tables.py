@@ -105,6 +105,25 @@ def test_the_wide_table(fit):
     assert "*" not in str(fit.coef_table(stars=False))
 
 
+@pytest.mark.parametrize(
+    ("formula", "family", "remark"),
+    [
+        ("passed ~ x1 + x2", "binomial", None),
+        ("passed ~ x1", "binomial", "not measured, or aliased"),
+        ("passed ~ 0 + x1 + x2", "binomial", None),
+        ("grade ~ x1 + x2", "ordinal", None),
+        ("grade ~ x1 + x2", "multinomial", None),
+        ("grade ~ x1", "ordinal", "not measured, aliased, or no parameter of that model"),
+        ("grade ~ x1", "multinomial", "not measured, aliased, or no parameter of that model"),
+    ],
+)
+def test_the_wide_table_gives_only_true_reasons_for_its_blanks(formula, family, remark):
+    frame = people().assign(grade=lambda f: pd.qcut(f.visits + f.x3, 3, ["low", "mid", "top"]))
+    model = pseudolik.glm(["score ~ x1 + x2", formula], frame, ["gaussian", family])
+    reasons = re.findall(r"Blank: (.*?)\.", flat(model.fit_subset(["x1", "x2"]).coef_table()))
+    assert reasons == ([remark] if remark else [])
+
+
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
