@@ -66,10 +66,13 @@ class Multinomial(Categories):
         y = family.observe(columns, names, rows, None).y
         counts = np.bincount(y.astype(int))
         if rare := [level for level, n in zip(family.outcomes, counts, strict=True) if n < _RARE]:
-            affected = "its coefficients"
+            affected, advice = "the coefficients of any such class", ""
             if counts[0] < _RARE:
-                affected = "all coefficients, as they are against it,"
-            notes.warn("rare_classes", names[0], least=_RARE, levels=rare, affected=affected)
+                affected = "all coefficients, which compare with a rare baseline,"
+                advice = ", or put a common one first"
+            notes.warn(
+                "rare_classes", names[0], least=_RARE, levels=rare, affected=affected, advice=advice
+            )
         notes.add("baseline_class", names[0], level=family.outcomes[0])
         return Observed(y, family=family, notes=notes)
 
