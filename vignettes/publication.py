@@ -33,7 +33,8 @@ results = model.fit(cov_type="HC1")
 # ## Tables
 #
 # `coef_table` is the wide table of a paper. Like `summary()`, it has `as_latex`, `as_html` and
-# `as_csv`. The LaTeX needs the booktabs package.
+# `as_csv`. The LaTeX needs the booktabs package. A table that is too long or wide for a page is
+# split, and `as_latex_tabular(center=False)` keeps it whole.
 
 # %%
 table = results.coef_table()

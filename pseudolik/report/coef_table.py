@@ -68,12 +68,14 @@ def _footnote(record: FitRecord, tidy: pd.DataFrame) -> str:
         )
     note += _blanks(record)
     unlike = UnlikeCodings.of(record).sharing_a_row(tidy["column"].tolist())
+    baselines = {e.name: e.family.baseline for e in experiments if e.family.classes}
+    differ = len(set(baselines.values())) > 1
     lists = {
         "Too few rows for the model": [e.name for e in experiments if e.null_only],
         "Coded differently between experiments, and not comparable": unlike,
-        "Baseline class": [
-            f"{e.family.baseline} in {e.name}" for e in experiments if e.family.classes
-        ],
+        "Baseline class": list(
+            dict.fromkeys(f"{b} in {name}" if differ else str(b) for name, b in baselines.items())
+        ),
         "Firth estimates": [e.name for e in experiments if e.separated],
     }
     return note + "".join(f" {what}: {', '.join(items)}." for what, items in lists.items() if items)

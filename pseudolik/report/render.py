@@ -15,6 +15,7 @@ from pseudolik.report.escaping import for_csv, for_html, for_latex, plain
 
 WIDTH = 78
 _GAP = 2
+_PAGE_ROWS = 40  # LaTeX's article class has 45 lines a page, and a title and header take some
 
 _JUSTIFY = {"l": str.ljust, "r": str.rjust}
 _NO_MATH = 'class="tex2jax_ignore mathjax_ignore"'
@@ -120,8 +121,7 @@ class Table(SimpleTable):
         >>> max(map(len, results.coef_table().as_text().splitlines()))
         78
         """
-        cells = [[plain(cell) for cell in row] for row in [self.header, *self.rows] if row]
-        widths = [max(len(row[c]) for row in cells) for c in range(len(self.align))]
+        cells, widths = self._plain_cells()
         lines = [line.center(WIDTH).rstrip() for line in _wrap(self.title)] + ["=" * WIDTH]
         for count, columns in enumerate(self._panels(widths)):
             if count:
@@ -132,6 +132,11 @@ class Table(SimpleTable):
                 if position == 0 and self.header:
                     lines.append("-" * WIDTH)
         return "\n".join([*lines, "=" * WIDTH, *_wrap(self.note)])
+
+    def _plain_cells(self) -> tuple[list[list[str]], list[int]]:
+        """Return the header and rows as plain text, and each column's width in characters."""
+        cells = [[plain(cell) for cell in row] for row in [self.header, *self.rows] if row]
+        return cells, [max(len(row[c]) for row in cells) for c in range(len(self.align))]
 
     def _panels(self, widths: list[int]) -> list[list[int]]:
         """Split the columns after the first into sets that fit on a line."""
@@ -218,12 +223,13 @@ class Table(SimpleTable):
         Parameters
         ----------
         center : bool
-            Put it in a center environment.
+            Put it in a center environment, and split a table that is too long or wide for a page.
+            Pass False to get one bare tabular, which you can lay out yourself.
 
         Returns
         -------
         str
-            A tabular environment, and the footnote.
+            The table, and its footnote.
 
         Examples
         --------
@@ -233,20 +239,37 @@ class Table(SimpleTable):
         >>> "center" in results.coef_table().as_latex_tabular(center=False)
         False
         """
-
-        def row(cells: list[str]) -> str:
-            return " & ".join(map(for_latex, cells)) + r" \\"
-
+        parts = [(self.rows, list(range(len(self.align))))]
+        if center:  # LaTeX lets a tabular run off the page, and those cells are lost
+            widths = self._plain_cells()[1]
+            parts = [(rows, columns) for columns in self._panels(widths) for rows in self._pages()]
         lines = []
         if self.title:
             lines.append(rf"\textbf{{{for_latex(self.title)}}}\par\nopagebreak\smallskip")
-        lines += [rf"\begin{{tabular}}{{{self.align}}}", r"\toprule"]
-        if self.header:
-            lines += [row(self.header), r"\midrule"]
-        lines += [*map(row, self.rows), r"\bottomrule", r"\end{tabular}"]
+        lines.append("\n\\par\\medskip\n".join(self._tabular(*part) for part in parts))
         if self.note:
-            lines.append(rf"\par\smallskip{{\footnotesize {for_latex(self.note)}\par}}")
+            note = for_latex(self.note)
+            lines.append(rf"\par\nopagebreak\smallskip{{\footnotesize {note}\par}}")
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def _pages(self) -> list[list[list[str]]]:
+        """Split the rows into pages. A row with no label stays with the one above it."""
+        pages: list[list[list[str]]] = [[]]
+        for row in self.rows:
+            if len(pages[-1]) >= _PAGE_ROWS and row[0]:
+                pages.append([])
+            pages[-1].append(row)
+        return pages
+
+    def _tabular(self, rows: list[list[str]], columns: list[int]) -> str:
+        def line(cells: list[str]) -> str:
+            return " & ".join(for_latex(cells[c]) for c in columns) + r" \\"
+
+        align = "".join(self.align[c] for c in columns)
+        lines = [rf"\begin{{tabular}}{{{align}}}", r"\toprule"]
+        if self.header:
+            lines += [line(self.header), r"\midrule"]
+        return "\n".join([*lines, *map(line, rows), r"\bottomrule", r"\end{tabular}"])
 
     def as_latex(self) -> str:
         """Return LaTeX.

@@ -198,7 +198,7 @@ def _ordinary_rows(tidy: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     """Return the header and the cells that stand between the estimates and their intervals."""
     rows = []
     for row in tidy.itertuples():
-        z = "" if np.isnan(row.z) else f"{row.z:.2f}" if abs(row.z) < 1e5 else f"{row.z:.1e}"
+        z = "" if np.isnan(row.z) else f"{row.z:z.2f}" if abs(row.z) < 1e5 else f"{row.z:.1e}"
         df = ["" if np.isnan(row.df) else f"{row.df:.1f}"] if "df" in tidy else []
         rows.append([number(row.std_err), z, *df, probability(row.pvalue)])
     return ["std err", *(["t", "df", "P>|t|"] if "df" in tidy else ["z", "P>|z|"])], rows

@@ -175,7 +175,7 @@ class SiteValidation(Resampled):
         rows = []
         for name in self._experiments[response]:
             counts = [self.table.at[name, key] for key in ("n_rows", "n_selected")]
-            figures = [f"{self.table.at[name, key]:.3f}" for key in ("explained", *measures)]
+            figures = [f"{self.table.at[name, key]:z.3f}" for key in ("explained", *measures)]
             cells = [*map(str, counts), *figures]
             rows.append([name, *("" if cell in ("nan", "<NA>") else cell for cell in cells)])
         header = ["", "rows", "selected", "explained", *(_HEADINGS.get(m, m) for m in measures)]
@@ -225,8 +225,8 @@ def _pooled_table(response: str, pooled: pd.DataFrame, alpha: float) -> Table:
     rows = []
     for row in pooled.itertuples():
         mean = (row.estimate, row.ci_lower, row.ci_upper)
-        cells = ["" if np.isnan(value) else f"{value:.3f}" for value in mean]
-        new_site = f"{row.pi_lower:.3f} to {row.pi_upper:.3f}"
+        cells = ["" if np.isnan(value) else f"{value:z.3f}" for value in mean]
+        new_site = f"{row.pi_lower:z.3f} to {row.pi_upper:z.3f}"
         cells += ["", ""] if np.isnan(row.estimate) else [new_site, f"{row.i2:.0%}"]
         rows.append([_HEADINGS.get(row.Index, row.Index), *cells, str(row.n_sites)])
     header = ["", "mean", *interval_header(alpha), "new site", "I2", "sites"]

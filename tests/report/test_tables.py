@@ -124,6 +124,19 @@ def test_the_wide_table_gives_only_true_reasons_for_its_blanks(formula, family, 
     assert reasons == ([remark] if remark else [])
 
 
+@pytest.mark.parametrize(
+    ("second", "remark"),
+    [("b", "low"), ("C(b, Treatment('top'))", "low in a, top in second")],
+)
+def test_the_wide_table_names_a_common_baseline_once(second, remark):
+    frame = people()
+    for name, score in {"a": frame.x3, "b": frame.x4}.items():
+        frame[name] = pd.qcut(score, 3, ["low", "mid", "top"])
+    formulas = {"a": "a ~ x1", "second": f"{second} ~ x1"}
+    model = PseudoLikelihoodModel({k: (f, "multinomial", frame) for k, f in formulas.items()})
+    assert f"Baseline class: {remark}." in flat(model.fit_subset("x1").coef_table())
+
+
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
@@ -162,9 +175,29 @@ def test_names_stay_text_in_latex(hostile):
         assert r"\input" not in latex
 
 
+@pytest.fixture(scope="module")
+def large():
+    """A wide table of 31 coefficients and 12 experiments, which no page holds."""
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 42))).add_prefix("v")
+    model = pseudolik.glm([f"v{k} ~ ." for k in range(30, 42)], frame)
+    return model.fit_subset(model.predictor_names).coef_table()
+
+
+def test_latex_splits_a_large_table_between_coefficients_and_keeps_every_cell(large):
+    cells = {}
+    for part in re.findall(r"\\toprule\n(.*?)\\bottomrule", large.as_latex(), re.S):
+        header, *rows = (line.split(" & ") for line in re.findall(r"(.*) \\\\", part))
+        assert len(rows) <= 41 and len(header) <= 10 and rows[0][0]
+        for name, column in zip(header[1:], list(zip(*rows, strict=True))[1:], strict=True):
+            cells.setdefault(name, []).extend(cell.replace("$-$", "-") for cell in column)
+    assert cells == large.to_frame().to_dict("list")
+    assert large.as_latex_tabular(center=False).count(r"\begin{tabular}") == 1
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_the_latex_compiles(hostile, fit, tmp_path):
-    body = "\n\n".join(s.as_latex() for f in (hostile, fit) for s in (f.summary(), f.coef_table()))
+def test_the_latex_compiles_and_fits_its_pages(hostile, fit, large, tmp_path):
+    tables = [large, *(table for f in (hostile, fit) for table in (f.summary(), f.coef_table()))]
+    body = "\n\n".join(table.as_latex() for table in tables)
     document = (
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     )
@@ -173,6 +206,9 @@ def test_the_latex_compiles(hostile, fit, tmp_path):
         ["pdflatex", "-halt-on-error", "tables.tex"], cwd=tmp_path, capture_output=True
     )
     assert done.returncode == 0, done.stdout[-2000:]
+    assert rb"Overfull \vbox" not in done.stdout
+    overhangs = re.findall(rb"Overfull \\hbox \(([\d.]+)pt", done.stdout)
+    assert max(map(float, overhangs), default=0) < 130  # the article class's right margin
 
 
 def test_summary_col(model, fit):
