@@ -84,12 +84,13 @@ def _footnote(record: FitRecord, tidy: pd.DataFrame) -> str:
 def _blanks(record: FitRecord) -> str:
     """Explain the blank cells, unless the form of the models does, as a Cox model's intercept."""
     columns = {label for e in record.experiments for label in e.recipe.labels}
+    in_table = set(record.labels)
     lacks_estimate = lacks_parameter = False
     for e in record.experiments:
         own = columns if e.recipe.intercept else columns - {"Intercept"}
         possible = set(e.family.labelled(sorted(own)))
         lacks_estimate |= not possible <= set(e.labels)
-        lacks_parameter |= not possible >= set(record.labels)
+        lacks_parameter |= not possible >= in_table
     if not lacks_estimate:
         return ""
     if lacks_parameter:
