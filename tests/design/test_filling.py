@@ -102,7 +102,8 @@ def test_a_mostly_missing_predictor_is_not_measured_there(frame):
     frame.loc[(frame.f == "a") & (frame.index % 5 > 1), "x1"] = np.nan
     fit = pseudolik.glm("score ~ x1 + x2", frame, by="f", missing="fill").fit()
     assert fit.coef.loc["x1"].isna().tolist() == [True, False, False]
-    assert "mostly missing here, and count as not measured: 'x1'" in " ".join(fit.notes)
+    note = "'a': these columns are mostly missing here, and count as not measured: 'x1'"
+    assert note in " ".join(fit.notes)
     assert fit.nobs == 300
 
 

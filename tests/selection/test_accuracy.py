@@ -127,4 +127,5 @@ def test_the_heart_sites(real_data):
     with pytest.warns(PseudolikWarning):
         fit = pseudolik.glm(formula, real_data("heart.csv"), "binomial", by="site").fit()
     assert {"C(cp)", "oldpeak"} <= set(fit.selected)
-    assert "constant here, and count as not measured: 'chol'" in " ".join(fit.notes)
+    note = "'switzerland': these columns are constant here, and count as not measured: 'chol'"
+    assert note in " ".join(fit.notes)
