@@ -164,7 +164,7 @@ def test_survival_is_not_invented_beyond_the_data(fit):
 
 
 def test_curves_by_risk_group_are_kaplan_and_meiers():
-    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pytest.importorskip("matplotlib.pyplot")
     fit = whole(PLAIN)
     risk = fit.predict(FRAME, "time")
     high = FRAME[risk > risk.median()]
@@ -173,7 +173,6 @@ def test_curves_by_risk_group_are_kaplan_and_meiers():
     assert_allclose(lines[2].get_xydata()[1:-1].T, [expected.surv_times, expected.surv_prob])
     times, alive = lines[3].get_xydata()[30]
     assert_allclose(alive, fit.predict(high, "time", times=times).mean())
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize("status", ["died == 1", "I(died + 1)", "I(died > 0)"])

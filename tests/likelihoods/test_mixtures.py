@@ -181,7 +181,7 @@ def test_the_ratio_test_is_twice_the_difference():
 
 @pytest.mark.slow
 def test_levels_stay_text_in_tables_and_plots():
-    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pytest.importorskip("matplotlib.pyplot")
     odd = {"car": "<b>$x$", "none": "=1_%"}
     frame = FRAME.assign(
         kind=FRAME.kind.replace(odd).radd("z"), grade=FRAME.grade.cat.rename_categories(odd)
@@ -197,7 +197,6 @@ def test_levels_stay_text_in_tables_and_plots():
     assert r"z<b>\$x\$" in [
         text.get_text() for text in fit.plot_fit().axes[2].get_legend().get_texts()
     ]
-    pyplot.close("all")
 
 
 def test_the_users_family_is_not_changed():

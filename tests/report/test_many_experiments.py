@@ -54,13 +54,11 @@ def test_the_forest_has_every_site_and_the_pooled_diamond(sixty):
     assert len(sixty.plot_fit().axes) == 1
     with refused("no column 'x9'"):
         sixty.plot_coef(columns="x9")
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize("name", ["passed", "visits"])
 def test_discrete_responses_are_binned(fit, frame, name):
-    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pytest.importorskip("matplotlib.pyplot")
     mean = fit.predict(frame)[name]
     bins = frame.assign(mean=mean).groupby((mean.rank() - 1) // 30)[["mean", name]].mean()
     assert_allclose(fit.plot_fit(experiment=name).axes[0].lines[1].get_xydata(), bins)
-    pyplot.close("all")

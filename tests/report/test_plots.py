@@ -12,12 +12,6 @@ pyplot = pytest.importorskip("matplotlib.pyplot")
 PLOTS = ["plot_path", "plot_bic", "plot_coef", "plot_heatmap", "plot_fit", "plot_evidence"]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 def svg(figure):
     file = io.StringIO()
     with pyplot.rc_context({"svg.fonttype": "none"}):
