@@ -45,21 +45,21 @@ def tcga(folder: Path, repeats: int = 10) -> None:
     ]
     subtype = test["mrna"].subtype
     fit = model.fit()
-    found = {(b, "`fit()`"): [_measures(fit.predict(t, b), subtype)] for b, t in test.items()}
+    runs = {(b, "`fit()`"): [_measures(fit.predict(t, b), subtype)] for b, t in test.items()}
     for seed in range(repeats):
-        cv = model.cross_validate(seed=seed, penalty="lasso")
+        lasso = model.cross_validate(seed=seed, penalty="lasso")
         scad = model.cross_validate(seed=seed)
         row = {}
         for block, table in test.items():
             row[block, "SCAD"] = _measures(scad.predict(table, experiment=block), subtype)
-            row[block, "lasso"] = _measures(cv.predict(table, experiment=block), subtype)
-            own = [tables[block].drop(columns="id") for tables in (train, test)]
-            row[block, "`cv.glmnet`"] = _glmnet(*own, seed)
-        row["both", "combined"] = _measures(cv.predict(test, experiment="combined"), subtype)
+            row[block, "lasso"] = _measures(lasso.predict(table, experiment=block), subtype)
+            without_ids = [tables[block].drop(columns="id") for tables in (train, test)]
+            row[block, "`cv.glmnet`"] = _glmnet(*without_ids, seed)
+        row["both", "combined"] = _measures(lasso.predict(test, experiment="combined"), subtype)
         row["both", "`cv.glmnet`, joined"] = _glmnet(*joined, seed)
         for key, measures in row.items():
-            found.setdefault(key, []).append(measures)
-    means = {key: np.mean(each, axis=0) for key, each in found.items()}
+            runs.setdefault(key, []).append(measures)
+    means = {key: np.mean(each, axis=0) for key, each in runs.items()}
     rows = [[*key, f"{loss:.3f}", f"{right:.1f}"] for key, (loss, right) in means.items()]
     print_table("TCGA", ["blocks", "prediction", "log loss", "% correct"], rows)
 

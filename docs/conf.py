@@ -38,7 +38,7 @@ html_sidebars: dict[str, list[str]] = {
 html_theme_options = {"header_links_before_dropdown": 7, "show_toc_level": 2}
 
 
-def _keep_errors_beside_figures(app, page, source):
+def _keep_plus_minus_on_one_line(app, page, source):
     source[0] = source[0].replace(" ± ", "\u00a0±\u00a0")
 
 
@@ -56,4 +56,4 @@ def _skip_tuple_fields(app, what, name, value, skip, options):
 def setup(app):
     app.connect("autodoc-process-signature", _hide_internal_constructors)
     app.connect("autodoc-skip-member", _skip_tuple_fields)
-    app.connect("source-read", _keep_errors_beside_figures)
+    app.connect("source-read", _keep_plus_minus_on_one_line)

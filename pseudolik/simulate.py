@@ -65,7 +65,7 @@ def continuous(n: int = 500, p: int = 200, *, q: int = 50, seed: Seed = None) ->
     p : int
         The number of predictors.
     q : int
-        How many of them are real.
+        The number of real predictors.
     seed : int or Generator, optional
         For the random numbers.
 
@@ -99,9 +99,9 @@ def correlated(
     p : int
         The number of predictors.
     r : float
-        The correlation.
+        The correlation among those 200.
     q : int
-        How many of them are real.
+        The number of real predictors.
     seed : int or Generator, optional
         For the random numbers.
 
@@ -134,7 +134,7 @@ def mixed(n: int = 1000, p: int = 200, *, q: int = 50, seed: Seed = None) -> Sim
     p : int
         The number of predictors.
     q : int
-        How many of them are real.
+        The number of real predictors.
     seed : int or Generator, optional
         For the random numbers.
 

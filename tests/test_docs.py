@@ -16,6 +16,7 @@ from tests.test_interface import public_objects
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 GUIDES = sorted((DOCS / "guides").glob("*.md"))
+# Every hand-written page. The pattern leaves out the folders guides and _build.
 PAGES = [ROOT / "README.md", *sorted(set(DOCS.glob("*.md")) | set(DOCS.glob("[!_g]*/*.md")))]
 
 

@@ -95,7 +95,7 @@ class MultinomialResults(_Discrete, discrete.MultinomialResults):
 
     @property
     def resid_response(self) -> np.ndarray:
-        """Each class's indicator less its probability. statsmodels 0.14 fails on these."""
+        """Each class's indicator less its probability, which statsmodels 0.14 cannot compute."""
         return self.model.wendog - np.asarray(self.predict())
 
     def get_prediction(self, *args: Any, **kwargs: Any) -> NoReturn:

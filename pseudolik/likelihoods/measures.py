@@ -19,14 +19,14 @@ class Measure(NamedTuple):
 
     @classmethod
     def of_ratio(
-        cls, name: str, shares: np.ndarray, rows_a_term: int = 1, negligible: float = 0.0
+        cls, name: str, shares: np.ndarray, rows_per_term: int = 1, negligible: float = 0.0
     ) -> "Measure":
         """Return the ratio of two sums, or NaN if the denominator is at most `negligible`.
 
         `shares` is (2, rows): for each sum, the total of the terms in which a row takes part. A
-        term has `rows_a_term` rows, which is two in a sum over pairs.
+        term has `rows_per_term` rows, which is two in a sum over pairs.
         """
-        numerator, denominator = shares.sum(axis=1) / rows_a_term
+        numerator, denominator = shares.sum(axis=1) / rows_per_term
         if not denominator > negligible:
             return cls(name, np.nan, np.full(shares.shape[1], np.nan))
         value = numerator / denominator
@@ -50,7 +50,7 @@ def concordance(name: str, value: np.ndarray, counts: np.ndarray) -> Measure:
     wins = _below(table) + _below(table[::-1, ::-1])[::-1, ::-1]
     rivals = table.sum() - table.sum(axis=1)
     shares = np.array([np.sum(counts * wins[:, place], axis=0), rivals @ counts])
-    return Measure.of_ratio(name, shares, rows_a_term=2)
+    return Measure.of_ratio(name, shares, rows_per_term=2)
 
 
 def _below(table: np.ndarray) -> np.ndarray:

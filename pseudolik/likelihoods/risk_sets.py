@@ -88,7 +88,7 @@ class RiskSets:
             [np.bincount(rows, by_step, len(eta)) for by_step in (wins, pairs)]
         )
         rounding = 1e-9 * weights.mean() ** 2  # what the signed steps leave when there is no pair
-        return Measure.of_ratio("concordance", shares, rows_a_term=2, negligible=rounding)
+        return Measure.of_ratio("concordance", shares, rows_per_term=2, negligible=rounding)
 
 
 def _plain(values: np.ndarray) -> np.ndarray:

@@ -68,27 +68,35 @@ def _footnote(record: FitRecord, tidy: pd.DataFrame) -> str:
         )
     note += _blanks(record)
     unlike = UnlikeCodings.of(record).sharing_a_row(tidy["column"].tolist())
-    baselines = {e.name: e.family.baseline for e in experiments if e.family.classes}
-    differ = len(set(baselines.values())) > 1
     lists = {
         "Too few rows for the model": [e.name for e in experiments if e.null_only],
         "Coded differently between experiments, and not comparable": unlike,
-        "Baseline class": list(
-            dict.fromkeys(f"{b} in {name}" if differ else str(b) for name, b in baselines.items())
-        ),
+        "Baseline class": _baseline_classes(record),
         "Firth estimates": [e.name for e in experiments if e.separated],
     }
     return note + "".join(f" {what}: {', '.join(items)}." for what, items in lists.items() if items)
 
 
+def _baseline_classes(record: FitRecord) -> list[str]:
+    """Name each multinomial experiment's baseline class, or the one that they all share."""
+    baselines = {e.name: str(e.family.baseline) for e in record.experiments if e.family.classes}
+    if len(distinct := set(baselines.values())) == 1:
+        return list(distinct)
+    return [f"{baseline} in {name}" for name, baseline in baselines.items()]
+
+
 def _blanks(record: FitRecord) -> str:
-    """Explain the blank cells, unless the form of the models does, as a Cox model's intercept."""
+    """Return the remark on blank cells, or "" if no experiment lacks an estimate.
+
+    A cell is also blank where a model has no such parameter: a Cox model has no intercept, and
+    only a multinomial model has rows by class. Such cells alone need no remark.
+    """
     columns = {label for e in record.experiments for label in e.recipe.labels}
     in_table = set(record.labels)
     lacks_estimate = lacks_parameter = False
     for e in record.experiments:
-        own = columns if e.recipe.intercept else columns - {"Intercept"}
-        possible = set(e.family.labelled(sorted(own)))
+        allowed = columns if e.recipe.intercept else columns - {"Intercept"}
+        possible = set(e.family.labelled(sorted(allowed)))
         lacks_estimate |= not possible <= set(e.labels)
         lacks_parameter |= not possible >= in_table
     if not lacks_estimate:

@@ -19,7 +19,7 @@ _DESIGN_EFFECTS = ("design_effect", "design_effect_balanced")  # which become on
 
 def footnotes(record: FitRecord, tidy: pd.DataFrame, alpha: float, compact: bool) -> list[str]:
     """Return the remarks that follow from how the model was fitted, and then the record's own."""
-    texts = [*_on_subjects(record), *_on_selection(record, tidy, alpha)]
+    texts = _on_subjects(record) + _on_selection(record, tidy, alpha) + _on_design_effects(record)
     if record.imputation is not None:
         texts += _imputation_remarks(tidy, record.imputation.count)
     texts += dict.fromkeys(e.family.remark for e in record.experiments if e.family.remark)
@@ -30,11 +30,11 @@ def footnotes(record: FitRecord, tidy: pd.DataFrame, alpha: float, compact: bool
 def _on_subjects(record: FitRecord) -> list[str]:
     """Say which rows count as dependent, and how they were sampled."""
     texts = []
-    said = any(note.kind == "paired_by_index" for note in record.notes)
-    if record.n_repeated or (record.n_shared and not said):
-        texts.append(f"Subjects are matched by {record.matched_by}.")
-        if record.n_repeated:
-            texts[0] += f" {record.n_repeated:,} have repeated rows."
+    matched = f"Subjects are matched by {record.matched_by}."
+    if record.n_repeated:
+        texts.append(f"{matched} {record.n_repeated:,} have repeated rows.")
+    elif record.n_shared and not any(note.kind == "paired_by_index" for note in record.notes):
+        texts.append(matched)
     if weighted := [e.name for e in record.experiments if e.sampled]:
         texts.append(f"Sampling weights, with the subjects as sampling units: {listing(weighted)}.")
     if n_strata := max(e.n_strata or 0 for e in record.experiments):
@@ -46,7 +46,8 @@ def _on_selection(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> list[s
     """Say how the predictors came to be in the model, and what that does to their numbers."""
     texts = []
     if not record.selected:
-        texts += ["No predictor was selected."] * bool(record.n_predictors)
+        if record.n_predictors:
+            texts.append("No predictor was selected.")
     elif record.chosen_by == "user":
         texts.append("Intervals and p-values treat the set of predictors as given in advance.")
     elif remark := selection_remark(record, tidy, alpha):
@@ -64,16 +65,21 @@ def _on_selection(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> list[s
     if path is not None and path.stop_reason not in (None, PAST_MINIMUM):
         count = plural(len(path.lambdas), "point")
         texts.append(f"The path stopped after {count}: {path.stop_reason}.")
-    notes = [note for note in record.notes if note.kind in _DESIGN_EFFECTS]
-    if notes and record.chosen_by != "user":
-        names = [name for note in notes for name in note.experiments]
-        effects = [note.facts["effect"] for note in notes]
-        span = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(effects), max(effects))))
-        texts.append(
-            f"The selection allows for a design effect of {span} in {listing(names)}, from "
-            "overdispersion, weights or repeated rows. See design_effect."
-        )
     return texts
+
+
+def _on_design_effects(record: FitRecord) -> list[str]:
+    """Give the range of the design effects that a selection allowed for, in one remark."""
+    notes = [note for note in record.notes if note.kind in _DESIGN_EFFECTS]
+    if not notes or record.chosen_by == "user":
+        return []
+    names = [name for note in notes for name in note.experiments]
+    effects = [note.facts["effect"] for note in notes]
+    span = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(effects), max(effects))))
+    return [
+        f"The selection allows for a design effect of {span} in {listing(names)}, from "
+        "overdispersion, weights or repeated rows. See design_effect."
+    ]
 
 
 def _relevant(record: FitRecord) -> list[Note]:

@@ -195,9 +195,10 @@ class PseudoLikelihoodResults(Tabulating, Inferring, LikelihoodResultsWrapper):
         Returns
         -------
         DataFrame
-            A row has the selected ``predictor`` and one ``alternative``, with itself among them.
-            ``share`` is that one's share of the likelihood, if it is swapped in. ``correlation`` is
-            theirs, averaged over experiments; for several columns it is the largest canonical one.
+            A row has a selected ``predictor`` and one ``alternative``, which may be the predictor
+            itself. ``share`` is the alternative's share of the likelihood, if it is swapped in.
+            ``correlation`` is between the two, averaged over experiments. For several columns it is
+            the largest canonical correlation.
 
         Examples
         --------
