@@ -54,8 +54,12 @@ class _AmbiguousWeights(InputError, TypeError):
     """An unknown keyword, for which the nearest name might be the wrong thing."""
 
 
-class NotPooled(InputError, AttributeError):
-    """What `fit_imputed`'s results lack. Table packages expect an AttributeError for that."""
+class Unavailable(InputError, AttributeError):
+    """An attribute that this fit lacks. `hasattr`, completion and table packages pass over it."""
+
+
+class NotPooled(Unavailable):
+    """What `fit_imputed`'s results lack."""
 
     def __init__(self, what: str, instead: str = "Fit one of the models to see its own.") -> None:
         super().__init__(f"Results of fit_imputed have no {what}. {instead}")
@@ -110,7 +114,8 @@ def in_experiment(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"Experiment {name!r}: {error}") from error.__cause__
+        kind = Unavailable if isinstance(error, Unavailable) else InputError
+        raise kind(f"Experiment {name!r}: {error}") from error.__cause__
 
 
 def fold(text: str) -> str:

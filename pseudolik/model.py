@@ -26,8 +26,9 @@ from pseudolik.runtime import one_blas_thread, progress_bar, threads
 from pseudolik.selection.search import score_subset, select
 from pseudolik.selection.whole_path import WholePath
 from pseudolik.typing import (
-    FamilyLike,
+    Families,
     FitKeywords,
+    Formulas,
     GlmKeywords,
     GridLike,
     HasValues,
@@ -122,9 +123,9 @@ class PseudoLikelihoodModel:
     @classmethod
     def from_formula(
         cls,
-        formula: str | Sequence[str],
+        formula: Formulas,
         data: TableLike,
-        family: FamilyLike | Sequence[FamilyLike] = None,
+        family: Families = None,
         *,
         by: Label | None = None,
         **kwargs: Unpack[GlmKeywords],
@@ -135,15 +136,16 @@ class PseudoLikelihoodModel:
 
         Parameters
         ----------
-        formula : str or list of str
-            One for each experiment.
+        formula : str, list or dict of str
+            One for each experiment. The keys of a dict name the experiments.
         data : DataFrame
             Or any other table that `Experiment` takes.
-        family : family or list of them, optional
+        family : family, or list or dict of them, optional
             One for all formulas, or one for each. The default is Gaussian.
         by : str, optional
             Makes an experiment of each level of this column, such as a site. It is named after the
-            level, or ``response_level`` if there are several formulas.
+            level, or ``response_level`` if there are several formulas. A formula's key stands for
+            its response there.
         **kwargs
             The options of `PseudoLikelihoodModel`. Also `offset`, `exposure`, `scale`,
             `var_weights`, `sampling_weights` and `freq_weights`, which every `Experiment` gets.

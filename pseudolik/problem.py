@@ -137,6 +137,7 @@ class ExperimentData:
     scale: float | None  # None where it is estimated
     visits: np.ndarray | None = None  # (rows,) equal for the rows of one subject and index label
     survey: SurveyDesign | None = None  # where the subjects were sampled within strata
+    n_design_units: int = 0  # with sampling weights, the sampling units of the whole survey
 
     @property
     def n_rows(self) -> int:

@@ -63,6 +63,8 @@ class HasNamespace(Protocol):
 TableLike: TypeAlias = HasColumns | Mapping[Any, Any] | np.ndarray
 MatrixLike: TypeAlias = HasShape
 FamilyLike: TypeAlias = str | HasLink | HasLinkName | type | None
+Families: TypeAlias = FamilyLike | Sequence[FamilyLike] | Mapping[str, FamilyLike]
+Formulas: TypeAlias = str | Sequence[str] | Mapping[str, str]
 GridLike: TypeAlias = float | Sequence[float] | HasValues
 VectorLike: TypeAlias = str | float | Sequence[float] | HasValues  # a column, or a value a row
 HypothesisLike: TypeAlias = str | Sequence[Any] | Mapping[str, float] | HasValues

@@ -123,7 +123,7 @@ def test_each_warning_is_explained():
     only_notes = set(re.findall(r'\.add\(\s*"(\w+)"', source)) - set(
         re.findall(r'\.warn\(\s*"(\w+)"', source)
     )
-    for kind in set(WORDING) - only_notes - {"design_effect", "design_effect_balanced"}:
+    for kind in set(WORDING) - only_notes:
         assert any(words in WORDING[kind] for words in quoted), kind
     messages = re.sub(r'"\n\s*f?"', "", source) + " ".join(WORDING.values())
     assert not [words for words in quoted if words not in messages]

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import pseudolik
-from tests.helpers import DATA, mixed_model, people, sites
+from tests.helpers import DATA, mixed_model, outcomes, own_model, people, quiet, refused, sites
 from tests.resampling.test_imputed import completed
 
 RELEASED = json.loads((DATA / "interface.json").read_text())
@@ -118,3 +118,26 @@ def test_mypy_passes_a_users_script_and_catches_each_wrong_argument(tmp_path):
         env=os.environ | {"MYPYPATH": str(Path(pseudolik.__file__).parents[1])},
     )
     assert done.returncode == 0, done.stdout
+
+
+def test_every_public_object_can_be_inspected(objects):
+    fits = [own_model(outcomes(), subject="id").fit(), mixed_model(people()).fit_subset([])]
+    views = [fit[name] for fit in fits for name in fit]
+    for fit in fits:
+        fit.remove_data()
+    loaded = pseudolik.load(DATA / "version_1.pseudolik")
+    families = [getattr(pseudolik.families, name)() for name in pseudolik.families.__all__]
+    with quiet():
+        for public in (*objects.values(), *views, *fits, loaded, *families):
+            assert inspect.getmembers(public)
+    for owner, name, reason in [
+        (objects["results"], "missing_information", "fit_imputed"),
+        (objects["imputed"], "evidence", "fit_imputed"),
+        (fits[0], "fittedvalues", "remove_data"),
+        (loaded, "evidence", "version 1"),
+        (loaded, "inflation", "version 5"),
+        (views[1], "bsejac", "repeated subjects"),
+    ]:
+        assert not hasattr(owner, name)
+        with refused(reason):
+            getattr(owner, name)

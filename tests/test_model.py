@@ -185,3 +185,14 @@ def test_malformed_experiments_are_refused(frame):
         PseudoLikelihoodModel([Experiment("score ~ x1", None, frame, weight=0)])
     with refused("6 rows cannot support 6 parameters"):
         pseudolik.glm("score ~ x1 + x2 + x3 + x4 + x5", frame.head(6)).fit_subset(frame.columns[:5])
+
+
+def test_a_dict_of_formulas_names_the_experiments(frame):
+    formulas = {"crude": "score ~ x1", "adjusted": "passed ~ x1 + x2"}
+    listed = pseudolik.glm(list(formulas.values()), frame, ["gaussian", "binomial"]).fit()
+    for families in (["gaussian", "binomial"], {"adjusted": "binomial", "crude": "gaussian"}):
+        named = pseudolik.glm(formulas, frame, families).fit()
+        assert list(named) == ["crude", "adjusted"]
+        assert named.params.tolist() == listed.params.tolist()
+    names = pseudolik.glm(formulas, frame, by="f").experiment_names
+    assert names == [f"{name}_{site}" for name in formulas for site in "abc"]

@@ -5,11 +5,12 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import pseudolik
 from pseudolik.notes import WORDING, Note, Notes, merged_texts
-from tests.helpers import F, L
+from tests.helpers import F, L, quiet, sites
 
 
 def test_like_notes_merge_into_the_one_with_the_largest_size():
@@ -95,11 +96,25 @@ def test_advice_is_given_only_where_it_applies(frame):
 def test_another_fits_notes_add_only_what_is_new():
     first, second = Notes(), Notes()
     for name in "ab":
-        first.about(name).add("high_leverage", leverage=0.5)
+        first.about(name).add("high_leverage", leverage=0.5, advice="")
     for name, leverage in zip("abc", (0.5, 0.6, 0.6), strict=True):
-        second.about(name).add("high_leverage", leverage=leverage)
+        second.about(name).add("high_leverage", leverage=leverage, advice="")
     first.take_new(second)
     assert [(n.experiments, n.facts["leverage"]) for n in first] == [
         (("a", "b"), 0.5),
         (("c",), 0.6),
     ]
+
+
+def test_a_prespecified_model_is_told_of_no_selection():
+    frame = sites([150, 150, 4]).assign(count=lambda d: 5 * d["count"])
+    frame.loc[0, "x1"], frame.loc[1:9, "x2"] = 25.0, np.nan
+    frame.loc[0, "y"] = 15.0
+    formulas = ["y ~ x1 + x2 + x3", "count ~ x2 + x3 + x4"]
+    with quiet():
+        model = pseudolik.glm(formulas, frame, [None, "poisson"], by="site", missing="fill")
+        given, searched = model.fit_subset(model.predictor_names), model.fit()
+    for topic in ("has leverage", "design effect", "too few rows"):
+        assert any(topic in note for note in given.notes)
+    assert not [note for note in given.notes if "select" in note or "search" in note]
+    assert any("owe its selection" in note for note in searched.notes)

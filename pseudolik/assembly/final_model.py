@@ -49,8 +49,8 @@ class FinalModel:
         aliases = find_aliases(self.scaled, self.model, shared or SharedWorks(self.scaled))
         self.aliases = [[] if k in self.null_only else labels for k, labels in enumerate(aliases)]
 
-    def notes(self) -> Notes:
-        """Return what a reader should be told of the search and of the estimates."""
+    def notes(self, was_searched: bool) -> Notes:
+        """Return what a reader should be told of the estimates, and of any search before them."""
         design = self.design
         selection = self.selection
         notes = Notes()
@@ -63,17 +63,22 @@ class FinalModel:
             notes.add("strata_left_out", cov_type=self.options.cov_type)
         search_cautions.note_structure(design, selection, notes)
         search_cautions.note_small_sites(
-            design, selection.excluded_from_search, self.null_only, notes
+            design, selection.excluded_from_search, self.null_only, was_searched, notes
         )
         for k, experiment in enumerate(design.experiments):
             if k not in self.null_only:
                 about = notes.about(experiment.name)
                 estimate = self.estimates[k]
-                note_estimates(experiment, self.model.refits[k], estimate.converged, about)
+                note_estimates(
+                    experiment, self.model.refits[k], estimate.converged, was_searched, about
+                )
                 cov = self.cov.blocks[k]
                 cov_type = self.options.cov_type
-                note_standard_errors(experiment, estimate, cov, cov_type, design.row_labels, about)
-                search_cautions.note_design_effect(searched[k], selection.effects.typical[k], about)
+                note_standard_errors(
+                    experiment, estimate, cov, cov_type, design.row_labels, was_searched, about
+                )
+                effect = selection.effects.typical[k]
+                search_cautions.note_design_effect(searched[k], effect, was_searched, about)
         for experiment, aliases in zip(design.experiments, self.aliases, strict=True):
             note_aliases(experiment, aliases, notes.about(experiment.name))
         return notes

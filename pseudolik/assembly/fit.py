@@ -51,7 +51,7 @@ def assemble(
         path = path_record(design, solver, solver.points)
         point = path_record(design, solver, [selection.visited[selection.best][0]])
     final = FinalModel(design.as_reported(selection.chosen), selection, options)
-    notes = final.notes()
+    notes = final.notes(was_searched=chosen_by != "user")
     experiments = tuple(map(final.experiment_record, range(len(design.experiments))))
     if point is not None:
         experiments = other_estimates.with_penalized(design, experiments, point)

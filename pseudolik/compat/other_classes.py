@@ -4,7 +4,9 @@ import inspect
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 from scipy import stats
+from statsmodels.base._prediction_inference import PredictionResultsBase
 from statsmodels.discrete import discrete_model as discrete
 from statsmodels.duration.hazard_regression import PHRegResults
 from statsmodels.miscmodels import ordinal_model
@@ -24,6 +26,29 @@ def _for_independent_rows(base: type, name: str) -> property:
         return vars(next(c for c in base.__mro__ if name in vars(c)))[name].__get__(self, base)
 
     return property(value)
+
+
+class _ByOutcome(PredictionResultsBase):
+    """Predictions with a column for each outcome, of which statsmodels can make no table."""
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return statsmodels' columns, with a row for each predicted row and outcome."""
+        n_rows, n_outcomes = self.predicted.shape
+        rows = range(n_rows) if self.row_labels is None else list(self.row_labels)
+        outcomes = range(n_outcomes) if self.outcomes is None else self.outcomes
+        index = pd.MultiIndex.from_product([rows, outcomes], names=["row", "outcome"])
+        flat = PredictionResultsBase(
+            self.predicted.ravel(), self.var_pred.ravel(), row_labels=index
+        )
+        return flat.summary_frame(alpha)
+
+
+def _with_table(prediction: Any, exog: Any, outcomes: Any) -> Any:
+    """Return statsmodels' prediction of the rows `exog`, with a `summary_frame` that works."""
+    if np.ndim(prediction.predicted) < 2:
+        return prediction
+    rows = exog.index if isinstance(exog, pd.DataFrame) else None
+    return _ByOutcome(prediction.predicted, prediction.var_pred, row_labels=rows, outcomes=outcomes)
 
 
 class _Fitted(ViewResults):
@@ -64,9 +89,12 @@ class OrderedResults(_Fitted, ordinal_model.OrderedResults):
         self, exog: Any = None, which: str = "mean", transform: bool = True, **kwargs: Any
     ) -> Any:
         if which not in ("prob", "cum", "cumprob", "linpred"):
-            self._lacks(f"prediction of which={which!r}", f"Pass which='prob'. {_USE_PREDICTION}")
+            self._lacks(
+                f"prediction of which={which!r}", f"{_USE_PREDICTION} Or pass which='prob'."
+            )
         exog, options = self._encoded(exog, transform, kwargs)
-        return super().get_prediction(exog, which, False, **options)
+        prediction = super().get_prediction(exog, which, False, **options)
+        return _with_table(prediction, exog, list(self.model.labels))
 
     def bootstrap(self, *args: Any, **kwargs: Any) -> NoReturn:
         self._lacks("bootstrap of subjects", "Use bse, or stability_selection.")
@@ -116,7 +144,8 @@ class NegativeBinomialResults(_Discrete, discrete.NegativeBinomialResults):
     ) -> Any:
         exog, options = self._encoded(exog, transform, kwargs)
         with hushed():  # statsmodels remarks that it takes the log link, which is the model's
-            return super().get_prediction(exog, False, *args, **options)
+            prediction = super().get_prediction(exog, False, *args, **options)
+        return _with_table(prediction, exog, options.get("y_values"))
 
     def get_distribution(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:
         exog, options = self._encoded(exog, transform, kwargs)

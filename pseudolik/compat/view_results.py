@@ -12,7 +12,7 @@ from pseudolik.compat.experiment_view import ExperimentView, hushed
 from pseudolik.compat.subject_tests import SubjectTests
 from pseudolik.data.frames import Frame
 from pseudolik.data.vectors import read_vector
-from pseudolik.messages import InputError, listing, warn
+from pseudolik.messages import InputError, Unavailable, listing, warn
 
 _SANDWICH = {"description": "Standard errors are from the Godambe sandwich."}
 
@@ -55,7 +55,7 @@ class ViewResults(SubjectTests):
 
     def _require_independent_rows(self, what: str, instead: str) -> None:
         if self._view.repeated_or_sampled:
-            raise InputError(
+            raise Unavailable(
                 f"statsmodels' {what} knows neither repeated subjects nor sampling weights or "
                 f"strata. {instead}"
             )

@@ -89,7 +89,7 @@ def clean(values: Any, name: str) -> Column:
         series = series.array.__arrow_array__().to_pandas()  # an ordered dictionary
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return Column("category", series.array)
+        return Column("category", _without_blanks(series.array))
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return Column("date", series)
     if dtype.kind in "fiu":
@@ -111,8 +111,18 @@ def clean(values: Any, name: str) -> Column:
         if all(isinstance(value, numbers.Real | Decimal) for value in objects[present]):
             return Column("number", np.where(present, objects, np.nan).astype(float))
         objects[present] = [_as_text(value, name) for value in objects[present]]
-    text = pd.Categorical(objects)
-    return Column("text", text.remove_categories([v for v in text.categories if not v.strip()]))
+    return Column("text", _without_blanks(pd.Categorical(objects)))
+
+
+def is_blank(value: Any) -> bool:
+    """Say whether it is text with nothing but spaces, as survey programs write a missing answer."""
+    return isinstance(value, str | bytes) and not value.strip()
+
+
+def _without_blanks(values: pd.Categorical) -> pd.Categorical:
+    levels = [level for level in values.categories if not is_blank(level)]
+    # remove_categories would sort the levels that stay.
+    return values if len(levels) == len(values.categories) else values.set_categories(levels)
 
 
 def _as_text(value: Any, name: str) -> str:
@@ -137,7 +147,12 @@ def native(value: Any) -> str | int | float | bool:
     return value if isinstance(value, str | int | float | bool) else str(value)
 
 
-def text_as_numbers(column: Column, name: str) -> Column | None:
+def are_few_words(n_words: int, n_numbers: int) -> bool:
+    """Say whether a column with so many distinct words and numbers is meant as numbers."""
+    return n_words <= n_numbers / 4
+
+
+def text_as_numbers(column: Column, name: str, may_be_factor: bool = False) -> Column | None:
     """Parse text that is plainly numbers, refuse numbers in disguise, and pass over words.
 
     A column counts as numbers in disguise if it has at most one word for every four numbers,
@@ -154,7 +169,7 @@ def text_as_numbers(column: Column, name: str) -> Column | None:
     formatted = [v for v in other if _FORMATTED_NUMBER.fullmatch(v) and not _DATE.fullmatch(v)]
     numeric = len(levels) - len(other) + len(formatted)
     words = len(levels) - numeric - len(marks)
-    if numeric == 0 or words > numeric / 4:
+    if numeric == 0 or not are_few_words(words, numeric):
         return None
     if formatted:
         value = max(formatted[:200], key=len)
@@ -166,8 +181,8 @@ def text_as_numbers(column: Column, name: str) -> Column | None:
         value = (marks or other)[0]
         fix = f"If that means missing, read the file with na_values=[{value!r}], or replace it"
     raise InputError(
-        f"column {show(name)} holds numbers as text, with values such as {show(value)}. {fix}. "
-        f"If these are labels, write C({quoted(name)})."
+        f"column {show(name)} holds numbers as text, with values such as {show(value)}. {fix}."
+        + (f" If these are labels, write C({quoted(name)})." if may_be_factor else "")
     )
 
 

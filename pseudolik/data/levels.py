@@ -10,13 +10,14 @@ import pandas as pd
 from pseudolik.data.dtypes import (
     MISSING_MARKS,
     Column,
+    are_few_words,
     clean,
     is_date_text,
     native,
     quoted,
     text_as_numbers,
 )
-from pseudolik.messages import InputError, fold, show
+from pseudolik.messages import InputError, fold, listing, show
 from pseudolik.notes import Note, Notes
 
 MOST_LEVELS = 50  # of a text column outside C(...); with more it is probably an identifier
@@ -61,7 +62,15 @@ def difference(first: str, second: str) -> str:
 def check_spelling(levels: Sequence[Any], name: str, notes: Notes | None) -> None:
     """Refuse levels such as yes and Yes; with `notes`, only warn."""
     if twins := near_twins(levels):
-        facts: dict[str, Any] = {"levels": twins, "difference": difference(*twins)}
+        tidied = {unicodedata.normalize("NFKC", level).strip().lower() for level in twins}
+        remedy = ".str.normalize('NFKC').str.strip().str.lower()"
+        if len(tidied) > 1:
+            remedy = f".astype(object).replace({twins[1]!r}, {twins[0]!r})"
+        facts: dict[str, Any] = {
+            "levels": twins,
+            "difference": difference(*twins),
+            "remedy": remedy,
+        }
         if notes is None:
             raise InputError(Note.of("levels_alike", name, **facts).sentence)
         notes.warn("levels_alike", name, **facts)
@@ -69,7 +78,7 @@ def check_spelling(levels: Sequence[Any], name: str, notes: Notes | None) -> Non
 
 def as_predictor(column: Column, name: str, notes: Notes) -> Column:
     """Decide whether a column that stands bare in a formula is numbers or a factor."""
-    numbers = text_as_numbers(column, name)
+    numbers = text_as_numbers(column, name, may_be_factor=True)
     if numbers is None:
         return column
     levels = [level.strip() for level in column.values.remove_unused_categories().categories]
@@ -92,31 +101,53 @@ def _too_many(levels: int, rows: int) -> bool:
 
 
 def check_factor(
-    column: Column, name: str, declared: bool, notes: Notes, pooled: pd.Series | None = None
+    column: Column,
+    name: str,
+    term: str,
+    declared: bool,
+    notes: Notes,
+    pooled: pd.Series | None = None,
 ) -> None:
     """Refuse dates and identifiers, unless the user has `declared` them a factor.
 
-    The few rows of a site may all differ. It is no identifier if the column `pooled` over all
-    sites repeats its values.
+    `term` is the name as a formula writes it. The few rows of a site may all differ, so it is no
+    identifier if the column `pooled` over all sites repeats its values.
     """
     levels = list(categorical(column).categories)
-    leave_out = f"leave it out with '- {quoted(name)}'"
+    leave_out = f"leave it out with '- {term}'"
     if not declared and (column.kind == "date" or is_date_text(levels)):
         raise InputError(
             f"column {show(name)} holds dates or times, such as {show(levels[0])}. Turn them "
-            f"into numbers, write C({quoted(name)}) for a factor, or {leave_out}."
+            f"into numbers, write C({term}) for a factor, or {leave_out}."
         )
     rows = int(np.sum(~column.missing))
     repeats = pooled is not None and not _too_many(pooled.nunique(), pooled.count())
+    labels = _value_labels(levels)
     if not declared and _too_many(len(levels), rows) and not repeats:
+        dummies = f"write C({term}) if you want that many dummies"
+        if labels:
+            raise InputError(
+                f"column {show(name)} is a categorical of numbers with the label "
+                f"{listing(labels)}. If the labels mean missing, use pd.to_numeric(..., "
+                f"errors='coerce'), or {dummies}."
+            )
+        as_numbers = "" if isinstance(levels[0], str) else "use pd.to_numeric if it is a quantity, "
         raise InputError(
             f"column {show(name)} has {len(levels):,} different values in {rows:,} rows, such as "
-            f"{show(levels[0])}, and looks like an identifier. Pass it as subject=, {leave_out}, "
-            f"or write C({quoted(name)}) if you want that many dummies."
+            f"{show(levels[0])}, and looks like an identifier. Pass it as subject= and "
+            f"{leave_out}, {as_numbers}or {dummies}."
         )
     check_spelling(levels, name, notes if declared or column.kind == "category" else None)
-    if not declared:
-        check_marks(levels, name, notes, f"write C({quoted(name)})")
+    if labels and not declared:
+        notes.warn("labelled_numbers", name, level=labels[0], term=term)
+    elif not declared:
+        check_marks(levels, name, notes, f"write C({term})")
+
+
+def _value_labels(levels: Sequence[Any]) -> list[str]:
+    """Return the few texts among levels that are numbers, as SPSS and Stata label their codes."""
+    labels = [level for level in levels if isinstance(level, str)]
+    return labels if are_few_words(len(labels), len(levels) - len(labels)) else []
 
 
 def check_marks(levels: Sequence[Any], name: str, notes: Notes, remedy: str) -> None:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.data.dtypes import native
+from pseudolik.data.dtypes import is_blank, native
 from pseudolik.data.frames import Frame
 from pseudolik.messages import InputError, fold, in_experiment, plural, show
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ExperimentRows:
     """An experiment's rows within its frame."""
 
@@ -27,6 +27,7 @@ class Subjects:
     shared: int  # in more than one experiment
     repeated: int  # with several rows in one experiment
     matched_by: str
+    nested: bool = False  # their ids repeat across sampling strata, so an id alone names none
 
 
 def align_rows(members: list[ExperimentRows]) -> tuple[pd.Index, list[np.ndarray]] | None:
@@ -60,7 +61,7 @@ def match_subjects(members: list[ExperimentRows], subject: Any) -> Subjects:
             "subject=False if the experiments are independent."
         )
     if not all(member.frame.index is members[0].frame.index for member in members):
-        _check_forms(members, [m.frame.index[m.positions] for m in members], "the index")
+        check_forms(members, [m.frame.index[m.positions] for m in members], "the index")
     if unpaired(members):
         lengths = [len(member.frame) for member in members]
         codes: dict[int, np.ndarray] = {}
@@ -116,27 +117,31 @@ def number_visits(subjects: Subjects, rows: list[np.ndarray]) -> list[np.ndarray
     return list(np.split(numbers, np.cumsum([len(labels) for labels in rows])[:-1]))
 
 
+def lacks_id(ids: pd.Series) -> np.ndarray:
+    blanks = [] if ids.dtype.kind in "fiu" else list(filter(is_blank, ids.unique()))
+    return (ids.isna() | ids.isin(blanks) if blanks else ids.isna()).to_numpy(dtype=bool)
+
+
 def _by_id(members: list[ExperimentRows], subject: Any) -> list[np.ndarray]:
     """Return each experiment's subject codes from the column of ids."""
     ids = []
     for member in members:
         with in_experiment(member.name):
             values = member.frame.labels(subject, "subject").iloc[member.positions]
-            values = values.to_numpy(dtype=object)
-            missing = pd.isna(values) | [isinstance(v, str) and not v.strip() for v in values]
+            missing = lacks_id(values)
             if missing.any():
                 raise InputError(
                     f"the subject column {show(subject)} is missing in "
                     f"{plural(int(missing.sum()), 'row')}, first at "
                     f"{show(member.frame.index[member.positions[missing][0]])}. Give each an id."
                 )
-        ids.append(values)
-    _check_forms(members, ids, f"the subject column {show(subject)}")
+        ids.append(values.to_numpy(dtype=object))
+    check_forms(members, ids, f"the subject column {show(subject)}")
     codes = pd.factorize(np.concatenate(ids))[0]
     return np.split(codes, np.cumsum([len(values) for values in ids])[:-1])
 
 
-def _check_forms(members: list[ExperimentRows], ids: list[Any], where: str) -> None:
+def check_forms(members: list[ExperimentRows], ids: list[Any], where: str) -> None:
     """Refuse ids that are surely meant to match and do not, such as 7 and "7"."""
     distinct = [pd.Index(values, tupleize_cols=False).unique() for values in ids]
     if not any(index.inferred_type.startswith(("string", "mixed", "categ")) for index in distinct):
@@ -152,8 +157,8 @@ def _check_forms(members: list[ExperimentRows], ids: list[Any], where: str) -> N
                 if other != value and not (coded and str(other) != str(value)):
                     raise InputError(
                         f"Experiment {member.name!r}: {where} has {show(value)} where experiment "
-                        f"{owner!r} has {show(other)}, and these do not match. Give the ids one "
-                        "type and spelling, or pass subject=False if they are unrelated."
+                        f"{owner!r} has {show(other)}, and these do not match. Give them one type "
+                        "and spelling, or pass subject=False if the experiments share no subjects."
                     )
             if all(other != value for other, _ in seen[key]):
                 seen[key].append((value, member.name))

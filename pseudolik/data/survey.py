@@ -6,8 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.data.frames import Frame
 from pseudolik.data.levels import level_codes
-from pseudolik.data.subjects import ExperimentRows, Subjects, count_subjects
+from pseudolik.data.subjects import (
+    ExperimentRows,
+    Subjects,
+    check_forms,
+    count_subjects,
+    lacks_id,
+    match_subjects,
+)
+from pseudolik.linalg import slices
 from pseudolik.messages import InputError, in_experiment, plural, show
 
 
@@ -41,34 +50,70 @@ class SurveyDesign:
 def nest_in_strata(
     members: list[ExperimentRows], subjects: Subjects, subject: Any, column: Any
 ) -> tuple[Subjects, list[SurveyDesign]]:
-    """Return the subjects as pairs of a stratum and an id, and each experiment's design."""
-    alike = all(member.frame.index.equals(members[0].frame.index) for member in members)
-    keys, complete = [], []
-    for k, member in enumerate(members):
-        frame = member.frame
+    """Return the subjects as pairs of a stratum and an id, and each experiment's design.
+
+    The pairs are numbered over the whole tables, by the rule that gave the `subjects`.
+    """
+    # Experiments on one table share its units, unless no row is paired with another.
+    owners = [member if subject is False else member.frame for member in members]
+    tables, strata = {}, {}
+    for owner, member in zip(owners, members, strict=True):
         with in_experiment(member.name):
-            codes, levels = level_codes(frame.labels(column, "sampling_strata"), str(column), True)
-            if len(lacking := member.positions[codes[member.positions] < 0]):
-                raise InputError(
-                    f"the sampling_strata column {show(column)} is missing in "
-                    f"{plural(len(lacking), 'row')}, first at {show(frame.index[lacking[0]])}. "
-                    "Give each a stratum."
-                )
-        ids = np.arange(len(frame)) if alike or subject is False else frame.index.to_flat_index()
-        if subject is not None and subject is not False:
-            ids = frame.labels(subject, "subject")
-        labels = np.array([*map(str, levels), None], dtype=object)[codes]
-        sample = k if subject is False else 0
-        key = pd.DataFrame({"stratum": labels, "id": np.asarray(ids, object), "sample": sample})
-        complete.append(key.notna().all(axis=1).to_numpy())
-        keys.append(key[complete[-1]])
-    stacked = pd.concat(keys)
-    numbers = stacked.groupby(list(stacked), sort=False).ngroup().to_numpy()
-    designs = []
-    by_member = np.split(numbers, np.cumsum([len(key) for key in keys])[:-1])
-    for member, key, known, numbered in zip(members, keys, complete, by_member, strict=True):
-        units, first, place = np.unique(numbered, return_index=True, return_inverse=True)
-        strata = pd.factorize(key["stratum"].to_numpy()[first])[0]
-        designs.append(SurveyDesign(units, strata, place[np.cumsum(known)[member.positions] - 1]))
-    codes_by_experiment = [design.units[design.unit_of_row] for design in designs]
-    return count_subjects(codes_by_experiment, subjects.matched_by), designs
+            if owner not in tables:
+                strata[owner] = stratum_labels(member.frame, column)
+                rows = _rows_with_id(member.frame, subject)
+                rows = rows[pd.notna(strata[owner][rows])]
+                tables[owner] = replace(member, positions=rows)
+            _require_strata(member, strata[owner], column)
+    labels = [strata[owner][table.positions] for owner, table in tables.items()]
+    if subject is not False:
+        check_forms(list(tables.values()), labels, f"the sampling_strata column {show(column)}")
+    stratum = pd.factorize(np.concatenate(labels))[0]
+    ids = match_subjects(list(tables.values()), subject)
+    unit = pd.factorize(stratum * ids.count + np.concatenate(ids.codes))[0]
+
+    whole = {}
+    for owner, place in zip(tables, slices([len(each) for each in labels]), strict=True):
+        units, first_row, unit_of_row = np.unique(
+            unit[place], return_index=True, return_inverse=True
+        )
+        whole[owner] = SurveyDesign(units, pd.factorize(stratum[place][first_row])[0], unit_of_row)
+    designs = [
+        whole[owner].take(np.searchsorted(tables[owner].positions, member.positions))
+        for owner, member in zip(owners, members, strict=True)
+    ]
+    codes = [design.units[design.unit_of_row] for design in designs]
+    nested = count_subjects(codes, subjects.matched_by)
+    return replace(nested, nested=nested.count > subjects.count), designs
+
+
+def stratum_labels(frame: Frame, column: Any) -> np.ndarray:
+    """Return each row's stratum as text, or None where it is missing."""
+    codes, levels = level_codes(frame.labels(column, "sampling_strata"), str(column), strict=True)
+    return np.array([*map(str, levels), None], dtype=object)[codes]
+
+
+def _require_strata(member: ExperimentRows, strata: np.ndarray, column: Any) -> None:
+    if len(lacking := member.positions[pd.isna(strata[member.positions])]):
+        raise InputError(
+            f"the sampling_strata column {show(column)} is missing in "
+            f"{plural(len(lacking), 'row')}, first at {show(member.frame.index[lacking[0]])}. "
+            "Give each a stratum."
+        )
+
+
+def _rows_with_id(frame: Frame, subject: Any) -> np.ndarray:
+    if subject is None or subject is False:
+        return np.arange(len(frame))
+    return np.flatnonzero(~lacks_id(frame.labels(subject, "subject")))
+
+
+def count_other_units(member: ExperimentRows, subject: Any, frequencies: np.ndarray | None) -> int:
+    """Count the sampling units of an experiment's table that have no row in its fit."""
+    others = np.setdiff1d(_rows_with_id(member.frame, subject), member.positions)
+    if frequencies is not None:
+        others = others[frequencies[others] > 0]
+    if subject is None or subject is False:
+        return len(others) if frequencies is None else round(frequencies[others].sum())
+    ids = member.frame.labels(subject, "subject")
+    return len(set(ids.iloc[others].unique()) - set(ids.iloc[member.positions].unique()))

@@ -18,8 +18,9 @@ from pseudolik.design.effect_bases import effect_bases
 from pseudolik.design.experiment import Experiment, Stratum, number_repeats
 from pseudolik.design.joint_reading import JointReading
 from pseudolik.design.predictors import Predictors
-from pseudolik.design.sampling_units import sampling_units
+from pseudolik.design.sampling_units import design_units, sampling_units
 from pseudolik.design.specification import Specification, read_responses, specify
+from pseudolik.design.stacked_imputations import bookkeeping_columns, refuse_stacked
 from pseudolik.formula.factors import Factor, column_factor
 from pseudolik.formula.syntax import parse
 from pseudolik.formula.terms import Term, term_name
@@ -44,6 +45,7 @@ def build_design(
     """Read every experiment, and match their predictors and subjects."""
     notes = Notes()
     specs = _read_formulas(experiments, notes)
+    refuse_stacked(specs)
     terms = _expand(specs, [subject, sampling_strata], notes)
     sites = JointReading(Reader(scope, missing), specs, terms, notes)
     cases = sites.cases
@@ -86,8 +88,11 @@ def build_design(
             weight = check_number("weight", spec.experiment.weight)
         matrix = share(matrix, distinct)
         codes = subjects.codes[k]
+        n_units = design_units(members[k], spec, codes, subject)
         data.append(
-            ExperimentData(name, matrix, response, codes, weight, scale, visits[k], surveys[k])
+            ExperimentData(
+                name, matrix, response, codes, weight, scale, visits[k], surveys[k], n_units
+            )
         )
     notes.raise_warnings()
     return Design(
@@ -101,6 +106,7 @@ def build_design(
         left_out={name: specs[name].site for name in sites.left_out},
         sources=Sources(members),
         subject_column=None if subject is False else subject,
+        strata_column=sampling_strata,
     )
 
 
@@ -140,7 +146,7 @@ def _names(experiments: list[Experiment], responses: list[str]) -> list[str]:
     for k, (experiment, response) in enumerate(zip(experiments, responses, strict=True)):
         names.append(response if experiment.name is None else str(experiment.name))
         if isinstance(experiment, Stratum) and names_clash:
-            names[k] = f"{response}_{experiment.name}"
+            names[k] = f"{experiment.formula_name or response}_{experiment.name}"
         if experiment.name is None or isinstance(experiment, Stratum):
             automatic.append(k)
     for k, name in zip(automatic, number_repeats([names[k] for k in automatic]), strict=True):
@@ -157,7 +163,7 @@ def _expand(
     """Expand each formula, writing a:b and b:a alike in all of them."""
     reserved = {str(name) for name in id_columns if name is not None and name is not False}
     for spec in specs.values():
-        reserved |= spec.reserved
+        reserved |= spec.reserved | bookkeeping_columns(spec.frame)
     spelling: dict[frozenset[Factor], Term] = {}
     dots: dict[tuple[str, ...], list[Term]] = {}
     terms = {}

@@ -10,7 +10,7 @@ import numpy as np
 from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
 from pseudolik.data.frames import Frame
 from pseudolik.data.rows import KeptRows
-from pseudolik.design import leakage
+from pseudolik.design import leakage, missing_codes
 from pseudolik.design.matrix import MatrixBuilder, RightSide
 from pseudolik.design.recipe import Offsets
 from pseudolik.design.specification import Specification
@@ -104,6 +104,7 @@ class Reader:
             )
             raise
         notes.take(observed.notes)
+        _check_for_codes(spec, evaluator, rows.positions, notes)
         leakage.check_terms(spec, right.layout.terms, evaluator, rows.positions, observed)
         offset, offsets = _offset(spec, evaluator, rows)
         response = weighted_response(spec, rows.positions, observed, offset, notes)
@@ -126,6 +127,17 @@ def _observed(spec: Specification, columns: list[Column], rows: KeptRows) -> Obs
             "the response is constant",
         )
     return observed
+
+
+def _check_for_codes(
+    spec: Specification, evaluator: Evaluator, rows: np.ndarray, notes: Notes
+) -> None:
+    """Look for codes for missing in the response, the offsets and the weights."""
+    for factor in spec.responses + spec.offsets:
+        if not evaluator.learn(factor, rows).value.declared:
+            missing_codes.check_inputs(factor, evaluator, rows, notes)
+    for option, (values, name) in spec.vectors.items():
+        missing_codes.check_column(name or option, values[rows], notes)
 
 
 def _learn(evaluator: Evaluator, factor: Factor, rows: KeptRows) -> tuple[Expression, Column]:

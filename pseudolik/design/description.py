@@ -88,6 +88,7 @@ class Design:
     left_out: dict[str, str | None]  # the experiments that cannot be fitted, with their sites
     sources: Sources
     subject_column: Any  # None where subjects are matched otherwise
+    strata_column: Any  # of the sampling strata, or None
 
     @property
     def experiment_names(self) -> list[str]:

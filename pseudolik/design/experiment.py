@@ -13,7 +13,7 @@ from pseudolik.data.frames import Frame
 from pseudolik.data.levels import level_codes
 from pseudolik.data.tables import is_frame
 from pseudolik.likelihoods.registry import is_family
-from pseudolik.messages import InputError, checks_options, plural, show, warn
+from pseudolik.messages import InputError, checks_options, listing, plural, show, warn
 from pseudolik.typing import FamilyLike, TableLike, VectorLike
 
 
@@ -82,6 +82,7 @@ class Stratum(Experiment):
 
     by: str = ""
     rows: Any = field(default=None, repr=False)
+    formula_name: str | None = None  # stands for the response's name, where formulas are named
 
 
 def collect(experiments: Any) -> list[Experiment]:
@@ -144,19 +145,12 @@ def from_formulas(
     formula: Any, data: Any, family: Any, by: Any, missing: str, settings: dict[str, Any]
 ) -> list[Experiment]:
     """Make an experiment of each formula and, with `by`, of each level of that column."""
-    formulas = list(formula) if isinstance(formula, list | tuple) else [formula]
-    families = list(family) if isinstance(family, list | tuple) else [family]
-    if is_family(data) or isinstance(data, str) or not all(isinstance(f, str) for f in formulas):
+    if is_family(data) or isinstance(data, str) or is_family(formula) or _is_table(formula):
         raise InputError("The order of the arguments is (formula, data, family).")
-    count = len(formulas) if len(formulas) != 1 else len(families)
-    if len(families) not in (1, count):
-        raise InputError(
-            f"There are {len(formulas)} formulas and {len(families)} families. Pass one family "
-            "for all, or one for each formula."
-        )
-    pairs = [(formulas[k % len(formulas)], families[k % len(families)]) for k in range(count)]
+    names, pairs = _with_families(formula, family)
     if by is None:
-        return [Experiment(*pair, data, **settings) for pair in pairs]
+        named = zip(names, pairs, strict=True)
+        return [Experiment(*pair, data, name=name, **settings) for name, pair in named]
 
     frame = Frame(data)
     codes, levels = level_codes(frame.labels(by, "by"), str(by), strict=True)
@@ -174,7 +168,51 @@ def from_formulas(
             raise InputError(message)
         warn(message)
     return [
-        Stratum(*pair, frame.table, name=str(level), by=str(by), rows=codes == code, **settings)
-        for pair in pairs
+        Stratum(
+            *pair,
+            frame.table,
+            name=str(level),
+            by=str(by),
+            rows=codes == code,
+            formula_name=name,
+            **settings,
+        )
+        for name, pair in zip(names, pairs, strict=True)
         for code, level in enumerate(levels)
     ]
+
+
+def _is_table(value: Any) -> bool:
+    """Tell a table from a dict of formulas."""
+    if isinstance(value, Mapping):
+        return not any(isinstance(item, str) for item in value.values()) and bool(value)
+    return is_frame(value)
+
+
+def _with_families(formula: Any, family: Any) -> tuple[list[str | None], list[tuple[str, Any]]]:
+    """Return the experiments' names, None where none is given, and each formula with its family."""
+    names: list[str | None] = []
+    if isinstance(family, Mapping):
+        if not isinstance(formula, Mapping) or set(family) != set(formula):
+            raise InputError(
+                f"The families are named {listing(list(family))}. Give the formulas as a dict with "
+                "those names, or the families as a list."
+            )
+        family = [family[name] for name in formula]
+    if isinstance(formula, Mapping):
+        names, formula = list(map(str, formula)), formula.values()
+    formulas = list(formula) if np.iterable(formula) and not isinstance(formula, str) else [formula]
+    families = list(family) if isinstance(family, list | tuple) else [family]
+    if others := [item for item in formulas if not isinstance(item, str)]:
+        raise InputError(
+            f"A formula is text, such as 'y ~ x', and not a {type(others[0]).__name__}. Pass one, "
+            "a list of them, or a dict of them by name."
+        )
+    count = len(families) if len(formulas) == 1 and not names else len(formulas)
+    if len(families) not in (1, count):
+        raise InputError(
+            f"There are {plural(len(formulas), 'formula')} and {len(families)} families. Pass one "
+            "family for all, or one for each formula."
+        )
+    pairs = [(formulas[k % len(formulas)], families[k % len(families)]) for k in range(count)]
+    return names or [None] * count, pairs

@@ -89,11 +89,11 @@ class JointReading:
                 raise InputError(
                     f"Experiments {alike[0]!r} and {name!r} would read the status "
                     f"{show(status.label)} differently, as 1/2 and 0/1. Name the event in each, as "
-                    f"in {status.label} == 2, and leave out an experiment that has none."
+                    f"in {status.written} == 2, and leave out an experiment that has none."
                 )
             if in_doubt:
                 about = self._notes.about(name)
-                about.warn("events_in_doubt", status.label, other=coded_1_2[0], term=status.label)
+                about.warn("events_in_doubt", status.label, other=coded_1_2[0], term=status.written)
 
     def share_references(self) -> bool:
         """Give each factor the reference level that most sites have; say if any site changed.

@@ -13,9 +13,6 @@ from pseudolik.notes import Notes
 
 _IDENTIFIER = re.compile(r"^Unnamed: \d+$|^index$|^level_0$|(?:^|[_ .])(?:id|Id|ID)$|[a-z]I[Dd]$")
 POWER = re.compile(r"\*\*|\bpower\(|\bsquare\(|\braw=True|(_column0_) \* \1")
-_HIGH_CODES = (9, 99, 999, 9999, 127, 255, 32767, 65535)
-_CODED_COLUMNS = 2  # since one rare count can lie far from the rest of its column by chance
-_CODES_READ = 16  # columns
 # The share of a power's variance that the lower ones leave.
 _NONE = 1e-24  # rounding: it is aliased, which is reported as such
 _TOO_LITTLE = 1e-4  # the curve is then a hundredth of the column, and the penalty hides it
@@ -34,28 +31,6 @@ def check_swept(columns: dict[str, int], numbers: Columns, frame: Frame, notes: 
             values = values[~np.isnan(values)]
             if np.all(values == np.round(values)) and len(np.unique(values)) > 10:
                 notes.warn("identifier", name, term=quoted(name))
-
-
-def check_codes(
-    names: list[str], numbers: Columns, low: np.ndarray, high: np.ndarray, notes: Notes
-) -> None:
-    """Point out a value such as -9 among genotypes, given the last columns' `low` and `high`.
-
-    It is a negative whole number or a customary code, and the extreme of several columns. Their
-    other values are whole too, and it is further from them than twice their range.
-    """
-    first = numbers.shape[0] - len(names)
-    for ends, customary in ((low, (low < 0) & (low % 1 == 0)), (high, np.isin(high, _HIGH_CODES))):
-        values, counts = np.unique(ends[customary], return_counts=True)
-        if counts.max(initial=0) < _CODED_COLUMNS:
-            continue
-        code = values[counts.argmax()]
-        columns = np.flatnonzero(ends == code)
-        others = np.unique(numbers.dense(first + columns[:_CODES_READ]))
-        others = others[(others != code) & ~np.isnan(others)]
-        is_whole = len(others) > 1 and not np.any(others % 1)
-        if is_whole and np.abs(others - code).min() > 2 * np.ptp(others):
-            notes.warn("far_off_code", [names[j] for j in columns], value=float(code))
 
 
 def check_powers(layout: Layout, values: Columns, notes: Notes) -> None:

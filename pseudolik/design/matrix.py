@@ -13,9 +13,10 @@ from pseudolik.data.dtypes import LARGEST, Column, check_finite, native
 from pseudolik.data.levels import as_predictor, check_factor
 from pseudolik.data.limits import check_size
 from pseudolik.data.rows import KeptRows
+from pseudolik.design import missing_codes
 from pseudolik.design.gaps import MatrixGaps, fill_gaps, filled
 from pseudolik.design.layout import Layout
-from pseudolik.design.lookalikes import check_codes, check_powers, check_swept
+from pseudolik.design.lookalikes import check_powers, check_swept
 from pseudolik.formula.contrasts import (
     TermCode,
     against,
@@ -112,8 +113,9 @@ class MatrixBuilder:
             if factor.columns[0] in swept and factor not in self.flags
         }
         check_swept(columns, self.numbers, self.evaluator.frame, self.notes)
-        low, high = self._extremes[:, int(self.intercept) :]
-        check_codes([factor.label for factor in self.slot], self.numbers, low, high, self.notes)
+        names = [factor.label for factor in self.slot]
+        extremes = self._extremes[:, int(self.intercept) :]
+        missing_codes.check_columns(names, self.numbers, extremes, self.notes)
         planned, arrays = self._plan(learnt)
         values, layout = self._assemble(planned, arrays)
         gaps, n_filled = None, 0
@@ -213,7 +215,12 @@ class MatrixBuilder:
     def _learn(self, factor: Factor) -> tuple[Expression, FactorValue]:
         evaluated = self.evaluator.learn(factor, self.rows.positions)
         self.notes.take(evaluated.notes)
-        return evaluated.expression, self._checked(factor, evaluated.value)
+        value = self._checked(factor, evaluated.value)
+        if factor.code and not value.declared:  # C(x) shows a code as a level of its own
+            missing_codes.check_inputs(factor, self.evaluator, self.rows.positions, self.notes)
+        elif value.column.kind == "number":
+            missing_codes.check_column(factor.label, value.column.values, self.notes)
+        return evaluated.expression, value
 
     def _checked(self, factor: Factor, value: FactorValue) -> FactorValue:
         if not (value.declared or factor.code):
@@ -224,7 +231,9 @@ class MatrixBuilder:
             frame = self.evaluator.frame
             site = not factor.code and len(self.evaluator.domain) < len(frame)
             at_all_sites = frame.series(factor.columns[0]) if site else None
-            check_factor(value.column, factor.label, value.declared, self.notes, at_all_sites)
+            check_factor(
+                value.column, factor.label, factor.written, value.declared, self.notes, at_all_sites
+            )
         return value
 
     def _plan(

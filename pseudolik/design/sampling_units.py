@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from pseudolik.data.subjects import ExperimentRows, Subjects, match_subjects, unpaired
-from pseudolik.data.survey import SurveyDesign, nest_in_strata
+from pseudolik.data.survey import SurveyDesign, count_other_units, nest_in_strata
 from pseudolik.design.complete_cases import CompleteCases
 from pseudolik.design.matched_sets import join_matched_sets
 from pseudolik.design.specification import Specification
@@ -31,12 +33,40 @@ def sampling_units(
                 f"Experiment {expanded[0]!r}: freq_weights cannot go with sampling_strata. For a "
                 "survey's weights, use sampling_weights."
             )
+        by_id_alone = subjects
         subjects, surveys = nest_in_strata(members, subjects, subject, sampling_strata)
+        _remark_on_strata(by_id_alone, subjects, sampling_strata, notes)
         for member, survey in zip(members, surveys, strict=True):
             if survey.n_lone_units:
                 notes.about(member.name).add("lone_units", count=survey.n_lone_units)
     responses = {name: complete.response for name, complete in cases.items()}
     return join_matched_sets(subjects, responses, sampling_strata is None, notes), surveys
+
+
+def _remark_on_strata(by_id_alone: Subjects, nested: Subjects, column: Any, notes: Notes) -> None:
+    """Point out subjects whom their ids would pair, and whom two names for a stratum part.
+
+    Where a table numbers its units afresh in each stratum, equal ids mean little, and only the loss
+    of every pair is remarked on.
+    """
+    pairs = zip(by_id_alone.codes, nested.codes, strict=True)
+    renumbered = any(len(np.unique(ids)) < len(np.unique(units)) for ids, units in pairs)
+    all_lost = by_id_alone.shared and not nested.shared
+    if all_lost or (nested.count > by_id_alone.count and not renumbered):
+        notes.warn("strata_part_subjects", [column])
+
+
+def design_units(
+    member: ExperimentRows, spec: Specification, codes: np.ndarray, subject: Any
+) -> int:
+    """Count the units of a survey without strata, also those outside the domain that is fitted.
+
+    `codes` are the subjects of the fitted rows. Without sampling weights the count is 0.
+    """
+    if "sampling_weights" not in spec.vectors:
+        return 0
+    frequencies, _ = spec.vectors.get("freq_weights", (None, None))
+    return len(np.unique(codes)) + count_other_units(member, subject, frequencies)
 
 
 def _remark_on_matching(

@@ -150,7 +150,7 @@ def specify(experiment: Experiment, frame: Frame, left: Left, right: Node) -> Sp
     written = _expander(frame, [], Notes(), named)(right).items.values()
     offsets = [factor for term in written for factor in _offsets_in(term)]
     strata = list(dict.fromkeys(factor for term in written for factor in _strata_in(term)))
-    shifted = bool(offsets) or experiment.offset is not None
+    shifted = bool(offsets) or experiment.offset is not None or experiment.exposure is not None
     family = resolve_family(experiment.family)
     family = family.for_formula(left.wrapper, len(left.responses), len(strata), shifted)
     family.check_options(experiment.scale is not None, experiment.exposure is not None)

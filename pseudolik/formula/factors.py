@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from patsy.tokens import normalize_token_spacing
 
+from pseudolik.data.dtypes import quoted
 from pseudolik.formula.syntax import STRING
 from pseudolik.messages import InputError, show
 
@@ -26,6 +27,12 @@ class Factor(NamedTuple):
     label: str
     code: str  # empty for a plain column
     columns: tuple[str, ...]
+
+    @property
+    def written(self) -> str:
+        """As a formula would write it, with the backticks that the label lacks."""
+        code = self.code or placeholder(0)
+        return PLACEHOLDER.sub(lambda match: quoted(self.columns[int(match[1])]), code)
 
 
 def placeholder(position: int) -> str:

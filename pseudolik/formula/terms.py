@@ -36,6 +36,10 @@ class Terms:
         return list(self.items.values())
 
 
+def _written(term: Term) -> str:
+    return ":".join(factor.written for factor in term)
+
+
 def _join(terms: Iterable[Term]) -> Term:
     return tuple(dict.fromkeys(factor for term in terms for factor in term))
 
@@ -96,8 +100,7 @@ class Expander:
         else:
             for key, term in right.items.items():
                 if left.items.pop(key, None) is None and plain_sum and len(right.items) == 1:
-                    name = term_name(term)
-                    self.notes.warn("nothing_to_remove", name, term=name)
+                    self.notes.warn("nothing_to_remove", term_name(term), term=_written(term))
         # patsy ignores the -1 of "x + (-1)"; so do we.
         if right.intercept or operand == "0":
             left.intercept = right.intercept == (operator == "+")
@@ -107,9 +110,11 @@ class Expander:
         if len(left) == len(right) == 1 and len(left[0]) == len(right[0]) == 1:
             a, b = term_name(left[0]), term_name(right[0])
             if a == b:
-                self.notes.warn("product_with_itself", a, term=a, operator=operator)
+                self.notes.warn("product_with_itself", a, term=_written(left[0]), operator=operator)
             elif operator == "/" and self.is_number(left[0][0]) and self.is_number(right[0][0]):
-                self.notes.warn("nesting", [a, b], outer=a, inner=b)
+                self.notes.warn(
+                    "nesting", [a, b], outer=_written(left[0]), inner=_written(right[0])
+                )
         main = {":": [], "*": left + right, "/": left}[operator]
         outer = [_join(left)] if operator == "/" else left
         self._check(len(main) + len(outer) * len(right))
@@ -124,8 +129,9 @@ class Expander:
                 f"** needs a positive whole number{given}. For a power, write I(x**a)."
             )
         if len(base) == 1 and int(str(operand)) > 1:
-            name = term_name(base[0])
-            self.notes.warn("power_of_term", name, term=name, power=operand)
+            self.notes.warn(
+                "power_of_term", term_name(base[0]), term=_written(base[0]), power=operand
+            )
         orders = range(1, min(int(str(operand)), len(base)) + 1)
         self._check(sum(math.comb(len(base), order) for order in orders[:40]))
         return Terms().extend(_join(part) for order in orders for part in combinations(base, order))

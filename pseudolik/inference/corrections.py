@@ -36,9 +36,10 @@ class WhitenedScores:
 def inflation(data: ExperimentData, n_params: int, cov_type: str) -> float:
     """Return HC1's G / (G - 1) (n - 1) / (n - d), or the G / (G - 1) that surveys put on HC0.
 
-    Strata bring their own factor in place of G / (G - 1).
+    A survey's G counts the units outside the fitted domain too, whose scores are 0. Strata bring
+    their own factor in place of G / (G - 1).
     """
-    subjects = len(data.distinct_subjects)
+    subjects = data.n_design_units or len(data.distinct_subjects)
     n = data.n_rows
     clusters = 1.0 if data.survey else subjects / max(subjects - 1, 1)
     if cov_type == "HC1":

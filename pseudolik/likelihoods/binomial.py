@@ -9,7 +9,15 @@ from scipy import special
 from statsmodels.genmod.families import links
 
 from pseudolik.columns.operators import Curvature
-from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse, text_as_numbers
+from pseudolik.data.dtypes import (
+    Column,
+    as_numbers,
+    check_finite,
+    native,
+    quoted,
+    refuse,
+    text_as_numbers,
+)
 from pseudolik.data.levels import categorical, check_spelling, near_twins
 from pseudolik.likelihoods.family import Observed
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
@@ -161,7 +169,7 @@ def _read_one_column(column: Column, name: str, rows: pd.Index) -> Observed:
             return Observed(y - 1, event="2", levels=("1", "2"))
         advice = (
             "a binomial response is 0/1, 1/2, two labels or a proportion. Write a comparison "
-            "such as I(y > 0), or 'successes + failures' for counts"
+            f"such as I({quoted(name)} > {native(y.min())}), or 'successes + failures' for counts"
         )
         refuse((y < 0) | (y > 1), y, f"the response {show(name)}", rows, advice)
         return Observed(y, event="1", levels=("0", "1"))

@@ -12,7 +12,7 @@ from scipy import special
 
 from pseudolik import linalg
 from pseudolik.columns.operators import Curvature, Scores
-from pseudolik.data.dtypes import Column, as_numbers, refuse, text_as_numbers
+from pseudolik.data.dtypes import Column, as_numbers, quoted, refuse, text_as_numbers
 from pseudolik.data.levels import categorical, check_spelling
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Profiled, Response, Validator
@@ -219,7 +219,7 @@ def _status(column: Column, name: str) -> np.ndarray:
         if any(isinstance(level, str) for level in levels):
             raise InputError(
                 f"the status {show(name)} has the levels {listing(levels)}. Say which is the "
-                f"event, as in Surv(time, {name} == {levels[-1]!r})."
+                f"event, as in Surv(time, {quoted(name)} == {levels[-1]!r})."
             )
     return as_numbers(column, name)
 

@@ -49,14 +49,14 @@ class Multinomial(Categories):
         return tuple(map(str, self.outcomes[1:]))
 
     @property
-    def baseline(self) -> str:  # type: ignore[override]
-        return str(self.outcomes[0])
+    def baseline(self) -> str | None:  # type: ignore[override]
+        return str(self.outcomes[0]) if self.outcomes else None
 
     def for_formula(self, wrapper: str | None, responses: int, strata: int, offset: bool) -> Family:
         if offset:
             raise InputError(
-                "the multinomial family takes no offset, which would differ with the baseline. "
-                "Make it an unpenalised term."
+                "the multinomial family takes no offset or exposure, which would differ with the "
+                "baseline. Make it an unpenalised term."
             )
         return super().for_formula(wrapper, responses, strata, offset)
 

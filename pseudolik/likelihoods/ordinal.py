@@ -10,7 +10,7 @@ from scipy import special
 
 from pseudolik import linalg
 from pseudolik.columns.operators import Curvature, Scores
-from pseudolik.data.dtypes import Column, text_as_numbers
+from pseudolik.data.dtypes import Column, quoted, text_as_numbers
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Ancillary, Profiled
@@ -64,11 +64,10 @@ class Ordinal(Categories):
         levels = self.levels(column, name, rows, notes)
         numbers = text_as_numbers(column, name)
         if column.kind in ("text", "category") and not (numbers or column.values.ordered):
-            example = name if name.isidentifier() else "y"
             raise InputError(
                 f"the response {show(name)} has the levels {listing(levels)} in no stated order. "
-                f"List them from lowest to highest, as in C({example}, levels=[...]), or make the "
-                "column a pd.Categorical with ordered=True."
+                f"List them from lowest to highest, as in C({quoted(name)}, levels=[...]), or make "
+                "the column a pd.Categorical with ordered=True."
             )
         family = self.with_attributes(outcomes=levels)
         y = family.observe(columns, names, rows, None).y

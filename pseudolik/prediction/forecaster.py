@@ -46,6 +46,8 @@ class Forecaster:
         self._left_out = left_out
         self._pooled = pooled
         self._notes = Notes()
+        # Messages advise pooled predictions only to the families that have them.
+        self._can_pool = not any(rule.family.classes for rule in plain)
         firsts = {rule.outcome: rule for rule in reversed(plain)}
         examples = [firsts[outcome] for outcome in dict.fromkeys(rule.outcome for rule in plain)]
         names = number_repeats([rule.recipe.response_name(rule.family) for rule in examples])
@@ -114,7 +116,11 @@ class Forecaster:
         if self._pooled is None and (unseen := [site for site in sites if site not in seen]):
             raise InputError(
                 f"The by column {show(self._by)} has {listing(unseen)}, which the fit did not see. "
-                "results.predict(estimates='pooled') predicts new sites."
+                + (
+                    "results.predict(estimates='pooled') predicts new sites."
+                    if self._can_pool
+                    else "Leave those rows out."
+                )
             )
         for column, like in self._outcomes.items():
             for site, rows in sites.items():
@@ -125,7 +131,8 @@ class Forecaster:
                     rule = self._pooled.newcomer(like.name, name, site, self._notes)
                     jobs.append(_Job(rule, column, rows))
                 else:
-                    self._notes.about(name).warn("site_left_out")
+                    advice = " results.predict(estimates='pooled') covers them."
+                    self._notes.about(name).warn("site_left_out", advice=advice * self._can_pool)
         return jobs
 
     def on_training(self, record: FitRecord, experiment: Any) -> LinearPredictors:
@@ -197,7 +204,8 @@ class Forecaster:
             sites = self._sites(frame.take(rows))
             known = not {*without, *self._left_out.values()}.isdisjoint(sites)
         if known:
-            advice = "" if self._pooled else " estimates='pooled' borrows its effect."
+            can_borrow = self._can_pool and not self._pooled
+            advice = " estimates='pooled' borrows its effect." if can_borrow else ""
             self._notes.about(rule.name).warn(
                 "level_not_at_site", label, level=level, advice=advice
             )

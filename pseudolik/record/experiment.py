@@ -8,7 +8,7 @@ import numpy as np
 from pseudolik.design.recipe import Recipe
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.messages import InputError, NotPooled
+from pseudolik.messages import NotPooled, Unavailable
 from pseudolik.record.estimates import AncillaryEstimates, SandwichAccuracy, to_data_scale
 
 
@@ -109,7 +109,7 @@ class ExperimentRecord:
                 "Pass data= where the method takes it, or use fit_subset on one of the models.",
             )
         if self.training is None:
-            raise InputError(
+            raise Unavailable(
                 "These results hold no training rows, as they were saved or stripped with "
                 "remove_data. Pass data= where the method takes it, or keep the rows when saving."
             )

@@ -22,12 +22,16 @@ _MOST_ALIASES = 5  # named for one experiment; `aliased` lists them all
 
 
 def note_estimates(
-    experiment: ExperimentDesign, refit: ExperimentRefit, converged: bool, notes: Notes
+    experiment: ExperimentDesign,
+    refit: ExperimentRefit,
+    converged: bool,
+    was_searched: bool,
+    notes: Notes,
 ) -> None:
     """Say where the estimates use filled values, are Firth's, did not converge or fit exactly."""
     if experiment.keeps_fills:
         notes.warn("estimates_filled")
-    elif experiment.n_filled:
+    elif experiment.n_filled and was_searched:
         notes.add("search_filled")
     if refit.separated:
         kind = "separation" if converged else "firth_unconverged"
@@ -46,6 +50,7 @@ def note_standard_errors(
     covariance: ExperimentCovariance,
     cov_type: str,
     row_labels: pd.Index,
+    was_searched: bool,
     notes: Notes,
 ) -> None:
     """Warn of standard errors that rest on too few subjects, or on a single one."""
@@ -75,7 +80,8 @@ def note_standard_errors(
         advice = "Their p-values are NaN" if cov_type == "HC2" else "Do not use their p-values"
         notes.warn("untestable", labels[untestable], detail=detail, unit=unit, advice=advice)
     elif regular and leverage > max(_HIGH_LEVERAGE, 10 * n_params / len(covariance.leverage)):
-        notes.add("high_leverage", leverage=leverage)
+        advice = " A predictor may owe its selection to that row: check with split_inference."
+        notes.add("high_leverage", leverage=leverage, advice=advice if was_searched else "")
 
 
 def note_aliases(experiment: ExperimentDesign, aliases: list[Alias], notes: Notes) -> None:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from pseudolik.evidence.patterns import PATTERNS
 from pseudolik.evidence.tester import Evidence
-from pseudolik.messages import InputError, check_number, listing, show
+from pseudolik.messages import Unavailable, check_number, listing, show
 from pseudolik.record.fit import EvidenceRecord, FitRecord
 from pseudolik.selection.adaptive import FAMILY_WISE
 
@@ -22,7 +22,7 @@ def saved_evidence(record: FitRecord) -> EvidenceRecord:
         "summary() has their pooled tests.",
     )
     if record.evidence is None:
-        raise InputError(
+        raise Unavailable(
             "These results are from a file of format version 1, which holds no evidence. Fit the "
             "model again to get it."
         )
@@ -37,7 +37,7 @@ def error_rate(record: FitRecord) -> str:
 def saved_inflation(record: FitRecord) -> float:
     record.refuse_if_imputed("inflation")
     if record.evidence is None or record.evidence.inflation is None:
-        raise InputError(
+        raise Unavailable(
             "These results are from a file before format version 5, which holds no inflation. Fit "
             "the model again to get it."
         )

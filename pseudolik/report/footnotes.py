@@ -14,7 +14,8 @@ from pseudolik.selection.search import PAST_MINIMUM
 
 # Kinds of note that matter only if their columns are in the model.
 _ON_COLUMNS = ("not_measured", "references_differ", "reference_moved", "depends_on_all_rows")
-_DESIGN_EFFECTS = ("design_effect", "design_effect_balanced")  # which become one footnote
+# These become one footnote after a search, and none without.
+_DESIGN_EFFECTS = ("design_effect", "design_effect_balanced", "design_effect_unsearched")
 
 
 def footnotes(record: FitRecord, tidy: pd.DataFrame, alpha: float, compact: bool) -> list[str]:

@@ -9,7 +9,7 @@ from pseudolik.inference.godambe import sandwiched
 from pseudolik.inference.selective import selective_frame
 from pseudolik.inference.statistics import precision
 from pseudolik.linalg import TINY, row_dots
-from pseudolik.messages import InputError
+from pseudolik.messages import Unavailable
 from pseudolik.record.estimands import UnlikeCodings
 from pseudolik.record.fit import FitRecord
 from pseudolik.record.ratios import with_ratios
@@ -61,7 +61,7 @@ def _ordinary_frame(record: FitRecord, bse: np.ndarray, alpha: float) -> pd.Data
 def missing_information(record: FitRecord) -> pd.Series:
     """Return each parameter's fraction of missing information."""
     if record.imputation is None:
-        raise InputError("Only results of fit_imputed have missing_information.")
+        raise Unavailable("Only results of fit_imputed have missing_information.")
     to_data = record.to_data_scale()
     within, total = (row_dots(to_data @ c, to_data) for c in (record.imputation.within, record.cov))
     fractions = rubin.missing_information(1 - within / (total + TINY), record.t_df)

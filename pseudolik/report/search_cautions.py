@@ -170,21 +170,34 @@ def note_structure(design: Design, selection: Selection, notes: Notes) -> None:
 
 
 def note_small_sites(
-    design: Design, excluded: frozenset[int], null_only: frozenset[int], notes: Notes
+    design: Design,
+    excluded: frozenset[int],
+    null_only: frozenset[int],
+    was_searched: bool,
+    notes: Notes,
 ) -> None:
     for k in sorted(excluded):
         site = notes.about(design.experiments[k].name)
         unit = design.experiments[k].family.sample_unit
         if k in null_only:
-            site.warn("null_only", unit=unit)
-        else:
+            can_borrow = not design.experiments[k].family.classes
+            advice = " predict(estimates='pooled') lends it the others' slopes."
+            site.warn("null_only", unit=unit, advice=advice if can_borrow else "")
+        elif was_searched:
             site.add("excluded_from_search", unit=unit)
 
 
-def note_design_effect(experiment: ScaledExperiment, effect: float, notes: Notes) -> None:
+def note_design_effect(
+    experiment: ScaledExperiment, effect: float, was_searched: bool, notes: Notes
+) -> None:
     if abs(np.log(effect)) >= _NOTABLE_EFFECT:
         causes = "dispersion"
         causes += " or weights" if np.any(experiment.likelihood.prior != 1) else ""
         causes += " or repeated rows" if experiment.data.repeats is not None else ""
-        kind = "design_effect" if experiment.balance == 1 else "design_effect_balanced"
-        notes.add(kind, causes=causes, effect=effect, balance=experiment.balance)
+        if not was_searched:
+            notes.add("design_effect_unsearched", causes=causes, effect=effect)
+        elif experiment.balance == 1:
+            notes.add("design_effect", causes=causes, effect=effect)
+        else:
+            balance = experiment.balance
+            notes.add("design_effect_balanced", causes=causes, effect=effect, balance=balance)

@@ -9,10 +9,11 @@ import pandas as pd
 
 from pseudolik.data.frames import Frame
 from pseudolik.data.subjects import ExperimentRows, align_rows, match_subjects, unpaired
+from pseudolik.data.survey import nest_in_strata
 from pseudolik.data.tables import is_frame
 from pseudolik.design.description import Design
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.messages import InputError, listing
+from pseudolik.messages import InputError, fold, listing
 from pseudolik.prediction.forecaster import COMBINED, Forecaster
 from pseudolik.prediction.linear_predictors import LinearPredictor, LinearPredictors
 from pseudolik.record.fit import unknown_experiment
@@ -82,7 +83,15 @@ class Combination:
     def on_new(self, data: Any, offset: Any, exposure: Any) -> LinearPredictors:
         """Predict one table, or a dict of tables by experiment."""
         frames = self._frames(data)
-        index, places = _paired_rows(frames, self._design)
+        is_one_table = len(set(frames.values())) == 1
+        frames = {k: frame for k, frame in frames.items() if len(frame)}
+        if not frames:
+            raise InputError("The tables have no rows. Check the filter or file that made them.")
+        if is_one_table:
+            index = next(iter(frames.values())).index
+            places = [np.arange(len(index))] * len(frames)
+        else:
+            index, places = _paired_rows(frames, self._design)
         forecaster = Forecaster(self._rules, None, {})
         blocks = {}
         for (k, frame), at in zip(frames.items(), places, strict=True):
@@ -107,7 +116,8 @@ class Combination:
     def _frames(self, data: Any) -> dict[int, Frame]:
         """Return the table of each block that the data have.
 
-        One table lacks a block if it has none of the columns that only that block's formula uses.
+        One table lacks a block if it has none of the columns that only that block's formula uses,
+        in any spelling. A misspelt column is then refused as it is for a single experiment.
         """
         if is_dict_of_tables(data):
             tables = {str(name): table for name, table in data.items()}
@@ -117,10 +127,13 @@ class Combination:
             {name for term in named.layout.terms for factor in term for name in factor.columns}
             for named in self._design.experiments
         ]
+        unknown = set(map(_letters, set(frame.names).difference(*columns)))
         frames = {}
         for k, used in enumerate(columns):
             only_here = used.difference(*columns[:k], *columns[k + 1 :])
-            if not only_here or not only_here.isdisjoint(frame.names):
+            if not only_here or any(
+                name in frame or _letters(name) in unknown for name in only_here
+            ):
                 frames[k] = frame
         if not frames:
             raise InputError(
@@ -130,24 +143,35 @@ class Combination:
         return frames
 
 
+def _letters(name: str) -> str:
+    """Return a column's name without the case, spaces and signs that exports tend to change."""
+    return "".join(filter(str.isalnum, fold(name)))
+
+
 def _paired_rows(frames: dict[int, Frame], design: Design) -> tuple[pd.Index, list[np.ndarray]]:
     """Return the output's labels, and where each table's rows stand among them.
 
-    Several tables are paired as the model's were: by its subject column, or by their indexes.
+    Several tables are paired as the model's were: by its subject column or by their indexes, within
+    its sampling strata. They need no strata if the fit's ids told its subjects apart.
     """
     members = [
         ExperimentRows(design.experiments[k].name, frame, np.arange(len(frame)))
         for k, frame in frames.items()
     ]
-    if len(set(frames.values())) == 1:
-        return members[0].frame.index, [member.positions for member in members]
-    subject = design.subject_column
+    subject, strata = design.subject_column, design.strata_column
     subjects = match_subjects(members, subject)
+    needs_strata = design.subjects.nested and subject is not None
+    has_strata = strata is not None and all(str(strata) in frame for frame in frames.values())
+    if needs_strata or has_strata:
+        subjects = nest_in_strata(members, subjects, subject, strata)[0]
     if subject is not None and not subjects.repeated:
-        ids = np.empty(subjects.count, dtype=object)
+        keys = [strata, subject] if needs_strata or subjects.nested else [subject]
+        labels = np.empty((len(keys), subjects.count), dtype=object)
         for member, codes in zip(members, subjects.codes, strict=True):
-            ids[codes] = member.frame.labels(subject, "subject")
-        return pd.Index(ids.tolist(), name=subject), subjects.codes
+            for row, key in zip(labels, keys, strict=True):
+                row[codes] = member.frame.labels(key, "subject")
+        index = pd.MultiIndex.from_arrays(labels.tolist(), names=keys)
+        return index if len(keys) > 1 else index.get_level_values(0), subjects.codes
     if aligned := None if unpaired(members) else align_rows(members):
         pairs = np.array([np.concatenate(aligned[1]), np.concatenate(subjects.codes)])
         if np.unique(pairs, axis=1).shape[1] == len(aligned[0]):  # each label has one subject

@@ -198,7 +198,9 @@ class CrossValidation(Resampled):
         Parameters
         ----------
         data : DataFrame or dict
-            New rows. For "combined" it may be a dict of tables by experiment.
+            New rows. For "combined" it may be a dict of tables by experiment, whose rows are
+            paired as the model's were. The result is then labelled by the subjects' ids, and
+            also by their strata if the ids repeat across those.
         choice : {"min", "1se"}
             The lambda. This argument may also be the `experiment`.
         experiment : str, optional

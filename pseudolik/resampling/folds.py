@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.data.dtypes import quoted
 from pseudolik.design.description import Design
 from pseudolik.messages import InputError, show
 from pseudolik.problem import Problem
@@ -52,7 +53,7 @@ def from_labels(design: Design, given: Any) -> np.ndarray:
     if isinstance(given, str) and given in design.predictors.of_term:
         raise InputError(
             f"The folds column {show(given)} is also a predictor. Leave it out of the formula, "
-            f"as in '. - {given}'."
+            f"as in '. - {quoted(given)}'."
         )
     joined = pd.concat(labels)
     codes, names = pd.factorize(joined.to_numpy())

@@ -203,6 +203,20 @@ def test_an_exposure_reaches_marginal_effects_and_every_prediction():
     assert_allclose(view.predict(frame.iloc[3]), fit.fittedvalues.claims[3])
 
 
+def test_predictions_by_outcome_make_a_table():
+    fit, new = own_model(FRAME, ["grade", "claims"], "x1").fit(), FRAME[5:8]
+    table = fit["grade"].get_prediction(new, which="prob").summary_frame(alpha=0.1)
+    ours = fit.get_prediction(new, "grade").summary_frame()
+    for level in FRAME.grade.cat.categories:
+        of_level = table.xs(level, level="outcome")
+        assert of_level.index.tolist() == [5, 6, 7]
+        assert_allclose(of_level[["predicted", "se"]], ours[level][["mean", "mean_se"]], rtol=1e-5)
+    assert_allclose(table.ci_upper - table.predicted, 1.6448536 * table.se)
+    counts = fit["claims"].get_prediction(new, which="prob", y_values=np.array([0, 2]))
+    chances = fit["claims"].get_distribution(new).pmf(2)
+    assert_allclose(counts.summary_frame().predicted.xs(2, level="outcome"), chances)
+
+
 def test_an_f_test_counts_subjects_also_for_a_threshold():
     view = own_model(FRAME, "grade", "x1", subject="id").fit()["grade"]
     assert view.f_test("x1 = 0").df_denom == view.f_test(np.eye(4)[1]).df_denom == 119

@@ -100,7 +100,12 @@ def test_rows_of_weight_zero_leave_with_a_note(frame, kind):
     frame["w"] = 1.0 * (frame.index >= 100)
     frame.loc[0, "score"] = np.nan
     fit = three(frame, missing="raise", **{kind: "w"}).fit()
-    assert_same_fit(fit, three(frame[100:], **{kind: "w"}).fit())
+    filtered = three(frame[100:], **{kind: "w"}).fit()
+    # A survey keeps its 300 sampling units in G / (G - 1).
+    factor = (300 / 299) / (200 / 199) if kind == "sampling_weights" else 1
+    assert_allclose(fit.params, filtered.params, rtol=1e-7, atol=1e-9)
+    assert_allclose(fit.bse, np.sqrt(factor) * filtered.bse, rtol=1e-7)
+    assert_allclose(fit.pseu_bic, filtered.pseu_bic, rtol=1e-7)
     assert f"'score', 'passed', 'visits': {kind} (column 'w') is 0 in 100 rows, left out." in flat(
         fit.summary()
     )

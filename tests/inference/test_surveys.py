@@ -63,6 +63,68 @@ def test_rows_that_leave_keep_their_units_in_the_design(model):
     assert not np.allclose(filtered.bse, by_domain.bse[columns], rtol=1e-3)
 
 
+@pytest.mark.parametrize("cov_type", ["HC0", "HC1"])
+@pytest.mark.parametrize("subject", ["id", None, False])
+@pytest.mark.parametrize(
+    ("right", "options"),
+    [
+        ("x1", {"sampling_weights": "zeroed"}),
+        ("gappy", {}),
+        ("gappy", {"missing": "fill"}),
+        ("x1", {"by": "inside"}),
+    ],
+)
+def test_a_domain_without_strata_is_that_of_one_stratum(right, options, subject, cov_type):
+    frame = stratified().assign(everyone=0)
+    formulas, options = [f"y ~ {right}", f"event ~ {right}"], options | {"subject": subject}
+    plain, one_stratum = (
+        fitted(formulas, frame, [None, "binomial"], cov_type, sampling_strata=strata, **options)
+        for strata in (None, "everyone")
+    )
+    assert_allclose(plain.cov_params(), one_stratum.cov_params(), rtol=1e-6, atol=1e-12)
+
+
+def test_a_domain_counts_the_copies_of_the_rows_outside_it():
+    frame = stratified().assign(copies=lambda d: d.index % 3)
+    options = {"sampling_weights": "zeroed", "subject": None, "sampling_strata": None}
+    expanded = frame.loc[frame.index.repeat(frame.copies)].reset_index(drop=True)
+    by_frequency = fitted("y ~ x1", frame, freq_weights="copies", **options)
+    assert_allclose(by_frequency.bse, fitted("y ~ x1", expanded, **options).bse)
+
+
+def two_tables(second_strata, subject="id"):
+    frame = stratified().assign(stratum=lambda d: "zone " + d.stratum.astype(str))
+    second = frame.assign(stratum=second_strata(frame.stratum))
+    experiments = [("y ~ x1", None, frame), ("count ~ x1", None, second)]
+    return pseudolik.PseudoLikelihoodModel(experiments, subject=subject, sampling_strata="stratum")
+
+
+@pytest.mark.parametrize("subject", ["id", "unit", None])
+def test_strata_are_matched_across_tables_as_ids_are(subject):
+    as_category = two_tables(lambda zones: zones.astype("category"), subject)
+    assert as_category.nobs == (25 if subject else len(stratified()))
+    for respelt in (lambda zones: zones.str.title(), lambda zones: zones + " "):
+        with refused("'count'", "sampling_strata column 'stratum'", "'zone 0'"):
+            two_tables(respelt, subject)
+    with pytest.warns(pseudolik.PseudolikWarning, match="differ in 'stratum'"):
+        two_tables(lambda zones: zones.str.replace("zone", "area"), subject)
+
+
+def test_one_renamed_stratum_is_pointed_out():
+    with pytest.warns(pseudolik.PseudolikWarning, match="differ in 'stratum'"):
+        two_tables(lambda zones: zones.replace("zone 3", "the coast"))
+
+
+def test_tables_that_cannot_be_paired_stay_apart_within_strata():
+    frame = stratified()
+    tables = [rows[["y", "x1", "stratum"]].to_dict("list") for rows in (frame, frame[:-1])]
+    with pytest.warns(pseudolik.PseudolikWarning, match="count as independent"):
+        model = pseudolik.PseudoLikelihoodModel(
+            [("y ~ x1", None, table) for table in tables], sampling_strata="stratum"
+        )
+    assert model.nobs == 2 * len(frame) - 1
+
+
 def test_a_difference_between_domains_is_the_interaction_of_one_model():
     frame = stratified()
     apart = fitted("y ~ x1", frame, by="inside").t_test("True.x1 - False.x1")

@@ -131,6 +131,46 @@ def test_tables_are_paired_by_the_subject_column():
     assert_allclose(paired, merged, atol=1e-5)
 
 
+def test_ids_are_nested_in_the_strata_as_in_the_fit():
+    frame = outcomes().assign(zone=np.repeat(["north", "south"], 150), id=np.arange(300) % 150)
+    model = blocks(frame, subject="id", sampling_strata="zone")
+    cv = model.cross_validate(4, seed=0, penalty="lasso")
+    tables = {"a": frame, "b": frame[150:][::-1].reset_index(drop=True), "c": frame}
+    paired = cv.predict(tables, "combined")
+    assert paired.index.tolist() == list(zip(frame.zone, frame.id, strict=True))
+    assert_allclose(paired, cv.predict(frame.assign(x2=frame.x2[150:]), "combined"))
+    with refused("'b'", "no column 'zone'"):
+        cv.predict(tables | {"b": frame.drop(columns="zone")}, "combined")
+    with refused("'b'", "'North'", "'north'"):
+        cv.predict(tables | {"b": frame.assign(zone=frame.zone.str.title())}, "combined")
+
+
+def test_ids_that_tell_all_subjects_apart_need_no_strata():
+    frame = outcomes().assign(zone=np.repeat(["north", "south"], 150), id=np.arange(300) + 1000)
+    cv = blocks(frame, subject="id", sampling_strata="zone").cross_validate(4, seed=0)
+    wanted = cv.predict(frame, "combined").set_axis(frame.id)
+    for table in (frame, frame.drop(columns="zone")):
+        pd.testing.assert_series_equal(cv.predict(dict.fromkeys(BLOCKS, table), "combined"), wanted)
+
+
+def test_a_table_without_rows_is_a_block_that_nobody_has():
+    frame = outcomes().assign(id=np.arange(300) + 1000)
+    cv = blocks(frame, subject="id").cross_validate(4, seed=0, penalty="lasso")
+    for empty in (frame[:0], pd.DataFrame()):
+        predicted = cv.predict({"a": frame, "b": empty}, "combined")
+        assert_allclose(predicted, cv.predict({"a": frame}, "combined"))
+        assert predicted.index.tolist() == frame.id.tolist()
+    with refused("no rows"):
+        cv.predict({"a": frame[:0]}, "combined")
+
+
+@pytest.mark.parametrize("spelling", ["X{}", " x{}", "x_{}", "x.{}"])
+def test_a_block_whose_columns_are_misspelt_is_not_taken_for_absent(cv, spelling):
+    new = outcomes(6, seed=1).rename(columns={f"x{j}": spelling.format(j) for j in (2, 4)})
+    with refused("'b'", "no column 'x2'"):
+        cv.predict(new, "combined")
+
+
 def test_repeated_subjects_are_paired_by_their_rows():
     frame = outcomes()
     cv = blocks(frame, subject="id").cross_validate(4, seed=0, penalty="lasso")

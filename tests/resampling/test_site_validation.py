@@ -43,8 +43,10 @@ def test_it_is_the_fit_by_hand_without_each_site(trial, name, options):
     with quiet():
         validation = by_site(frame, name, **options).validate_sites(criterion="adaptive")
     for site, rows in frame.groupby("site"):
+        # The site's rows are in no experiment, but a survey's design keeps their units.
+        others = frame.assign(site=frame.site.mask(frame.site == site))
         with quiet():
-            fit = by_site(frame[frame.site != site], name, **options).fit(criterion="adaptive")
+            fit = by_site(others, name, **options).fit(criterion="adaptive")
         found = validation.table.loc[site]
         assert validation.selected[site] == fit.selected
         expected = fit.score(rows, estimates="pooled").loc[site]
