@@ -3,7 +3,7 @@
 import numpy as np
 
 from pseudolik import linalg
-from pseudolik.runtime import kernel
+from pseudolik.compilation import kernel
 
 _ROWS = 512  # at a time, so that seven columns stay in the first cache and all in the second
 _MOST_COLUMNS = 256  # beyond which they do not, and BLAS is the quicker

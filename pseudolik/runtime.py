@@ -1,4 +1,4 @@
-"""Progress bars, threads, garbage collection and compilation."""
+"""Progress bars, threads and garbage collection."""
 
 import gc
 import sys
@@ -15,8 +15,7 @@ from numbers import Integral
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
-import numba
-from joblib import effective_n_jobs
+from joblib import effective_n_jobs, parallel_config
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -83,17 +82,19 @@ def _bar(label: str, total: int | None, progress: bool | None, delay: float) -> 
     return bar(desc=label, total=total, unit=" steps", delay=delay, leave=False)
 
 
-def worker_count(n_jobs: int | None) -> int:
-    """Return the number of workers that `n_jobs` asks for, as joblib reads it."""
+def worker_count(n_jobs: int | None, *, threaded: bool) -> int:
+    """Return how many threads `n_jobs` asks for, or else how many of joblib's active workers."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {show(n_jobs)}.")
-    return effective_n_jobs(n_jobs)
+    # A back end of processes answers 1 inside a process pool, where threads are still allowed.
+    with parallel_config(backend="threading") if threaded else nullcontext():
+        return effective_n_jobs(n_jobs)
 
 
 @contextmanager
 def threads(n_jobs: int | None) -> Iterator[None]:
     """Give `in_threads` so many threads, for the calls that this thread makes."""
-    count = worker_count(n_jobs)
+    count = worker_count(n_jobs, threaded=True)
     pool = ThreadPoolExecutor(count)
     token = _POOL.set((pool, count) if count > 1 else None)
     try:
@@ -173,16 +174,3 @@ def no_collection() -> Callable[[], object]:
     undo = gc.enable if gc.isenabled() else gc.disable
     gc.disable()
     return undo
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a loop on its first call."""
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": {"reassoc", "contract", "nsz"},
-        "error_model": "numpy",
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**options)(function)

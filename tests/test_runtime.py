@@ -1,18 +1,22 @@
 import ast
 import gc
 import io
-import subprocess
+import multiprocessing
 import sys
+import threading
 import tracemalloc
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pseudolik
 from pseudolik import runtime
+from pseudolik.resampling.runner import Schedule
 from tests.designs import gaussian
 
 PACKAGE = Path(pseudolik.__file__).parent
@@ -69,17 +73,45 @@ def test_peak_memory_is_within_two_and_a_half_times_the_data(fit, n, p, shared):
     assert peak < 2.5 * 8 * n * p * (1 if shared else 3)
 
 
+def threads_at_once(n_jobs, expected):
+    """Count the threads of a fit, and of resamples of a remote matrix, in tasks that must meet."""
+    barrier = threading.Barrier(expected, timeout=20)
+
+    def meet(_):
+        barrier.wait()
+        return threading.get_ident()
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with runtime.threads(n_jobs):
+            in_a_fit = set(runtime.in_threads(meet, range(expected)))
+        jobs = [(number,) for number in range(expected)]
+        in_resamples = set(Schedule(None, n_jobs, False).run("", meet, jobs, remote=True))
+    return len(in_a_fit), len(in_resamples)
+
+
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading", "sequential"])
+def test_threads_run_whatever_joblibs_back_end(backend):
+    cores = joblib.cpu_count()
+    with joblib.parallel_config(backend=backend):
+        assert threads_at_once(3, 3) == (3, 3)
+        assert threads_at_once(-1, cores) == (cores, cores)
+        assert runtime.worker_count(None, threaded=True) == 1
+    with joblib.parallel_config(backend=backend, n_jobs=3):
+        assert threads_at_once(None, 3) == (3, 3)
+
+
 @pytest.mark.slow
-def test_a_fit_works_with_nowhere_to_cache():
-    # Without locators numba finds no folder, as in a read-only install with a read-only home.
-    script = (
-        "from numba.core import caching;"
-        "caching.CacheImpl._locator_classes = [];"
-        "import pseudolik;"
-        "data = {'y': [1, 2, 4, 8, 9, 12], 'x': [1, 2, 3, 4, 5, 6]};"
-        "print(pseudolik.glm('y ~ x', data).fit().selected)"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "['x']\n"
+@pytest.mark.parametrize("pool", ["multiprocessing", "loky", "dask"])
+def test_threads_run_inside_a_process_pool(pool, request):
+    if pool == "multiprocessing":
+        with multiprocessing.get_context("spawn").Pool(1) as workers:
+            counts = workers.apply(threads_at_once, (3, 3))
+    elif pool == "loky":
+        [counts] = joblib.Parallel(2)([joblib.delayed(threads_at_once)(3, 3)])
+    else:
+        counts = request.getfixturevalue("client").submit(threads_at_once, 3, 3).result()
+    assert counts == (3, 3)
 
 
 def test_imports_point_only_against_the_flow_of_data():

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pseudolik.compilation import kernel
 from pseudolik.likelihoods.measures import Measure
-from pseudolik.runtime import kernel
 
 
 class RiskSets:

@@ -138,9 +138,10 @@ def _run(
 ) -> dict[int, Fold | str]:
     """Deal the folds to jobs, each with as many as fit in memory, and return them by number."""
     folds_a_job = 1 if plan.least else max(_JOB_BYTES // (2 * problem.__sizeof__()), 1)
-    count = min(max(schedule.workers, -(-len(masks) // folds_a_job)), len(masks))
+    workers = schedule.workers(problem.remote)
+    count = min(max(workers, -(-len(masks) // folds_a_job)), len(masks))
     batches = [dict(list(masks.items())[first::count]) for first in range(count)]
-    if count == schedule.workers == 1:
+    if count == workers == 1:
         with progress_bar("lambdas", None, schedule.progress) as bar:
             return _in_step(problem, batches[0], plan, bar.update)
     jobs = [(problem, batch, plan) for batch in batches]

@@ -59,12 +59,12 @@ class Schedule:
 
         With a `remote` matrix the jobs are threads, which send their passes to its workers.
         """
-        n_jobs = self.workers
-        require = "sharedmem" if remote else None
+        n_jobs = self.workers(remote)
+        backend = "threading" if remote else None
         try:
-            parallel = Parallel(n_jobs, return_as="generator", require=require)
+            parallel = Parallel(n_jobs, backend, return_as="generator")
         except ValueError:  # the multiprocessing back end cannot stream its results
-            parallel = Parallel(n_jobs, require=require)
+            parallel = Parallel(n_jobs, backend)
         results = []
         with one_blas_thread(), progress_bar(label, len(arguments), self.progress) as bar:
             for result in parallel(delayed(function)(*job) for job in arguments):
@@ -72,9 +72,9 @@ class Schedule:
                 bar.update()
         return results
 
-    @property
-    def workers(self) -> int:
-        return worker_count(self.n_jobs)
+    def workers(self, remote: bool) -> int:
+        """Return how many jobs run at once. With a `remote` matrix they are threads."""
+        return worker_count(self.n_jobs, threaded=remote)
 
 
 def on_subjects(problem: Problem, keep: np.ndarray, training: np.ndarray | None = None) -> Problem:

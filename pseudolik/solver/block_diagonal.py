@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pseudolik.runtime import kernel
+from pseudolik.compilation import kernel
 
 Blocks = list[tuple[np.ndarray, np.ndarray]]  # (groups, width) columns, (groups, width, width) T
 _NO_ENTRIES = np.zeros(0, dtype=np.int64)

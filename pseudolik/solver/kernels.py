@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pseudolik.runtime import kernel
+from pseudolik.compilation import kernel
 
 _CRAWL = 0.85  # the share of the residual that a sweep leaves, above which the order changes
 
