@@ -30,6 +30,7 @@ def words(page):
 
 
 @pytest.mark.slow
+@pytest.mark.manual
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -41,6 +42,7 @@ def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monk
 
 
 @pytest.mark.slow
+@pytest.mark.manual
 @pytest.mark.parametrize("script", sorted((ROOT / "vignettes").glob("*.py")), ids=lambda p: p.stem)
 def test_vignettes_run_and_their_pages_are_current(script, tmp_path, monkeypatch):
     pytest.importorskip("jupytext")
