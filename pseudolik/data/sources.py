@@ -50,6 +50,14 @@ class Sources:
         """Return each experiment's rows, as the model has them."""
         return [member.frame.take(member.positions) for member in self._framed()]
 
+    def column(self, name: Any) -> list[pd.Series]:
+        """Return a column or index level on the rows of each experiment whose frame has it."""
+        return [
+            member.frame.labels(name, "a label").iloc[member.positions]
+            for member in self._framed()
+            if str(name) in member.frame or name in member.frame.index.names
+        ]
+
     def labels(self, given: Any, option: str) -> list[pd.Series]:
         """Return each experiment's labels, from a column's name or a label a row."""
         members = self._framed()
