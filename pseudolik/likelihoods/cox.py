@@ -134,9 +134,12 @@ class Cox(SurvivalFamily):
 
     def averaged(self, fitted: Sequence["Cox"]) -> Self:
         """Average each stratum's cumulative hazards, each taken at its own fit's mean eta."""
+        by_stratum: dict[tuple[str, ...], list[dict[str, Any]]] = {}
+        for family in fitted:
+            for level, hazard in zip(family._levels, family._hazards, strict=True):
+                by_stratum.setdefault(level, []).append(hazard)
         hazards = []
-        for level in self._levels:
-            each = [f._hazards[f._levels.index(level)] for f in fitted if level in f._levels]
+        for each in by_stratum.values():
             times = np.unique(np.concatenate([hazard["times"] for hazard in each]))
             steps = [np.searchsorted(hazard["times"], times, "right") for hazard in each]
             curves = [np.append(0, h["cumulative"])[at] for h, at in zip(each, steps, strict=True)]
@@ -148,7 +151,7 @@ class Cox(SurvivalFamily):
                     "end": min(hazard["end"] for hazard in each),
                 }
             )
-        return self.with_attributes(_hazards=tuple(hazards))
+        return self.with_attributes(_levels=tuple(by_stratum), _hazards=tuple(hazards))
 
     def describe(self) -> dict[str, Any]:
         return self.as_plain_data("cox", ties=self.ties)
@@ -165,9 +168,10 @@ class Cox(SurvivalFamily):
 
     def curves(self, eta: np.ndarray, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
         survival = np.full((len(times), len(eta)), np.nan)
-        for code in np.intersect1d(strata, np.arange(len(self._hazards))):
+        for code, rows in pd.Series(strata).groupby(strata).indices.items():
+            if not 0 <= code < len(self._hazards):
+                continue
             baseline = self._hazards[code]
-            rows = strata == code
             steps_passed = np.searchsorted(baseline["times"], times * (1 + ROUNDING), "right")
             hazard = np.append(0, baseline["cumulative"])[steps_passed]
             hazard[times * (1 - ROUNDING) > baseline["end"]] = np.nan
