@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import resources
 from itertools import product
+from numbers import Real
 from typing import Any
 
 from pseudolik.messages import PseudolikWarning, listing, plural, show, warn
@@ -140,6 +141,14 @@ class Notes:
             if new and sentence in other._warnings:
                 self._warnings.setdefault(sentence, other._warnings[sentence])
 
+    def take_gravest(self, others: Sequence["Notes"]) -> None:
+        """Add the notes of several fits of one model, as `gravest_of_each` chooses them."""
+        for note in gravest_of_each([list(other) for other in others]):
+            self._notes[note.sentence] = note
+            sentence = note.sentence
+            if warnings := [o._warnings[sentence] for o in others if sentence in o._warnings]:
+                self._warnings[sentence] = min(warnings, key=lambda warning: warning[1])
+
     def __iter__(self) -> Iterator[Note]:
         return iter(self._notes.values())
 
@@ -162,6 +171,23 @@ class Notes:
 def _gravest(notes: Sequence[Note]) -> Note:
     """Return the note with the largest false-rejection rate (the fact `size`), or the first."""
     return max(notes, key=lambda note: round(100 * note.facts.get("size", 0)))
+
+
+def gravest_of_each(fits: Sequence[Sequence[Note]]) -> list[Note]:
+    """Join the notes of several fits of one model, whatever their order.
+
+    Where they speak of one topic with different figures, the fit with the largest is quoted.
+    """
+    ordered = sorted(fits, key=lambda notes: (-len(notes), [note.text() for note in notes]))
+    ranked = [(note, number) for number, notes in enumerate(ordered) for note in notes]
+    ranked.sort(key=lambda pair: [v for v in pair[0].facts.values() if isinstance(v, Real)])
+    quoted = {topic: number for note, number in ranked for topic in note.topics}
+    joined = Notes()
+    for number, notes in enumerate(ordered):
+        for note in notes:
+            for name in dict.fromkeys(t[1] for t in note.topics if quoted[t] == number):
+                (joined.about(name) if name else joined)._keep(replace(note, experiments=()))
+    return list(joined)
 
 
 def _others(example: Note, group: Sequence[Note]) -> str:
