@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -9,11 +10,11 @@ from scipy.linalg import block_diag
 from pseudolik.inference import predictor_tests
 from pseudolik.inference.godambe import sandwiched
 from pseudolik.inference.hypotheses import LinearTests
-from pseudolik.inference.references import subject_reference
+from pseudolik.inference.references import MeanSubjectReference, subject_reference
 from pseudolik.inference.rubin import RubinReference, RubinVariance, between_covariance
 from pseudolik.messages import InputError, listing
 from pseudolik.record.estimates import AncillaryEstimates, SandwichAccuracy
-from pseudolik.record.experiment import BiasReducedEstimates, ExperimentRecord
+from pseudolik.record.experiment import Aliasing, BiasReducedEstimates, ExperimentRecord
 from pseudolik.record.fit import FitRecord, Imputation
 
 
@@ -26,19 +27,18 @@ class ImputedFits:
         self.experiments = tuple(map(_mean_experiment, by_experiment))
         from_data = block_diag(*(experiment.from_data_scale() for experiment in self.experiments))
         self.estimates = np.array([from_data @ record.params for record in records])
-        self.within = self._mean_cov([record.cov for record in records])
+        self.within = np.zeros_like(records[0].cov)
+        for record in records:
+            self.within += sandwiched(record.cov.copy(), self._to_common(record))
+        self.within /= len(records)
 
-    def _mean_cov(self, covariances: Sequence[np.ndarray]) -> np.ndarray:
-        total = np.zeros_like(covariances[0])
-        for record, cov in zip(self._records, covariances, strict=True):
-            pairs = zip(self.experiments, record.experiments, strict=True)
-            total += sandwiched(
-                cov.copy(), [a.from_data_scale() @ b.to_data_scale() for a, b in pairs]
-            )
-        return total / len(covariances)
+    def _to_common(self, record: FitRecord) -> list[np.ndarray]:
+        """Return, by experiment, what takes a fit's standardised parameters to the pooled ones."""
+        pairs = zip(self.experiments, record.experiments, strict=True)
+        return [pooled.from_data_scale() @ single.to_data_scale() for pooled, single in pairs]
 
-    def record(self, candidates: dict[str, list], hc2: Sequence[np.ndarray]) -> FitRecord:
-        """Return the pooled record. `hc2` are the fits' HC2 covariances, for `predictor_tests`."""
+    def record(self, candidates: dict[str, list]) -> FitRecord:
+        """Return the pooled record, with its `predictor_tests`."""
         first, m = self._records[0], len(self._records)
         between = between_covariance(self.estimates)
         imputation = Imputation(m, self.within, np.zeros(0), {}, candidates)
@@ -62,10 +62,12 @@ class ImputedFits:
             if experiment.ancillary is not None
         }
         record = replace(record, imputation=replace(imputation, df=df, ancillary_df=ancillary_df))
-        complete = subject_reference(first)
-        assert complete is not None
+        complete = MeanSubjectReference(
+            [law for law in map(subject_reference, self._records) if law],
+            [block_diag(*self._to_common(each)) for each in self._records],
+        )
         return predictor_tests.by_reference(
-            record, RubinReference(complete, self._mean_cov(hc2), between, m)
+            record, RubinReference(complete, complete.cov, between, m)
         )
 
     def _ancillary_df(self, k: int, experiment: ExperimentRecord) -> np.ndarray:
@@ -78,16 +80,21 @@ class ImputedFits:
         return np.array([RubinVariance.of(w, b, len(each)).df for w, b in parts])
 
 
+def check_estimable(records: Sequence[FitRecord]) -> None:
+    """Refuse fits of which only some have an estimate of a column."""
+    for number, record in enumerate(records, 1):
+        for first, other in zip(records[0].experiments, record.experiments, strict=True):
+            if odd := sorted(set(first.labels) ^ set(other.labels)):
+                raise InputError(
+                    f"Experiment {first.name!r}: {listing(odd)} can be estimated in only one of "
+                    f"the data sets 1 and {number}, so it cannot be pooled. Merge rare levels, or "
+                    "leave the term out."
+                )
+
+
 def _mean_experiment(fits: Sequence[ExperimentRecord]) -> ExperimentRecord:
     """Average one experiment's fits. It keeps no rows, since each data set has its own."""
     first = fits[0]
-    for number, other in enumerate(fits, 1):
-        if odd := sorted(set(first.labels) ^ set(other.labels)):
-            raise InputError(
-                f"Experiment {first.name!r}: {listing(odd)} can be estimated in only one of the "
-                f"data sets 1 and {number}, so it cannot be pooled. Merge rare levels, or leave "
-                "the term out."
-            )
 
     def mean(field: str) -> np.ndarray:
         return np.mean([getattr(fit, field) for fit in fits], axis=0)
@@ -105,6 +112,10 @@ def _mean_experiment(fits: Sequence[ExperimentRecord]) -> ExperimentRecord:
         information=np.mean(information, axis=0),
         accuracy=SandwichAccuracy(*accuracy),
         design_effect=float(mean("design_effect")),
+        balance=float(mean("balance")),
+        constant=None if first.constant is None else mean("constant"),
+        constants=_mean_constants([fit.constants for fit in fits]),
+        aliasing=first.aliasing and _mean_aliasing([fit.model_columns for fit in fits]),
         separated=any(fit.separated for fit in fits),
         converged=all(fit.converged for fit in fits),
         bias_reduced=BiasReducedEstimates(*np.mean(firths, 0))
@@ -117,6 +128,24 @@ def _mean_experiment(fits: Sequence[ExperimentRecord]) -> ExperimentRecord:
         training=None,
         is_imputed=True,
     )
+
+
+def _mean_constants(constants: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Average the terms that are constant at a site. A level that the fits dispute is left out."""
+    pooled = {}
+    for term, first in constants[0].items():
+        values = [of_fit.get(term) for of_fit in constants]
+        if all(value == first for value in values):
+            pooled[term] = first
+        elif all(isinstance(value, float) for value in values):
+            pooled[term] = float(np.mean(np.array(values)))
+    return pooled
+
+
+def _mean_aliasing(aliasings: Sequence[Aliasing]) -> Aliasing:
+    means = [aliasing.means for aliasing in aliasings if aliasing.means is not None]
+    loadings = np.mean([aliasing.loadings for aliasing in aliasings], axis=0)
+    return Aliasing(aliasings[0].recipe, loadings, np.mean(means, axis=0) if means else None)
 
 
 def _mean_ancillary(fits: Sequence[ExperimentRecord]) -> AncillaryEstimates:

@@ -29,6 +29,21 @@ class _Loadings(NamedTuple):
     influence: np.ndarray  # (rank, rows)
 
 
+class _SubjectTerms(NamedTuple):
+    """What one data set's subjects add to the sandwich of q whitened constraints."""
+
+    loadings: list[_Loadings]
+    c_parts: np.ndarray  # (2, subjects) the squared and the trace part of c
+    noisiness: np.ndarray  # (q, q) the sum of the squared part times Omega
+
+    def share(self, rotation: np.ndarray) -> np.ndarray:
+        """Return (q, subjects) v' Omega v, for each row v of `rotation`."""
+        share = np.zeros((len(rotation), self.c_parts.shape[1]))
+        for data, units, directions, influence in self.loadings:
+            share[:, units] += data.by_subject((rotation @ directions @ influence) ** 2)
+        return share
+
+
 class SubjectReference(Reference):
     """HC2's law, from the subjects themselves. `cov` is the HC2 covariance, if that is known."""
 
@@ -55,16 +70,18 @@ class SubjectReference(Reference):
         return contrast_df(parts, self.models, self._linked)
 
     def noise(self, contrasts: np.ndarray) -> SandwichNoise:
-        """Whiten the constraints by their working covariance, and find each subject's Omega.
+        return _mean_noise([(self, contrasts)])
 
-        The directions are then turned to the eigenvectors of sum c Omega, with c the squared part,
-        which sets the noisy ones apart.
-        """
-        parts = self._whitened(contrasts)
+    def working_cov(self, contrasts: np.ndarray) -> np.ndarray:
+        """Return the contrasts' covariance under the working model."""
         working = np.zeros((len(contrasts),) * 2)
-        for k, part in parts.items():
+        for k, part in self._whitened(contrasts).items():
             working += part @ self.models[k].variance @ part.T
-        basis = whitening_basis(working)
+        return working
+
+    def subject_terms(self, contrasts: np.ndarray, basis: np.ndarray) -> _SubjectTerms:
+        """Find each subject's Omega, for the constraints that `basis` whitens."""
+        parts = self._whitened(contrasts)
         q = len(basis)
         n_units = 0
         loadings: list[_Loadings] = []
@@ -92,11 +109,42 @@ class SubjectReference(Reference):
             c_parts.append(np.array([squared_part, trace / residual_share]))
             loadings += members
             n_units += linked.n_subjects
-        rotation = np.linalg.eigh(noisiness)[1].T
-        share = np.zeros((q, n_units))
-        for data, units, directions, influence in loadings:
-            share[:, units] += data.by_subject((rotation @ directions @ influence) ** 2)
-        return SandwichNoise(rotation @ basis, share, *np.hstack(c_parts))
+        return _SubjectTerms(loadings, np.hstack(c_parts), noisiness)
+
+
+class MeanSubjectReference(Reference):
+    """HC2's law without gaps, as the mean over imputed data sets.
+
+    Each data set standardises its columns in its own way. Its matrix in `to_common` takes its
+    parameters to those on which `cov` and the contrasts are written.
+    """
+
+    def __init__(
+        self, references: Sequence[SubjectReference], to_common: Sequence[np.ndarray]
+    ) -> None:
+        self._data_sets = list(zip(references, to_common, strict=True))
+        self.cov = np.mean([a @ reference.cov @ a.T for reference, a in self._data_sets], axis=0)
+
+    def df(self, contrast: np.ndarray) -> float:
+        return float(np.mean([reference.df(contrast @ a) for reference, a in self._data_sets]))
+
+    def noise(self, contrasts: np.ndarray) -> SandwichNoise:
+        return _mean_noise([(reference, contrasts @ a) for reference, a in self._data_sets])
+
+
+def _mean_noise(data_sets: Sequence[tuple[SubjectReference, np.ndarray]]) -> SandwichNoise:
+    """Return a sandwich's noise, from one or m data sets and the contrasts as each writes them.
+
+    The constraints are whitened by their mean working covariance, and each subject of each data
+    set counts for 1 / m. The directions are then turned to the eigenvectors of sum c Omega, with c
+    the squared part, which sets the noisy ones apart.
+    """
+    working = [reference.working_cov(contrasts) for reference, contrasts in data_sets]
+    basis = whitening_basis(np.mean(working, axis=0))
+    terms = [reference.subject_terms(contrasts, basis) for reference, contrasts in data_sets]
+    rotation = np.linalg.eigh(np.sum([each.noisiness for each in terms], axis=0))[1].T
+    share = np.hstack([each.share(rotation) for each in terms]) / len(terms)
+    return SandwichNoise(rotation @ basis, share, *np.hstack([each.c_parts for each in terms]))
 
 
 def _subject_traces(model: WorkingModel, influence: np.ndarray) -> np.ndarray:

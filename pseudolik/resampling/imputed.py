@@ -13,13 +13,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from pseudolik.assembly.fit import assemble
-from pseudolik.assembly.imputed import ImputedFits
+from pseudolik.assembly.imputed import ImputedFits, check_estimable
 from pseudolik.design.description import Design
 from pseudolik.design.imputed import are_identical, check_alike
-from pseudolik.inference.references import subject_reference
 from pseudolik.inference.rubin import pooled_log_p
 from pseudolik.messages import ConvergenceWarning, InputError
-from pseudolik.notes import Notes
+from pseudolik.notes import Notes, gravest_of_each
 from pseudolik.options import FitOptions
 from pseudolik.problem import Problem
 from pseudolik.record.fit import FitRecord
@@ -66,7 +65,7 @@ def run(designs: Sequence[Design], schedule: Schedule, options: FitOptions) -> F
         notes.warn("searches_unconverged", (), ConvergenceWarning, count=count, m=len(designs))
     if is_full := any(search.is_full for search in searches):
         notes.warn("at_max_selected", count=max(len(search.chosen) for search in searches))
-    votes = Counter(j for search in searches for j in search.chosen)
+    votes = Counter(sorted(j for search in searches for j in search.chosen))  # ties by formula
     hierarchy = Hierarchy(first.problem.parents if options.hierarchy else {})
     candidates = _estimable_candidates(first.searched.problem, votes, hierarchy, options)
     if crowded_out := [names[j] for j in sorted(votes) if j not in candidates]:
@@ -79,12 +78,11 @@ def run(designs: Sequence[Design], schedule: Schedule, options: FitOptions) -> F
         notes.warn("few_imputations", short, m=len(designs))
     if not is_full and (missed := _strong_in_all(records, [names[j] for j in votes])):
         notes.warn("no_candidate", missed)
-    for _, fit_notes in final.fits:
-        notes.take_new(fit_notes)
+    notes.take_gravest([fit_notes for _, fit_notes in final.fits])
     notes.raise_warnings()
-    hc2 = schedule.run("tests", _hc2_covariance, [(record,) for record in records])
-    record = final.pooled.record(_candidate_table(names, votes, final, n_tested), hc2)
-    return replace(record, fdr=options.fdr, notes=[*notes, *first.notes])
+    record = final.pooled.record(_candidate_table(names, votes, final, n_tested))
+    on_data = gravest_of_each([design.notes for design in designs])
+    return replace(record, fdr=options.fdr, notes=[*notes, *on_data])
 
 
 def _eliminate(
@@ -101,6 +99,9 @@ def _eliminate(
     short_of_imputations: list[int] = []
     while True:
         fits = _on_each("pooled test", _fit, designs, schedule, chosen, options)
+        check_estimable([record for record, _ in fits])
+        # In an order of their own, so that not even rounding depends on the order of the models.
+        fits.sort(key=lambda fit: (fit[0].params.tolist(), fit[0].cov.tobytes()))
         records = [record for record, _ in fits]
         pooled = ImputedFits(records)
         discoveries = [j for j in chosen if j not in hierarchy.forced]
@@ -164,13 +165,6 @@ def _fit(design: Design, chosen: tuple[int, ...], options: FitOptions) -> tuple[
     return assemble(design, score_subset(design.searched.problem, chosen, options), options)
 
 
-def _hc2_covariance(record: FitRecord) -> np.ndarray:
-    with one_blas_thread():
-        reference = subject_reference(record)
-    assert reference is not None
-    return reference.cov
-
-
 def _estimable_candidates(
     problem: Problem, votes: Counter[int], hierarchy: Hierarchy, options: FitOptions
 ) -> tuple[int, ...]:
@@ -206,5 +200,5 @@ def _log_threshold(n_kept: int, n_tested: int, fdr: float | None) -> float:
 
 def _strong_in_all(records: Sequence[FitRecord], candidates: list[str]) -> list[str]:
     """Return the predictors that no search selected, though every data set has strong evidence."""
-    strong = [left_out(record).index for record in records]
-    return [a for a in strong[0] if a not in candidates and all(a in names for names in strong)]
+    strong = [set(left_out(record).index) for record in records]
+    return sorted(set.intersection(*strong) - set(candidates))
