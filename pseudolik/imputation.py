@@ -33,8 +33,9 @@ def fit_imputed(
     Parameters
     ----------
     models : list of PseudoLikelihoodModel
-        One for each completed data set, with the same terms, levels and rows. The imputations must
-        be random draws from a model that includes the responses.
+        One for each completed data set, with the same terms, levels and rows, in any order. They
+        may be built on the parts of a long table, whatever their index. The imputations must be
+        random draws from a model that includes the responses.
     n_jobs : int
         The number of parallel workers, as in joblib.
     progress : bool, optional

@@ -217,7 +217,7 @@ def test_models_that_differ_are_refused(frames, fit):
         (base, "score ~ x1 + x2 + f", second, "terms of experiment 'score'", "'x2'"),
         (base, "visits ~ x1 + f", second, "experiments", "'visits'"),
         (base, base, second[1:], "rows of experiment 'score'", "300 and 299"),
-        (base, base, second[::-1], "rows of experiment 'score'"),
+        (base, base, second[::-1].set_axis(second.index + 300), "rows of experiment 'score'"),
         (base, base, second.assign(f=second.f.replace("c", "d")), "levels", "f[T.d]"),
         (base, base, second.assign(f=second.f.replace("a", "A")), "levels of 'f'"),
         ("score ~ bs(x1, df=4)", "score ~ bs(x1, df=4)", second, "'bs(x1, df=4)'", "knots"),
