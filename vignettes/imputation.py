@@ -51,7 +51,8 @@ def model_of(data):
 # one model for each completed data set.
 
 # %%
-imputer = sm.MICEData(cohort, rng=0)  # before statsmodels 0.15, call np.random.seed instead
+imputer = sm.MICEData(cohort)
+imputer.rng = np.random.default_rng(0)  # before statsmodels 0.15, np.random.seed sets the draws
 imputer.update_all(10)  # burn-in
 models = [model_of(imputer.next_sample()) for _ in range(20)]
 results = pseudolik.fit_imputed(models)
@@ -78,6 +79,17 @@ imputers = [IterativeImputer(sample_posterior=True, random_state=seed) for seed 
 completed = [each.set_output(transform="pandas").fit_transform(cohort) for each in imputers]
 again = pseudolik.fit_imputed(map(model_of, completed))
 print(again.coef_table())
+
+# %% [markdown]
+# R's mice, Stata and SPSS write one long table, with a column that numbers the imputations: `.imp`,
+# `_mi_m` or `Imputation_`. Split it by that column, and leave out number 0, which is the data
+# before imputation. If the parts list the subjects in different orders, name their ids with
+# `subject=`.
+
+# %%
+table = pd.concat([cohort, *completed], keys=range(21), names=[".imp", ".id"]).reset_index()
+parts = [part.drop(columns=[".imp", ".id"]) for m, part in table.groupby(".imp") if m > 0]
+print(np.allclose(pseudolik.fit_imputed(map(model_of, parts)).bse, again.bse))
 
 # %% [markdown]
 # The results test, pool, predict and save like any others. [Imputation](../method/imputation.md)
