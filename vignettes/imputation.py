@@ -46,15 +46,19 @@ def model_of(data):
 
 
 # %% [markdown]
-# pseudolik imputes nothing itself. Here statsmodels' `MICEData` completes the cohort twenty times.
-# The imputer must see the outcomes too, or the effects are pulled towards 0. `fit_imputed` takes
-# one model for each completed data set.
+# pseudolik imputes nothing itself. Here scikit-learn's `IterativeImputer` completes the cohort
+# twenty times. It needs `sample_posterior=True` and a seed for each data set, since by default it
+# fills every gap with its best guess and hides the uncertainty. The imputer must see the outcomes
+# too, or the effects are pulled towards 0. `fit_imputed` takes one model for each completed data
+# set.
 
 # %%
-imputer = sm.MICEData(cohort)
-imputer.rng = np.random.default_rng(0)  # before statsmodels 0.15, np.random.seed sets the draws
-imputer.update_all(10)  # burn-in
-models = [model_of(imputer.next_sample()) for _ in range(20)]
+from sklearn.experimental import enable_iterative_imputer  # noqa: E402, F401
+from sklearn.impute import IterativeImputer  # noqa: E402
+
+imputers = [IterativeImputer(sample_posterior=True, random_state=seed) for seed in range(20)]
+completed = [each.set_output(transform="pandas").fit_transform(cohort) for each in imputers]
+models = [model_of(data) for data in completed]
 results = pseudolik.fit_imputed(models)
 print(results.summary())
 
@@ -68,28 +72,25 @@ print(results.missing_information.round(2).to_string())
 results.plot_coef()
 
 # %% [markdown]
-# scikit-learn's `IterativeImputer` serves too. It needs `sample_posterior=True` and a seed for each
-# data set, since by default it fills every gap with its best guess and hides the uncertainty.
+# statsmodels' `MICEData` serves too.
 
 # %%
-from sklearn.experimental import enable_iterative_imputer  # noqa: E402, F401
-from sklearn.impute import IterativeImputer  # noqa: E402
-
-imputers = [IterativeImputer(sample_posterior=True, random_state=seed) for seed in range(20)]
-completed = [each.set_output(transform="pandas").fit_transform(cohort) for each in imputers]
-again = pseudolik.fit_imputed(map(model_of, completed))
-print(again.coef_table())
+imputer = sm.MICEData(cohort)
+np.random.seed(0)  # statsmodels 0.14 draws from here,
+imputer.rng = np.random.default_rng(0)  # and later versions from here
+imputer.update_all(10)  # burn-in
+print(pseudolik.fit_imputed([model_of(imputer.next_sample()) for _ in range(20)]).selected)
 
 # %% [markdown]
 # R's mice, Stata and SPSS write one long table, with a column that numbers the imputations: `.imp`,
 # `_mi_m` or `Imputation_`. Split it by that column, and leave out number 0, which is the data
 # before imputation. If the parts list the subjects in different orders, name their ids with
-# `subject=`.
+# `subject=`. The dot leaves those programs' own columns out.
 
 # %%
 table = pd.concat([cohort, *completed], keys=range(21), names=[".imp", ".id"]).reset_index()
-parts = [part.drop(columns=[".imp", ".id"]) for m, part in table.groupby(".imp") if m > 0]
-print(np.allclose(pseudolik.fit_imputed(map(model_of, parts)).bse, again.bse))
+parts = [part for m, part in table.groupby(".imp") if m > 0]
+print(np.allclose(pseudolik.fit_imputed(map(model_of, parts)).bse, results.bse))
 
 # %% [markdown]
 # The results test, pool, predict and save like any others. [Imputation](../method/imputation.md)

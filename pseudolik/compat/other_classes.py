@@ -93,7 +93,8 @@ class OrderedResults(_Fitted, ordinal_model.OrderedResults):
                 f"prediction of which={which!r}", f"{_USE_PREDICTION} Or pass which='prob'."
             )
         exog, options = self._encoded(exog, transform, kwargs)
-        prediction = super().get_prediction(exog, which, False, **options)
+        with np.errstate(invalid="ignore"):  # statsmodels takes complex steps from infinite cuts
+            prediction = super().get_prediction(exog, which, False, **options)
         return _with_table(prediction, exog, list(self.model.labels))
 
     def bootstrap(self, *args: Any, **kwargs: Any) -> NoReturn:

@@ -11,12 +11,11 @@ import pandas as pd
 
 from pseudolik import linalg
 from pseudolik.design.description import Design
+from pseudolik.design.stacked_imputations import MARKERS, ORIGINAL
 from pseudolik.likelihoods.survival import STRATUM, SurvivalFamily
 from pseudolik.messages import listing
 from pseudolik.problem import ExperimentData
 
-MARKERS = (".imp", "_mi_m", "Imputation_", "_Imputation_")  # of mice, Stata, SPSS and SAS
-_ORIGINAL = {0, "0", "Original data"}  # the last is SPSS's label for 0
 # Cohen's kappa of two imputations of a column is about its observed share. That of unrelated rows
 # is 0, give or take 1 / sqrt(rows).
 _LEAST_KAPPA = 0.25
@@ -28,7 +27,7 @@ def marker_of_original(design: Design) -> str | None:
     """Return the column that marks some of its rows as the data before imputation, if one does."""
     for marker in MARKERS:
         if any(
-            not _ORIGINAL.isdisjoint(values.unique()) for values in design.sources.column(marker)
+            not ORIGINAL.isdisjoint(values.unique()) for values in design.sources.column(marker)
         ):
             return marker
     return None

@@ -14,18 +14,19 @@ from pseudolik.design.specification import Specification
 from pseudolik.messages import InputError, in_experiment, show
 
 # By the column that numbers the imputations, the program's other bookkeeping columns.
-_MARKERS = {
+MARKERS = {
     ".imp": (".id",),
     "_mi_m": ("_mi_id", "_mi_miss"),
     "Imputation_": (),
     "_Imputation_": (),
 }
+ORIGINAL = {0, "0", "Original data"}  # marks the data before imputation; the last is SPSS's label
 
 
 def bookkeeping_columns(frame: Frame) -> set[str]:
     """Return the columns that an imputing program added, which no dot may take for predictors."""
-    markers = [marker for marker in _MARKERS if marker in frame]
-    return {name for marker in markers for name in (marker, *_MARKERS[marker])}
+    markers = [marker for marker in MARKERS if marker in frame]
+    return {name for marker in markers for name in (marker, *MARKERS[marker])}
 
 
 def refuse_stacked(specs: Mapping[str, Specification]) -> None:
@@ -50,7 +51,7 @@ def refuse_stacked(specs: Mapping[str, Specification]) -> None:
 def _single_imputation(frame: Frame) -> dict[str, list[Any]]:
     """Return the value of each marker that the table has, and refuse a marker with several."""
     values = {}
-    for marker in (name for name in _MARKERS if name in frame or name in frame.index.names):
+    for marker in (name for name in MARKERS if name in frame or name in frame.index.names):
         codes, values[marker] = level_codes(frame.labels(marker, marker), marker, strict=False)
         if len(values[marker]) > 1:
             raise InputError(_advice(marker, values[marker], np.bincount(codes[codes >= 0])))
@@ -58,9 +59,9 @@ def _single_imputation(frame: Frame) -> dict[str, list[Any]]:
 
 
 def _advice(marker: str, levels: list[Any], sizes: np.ndarray) -> str:
-    """Write the call for this table. Its incomplete original is 0, or labelled so by SPSS."""
-    original = [level for level in levels if not str(level).isdigit() or int(level) == 0]
-    condition = f" if m != {original[0]!r}" if len(original) == 1 else ""
+    """Write the call that pools this table's imputations."""
+    original = [level for level in levels if level in ORIGINAL]
+    condition = f" if m != {original[0]!r}" if original else ""
     partial = marker == "_mi_m" and sizes.min() < sizes.max()
     return (
         f"the column {show(marker)} shows that the table stacks {len(levels):,} versions of one "

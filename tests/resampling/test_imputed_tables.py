@@ -288,7 +288,7 @@ def test_the_mean_law_of_one_data_set_in_two_units_is_its_own(frames):
 
 
 def test_a_note_quotes_the_data_set_with_the_largest_figure():
-    fits = [[Note.of("high_leverage", leverage=value)] for value in (0.4, 0.7, 0.5)]
+    fits = [[Note.of("high_leverage", leverage=value, advice="")] for value in (0.4, 0.7, 0.5)]
     assert gravest_of_each(fits) == gravest_of_each(fits[::-1]) == fits[1]
 
 
