@@ -25,8 +25,8 @@ def weighted_gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     total = np.zeros((size, size))
     for rows in linalg.row_chunks(x):
         if least >= 0:
-            part = x[:, rows] * np.sqrt(weights[rows])
-            total += part @ part.T
+            weighted = x[:, rows] * np.sqrt(weights[rows])
+            total += weighted @ weighted.T
         else:
             total += (x[:, rows] * weights[rows]) @ x[:, rows].T
     return total

@@ -58,12 +58,12 @@ def times(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         return vectors @ matrix
     inner, outer = matrix.shape
     product = np.zeros((len(vectors), outer))
-    for part in chunks_of(min(inner, outer), max(inner, outer), least=4096):
+    for chunk in chunks_of(min(inner, outer), max(inner, outer), least=4096):
         for vector, target in zip(vectors, product, strict=True):
             if inner < outer:
-                np.matmul(vector, matrix[:, part], out=target[part])
+                np.matmul(vector, matrix[:, chunk], out=target[chunk])
             else:
-                target += vector[part] @ matrix[part]
+                target += vector[chunk] @ matrix[chunk]
     return product
 
 

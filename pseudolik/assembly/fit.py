@@ -124,7 +124,9 @@ def _evidence_record(names: list[str], selection: Selection, fdr: float | None) 
 def _bic_table(design: Design, selection: Selection, options: FitOptions) -> dict[str, list[Any]]:
     """Return the columns of `bic_table`: a row for each point of the path, then each move."""
     criterion, names = selection.criterion, design.predictors.names
-    steps = [("path", at.level, at.converged, "", model) for at, model in selection.visited]
+    steps = [
+        ("path", point.level, point.converged, "", model) for point, model in selection.visited
+    ]
     for move in selection.moves:
         sides = [", ".join(names[j] for j in side) for side in (move.added, move.dropped) if side]
         steps.append((move.kind, np.nan, True, " for ".join(sides), move.model))

@@ -19,7 +19,9 @@ def path_record(
     starts = np.cumsum([0, *map(len, measured.values())])
     shown = points or [solver.empty]
     by_experiment = [coefficients(solver.scaled, k, shown) for k in range(len(measured))]
-    positions = np.concatenate([starts[k] + at for k, (at, _) in enumerate(by_experiment)])
+    positions = np.concatenate(
+        [starts[k] + columns_of_k for k, (columns_of_k, _) in enumerate(by_experiment)]
+    )
     values = np.ascontiguousarray(np.hstack([params for _, params in by_experiment])[: len(points)])
     predictors = solver.hierarchy.with_forced(j for point in points for j in point.selected)
     numbers = np.array(predictors, dtype=int)

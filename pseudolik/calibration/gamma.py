@@ -89,7 +89,7 @@ def _shapes(scaled: ScaledProblem, pilot: Candidate) -> list[_Shape]:
             for linked in scaled.problem.linked
         )
         parts = batches(sample, elements_each // 2, approximation[0].store)
-        blocks = [_eigenvalues(approximation, part, bool(len(unselected))) for part in parts]
+        blocks = [_eigenvalues(approximation, batch, bool(len(unselected))) for batch in parts]
         values, noise = map(np.concatenate, zip(*blocks, strict=True))
         if (scored := values.sum(axis=1) > 1e-100).any():  # a separated experiment leaves no scores
             shapes.append(_shrunk(values[scored], noise[scored], len(groups)))
@@ -123,10 +123,12 @@ def _eigenvalues(
     values, noise = [], np.zeros(len(groups))
     for linked in approximation.scaled.problem.linked:
         members = zip((approximation[k] for k in linked.experiments), linked.positions, strict=True)
-        if measured := [(at, places) for at, places in members if at.store.width[groups[0]]]:
+        if measured := [
+            (quadratic, places) for quadratic, places in members if quadratic.store.width[groups[0]]
+        ]:
             each = [
-                subject_scores(at, groups, adjust) * np.sqrt(at.experiment.weight)
-                for at, _ in measured
+                subject_scores(quadratic, groups, adjust) * np.sqrt(quadratic.experiment.weight)
+                for quadratic, _ in measured
             ]
             scores = on_common_subjects(each, [places for _, places in measured], linked.n_subjects)
             values.append(np.maximum(np.linalg.eigvalsh(outer_sum(scores)), 0))

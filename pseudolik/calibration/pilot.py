@@ -51,9 +51,9 @@ class Pilot:
         self.scaled = scaled
         self._cluster_size = np.ones((len(scaled.experiments), scaled.problem.n_predictors + 1))
         if any(experiment.data.repeats is not None for experiment in scaled.experiments):
-            for k, at in enumerate(approximate(scaled, Candidates(scaled)(()))):
-                if at.data.repeats is not None:
-                    self._cluster_size[k] = _effective_cluster_sizes(at, scaled)
+            for k, quadratic in enumerate(approximate(scaled, Candidates(scaled)(()))):
+                if quadratic.data.repeats is not None:
+                    self._cluster_size[k] = _effective_cluster_sizes(quadratic, scaled)
 
     def search(self, scaled: ScaledProblem) -> Candidate:
         """Return the best model on a coarse path of `scaled`, which may have other weights."""
@@ -147,15 +147,20 @@ def _share_left(curvature: Curvature, x: np.ndarray) -> float:
     return float(np.average(1 - leverage, weights=curvature.diagonal + TINY))
 
 
-def _effective_cluster_sizes(at: QuadraticApproximation, scaled: ScaledProblem) -> np.ndarray:
+def _effective_cluster_sizes(
+    quadratic: QuadraticApproximation, scaled: ScaledProblem
+) -> np.ndarray:
     """Return r_j: the trace that each group would have if a subject's residuals were all equal.
 
     That is the rows per subject for a subject-level predictor, and near 1 for a row-level one.
     """
-    equal = replace(at, scores=Scores(np.sqrt(at.curvature.diagonal)))
+    equal = replace(quadratic, scores=Scores(np.sqrt(quadratic.curvature.diagonal)))
     sizes = traces_per_parameter(equal, scaled)
-    if at.curvature.coupling is None:
+    if quadratic.curvature.coupling is None:
         return sizes
     # With a coupling, rows that stand alone do not give 1.
-    unclustered = replace(at.experiment, data=replace(at.data, subjects=np.arange(at.data.n_rows)))
+    unclustered = replace(
+        quadratic.experiment,
+        data=replace(quadratic.data, subjects=np.arange(quadratic.data.n_rows)),
+    )
     return sizes / (traces_per_parameter(replace(equal, experiment=unclustered), scaled) + TINY)

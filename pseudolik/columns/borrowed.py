@@ -161,10 +161,10 @@ class _Standardized(StandardizedColumns):
         center, inverse_sd = self.center[columns], self.inverse_sd[columns]
         if len(columns) and self._raw.block.slow_by_column:
             self._raw.block.prefetch(self._raw.columns[columns])
-        for part in chunks_of(out.shape[1], len(columns), least=16):
-            values = kernels.frozen(self._raw.dense(columns[part]))
+        for chunk in chunks_of(out.shape[1], len(columns), least=16):
+            values = kernels.frozen(self._raw.dense(columns[chunk]))
             all_columns = np.arange(len(values))
-            kernels.gather(values, center[part], inverse_sd[part], all_columns, out[part])
+            kernels.gather(values, center[chunk], inverse_sd[chunk], all_columns, out[chunk])
 
     def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
         raw = self._raw
@@ -184,11 +184,11 @@ class _Standardized(StandardizedColumns):
             return self.moments(vectors, vectors[:0])
         products = np.empty((len(vectors), len(columns)))
         step = max(_COPY_BYTES * block.shape[1] // max(block.nbytes, 1), 1)
-        for part in (slice(low, low + step) for low in range(0, len(columns), step)):
-            scaling = Standardization(self.center, factors, raw.fill).take(columns[part])
-            picked = block.pick(raw.columns[columns[part]])
+        for chunk in (slice(low, low + step) for low in range(0, len(columns), step)):
+            scaling = Standardization(self.center, factors, raw.fill).take(columns[chunk])
+            picked = block.pick(raw.columns[columns[chunk]])
             sums = picked.sums(raw.rows, scaling, vectors, vectors[:0])
-            products[:, part] = sums * scaling.inverse_sd
+            products[:, chunk] = sums * scaling.inverse_sd
         return products
 
     def row_squares(self, wanted: np.ndarray) -> np.ndarray:

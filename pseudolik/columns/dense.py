@@ -45,9 +45,9 @@ class DenseBlock(Block):
 
         def of_span(span: tuple[slice, ...]) -> _Result:
             places, columns = span
-            at = places if rows is None else numbers[places]
+            panel_rows = places if rows is None else numbers[places]
             with np.errstate(all="ignore"):  # in columns that the model does not use
-                return work(places, columns, self._panel(at, columns))
+                return work(places, columns, self._panel(panel_rows, columns))
 
         results = in_threads(of_span, spans)
         for number in watched(range(len(spans)), n * p):
@@ -93,9 +93,13 @@ class DenseBlock(Block):
 
         table = np.zeros((5, self.shape[1]))
         table[:2] = np.nan
-        for places, columns, part in self._pass(rows, of_panel):
-            part = ColumnSummary(*table[:, columns]).merged(part) if places.start else part
-            table[:, columns] = list(vars(part).values())
+        for places, columns, of_this_panel in self._pass(rows, of_panel):
+            of_this_panel = (
+                ColumnSummary(*table[:, columns]).merged(of_this_panel)
+                if places.start
+                else of_this_panel
+            )
+            table[:, columns] = list(vars(of_this_panel).values())
         return ColumnSummary(*table)
 
     def _centres(self, centring: Standardization, dtype: np.dtype) -> np.ndarray:
@@ -118,8 +122,8 @@ class DenseBlock(Block):
 
         sums = np.zeros((len(vectors), self.shape[1]))
         with np.errstate(all="ignore"):
-            for _, columns, part in self._pass(rows, of_panel):
-                sums[:, columns] += part
+            for _, columns, of_this_panel in self._pass(rows, of_panel):
+                sums[:, columns] += of_this_panel
             for row, total in zip(sums, linear.sum(axis=1, dtype=float), strict=False):
                 row += total * (centres[0] - centring.center)  # what rounding the centres cost
         return sums
@@ -131,14 +135,16 @@ class DenseBlock(Block):
         def of_panel(places: slice, columns: slice, panel: Panel) -> np.ndarray:
             squares = np.zeros(places.stop - places.start)
             weights = centring.inverse_sd[columns] ** 2
-            for some, part, x in panel.centred(centres[:, columns].copy(), code, squares.dtype):
-                x[:, weights[part] == 0] = 0.0
-                squares[some] += np.square(x, out=x) @ weights[part]
+            for some, of_this_panel, x in panel.centred(
+                centres[:, columns].copy(), code, squares.dtype
+            ):
+                x[:, weights[of_this_panel] == 0] = 0.0
+                squares[some] += np.square(x, out=x) @ weights[of_this_panel]
             return squares
 
         squares = np.zeros(self._n_rows(rows))
-        for places, _, part in self._pass(rows, of_panel):
-            squares[places] += part
+        for places, _, of_this_panel in self._pass(rows, of_panel):
+            squares[places] += of_this_panel
         return squares
 
     def gaps(self, rows: Rows, wanted: np.ndarray) -> np.ndarray:
@@ -146,8 +152,8 @@ class DenseBlock(Block):
             return np.isnan(self._decoded(panel.values()[:, wanted[columns]])).any(axis=1)
 
         has_gap = np.zeros(self._n_rows(rows), dtype=bool)
-        for places, _, part in self._pass(rows, of_panel):
-            has_gap[places] |= part
+        for places, _, of_this_panel in self._pass(rows, of_panel):
+            has_gap[places] |= of_this_panel
         return has_gap
 
     def fetch(self, columns: np.ndarray) -> np.ndarray:

@@ -98,9 +98,9 @@ class StandardizedColumns(ABC):
     def crossed(self, columns: np.ndarray, n_rows: int) -> np.ndarray:
         """Return the products of some columns with all."""
         products = np.empty((len(columns), len(self.inverse_sd)))
-        for part in chunks_of(n_rows // 16, len(columns), least=8):
-            self.gather(columns[part], x := np.empty((len(columns[part]), n_rows)))
-            products[part] = self.moments(x, x[:0])
+        for chunk in chunks_of(n_rows // 16, len(columns), least=8):
+            self.gather(columns[chunk], x := np.empty((len(columns[chunk]), n_rows)))
+            products[chunk] = self.moments(x, x[:0])
         return products
 
     def gram(self, n_rows: int) -> np.ndarray:

@@ -27,8 +27,8 @@ class Panel(NamedTuple):
         """Return the (rows, columns) values as they are stored."""
         lines = self.lines
         consecutive = len(lines) and (np.diff(lines) == 1).all()
-        at = slice(lines[0], lines[-1] + 1) if consecutive else lines
-        values = self.stored[at, self.low : self.high]
+        line_range = slice(lines[0], lines[-1] + 1) if consecutive else lines
+        values = self.stored[line_range, self.low : self.high]
         return values.T if self.by_column else values
 
     def centred(
@@ -42,12 +42,16 @@ class Panel(NamedTuple):
         step = max(_TILE // max(length, 1), 1)
         buffer = np.empty((min(step, len(self.lines)), length), dtype)
         for first in range(0, len(self.lines), step):
-            part = slice(first, first + step)
-            lines = self.lines[part]
-            center, fill = centres[:, part] if self.by_column else centres
+            tile_lines = slice(first, first + step)
+            lines = self.lines[tile_lines]
+            center, fill = centres[:, tile_lines] if self.by_column else centres
             tile = buffer[: len(lines)]
             _centre(self.stored, lines, self.low, self.by_column, center, fill, code, tile)
-            yield (slice(None), part, tile.T) if self.by_column else (part, slice(None), tile)
+            yield (
+                (slice(None), tile_lines, tile.T)
+                if self.by_column
+                else (tile_lines, slice(None), tile)
+            )
 
     def sums(
         self, centres: np.ndarray, code: float | None, vectors: np.ndarray, linear: int

@@ -22,13 +22,13 @@ def arranged(sources: Sequence[Columns], order: np.ndarray) -> Columns:
     parts: list[tuple[np.ndarray, Columns]] = []
     owned: list[tuple[np.ndarray, ...]] = []
     for start, source in zip(starts, sources, strict=False):
-        for positions, part in source.parts():
-            at = place[start + positions]
-            kept = np.flatnonzero(at >= 0)
-            if len(kept) and isinstance(part, BorrowedColumns):
-                parts.append((at[kept], part.select(kept)))
-            elif len(kept) and isinstance(part, OwnedColumns):
-                owned.append((at[kept], part.values, kept))
+        for positions, piece in source.parts():
+            arranged_positions = place[start + positions]
+            kept = np.flatnonzero(arranged_positions >= 0)
+            if len(kept) and isinstance(piece, BorrowedColumns):
+                parts.append((arranged_positions[kept], piece.select(kept)))
+            elif len(kept) and isinstance(piece, OwnedColumns):
+                owned.append((arranged_positions[kept], piece.values, kept))
     if owned or not parts:
         parts.insert(0, _joined(owned, sources[0].shape[1]))
     return (
@@ -40,7 +40,7 @@ def arranged(sources: Sequence[Columns], order: np.ndarray) -> Columns:
 
 def _joined(owned: list[tuple[np.ndarray, ...]], n_rows: int) -> tuple[np.ndarray, OwnedColumns]:
     """Join (positions, values, rows kept) triples into one array, without a copy if one will do."""
-    all_positions = np.sort(np.concatenate([np.zeros(0, int), *(part[0] for part in owned)]))
+    all_positions = np.sort(np.concatenate([np.zeros(0, int), *(piece[0] for piece in owned)]))
     for positions, values, kept in owned:
         if np.array_equal(positions, all_positions) and kept[-1] - kept[0] == len(kept) - 1:
             return positions, OwnedColumns(values[kept[0] : kept[-1] + 1])
@@ -71,13 +71,15 @@ def with_means(values: Columns, has_gaps: np.ndarray) -> Columns:
     """Return the columns with their means in their gaps; `has_gaps` marks those that have any."""
     sources: list[Columns] = []
     order = np.empty(values.shape[0], dtype=int)
-    for at, part in values.parts():
-        order[at] = sum(source.shape[0] for source in sources) + np.arange(len(at))
-        sources.append(part.filled() if isinstance(part, BorrowedColumns) else part)
-        if isinstance(part, OwnedColumns) and len(with_gaps := np.flatnonzero(has_gaps[at])):
+    for positions, piece in values.parts():
+        order[positions] = sum(source.shape[0] for source in sources) + np.arange(len(positions))
+        sources.append(piece.filled() if isinstance(piece, BorrowedColumns) else piece)
+        if isinstance(piece, OwnedColumns) and len(
+            with_gaps := np.flatnonzero(has_gaps[positions])
+        ):
             start = sum(source.shape[0] for source in sources)
-            order[at[with_gaps]] = start + np.arange(len(with_gaps))
-            block = DenseBlock(part.values[with_gaps].T)
+            order[positions[with_gaps]] = start + np.arange(len(with_gaps))
+            block = DenseBlock(piece.values[with_gaps].T)
             sources.append(BorrowedColumns.of(block, np.arange(len(with_gaps)), None).filled())
     return arranged(sources, order)
 
@@ -87,11 +89,11 @@ class StackedColumns(Columns):
 
     def __init__(self, parts: list[tuple[np.ndarray, Columns]]) -> None:
         self._parts = parts
-        self.shape = sum(len(at) for at, _ in parts), parts[0][1].shape[1]
+        self.shape = sum(len(positions) for positions, _ in parts), parts[0][1].shape[1]
         self._part, self._place = np.empty((2, self.shape[0]), dtype=int)
-        for number, (at, _) in enumerate(parts):
-            self._part[at] = number
-            self._place[at] = np.arange(len(at))
+        for number, (positions, _) in enumerate(parts):
+            self._part[positions] = number
+            self._place[positions] = np.arange(len(positions))
 
     def parts(self) -> list[tuple[np.ndarray, Columns]]:
         return self._parts
@@ -102,91 +104,97 @@ class StackedColumns(Columns):
         `among` are objects to yield in place of the parts, one for each.
         """
         owner = self._part[columns]
-        for number, part in enumerate(among or [part for _, part in self._parts]):
+        for number, piece in enumerate(among or [piece for _, piece in self._parts]):
             if len(places := np.flatnonzero(owner == number)):
-                yield part, self._place[columns[places]], places
+                yield piece, self._place[columns[places]], places
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for _, part in self._parts)
+        return sum(piece.nbytes for _, piece in self._parts)
 
     def dense(self, columns: np.ndarray) -> np.ndarray:
         out = np.empty((len(columns), self.shape[1]))
-        for part, numbers, places in self.split(columns):
-            out[places] = part.dense(numbers)
+        for piece, numbers, places in self.split(columns):
+            out[places] = piece.dense(numbers)
         return out
 
     def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> Columns:
-        return StackedColumns([(at, part.take(rows, known)) for at, part in self._parts])
+        return StackedColumns(
+            [(positions, piece.take(rows, known)) for positions, piece in self._parts]
+        )
 
     def joined(self, arrays: list[np.ndarray]) -> np.ndarray:
         """Put the parts' figures, which have their columns last, in order."""
         out = np.empty((*arrays[0].shape[:-1], self.shape[0]), arrays[0].dtype)
-        for (at, _), array in zip(self._parts, arrays, strict=True):
-            out[..., at] = array
+        for (positions, _), array in zip(self._parts, arrays, strict=True):
+            out[..., positions] = array
         return out
 
     def ranges(self) -> np.ndarray:
-        return self.joined([part.ranges() for _, part in self._parts])
+        return self.joined([piece.ranges() for _, piece in self._parts])
 
     def gaps(self, columns: np.ndarray) -> np.ndarray:
         has_gap = np.zeros(self.shape[1], dtype=bool)
-        for part, numbers, _ in self.split(columns):
-            has_gap |= part.gaps(numbers)
+        for piece, numbers, _ in self.split(columns):
+            has_gap |= piece.gaps(numbers)
         return has_gap
 
     def same(self, other: Columns) -> bool:
         return len(other.parts()) == len(self._parts) and all(
-            np.array_equal(at, other_at) and part.same(other_part)
-            for (at, part), (other_at, other_part) in zip(self._parts, other.parts(), strict=True)
+            np.array_equal(positions, other_positions) and piece.same(other_piece)
+            for (positions, piece), (other_positions, other_piece) in zip(
+                self._parts, other.parts(), strict=True
+            )
         )
 
     def block_columns(self, columns: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
-        for part, numbers, _ in self.split(columns):
-            yield from part.block_columns(numbers)
+        for piece, numbers, _ in self.split(columns):
+            yield from piece.block_columns(numbers)
 
     def origin(self) -> Origin | None:
-        at, largest = max(self._parts, key=lambda pair: len(pair[0]))
+        positions, largest = max(self._parts, key=lambda pair: len(pair[0]))
         if (origin := largest.origin()) is None:
             return None
         columns = np.full(self.shape[0], -1)
-        columns[at] = origin.columns
+        columns[positions] = origin.columns
         return origin._replace(columns=columns)
 
     def standardized(self, centred: np.ndarray) -> StandardizedColumns:
-        return _Standardized(self, [part.standardized(centred[at]) for at, part in self._parts])
+        return _Standardized(
+            self, [piece.standardized(centred[positions]) for positions, piece in self._parts]
+        )
 
 
 class _Standardized(StandardizedColumns):
     def __init__(self, raw: StackedColumns, parts: list[StandardizedColumns]) -> None:
         self._raw, self._parts = raw, parts
-        self.center = raw.joined([part.center for part in parts])
-        self.inverse_sd = raw.joined([part.inverse_sd for part in parts])
+        self.center = raw.joined([piece.center for piece in parts])
+        self.inverse_sd = raw.joined([piece.inverse_sd for piece in parts])
 
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
-        for part, numbers, places in self._raw.split(columns, self._parts):
+        for piece, numbers, places in self._raw.split(columns, self._parts):
             if places[-1] - places[0] == len(places) - 1:
-                part.gather(numbers, out[places[0] : places[-1] + 1])
+                piece.gather(numbers, out[places[0] : places[-1] + 1])
             else:
-                part.gather(numbers, values := np.empty((len(numbers), out.shape[1])))
+                piece.gather(numbers, values := np.empty((len(numbers), out.shape[1])))
                 out[places] = values
 
     def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        return self._raw.joined([part.moments(linear, squares) for part in self._parts])
+        return self._raw.joined([piece.moments(linear, squares) for piece in self._parts])
 
     def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
         if columns is None:
             each = [p.screening_products(None, vectors).astype(np.float32) for p in self._parts]
             return self._raw.joined(each)
         out = np.empty((len(vectors), len(columns)))
-        for part, numbers, places in self._raw.split(columns, self._parts):
-            out[:, places] = part.screening_products(numbers, vectors)
+        for piece, numbers, places in self._raw.split(columns, self._parts):
+            out[:, places] = piece.screening_products(numbers, vectors)
         return out
 
     def gram(self, n_rows: int) -> np.ndarray:
         """The largest part gives its own block, and the other columns are crossed with all."""
-        positions = [at for at, _ in self._raw.parts()]
-        largest = int(np.argmax([len(at) for at in positions]))
+        positions = [of_piece for of_piece, _ in self._raw.parts()]
+        largest = int(np.argmax([len(of_piece) for of_piece in positions]))
         rest = np.delete(np.arange(len(self.center)), positions[largest])
         gram = np.empty((len(self.center),) * 2)
         gram[np.ix_(positions[largest], positions[largest])] = self._parts[largest].gram(n_rows)
@@ -196,4 +204,6 @@ class _Standardized(StandardizedColumns):
 
     def row_squares(self, wanted: np.ndarray) -> np.ndarray:
         pairs = zip(self._raw.parts(), self._parts, strict=True)
-        return np.sum([part.row_squares(wanted[at]) for (at, _), part in pairs], axis=0)
+        return np.sum(
+            [piece.row_squares(wanted[positions]) for (positions, _), piece in pairs], axis=0
+        )

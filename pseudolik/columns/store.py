@@ -121,16 +121,18 @@ class ColumnStore:
 
         def of_batch(columns: np.ndarray) -> np.ndarray:
             information = np.empty(len(columns))
-            for part in linalg.chunks_of(self.n_rows, len(columns), least=1):
-                x = self.gather(columns[part])
+            for batch in linalg.chunks_of(self.n_rows, len(columns), least=1):
+                x = self.gather(columns[batch])
                 if curvature.coupling_root is None:
-                    information[part] = linalg.row_dots(curvature.times(x), x)
+                    information[batch] = linalg.row_dots(curvature.times(x), x)
                 else:
                     root = curvature.coupling_root(x)
-                    information[part] = x**2 @ curvature.diagonal - linalg.row_dots(root, root)
+                    information[batch] = x**2 @ curvature.diagonal - linalg.row_dots(root, root)
             return information
 
-        parts = each_batch(of_batch, np.arange(self.n_columns), lambda part: _needs([(self, part)]))
+        parts = each_batch(
+            of_batch, np.arange(self.n_columns), lambda batch: _needs([(self, batch)])
+        )
         return np.concatenate(parts)
 
     def projections(self, x: np.ndarray, root: np.ndarray, curvature: Curvature) -> np.ndarray:
@@ -204,7 +206,7 @@ def map_predictors(
     """
     stores = list(dict.fromkeys(stores))
     return each_batch(
-        function, groups, lambda part: _needs([(s, s.columns_of(part)) for s in stores])
+        function, groups, lambda batch: _needs([(s, s.columns_of(batch)) for s in stores])
     )
 
 

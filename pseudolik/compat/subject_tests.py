@@ -55,9 +55,9 @@ class SubjectTests(LikelihoodModelResults):
 
     def _on_coefficients(self, matrix: np.ndarray) -> np.ndarray:
         """Return R on the tests' parameters. A threshold or an alpha counts as the first one."""
-        part = matrix[:, self._places]
-        part[~part.any(axis=1) & matrix.any(axis=1), :1] = 1.0
-        return part
+        on_coefficients = matrix[:, self._places]
+        on_coefficients[~on_coefficients.any(axis=1) & matrix.any(axis=1), :1] = 1.0
+        return on_coefficients
 
     def _constraints(self, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
         names = list(self.model.exog_names)

@@ -49,14 +49,20 @@ class Bulk:
         by_dtype = defaultdict(list)
         for position, dtype in enumerate(self._data.dtypes.tolist()):
             by_dtype[dtype].append(position)
-        kinds = {dtype: np.array(at) for dtype, at in by_dtype.items() if _is_plain(dtype)}
+        kinds = {
+            dtype: np.array(positions) for dtype, positions in by_dtype.items() if _is_plain(dtype)
+        }
         if _MATRIX in self._blocks:
             kinds[_MATRIX] = np.arange(self._data.shape[1], len(self._names))
         return kinds
 
     def _named(self, flags: bool) -> set[str]:
-        wanted = (at for k, at in self._kinds.items() if flags == (getattr(k, "kind", "") == "b"))
-        return {self._names[position] for at in wanted for position in at.tolist()}
+        wanted = (
+            positions
+            for k, positions in self._kinds.items()
+            if flags == (getattr(k, "kind", "") == "b")
+        )
+        return {self._names[position] for positions in wanted for position in positions.tolist()}
 
     @cached_property
     def numbers(self) -> set[str]:
@@ -75,7 +81,11 @@ class Bulk:
             narrow = kind is _MATRIX or isinstance(kind, pd.SparseDtype) or kind.itemsize < 8
             return narrow and (kind is _MATRIX or count * len(self._data) > FEW_CELLS)
 
-        return {kind: at for kind, at in self._kinds.items() if is_compact(kind, len(at))}
+        return {
+            kind: positions
+            for kind, positions in self._kinds.items()
+            if is_compact(kind, len(positions))
+        }
 
     @property
     def n_compact(self) -> int:

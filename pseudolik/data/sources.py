@@ -33,7 +33,10 @@ class Sources:
         for _, table, _ in self._members:
             if id(table) not in frames:
                 frames[id(table)] = Frame(pd.DataFrame(index=table.index) if bare else table)
-        return [ExperimentRows(name, frames[id(data)], at) for name, data, at in self._members]
+        return [
+            ExperimentRows(name, frames[id(data)], positions)
+            for name, data, positions in self._members
+        ]
 
     @property
     def tables(self) -> list[int]:

@@ -89,7 +89,7 @@ def _split_copies(
     """Make each copy of a row a subject, paired with that copy in the other experiments."""
     if all(np.all(np.diff(member.positions)) for member in members):
         return places
-    counts = np.array([np.bincount(at, minlength=len(labels)) for at in places])
+    counts = np.array([np.bincount(label_of_row, minlength=len(labels)) for label_of_row in places])
     copies = counts.max(axis=0)
     for k, place in np.argwhere((counts > 0) & (counts < copies))[:1]:
         raise InputError(
@@ -100,8 +100,10 @@ def _split_copies(
         )
     first = np.cumsum(copies) - copies
     return [
-        first[at] + np.arange(len(at)) - np.searchsorted(member.positions, member.positions)
-        for member, at in zip(members, places, strict=True)
+        first[label_of_row]
+        + np.arange(len(label_of_row))
+        - np.searchsorted(member.positions, member.positions)
+        for member, label_of_row in zip(members, places, strict=True)
     ]
 
 

@@ -111,7 +111,7 @@ def to_pandas(data: Any) -> pd.DataFrame:
 
 def as_name(name: Any) -> str:
     if isinstance(name, tuple):
-        return "_".join(str(part) for part in name if part != "")
+        return "_".join(str(level) for level in name if level != "")
     return str(name)
 
 

@@ -25,7 +25,7 @@ def margins(layout: Layout) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
         factors = frozenset(term)
         if 2 ** len(term) < len(columns):
             orders = range(1, len(term))
-            lower = [frozenset(part) for order in orders for part in combinations(term, order)]
+            lower = [frozenset(subset) for order in orders for subset in combinations(term, order)]
         else:
             lower = [other for other in columns if other < factors]
         if present := [columns[other] for other in lower if other in columns]:

@@ -64,11 +64,11 @@ def _rivals(approximation: ModelApproximation, model: tuple[int, ...]) -> dict[i
     related, statistic = np.zeros((2, n_groups, len(model)), dtype=np.float32)
     incumbent = np.zeros(len(model))
     for scores in approximation.column_scores if model else ():
-        group = scores.at.store.group
+        group = scores.quadratic.store.group
         by_column, squared_correlation, selected_statistic = scores.without_each(np.array(model))
         near = np.flatnonzero(np.max(squared_correlation, axis=1) > _RELATED)
         np.maximum.at(related, group[near], squared_correlation[near])
-        if scores.at.store.width[:-1].max() <= 1:  # much quicker
+        if scores.quadratic.store.width[:-1].max() <= 1:  # much quicker
             statistic[group] += by_column
         else:
             np.add.at(statistic, group, by_column)

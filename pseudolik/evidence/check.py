@@ -56,7 +56,9 @@ def _subjects_df(stacked: StackedScores, direction: np.ndarray) -> tuple[np.ndar
     Satterthwaite's rule.
     """
     share = direction**2 / np.sum(direction**2, axis=1, keepdims=True)
-    counts = {k: len(scores.at.data.distinct_subjects) for k, scores in stacked.scores.items()}
+    counts = {
+        k: len(scores.quadratic.data.distinct_subjects) for k, scores in stacked.scores.items()
+    }
     subjects = np.array([counts[k] for k in stacked.owner])
     noise = np.zeros(len(share))
     for place in stacked.places:

@@ -17,24 +17,28 @@ class MarginalExperiments(NamedTuple):
 
 def marginal_experiments(approximation: ModelApproximation) -> MarginalExperiments:
     """Split each multinomial experiment into binary ones, which together have its score."""
-    counts = [at.data.n_linear_predictors for at in approximation]
+    counts = [quadratic.data.n_linear_predictors for quadratic in approximation]
     owner = np.append(np.repeat(np.arange(len(counts)), counts), -1)
     if max(counts) == 1:
         return MarginalExperiments(approximation, owner)
     scaled = approximation.scaled
     split = ModelApproximation(scaled, approximation.shared)
-    for at in approximation:
-        if at.data.n_linear_predictors == 1:
-            split.append(at)
+    for quadratic in approximation:
+        if quadratic.data.n_linear_predictors == 1:
+            split.append(quadratic)
             continue
-        columns = at.store.base_columns(at.refit.columns)
-        x = at.store.base.gather(columns)
-        refit = replace(at.refit, columns=columns, coef=np.zeros(len(columns)))  # offsets hold eta
-        for likelihood in at.experiment.likelihood.marginals(at.eta):
-            data = replace(at.data, response=likelihood.response)
-            binary = replace(at.experiment, data=data, columns=at.store.base, likelihood=likelihood)
+        columns = quadratic.store.base_columns(quadratic.refit.columns)
+        x = quadratic.store.base.gather(columns)
+        refit = replace(
+            quadratic.refit, columns=columns, coef=np.zeros(len(columns))
+        )  # offsets hold eta
+        for likelihood in quadratic.experiment.likelihood.marginals(quadratic.eta):
+            data = replace(quadratic.data, response=likelihood.response)
+            binary = replace(
+                quadratic.experiment, data=data, columns=quadratic.store.base, likelihood=likelihood
+            )
             split.add(binary, refit, x, likelihood.offset)
-    problem = replace(scaled.problem, experiments=tuple(at.data for at in split))
-    experiments = tuple(at.experiment for at in split)
+    problem = replace(scaled.problem, experiments=tuple(quadratic.data for quadratic in split))
+    experiments = tuple(quadratic.experiment for quadratic in split)
     split.scaled = replace(scaled, problem=problem, experiments=experiments)
     return MarginalExperiments(split, owner)

@@ -24,12 +24,14 @@ def precise_tests(
     approximation: ModelApproximation, groups: np.ndarray, scores_of: ScoresOf
 ) -> PatternTests:
     """Test the sorted `groups`, whose scores `scores_of` gives."""
-    stores = [at.store for at in approximation]
-    for at in approximation if len(groups) else ():
-        heteroskedasticity(at)  # which keeps sums over all columns, that a worker could not compute
+    stores = [quadratic.store for quadratic in approximation]
+    for quadratic in approximation if len(groups) else ():
+        heteroskedasticity(
+            quadratic
+        )  # which keeps sums over all columns, that a worker could not compute
     # A plain list leaves behind the screening arrays, which workers do not need.
     test = partial(_in_batches, approximation.scaled, list(approximation), scores_of)
-    fields = (vars(part).values() for part in map_predictors(stores, groups, test))
+    fields = (vars(of_batch).values() for of_batch in map_predictors(stores, groups, test))
     return PatternTests(*map(np.concatenate, zip(*fields, strict=True)))
 
 
@@ -90,7 +92,7 @@ def _exact_tests(stacked: StackedScores, unadjusted: ChiSquare) -> tuple[np.ndar
     have a known joint law, so the second is then minus infinity, which confirms every test.
     """
     experiments, first = np.unique(stacked.owner, return_index=True)
-    exact = np.array([has_exact_ratio(stacked.scores[k].at) for k in experiments])
+    exact = np.array([has_exact_ratio(stacked.scores[k].quadratic) for k in experiments])
     log_p = log_beta_tail(unadjusted.statistic, unadjusted.df, stacked.df[first, None])
     log_p[~exact] = np.inf
     if exact.all() and len(stacked.sets) == len(experiments):

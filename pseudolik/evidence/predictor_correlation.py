@@ -65,8 +65,12 @@ def _by_passes(
     enough to sum z_a and its square over the rows that a shares with b. A filled gap has z_a = 0.
     """
     columns = [store.columns_of(groups) for store in stores]
-    center = np.array([store.center[at] for store, at in zip(stores, columns, strict=True)])
-    inverse_sd = np.array([store.inverse_sd[at] for store, at in zip(stores, columns, strict=True)])
+    center = np.array(
+        [store.center[of_store] for store, of_store in zip(stores, columns, strict=True)]
+    )
+    inverse_sd = np.array(
+        [store.inverse_sd[of_store] for store, of_store in zip(stores, columns, strict=True)]
+    )
     products = np.ones((len(stores), len(stores), len(groups)))
     for a, store in enumerate(stores[:-1]):
         later = slice(a + 1, None)
@@ -86,12 +90,12 @@ def _by_columns(
     products = np.ones((len(groups), count, count))
     step = max(_ELEMENTS // (count * size), 1)
     for low in range(0, len(groups), step):
-        part = groups[low : low + step]
-        x = np.zeros((count, len(part), size), dtype=np.float32)
+        batch = groups[low : low + step]
+        x = np.zeros((count, len(batch), size), dtype=np.float32)
         for row, (store, place) in enumerate(zip(stores, linked.positions, strict=True)):
-            measured = np.flatnonzero(store.width[part])
+            measured = np.flatnonzero(store.width[batch])
             cells = (measured, place) if isinstance(place, slice) else np.ix_(measured, place)
-            x[row][cells] = store.screening_columns(store.columns_of(part))
+            x[row][cells] = store.screening_columns(store.columns_of(batch))
         if count > _PAIRWISE:
             x = x.astype(float)  # as the inverse of a large matrix magnifies their rounding
             products[low : low + step] = x.transpose(1, 0, 2) @ x.transpose(1, 2, 0)

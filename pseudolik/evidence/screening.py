@@ -36,7 +36,10 @@ def screening_tests(approximation: ModelApproximation, groups: np.ndarray) -> Pa
     scattered effects, (s'u)^2 / s'R^-1 s for equal ones, and max u_k^2 / (R^-1)_kk for one.
     """
     scaled = approximation.scaled
-    df = np.array([max(at.store.n_rows - len(at.x), 1) for at in approximation], dtype=float)
+    df = np.array(
+        [max(quadratic.store.n_rows - len(quadratic.x), 1) for quadratic in approximation],
+        dtype=float,
+    )
     pairs = zip(approximation.column_scores, df, strict=True)
     z = np.column_stack([_standardized(scores, groups, df_k) for scores, df_k in pairs])
     measured = z != 0
@@ -71,15 +74,15 @@ def screening_tests(approximation: ModelApproximation, groups: np.ndarray) -> Pa
 
 def _standardized(scores: ColumnScores, groups: np.ndarray, df: float) -> np.ndarray:
     """Return one experiment's z for each predictor, or 0 where it has nothing to test."""
-    at = scores.at
+    quadratic = scores.quadratic
     z = np.zeros(len(groups))
-    if at.has_residuals:
-        measured = at.store.width[groups] > 0
-        residuals = at.scores.values
-        variance = heteroskedasticity(at) * (residuals @ residuals) / scores.unit
-        variance = max(variance * at.store.n_rows / df, least_variance(at))
+    if quadratic.has_residuals:
+        measured = quadratic.store.width[groups] > 0
+        residuals = quadratic.scores.values
+        variance = heteroskedasticity(quadratic) * (residuals @ residuals) / scores.unit
+        variance = max(variance * quadratic.store.n_rows / df, least_variance(quadratic))
         remaining = scores.accurate_remaining(groups[measured])
-        gradient = scores.gradient[at.store.columns_of(groups[measured])]
+        gradient = scores.gradient[quadratic.store.columns_of(groups[measured])]
         error = np.sqrt(remaining * variance)
         z[measured] = np.where(remaining > _NEARLY_ALIASED, gradient, 0) / error
     return z
@@ -98,10 +101,10 @@ def _inverse_correlation(
     members = [approximation[k] for k in linked.experiments]
     count = len(linked.experiments)
     residuals = np.zeros((count, linked.n_subjects))
-    for row, at, places in zip(residuals, members, linked.positions, strict=True):
-        row[places] = at.scores.values / (np.linalg.norm(at.scores.values) + TINY)
+    for row, quadratic, places in zip(residuals, members, linked.positions, strict=True):
+        row[places] = quadratic.scores.values / (np.linalg.norm(quadratic.scores.values) + TINY)
     correlation = outer_sum(residuals)[None]
-    stores = [at.store for at in members]
+    stores = [quadratic.store for quadratic in members]
     same_rows = all(isinstance(places, slice) for places in linked.positions)
     if count > 1 and not (same_rows and len(set(stores)) == 1):
         correlation = correlation * predictor_correlation(linked, stores, groups)

@@ -27,7 +27,9 @@ class Batch(NamedTuple):
     groups: np.ndarray
 
     def stacked(self, scores_of: ScoresOf) -> "StackedScores":
-        scores = {k: scores_of(at, self.groups) for k, at in self.approximation.items()}
+        scores = {
+            k: scores_of(quadratic, self.groups) for k, quadratic in self.approximation.items()
+        }
         return StackedScores(self.scaled, scores, self.groups)
 
 
@@ -36,11 +38,17 @@ def stacked_batches(
 ) -> Iterator[Batch]:
     """Yield predictors of one shape together, in the experiments that can show their effects."""
     for alike in scaled.by_shape(groups):
-        widths = [int(at.store.width[alike[0]]) * at.has_residuals for at in approximation]
-        used = {k: at for k, at in enumerate(approximation) if widths[k]}
-        elements = sum(widths[k] * at.data.n_rows for k, at in used.items()) + sum(widths) ** 2
-        for part in batches(alike, elements, approximation[0].store) if used else ():
-            yield Batch(scaled, used, part)
+        widths = [
+            int(quadratic.store.width[alike[0]]) * quadratic.has_residuals
+            for quadratic in approximation
+        ]
+        used = {k: quadratic for k, quadratic in enumerate(approximation) if widths[k]}
+        elements = (
+            sum(widths[k] * quadratic.data.n_rows for k, quadratic in used.items())
+            + sum(widths) ** 2
+        )
+        for batch in batches(alike, elements, approximation[0].store) if used else ():
+            yield Batch(scaled, used, batch)
 
 
 class StackedScores:
@@ -83,7 +91,7 @@ class StackedScores:
         """Return Satterthwaite's df for the variance along the test's direction."""
         direction = test.direction * self.unit
         pairs = zip(self.variances, self.places, strict=True)
-        variance, noise = np.sum([each.along(direction[:, at]) for each, at in pairs], axis=0)
+        variance, noise = np.sum([each.along(direction[:, place]) for each, place in pairs], axis=0)
         return np.maximum((variance**2 + TINY) / (noise + TINY), self.df.min())
 
     def contrasts_by_set(self, test: ChiSquare) -> list[np.ndarray]:
@@ -101,15 +109,15 @@ class StackedScores:
 
     def _equal_effects_of(self, position: int, predictor: int) -> np.ndarray:
         """Return one predictor's (D, m) `equal_directions`."""
-        bases = [s.at.data.matrix.effect_bases.get(predictor) for s in self.scores.values()]
+        bases = [s.quadratic.data.matrix.effect_bases.get(predictor) for s in self.scores.values()]
         if not any(bases):
             return np.ones((len(self.owner), 1))
         responses = []
         for scores in self.scores.values():
-            store = scores.at.store
+            store = scores.quadratic.store
             columns = store.columns_of([predictor])
             inverse_sd = store.inverse_sd[columns]
-            means = scores.at.curvature.times(scores.x[position]) @ store.gather(columns).T
+            means = scores.quadratic.curvature.times(scores.x[position]) @ store.gather(columns).T
             responses.append(means / np.where(inverse_sd > 0, inverse_sd, np.inf))
         return equal_directions(responses, bases)
 

@@ -9,7 +9,7 @@ from pseudolik.evidence.check import WORTH_CHECKING
 from pseudolik.evidence.marginals import MarginalExperiments, marginal_experiments
 from pseudolik.evidence.patterns import PatternTests
 from pseudolik.evidence.precise import precise_tests
-from pseudolik.evidence.ratios import newton_steps, with_ratios, with_wald_statistics
+from pseudolik.evidence.ratios import one_step_fits, with_ratios, with_wald_statistics
 from pseudolik.scores import efficient
 from pseudolik.scores.approximation import LastApproximation, ModelApproximation, approximate
 from pseudolik.scores.candidates import Candidate, Candidates
@@ -103,14 +103,16 @@ class PredictorTester:
         approximation = self.approximate_at(model)
         tests = PatternTests.empty(len(selected))
         doubtful = np.ones(len(selected), dtype=bool)  # a multinomial fit has no step back
-        if all(at.data.n_linear_predictors == 1 for at in approximation):
+        if all(quadratic.data.n_linear_predictors == 1 for quadratic in approximation):
             doubtful = _far_from_quadratic(approximation, selected)
             near = np.flatnonzero(~doubtful)
             tests.put(near, precise_tests(approximation, selected[near], _stepped_back))
-        if not all(at.experiment.likelihood.quadratic for at in approximation):
+        if not all(quadratic.experiment.likelihood.quadratic for quadratic in approximation):
             doubtful |= tests.log_p.min(axis=1) > np.log(_BEYOND_DOUBT / max(self._count, 1))
         # Stepping back sees nothing of a predictor that separates, or fits a response exactly.
-        doubtful |= model.separated or not all(at.has_residuals for at in approximation)
+        doubtful |= model.separated or not all(
+            quadratic.has_residuals for quadratic in approximation
+        )
         for position in np.flatnonzero(doubtful)[:, None]:
             tests.put(position, self.without(model, selected[position].item(), selected[position]))
         return tests
@@ -132,22 +134,26 @@ def _test_unselected(
     return replace(tests, lead=marginal.owner[tests.lead])
 
 
-def _ratio_scores(at: QuadraticApproximation, groups: np.ndarray) -> efficient.EfficientScores:
-    return with_ratios(efficient.of_unselected(at, groups))
+def _ratio_scores(
+    quadratic: QuadraticApproximation, groups: np.ndarray
+) -> efficient.EfficientScores:
+    return with_ratios(efficient.of_unselected(quadratic, groups))
 
 
-def _stepped_back(at: QuadraticApproximation, groups: np.ndarray) -> efficient.EfficientScores:
-    return with_wald_statistics(efficient.of_selected(at, groups))
+def _stepped_back(
+    quadratic: QuadraticApproximation, groups: np.ndarray
+) -> efficient.EfficientScores:
+    return with_wald_statistics(efficient.of_selected(quadratic, groups))
 
 
 def _far_from_quadratic(approximation: ModelApproximation, selected: np.ndarray) -> np.ndarray:
     """Mark the model's predictors that one step back does not take out of some experiment."""
     far = np.zeros(len(selected), dtype=bool)
-    for at, part in approximation.in_batches(selected):
-        if at.store.width[part[0]] and not at.experiment.likelihood.quadratic:
-            scores = efficient.of_selected(at, part)
-            steps = newton_steps(scores, in_model=True)
-            far[np.searchsorted(selected, part)] |= steps.far_from_quadratic
+    for quadratic, batch in approximation.in_batches(selected):
+        if quadratic.store.width[batch[0]] and not quadratic.experiment.likelihood.quadratic:
+            scores = efficient.of_selected(quadratic, batch)
+            steps = one_step_fits(scores, in_model=True)
+            far[np.searchsorted(selected, batch)] |= steps.far_from_quadratic
     return far
 
 

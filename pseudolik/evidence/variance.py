@@ -30,7 +30,7 @@ class LinkedScores:
         self.experiments = [k for k in positions if k in scores]
         self._positions = [positions[k] for k in self.experiments]
         self.scores = [scores[k] for k in self.experiments]
-        self.data = [each.at.data for each in self.scores]
+        self.data = [each.quadratic.data for each in self.scores]
         self.owner = np.repeat(np.arange(len(self.data)), [s.z.shape[1] for s in self.scores])
         self.n_subjects = linked.n_subjects
         self.repeated = any(data.repeats is not None for data in self.data)
@@ -104,8 +104,8 @@ def score_variance(linked: LinkedScores) -> ScoreVariance:
     rows_df = np.maximum(rows - [each.n_params for each in scores], 1)
     subjects_df = np.maximum(subjects - [_params_between(each) for each in scores], 1)
     levels = [linked.by_subject, linked.by_visit] if linked.repeated else [linked.by_subject]
-    working_sd = [_working_sd(each.at)[None, None] for each in scores]
-    inflation = np.sqrt(np.mean([heteroskedasticity(each.at) for each in scores]))
+    working_sd = [_working_sd(each.quadratic)[None, None] for each in scores]
+    inflation = np.sqrt(np.mean([heteroskedasticity(each.quadratic) for each in scores]))
     columns = [each.x * (inflation * sd) for each, sd in zip(scores, working_sd, strict=True)]
     designs = [outer_sum(summed(columns)) for summed in levels]
     weights = [outer_sum(summed(working_sd)) for summed in levels]
@@ -131,7 +131,7 @@ def score_variance(linked: LinkedScores) -> ScoreVariance:
         cov = designs[0] * total[cells]
         parts = [_Part(designs[0], total, subjects_df)]
     for k, each in enumerate(scores):
-        if least := least_variance(each.at):
+        if least := least_variance(each.quadratic):
             block = np.flatnonzero(owner == k)
             varies = each.columns.any(axis=2)
             mean = cov[:, block, block].sum(axis=1) / np.maximum(varies.sum(axis=1), 1)
@@ -141,44 +141,50 @@ def score_variance(linked: LinkedScores) -> ScoreVariance:
 
 def own_variance(scores: EfficientScores) -> np.ndarray:
     """Return the variance of each predictor's scores in one experiment, if rows stand alone."""
-    at = scores.at
-    working = _working_sd(at) ** 2
+    quadratic = scores.quadratic
+    working = _working_sd(quadratic) ** 2
     width = np.maximum(scores.columns.any(axis=2).sum(axis=1), 1)
     design = np.sum(scores.x**2 @ working, axis=1) / width / (working.sum() + TINY)
-    df = max(at.data.n_rows - scores.n_params, 1)
-    squares = linalg.row_dots(scores.null, scores.null) * at.data.n_rows / df
-    return np.maximum(design * squares, least_variance(at))
+    df = max(quadratic.data.n_rows - scores.n_params, 1)
+    squares = linalg.row_dots(scores.null, scores.null) * quadratic.data.n_rows / df
+    return np.maximum(design * squares, least_variance(quadratic))
 
 
-def least_variance(at: QuadraticApproximation) -> float:
+def least_variance(quadratic: QuadraticApproximation) -> float:
     """Return the variance under a known law, or 0. Near separation the residuals show far less."""
-    likelihood = at.experiment.likelihood
-    return likelihood.score_variance(at.eta) / at.refit.scale if likelihood.law_is_known else 0.0
+    likelihood = quadratic.experiment.likelihood
+    return (
+        likelihood.score_variance(quadratic.eta) / quadratic.refit.scale
+        if likelihood.law_is_known
+        else 0.0
+    )
 
 
-def has_exact_ratio(at: QuadraticApproximation) -> bool:
+def has_exact_ratio(quadratic: QuadraticApproximation) -> bool:
     """Say whether the likelihood is the rows' true one: a known law, for lone unweighted rows."""
-    likelihood = at.experiment.likelihood
-    return likelihood.law_is_known and at.data.repeats is None and not np.ptp(likelihood.prior)
+    likelihood = quadratic.experiment.likelihood
+    return (
+        likelihood.law_is_known and quadratic.data.repeats is None and not np.ptp(likelihood.prior)
+    )
 
 
-def _working_sd(at: QuadraticApproximation) -> np.ndarray:
+def _working_sd(quadratic: QuadraticApproximation) -> np.ndarray:
     """Return the standard deviation of each row's score, up to a constant, by the model."""
-    return np.sqrt(at.curvature.diagonal * at.experiment.likelihood.sampling)
+    return np.sqrt(quadratic.curvature.diagonal * quadratic.experiment.likelihood.sampling)
 
 
-def heteroskedasticity(at: QuadraticApproximation) -> float:
+def heteroskedasticity(quadratic: QuadraticApproximation) -> float:
     """Return the factor of at least 1 by which the average column's sandwich exceeds the model's.
 
     It allows for subjects whose predictors and residuals are all on a larger scale. For normal data
     the ratio's standard error is 2 / sqrt(n p). An excess counts from one of those, and fully from
     two.
     """
-    store = at.store
-    if store.n_columns < _MANY_COLUMNS or has_exact_ratio(at):
+    store = quadratic.store
+    if store.n_columns < _MANY_COLUMNS or has_exact_ratio(quadratic):
         return 1.0
-    squares = at.scores.values**2
-    working = _working_sd(at) ** 2
+    squares = quadratic.scores.values**2
+    working = _working_sd(quadratic) ** 2
     modelled = store.row_squares @ working / working.sum() * squares.sum()
     excess = squares @ store.row_squares / (modelled + TINY) - 1
     errors = excess * np.sqrt(store.n_rows * store.n_columns) / 2
@@ -199,10 +205,10 @@ def _positive(matrices: np.ndarray, total: np.ndarray) -> np.ndarray:
 
 def _params_between(scores: EfficientScores) -> float:
     """Count the parameters that the model spends between subjects: the leverage of their means."""
-    at = scores.at
-    if at.data.repeats is None or not len(at.x):
+    quadratic = scores.quadratic
+    if quadratic.data.repeats is None or not len(quadratic.x):
         return scores.n_params
-    weights = at.curvature.diagonal
-    sums = at.root @ at.data.by_subject(at.x * weights)
-    leverage = float(np.sum(sums**2 / (at.data.by_subject(weights) + TINY)))
-    return leverage * scores.n_params / len(at.x)
+    weights = quadratic.curvature.diagonal
+    sums = quadratic.root @ quadratic.data.by_subject(quadratic.x * weights)
+    leverage = float(np.sum(sums**2 / (quadratic.data.by_subject(weights) + TINY)))
+    return leverage * scores.n_params / len(quadratic.x)

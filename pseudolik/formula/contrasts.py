@@ -203,8 +203,12 @@ def code_bucket(
     term_codes = []
     for term, coded in zip(bucket, terms, strict=True):
         blocks = [
-            {f: part.contrast_matrices.get(lookups[f]) for f in term if lookups[f] in part.factors}
-            for part in info.term_codings[coded]
+            {
+                f: subterm.contrast_matrices.get(lookups[f])
+                for f in term
+                if lookups[f] in subterm.factors
+            }
+            for subterm in info.term_codings[coded]
         ]
         term_codes.append(_term_code(term, codes, blocks))
     return term_codes

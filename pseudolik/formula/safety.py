@@ -66,7 +66,7 @@ def _allowed(node: ast.AST, namespace: dict[str, object]) -> bool:
             parts = node.elts
         case _:
             return False
-    return all(_allowed(part, namespace) for part in parts)
+    return all(_allowed(child, namespace) for child in parts)
 
 
 def _has_column(node: ast.AST) -> bool:

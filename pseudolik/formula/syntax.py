@@ -51,13 +51,13 @@ class _Parser:
         self.text = text
         self.matches = list(_TOKEN.finditer(text))
         self.tokens = [match[0] for match in self.matches] + [""]
-        self.at = 0
+        self.position = 0
 
     def peek(self) -> str:
-        return self.tokens[self.at]
+        return self.tokens[self.position]
 
     def fail(self, problem: str) -> NoReturn:
-        where = self.matches[self.at].start() if self.peek() else len(self.text)
+        where = self.matches[self.position].start() if self.peek() else len(self.text)
         excerpt = self.text[max(where - 30, 0) : where + 20]
         raise InputError(f"the formula {problem} at character {where + 1}, in {excerpt!r}.")
 
@@ -67,7 +67,7 @@ class _Parser:
             self.fail("needs ** in place of ^")
         if actual != token:
             self.fail(f"has an unexpected {show(actual)}" if actual else f"lacks a {token!r}")
-        self.at += 1
+        self.position += 1
 
     def deeper(self, depth: int) -> int:
         if depth >= MOST_NESTING:
@@ -83,8 +83,8 @@ class _Parser:
             return self.operand(depth)
         first = self.chain(level + 1, depth)
         rest = []
-        while (operator := self.tokens[self.at]) in _PRECEDENCE[level]:
-            self.at += 1
+        while (operator := self.tokens[self.position]) in _PRECEDENCE[level]:
+            self.position += 1
             rest.append((operator, self.chain(level + 1, depth)))
         return Chain(first, tuple(rest)) if rest else first
 
@@ -92,14 +92,14 @@ class _Parser:
         """Read a signed or bracketed operand, or else one factor's text up to the next operator."""
         token = self.peek()
         if token in _PRECEDENCE[0]:
-            self.at += 1
+            self.position += 1
             return Chain(None, ((token, self.chain(1, self.deeper(depth))),))
         if token == "(":
-            self.at += 1
+            self.position += 1
             node = self.chain(0, self.deeper(depth))
             self.expect(")")
             return node
-        start = self.at
+        start = self.position
         closers = list[str]()
         while (token := self.peek()) and (closers or not (token in _OPERATORS or token == ")")):
             if token in _CLOSER:
@@ -109,9 +109,9 @@ class _Parser:
                 closers.pop()
             elif token in (")", "]", "}", "`", "'", '"'):
                 self.fail(f"has an unmatched {token}")
-            self.at += 1
+            self.position += 1
         if closers:
             self.fail(f"lacks a {closers[-1]!r}")
-        if self.at == start:
+        if self.position == start:
             self.fail("lacks a term")
-        return self.text[self.matches[start].start() : self.matches[self.at - 1].end()]
+        return self.text[self.matches[start].start() : self.matches[self.position - 1].end()]

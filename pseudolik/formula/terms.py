@@ -134,7 +134,9 @@ class Expander:
             )
         orders = range(1, min(int(str(operand)), len(base)) + 1)
         self._check(sum(math.comb(len(base), order) for order in orders[:40]))
-        return Terms().extend(_join(part) for order in orders for part in combinations(base, order))
+        return Terms().extend(
+            _join(combination) for order in orders for combination in combinations(base, order)
+        )
 
     def _check(self, count: int) -> None:
         check_size(count, count, self.rows, self.compact)

@@ -32,14 +32,14 @@ def coefficient_accuracy(
     if cov_type == "HC2":
         df[:] = [satterthwaite(*working.residual_products(contrast)) for contrast in contrasts]
     else:
-        for part in linalg.chunks_of(working.data.n_rows, len(contrasts), least=8):
-            influence = contrasts[part] @ working.influence
+        for chunk in linalg.chunks_of(working.data.n_rows, len(contrasts), least=8):
+            influence = contrasts[chunk] @ working.influence
             share = working.data.by_subject(influence**2)
             share /= share.sum(axis=1, keepdims=True) + TINY
             one_minus_h = np.maximum(1 - working.leverage(influence), 1e-8)
-            df[part] = 1 / (np.sum(share * np.minimum(share / one_minus_h, 1), axis=1) + TINY)
+            df[chunk] = 1 / (np.sum(share * np.minimum(share / one_minus_h, 1), axis=1) + TINY)
             expected = share / one_minus_h if cov_type == "HC3" else share * one_minus_h
-            bias[part] = inflation * np.sum(expected, axis=1)
+            bias[chunk] = inflation * np.sum(expected, axis=1)
     if survey := working.data.survey:  # each stratum's mean costs one sampling unit's df
         df_share = 1 - (survey.n_strata - survey.n_lone_units) / len(working.data.distinct_subjects)
         df = np.maximum(df * df_share, np.minimum(df, 1))
@@ -54,8 +54,10 @@ def contrast_df(
     `parts` are its whitened coefficients by experiment. Linked `sets` are independent, so their
     variances and the squares of those over their df both add up.
     """
-    lost = sum(np.sum((part @ models[k].lost) ** 2) for k, part in parts.items())
-    if not parts or lost > LOST_SHARE * sum(np.sum(part**2) for part in parts.values()):
+    lost = sum(np.sum((coefficients @ models[k].lost) ** 2) for k, coefficients in parts.items())
+    if not parts or lost > LOST_SHARE * sum(
+        np.sum(coefficients**2) for coefficients in parts.values()
+    ):
         return np.nan
     variances, squares = [], []
     for linked in sets:

@@ -39,8 +39,10 @@ def hazards_frame(record: FitRecord, name: Any, transform: str) -> pd.DataFrame:
         robust = np.any(response.prior != 1) or most_events > 1
         variance = outer_sum(totals) if robust else variance
         terms = {term.name: term.columns for term in fitted_terms(experiment)}
-        for term, at in (terms | {"(global)": np.arange(len(totals))} if terms else {}).items():
-            statistic, df = wald(totals[at].sum(axis=1), variance[np.ix_(at, at)])
+        for term, columns in (
+            terms | {"(global)": np.arange(len(totals))} if terms else {}
+        ).items():
+            statistic, df = wald(totals[columns].sum(axis=1), variance[np.ix_(columns, columns)])
             pvalue = special.chdtrc(df, statistic)
             if robust:
                 pvalue = float(np.exp(log_beta_tail(np.array(statistic), df, totals.shape[1])))

@@ -36,13 +36,15 @@ def joint_pvalues(scaled: ScaledProblem, selected: tuple[int, ...], cov_type: st
     dfs = np.concatenate([np.full(d, counted_df(n, d, clustered=False)) for n, d in sizes])
     pvalues = np.ones(len(selected))
     for position, j in enumerate(selected):
-        at = np.flatnonzero(owner == j)
-        test = reference.test((at[:, None] == np.arange(len(coef))).astype(float), coef[at])
+        positions = np.flatnonzero(owner == j)
+        test = reference.test(
+            (positions[:, None] == np.arange(len(coef))).astype(float), coef[positions]
+        )
         pvalues[position] = np.nan_to_num(test.pvalue, nan=1.0)
         if cov is not None and not test.note:
-            bias = np.concatenate([block.accuracy.bias for block in cov.blocks])[at].mean()
-            statistic, q = wald(coef[at], cov.matrix[np.ix_(at, at)])
-            df = dfs[at].min()
+            bias = np.concatenate([block.accuracy.bias for block in cov.blocks])[positions].mean()
+            statistic, q = wald(coef[positions], cov.matrix[np.ix_(positions, positions)])
+            df = dfs[positions].min()
             critical = q * df / max(df - q + 1, 1) * special.fdtri(q, df - q + 1, 0.95)
             if hotelling_tail(critical * bias, q, test.wishart_df) <= LIBERAL_SIZE:
                 pvalues[position] = hotelling_tail(statistic, q, df)

@@ -66,7 +66,7 @@ class SubjectReference(Reference):
         }
 
     def df(self, contrast: np.ndarray) -> float:
-        parts = {k: part[0] for k, part in self._whitened(contrast[None]).items()}
+        parts = {k: whitened[0] for k, whitened in self._whitened(contrast[None]).items()}
         return contrast_df(parts, self.models, self._linked)
 
     def noise(self, contrasts: np.ndarray) -> SandwichNoise:
@@ -75,8 +75,8 @@ class SubjectReference(Reference):
     def working_cov(self, contrasts: np.ndarray) -> np.ndarray:
         """Return the contrasts' covariance under the working model."""
         working = np.zeros((len(contrasts),) * 2)
-        for k, part in self._whitened(contrasts).items():
-            working += part @ self.models[k].variance @ part.T
+        for k, whitened in self._whitened(contrasts).items():
+            working += whitened @ self.models[k].variance @ whitened.T
         return working
 
     def subject_terms(self, contrasts: np.ndarray, basis: np.ndarray) -> _SubjectTerms:

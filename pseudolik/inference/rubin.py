@@ -90,7 +90,7 @@ class RubinReference(Reference):
         self._counted_df = counted_df
 
     def _variance(self, contrasts: np.ndarray) -> RubinVariance:
-        within, between = (contrast_cov(contrasts, part) for part in self._parts)
+        within, between = (contrast_cov(contrasts, cov) for cov in self._parts)
         return RubinVariance.of(within, between, self._m)
 
     def noise(self, contrasts: np.ndarray) -> SandwichNoise:

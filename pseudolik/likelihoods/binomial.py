@@ -107,7 +107,9 @@ class BinomialLikelihood(GLMLikelihood, of=BinomialFamily):
             return False
         # Most fits misplace one of the first rows, which spares a look at the rest.
         parts = slice(256), slice(None)
-        return all(np.min((eta[at] - self.offset[at]) * (self.y[at] - 0.5)) > 1e-6 for at in parts)
+        return all(
+            np.min((eta[rows] - self.offset[rows]) * (self.y[rows] - 0.5)) > 1e-6 for rows in parts
+        )
 
 
 class LogisticFamily(BinomialFamily):

@@ -142,7 +142,9 @@ class Cox(SurvivalFamily):
         for each in by_stratum.values():
             times = np.unique(np.concatenate([hazard["times"] for hazard in each]))
             steps = [np.searchsorted(hazard["times"], times, "right") for hazard in each]
-            curves = [np.append(0, h["cumulative"])[at] for h, at in zip(each, steps, strict=True)]
+            curves = [
+                np.append(0, h["cumulative"])[step] for h, step in zip(each, steps, strict=True)
+            ]
             hazards.append(
                 {
                     "times": times.tolist(),
@@ -193,7 +195,7 @@ class Cox(SurvivalFamily):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Score x g(t), with g the standardised `transform` of time, and regress out x itself."""
         likelihood = PartialLikelihood(response)
-        clock = times = likelihood.sets.times[likelihood.sets.at]
+        clock = times = likelihood.sets.times[likelihood.sets.time_of_event]
         if transform == "km":
             steps, survival = self.kaplan_meier(replace(response, prior=np.ones(len(eta))))
             clock = 1 - survival[np.searchsorted(steps[1:-1], times)]
@@ -266,7 +268,7 @@ class PartialLikelihood(Profiled[_State], of=Cox):
     @cached_property
     def _saturated(self) -> float:
         sets = self.sets
-        return -float(sets.weight @ np.log(sets.total[sets.at] * (1 - sets.fraction)))
+        return -float(sets.weight @ np.log(sets.total[sets.time_of_event] * (1 - sets.fraction)))
 
     def _solve(self, eta: np.ndarray) -> _State:
         """Return the risks and their sums; the deviance is inf if rounding has spoilt them."""
@@ -308,7 +310,7 @@ class PartialLikelihood(Profiled[_State], of=Cox):
         )
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
-        state = self._at(eta)
+        state = self._solution(eta)
         return state.deviance, self._observed - state.expected
 
     def _means(self, state: _State, x: np.ndarray) -> np.ndarray:
@@ -316,7 +318,7 @@ class PartialLikelihood(Profiled[_State], of=Cox):
         return self.sets.sums(x, state.risk) / state.denominator
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
-        state = self._at(eta)
+        state = self._solution(eta)
         sets = self.sets
         hazard = sets.weight / state.denominator
         root = np.sqrt(sets.weight)
@@ -331,7 +333,7 @@ class PartialLikelihood(Profiled[_State], of=Cox):
 
         Heinze and Schemper (2001) give it by coefficient.
         """
-        state = self._at(eta)
+        state = self._solution(eta)
         squares = np.sum(whitened**2, axis=0)
         means = self._means(state, whitened)
         rest = 2 * np.sum(means**2, axis=0) - self._means(state, squares[None])
@@ -340,7 +342,7 @@ class PartialLikelihood(Profiled[_State], of=Cox):
         return state.expected * squares - 2 * np.sum(whitened * by_row[:-1], axis=0) + by_row[-1]
 
     def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
-        ones = np.ones(len(self.sets.at))
+        ones = np.ones(len(self.sets.time_of_event))
         return Scores(gradient, lambda x: x * gradient - self.timed_scores(eta, ones, x))
 
     def timed_scores(self, eta: np.ndarray, clock: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -348,7 +350,7 @@ class PartialLikelihood(Profiled[_State], of=Cox):
 
         Row i's is the integral of `clock` (x_i - mean) over its martingale (Lin and Wei 1989).
         """
-        state = self._at(eta)
+        state = self._solution(eta)
         sets = self.sets
         hazard = clock * sets.weight / state.denominator
         means = self._means(state, x)
@@ -365,7 +367,7 @@ class PartialLikelihood(Profiled[_State], of=Cox):
 
     def timed_curvature(self, eta: np.ndarray, clock: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the sum over events of `clock` times the covariance of x among those at risk."""
-        state = self._at(eta)
+        state = self._solution(eta)
         weights = clock * self.sets.weight
         rows = self.sets.transposed_sums((weights / state.denominator)[None], state.risk)
         means = self._means(state, x)
@@ -384,9 +386,9 @@ class PartialLikelihood(Profiled[_State], of=Cox):
 
     def fitted_family(self, eta: np.ndarray) -> Family:
         """Return the family with each stratum's cumulative baseline hazard."""
-        state = self._at(eta)
+        state = self._solution(eta)
         sets = self.sets
-        steps = np.bincount(sets.at, sets.weight / state.denominator)
+        steps = np.bincount(sets.time_of_event, sets.weight / state.denominator)
         hazards = []
         ends = pd.Series(self.y[:, STOP]).groupby(self._strata).max()
         bounds = np.searchsorted(sets.strata, np.arange(len(state.centre) + 1))
@@ -418,7 +420,7 @@ class PartialLikelihood(Profiled[_State], of=Cox):
         return self.evaluate(eta)[1] / self.prior
 
     def pearson(self, eta: np.ndarray) -> np.ndarray:
-        return self.evaluate(eta)[1] / np.sqrt(self._at(eta).expected + TINY)
+        return self.evaluate(eta)[1] / np.sqrt(self._solution(eta).expected + TINY)
 
     @property
     def law_is_known(self) -> bool:

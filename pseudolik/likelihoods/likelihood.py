@@ -275,7 +275,7 @@ class Profiled(Likelihood, Generic[_State]):
     def _solve(self, eta: np.ndarray) -> _State:
         """Return what the likelihood needs at eta, such as its best nuisance parameters."""
 
-    def _at(self, eta: np.ndarray) -> _State:
+    def _solution(self, eta: np.ndarray) -> _State:
         last = self._last
         key = eta.tobytes()
         if last is None or last[0] != key:

@@ -110,13 +110,13 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multino
         return self.family.log_mean(eta)
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
-        log_mean = self._at(eta)
+        log_mean = self._solution(eta)
         score = self.prior * (self._observed - np.exp(log_mean[1:]))
         return -2 * float(self.prior @ log_mean[self._observed_cells]), score.ravel()
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
         """A row's W is w (diag(p) - pp'), over the classes but the baseline."""
-        mean = np.exp(self._at(eta))
+        mean = np.exp(self._solution(eta))
         if len(mean) == 2:
             return Curvature(self.prior * mean[0] * mean[1])
         rest = mean[1:]
@@ -134,14 +134,14 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multino
 
     def information_rows(self, eta: np.ndarray, x: np.ndarray) -> np.ndarray:
         """A row's W is the covariance of its values over all classes, with the baseline's at 0."""
-        mean = np.exp(self._at(eta))
+        mean = np.exp(self._solution(eta))
         values = np.pad(x.reshape(len(x), *mean[1:].shape), [(0, 0), (1, 0), (0, 0)])
         values -= np.einsum("jci,ci->ji", values, mean)[:, None]
         return (values * np.sqrt(self.prior * mean)).reshape(len(x), mean.size)
 
     def log_determinant_slope(self, eta: np.ndarray, whitened: np.ndarray) -> np.ndarray:
         """That is h_c - p_c sum(h), for a row's leverages h by class (Kosmidis and Firth 2011)."""
-        mean = np.exp(self._at(eta))
+        mean = np.exp(self._solution(eta))
         leverage = np.sum(self.information_rows(eta, whitened) ** 2, axis=0).reshape(mean.shape)
         return (leverage - mean * leverage.sum(axis=0))[1:].ravel()
 
@@ -150,7 +150,7 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multino
 
         Classes of one size are taken in the alphabetical order of their labels.
         """
-        log_mean = self._at(eta)
+        log_mean = self._solution(eta)
         counts = np.bincount(self._observed_cells[0], minlength=len(log_mean))
         labels = np.array([str(label) for label in self.family.outcomes])
         binary = LogisticFamily(families.Binomial())
@@ -170,7 +170,7 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multino
 
     def measure(self, eta: np.ndarray) -> Measure:
         """The mean over classes of the area under the ROC curve against the rest."""
-        pairs = zip(self._at(eta), self.indicators, strict=True)
+        pairs = zip(self._solution(eta), self.indicators, strict=True)
         areas = [
             concordance("auc", value, self.prior * [~member, member])
             for value, member in pairs
@@ -183,4 +183,4 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multino
         return self.response_residuals(eta) * np.sqrt(self.prior)
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
-        return np.sqrt(-2 * self.prior * self._at(eta)[self._observed_cells])
+        return np.sqrt(-2 * self.prior * self._solution(eta)[self._observed_cells])

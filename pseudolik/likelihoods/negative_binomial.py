@@ -81,13 +81,13 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
         return self._overdispersion.best_alpha(count_mean(eta)) if known is None else known
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
-        if not (alpha := self._at(eta)):
+        if not (alpha := self._solution(eta)):
             return self.with_dispersion_at(eta).evaluate(eta)
         deviance, score = at_known_alpha(self.y, self.prior, eta, alpha)
         return deviance + self._overdispersion.shortfall(alpha), score
 
     def _profile(self, eta: np.ndarray) -> SizeProfile | None:
-        return self._overdispersion.profile(count_mean(eta), self._at(eta))
+        return self._overdispersion.profile(count_mean(eta), self._solution(eta))
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
         """The observed W loses cross cross' / information to the size; in expectation that is 0."""
@@ -101,7 +101,7 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
         return self.with_dispersion_at(eta).step_curvature(eta)
 
     def with_dispersion_at(self, eta: np.ndarray) -> Likelihood:
-        return replace(self.response, family=with_known_alpha(self._at(eta))).likelihood
+        return replace(self.response, family=with_known_alpha(self._solution(eta))).likelihood
 
     def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
         if (profile := self._profile(eta)) is None:
@@ -110,7 +110,7 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
         return Scores(gradient, lambda x: -np.outer(x @ cross / information, first))
 
     def ancillary(self, eta: np.ndarray) -> Ancillary:
-        alpha, profile = self._at(eta), self._profile(eta)
+        alpha, profile = self._solution(eta), self._profile(eta)
         if profile is None:
             return Ancillary(["alpha"], np.array([alpha]))
         first, cross, information = profile
@@ -118,7 +118,7 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
         return Ancillary(["alpha"], np.array([alpha]), factor * cross[None], factor * first[None])
 
     def fitted_family(self, eta: np.ndarray) -> Family:
-        return self.family.with_attributes(_alpha=self._at(eta))
+        return self.family.with_attributes(_alpha=self._solution(eta))
 
     def starts(self) -> Iterator[np.ndarray]:
         return Response(with_known_alpha(0.0), self.y, self.prior, self.offset).likelihood.starts()

@@ -196,7 +196,7 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
         return state
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
-        state = self._at(eta)
+        state = self._solution(eta)
         deviance = -2 * float(self.prior @ state.log_chance)
         return deviance if np.isfinite(deviance) else np.inf, -state.first.sum(axis=0)
 
@@ -206,7 +206,7 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
         return root, root @ self._rows_by_cut(*(state.second[:2] + state.second[2]))
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
-        state = self._at(eta)
+        state = self._solution(eta)
         cross = self._cross(state)[1]
         diagonal = np.maximum([1, 1, 2] @ state.second, 0)
         return Curvature(diagonal, lambda x: x @ cross.T @ cross, lambda x: x @ cross.T)
@@ -218,7 +218,7 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
         the row's second derivative along (a, b). As the thresholds' move minimises the trace, it
         can be held fixed. Third derivatives are central differences, for all rows at once.
         """
-        state = self._at(eta)
+        state = self._solution(eta)
         root, cross = self._cross(state)
         cut_slopes = root.T @ cross
         level = self._used[1]
@@ -232,13 +232,13 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
         return self._by_cut(*by_bound) @ cut_slopes - np.sum(by_bound, axis=0)
 
     def scores(self, eta: np.ndarray, gradient: np.ndarray) -> Scores:
-        state = self._at(eta)
+        state = self._solution(eta)
         root, cross = self._cross(state)
         threshold_scores = root @ self._rows_by_cut(*state.first)
         return Scores(gradient, lambda x: -(x @ cross.T) @ threshold_scores)
 
     def ancillary(self, eta: np.ndarray) -> Ancillary:
-        state = self._at(eta)
+        state = self._solution(eta)
         names = [self.family.outcomes[level] for level in self._used[0]]
         root, cross = self._cross(state)
         influence = root.T @ root @ self._rows_by_cut(*state.first)
@@ -247,7 +247,7 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
 
     def fitted_family(self, eta: np.ndarray) -> Family:
         below = np.searchsorted(self._used[0], np.arange(len(self.family.outcomes) - 1), "right")
-        cuts = np.concatenate([[-_ABSENT], self._at(eta).cuts, [_ABSENT]])[below]
+        cuts = np.concatenate([[-_ABSENT], self._solution(eta).cuts, [_ABSENT]])[below]
         return self.family.with_attributes(_cuts=tuple(cuts.tolist()))
 
     def held_out_deviance(self, eta: np.ndarray) -> float:
@@ -268,5 +268,5 @@ class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
         return self.evaluate(eta)[1] / np.sqrt(self.curvature(eta).diagonal.mean() + TINY)
 
     def deviance_residuals(self, eta: np.ndarray) -> np.ndarray:
-        size = np.sqrt(-2 * self.prior * np.minimum(self._at(eta).log_chance, 0))
+        size = np.sqrt(-2 * self.prior * np.minimum(self._solution(eta).log_chance, 0))
         return np.copysign(size, self.evaluate(eta)[1])

@@ -23,11 +23,14 @@ class RiskSets:
         self.low, self.high = (np.searchsorted(keys, ends, "right") for ends in (first, last))
         self.times = values[keys % max(len(values), 1)]
         self.strata = keys // max(len(values), 1)
-        self.at = np.repeat(np.arange(len(keys)), self.counts)  # each event's time
-        tied = np.arange(len(self.at)) - (np.cumsum(self.counts) - self.counts)[self.at]
-        self.fraction = tied / self.counts[self.at] * efron
+        self.time_of_event = np.repeat(np.arange(len(keys)), self.counts)  # each event's time
+        tied = (
+            np.arange(len(self.time_of_event))
+            - (np.cumsum(self.counts) - self.counts)[self.time_of_event]
+        )
+        self.fraction = tied / self.counts[self.time_of_event] * efron
         self.total = self.by_time(weights)
-        self.weight = (self.total / self.counts)[self.at]
+        self.weight = (self.total / self.counts)[self.time_of_event]
         self._order()
 
     def _order(self) -> None:
@@ -46,8 +49,10 @@ class RiskSets:
         rows = np.concatenate([joining, leaving])[order].astype(np.uint32)
         sign = np.where(phase[order], 1.0, -1.0)
         carry = 1.0 * (np.diff(self.strata[when[order]], prepend=-1) == 0)
-        ends = np.searchsorted(key[order], 3 * (len(opens) - self.at) + 2, "right")
-        before = ends - self.counts[self.at]  # the sum without the tied events; entry 0 is empty
+        ends = np.searchsorted(key[order], 3 * (len(opens) - self.time_of_event) + 2, "right")
+        before = (
+            ends - self.counts[self.time_of_event]
+        )  # the sum without the tied events; entry 0 is empty
         before *= carry[before].astype(int)
         reads = np.array([ends, before], dtype=np.uint32)
         self._plan = rows, sign, carry, reads, self.fraction
@@ -58,7 +63,7 @@ class RiskSets:
 
     def sums(self, x: np.ndarray, risk: np.ndarray) -> np.ndarray:
         """Return (columns, events): the sums of x times `risk` over each event's denominator."""
-        out = np.empty((len(x), len(self.at)))
+        out = np.empty((len(x), len(self.time_of_event)))
         _sums(_plain(x), risk, *self._plan, out)
         return out
 
@@ -75,7 +80,7 @@ class RiskSets:
         rivals = np.flatnonzero(self.low < end)
         when = np.concatenate([self.low[rivals], end[rivals], self.high[self.is_event] - 1])
         rows = np.concatenate([rivals, rivals, np.flatnonzero(self.is_event)])
-        change = np.repeat([1, -1, 0], [len(rivals), len(rivals), len(self.at)])
+        change = np.repeat([1, -1, 0], [len(rivals), len(rivals), len(self.time_of_event)])
         order = np.lexsort([change == 0, when])
         rows, change = rows[order], change[order]
         is_event = change == 0

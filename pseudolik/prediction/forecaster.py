@@ -144,7 +144,7 @@ class Forecaster:
         column_of = {like.outcome: name for name, like in self._outcomes.items()}
         trained = [record.experiment(job.rule.name).required_training for job in jobs]
         rows = np.unique(np.concatenate([training.rows for training in trained]))
-        parts = []
+        forecasts = []
         for job, training in zip(jobs, trained, strict=True):
             rule = job.rule
             x = training.x
@@ -155,10 +155,12 @@ class Forecaster:
                 else rule.fitted
             )
             column = column_of[rule.outcome] if by_site else job.column
-            at = np.searchsorted(rows, training.rows)
-            parts.append(LinearPredictor(rule, x, response.offset, eta, at, column, response))
+            output_rows = np.searchsorted(rows, training.rows)
+            forecasts.append(
+                LinearPredictor(rule, x, response.offset, eta, output_rows, column, response)
+            )
         assert record.row_labels is not None
-        return self._collected(parts, record.row_labels[rows], experiment, by_site)
+        return self._collected(forecasts, record.row_labels[rows], experiment, by_site)
 
     def on_new(self, data: Any, experiment: Any, offset: Any, exposure: Any) -> LinearPredictors:
         """Predict new rows. An `offset` or `exposure` goes to the experiments that had one."""
@@ -176,19 +178,19 @@ class Forecaster:
                 )
             options[option] = read_vector(frame, value, option)[0]
         several_sites = self._by is not None and (by_site or experiment is None)
-        parts = []
+        forecasts = []
         warned = set[str]()
         for job in jobs:
             rule = job.rule
             rows = np.arange(len(frame)) if job.rows is None else job.rows
-            part = frame if job.rows is None else frame.take(rows)
+            job_frame = frame if job.rows is None else frame.take(rows)
             given = {k: v[rows] for k, v in options.items() if getattr(rule.recipe.offsets, k)}
-            excuse = partial(self._is_excused, rule, part) if several_sites else None
+            excuse = partial(self._is_excused, rule, job_frame) if several_sites else None
             with once(warned):
-                x, total = encode_rows(rule, part, given, excuse)
+                x, total = encode_rows(rule, job_frame, given, excuse)
             eta = rule.family.linear(rule.params, x, total)
-            parts.append(LinearPredictor(rule, x, total, eta, rows, job.column, part))
-        return self._collected(parts, frame.index, experiment, by_site)
+            forecasts.append(LinearPredictor(rule, x, total, eta, rows, job.column, job_frame))
+        return self._collected(forecasts, frame.index, experiment, by_site)
 
     def _is_excused(
         self, rule: PredictionRule, frame: Frame, label: str, level: str, rows: np.ndarray
@@ -212,8 +214,10 @@ class Forecaster:
         return known
 
     def _collected(
-        self, parts: list[LinearPredictor], index: pd.Index, experiment: Any, by_site: bool
+        self, forecasts: list[LinearPredictor], index: pd.Index, experiment: Any, by_site: bool
     ) -> LinearPredictors:
         self._notes.raise_warnings()
-        columns = list(self._outcomes) if by_site else [part.column for part in parts]
-        return LinearPredictors(parts, index, columns, experiment is not None and len(columns) == 1)
+        columns = list(self._outcomes) if by_site else [forecast.column for forecast in forecasts]
+        return LinearPredictors(
+            forecasts, index, columns, experiment is not None and len(columns) == 1
+        )

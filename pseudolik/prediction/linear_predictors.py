@@ -80,7 +80,7 @@ class LinearPredictor:
 class LinearPredictors:
     """The linear predictors asked for, and how to label what is computed from them."""
 
-    parts: list[LinearPredictor]
+    forecasts: list[LinearPredictor]
     index: pd.Index
     columns: list[str]
     single: bool
@@ -88,32 +88,36 @@ class LinearPredictors:
     def check_means(self) -> "LinearPredictors":
         """Warn of predictions that are impossible or unknown, and return them."""
         notes = Notes()
-        for part in self.parts:
-            if not part.rule.family.outcomes:
-                note_impossible(part.rule, part.mean[np.isfinite(part.eta)], notes)
-            elif np.isnan(part.mean[:, part.complete]).any():
-                notes.about(part.rule.name).warn("no_thresholds")
+        for forecast in self.forecasts:
+            if not forecast.rule.family.outcomes:
+                note_impossible(forecast.rule, forecast.mean[np.isfinite(forecast.eta)], notes)
+            elif np.isnan(forecast.mean[:, forecast.complete]).any():
+                notes.about(forecast.rule.name).warn("no_thresholds")
         notes.raise_warnings()
         return self
 
     def collect(
         self,
         compute: Callable[[LinearPredictor], np.ndarray],
-        keys: Callable[[LinearPredictor], Sequence[Any]] = lambda part: part.rule.family.outcomes,
+        keys: Callable[[LinearPredictor], Sequence[Any]] = lambda forecast: (
+            forecast.rule.family.outcomes
+        ),
     ) -> pd.DataFrame | pd.Series:
         """Return a Series for a `single` column, or else a frame.
 
         Where `compute` gives several values a row, each has a column named by its key.
         """
         cells: dict[str, dict[Any, np.ndarray]] = {column: {} for column in self.columns}
-        for part in self.parts:
-            values = compute(part)
-            by_key = cells[part.column]
-            rows = zip(keys(part), values, strict=True) if values.ndim == 2 else [(None, values)]
+        for forecast in self.forecasts:
+            values = compute(forecast)
+            by_key = cells[forecast.column]
+            rows = (
+                zip(keys(forecast), values, strict=True) if values.ndim == 2 else [(None, values)]
+            )
             for key, row in rows:
                 if key not in by_key:
                     by_key[key] = np.full(len(self.index), np.nan)
-                by_key[key][part.rows] = row
+                by_key[key][forecast.rows] = row
 
         blank = {None: np.full(len(self.index), np.nan)}
         columns = {}

@@ -28,25 +28,25 @@ def observed(predictor: LinearPredictor) -> tuple[Response, np.ndarray]:
     return response.take(keep), rows[keep]
 
 
-def _weights(part: LinearPredictor, given: np.ndarray | None) -> dict[str, np.ndarray]:
+def _weights(forecast: LinearPredictor, given: np.ndarray | None) -> dict[str, np.ndarray]:
     """Return the weights that were `given`, or else those in the columns that the fit used."""
-    assert not isinstance(part.source, Response)
+    assert not isinstance(forecast.source, Response)
     if given is not None:
-        weights = {"weights": given[part.rows]}
-    elif part.rule.weights is None:
+        weights = {"weights": given[forecast.rows]}
+    elif forecast.rule.weights is None:
         raise InputError(
             "a file before format version 3 does not record the weights. Pass weights=, which is "
             "1 if the fit had none."
         )
     else:
         weights = {}
-        for option, column in part.rule.weights.items():
+        for option, column in forecast.rule.weights.items():
             if column is None:
                 raise InputError(f"its {option} were an array, so pass weights= for the new rows.")
-            weights[option] = read_vector(part.source, column, option)[0]
+            weights[option] = read_vector(forecast.source, column, option)[0]
     for option, values in weights.items():
-        check_finite(values, option, part.source.index)
-        refuse(values < 0, values, option, part.source.index, "it must be positive or 0")
+        check_finite(values, option, forecast.source.index)
+        refuse(values < 0, values, option, forecast.source.index, "it must be positive or 0")
     return weights
 
 
@@ -65,9 +65,9 @@ def _null_deviance(likelihood: Likelihood) -> float:
         return np.nan
 
 
-def _measures(part: LinearPredictor, weights: dict[str, np.ndarray]) -> dict[str, Any]:
+def _measures(forecast: LinearPredictor, weights: dict[str, np.ndarray]) -> dict[str, Any]:
     """Return one experiment's row of `score`, from the rows with a response and some weight."""
-    response, rows = observed(part)
+    response, rows = observed(forecast)
     prior, counts = np.ones((2, len(rows)))
     for option, values in weights.items():
         prior *= values[rows]
@@ -77,7 +77,7 @@ def _measures(part: LinearPredictor, weights: dict[str, np.ndarray]) -> dict[str
     if not len(keep):
         return {"n_rows": 0, "deviance": np.nan, "explained": np.nan}
     weighted = replace(response, prior=response.prior * prior).take(keep)
-    return score_row(weighted, part.eta_on(rows[keep]), counts[keep].sum())
+    return score_row(weighted, forecast.eta_on(rows[keep]), counts[keep].sum())
 
 
 def score_row(response: Response, eta: np.ndarray, count: float) -> dict[str, Any]:
@@ -95,10 +95,10 @@ def score_row(response: Response, eta: np.ndarray, count: float) -> dict[str, An
 
 def score_frame(predictions: LinearPredictors, weights: np.ndarray | None) -> pd.DataFrame:
     rows = {}
-    for part in predictions.parts:
-        with in_experiment(part.rule.name):
-            each = _weights(part, weights)
-        rows[part.rule.name] = _measures(part, each)
+    for forecast in predictions.forecasts:
+        with in_experiment(forecast.rule.name):
+            each = _weights(forecast, weights)
+        rows[forecast.rule.name] = _measures(forecast, each)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("experiment")
     if not len(table) or not table["n_rows"].any():
         raise InputError("No row has both a response and a prediction. Check for missing values.")

@@ -21,27 +21,27 @@ def plot_fit(predictions: LinearPredictors, ax: Any) -> Any:
     Several experiments in the user's one `ax` are standardised, so that they share its scale.
     """
     panels: dict[str, list[LinearPredictor]] = {}
-    for part in predictions.parts:
-        shared = len(predictions.parts) > MOST_IN_FULL and not part.is_survival
-        name = part.column if shared else part.rule.name
-        panels.setdefault(name, []).append(part)
+    for forecast in predictions.forecasts:
+        shared = len(predictions.forecasts) > MOST_IN_FULL and not forecast.is_survival
+        name = forecast.column if shared else forecast.rule.name
+        panels.setdefault(name, []).append(forecast)
     overlay = ax is not None and len(panels) > 1
     if ax is None:
         figure, axes = canvas.grid(max(len(panels), 1), (3.4, 3.3), 4)
     else:
         figure, axes = canvas.figure_of(ax), [ax] * len(panels)
     handles = []
-    for k, ((name, parts), panel) in enumerate(zip(panels.items(), axes, strict=False)):
-        family = parts[0].rule.family
-        if parts[0].is_survival or family.outcomes:
+    for k, ((name, forecasts), panel) in enumerate(zip(panels.items(), axes, strict=False)):
+        family = forecasts[0].rule.family
+        if forecasts[0].is_survival or family.outcomes:
             if overlay:
                 raise InputError(
                     f"Experiment {name!r}: the {family.name} family needs axes of its own. Name "
                     "one experiment, or leave out ax."
                 )
-            _levels_or_times(panel, name, parts)
+            _levels_or_times(panel, name, forecasts)
             continue
-        handles += _scatter(panel, parts, canvas.style(k), overlay)
+        handles += _scatter(panel, forecasts, canvas.style(k), overlay)
         if not overlay:
             panel.set_title(for_plot(name), fontsize=11)
     if overlay:
@@ -49,10 +49,12 @@ def plot_fit(predictions: LinearPredictors, ax: Any) -> Any:
     return figure
 
 
-def _scatter(ax: Any, parts: list[LinearPredictor], style: dict[str, str], overlay: bool) -> Any:
+def _scatter(
+    ax: Any, forecasts: list[LinearPredictor], style: dict[str, str], overlay: bool
+) -> Any:
     """Draw the rows and the line of equality, and for a discrete response the binned means."""
-    family = parts[0].rule.family
-    y, mean, weights = np.hstack([_values(part) for part in parts])
+    family = forecasts[0].rule.family
+    y, mean, weights = np.hstack([_values(forecast) for forecast in forecasts])
     if overlay:
         y, mean = ((values - y.mean()) / (y.std() or 1.0) for values in (y, mean))
     binned = family.discrete and len(y) >= 2 * _ROWS_A_BIN and not overlay
@@ -71,15 +73,17 @@ def _scatter(ax: Any, parts: list[LinearPredictor], style: dict[str, str], overl
     return handles
 
 
-def _levels_or_times(ax: Any, name: str, parts: list[LinearPredictor]) -> None:
+def _levels_or_times(ax: Any, name: str, forecasts: list[LinearPredictor]) -> None:
     """Draw survival curves by risk, or a calibration curve for each level."""
-    if parts[0].is_survival:
-        survival_plot.draw(ax, parts[0])
+    if forecasts[0].is_survival:
+        survival_plot.draw(ax, forecasts[0])
         return
     levels: dict[Any, list[np.ndarray]] = {}
-    for part in parts:
-        response, rows = observed(part)
-        for n, (level, mean) in enumerate(zip(part.rule.family.outcomes, part.mean, strict=True)):
+    for forecast in forecasts:
+        response, rows = observed(forecast)
+        for n, (level, mean) in enumerate(
+            zip(forecast.rule.family.outcomes, forecast.mean, strict=True)
+        ):
             values = np.array([response.y == n, mean[rows], response.prior])
             levels.setdefault(level, []).append(values)
     handles = [
@@ -92,9 +96,9 @@ def _levels_or_times(ax: Any, name: str, parts: list[LinearPredictor]) -> None:
     canvas.legend(ax, handles, list(map(str, levels)))
 
 
-def _values(part: LinearPredictor) -> np.ndarray:
-    response, rows = observed(part)
-    return np.array([response.y, part.mean[rows], response.prior])
+def _values(forecast: LinearPredictor) -> np.ndarray:
+    response, rows = observed(forecast)
+    return np.array([response.y, forecast.mean[rows], response.prior])
 
 
 def _binned(

@@ -187,12 +187,14 @@ def _by_experiment(names: list[str], tidy: pd.DataFrame, axis: str, ax: Any) -> 
         axes = [ax] * len(names)
     handles = []
     for k, (name, panel) in enumerate(zip(names, axes, strict=True)):
-        part = tidy[tidy["experiment"] == name]
+        of_experiment = tidy[tidy["experiment"] == name]
         nudge = 0.0 if panels else 0.7 * ((k + 0.5) / len(names) - 0.5)
-        rows = labels.get_indexer(part["column"]) + nudge
+        rows = labels.get_indexer(of_experiment["column"]) + nudge
         colour = canvas.style(k)["color"]
-        panel.hlines(rows, part["ci_lower"], part["ci_upper"], color=colour, lw=1.3)
-        handles += panel.plot(part["coef"], rows, ls="", ms=4, **canvas.style(k))
+        panel.hlines(
+            rows, of_experiment["ci_lower"], of_experiment["ci_upper"], color=colour, lw=1.3
+        )
+        handles += panel.plot(of_experiment["coef"], rows, ls="", ms=4, **canvas.style(k))
         if panels or k == 0:
             panel.axvline(0, color=canvas.GREY, lw=0.8, zorder=0)
             panel.grid(axis="y", color="#EEEEEE")

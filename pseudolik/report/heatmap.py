@@ -62,5 +62,5 @@ def _binned(experiment: ExperimentRecord, n_bins: int) -> pd.DataFrame:
     x = training.x[:, training.response.likelihood.order]
     x = (x - x.mean(axis=1, keepdims=True)) / np.maximum(x.std(axis=1, keepdims=True), TINY)
     bins = np.array_split(x, min(x.shape[1], n_bins), axis=1)
-    means = np.column_stack([part.mean(axis=1) for part in bins])
+    means = np.column_stack([in_bin.mean(axis=1) for in_bin in bins])
     return pd.DataFrame(means, experiment.recipe.labels)

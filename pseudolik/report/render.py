@@ -246,7 +246,7 @@ class Table(SimpleTable):
         lines = []
         if self.title:
             lines.append(rf"\textbf{{{for_latex(self.title)}}}\par\nopagebreak\smallskip")
-        lines.append("\n\\par\\medskip\n".join(self._tabular(*part) for part in parts))
+        lines.append("\n\\par\\medskip\n".join(self._tabular(*piece) for piece in parts))
         if self.note:
             note = for_latex(self.note)
             lines.append(rf"\par\nopagebreak\smallskip{{\footnotesize {note}\par}}")

@@ -216,7 +216,11 @@ def _criterion(record: FitRecord) -> Table:
     path = path[path["llf"].ne(path["llf"].shift())]
     best = int(np.argmin(path["pseu_bic"]))
     path = path.iloc[max(best - _NEIGHBOURS, 0) : best + _NEIGHBOURS + 1]
-    rows = [_step(row) for part in (path, moves.tail(_LAST_MOVES)) for _, row in part.iterrows()]
+    rows = [
+        _step(row)
+        for shown_steps in (path, moves.tail(_LAST_MOVES))
+        for _, row in shown_steps.iterrows()
+    ]
     if len(moves) > _LAST_MOVES:
         rows.insert(len(path), ["...", *[""] * 5, plural(len(moves) - _LAST_MOVES, "move")])
     header = ["step", "lambda", "selected", "llf", "df", "pseu-BIC", "note"]

@@ -28,7 +28,7 @@ def is_dict_of_tables(data: Any) -> bool:
 class _NewBlock(NamedTuple):
     """One block's predictions, laid out on the rows of the output."""
 
-    part: LinearPredictor
+    forecast: LinearPredictor
     eta: np.ndarray  # (linear predictors, output rows) eta_k; NaN where the row lacks the block
     row: np.ndarray  # (output rows,) the position in the block's own table
 
@@ -94,24 +94,28 @@ class Combination:
             index, places = _paired_rows(frames, self._design)
         forecaster = Forecaster(self._rules, None, {})
         blocks = {}
-        for (k, frame), at in zip(frames.items(), places, strict=True):
-            (part,) = forecaster.on_new(frame.table, self._rules[k].name, offset, exposure).parts
+        for (k, frame), output_rows in zip(frames.items(), places, strict=True):
+            (forecast,) = forecaster.on_new(
+                frame.table, self._rules[k].name, offset, exposure
+            ).forecasts
             eta = np.full((len(self._centres[k]), len(index)), np.nan)
-            eta[:, at] = np.atleast_2d(part.by_class) - part.offset - self._centres[k][:, None]
+            eta[:, output_rows] = (
+                np.atleast_2d(forecast.by_class) - forecast.offset - self._centres[k][:, None]
+            )
             row = np.zeros(len(index), dtype=int)
-            row[at] = np.arange(len(at))
-            blocks[k] = _NewBlock(part, eta, row)
+            row[output_rows] = np.arange(len(output_rows))
+            blocks[k] = _NewBlock(forecast, eta, row)
         has_block = np.array([~np.isnan(block.eta[0]) for block in blocks.values()])
         patterns, pattern_of = np.unique(has_block, axis=1, return_inverse=True)
-        parts = []
+        forecasts = []
         for number, pattern in enumerate(patterns.T):
             if present := [k for k, has in zip(blocks, pattern, strict=True) if has]:
                 used, stack = self._stack(present)
                 rows = np.flatnonzero(pattern_of.ravel() == number)
-                parts.append(_combined([blocks[k] for k in used], stack, rows))
-        if not parts:
+                forecasts.append(_combined([blocks[k] for k in used], stack, rows))
+        if not forecasts:
             raise InputError("No row is complete in any block. Check for missing values.")
-        return LinearPredictors(parts, index, [COMBINED], single=True)
+        return LinearPredictors(forecasts, index, [COMBINED], single=True)
 
     def _frames(self, data: Any) -> dict[int, Frame]:
         """Return the table of each block that the data have.
@@ -184,7 +188,7 @@ def _paired_rows(frames: dict[int, Frame], design: Design) -> tuple[pd.Index, li
 
 def _combined(blocks: list[_NewBlock], stack: Stack, rows: np.ndarray) -> LinearPredictor:
     """Return the stack's linear predictor on some `rows` of the output."""
-    first = blocks[0].part
+    first = blocks[0].forecast
     own_rows = blocks[0].row[rows]
     etas = np.array([block.eta[:, rows] for block in blocks])
     offset = first.offset[own_rows]

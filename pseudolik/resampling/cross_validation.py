@@ -110,11 +110,11 @@ class CrossValidation(Resampled):
             warn(self._notes[-1])
         self._combinations: dict[int, Combination] = {}  # by position on the path
         problem = design.searched.problem
-        for at in {best, simplest} if any(fold.scored for fold in folds) else ():
-            etas = held_out.held_out_linear(problem, folds, at)
-            estimates = at_point(design, path, at)
-            self._combinations[at] = Combination(
-                design, self._rules(at), estimates, responses, etas
+        for position in {best, simplest} if any(fold.scored for fold in folds) else ():
+            etas = held_out.held_out_linear(problem, folds, position)
+            estimates = at_point(design, path, position)
+            self._combinations[position] = Combination(
+                design, self._rules(position), estimates, responses, etas
             )
 
     def results(self, choice: str = "min", *, cov_type: str = "HC0") -> PseudoLikelihoodResults:
@@ -144,27 +144,29 @@ class CrossValidation(Resampled):
         >>> cv.results("1se").selected
         ['selfLR', 'ClinLR']
         """
-        at = self._at(choice)
+        position = self._position_of(choice)
         path = self._path
         options = FitOptions(cov_type=cov_type)
         design = self._design
-        chosen = design.predictors.subset(self.path.selected[at])
+        chosen = design.predictors.subset(self.path.selected[position])
         by_lambda = "lambdas", "converged", "values", "norms"
-        rows = {key: getattr(path, key)[[at]] for key in by_lambda}
-        point = replace(path, needed=None if path.needed is None else path.needed[[at]], **rows)
+        rows = {key: getattr(path, key)[[position]] for key in by_lambda}
+        point = replace(
+            path, needed=None if path.needed is None else path.needed[[position]], **rows
+        )
         with one_blas_thread():
             selection = score_subset(design.searched.problem, chosen, options)
             record = fit_record(design, selection, options, path, point)
         return PseudoLikelihoodResults(record, self._model)
 
-    def _at(self, choice: str) -> int:
+    def _position_of(self, choice: str) -> int:
         return self._position[choose("choice", choice, ["min", "1se"])]
 
-    def _rules(self, at: int) -> list[PredictionRule]:
+    def _rules(self, position: int) -> list[PredictionRule]:
         """Return each experiment's penalised estimates at a position on the path."""
         design = self._design.searched
         rules = []
-        for k, (columns, params) in enumerate(at_point(self._design, self._path, at)):
+        for k, (columns, params) in enumerate(at_point(self._design, self._path, position)):
             named = design.experiments[k]
             training = design.problem.experiments[k]
             family, likelihood = named.family, training.response.likelihood
@@ -179,7 +181,7 @@ class CrossValidation(Resampled):
                 "A combined prediction needs several experiments for one response of the same "
                 f"subjects, but {obstacle(self._design.searched.problem)}."
             )
-        return self._combinations[self._at(choice)]
+        return self._combinations[self._position_of(choice)]
 
     @checks_options
     def predict(
@@ -237,7 +239,9 @@ class CrossValidation(Resampled):
                 "and its name."
             )
         else:
-            forecaster = Forecaster(self._rules(self._at(choice)), design.by, design.left_out)
+            forecaster = Forecaster(
+                self._rules(self._position_of(choice)), design.by, design.left_out
+            )
             predictions = forecaster.on_new(data, experiment, offset, exposure)
         return predicted(predictions, which, times)
 
@@ -354,9 +358,9 @@ class CrossValidation(Resampled):
         colour = canvas.COLOURS[0]
         ax.fill_between(table.index, mean - error, mean + error, color=colour, alpha=0.2, lw=0)
         handles, labels = ax.plot(table.index, mean, color=colour), ["mean \u00b1 std err"]
-        for (choice, at), dashes in zip(self._position.items(), ("--", ":"), strict=True):
-            handles.append(ax.axvline(self.table.index[at], color="black", ls=dashes, lw=1))
-            labels.append(f"{choice}: {self.path.n_selected[at]} selected")
+        for (choice, position), dashes in zip(self._position.items(), ("--", ":"), strict=True):
+            handles.append(ax.axvline(self.table.index[position], color="black", ls=dashes, lw=1))
+            labels.append(f"{choice}: {self.path.n_selected[position]} selected")
         canvas.lambda_axis(ax)
         canvas.legend(ax, handles, labels)
         ax.set_ylabel("Held-out deviance per subject")

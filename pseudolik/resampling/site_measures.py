@@ -145,14 +145,19 @@ def _regressions(design: Design, held_out: Sequence[HeldOutSite], is_slope: bool
     for site, codes in zip(held_out, subjects.codes, strict=True):
         response = site.data.response
         absorbs = response.family.absorbs_intercept
-        at = slice(int(absorbs), None)
-        x = np.array([np.ones(len(site.eta)), site.eta - response.offset])[at]
-        owner = np.array([UNPENALIZED, 0])[at]
+        estimable = slice(int(absorbs), None)
+        x = np.array([np.ones(len(site.eta)), site.eta - response.offset])[estimable]
+        owner = np.array([UNPENALIZED, 0])[estimable]
         matrix = Matrix(OwnedColumns(x), owner, not absorbs, absorbs_intercept=absorbs)
         response = response if is_slope else replace(response, offset=site.eta)
         experiments.append(replace(site.data, matrix=matrix, response=response, subjects=codes))
         layout = Layout(
-            not absorbs, (term,), np.array([-1, 0])[at], ["Intercept", _COLUMN][at], {}, {}
+            not absorbs,
+            (term,),
+            np.array([-1, 0])[estimable],
+            ["Intercept", _COLUMN][estimable],
+            {},
+            {},
         )
         named = design.experiments[site.number]
         names.append(

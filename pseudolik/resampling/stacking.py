@@ -133,5 +133,7 @@ class Stacker:
                 f"{listing([self._names[k] for k in blocks])}, too few to learn their weights. "
                 "Pass fewer of these blocks."
             )
-        etas = [self._held_out[k][:, at].ravel() for k, at in zip(blocks, rows, strict=True)]
+        etas = [
+            self._held_out[k][:, of_block].ravel() for k, of_block in zip(blocks, rows, strict=True)
+        ]
         return response, np.array(etas)

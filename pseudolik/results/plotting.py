@@ -247,8 +247,8 @@ class Plotting(Predicting):
         """
         experiment = self._with_responses(experiment)
         predictions = self._predictions(data, experiment, offset, None, estimates)
-        parts = [part for part in predictions.parts if part.is_survival]
-        return plot_survival(parts, check_count("groups", groups, 1), ax)
+        forecasts = [forecast for forecast in predictions.forecasts if forecast.is_survival]
+        return plot_survival(forecasts, check_count("groups", groups, 1), ax)
 
     def _tidy(
         self, alpha: float = 0.05, exponentiate: bool = False, selective: bool = False

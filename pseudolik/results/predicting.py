@@ -33,15 +33,17 @@ def predicted(predictions: LinearPredictors, which: str, times: Any) -> pd.DataF
     if times is None and linear:
         return predictions.collect(lambda p: p.by_class, keys=lambda p: p.rule.family.classes)
     if times is None:
-        return predictions.check_means().collect(lambda part: part.mean)
+        return predictions.check_means().collect(lambda forecast: forecast.mean)
     days = in_days(times if np.ndim(times) else [times]) if np.ndim(times) < 2 else None
     grid = pd.unique(nonnegative_numbers("times", times if days is None else days))
-    parts = [part for part in predictions.parts if part.is_survival]
-    if linear or not parts:
+    forecasts = [forecast for forecast in predictions.forecasts if forecast.is_survival]
+    if linear or not forecasts:
         raise InputError("times= gives the survival of Cox experiments, and needs which='mean'.")
-    columns = list(dict.fromkeys(part.column for part in parts))
-    timed = replace(predictions, parts=parts, columns=columns)
-    return timed.collect(lambda part: part.survival(grid), lambda _: list(map(native, grid)))
+    columns = list(dict.fromkeys(forecast.column for forecast in forecasts))
+    timed = replace(predictions, forecasts=forecasts, columns=columns)
+    return timed.collect(
+        lambda forecast: forecast.survival(grid), lambda _: list(map(native, grid))
+    )
 
 
 class Predicting:
@@ -70,7 +72,9 @@ class Predicting:
         else:
             predictions = forecaster.on_training(self._record, experiment)
         if estimates is None and self._record.chosen_by == "cross-validation":
-            asked = [self._record.experiment(part.rule.name) for part in predictions.parts]
+            asked = [
+                self._record.experiment(forecast.rule.name) for forecast in predictions.forecasts
+            ]
             if far := [e.name for e in asked if e.penalized and e.penalized.gap > _FAR_APART]:
                 warn(
                     "These predictions are from the unpenalised refit, which was not "
@@ -235,14 +239,14 @@ class Predicting:
     @property
     def resid_response(self) -> pd.DataFrame:
         """Responses less fitted means."""
-        return self._predictions().collect(lambda part: part.residuals("response"))
+        return self._predictions().collect(lambda forecast: forecast.residuals("response"))
 
     @property
     def resid_pearson(self) -> pd.DataFrame:
         """Pearson residuals, at unit dispersion as in statsmodels."""
-        return self._predictions().collect(lambda part: part.residuals("pearson"))
+        return self._predictions().collect(lambda forecast: forecast.residuals("pearson"))
 
     @property
     def resid_deviance(self) -> pd.DataFrame:
         """Deviance residuals, at unit dispersion as in statsmodels."""
-        return self._predictions().collect(lambda part: part.residuals("deviance"))
+        return self._predictions().collect(lambda forecast: forecast.residuals("deviance"))

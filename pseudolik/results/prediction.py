@@ -31,9 +31,14 @@ class Prediction:
 
     def __init__(self, record: FitRecord, predictions: LinearPredictors) -> None:
         self._predictions = predictions
-        self._errors = {part.rule.name: MeanUncertainty(record, part) for part in predictions.parts}
-        self.predicted_mean = predictions.collect(lambda part: part.mean)
-        self.se_mean = predictions.collect(lambda part: self._errors[part.rule.name].std_err())
+        self._errors = {
+            forecast.rule.name: MeanUncertainty(record, forecast)
+            for forecast in predictions.forecasts
+        }
+        self.predicted_mean = predictions.collect(lambda forecast: forecast.mean)
+        self.se_mean = predictions.collect(
+            lambda forecast: self._errors[forecast.rule.name].std_err()
+        )
 
     def _bound(self, alpha: float, side: int) -> pd.DataFrame | pd.Series:
         return self._predictions.collect(lambda p: self._errors[p.rule.name].bound(alpha, side))

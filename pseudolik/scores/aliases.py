@@ -42,11 +42,11 @@ def _aliases(work: SharedWork, x: np.ndarray, dropped: np.ndarray) -> list[Alias
     suspect = linalg.row_dots(projections, projections) > _SUSPECT
     suspect[dropped], suspect[work.columns] = True, False
     aliases = []
-    for part in batches(np.flatnonzero(suspect), store.n_rows, store):
-        new = store.gather(part)
+    for batch in batches(np.flatnonzero(suspect), store.n_rows, store):
+        new = store.gather(batch)
         regression = new @ x.T @ root.T @ root
         unexplained = np.mean((new - regression @ x) ** 2, axis=1)
-        for column, coef, rest in zip(part.tolist(), regression, unexplained, strict=True):
+        for column, coef, rest in zip(batch.tolist(), regression, unexplained, strict=True):
             if rest <= linalg.ALIASED or column in dropped:
                 # One that the model's columns do not give is taken up by the family's baseline.
                 partners = (np.abs(coef) > _ROUNDING) & (rest < _ROUNDING)

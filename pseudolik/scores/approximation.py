@@ -41,31 +41,39 @@ class ModelApproximation(list[QuadraticApproximation]):
     @cached_property
     def column_scores(self) -> list[ColumnScores]:
         """Every column beside the model, by experiment, from passes that they share."""
-        weights, scores = [at.curvature.diagonal for at in self], [at.scores.values for at in self]
-        moments = shared_moments([at.store for at in self], weights, scores)
-        return [ColumnScores.of(at, *sums[1:]) for at, sums in zip(self, moments, strict=True)]
+        weights, scores = (
+            [quadratic.curvature.diagonal for quadratic in self],
+            [quadratic.scores.values for quadratic in self],
+        )
+        moments = shared_moments([quadratic.store for quadratic in self], weights, scores)
+        return [
+            ColumnScores.of(quadratic, *sums[1:])
+            for quadratic, sums in zip(self, moments, strict=True)
+        ]
 
     @cached_property
     def screened_gains(self) -> np.ndarray:
         """The rise in 2 l_I that adding each predictor promises, by its `column_scores`."""
-        return np.sum([s.at.as_ratio(s.statistics(), -1) for s in self.column_scores], axis=0)
+        return np.sum(
+            [s.quadratic.as_ratio(s.statistics(), -1) for s in self.column_scores], axis=0
+        )
 
     def gains(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return that rise in double precision, and the rise in d*; both are 0 outside `groups`."""
         gain, df = np.zeros((2, self.scaled.problem.n_predictors))
-        for at, part in self.in_batches(groups):
-            if at.store.width[part[0]]:
-                scores = subject_scores(at, part)
-                gain[part] += at.as_ratio(np.sum(scores.sum(axis=2) ** 2, axis=1), -1)
-                df[part] += at.experiment.weight * np.einsum("gdi,gdi->g", scores, scores)
+        for quadratic, batch in self.in_batches(groups):
+            if quadratic.store.width[batch[0]]:
+                scores = subject_scores(quadratic, batch)
+                gain[batch] += quadratic.as_ratio(np.sum(scores.sum(axis=2) ** 2, axis=1), -1)
+                df[batch] += quadratic.experiment.weight * np.einsum("gdi,gdi->g", scores, scores)
         return gain, df
 
     def in_batches(self, groups: np.ndarray) -> Iterator[tuple[QuadraticApproximation, np.ndarray]]:
         """Pair experiments with batches of predictors, like experiments next to each other."""
         for alike in self.scaled.by_shape(groups):
             for store, members in self.scaled.sharing.items():
-                for part in batches(alike, store.width[alike[0]] * store.n_rows, store):
-                    yield from ((self[k], part) for k in members)
+                for batch in batches(alike, store.width[alike[0]] * store.n_rows, store):
+                    yield from ((self[k], batch) for k in members)
 
 
 def approximate(scaled: ScaledProblem, model: Candidate) -> ModelApproximation:

@@ -16,7 +16,7 @@ _LEAST_REMAINING = 1e-6  # of a column's information, which single precision can
 class ColumnScores:
     """Every column beside a model, in units where an ordinary column has information 1."""
 
-    at: QuadraticApproximation
+    quadratic: QuadraticApproximation
     gradient: np.ndarray  # (columns,) x'r
     projections: np.ndarray  # (columns, parameters) products with the model's whitened columns
     explained: np.ndarray  # (columns,) the sum of their squares
@@ -25,36 +25,38 @@ class ColumnScores:
 
     @classmethod
     def of(
-        cls, at: QuadraticApproximation, information: np.ndarray, gradient: np.ndarray
+        cls, quadratic: QuadraticApproximation, information: np.ndarray, gradient: np.ndarray
     ) -> "ColumnScores":
         """`information` and `gradient` are each column's x' diag(W) x and x'r."""
-        if at.curvature.coupling is not None:
-            information = at.store.information(at.curvature)
-        unit = at.curvature.diagonal.sum() + TINY
-        if at.shared:
-            projections = at.shared.projections(at.x)
+        if quadratic.curvature.coupling is not None:
+            information = quadratic.store.information(quadratic.curvature)
+        unit = quadratic.curvature.diagonal.sum() + TINY
+        if quadratic.shared:
+            projections = quadratic.shared.projections(quadratic.x)
         else:
-            projections = at.store.projections(at.x, at.root / np.sqrt(unit), at.curvature)
+            projections = quadratic.store.projections(
+                quadratic.x, quadratic.root / np.sqrt(unit), quadratic.curvature
+            )
         explained = linalg.row_dots(projections, projections)
         remaining = np.maximum(information / unit - explained, _LEAST_REMAINING)
-        return cls(at, gradient / np.sqrt(unit), projections, explained, remaining, unit)
+        return cls(quadratic, gradient / np.sqrt(unit), projections, explained, remaining, unit)
 
     def statistics(self) -> np.ndarray:
         """Return each predictor's score statistic, taking its columns as uncorrelated."""
-        return self.at.store.sum_by_predictor(self.gradient**2 / self.remaining)
+        return self.quadratic.store.sum_by_predictor(self.gradient**2 / self.remaining)
 
     def accurate_remaining(self, groups: np.ndarray) -> np.ndarray:
         """Return `remaining` for predictors of one column, without single precision's loss.
 
         Where the model explains over a twentieth, the subtraction costs digits and is redone.
         """
-        at, store = self.at, self.at.store
+        quadratic, store = self.quadratic, self.quadratic.store
 
         def exactly(close: np.ndarray) -> np.ndarray:
             remaining = []
-            for part in batches(close, store.n_rows, store):
-                weighted = at.curvature.times(x := store.gather(store.columns_of(part)))
-                projections = weighted @ at.x.T @ at.root.T
+            for batch in batches(close, store.n_rows, store):
+                weighted = quadratic.curvature.times(x := store.gather(store.columns_of(batch)))
+                projections = weighted @ quadratic.x.T @ quadratic.root.T
                 remaining.append(linalg.row_dots(weighted, x) - np.sum(projections**2, axis=1))
             return np.concatenate(remaining)
 
@@ -65,7 +67,11 @@ class ColumnScores:
                 remaining[close] = np.maximum(exact / self.unit, _LEAST_REMAINING)
             return remaining
 
-        return at.shared.latest("remaining", groups.tobytes(), compute) if at.shared else compute()
+        return (
+            quadratic.shared.latest("remaining", groups.tobytes(), compute)
+            if quadratic.shared
+            else compute()
+        )
 
     def without_each(self, selected: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Screen every column at each model that lacks one of the `selected` predictors.
@@ -74,12 +80,12 @@ class ColumnScores:
         (columns, selected) score statistics, the columns' squared partial correlations with j,
         and j's own statistic. The first and last have the experiment's weight.
         """
-        at, weight = self.at, self.at.experiment.weight
-        member = at.store.group[at.refit.columns][:, None] == selected
-        basis = at.root / np.linalg.norm(at.root, axis=0)
+        quadratic, weight = self.quadratic, self.quadratic.experiment.weight
+        member = quadratic.store.group[quadratic.refit.columns][:, None] == selected
+        basis = quadratic.root / np.linalg.norm(quadratic.root, axis=0)
         for columns in member.T[member.sum(axis=0) > 1]:
             basis[:, columns] = np.linalg.qr(basis[:, columns])[0]
-        z = basis.T @ np.linalg.solve(at.root.T, at.refit.coef)
+        z = basis.T @ np.linalg.solve(quadratic.root.T, quadratic.refit.coef)
         loadings = self.projections @ basis.astype(np.float32)
         member = member.astype(np.float32)
         returned = loadings**2 @ member

@@ -70,12 +70,15 @@ def on_common_subjects(
 
     A subject's score is 0 in an experiment that lacks it. A batch of 1 stands for any batch.
     """
-    if all(isinstance(at, slice) for at in positions) and len(set(map(len, scores))) == 1:
+    if (
+        all(isinstance(of_subjects, slice) for of_subjects in positions)
+        and len(set(map(len, scores))) == 1
+    ):
         return scores[0] if len(scores) == 1 else np.concatenate(scores, axis=1)
     places = linalg.slices([array.shape[1] for array in scores])
     stacked = np.zeros((max(map(len, scores)), places[-1].stop, n_subjects))
-    for array, place, at in zip(scores, places, positions, strict=True):
-        stacked[:, place, at] = array
+    for array, place, of_subjects in zip(scores, places, positions, strict=True):
+        stacked[:, place, of_subjects] = array
     return stacked
 
 

@@ -93,7 +93,9 @@ def best_without(
 
 def _rise_on_dropping(criterion: Criterion, approximation: ModelApproximation) -> np.ndarray:
     """Return the rise in pseu-BIC that each of a model's predictors promises, by Wald's test."""
-    loss = np.sum([at.as_ratio(at.wald_statistics(), 1) for at in approximation], axis=0)
+    loss = np.sum(
+        [quadratic.as_ratio(quadratic.wald_statistics(), 1) for quadratic in approximation], axis=0
+    )
     return loss - criterion.gamma * criterion.nominal_df
 
 
@@ -115,8 +117,8 @@ def _screening_is_accurate(approximation: ModelApproximation, predictors: np.nda
     Screening then gives their gains to within 1%.
     """
     return all(
-        scores.at.store.width[predictors].max() <= 1
-        and not np.any(scores.remaining[scores.at.store.columns_of(predictors)] < 0.01)
+        scores.quadratic.store.width[predictors].max() <= 1
+        and not np.any(scores.remaining[scores.quadratic.store.columns_of(predictors)] < 0.01)
         for scores in approximation.column_scores
     )
 
@@ -184,9 +186,9 @@ class _Neighbourhood:
         if not len(selected) or not len(self.outside) or self.model.separated:
             return []
         rise = self._rise_on_adding(self.price)[:, None] - self.price[selected]
-        for at, part in self.approximation.in_batches(self.outside):
-            loss = at.as_ratio(at.wald_after_adding(part, selected), 1)
-            rise[np.searchsorted(self.outside, part)] += loss
+        for quadratic, batch in self.approximation.in_batches(self.outside):
+            loss = quadratic.as_ratio(quadratic.wald_after_adding(batch, selected), 1)
+            rise[np.searchsorted(self.outside, batch)] += loss
         trials: list[Selected] = []
         for place in np.argsort(rise, axis=None, kind="stable"):
             row, column = divmod(int(place), len(selected))

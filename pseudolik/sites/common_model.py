@@ -131,7 +131,7 @@ class CommonModel:
             if self.codes[name].levels is not None:
                 site_codes[name] = replace(self.codes[name], levels=(value,), width=1)
             elif recipe.intercept:
-                borrowed += [part for part in self.parts if part[0].name == name]
+                borrowed += [loan for loan in self.parts if loan[0].name == name]
                 intercept -= effect
         codes, stand_ins = dict(site_codes), {}
         for label, code in site_codes.items():

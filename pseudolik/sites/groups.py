@@ -36,9 +36,9 @@ def on_one_scale(experiments: Sequence[ExperimentRecord], vouched: bool = False)
         key = site.family.effect_scale, outcome, unusual.get(site.name)
         groups.setdefault(key, []).append(site)
     by_units = [
-        part
+        in_one_unit
         for members in groups.values()
-        for part in ([members] if vouched else _by_units(members))
+        for in_one_unit in ([members] if vouched else _by_units(members))
     ]
     return sorted(by_units, key=len, reverse=True)
 

@@ -28,14 +28,14 @@ def pool(y: np.ndarray, cov: np.ndarray, random: bool, df: float = np.inf) -> Po
     """
     estimates = _Uncorrelated(y, cov)
     k = len(y)
-    fixed = estimates.at(0.0)
+    fixed = estimates.weighted_mean(0.0)
     error = np.sqrt(fixed.variance)
     q = fixed.q
     tail = special.chdtrc(k - 1, q) if np.isinf(df) else special.fdtrc(k - 1, df, q / (k - 1))
     if not random:
         return PooledEffect(fixed.mean, error, df, 0.0, 1 - (k - 1) / max(q, k - 1), tail, error)
     tau2 = estimates.reml_tau2()
-    fit = estimates.at(tau2)
+    fit = estimates.weighted_mean(tau2)
     # The estimates' scatter tells of this share of the variance: all, unless subjects are shared.
     share = min((k - 1) / (k * fit.trace * fit.variance), 1.0)
     random_error = np.sqrt(fit.variance * (1 - share + share * fit.q / (k - 1)))
@@ -68,7 +68,7 @@ class _Uncorrelated:
             self._y = y @ vectors
             self._x = self._x @ vectors
 
-    def at(self, tau2: float) -> _WeightedMean:
+    def weighted_mean(self, tau2: float) -> _WeightedMean:
         w = 1 / (self._variances + tau2)
         x = self._x
         variance = 1 / (w @ x**2)
@@ -78,7 +78,7 @@ class _Uncorrelated:
         return _WeightedMean(mean, variance, w @ squares, trace, w**2 @ squares - trace)
 
     def _reml_deviance(self, tau2: float) -> float:
-        fit = self.at(tau2)
+        fit = self.weighted_mean(tau2)
         return float(np.log(self._variances + tau2).sum() - np.log(fit.variance) + fit.q)
 
     def reml_tau2(self) -> float:
@@ -88,7 +88,7 @@ class _Uncorrelated:
         """
 
         def score(tau2: float) -> float:
-            return self.at(tau2).reml_score
+            return self.weighted_mean(tau2).reml_score
 
         largest = 4 * (self._squared_range + self._variances.max())
         grid = np.append(0, np.geomspace(1e-3 * self._variances.min(), largest, 30))

@@ -26,9 +26,9 @@ class BlockDiagonal:
     @classmethod
     def of(cls, diagonal: np.ndarray, blocks: Blocks) -> "BlockDiagonal":
         rows, columns, values = [_NO_ENTRIES], [_NO_ENTRIES], [np.zeros(0)]
-        for at, block in blocks:
-            rows.append(at.repeat(at.shape[1]))
-            columns.append(at.repeat(at.shape[1], axis=0).ravel())
+        for of_block, block in blocks:
+            rows.append(of_block.repeat(of_block.shape[1]))
+            columns.append(of_block.repeat(of_block.shape[1], axis=0).ravel())
             values.append(block.ravel())
         return cls(diagonal, np.concatenate(rows), np.concatenate(columns), np.concatenate(values))
 
@@ -36,10 +36,10 @@ class BlockDiagonal:
     def stacked(cls, parts: Sequence["BlockDiagonal"], size: int) -> "BlockDiagonal":
         """Put `parts` along the diagonal, each padded with zeros to `size`."""
         diagonal = np.zeros((len(parts), size))
-        for target, part in zip(diagonal, parts, strict=True):
-            target[: len(part.diagonal)] = part.diagonal
-        rows = np.concatenate([k * size + part.rows for k, part in enumerate(parts)])
-        columns = np.concatenate([k * size + part.columns for k, part in enumerate(parts)])
+        for target, matrix in zip(diagonal, parts, strict=True):
+            target[: len(matrix.diagonal)] = matrix.diagonal
+        rows = np.concatenate([k * size + matrix.rows for k, matrix in enumerate(parts)])
+        columns = np.concatenate([k * size + matrix.columns for k, matrix in enumerate(parts)])
         return cls(diagonal.ravel(), rows, columns, np.concatenate([p.values for p in parts]))
 
     def take(self, columns: np.ndarray) -> "BlockDiagonal":

@@ -35,30 +35,30 @@ def firth(
         return fitted
     likelihood = likelihood.with_dispersion_at(likelihood.offset + fitted @ x)
     coef = first_guess(x, likelihood) if separated else fitted
-    if (at := _posterior(x, likelihood, coef, scale)) is None:
+    if (posterior := _posterior(x, likelihood, coef, scale)) is None:
         return None
     steps = NewtonSteps(likelihood.family)
     for _ in range(_MAXITER):
-        if _decrement(at) < _CONVERGED:
+        if _decrement(posterior) < _CONVERGED:
             return coef
-        direction = steps.direction(at.lower, at.score)
+        direction = steps.direction(posterior.lower, posterior.score)
         for length in steps.lengths(direction @ x):
             step = length * direction
             trial = _posterior(x, likelihood, coef + step, scale)
-            size = abs(at.loss) + x.shape[1]
+            size = abs(posterior.loss) + x.shape[1]
             if trial and descends(
-                trial.loss - at.loss, -at.score @ step, -trial.score @ step, size
+                trial.loss - posterior.loss, -posterior.score @ step, -trial.score @ step, size
             ):
                 break
         else:
             break
-        steps.remember(step, at.score - trial.score)
-        coef, at = coef + step, trial
-    return coef if _decrement(at) < _NEAR else None
+        steps.remember(step, posterior.score - trial.score)
+        coef, posterior = coef + step, trial
+    return coef if _decrement(posterior) < _NEAR else None
 
 
-def _decrement(at: _Posterior) -> float:
-    return float(at.score @ linalg.solve(at.lower, at.score))
+def _decrement(posterior: _Posterior) -> float:
+    return float(posterior.score @ linalg.solve(posterior.lower, posterior.score))
 
 
 def _posterior(

@@ -33,8 +33,8 @@ def coefficients(
     places = {key: columns.searchsorted(held) for key, held in distinct.items()}
     coef = np.zeros((len(points), len(columns)))
     for target, point in zip(coef, points, strict=True):
-        at = places[id(point.columns[k])]
-        target[at] = point.coef[k][: len(at)]
+        positions = places[id(point.columns[k])]
+        target[positions] = point.coef[k][: len(positions)]
     raw = experiment.unscale(columns, coef.T)
     if (to_formula := experiment.data.matrix.to_formula_columns) is not None and len(columns):
         base = experiment.columns.base_columns(columns)

@@ -154,7 +154,7 @@ class ProximalNewton:
         rise = trial.loss - state.loss + dearer
         if rise > 0:
             step = trial.beta - state.beta
-            before, after = (dearer - float(np.vdot(at.score, step)) for at in (state, trial))
+            before, after = (dearer - float(np.vdot(end.score, step)) for end in (state, trial))
             if descends(rise, min(before, 0.0), after, self._null_loss):
                 return 0.0
         return rise / self._null_loss

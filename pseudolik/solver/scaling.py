@@ -288,9 +288,9 @@ def _whitened_blocks(store: ColumnStore, curvature: Curvature, centred: bool) ->
     def whitened(groups: np.ndarray) -> Blocks:
         blocks = []
         width = widths[groups[0]]
-        for part in np.array_split(groups, min(len(groups), 1 + len(groups) * width // 64)):
-            columns = store.columns_of(part)
-            x = store.gather(columns).reshape(len(part), width, -1)
+        for batch in np.array_split(groups, min(len(groups), 1 + len(groups) * width // 64)):
+            columns = store.columns_of(batch)
+            x = store.gather(columns).reshape(len(batch), width, -1)
             if centred:
                 x -= (x @ weights / total)[..., None]
             weighted = curvature.times(x.reshape(len(columns), -1)).reshape(x.shape)
@@ -299,8 +299,8 @@ def _whitened_blocks(store: ColumnStore, curvature: Curvature, centred: bool) ->
         return blocks
 
     by_width = [np.flatnonzero(widths == width) for width in np.unique(widths[widths > 1])]
-    parts = (part for groups in by_width for part in map_predictors([store], groups, whitened))
-    return [block for part in parts for block in part]
+    parts = (batch for groups in by_width for batch in map_predictors([store], groups, whitened))
+    return [block for batch in parts for block in batch]
 
 
 def _about_class_means(diagonal: np.ndarray, n_classes: int) -> tuple[np.ndarray, np.ndarray]:
