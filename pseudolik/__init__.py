@@ -4,9 +4,8 @@ from pseudolik import families, simulate
 from pseudolik._version import __version__
 from pseudolik.data.wide import wide
 from pseudolik.design.experiment import Experiment
-from pseudolik.imputation import fit_imputed
 from pseudolik.messages import InputError, PseudolikWarning
-from pseudolik.model import PseudoLikelihoodModel
+from pseudolik.model import PseudoLikelihoodModel, fit_imputed
 from pseudolik.results.results import PseudoLikelihoodResults
 
 glm = PseudoLikelihoodModel.from_formula

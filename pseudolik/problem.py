@@ -14,6 +14,7 @@ from pseudolik.columns.interface import Columns
 from pseudolik.columns.stacked import replaced, zeros_like
 from pseudolik.columns.store import UNPENALIZED, ColumnStore
 from pseudolik.data.survey import SurveyDesign
+from pseudolik.design.sample_size import can_fit
 from pseudolik.likelihoods.likelihood import Response
 
 
@@ -26,19 +27,6 @@ class EffectBasis:
 
 
 SINGLE_COLUMN = EffectBasis((("", 0),), np.eye(1))
-
-
-def has_spare_rows(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.ndarray:
-    """Say whether there are two more rows than parameters, which the small-sample d* needs."""
-    return np.greater_equal(rows, parameters + 2)
-
-
-def can_fit(response: Response, n_columns: int) -> bool:
-    """Say whether a response varies, and has the rows or events for so many columns."""
-    if len(response.y) < 2:
-        return False
-    likelihood = response.likelihood
-    return bool(has_spare_rows(likelihood.sample_size, n_columns)) and not likelihood.constant
 
 
 class Gaps(Protocol):

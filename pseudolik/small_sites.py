@@ -1,8 +1,8 @@
-"""Whether an experiment is too small to take part, which is decided here alone.
+"""Whether an experiment is too small to take part.
 
 One tiny site must not limit the model that the others can afford. So it gives way, in three steps:
 
-- It is *left out* if it cannot fit even the unpenalised terms (`left_out`).
+- It is *left out* if it cannot fit even the unpenalised terms (`sample_size.left_out`).
 - It is *excluded from the search* if the model would nearly use up its rows
   (`excluded_from_search`). It is still fitted afterwards.
 - It is *null only*, with just the unpenalised terms, if it cannot estimate the chosen model
@@ -12,21 +12,16 @@ Only experiments with under a fifth of all rows give way. For a larger one that 
 limit on the model, since the user surely cares about it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from pseudolik.columns.store import UNPENALIZED
-from pseudolik.problem import Problem, can_fit, has_spare_rows
+from pseudolik.design.sample_size import can_fit, is_minor, left_out, supports
+from pseudolik.problem import Problem
 from pseudolik.solver.null_model import null_fits_exactly
 
 _SEARCH_ROWS = 3  # rows for each parameter; with fewer, a site's overfitting would steer the search
-FEW_ROWS = 20  # below which a site's levels, spread and failures say little about the data
-
-
-def _is_minor(sizes: np.ndarray) -> np.ndarray:
-    """Mark the experiments that have under a fifth of all rows."""
-    return 5 * sizes < sizes.sum()
 
 
 def small_experiments(problem: Problem) -> list[int]:
@@ -35,13 +30,7 @@ def small_experiments(problem: Problem) -> list[int]:
     So many sites of one size are not small. A survival experiment's events stand for its rows.
     """
     sizes = np.array([data.sample_size for data in problem.experiments])
-    return np.flatnonzero(_is_minor(sizes) & (2 * sizes < sizes.max())).tolist()
-
-
-def left_out(n_rows: Sequence[int], fits_null: Callable[[int], bool]) -> list[int]:
-    """Return the minor experiments that cannot fit the null model, unless none at all can."""
-    unfit = [k for k in np.flatnonzero(_is_minor(np.array(n_rows))).tolist() if not fits_null(k)]
-    return unfit if unfit and any(map(fits_null, range(len(n_rows)))) else []
+    return np.flatnonzero(is_minor(sizes) & (2 * sizes < sizes.max())).tolist()
 
 
 def left_out_of_resample(problem: Problem, subjects: np.ndarray) -> list[int]:
@@ -88,17 +77,13 @@ def excluded_from_search(problem: Problem, selected: Sequence[int]) -> frozenset
 
 
 def cannot_estimate(
-    problem: Problem, selected: Sequence[int], among: Sequence[int], rows_each: int = 1
+    problem: Problem, selected: Sequence[int], among: Sequence[int], two_rows: bool = False
 ) -> frozenset[int]:
-    """Return those `among` the experiments that have too few rows for the `selected` model.
-
-    Each needs rows to spare, and at least `rows_each` rows for every parameter.
-    """
+    """Return those `among` the experiments whose rows do not support the `selected` model."""
     lacking = set(fitted_exactly(problem) if among else ())
     for k in among:
         data = problem.experiments[k]
         size = data.matrix.size(selected)
-        enough = has_spare_rows(data.sample_size, size) and data.sample_size >= rows_each * size
-        if not enough and size > data.matrix.size(()):
+        if not supports(data.sample_size, size, two_rows) and size > data.matrix.size(()):
             lacking.add(k)
     return frozenset(lacking)

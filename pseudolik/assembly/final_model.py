@@ -37,8 +37,8 @@ class FinalModel:
         chosen = selection.chosen
         excluded = sorted(selection.excluded_from_search)
         # A site that sat out the search meets the limit on size that the search would have set.
-        rows_each = 2 if selection.solver is not None and options.max_selected is None else 1
-        self.null_only = cannot_estimate(design.problem, chosen, excluded, rows_each)
+        two_rows = selection.solver is not None and options.max_selected is None
+        self.null_only = cannot_estimate(design.problem, chosen, excluded, two_rows)
         shared = selection.shared
         if self.scaled.problem is not design.problem:  # the search had other columns, or fills
             shared = None

@@ -1,6 +1,7 @@
 """The record of a fit: the final estimates of the chosen model, with names and notes."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from pseudolik.assembly.conditioning import selection_event_of
 from pseudolik.assembly.final_model import FinalModel
 from pseudolik.assembly.path import path_record
 from pseudolik.design.description import Design
+from pseudolik.evidence.alternatives import Alternative
+from pseudolik.evidence.tester import Evidence
 from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
 from pseudolik.record.fit import EvidenceRecord, FitRecord, PathRecord
@@ -57,6 +60,7 @@ def assemble(
         experiments = other_estimates.with_penalized(design, experiments, point)
     selected = _estimated_predictors(final.scaled, final.model)
     subjects = final.design.subjects
+    assert selection.evidence is not None
     record = FitRecord(
         experiments=experiments,
         cov=final.cov.matrix,
@@ -76,7 +80,13 @@ def assemble(
         df=criterion.df(selection.model),
         pseu_bic=-2 * selection.model.llf + criterion.gamma * criterion.df(selection.model),
         fdr=options.fdr,
-        evidence=_evidence_record(names, selection, options.fdr),
+        evidence=evidence_record(
+            names,
+            selection.evidence,
+            options.fdr,
+            selection.alternatives,
+            selection.inflation.factor,
+        ),
         gamma=criterion.gamma,
         omega=criterion.omega,
         table=_bic_table(design, selection, options),
@@ -100,9 +110,14 @@ def _estimated_predictors(scaled: ScaledProblem, model: Candidate) -> list[int]:
     return np.intersect1d(np.concatenate(groups), model.selected).tolist()
 
 
-def _evidence_record(names: list[str], selection: Selection, fdr: float | None) -> EvidenceRecord:
-    evidence, rows = selection.evidence, selection.alternatives
-    assert evidence is not None
+def evidence_record(
+    names: list[str],
+    evidence: Evidence,
+    fdr: float | None = None,
+    rows: Sequence[Alternative] = (),
+    inflation: float | None = None,
+) -> EvidenceRecord:
+    """Name the tests of all predictors, and the `rows` of their stand-ins."""
     alternatives: dict[str, list] = {
         "predictor": [names[row.predictor] for row in rows],
         "alternative": [names[row.alternative] for row in rows],
@@ -117,7 +132,7 @@ def _evidence_record(names: list[str], selection: Selection, fdr: float | None) 
         count=evidence.count,
         log_threshold=log_threshold(evidence, fdr),
         alternatives=alternatives,
-        inflation=selection.inflation.factor,
+        inflation=inflation,
     )
 
 

@@ -6,13 +6,13 @@ from typing import Any
 from pseudolik.columns.store import UNPENALIZED
 from pseudolik.data.dtypes import clean
 from pseudolik.design.complete_cases import CompleteCases, Reader
+from pseudolik.design.sample_size import FEW_ROWS, can_fit, left_out
 from pseudolik.design.specification import Specification
 from pseudolik.formula.terms import Term
 from pseudolik.likelihoods.survival import EVENT, SurvivalFamily
 from pseudolik.messages import ConstantResponse, InputError, TooFewRows, in_experiment, show
 from pseudolik.notes import Notes
-from pseudolik.problem import Matrix, can_fit
-from pseudolik.small_sites import FEW_ROWS, left_out
+from pseudolik.problem import Matrix
 
 
 class JointReading:

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from pseudolik.evidence.patterns import PATTERNS
 from pseudolik.linalg import slices
 from pseudolik.messages import InputError, NotPooled, show, suggest
 from pseudolik.notes import Note
 from pseudolik.record.experiment import ExperimentRecord
+from pseudolik.selection.search import PAST_MINIMUM
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,11 @@ class PathRecord:
     needed: np.ndarray | None  # likewise, true if selected at a norm of 0, for an interaction
 
     @property
+    def was_cut_short(self) -> bool:
+        """Whether something other than the grid or the criterion ended it."""
+        return self.stop_reason not in (None, PAST_MINIMUM)
+
+    @property
     def included(self) -> np.ndarray:
         return self.norms > 0 if self.needed is None else (self.norms > 0) | self.needed
 
@@ -48,6 +55,10 @@ class EvidenceRecord:
     log_threshold: float  # of the adaptive search, or the one that it would have
     alternatives: dict[str, list]  # the columns of `alternatives()`, down to negligible shares
     inflation: float | None  # None from a file before version 5
+
+    @property
+    def pattern_names(self) -> np.ndarray:
+        return np.array([*PATTERNS, None], dtype=object)[self.pattern]
 
 
 @dataclass(frozen=True)

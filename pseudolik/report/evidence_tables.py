@@ -3,16 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pseudolik.evidence.patterns import PATTERNS
-from pseudolik.evidence.tester import Evidence
 from pseudolik.messages import Unavailable, check_number, listing, show
+from pseudolik.multiplicity import FAMILY_WISE, STRONG, qvalues
 from pseudolik.record.fit import EvidenceRecord, FitRecord
-from pseudolik.selection.adaptive import FAMILY_WISE
 
-STRONG = 0.01  # the adjusted p-value below which a predictor is not left out in silence
-# That above which one is not kept without a warning. Like STRONG it is five times off the adaptive
-# search's 0.05, so that a predictor on the border raises none.
-WEAK = 0.25
 _NAMED = 5  # predictors with stand-ins, in the summary
 
 
@@ -47,41 +41,30 @@ def saved_inflation(record: FitRecord) -> float:
 def evidence_frame(record: FitRecord, below: float = np.inf) -> pd.DataFrame:
     """Return the predictors whose adjusted p-value is `below` a limit, the strongest first."""
     evidence = saved_evidence(record)
-    table = _named(evidence, evidence.predictors, list(record.param_slices), below)
+    table = _named(evidence, list(record.param_slices), below)
     table.insert(0, "selected", table.index.isin(record.selected))
     return table
 
 
-def associations_frame(
-    evidence: Evidence, predictors: list[str], experiments: list[str]
-) -> pd.DataFrame:
-    """Return all predictors, the strongest first, with Benjamini and Hochberg's (1995) q-values.
-
-    The i-th smallest p-value has q = the least of count p_j / j over j >= i.
-    """
-    table = _named(evidence, predictors, experiments)
-    rank = np.minimum(np.arange(1, len(table) + 1), max(evidence.count, 1))
-    rates = table["pvalue"].to_numpy() * max(evidence.count, 1) / rank
-    table.insert(2, "qvalue", np.minimum.accumulate(rates[::-1])[::-1])
+def associations_frame(evidence: EvidenceRecord, experiments: list[str]) -> pd.DataFrame:
+    """Return all predictors, the strongest first, with Benjamini and Hochberg's q-values."""
+    table = _named(evidence, experiments)
+    table.insert(2, "qvalue", qvalues(table["pvalue"].to_numpy(), evidence.count))
     return table
 
 
-def _named(
-    evidence: Evidence | EvidenceRecord,
-    predictors: list[str],
-    experiments: list[str],
-    below: float = np.inf,
-) -> pd.DataFrame:
+def _named(evidence: EvidenceRecord, experiments: list[str], below: float = np.inf) -> pd.DataFrame:
     adjusted = np.exp(np.minimum(evidence.log_p + np.log(max(evidence.count, 1)), 0))
     rows = np.flatnonzero(adjusted < below)
     rows = rows[np.argsort(evidence.log_p[rows], kind="stable")]
     columns = {
         "pvalue": np.exp(evidence.log_p[rows]),
         "pvalue_adjusted": adjusted[rows],
-        "pattern": np.array([*PATTERNS, None], dtype=object)[evidence.pattern[rows]],
+        "pattern": evidence.pattern_names[rows],
         "lead": np.array([*experiments, None], dtype=object)[evidence.lead[rows]],
     }
-    return pd.DataFrame(columns, pd.Index([predictors[j] for j in rows], name="predictor"))
+    names = [evidence.predictors[j] for j in rows]
+    return pd.DataFrame(columns, pd.Index(names, name="predictor"))
 
 
 def left_out(record: FitRecord) -> pd.DataFrame:

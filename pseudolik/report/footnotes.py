@@ -5,12 +5,11 @@ from dataclasses import replace
 import pandas as pd
 
 from pseudolik.messages import listing, plural, show
+from pseudolik.multiplicity import FAMILY_WISE
 from pseudolik.notes import Note, merged_texts
 from pseudolik.record.fit import FitRecord
 from pseudolik.report import evidence_tables
 from pseudolik.report.selection_remark import selection_remark
-from pseudolik.selection.adaptive import FAMILY_WISE
-from pseudolik.selection.search import PAST_MINIMUM
 
 # Kinds of note that matter only if their columns are in the model.
 _ON_COLUMNS = ("not_measured", "references_differ", "reference_moved", "depends_on_all_rows")
@@ -63,7 +62,7 @@ def _on_selection(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> list[s
     if record.unpenalized:
         texts.append(f"Unpenalised: {', '.join(record.unpenalized)}.")
     path = record.path if record.chosen_by != "cross-validation" else None
-    if path is not None and path.stop_reason not in (None, PAST_MINIMUM):
+    if path is not None and path.was_cut_short:
         count = plural(len(path.lambdas), "point")
         texts.append(f"The path stopped after {count}: {path.stop_reason}.")
     return texts

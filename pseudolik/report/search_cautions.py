@@ -6,12 +6,12 @@ import numpy as np
 
 from pseudolik.design.description import Design
 from pseudolik.messages import ConvergenceWarning
+from pseudolik.multiplicity import FAMILY_WISE, STRONG, WEAK
 from pseudolik.notes import Notes
 from pseudolik.options import FitOptions
 from pseudolik.problem import Problem
-from pseudolik.report.evidence_tables import STRONG, WEAK
 from pseudolik.scores.candidates import Candidate
-from pseudolik.selection.adaptive import FAMILY_WISE, log_threshold
+from pseudolik.selection.adaptive import log_threshold
 from pseudolik.selection.criterion import Criterion
 from pseudolik.selection.search import Selection
 from pseudolik.selection.whole_path import WholePath

@@ -18,6 +18,7 @@ from pseudolik.design.description import Design
 from pseudolik.design.imputed import are_identical, check_alike
 from pseudolik.inference.rubin import pooled_log_p
 from pseudolik.messages import ConvergenceWarning, InputError
+from pseudolik.multiplicity import log_level
 from pseudolik.notes import Notes, gravest_of_each
 from pseudolik.options import FitOptions
 from pseudolik.problem import Problem
@@ -25,7 +26,6 @@ from pseudolik.record.fit import FitRecord
 from pseudolik.report.evidence_tables import left_out
 from pseudolik.resampling.runner import FAILURES, Schedule
 from pseudolik.runtime import one_blas_thread
-from pseudolik.selection.adaptive import FAMILY_WISE
 from pseudolik.selection.search import score_subset, select
 from pseudolik.small_sites import cannot_estimate, small_experiments
 from pseudolik.solver.hierarchy import Hierarchy
@@ -108,7 +108,7 @@ def _eliminate(
         droppable = [j for j in discoveries if not hierarchy.needs(chosen, j)]
         tests = {j: _pooled_test(records, pooled, j, names[j]) for j in droppable}
         log_p |= {j: at_these_imputations for j, (at_these_imputations, _) in tests.items()}
-        threshold = _log_threshold(len(discoveries), n_tested, options.fdr)
+        threshold = log_level(n_tested, options.fdr, len(discoveries))
         weakest = max(droppable, key=log_p.__getitem__, default=None)
         too_many = options.max_selected is not None and len(chosen) > options.max_selected
         if weakest is None or (log_p[weakest] <= threshold and not too_many):
@@ -170,10 +170,10 @@ def _estimable_candidates(
 ) -> tuple[int, ...]:
     """Return the candidates, the most often selected first, for as many as the rows allow."""
     large = np.setdiff1d(range(len(problem.experiments)), small_experiments(problem)).tolist()
-    rows_each = 2 if options.max_selected is None else 1
+    two_rows = options.max_selected is None
 
     def fits(selected: Iterable[int]) -> bool:
-        return not cannot_estimate(problem, list(selected), large, rows_each) & set(large)
+        return not cannot_estimate(problem, list(selected), large, two_rows) & set(large)
 
     if fits(votes):
         return tuple(sorted(votes))
@@ -191,11 +191,6 @@ def _pooled_test(
     log_p = np.array([record.evidence.log_p[j] for record in records if record.evidence])
     own = np.flatnonzero([owner == name for e in pooled.experiments for owner in e.predictors])
     return pooled_log_p(log_p, pooled.estimates[:, own], pooled.within[np.ix_(own, own)])
-
-
-def _log_threshold(n_kept: int, n_tested: int, fdr: float | None) -> float:
-    """Return Bonferroni's threshold, or Benjamini and Hochberg's for the weakest of those kept."""
-    return float(np.log((FAMILY_WISE if fdr is None else fdr * max(n_kept, 1)) / n_tested))
 
 
 def _strong_in_all(records: Sequence[FitRecord], candidates: list[str]) -> list[str]:

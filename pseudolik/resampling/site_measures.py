@@ -15,11 +15,12 @@ from pseudolik.design.description import Design
 from pseudolik.design.layout import Layout
 from pseudolik.design.predictors import Predictors
 from pseudolik.design.recipe import NO_OFFSETS
+from pseudolik.design.sample_size import can_fit
 from pseudolik.distributions import critical_value
 from pseudolik.formula.factors import column_factor
 from pseudolik.linalg import TINY
 from pseudolik.options import FitOptions
-from pseudolik.problem import Matrix, Problem, can_fit
+from pseudolik.problem import Matrix, Problem
 from pseudolik.resampling.held_out_sites import HeldOutSite
 from pseudolik.selection.search import score_subset
 from pseudolik.sites.meta_analysis import PooledEffect, moderated_variances, pool

@@ -16,12 +16,12 @@ from itertools import combinations
 import numpy as np
 
 from pseudolik import linalg
+from pseudolik.design.sample_size import FEW_ROWS, can_fit
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.likelihood import Response
 from pseudolik.likelihoods.survival import STRATUM, SurvivalFamily
 from pseudolik.messages import InputError, listing, plural
-from pseudolik.problem import ExperimentData, Problem, can_fit
-from pseudolik.small_sites import FEW_ROWS
+from pseudolik.problem import ExperimentData, Problem
 from pseudolik.solver.nonnegative import nonnegative_fit
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pseudolik.columns.buffers import Workspace
 from pseudolik.columns.store import ColumnStore
-from pseudolik.problem import has_spare_rows
+from pseudolik.design.sample_size import has_spare_rows
 from pseudolik.scores.variability import least_squares_trace, sandwich_trace
 from pseudolik.solver.least_squares import LeastSquares, places_in
 from pseudolik.solver.refit import Refit, highest_refit

@@ -6,21 +6,19 @@ from functools import partial
 import numpy as np
 
 from pseudolik.evidence.tester import Evidence, PredictorTester
+from pseudolik.multiplicity import FAMILY_WISE, log_level, qvalues
 from pseudolik.scores.candidates import Candidate
 from pseudolik.selection.refine import Move
 
-FAMILY_WISE = 0.05  # the chance of any false predictor, unless an FDR is asked for
 _RETESTED = 24  # of the best additions, between two passes over all predictors
 
 
 def log_threshold(evidence: Evidence, fdr: float | None) -> float:
     """Return the log of Bonferroni's threshold, or of Benjamini and Hochberg's (1995)."""
-    count = max(evidence.count, 1)
-    if fdr is None:
-        return float(np.log(FAMILY_WISE / count))
-    steps = np.log(fdr * np.arange(1, count + 1) / count)
-    passed = np.flatnonzero(np.sort(evidence.log_p)[:count] <= steps[: len(evidence.log_p)])
-    return float(steps[passed.max(initial=0)])
+    n_discoveries = 0
+    if fdr is not None:
+        n_discoveries = int(np.sum(qvalues(np.exp(evidence.log_p), evidence.count) <= fdr))
+    return log_level(evidence.count, fdr, n_discoveries)
 
 
 class AdaptiveSearch:

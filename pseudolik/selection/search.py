@@ -8,12 +8,13 @@ import numpy as np
 from pseudolik import small_sites
 from pseudolik.calibration.design_effects import DesignEffects, design_effects
 from pseudolik.calibration.robust_scale import scaled_for_search, tuned_to
+from pseudolik.design.sample_size import has_spare_rows
 from pseudolik.evidence.alternatives import Alternative, alternatives
 from pseudolik.evidence.inflation import Inflation, inflation
 from pseudolik.evidence.tester import Evidence, PredictorTester
 from pseudolik.messages import InputError
 from pseudolik.options import FitOptions
-from pseudolik.problem import Problem, has_spare_rows
+from pseudolik.problem import Problem
 from pseudolik.scores.approximation import LastApproximation
 from pseudolik.scores.candidates import Candidate, Candidates
 from pseudolik.scores.shared_work import SharedWorks

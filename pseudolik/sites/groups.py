@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pseudolik.design.predictors import as_list
+from pseudolik.design.sample_size import FEW_ROWS
 from pseudolik.messages import InputError, show
 from pseudolik.notes import Notes
 from pseudolik.record.directions import unusual_orders
 from pseudolik.record.experiment import ExperimentRecord
 from pseudolik.record.fit import FitRecord
-from pseudolik.small_sites import FEW_ROWS
 
 # Ratios of spread that suggest other units. Common units differ by ten times or more, and real
 # sites seldom do. Responses of different names get less benefit of the doubt.

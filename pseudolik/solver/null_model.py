@@ -7,9 +7,10 @@ import numpy as np
 from pseudolik import linalg
 from pseudolik.columns.operators import Curvature
 from pseudolik.columns.store import ColumnStore
+from pseudolik.design.sample_size import has_spare_rows
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.messages import InputError, in_experiment, plural
-from pseudolik.problem import ExperimentData, has_spare_rows
+from pseudolik.problem import ExperimentData
 from pseudolik.solver.refit import Refit, first_guess, refit
 
 _EXACT = 1e-24  # squared residuals, over squared fitted values, that are only rounding

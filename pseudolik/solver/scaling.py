@@ -16,10 +16,11 @@ from pseudolik import linalg
 from pseudolik.columns.class_store import ClassColumnStore
 from pseudolik.columns.operators import Curvature
 from pseudolik.columns.store import ColumnStore, by_store, map_predictors, shared_moments
+from pseudolik.design.sample_size import supports
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.linalg import NO_INFORMATION
 from pseudolik.messages import in_experiment
-from pseudolik.problem import ExperimentData, Matrix, Problem, has_spare_rows
+from pseudolik.problem import ExperimentData, Matrix, Problem
 from pseudolik.solver.block_diagonal import BlockDiagonal, Blocks
 from pseudolik.solver.hierarchy import Hierarchy, for_search
 from pseudolik.solver.null_model import NullModel, null_model
@@ -138,11 +139,10 @@ class ScaledProblem:
         """Say whether a model is within `max_selected`, or by default has 2 rows a parameter."""
         rank = self.rank.take(np.array(selected, dtype=int), axis=1).sum(axis=1)
         rows, n_unpenalized = self._sizes
-        n_params = rank + n_unpenalized
-        estimable = has_spare_rows(rows, n_params)
+        supported = supports(rows, rank + n_unpenalized, two_rows=max_selected is None)
         if max_selected is None:
-            return bool(((rank == 0) | (estimable & (2 * n_params <= rows))).all())
-        return len(selected) <= max_selected and bool(estimable.all())
+            return bool(((rank == 0) | supported).all())
+        return len(selected) <= max_selected and bool(supported.all())
 
     @cached_property
     def _sizes(self) -> np.ndarray:

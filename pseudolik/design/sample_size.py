@@ -1,0 +1,41 @@
+"""How many parameters an experiment's rows, or events, can support."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pseudolik.likelihoods.likelihood import Response
+
+FEW_ROWS = 20  # below which a site's levels, spread and failures say little about the data
+
+
+def has_spare_rows(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.ndarray:
+    """Say whether there are two more rows than parameters, which the small-sample d* needs."""
+    return np.greater_equal(rows, parameters + 2)
+
+
+def supports(rows: int | np.ndarray, parameters: int | np.ndarray, two_rows: bool) -> np.ndarray:
+    """Say whether there are spare rows and, with `two_rows`, also two rows for each parameter.
+
+    That second limit holds for any model that a search chooses, unless the user sets `max_selected`.
+    """
+    return has_spare_rows(rows, parameters) & (rows >= 2 * parameters if two_rows else True)
+
+
+def can_fit(response: Response, n_columns: int) -> bool:
+    """Say whether a response varies, and has the rows or events for so many columns."""
+    if len(response.y) < 2:
+        return False
+    likelihood = response.likelihood
+    return bool(has_spare_rows(likelihood.sample_size, n_columns)) and not likelihood.constant
+
+
+def is_minor(sizes: np.ndarray) -> np.ndarray:
+    """Mark the experiments that have under a fifth of all rows."""
+    return 5 * sizes < sizes.sum()
+
+
+def left_out(n_rows: Sequence[int], fits_null: Callable[[int], bool]) -> list[int]:
+    """Return the minor experiments that cannot fit the null model, unless none at all can."""
+    unfit = [k for k in np.flatnonzero(is_minor(np.array(n_rows))).tolist() if not fits_null(k)]
+    return unfit if unfit and any(map(fits_null, range(len(n_rows)))) else []
