@@ -20,8 +20,8 @@ from benchmarks import race_compact
 from benchmarks.common import print_table
 from benchmarks.race import WORKS, timed
 from pseudolik.columns.forms import local_block
-from pseudolik.options import FitOptions
-from pseudolik.selection.search import select
+from pseudolik.search.options import FitOptions
+from pseudolik.search.selection.search import select
 from tests.designs import gaussian, table
 
 FIRST_FIT = """

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special
 
 from pseudolik import PseudoLikelihoodModel, simulate
-from pseudolik.penalties import PENALTIES
+from pseudolik.search.penalties import PENALTIES
 from tests import designs
 from tests.designs import gaussian
 

@@ -1,10 +1,10 @@
 """Data integration by penalised pseudolikelihood, after Gao and Carroll."""
 
 from pseudolik import families, simulate
-from pseudolik._version import __version__
-from pseudolik.data.wide import wide
-from pseudolik.design.experiment import Experiment
-from pseudolik.messages import InputError, PseudolikWarning
+from pseudolik.base.messages import InputError, PseudolikWarning
+from pseudolik.base.version import __version__
+from pseudolik.design.experiments import Experiment
+from pseudolik.inputs.data.wide import wide
 from pseudolik.model import PseudoLikelihoodModel, fit_imputed
 from pseudolik.results.results import PseudoLikelihoodResults
 

@@ -8,25 +8,25 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from pseudolik.assembly.fit import evidence_record, fit_record
-from pseudolik.assembly.path import path_record
-from pseudolik.data.tables import is_frame
+from pseudolik.base.messages import InputError, checks_options, choose, plural, reject_unknown
+from pseudolik.base.runtime import one_blas_thread, progress_bar, threads
 from pseudolik.design.build import build_design
-from pseudolik.design.experiment import ExperimentsLike, collect, from_formulas
+from pseudolik.design.experiments import ExperimentsLike, collect, from_formulas
 from pseudolik.design.specification import VECTORS
-from pseudolik.evidence.associations import marginal_evidence
-from pseudolik.formula.scope import user_scope
-from pseudolik.messages import InputError, checks_options, choose, plural, reject_unknown
-from pseudolik.options import MAXITER, TOLERANCE, FitOptions, PathOptions
-from pseudolik.report import search_cautions
-from pseudolik.report.evidence_tables import associations_frame
+from pseudolik.inference.estimation import search_cautions
+from pseudolik.inference.estimation.assembly import evidence_record, fit_record
+from pseudolik.inference.estimation.path_record import path_record
+from pseudolik.inputs.data.tables import is_frame
+from pseudolik.inputs.formula.scope import user_scope
 from pseudolik.resampling import cross_validation, imputed, site_validation, splitting, stability
 from pseudolik.resampling.runner import Schedule
 from pseudolik.results.penalized_path import PenalizedPath
+from pseudolik.results.report.evidence_tables import associations_frame
 from pseudolik.results.results import PseudoLikelihoodResults
-from pseudolik.runtime import one_blas_thread, progress_bar, threads
-from pseudolik.selection.search import score_subset, select
-from pseudolik.selection.whole_path import WholePath
+from pseudolik.search.evidence.associations import marginal_evidence
+from pseudolik.search.options import MAXITER, TOLERANCE, FitOptions, PathOptions
+from pseudolik.search.selection.search import score_subset, select
+from pseudolik.search.selection.whole_path import WholePath
 from pseudolik.typing import (
     Families,
     FitKeywords,

@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from pseudolik.messages import InputError, check_count, check_number, listing
+from pseudolik.base.messages import InputError, check_count, check_number, listing
 from pseudolik.typing import FamilyLike, Seed
 
 __all__ = ["Simulation", "continuous", "correlated", "fdr", "mixed", "psr", "sse"]

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import pseudolik
-from pseudolik.notes import WORDING
+from pseudolik.base.notes import WORDING
 from tests.conftest import SHARED
 from tests.test_interface import public_objects
 

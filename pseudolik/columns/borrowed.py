@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pseudolik.base.linalg import chunks_of
+from pseudolik.base.messages import InputError
 from pseudolik.columns import kernels
 from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization
 from pseudolik.columns.interface import Columns, Origin, StandardizedColumns
-from pseudolik.linalg import chunks_of
-from pseudolik.messages import InputError
 
 _COPY_BYTES = 1 << 24  # bytes of columns that are copied at once
 

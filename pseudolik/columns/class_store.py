@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from pseudolik import linalg
+from pseudolik.base import linalg
 from pseudolik.columns.operators import Curvature
 from pseudolik.columns.store import ColumnStore
 

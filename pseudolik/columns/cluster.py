@@ -13,11 +13,11 @@ from uuid import uuid4
 
 import numpy as np
 
+from pseudolik.base.linalg import slices
+from pseudolik.base.runtime import one_blas_thread, pass_bar
 from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization
 from pseudolik.columns.dense import DenseBlock
 from pseudolik.columns.forms import local_block
-from pseudolik.linalg import slices
-from pseudolik.runtime import one_blas_thread, pass_bar
 
 
 def task(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -6,10 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from pseudolik.base.runtime import in_threads, watched
 from pseudolik.columns import kernels
 from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization, spaced
 from pseudolik.columns.panel import Panel
-from pseudolik.runtime import in_threads, watched
 
 _PANEL = 1 << 22  # bytes of a thread's task
 _RUN = 4096  # of its values, those that lie side by side

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pseudolik.base.linalg import chunks_of
 from pseudolik.columns.block import Block
-from pseudolik.linalg import chunks_of
 
 
 class Origin(NamedTuple):

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pseudolik.compilation import kernel
+from pseudolik.base.compilation import kernel
 
 _STRETCH = 2048  # rows that stay in cache for several vectors
 CONSTANT_SPREAD = 1e-14  # a spread below this share of the mean is the rounding of a constant

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pseudolik import linalg
-from pseudolik.gram import weighted_gram
-from pseudolik.linalg import TINY
+from pseudolik.base import linalg
+from pseudolik.base.gram import weighted_gram
+from pseudolik.base.linalg import TINY
 
 Operator = Callable[[np.ndarray], np.ndarray]  # linear, from (columns, rows) to the same shape
 

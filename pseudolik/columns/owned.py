@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pseudolik import linalg
+from pseudolik.base import linalg
 from pseudolik.columns import kernels
 from pseudolik.columns.interface import Columns, StandardizedColumns
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pseudolik.compilation import kernel
+from pseudolik.base.compilation import kernel
 
 _FEW_VECTORS = 6  # up to which a compiled loop beats converting tiles for a matrix product
 _TILE = 1 << 18  # converted values that stay in cache

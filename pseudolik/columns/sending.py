@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pseudolik.base.runtime import one_blas_thread
 from pseudolik.columns.block import Block
 from pseudolik.columns.cluster import ClusterBlock, compute, shared_argument, task
-from pseudolik.runtime import one_blas_thread
 
 _BYTES = 1 << 27  # of the columns of one task
 _FEW = 128  # columns, which are fetched sooner than a calculation is sent

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pseudolik.base.runtime import watched
 from pseudolik.columns import kernels
 from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization, spaced
-from pseudolik.runtime import watched
 
 _ENTRIES = 1 << 22  # in one compiled call, so that Ctrl-C is heard
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pseudolik import linalg
+from pseudolik.base import linalg
 from pseudolik.columns.block import Block
 from pseudolik.columns.interface import Columns
 from pseudolik.columns.operators import Curvature

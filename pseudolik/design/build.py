@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.base.messages import InputError, check_number, in_experiment, show
+from pseudolik.base.notes import Notes
+from pseudolik.base.runtime import no_collection
 from pseudolik.columns.store import UNPENALIZED
-from pseudolik.data.frames import Frame
-from pseudolik.data.sources import Sources
-from pseudolik.data.subjects import ExperimentRows, align_rows, number_visits
 from pseudolik.design import consistency, structure
 from pseudolik.design.complete_cases import CompleteCases, Reader
 from pseudolik.design.description import Design, ExperimentDesign
-from pseudolik.design.effect_bases import effect_bases
-from pseudolik.design.experiment import Experiment, Stratum, number_repeats
+from pseudolik.design.experiments import Experiment, Stratum, number_repeats
 from pseudolik.design.joint_reading import JointReading
 from pseudolik.design.predictors import Predictors
+from pseudolik.design.problem import ExperimentData, Matrix, Problem, share
 from pseudolik.design.sampling_units import design_units, sampling_units
 from pseudolik.design.specification import Specification, read_responses, specify
 from pseudolik.design.stacked_imputations import bookkeeping_columns, refuse_stacked
-from pseudolik.formula.factors import Factor, column_factor
-from pseudolik.formula.syntax import parse
-from pseudolik.formula.terms import Term, term_name
-from pseudolik.messages import InputError, check_number, in_experiment, show
-from pseudolik.notes import Notes
-from pseudolik.problem import ExperimentData, Matrix, Problem, share
-from pseudolik.runtime import no_collection
+from pseudolik.design.structure import effect_bases
+from pseudolik.inputs.data.frames import Frame
+from pseudolik.inputs.data.sources import Sources
+from pseudolik.inputs.data.subjects import ExperimentRows, align_rows, number_visits
+from pseudolik.inputs.formula.factors import Factor, column_factor
+from pseudolik.inputs.formula.syntax import parse
+from pseudolik.inputs.formula.terms import Term, term_name
 
 
 @no_collection()

@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
-from pseudolik.data.frames import Frame
-from pseudolik.data.rows import KeptRows
+from pseudolik.base.messages import ConstantResponse, InputError, TooFewRows, show
+from pseudolik.base.notes import Notes
 from pseudolik.design import leakage, missing_codes
 from pseudolik.design.matrix import MatrixBuilder, RightSide
 from pseudolik.design.recipe import Offsets
 from pseudolik.design.specification import Specification
 from pseudolik.design.weights import weighted_response, weighted_rows
-from pseudolik.formula.contrasts import as_response
-from pseudolik.formula.evaluator import Evaluator
-from pseudolik.formula.expressions import Expression
-from pseudolik.formula.factors import Factor
-from pseudolik.formula.terms import Term
+from pseudolik.inputs.data.dtypes import Column, as_numbers, check_finite, refuse
+from pseudolik.inputs.data.frames import Frame
+from pseudolik.inputs.data.rows import KeptRows
+from pseudolik.inputs.formula.contrasts import as_response
+from pseudolik.inputs.formula.evaluator import Evaluator
+from pseudolik.inputs.formula.expressions import Expression
+from pseudolik.inputs.formula.factors import Factor
+from pseudolik.inputs.formula.terms import Term
 from pseudolik.likelihoods.family import Observed
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.messages import ConstantResponse, InputError, TooFewRows, show
-from pseudolik.notes import Notes
 
 
 @dataclass(frozen=True)

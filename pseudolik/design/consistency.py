@@ -3,11 +3,11 @@
 from collections import Counter
 from typing import Any
 
-from pseudolik.data.levels import difference, near_twins
+from pseudolik.base.messages import InputError, fold, listing, show
+from pseudolik.base.notes import Notes
 from pseudolik.design.layout import Layout
 from pseudolik.design.predictors import Predictors
-from pseudolik.messages import InputError, fold, listing, show
-from pseudolik.notes import Notes
+from pseudolik.inputs.data.levels import difference, near_twins
 
 
 def check_names(terms: dict[str, list[str]], predictors: Predictors, notes: Notes) -> None:

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.data.sources import Sources
-from pseudolik.data.subjects import Subjects, count_subjects
+from pseudolik.base.notes import Note
 from pseudolik.design import structure
 from pseudolik.design.complete_cases import CompleteCases
 from pseudolik.design.layout import Layout
 from pseudolik.design.predictors import Predictors
+from pseudolik.design.problem import Matrix, Problem, share
 from pseudolik.design.recipe import Offsets
 from pseudolik.design.specification import WEIGHTS, Specification
-from pseudolik.formula.expressions import Expression
+from pseudolik.inputs.data.sources import Sources
+from pseudolik.inputs.data.subjects import Subjects, count_subjects
+from pseudolik.inputs.formula.expressions import Expression
 from pseudolik.likelihoods.family import Family
-from pseudolik.notes import Note
-from pseudolik.problem import Matrix, Problem, share
 
 
 @dataclass(frozen=True)

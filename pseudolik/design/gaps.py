@@ -7,8 +7,8 @@ import numpy as np
 from pseudolik.columns.interface import Columns
 from pseudolik.columns.stacked import with_means
 from pseudolik.design.layout import Layout
-from pseudolik.formula.contrasts import Blocks, products
-from pseudolik.formula.factors import Factor
+from pseudolik.inputs.formula.contrasts import Blocks, products
+from pseudolik.inputs.formula.factors import Factor
 
 
 def filled(array: np.ndarray, known: np.ndarray | slice = slice(None)) -> np.ndarray:

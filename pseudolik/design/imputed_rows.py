@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pseudolik import linalg
+from pseudolik.base import linalg
+from pseudolik.base.messages import listing
 from pseudolik.design.description import Design
+from pseudolik.design.problem import ExperimentData
 from pseudolik.design.stacked_imputations import MARKERS, ORIGINAL
 from pseudolik.likelihoods.survival import STRATUM, SurvivalFamily
-from pseudolik.messages import listing
-from pseudolik.problem import ExperimentData
 
 # Cohen's kappa of two imputations of a column is about its observed share. That of unrelated rows
 # is 0, give or take 1 / sqrt(rows).

@@ -3,16 +3,16 @@
 from collections import Counter
 from typing import Any
 
+from pseudolik.base.messages import ConstantResponse, InputError, TooFewRows, in_experiment, show
+from pseudolik.base.notes import Notes
 from pseudolik.columns.store import UNPENALIZED
-from pseudolik.data.dtypes import clean
 from pseudolik.design.complete_cases import CompleteCases, Reader
+from pseudolik.design.problem import Matrix
 from pseudolik.design.sample_size import FEW_ROWS, can_fit, left_out
 from pseudolik.design.specification import Specification
-from pseudolik.formula.terms import Term
+from pseudolik.inputs.data.dtypes import clean
+from pseudolik.inputs.formula.terms import Term
 from pseudolik.likelihoods.survival import EVENT, SurvivalFamily
-from pseudolik.messages import ConstantResponse, InputError, TooFewRows, in_experiment, show
-from pseudolik.notes import Notes
-from pseudolik.problem import Matrix
 
 
 class JointReading:

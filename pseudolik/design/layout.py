@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.formula.contrasts import TermCode, flag_code, plain_code
-from pseudolik.formula.factors import Factor
-from pseudolik.formula.terms import Term
+from pseudolik.inputs.formula.contrasts import TermCode, flag_code, plain_code
+from pseudolik.inputs.formula.factors import Factor
+from pseudolik.inputs.formula.terms import Term
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pseudolik.data.dtypes import Column
+from pseudolik.base.messages import InputError, show
 from pseudolik.design.specification import Specification
-from pseudolik.formula.evaluator import Evaluator
-from pseudolik.formula.factors import Factor
-from pseudolik.formula.terms import Term, term_name
+from pseudolik.inputs.data.dtypes import Column
+from pseudolik.inputs.formula.evaluator import Evaluator
+from pseudolik.inputs.formula.factors import Factor
+from pseudolik.inputs.formula.terms import Term, term_name
 from pseudolik.likelihoods.family import Observed
 from pseudolik.likelihoods.survival import STOP, SurvivalFamily
-from pseudolik.messages import InputError, show
 
 
 def check_terms(

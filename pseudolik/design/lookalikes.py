@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
+from pseudolik.base.linalg import TINY
+from pseudolik.base.notes import Notes
 from pseudolik.columns.interface import Columns
-from pseudolik.data.dtypes import quoted
-from pseudolik.data.frames import Frame
 from pseudolik.design.layout import Layout
-from pseudolik.linalg import TINY
-from pseudolik.notes import Notes
+from pseudolik.inputs.data.dtypes import quoted
+from pseudolik.inputs.data.frames import Frame
 
 _IDENTIFIER = re.compile(r"^Unnamed: \d+$|^index$|^level_0$|(?:^|[_ .])(?:id|Id|ID)$|[a-z]I[Dd]$")
 POWER = re.compile(r"\*\*|\bpower\(|\bsquare\(|\braw=True|(_column0_) \* \1")

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from pseudolik.base.notes import Notes
 from pseudolik.columns.interface import Columns
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.stacked import arranged
-from pseudolik.data.dtypes import LARGEST, Column, check_finite, native
-from pseudolik.data.levels import as_predictor, check_factor
-from pseudolik.data.limits import check_size
-from pseudolik.data.rows import KeptRows
 from pseudolik.design import missing_codes
 from pseudolik.design.gaps import MatrixGaps, fill_gaps, filled
 from pseudolik.design.layout import Layout
 from pseudolik.design.lookalikes import check_powers, check_swept
-from pseudolik.formula.contrasts import (
+from pseudolik.inputs.data.dtypes import LARGEST, Column, check_finite, native
+from pseudolik.inputs.data.levels import as_predictor, check_factor
+from pseudolik.inputs.data.limits import check_size
+from pseudolik.inputs.data.rows import KeptRows
+from pseudolik.inputs.formula.contrasts import (
     TermCode,
     against,
     buckets,
@@ -26,12 +27,11 @@ from pseudolik.formula.contrasts import (
     flag_label,
     most_columns,
 )
-from pseudolik.formula.evaluator import Evaluator
-from pseudolik.formula.expressions import Expression, capture
-from pseudolik.formula.factor_value import FactorValue
-from pseudolik.formula.factors import Factor
-from pseudolik.formula.terms import Term, term_name
-from pseudolik.notes import Notes
+from pseudolik.inputs.formula.evaluator import Evaluator
+from pseudolik.inputs.formula.expressions import Expression, capture
+from pseudolik.inputs.formula.factor_value import FactorValue
+from pseudolik.inputs.formula.factors import Factor
+from pseudolik.inputs.formula.terms import Term, term_name
 
 
 @dataclass(frozen=True)

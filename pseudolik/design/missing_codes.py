@@ -11,10 +11,10 @@ import re
 
 import numpy as np
 
+from pseudolik.base.notes import Notes
 from pseudolik.columns.interface import Columns
-from pseudolik.formula.evaluator import Evaluator
-from pseudolik.formula.factors import Factor
-from pseudolik.notes import Notes
+from pseudolik.inputs.formula.evaluator import Evaluator
+from pseudolik.inputs.formula.factors import Factor
 
 # 9, 96 to 99, 996 to 999 and 999.9; 66, 77, 88 and 777; and the limits of small integer types.
 _CUSTOMARY = re.compile(r"9+(\.9+)?|9+[6-8]|([6-8])\2+|12[78]|255|3276[78]|65535")

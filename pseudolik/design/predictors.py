@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pseudolik.base.messages import InputError, check_number, show, suggest
 from pseudolik.columns.store import UNPENALIZED
-from pseudolik.formula.factors import read_factor
-from pseudolik.formula.syntax import parse_side
-from pseudolik.formula.terms import Expander, Term, term_name
-from pseudolik.messages import InputError, check_number, show, suggest
+from pseudolik.inputs.formula.factors import read_factor
+from pseudolik.inputs.formula.syntax import parse_side
+from pseudolik.inputs.formula.terms import Expander, Term, term_name
 
 
 def as_list(names: Any) -> list[Any]:

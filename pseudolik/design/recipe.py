@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.data.dtypes import as_numbers, check_finite, refuse
-from pseudolik.data.frames import Frame
-from pseudolik.data.levels import categorical, difference, near_twins
-from pseudolik.data.vectors import read_vector
+from pseudolik.base.messages import InputError, listing, show
 from pseudolik.design.layout import Layout
-from pseudolik.formula.contrasts import FactorCode, TermCode
-from pseudolik.formula.evaluator import Evaluator
-from pseudolik.formula.expressions import Expression
-from pseudolik.formula.factor_value import FactorValue
-from pseudolik.formula.factors import Factor
+from pseudolik.inputs.data.dtypes import as_numbers, check_finite, refuse
+from pseudolik.inputs.data.frames import Frame
+from pseudolik.inputs.data.levels import categorical, difference, near_twins
+from pseudolik.inputs.data.vectors import read_vector
+from pseudolik.inputs.formula.contrasts import FactorCode, TermCode
+from pseudolik.inputs.formula.evaluator import Evaluator
+from pseudolik.inputs.formula.expressions import Expression
+from pseudolik.inputs.formula.factor_value import FactorValue
+from pseudolik.inputs.formula.factors import Factor
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.survival import SurvivalFamily
-from pseudolik.messages import InputError, listing, show
 
 # Says whether a factor's unknown level, in these rows, gives NaN and not an error.
 Excuse = Callable[[str, str, np.ndarray], bool]

@@ -17,7 +17,7 @@ def has_spare_rows(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.n
 def supports(rows: int | np.ndarray, parameters: int | np.ndarray, two_rows: bool) -> np.ndarray:
     """Say whether there are spare rows and, with `two_rows`, also two rows for each parameter.
 
-    That second limit holds for any model that a search chooses, unless the user sets `max_selected`.
+    The second limit holds for a model that a search chooses, unless the user sets `max_selected`.
     """
     return has_spare_rows(rows, parameters) & (rows >= 2 * parameters if two_rows else True)
 

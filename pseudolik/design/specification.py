@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pseudolik.data.frames import Frame
-from pseudolik.data.vectors import read_vector
-from pseudolik.design.experiment import Experiment, Stratum
-from pseudolik.formula.factors import Factor, column_factor, read_factor, unwrap
-from pseudolik.formula.syntax import Node
-from pseudolik.formula.terms import Expander, Term
+from pseudolik.base.messages import InputError, show
+from pseudolik.base.notes import Notes
+from pseudolik.design.experiments import Experiment, Stratum
+from pseudolik.inputs.data.frames import Frame
+from pseudolik.inputs.data.vectors import read_vector
+from pseudolik.inputs.formula.factors import Factor, column_factor, read_factor, unwrap
+from pseudolik.inputs.formula.syntax import Node
+from pseudolik.inputs.formula.terms import Expander, Term
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.registry import resolve as resolve_family
-from pseudolik.messages import InputError, show
-from pseudolik.notes import Notes
 
 WEIGHTS = ("var_weights", "sampling_weights", "freq_weights")
 VECTORS = ("offset", "exposure", *WEIGHTS)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.data.frames import Frame
-from pseudolik.data.levels import level_codes
+from pseudolik.base.messages import InputError, in_experiment, show
 from pseudolik.design.specification import Specification
-from pseudolik.messages import InputError, in_experiment, show
+from pseudolik.inputs.data.frames import Frame
+from pseudolik.inputs.data.levels import level_codes
 
 # By the column that numbers the imputations, the program's other bookkeeping columns.
 MARKERS = {

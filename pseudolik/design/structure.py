@@ -1,16 +1,20 @@
-"""What a formula's terms need of each other: lower-order terms, and the constant."""
+"""What terms need of each other, and how their coefficients compare across experiments."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from itertools import combinations
+from functools import reduce
+from itertools import combinations, product
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from pseudolik import linalg
+from pseudolik.base import linalg
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.stacked import arranged
 from pseudolik.columns.store import UNPENALIZED
 from pseudolik.design.layout import Layout
-from pseudolik.problem import Matrix
+from pseudolik.design.problem import EffectBasis, Matrix
+from pseudolik.inputs.formula.contrasts import TermCode
 
 
 def margins(layout: Layout) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
@@ -70,3 +74,46 @@ def with_constant(layout: Layout, matrix: Matrix) -> tuple[Layout, Matrix]:
     matrix = replace(matrix, values=values, predictor=np.append(UNPENALIZED, matrix.predictor))
     gaps = matrix.gaps and matrix.gaps.shifted()
     return layout, replace(matrix, intercept=True, margins=margins(layout), gaps=gaps)
+
+
+def effect_bases(layout: Layout, predictor: np.ndarray) -> dict[int, EffectBasis]:
+    """Describe each predictor that has a factor or several columns; `predictor` is by column."""
+    starts = np.searchsorted(layout.term_of, np.arange(len(layout.terms)))
+    owner = predictor[starts]
+    special = set(np.flatnonzero(np.bincount(predictor[predictor != UNPENALIZED]) > 1).tolist())
+    for position, term in enumerate(layout.terms if layout.codes else ()):
+        if term in layout.codes and any(code.levels for code in layout.codes[term].factors):
+            special.add(int(owner[position]))
+    members: dict[int, list[TermCode]] = {j: [] for j in special - {UNPENALIZED}}
+    for position in np.flatnonzero(np.isin(owner, list(members))).tolist():
+        members[owner[position]].append(layout.code(position))
+    return {j: _effect_basis(terms) for j, terms in members.items()}
+
+
+def _effect_basis(terms: list[TermCode]) -> EffectBasis:
+    """A product's basis is the Kronecker product of its factors', and blocks stand side by side."""
+    keys: list[Hashable] = []
+    blocks = []
+    for term in terms:
+        # A lone term is matched whatever its name, as when TP53 joins its RNA and its protein.
+        name = term.name if len(terms) > 1 else ""
+        for block in term.blocks:
+            parts = [_factor_basis(term, *factor) for factor in reversed(block)]
+            keys += [(name, *key) for key in product(*(factor_keys for factor_keys, _ in parts))]
+            blocks.append(reduce(np.kron, [matrix for _, matrix in parts]))
+    return EffectBasis(tuple(keys), block_diag(*blocks))
+
+
+def _factor_basis(
+    term: TermCode, position: int, contrast: np.ndarray | None
+) -> tuple[list[Hashable], np.ndarray]:
+    """Return a factor's keys, and the (columns, keys) coefficients of a unit effect of each."""
+    code = term.factors[position]
+    if contrast is None or code.levels is None:
+        return list(range(code.width)), np.eye(code.width)
+    keys: list[Hashable] = [str(level) for level in code.levels]
+    if contrast.shape[1] < code.width:  # the levels' common part belongs to a lower-order term
+        contrast = contrast - contrast.mean(axis=0)
+        if keys == ["False", "True"]:  # the effect of True is that of a column of 0 and 1
+            return [0], np.linalg.pinv(contrast)[:, 1:]
+    return keys, np.linalg.pinv(contrast)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pseudolik.data.dtypes import check_finite, refuse
-from pseudolik.data.limits import fits_in_memory
+from pseudolik.base.messages import InputError, TooFewRows
+from pseudolik.base.notes import Notes
 from pseudolik.design.specification import WEIGHTS, Specification
+from pseudolik.inputs.data.dtypes import check_finite, refuse
+from pseudolik.inputs.data.limits import fits_in_memory
 from pseudolik.likelihoods.family import Observed
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.messages import InputError, TooFewRows
-from pseudolik.notes import Notes
 
 _COLUMNS_BESIDE = 12  # what a fit holds for each row beside the design, in columns
 

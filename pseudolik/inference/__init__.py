@@ -1,1 +1,5 @@
-"""The final estimates, their covariance, reference laws, and all tests of coefficients."""
+"""How large the effects are, and how sure.
+
+In: a `Design` and a `Selection`. Out: a `FitRecord`, and the tests, pooled effects and predictions
+that follow from one. It imports `search` and what lies under it.
+"""

@@ -8,8 +8,10 @@ import pandas as pd
 from scipy import special
 from statsmodels.genmod.families import links
 
+from pseudolik.base.linalg import TINY
+from pseudolik.base.messages import InputError, listing, show
 from pseudolik.columns.operators import Curvature
-from pseudolik.data.dtypes import (
+from pseudolik.inputs.data.dtypes import (
     Column,
     as_numbers,
     check_finite,
@@ -18,13 +20,11 @@ from pseudolik.data.dtypes import (
     refuse,
     text_as_numbers,
 )
-from pseudolik.data.levels import categorical, check_spelling, near_twins
+from pseudolik.inputs.data.levels import categorical, check_spelling, near_twins
 from pseudolik.likelihoods.family import Observed
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
 from pseudolik.likelihoods.likelihood import Response
 from pseudolik.likelihoods.measures import Measure, concordance
-from pseudolik.linalg import TINY
-from pseudolik.messages import InputError, listing, show
 
 _EPS = np.finfo(float).eps
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.data.dtypes import Column, check_finite, native, refuse, text_as_numbers
-from pseudolik.data.levels import MOST_LEVELS, categorical, check_marks, check_spelling
+from pseudolik.base.linalg import TINY
+from pseudolik.base.messages import InputError, listing, show
+from pseudolik.base.notes import Notes
+from pseudolik.inputs.data.dtypes import Column, check_finite, native, refuse, text_as_numbers
+from pseudolik.inputs.data.levels import MOST_LEVELS, categorical, check_marks, check_spelling
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Likelihood
-from pseudolik.linalg import TINY
-from pseudolik.messages import InputError, listing, show
-from pseudolik.notes import Notes
 
 
 class Categories(Family):

@@ -10,19 +10,25 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pseudolik import linalg
+from pseudolik.base import linalg
+from pseudolik.base.linalg import TINY
+from pseudolik.base.messages import ConstantResponse, InputError, choose, listing, show
+from pseudolik.base.notes import Notes
 from pseudolik.columns.operators import Curvature, Scores
-from pseudolik.data.dtypes import Column, as_numbers, quoted, refuse, text_as_numbers
-from pseudolik.data.levels import categorical, check_spelling
+from pseudolik.inputs.data.dtypes import Column, as_numbers, quoted, refuse, text_as_numbers
+from pseudolik.inputs.data.levels import categorical, check_spelling
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Profiled, Response, Validator
 from pseudolik.likelihoods.measures import Measure
 from pseudolik.likelihoods.risk_sets import RiskSets
-from pseudolik.likelihoods.survival import EVENT, STOP, STRATUM, SurvivalFamily
-from pseudolik.likelihoods.times import ROUNDING, read_times
-from pseudolik.linalg import TINY
-from pseudolik.messages import ConstantResponse, InputError, choose, listing, show
-from pseudolik.notes import Notes
+from pseudolik.likelihoods.survival import (
+    EVENT,
+    ROUNDING,
+    STOP,
+    STRATUM,
+    SurvivalFamily,
+    read_times,
+)
 
 _FARTHEST = 300  # log relative risk, beyond which products of risks overflow
 

@@ -13,9 +13,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pseudolik.data.dtypes import Column
-from pseudolik.messages import InputError
-from pseudolik.notes import Notes
+from pseudolik.base.messages import InputError
+from pseudolik.base.notes import Notes
+from pseudolik.inputs.data.dtypes import Column
 
 
 @dataclass(frozen=True)

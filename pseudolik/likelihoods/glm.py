@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
+from pseudolik.base.messages import InputError, listing, show
 from pseudolik.columns.operators import Curvature
-from pseudolik.data.dtypes import Column, as_numbers, check_finite, refuse
-from pseudolik.data.levels import categorical
+from pseudolik.inputs.data.dtypes import Column, as_numbers, check_finite, refuse
+from pseudolik.inputs.data.levels import categorical
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Likelihood, Response
 from pseudolik.likelihoods.measures import Measure, r_squared
 from pseudolik.likelihoods.statsmodels_names import QUASI, describe, exact_link, kind_of
-from pseudolik.messages import InputError, listing, show
 
 _CONCAVE = {
     "gaussian": ["Identity"],

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
+from pseudolik.base.messages import check_number
 from pseudolik.columns.operators import Curvature
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Response
 from pseudolik.likelihoods.measures import Measure, r_squared
-from pseudolik.messages import check_number
 
 _NORMAL_QUARTILE = float(special.ndtri(0.75))
 

@@ -8,10 +8,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from pseudolik.base.linalg import TINY
 from pseudolik.columns.operators import Curvature, Scores
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.measures import Measure
-from pseudolik.linalg import TINY
 
 _State = TypeVar("_State")
 Validator = Callable[[np.ndarray, float, np.ndarray], float]

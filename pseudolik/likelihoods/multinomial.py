@@ -9,15 +9,15 @@ import pandas as pd
 from scipy import special
 from statsmodels.genmod import families
 
+from pseudolik.base.messages import InputError
+from pseudolik.base.notes import Notes
 from pseudolik.columns.operators import Curvature
-from pseudolik.data.dtypes import Column
+from pseudolik.inputs.data.dtypes import Column
 from pseudolik.likelihoods.binomial import LogisticFamily
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Likelihood, Profiled, Response
 from pseudolik.likelihoods.measures import Measure, concordance
-from pseudolik.messages import InputError
-from pseudolik.notes import Notes
 
 _RARE = 10  # rows of a class, the usual least for one parameter of a logistic model
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pseudolik import linalg
+from pseudolik.base import linalg
+from pseudolik.base.linalg import TINY
+from pseudolik.base.messages import InputError, choose, listing, show
+from pseudolik.base.notes import Notes
 from pseudolik.columns.operators import Curvature, Scores
-from pseudolik.data.dtypes import Column, quoted, text_as_numbers
+from pseudolik.inputs.data.dtypes import Column, quoted, text_as_numbers
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.likelihood import Ancillary, Profiled
 from pseudolik.likelihoods.measures import Measure, concordance
-from pseudolik.linalg import TINY
-from pseudolik.messages import InputError, choose, listing, show
-from pseudolik.notes import Notes
 
 _FAR = 1e100  # stands for an infinite threshold
 _ABSENT = 1e50  # the threshold of an end level that the rows lack

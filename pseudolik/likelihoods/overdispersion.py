@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pseudolik.compilation import kernel
+from pseudolik.base.compilation import kernel
 
 _LEAST_ALPHA = 1e-7  # times the largest mean: below that the variance is Poisson's to 7 digits
 _LAST_STEP = 1e-5  # in log alpha; the error after a Newton step is about its square

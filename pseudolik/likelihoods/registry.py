@@ -8,6 +8,7 @@ import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
+from pseudolik.base.messages import InputError, fold, respell, show
 from pseudolik.likelihoods.binomial import BinomialFamily, LogisticFamily
 from pseudolik.likelihoods.counts import FixedAlphaFamily, PoissonFamily
 from pseudolik.likelihoods.cox import Cox
@@ -21,7 +22,6 @@ from pseudolik.likelihoods.negative_binomial import NegativeBinomial
 from pseudolik.likelihoods.ordinal import Ordinal
 from pseudolik.likelihoods.statsmodels_names import FAMILIES, QUASI, exact_link, kind_of, rebuild
 from pseudolik.likelihoods.tweedie import TweedieFamily
-from pseudolik.messages import InputError, fold, respell, show
 
 _OWN: dict[str, type[Family]] = {
     "cox": Cox,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pseudolik.compilation import kernel
+from pseudolik.base.compilation import kernel
 from pseudolik.likelihoods.measures import Measure
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from pseudolik.messages import InputError
+from pseudolik.base.messages import InputError
 
 FAMILIES = {
     "gaussian": families.Gaussian,

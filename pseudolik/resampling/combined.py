@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pseudolik.data.frames import Frame
-from pseudolik.data.subjects import ExperimentRows, align_rows, match_subjects, unpaired
-from pseudolik.data.survey import nest_in_strata
-from pseudolik.data.tables import is_frame
+from pseudolik.base.messages import InputError, fold, listing
 from pseudolik.design.description import Design
+from pseudolik.inference.prediction.forecaster import COMBINED, Forecaster
+from pseudolik.inference.prediction.linear_predictors import LinearPredictor, LinearPredictors
+from pseudolik.inference.record.fit import unknown_experiment
+from pseudolik.inference.record.rules import PredictionRule
+from pseudolik.inputs.data.frames import Frame
+from pseudolik.inputs.data.subjects import ExperimentRows, align_rows, match_subjects, unpaired
+from pseudolik.inputs.data.survey import nest_in_strata
+from pseudolik.inputs.data.tables import is_frame
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.messages import InputError, fold, listing
-from pseudolik.prediction.forecaster import COMBINED, Forecaster
-from pseudolik.prediction.linear_predictors import LinearPredictor, LinearPredictors
-from pseudolik.record.fit import unknown_experiment
-from pseudolik.record.rules import PredictionRule
 from pseudolik.resampling.stacking import Stack, Stacker
 
 

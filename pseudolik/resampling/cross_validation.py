@@ -9,32 +9,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.assembly.fit import fit_record
-from pseudolik.assembly.other_estimates import at_point, recipe_of
-from pseudolik.assembly.path import path_record
+from pseudolik.base.messages import InputError, check_count, checks_options, choose, warn
+from pseudolik.base.runtime import one_blas_thread
 from pseudolik.design.description import Design
 from pseudolik.design.predictors import as_list
+from pseudolik.inference.estimation import search_cautions
+from pseudolik.inference.estimation.assembly import fit_record
+from pseudolik.inference.estimation.other_estimates import at_point, recipe_of
+from pseudolik.inference.estimation.path_record import path_record
+from pseudolik.inference.prediction.forecaster import COMBINED, OWN, Forecaster
+from pseudolik.inference.record.fit import PathRecord
+from pseudolik.inference.record.rules import PredictionRule
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.messages import InputError, check_count, checks_options, choose, warn
-from pseudolik.options import FitOptions, PathOptions
-from pseudolik.prediction.forecaster import COMBINED, OWN, Forecaster
-from pseudolik.record.fit import PathRecord
-from pseudolik.record.rules import PredictionRule
-from pseudolik.report import canvas, search_cautions
-from pseudolik.report.render import Report, Table, number
-from pseudolik.report.summary import MOST_IN_FULL
 from pseudolik.resampling import held_out
-from pseudolik.resampling.base import Resampled
 from pseudolik.resampling.combined import Combination, is_dict_of_tables
 from pseudolik.resampling.folds import deal, from_labels
+from pseudolik.resampling.resampled import Resampled
 from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule
 from pseudolik.resampling.stacking import obstacle
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.predicting import predicted
+from pseudolik.results.report import canvas
+from pseudolik.results.report.render import Report, Table, number
+from pseudolik.results.report.summary import MOST_IN_FULL
 from pseudolik.results.results import PseudoLikelihoodResults
-from pseudolik.runtime import one_blas_thread
-from pseudolik.selection.search import score_subset
-from pseudolik.selection.whole_path import WholePath
+from pseudolik.search.options import FitOptions, PathOptions
+from pseudolik.search.selection.search import score_subset
+from pseudolik.search.selection.whole_path import WholePath
 from pseudolik.typing import Axes, Figure, GridLike, Label, Names, TableLike, VectorLike
 
 

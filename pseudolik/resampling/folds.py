@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.data.dtypes import quoted
+from pseudolik.base.messages import InputError, show
 from pseudolik.design.description import Design
-from pseudolik.messages import InputError, show
-from pseudolik.problem import Problem
-from pseudolik.small_sites import small_experiments
+from pseudolik.design.problem import Problem
+from pseudolik.inputs.data.dtypes import quoted
+from pseudolik.search.small_sites import small_experiments
 
 
 def _cells(problem: Problem) -> np.ndarray:

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pseudolik.base.linalg import TINY
+from pseudolik.base.messages import InputError
+from pseudolik.base.runtime import one_blas_thread, progress_bar
+from pseudolik.design.problem import Problem
 from pseudolik.likelihoods.likelihood import Validator
-from pseudolik.linalg import TINY
-from pseudolik.messages import InputError
-from pseudolik.options import PathOptions
-from pseudolik.problem import Problem
 from pseudolik.resampling import stacking
 from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report
-from pseudolik.runtime import one_blas_thread, progress_bar
-from pseudolik.selection.whole_path import WholePath
-from pseudolik.small_sites import left_out_of_resample, small_experiments
-from pseudolik.solver.points import PathPoint, coefficients
+from pseudolik.search.options import PathOptions
+from pseudolik.search.selection.whole_path import WholePath
+from pseudolik.search.small_sites import left_out_of_resample, small_experiments
+from pseudolik.search.solver.points import PathPoint, coefficients
 
 # Clearly past the minimum is so many lambdas and predictors later, with a deviance so much higher.
 # A true rise of D dispersions has a standard error of about 2 sqrt(D), so 36 is three of them.

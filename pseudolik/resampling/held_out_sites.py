@@ -6,21 +6,21 @@ from itertools import combinations
 
 import numpy as np
 
-from pseudolik.assembly.fit import assemble
-from pseudolik.data.frames import Frame
+from pseudolik.base.messages import InputError, in_experiment, listing, plural
+from pseudolik.base.notes import Notes
+from pseudolik.base.runtime import one_blas_thread
 from pseudolik.design.description import Design
+from pseudolik.design.problem import ExperimentData
 from pseudolik.design.recipe import NO_OFFSETS
-from pseudolik.messages import InputError, in_experiment, listing, plural
-from pseudolik.notes import Notes
-from pseudolik.options import FitOptions
-from pseudolik.problem import ExperimentData
-from pseudolik.record.directions import in_same_order
-from pseudolik.record.rules import PredictionRule
+from pseudolik.inference.estimation.assembly import assemble
+from pseudolik.inference.record.directions import in_same_order
+from pseudolik.inference.record.rules import PredictionRule
+from pseudolik.inference.sites.groups import doubt_units
+from pseudolik.inference.sites.shrinkage import Shrinkage
+from pseudolik.inputs.data.frames import Frame
 from pseudolik.resampling.runner import FAILURES
-from pseudolik.runtime import one_blas_thread
-from pseudolik.selection.search import select
-from pseudolik.sites.groups import doubt_units
-from pseudolik.sites.shrinkage import Shrinkage
+from pseudolik.search.options import FitOptions
+from pseudolik.search.selection.search import select
 
 
 @dataclass(frozen=True)

@@ -12,23 +12,23 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pseudolik.assembly.fit import assemble
-from pseudolik.assembly.imputed import ImputedFits, check_estimable
+from pseudolik.base.messages import ConvergenceWarning, InputError
+from pseudolik.base.multiplicity import log_level
+from pseudolik.base.notes import Notes, gravest_of_each
+from pseudolik.base.runtime import one_blas_thread
+from pseudolik.design.completed_sets import are_identical, check_alike
 from pseudolik.design.description import Design
-from pseudolik.design.imputed import are_identical, check_alike
-from pseudolik.inference.rubin import pooled_log_p
-from pseudolik.messages import ConvergenceWarning, InputError
-from pseudolik.multiplicity import log_level
-from pseudolik.notes import Notes, gravest_of_each
-from pseudolik.options import FitOptions
-from pseudolik.problem import Problem
-from pseudolik.record.fit import FitRecord
-from pseudolik.report.evidence_tables import left_out
+from pseudolik.design.problem import Problem
+from pseudolik.inference.estimation.assembly import assemble
+from pseudolik.inference.estimation.imputed_fits import ImputedFits, check_estimable
+from pseudolik.inference.record.fit import FitRecord
+from pseudolik.inference.testing.rubin import pooled_log_p
 from pseudolik.resampling.runner import FAILURES, Schedule
-from pseudolik.runtime import one_blas_thread
-from pseudolik.selection.search import score_subset, select
-from pseudolik.small_sites import cannot_estimate, small_experiments
-from pseudolik.solver.hierarchy import Hierarchy
+from pseudolik.results.report.evidence_tables import left_out
+from pseudolik.search.options import FitOptions
+from pseudolik.search.selection.search import score_subset, select
+from pseudolik.search.small_sites import cannot_estimate, small_experiments
+from pseudolik.search.solver.hierarchy import Hierarchy
 
 _Value = TypeVar("_Value")
 

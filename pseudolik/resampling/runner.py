@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from pseudolik.messages import ConvergenceWarning, InputError, listing, show, warn
-from pseudolik.problem import Problem
-from pseudolik.runtime import one_blas_thread, progress_bar, worker_count
-from pseudolik.small_sites import left_out_of_resample
+from pseudolik.base.messages import ConvergenceWarning, InputError, listing, show, warn
+from pseudolik.base.runtime import one_blas_thread, progress_bar, worker_count
+from pseudolik.design.problem import Problem
+from pseudolik.search.small_sites import left_out_of_resample
 from pseudolik.typing import Seed
 
 FAILURES = InputError, FloatingPointError, np.linalg.LinAlgError  # that one resample can have

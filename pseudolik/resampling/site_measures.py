@@ -7,24 +7,24 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pseudolik.assembly.fit import assemble
+from pseudolik.base.distributions import critical_value
+from pseudolik.base.linalg import TINY
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.store import UNPENALIZED
-from pseudolik.data.subjects import count_subjects
 from pseudolik.design.description import Design
 from pseudolik.design.layout import Layout
 from pseudolik.design.predictors import Predictors
+from pseudolik.design.problem import Matrix, Problem
 from pseudolik.design.recipe import NO_OFFSETS
 from pseudolik.design.sample_size import can_fit
-from pseudolik.distributions import critical_value
-from pseudolik.formula.factors import column_factor
-from pseudolik.linalg import TINY
-from pseudolik.options import FitOptions
-from pseudolik.problem import Matrix, Problem
+from pseudolik.inference.estimation.assembly import assemble
+from pseudolik.inference.sites.meta_analysis import PooledEffect, moderated_variances, pool
+from pseudolik.inference.sites.pooled import SitePool
+from pseudolik.inputs.data.subjects import count_subjects
+from pseudolik.inputs.formula.factors import column_factor
 from pseudolik.resampling.held_out_sites import HeldOutSite
-from pseudolik.selection.search import score_subset
-from pseudolik.sites.meta_analysis import PooledEffect, moderated_variances, pool
-from pseudolik.sites.pooled import SitePool
+from pseudolik.search.options import FitOptions
+from pseudolik.search.selection.search import score_subset
 
 SLOPE = "calibration_slope"
 LEVEL = "calibration_level"

@@ -7,16 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pseudolik.base.messages import ConvergenceWarning, InputError, checks_options
+from pseudolik.base.notes import Notes
+from pseudolik.base.runtime import one_blas_thread
 from pseudolik.design.description import Design
-from pseudolik.design.experiment import number_repeats
-from pseudolik.messages import ConvergenceWarning, InputError, checks_options
-from pseudolik.notes import Notes
-from pseudolik.options import FitOptions
-from pseudolik.prediction.measures import score_row
-from pseudolik.prediction.new_rows import note_impossible
-from pseudolik.report import forest
-from pseudolik.report.render import Report, Table, interval_header
-from pseudolik.resampling.base import Resampled
+from pseudolik.design.experiments import number_repeats
+from pseudolik.inference.prediction.new_rows import note_impossible
+from pseudolik.inference.prediction.scoring import score_row
 from pseudolik.resampling.held_out_sites import (
     FitWithout,
     HeldOutSite,
@@ -24,6 +21,7 @@ from pseudolik.resampling.held_out_sites import (
     check_directions,
     fit_without,
 )
+from pseudolik.resampling.resampled import Resampled
 from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule
 from pseudolik.resampling.site_measures import (
     LEVEL,
@@ -32,7 +30,9 @@ from pseudolik.resampling.site_measures import (
     calibration,
     discrimination,
 )
-from pseudolik.runtime import one_blas_thread
+from pseudolik.results.report import forest
+from pseudolik.results.report.render import Report, Table, interval_header
+from pseudolik.search.options import FitOptions
 from pseudolik.typing import Axes, Figure
 
 _HEADINGS = {SLOPE: "slope", LEVEL: "level"}

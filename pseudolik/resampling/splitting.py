@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.calibration.robust_scale import tuned_to
+from pseudolik.base.messages import check_count, check_number
 from pseudolik.design.description import Design
-from pseudolik.inference.held_out_tests import joint_pvalues
-from pseudolik.messages import check_count, check_number
-from pseudolik.options import FitOptions
-from pseudolik.problem import Problem
-from pseudolik.report.render import Report, probability
-from pseudolik.resampling.base import Resampled, by_predictor, leading, lollipops
+from pseudolik.design.problem import Problem
+from pseudolik.inference.testing.held_out_tests import joint_pvalues
 from pseudolik.resampling.folds import deal
+from pseudolik.resampling.resampled import Resampled, by_predictor, leading, lollipops
 from pseudolik.resampling.runner import Outcomes, Schedule, on_subjects
-from pseudolik.selection.search import select
-from pseudolik.small_sites import cannot_estimate, small_experiments
-from pseudolik.solver.scaling import scale_problem
+from pseudolik.results.report.render import Report, probability
+from pseudolik.search.calibration.robust_scale import tuned_to
+from pseudolik.search.options import FitOptions
+from pseudolik.search.selection.search import select
+from pseudolik.search.small_sites import cannot_estimate, small_experiments
+from pseudolik.search.solver.scaling import scale_problem
 from pseudolik.typing import Axes, Figure
 
 _LEAST_QUANTILE = 0.05  # gamma_min, at the value that the authors recommend

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.base.messages import InputError, check_count, check_number, show
 from pseudolik.design.description import Design
-from pseudolik.messages import InputError, check_count, check_number, show
-from pseudolik.options import FitOptions
-from pseudolik.problem import Problem
-from pseudolik.report.render import Report, number
-from pseudolik.resampling.base import Resampled, by_predictor, leading, lollipops
+from pseudolik.design.problem import Problem
 from pseudolik.resampling.folds import deal
+from pseudolik.resampling.resampled import Resampled, by_predictor, leading, lollipops
 from pseudolik.resampling.runner import Outcomes, Schedule, on_subjects
-from pseudolik.selection.search import select
+from pseudolik.results.report.render import Report, number
+from pseudolik.search.options import FitOptions
+from pseudolik.search.selection.search import select
 from pseudolik.typing import Axes, Figure
 
 

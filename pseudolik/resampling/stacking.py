@@ -15,14 +15,14 @@ from itertools import combinations
 
 import numpy as np
 
-from pseudolik import linalg
+from pseudolik.base import linalg
+from pseudolik.base.messages import InputError, listing, plural
+from pseudolik.design.problem import ExperimentData, Problem
 from pseudolik.design.sample_size import FEW_ROWS, can_fit
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.likelihood import Response
 from pseudolik.likelihoods.survival import STRATUM, SurvivalFamily
-from pseudolik.messages import InputError, listing, plural
-from pseudolik.problem import ExperimentData, Problem
-from pseudolik.solver.nonnegative import nonnegative_fit
+from pseudolik.search.solver.nonnegative import nonnegative_fit
 
 
 def obstacle(problem: Problem) -> str | None:

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from pseudolik.compat.array_results import ArrayResults
-from pseudolik.distributions import critical_value
-from pseudolik.inference import hypotheses, predictor_tests
-from pseudolik.inference.hazards import hazards_frame
-from pseudolik.inference.ratio_test import RatioTest, ratio_test
-from pseudolik.inference.selective import selective_frame
-from pseudolik.messages import InputError, checks_options, choose
-from pseudolik.record.fit import FitRecord
+from pseudolik.base.distributions import critical_value
+from pseudolik.base.messages import InputError, checks_options, choose
+from pseudolik.inference.record.fit import FitRecord
+from pseudolik.inference.testing import hypotheses, predictor_tests
+from pseudolik.inference.testing.hazards import hazards_frame
+from pseudolik.inference.testing.ratio_test import RatioTest, ratio_test
+from pseudolik.inference.testing.selective import selective_frame
+from pseudolik.results.compat.array_results import ArrayResults
 from pseudolik.typing import HasValues, HypothesisLike, Label
 
 

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pseudolik.record.fit import PathRecord
-from pseudolik.report import search_plots
+from pseudolik.inference.record.fit import PathRecord
+from pseudolik.results.report import search_plots
 from pseudolik.typing import Axes, Figure
 
 

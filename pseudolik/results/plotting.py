@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from pseudolik.messages import check_count, check_flag, choose
-from pseudolik.report import heatmap, search_plots
-from pseudolik.report.evidence_plot import plot_evidence
-from pseudolik.report.fit_plot import plot_fit
-from pseudolik.report.forest import plot_coef
-from pseudolik.report.frames import tidy_frame
-from pseudolik.report.survival_plot import plot_survival
+from pseudolik.base.messages import check_count, check_flag, choose
 from pseudolik.results.predicting import Predicting
+from pseudolik.results.report import heatmap, search_plots
+from pseudolik.results.report.estimate_frames import tidy_frame
+from pseudolik.results.report.evidence_plot import plot_evidence
+from pseudolik.results.report.fit_plot import plot_fit
+from pseudolik.results.report.forest import plot_coef
+from pseudolik.results.report.survival_plot import plot_survival
 from pseudolik.typing import Axes, Figure, Label, Names, TableLike, VectorLike
 
 

@@ -9,17 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.data.dtypes import in_days, native
-from pseudolik.data.frames import Frame
-from pseudolik.data.vectors import read_vector
-from pseudolik.messages import InputError, checks_options, choose, listing, warn
-from pseudolik.options import nonnegative_numbers
-from pseudolik.prediction.forecaster import OWN, Forecaster
-from pseudolik.prediction.linear_predictors import LinearPredictors
-from pseudolik.prediction.measures import score_frame
-from pseudolik.record.fit import FitRecord
+from pseudolik.base.messages import (
+    InputError,
+    checks_options,
+    choose,
+    listing,
+    nonnegative_numbers,
+    warn,
+)
+from pseudolik.inference.prediction.forecaster import OWN, Forecaster
+from pseudolik.inference.prediction.linear_predictors import LinearPredictors
+from pseudolik.inference.prediction.scoring import score_frame
+from pseudolik.inference.record.fit import FitRecord
+from pseudolik.inference.sites.shrinkage import PooledRules
+from pseudolik.inputs.data.dtypes import in_days, native
+from pseudolik.inputs.data.frames import Frame
+from pseudolik.inputs.data.vectors import read_vector
 from pseudolik.results.prediction import Prediction
-from pseudolik.sites.shrinkage import PooledRules
 from pseudolik.typing import GridLike, Label, TableLike, VectorLike
 
 # The refit's predictions count as unlike the cross-validated ones if the deviance a row between

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
-from pseudolik.prediction.intervals import MeanUncertainty
-from pseudolik.prediction.linear_predictors import LinearPredictors
-from pseudolik.record.fit import FitRecord
+from pseudolik.inference.prediction.intervals import MeanUncertainty
+from pseudolik.inference.prediction.linear_predictors import LinearPredictors
+from pseudolik.inference.record.fit import FitRecord
 
 
 class Prediction:

@@ -10,18 +10,22 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.base.wrapper import ResultsWrapper
 
-from pseudolik.compat.array_results import ArrayResults
-from pseudolik.compat.other_results import as_statsmodels
-from pseudolik.formula.scope import user_scope
-from pseudolik.inference import predictor_tests
-from pseudolik.messages import check_flag, checks_options
-from pseudolik.record.fit import FitRecord
-from pseudolik.report import frames
-from pseudolik.report.evidence_tables import alternatives_frame, evidence_frame, saved_inflation
+from pseudolik.base.messages import check_flag, checks_options
+from pseudolik.inference.record.fit import FitRecord
+from pseudolik.inference.testing import predictor_tests
+from pseudolik.inputs.formula.scope import user_scope
+from pseudolik.results.compat.array_results import ArrayResults
+from pseudolik.results.compat.other_results import as_statsmodels
 from pseudolik.results.inferring import Inferring
 from pseudolik.results.penalized_path import PenalizedPath
+from pseudolik.results.report import estimate_frames
+from pseudolik.results.report.evidence_tables import (
+    alternatives_frame,
+    evidence_frame,
+    saved_inflation,
+)
+from pseudolik.results.storage import archive
 from pseudolik.results.tabulating import Tabulating
-from pseudolik.storage import archive
 from pseudolik.typing import FileLike, Label, Scope
 
 _OF_THE_CRITERION = ("llf", "df_effective", "gamma", "omega", "pseu_bic")
@@ -131,7 +135,7 @@ class PseudoLikelihoodResults(Tabulating, Inferring, LikelihoodResultsWrapper):
         It has 0 where a column is unselected or aliased, and NaN where it is not measured or a
         site is too small.
         """
-        return frames.coef_frame(self._record)
+        return estimate_frames.coef_frame(self._record)
 
     @cached_property
     def bic_table(self) -> pd.DataFrame:
@@ -215,12 +219,12 @@ class PseudoLikelihoodResults(Tabulating, Inferring, LikelihoodResultsWrapper):
     @property
     def ancillary(self) -> pd.DataFrame:
         """Ordinal thresholds, negative binomial alphas and Huber scales, with 95% intervals."""
-        return frames.ancillary_frame(self._record)
+        return estimate_frames.ancillary_frame(self._record)
 
     @property
     def missing_information(self) -> pd.Series:
         """After `fit_imputed`, the fraction of each parameter's information that the gaps cost."""
-        return frames.missing_information(self._record)
+        return estimate_frames.missing_information(self._record)
 
     @property
     def sensitivity(self) -> pd.DataFrame:
@@ -228,17 +232,17 @@ class PseudoLikelihoodResults(Tabulating, Inferring, LikelihoodResultsWrapper):
 
         With sampling weights it is the expected information. It is the same for every `cov_type`.
         """
-        return frames.sensitivity(self._record)
+        return estimate_frames.sensitivity(self._record)
 
     @property
     def variability(self) -> pd.DataFrame:
         """V, the sum over subjects of outer products of scores, as adjusted by `cov_type`."""
-        return frames.variability(self._record)
+        return estimate_frames.variability(self._record)
 
     @property
     def godambe(self) -> pd.DataFrame:
         """H V^-1 H, the inverse of `cov_params()`."""
-        return frames.godambe(self._record)
+        return estimate_frames.godambe(self._record)
 
     # Storage
 

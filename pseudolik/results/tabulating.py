@@ -6,13 +6,13 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from pseudolik.messages import check_count, check_flag, checks_options, choose
-from pseudolik.report.coef_table import wide_table
-from pseudolik.report.render import Report, Table
-from pseudolik.report.summary import summarize
+from pseudolik.base.messages import check_count, check_flag, checks_options, choose
+from pseudolik.base.runtime import one_blas_thread
+from pseudolik.inference.sites.pooled import pooled_frame
 from pseudolik.results.plotting import Plotting
-from pseudolik.runtime import one_blas_thread
-from pseudolik.sites.pooled import pooled_frame
+from pseudolik.results.report.coef_table import wide_table
+from pseudolik.results.report.render import Report, Table
+from pseudolik.results.report.summary import summarize
 from pseudolik.typing import Label
 
 

@@ -13,7 +13,7 @@ from pseudolik.columns.borrowed import BorrowedColumns
 from pseudolik.columns.forms import local_block
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.stacked import arranged
-from pseudolik.data.wide import stored
+from pseudolik.inputs.data.wide import stored
 from tests.columns.forms import FORMS
 
 N, P = 90, 40

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import pseudolik
-from pseudolik import runtime
+from pseudolik.base import runtime
 from pseudolik.columns import cluster, sending
 from tests.columns.test_wide import assert_alike
 

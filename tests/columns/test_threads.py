@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pseudolik
-from pseudolik import runtime
+from pseudolik.base import runtime
 from pseudolik.columns import dense, panel
-from pseudolik.evidence import predictor_correlation, stacking
 from pseudolik.families import NegativeBinomial
+from pseudolik.search.evidence import joint_scores, predictor_correlation
 from tests.columns.forms import FORMS
 from tests.helpers import quiet, refused
 
@@ -34,7 +34,7 @@ def test_threads_share_the_work_and_give_the_same_digits(form, monkeypatch):
     monkeypatch.setattr(dense, "_PANEL", 1 << 13)
     monkeypatch.setattr(dense, "_RUN", 128)
     monkeypatch.setattr(
-        stacking, "batches", lambda groups, *_: np.array_split(groups, len(groups) // 8 + 1)
+        joint_scores, "batches", lambda groups, *_: np.array_split(groups, len(groups) // 8 + 1)
     )
     workers, sums = set(), panel.Panel.sums
     monkeypatch.setattr(

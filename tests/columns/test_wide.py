@@ -13,7 +13,7 @@ from scipy import sparse
 
 import pseudolik
 from pseudolik.columns import borrowed, sending
-from pseudolik.data import bulk, limits
+from pseudolik.inputs.data import bulk, limits
 from tests.columns.forms import FORMS
 from tests.helpers import OWN, outcomes, quiet, reference, refused
 

@@ -22,7 +22,7 @@ from tests.helpers import (
     refused,
     values_of,
 )
-from tests.storage.test_storage import archive_of, load
+from tests.results.test_storage import archive_of, load
 
 PREDICTORS = ["x1", "x2", "x3", "x4", "x5", "f"]
 

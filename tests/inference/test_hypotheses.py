@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pseudolik
-from pseudolik.distributions import weighted_chi2_tail
+from pseudolik.base.distributions import weighted_chi2_tail
 from tests.helpers import F, mixed_model, people, reference, refused, sandwich
 
 

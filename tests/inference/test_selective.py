@@ -8,9 +8,9 @@ from scipy import integrate, stats
 from statsmodels.stats.multitest import multipletests
 
 import pseudolik
-from pseudolik.assembly import conditioning
-from pseudolik.inference.selection_event import Form, gaps
-from pseudolik.inference.selective import log_upper_tail, mean_at_level, truncated_pvalue
+from pseudolik.inference.estimation import conditioning
+from pseudolik.inference.testing.selection_event import Form, gaps
+from pseudolik.inference.testing.selective import log_upper_tail, mean_at_level, truncated_pvalue
 from tests.designs import errors, shared_predictors, table
 from tests.helpers import DATA, OWN, flat, outcomes, own_model, people, quiet, refused, sites
 from tests.rates import assert_rate_near, replicate

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pseudolik
 from pseudolik import PseudolikWarning
-from pseudolik.inference import working_model
+from pseudolik.inference.covariance import working_model
 from tests import designs
 from tests.helpers import (
     FAMILIES,

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import pseudolik
 from tests.helpers import FAMILIES, F, family_frame, reference, refused, survey
-from tests.storage.test_storage import archive_of, load
+from tests.results.test_storage import archive_of, load
 
 
 @pytest.mark.parametrize("name", [name for name in FAMILIES if "Tweedie" not in name])

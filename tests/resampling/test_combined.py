@@ -11,7 +11,7 @@ import pseudolik
 from pseudolik import Experiment, PseudoLikelihoodModel
 from pseudolik.likelihoods.likelihood import Response
 from pseudolik.likelihoods.registry import resolve
-from pseudolik.solver.nonnegative import nonnegative_fit
+from pseudolik.search.solver.nonnegative import nonnegative_fit
 from tests.designs import block_model, omics_blocks
 from tests.helpers import OWN, F, L, mixed_model, outcomes, quiet, refused, sites
 

@@ -11,8 +11,8 @@ from statsmodels.iolib.summary2 import summary_col
 
 import pseudolik
 from pseudolik import PseudolikWarning, fit_imputed
-from pseudolik.distributions import hotelling_tail
-from pseudolik.inference.rubin import RubinVariance, between_covariance, pooled_log_p
+from pseudolik.base.distributions import hotelling_tail
+from pseudolik.inference.testing.rubin import RubinVariance, between_covariance, pooled_log_p
 from tests import designs
 from tests.helpers import DATA, OWN, RIGHT, mixed_model, outcomes, own_model, quiet, refused, sites
 from tests.rates import assert_rate_at_most, assert_rate_near, replicate

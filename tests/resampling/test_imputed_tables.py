@@ -13,8 +13,8 @@ from scipy import stats
 
 import pseudolik
 from pseudolik import PseudolikWarning, fit_imputed, glm
-from pseudolik.inference.references import MeanSubjectReference, subject_reference
-from pseudolik.notes import Note, gravest_of_each
+from pseudolik.base.notes import Note, gravest_of_each
+from pseudolik.inference.testing.references import MeanSubjectReference, subject_reference
 from tests.helpers import F, outcomes, own_model, quiet, refused, sites
 from tests.resampling.test_imputed import completed
 

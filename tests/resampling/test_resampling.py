@@ -192,7 +192,7 @@ def count_arrivals():
         self.__dict__.update(state)
 
     os.environ["ARRIVALS"] = "0"
-    pseudolik.problem.Problem.__setstate__ = restore
+    pseudolik.design.problem.Problem.__setstate__ = restore
 
 
 @pytest.mark.slow

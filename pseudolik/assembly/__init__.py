@@ -1,1 +1,0 @@
-"""From what the numerical stages return to the record of a fit."""

@@ -1,1 +1,0 @@
-"""statsmodels' results classes, filled with our estimates. Nothing is fitted again."""

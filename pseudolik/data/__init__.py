@@ -1,1 +1,0 @@
-"""Users' tables: dtypes, levels, missing values and subjects."""

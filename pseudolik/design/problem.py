@@ -1,0 +1,294 @@
+"""The arrays that the design hands to the numerical stages."""
+
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pseudolik.base import linalg
+from pseudolik.columns.interface import Columns
+from pseudolik.columns.stacked import replaced, zeros_like
+from pseudolik.columns.store import UNPENALIZED, ColumnStore
+from pseudolik.design.sample_size import can_fit
+from pseudolik.inputs.data.survey import SurveyDesign
+from pseudolik.likelihoods.likelihood import Response
+
+
+@dataclass(frozen=True, eq=False)
+class EffectBasis:
+    """A predictor's coefficients in terms that mean the same in every experiment and coding."""
+
+    keys: tuple[Hashable, ...]  # such as the levels of a factor
+    matrix: np.ndarray  # (columns, keys): the coefficients for a unit effect of each key
+
+
+SINGLE_COLUMN = EffectBasis((("", 0),), np.eye(1))
+
+
+class Gaps(Protocol):
+    """Where a matrix's coded terms hold filled values. Plain columns know their own."""
+
+    def refilled(self, rows: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return those terms' columns, and their values on `rows`, filled from the rows `known`."""
+
+    def take(self, rows: np.ndarray) -> "Gaps": ...
+
+    def shifted(self) -> "Gaps":
+        """Return them for the matrix with one more column in front."""
+
+    def masks(self, columns: np.ndarray) -> list[np.ndarray]:
+        """Mark the rows that are filled in each factor of these columns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A design matrix, held once however many experiments use it."""
+
+    values: Columns
+    predictor: np.ndarray  # (columns,) the number of each column's predictor, or UNPENALIZED
+    intercept: bool  # column 0 is the intercept
+    # The columns of each interaction, and those of its lower-order terms.
+    margins: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+    # Where interactions were cleared of those terms, what takes coefficients back to the formula's.
+    to_formula_columns: sparse.csr_matrix | None = None
+    effect_bases: dict[int, EffectBasis] = field(default_factory=dict)  # none for one number
+    filled: bool = False  # some gaps in it were filled
+    gaps: Gaps | None = None
+    null_only: bool = False  # its penalised columns are zeros
+    absorbs_intercept: bool = False  # the family takes up a constant, as an intercept would
+
+    @property
+    def centred(self) -> bool:
+        return self.intercept or self.absorbs_intercept
+
+    def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> "Matrix":
+        """Return some rows, with any gaps filled anew from the rows `known`."""
+        values = self.values.take(rows, known)
+        if self.gaps is not None and known is not None:
+            values = replaced(values, *self.gaps.refilled(rows, known))
+        return replace(self, values=values, gaps=self.gaps and self.gaps.take(rows))
+
+    def dense(self, columns: np.ndarray) -> np.ndarray:
+        """Return some columns as a (columns, rows) array on the data's scale."""
+        return self.values.dense(columns)
+
+    def rows_lacking(self, columns: np.ndarray) -> np.ndarray:
+        """Mark the rows that are filled in any of these columns."""
+        coded = [] if self.gaps is None else self.gaps.masks(columns)
+        return np.any([self.values.gaps(columns), *coded], axis=0)
+
+    def columns_of(self, selected: Iterable[int]) -> np.ndarray:
+        """Return the columns of a model."""
+        return np.flatnonzero(np.isin(self.predictor, [UNPENALIZED, *selected]))
+
+    def size(self, selected: Iterable[int]) -> int:
+        """Count the columns of a model, the unpenalised ones included."""
+        return len(self.columns_of(selected))
+
+    def store(self, n_predictors: int) -> ColumnStore:
+        """Standardise the columns, which takes a pass over them."""
+        return ColumnStore(self.values, self.predictor, n_predictors, self.intercept, self.centred)
+
+    def without_predictors(self) -> "Matrix":
+        """Return it with zeros for the penalised columns, so that no model can use them."""
+        free = self.columns_of(())
+        values = replaced(zeros_like(self.values), free, self.dense(free))
+        return replace(self, values=values, gaps=None, null_only=True)
+
+
+def share(matrix: Matrix, known: list[Matrix]) -> Matrix:
+    """Return the matrix, or an equal one that another experiment already has."""
+    for other in known:
+        alike = (other.intercept, other.centred) == (matrix.intercept, matrix.centred)
+        alike = alike and np.array_equal(other.predictor, matrix.predictor)
+        if (matrix.gaps or other.gaps) and matrix.gaps is not other.gaps:
+            continue
+        if alike and other.values.same(matrix.values):
+            return other
+    known.append(matrix)
+    return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class ExperimentData:
+    """The complete rows of one experiment."""
+
+    name: str
+    matrix: Matrix
+    response: Response
+    subjects: np.ndarray  # (rows,) subject numbers, common to all experiments
+    weight: float
+    scale: float | None  # None where it is estimated
+    visits: np.ndarray | None = None  # (rows,) equal for the rows of one subject and index label
+    survey: SurveyDesign | None = None  # where the subjects were sampled within strata
+    n_design_units: int = 0  # with sampling weights, the sampling units of the whole survey
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.subjects)
+
+    @property
+    def n_linear_predictors(self) -> int:
+        return self.response.family.n_linear_predictors
+
+    @property
+    def sample_size(self) -> int:
+        """The rows, or whatever else limits the number of columns."""
+        return self.response.likelihood.sample_size
+
+    def linear(self, columns: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """Return eta for these parameters, which are numbered by column and class."""
+        x = self.matrix.dense(linalg.base_columns(columns, self.n_linear_predictors))
+        return self.response.family.linear(params, x, self.response.offset)
+
+    @cached_property
+    def repeats(self) -> sparse.csr_matrix | None:
+        """The (subjects, rows) indicator matrix, or None if every row is its own subject."""
+        distinct, codes = np.unique(self.subjects, return_inverse=True)
+        if len(distinct) == self.n_rows:
+            return None
+        return sparse.csr_matrix((np.ones(self.n_rows), (codes, np.arange(self.n_rows))))
+
+    @cached_property
+    def distinct_subjects(self) -> np.ndarray:
+        """The subjects in the order of `by_subject`."""
+        return self.subjects if self.repeats is None else np.unique(self.subjects)
+
+    def by_subject(self, values: np.ndarray) -> np.ndarray:
+        """Sum a (..., rows) array over each subject's rows, and over a row's linear predictors."""
+        if values.shape[-1] > self.n_rows:
+            n_classes = values.shape[-1] // self.n_rows
+            values = values.reshape(*values.shape[:-1], n_classes, self.n_rows).sum(axis=-2)
+        return values if self.repeats is None else (self.repeats @ values.T).T
+
+
+@dataclass(frozen=True)
+class LinkedExperiments:
+    """Experiments joined, directly or not, by shared subjects."""
+
+    experiments: tuple[int, ...]
+    positions: tuple[np.ndarray | slice, ...]  # where each one's distinct subjects stand
+    subjects: np.ndarray  # sorted
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.subjects)
+
+
+def linked_experiments(experiments: Sequence[ExperimentData]) -> tuple[LinkedExperiments, ...]:
+    """Return the sets of experiments that share subjects; between sets all covariances are 0."""
+    subjects = [experiment.distinct_subjects for experiment in experiments]
+    owner = np.repeat(np.arange(len(subjects)), [len(distinct) for distinct in subjects])
+    member = sparse.csr_matrix((np.ones(len(owner)), (owner, np.concatenate(subjects))))
+    count, labels = connected_components(member @ member.T, directed=False)
+    sets = []
+    for label in range(count):
+        inside = tuple(np.flatnonzero(labels == label).tolist())
+        union = np.flatnonzero(np.bincount(np.concatenate([subjects[k] for k in inside])))
+        positions = tuple(
+            slice(None)
+            if np.array_equal(union, subjects[k])
+            else np.searchsorted(union, subjects[k])
+            for k in inside
+        )
+        sets.append(LinkedExperiments(inside, positions, union))
+    return tuple(sets)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All experiments, with subjects numbered from 0."""
+
+    experiments: tuple[ExperimentData, ...]
+    penalty_weights: np.ndarray  # (predictors,), positive
+    n_subjects: int
+    # By predictor, or UNPENALIZED, the predictors that hold its interactions' lower-order terms.
+    parents: dict[int, frozenset[int]] = field(default_factory=dict)
+
+    @property
+    def n_predictors(self) -> int:
+        return len(self.penalty_weights)
+
+    def with_matrices(self, matrices: list[Matrix]) -> "Problem":
+        pairs = zip(self.experiments, matrices, strict=True)
+        return replace(self, experiments=tuple(replace(old, matrix=new) for old, new in pairs))
+
+    def null_only(self, experiments: Collection[int]) -> "Problem":
+        """Return the problem in which these experiments have only their unpenalised terms."""
+        matrices = [data.matrix for data in self.experiments]
+        for k in experiments:
+            matrices[k] = matrices[k].without_predictors()
+        return self.with_matrices(matrices) if experiments else self
+
+    def __sizeof__(self) -> int:
+        # Dask sends an argument to each worker once only if it reports a large size.
+        matrices = {experiment.matrix for experiment in self.experiments}
+        return 1024 + sum(matrix.values.nbytes for matrix in matrices)
+
+    @property
+    def remote(self) -> bool:
+        """Whether workers hold some columns, which only this process knows how to ask for."""
+        return any(experiment.matrix.values.remote for experiment in self.experiments)
+
+    @cached_property
+    def linked(self) -> tuple[LinkedExperiments, ...]:
+        return linked_experiments(self.experiments)
+
+    def rows_of(self, subjects: np.ndarray) -> dict[int, np.ndarray]:
+        """Return, by experiment, the rows of the subjects that a mask marks."""
+        return {k: np.flatnonzero(subjects[e.subjects]) for k, e in enumerate(self.experiments)}
+
+    def subset(
+        self,
+        rows: Mapping[int, np.ndarray],
+        fill_from: Mapping[int, np.ndarray] | None = None,
+        leave_out: Collection[int] = (),
+    ) -> "Problem":
+        """Return the problem on some rows, with its subjects numbered from 0 again.
+
+        `rows` are by experiment, and one that it does not name keeps them all. Gaps are filled
+        anew from the rows `fill_from`, so that held-out rows tell a fit nothing. The experiments
+        in `leave_out` are dropped.
+        """
+        kept = {k: data for k, data in enumerate(self.experiments) if k not in leave_out}
+        rows = {k: rows.get(k, np.arange(data.n_rows)) for k, data in kept.items()}
+        if not (fill_from or leave_out) and all(len(rows[k]) == kept[k].n_rows for k in kept):
+            return self
+        present = np.zeros(self.n_subjects, dtype=bool)
+        for k, data in kept.items():
+            present[data.subjects[rows[k]]] = True
+        number = np.cumsum(present) - 1
+        matrices: dict[tuple[Matrix, bytes], Matrix] = {}  # those that were shared stay so
+        for k, data in kept.items():
+            if (key := (data.matrix, rows[k].tobytes())) not in matrices:
+                matrices[key] = data.matrix.take(rows[k], fill_from[k] if fill_from else None)
+            kept[k] = replace(
+                data,
+                matrix=matrices[key],
+                response=data.response.take(rows[k]),
+                subjects=number[data.subjects[rows[k]]],
+                visits=None if data.visits is None else data.visits[rows[k]],
+                survey=data.survey and data.survey.take(rows[k]),
+            )
+        return replace(self, experiments=tuple(kept.values()), n_subjects=int(present.sum()))
+
+    def complete_rows(self, selected: Sequence[int]) -> dict[int, np.ndarray]:
+        """Return, by experiment, the rows in which a model has no filled value.
+
+        An experiment is missing if that would cost it over half of its rows, or the model.
+        """
+        complete = {}
+        for k, data in enumerate(self.experiments):
+            columns = data.matrix.columns_of(selected)
+            lacking = data.matrix.rows_lacking(columns) if data.matrix.filled else False
+            rows = np.flatnonzero(~np.broadcast_to(lacking, data.n_rows))
+            most = 2 * len(rows) >= data.n_rows
+            if len(rows) == data.n_rows or (
+                most and can_fit(data.response.take(rows), len(columns))
+            ):
+                complete[k] = rows
+        return complete

@@ -1,0 +1,90 @@
+"""One experiment at its estimates, as the covariance and the tests need it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pseudolik.base import linalg
+from pseudolik.columns.operators import Scores
+from pseudolik.columns.owned import OwnedColumns
+from pseudolik.design.problem import ExperimentData, Matrix
+from pseudolik.inference.record.experiment import ExperimentRecord, to_data_scale
+from pseudolik.likelihoods.likelihood import Likelihood
+from pseudolik.search.solver.refit import information_factor
+
+# A leverage of 1, to rounding: the subject is fitted by a parameter of its own and has no residual.
+FULL_LEVERAGE = 1 - 1e-8
+
+
+@dataclass(frozen=True)
+class FittedExperiment:
+    """The columns, linear predictor and dispersion at which the covariance is taken."""
+
+    data: ExperimentData  # its matrix has the model's columns only
+
+    center: np.ndarray  # by parameter: a standardised column is (x - center) * gain
+    inverse_sd: np.ndarray
+    likelihood: Likelihood
+    eta: np.ndarray
+    scale: float
+    separated: bool
+
+    @classmethod
+    def from_record(cls, record: ExperimentRecord) -> "FittedExperiment":
+        """Rebuild it from a record that has its rows and their subjects."""
+        rows = record.required_training
+        assert rows.subjects is not None
+        matrix = Matrix(OwnedColumns(rows.x), np.zeros(len(rows.x), int), record.recipe.intercept)
+        data = ExperimentData(
+            record.name, matrix, rows.response, rows.subjects, record.weight, record.scale
+        )
+        eta = record.family.linear(record.params, rows.x, rows.response.offset)
+        scaling = record.center, record.inverse_sd
+        return cls(data, *scaling, rows.response.likelihood, eta, record.scale, record.separated)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The model's (columns, rows) on the data's scale; like experiments have the same array."""
+        assert isinstance(self.data.matrix.values, OwnedColumns)
+        return self.data.matrix.values.values
+
+    def base(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the standardised columns on some rows."""
+        x = self.values[:, rows] - self.center[:: self.data.n_linear_predictors, None]
+        x *= self.inverse_sd[:: self.data.n_linear_predictors, None]
+        return x
+
+    def x(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return them with a column for each parameter, as `linalg.expand_by_class` does."""
+        return linalg.expand_by_class(self.base(rows), self.data.n_linear_predictors)
+
+    def whitened(self, expected: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return L, with LL' the information at unit dispersion, and the columns L^-1 X."""
+        x = self.x()
+        if expected:
+            lower = linalg.damped_cholesky(self.likelihood.curvature(self.eta).gram(x))
+        else:
+            lower = information_factor(x, self.likelihood, self.eta, exact=True)
+        root = linalg.invert_lower(lower)
+        for rows in linalg.row_chunks(x):
+            x[:, rows] = root @ x[:, rows]
+        return lower, x
+
+    def to_data_scale(self) -> np.ndarray:
+        """Return A, where the parameters are A times those of the standardised columns."""
+        intercepts = self.data.n_linear_predictors * self.data.matrix.intercept
+        return to_data_scale(self.center, self.inverse_sd, intercepts)
+
+    @cached_property
+    def coupled(self) -> bool:
+        """Whether W is not diagonal, as for risk sets, thresholds or several classes."""
+        return self.likelihood.curvature(self.eta).coupling is not None
+
+    def row_scores(self) -> Scores:
+        return self.likelihood.scores(self.eta, self.likelihood.evaluate(self.eta)[1])
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Sum a (..., classes * rows) array over each row's linear predictors."""
+        n = self.data.n_rows
+        return values.reshape(*values.shape[:-1], values.shape[-1] // n, n).sum(axis=-2)

@@ -1,0 +1,99 @@
+"""What a reader should be told of the estimates and their standard errors."""
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.base.messages import ConvergenceWarning, SeparationWarning, show
+from pseudolik.base.notes import Notes
+from pseudolik.design.description import ExperimentDesign
+from pseudolik.design.lookalikes import POWER
+from pseudolik.inference.covariance.estimate import Estimate
+from pseudolik.inference.covariance.fitted import FULL_LEVERAGE
+from pseudolik.inference.covariance.godambe import STRATIFIED, ExperimentCovariance
+from pseudolik.inference.testing.hypotheses import UNRELIABLE_SIZE
+from pseudolik.search.scores.aliases import Alias
+from pseudolik.search.scores.candidates import ExperimentRefit
+
+# A sandwich on fewer clusters is unreliable whatever the design, so it is always warned of.
+_FEW_CLUSTERS = 15
+_DOUBTFUL_SIZE = 0.15  # of one coefficient's 5% test, from which a fit remarks on it
+_HIGH_LEVERAGE = 0.3  # a row is named if its leverage is above this and ten times the mean
+_MOST_ALIASES = 5  # named for one experiment; `aliased` lists them all
+
+
+def note_estimates(
+    experiment: ExperimentDesign,
+    refit: ExperimentRefit,
+    converged: bool,
+    was_searched: bool,
+    notes: Notes,
+) -> None:
+    """Say where the estimates use filled values, are Firth's, did not converge or fit exactly."""
+    if experiment.keeps_fills:
+        notes.warn("estimates_filled")
+    elif experiment.n_filled and was_searched:
+        notes.add("search_filled")
+    if refit.separated:
+        kind = "separation" if converged else "firth_unconverged"
+        notes.warn(kind, category=SeparationWarning, cause=experiment.family.separation_cause)
+    elif not converged:
+        notes.warn(
+            "refit_unconverged", category=ConvergenceWarning, advice=experiment.family.range_advice
+        )
+    if refit.exact:
+        notes.warn("exact_fit")
+
+
+def note_standard_errors(
+    experiment: ExperimentDesign,
+    estimate: Estimate,
+    covariance: ExperimentCovariance,
+    cov_type: str,
+    row_labels: pd.Index,
+    was_searched: bool,
+    notes: Notes,
+) -> None:
+    """Warn of standard errors that rest on too few subjects, or on a single one."""
+    data = estimate.fitted.data
+    n_params = len(estimate.columns)
+    if not n_params:
+        return
+    labels = np.array([experiment.labels[column] for column in estimate.columns], dtype=object)
+    size = covariance.accuracy.size
+    untestable = np.isnan(covariance.accuracy.df)
+    doubtful = (size > _DOUBTFUL_SIZE) & ~untestable & (cov_type != "HC2")
+    regular = estimate.converged and not estimate.fitted.separated
+    count = len(data.distinct_subjects)
+    if data.survey and cov_type in STRATIFIED:  # as many as would give these df without strata
+        count -= data.survey.n_strata - data.survey.n_lone_units - 1
+    if cov_type != "HC2" and data.repeats is not None and count < max(_FEW_CLUSTERS, n_params + 1):
+        notes.warn("few_clusters", labels, n_subjects=count, n_params=n_params, cov_type=cov_type)
+    elif doubtful.any() and regular:
+        columns = estimate.columns // data.n_linear_predictors
+        is_read = [experiment.layout.stands_alone(column) for column in columns]
+        say = notes.warn if np.any(doubtful & is_read & (size > UNRELIABLE_SIZE)) else notes.add
+        say("few_subjects", labels[doubtful], cov_type=cov_type, size=size[doubtful].max())
+    row, leverage = np.argmax(covariance.leverage), covariance.leverage.max()
+    if regular and untestable.any():
+        unit = "row" if leverage > FULL_LEVERAGE and data.repeats is None else "subject"
+        detail = f"It is row {show(row_labels[experiment.rows[row]])}." if unit == "row" else ""
+        advice = "Their p-values are NaN" if cov_type == "HC2" else "Do not use their p-values"
+        notes.warn("untestable", labels[untestable], detail=detail, unit=unit, advice=advice)
+    elif regular and leverage > max(_HIGH_LEVERAGE, 10 * n_params / len(covariance.leverage)):
+        advice = " A predictor may owe its selection to that row: check with split_inference."
+        notes.add("high_leverage", leverage=leverage, advice=advice if was_searched else "")
+
+
+def note_aliases(experiment: ExperimentDesign, aliases: list[Alias], notes: Notes) -> None:
+    """Name the aliased columns. It is a warning unless their own term or the intercept is why."""
+    labels, term_of = experiment.layout.labels, experiment.layout.term_of
+    for alias in aliases[:_MOST_ALIASES]:
+        label = labels[alias.column]
+        partners = [labels[column] for column in alias.partners] or experiment.family.constant_name
+        if set(term_of[alias.partners]) <= {-1, term_of[alias.column]}:
+            notes.add("aliased_in_term", label, partners=partners)
+        else:
+            advice = " For powers, centre the column or use poly()." if POWER.search(label) else ""
+            notes.warn("aliased", label, partners=partners, advice=advice)
+    if len(aliases) > _MOST_ALIASES:
+        notes.add("more_aliased", count=len(aliases) - _MOST_ALIASES)

@@ -1,0 +1,122 @@
+"""What a fit keeps beside the refit: for penalised predictions, and for pooling."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pseudolik.base import linalg
+from pseudolik.base.linalg import TINY
+from pseudolik.design.description import Design, ExperimentDesign
+from pseudolik.design.problem import Matrix
+from pseudolik.design.recipe import Recipe
+from pseudolik.inference.covariance.estimate import Estimate
+from pseudolik.inference.record.experiment import (
+    Aliasing,
+    BiasReducedEstimates,
+    ExperimentRecord,
+    PenalizedEstimates,
+)
+from pseudolik.inference.record.fit import PathRecord
+from pseudolik.inference.sites.pooling_inputs import AMPLE_DF
+from pseudolik.search.solver.firth import firth
+from pseudolik.search.solver.scaling import ScaledExperiment
+
+
+def at_point(design: Design, path: PathRecord, row: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return each experiment's columns at a point of the path, and their coefficients."""
+    sizes = [len(labels) for labels in path.measured.values()]
+    params = np.zeros(sum(sizes))
+    params[path.positions] = path.values[row]
+    estimates = []
+    for experiment, place in zip(design.searched.experiments, linalg.slices(sizes), strict=True):
+        by_column = params[place].reshape(-1, experiment.family.n_linear_predictors)
+        used = by_column.any(axis=1) | (experiment.layout.term_of < 0)
+        columns = np.flatnonzero(np.repeat(used, experiment.family.n_linear_predictors))
+        estimates.append((columns, params[place][columns]))
+    return estimates
+
+
+def recipe_of(named: ExperimentDesign, columns: np.ndarray) -> Recipe:
+    """Return the recipe for the parameters numbered `columns`."""
+    base = linalg.base_columns(columns, named.family.n_linear_predictors)
+    return Recipe.of(named.layout, base, named.offsets, named.responses)
+
+
+def with_penalized(
+    design: Design, records: tuple[ExperimentRecord, ...], point: PathRecord
+) -> tuple[ExperimentRecord, ...]:
+    """Add the penalised estimates at `point`, and their predictions' distance from the refit's."""
+    completed = []
+    for k, (columns, params) in enumerate(at_point(design, point, 0)):
+        named = design.searched.experiments[k]
+        data = design.searched.problem.experiments[k]
+        record = records[k]
+        training = records[k].required_training
+        eta = data.linear(columns, params)
+        if record.n_rows < data.n_rows:  # the estimates have the complete rows only
+            eta = eta[np.tile(np.isin(named.rows, training.rows), data.n_linear_predictors)]
+        likelihood = training.response.likelihood
+        refit = record.family.linear(record.params, training.x, training.response.offset)
+        gap = likelihood.curvature(refit).gram((eta - refit)[None]).item() / record.n_rows
+        recipe = recipe_of(named, columns)
+        family = likelihood.fitted_family(eta)
+        penalized = PenalizedEstimates(recipe, params, family, gap / record.scale)
+        training = replace(training, penalized=eta)
+        completed.append(replace(record, penalized=penalized, training=training))
+    return tuple(completed)
+
+
+def aliasing(
+    named: ExperimentDesign,
+    matrix: Matrix,
+    chosen: tuple[int, ...],
+    estimate: Estimate,
+    null_only: bool,
+) -> tuple[Aliasing | None, np.ndarray | None]:
+    """Where some of the model's columns have no estimate, say what the estimates stand for.
+
+    The loadings are the weighted regression of all the columns on those that were estimated, with
+    its rounding set to 0. All the columns are returned too.
+    """
+    columns = matrix.columns_of(chosen)
+    fitted = estimate.fitted
+    n_classes = named.family.n_linear_predictors
+    if n_classes * len(columns) == len(estimate.columns):
+        return None, None
+    model_x = matrix.dense(columns)
+    kept = linalg.base_columns(estimate.columns, n_classes)
+    means = model_x.mean(axis=1) if matrix.absorbs_intercept else None
+    root = np.sqrt(fitted.by_row(fitted.likelihood.curvature(fitted.eta).diagonal) + TINY)
+    loadings = np.zeros((0, len(columns)))
+    if len(kept):
+        x = fitted.base() * root
+        targets = (model_x if means is None else model_x - means[:, None]) * root
+        loadings = np.linalg.lstsq(x.T, targets.T, rcond=None)[0]
+        unexplained = np.sum((targets - loadings.T @ x) ** 2, axis=1)
+        inexact = unexplained > 1e-6 * np.sum(targets**2, axis=1)
+        loadings[np.abs(loadings) < 1e-8 * np.abs(model_x).max(axis=1)] = 0.0
+        if not null_only and means is not None:
+            loadings[:, inexact] = 0.0  # the strata take it up
+        loadings = fitted.to_data_scale()[::n_classes, ::n_classes] @ loadings
+        loadings[:, np.isin(columns, kept)] = np.eye(len(loadings))
+    recipe = Recipe.of(named.layout, columns, named.offsets, named.responses)
+    return Aliasing(recipe, np.kron(loadings, np.eye(n_classes)), means), model_x
+
+
+def bias_reduced(
+    experiment: ScaledExperiment, estimate: Estimate, df: np.ndarray
+) -> BiasReducedEstimates | None:
+    """Return Firth's estimates and model-based variances, if some coefficient has few `df`."""
+    likelihood, fitted = experiment.likelihood, estimate.fitted
+    if likelihood.quadratic or not estimate.converged or np.all(df >= AMPLE_DF):
+        return None
+    x = fitted.x()
+    coef = None
+    if not fitted.separated:  # or it has Firth's estimates already
+        coef = firth(x, likelihood, estimate.coef, fitted.scale, separated=False)
+    coef = estimate.coef if coef is None else coef
+    variances = []
+    for eta in (likelihood.offset + coef @ x, experiment.null.eta):
+        root = linalg.inverse_root(likelihood.curvature(eta).gram(x))
+        variances.append(np.sum((root @ fitted.to_data_scale().T) ** 2, axis=0))
+    return BiasReducedEstimates(experiment.unscale(estimate.columns, coef), *variances)

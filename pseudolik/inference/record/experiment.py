@@ -1,0 +1,188 @@
+"""One fitted experiment as plain data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pseudolik.base.messages import NotPooled, Unavailable
+from pseudolik.design.recipe import Recipe
+from pseudolik.likelihoods.family import Family
+from pseudolik.likelihoods.likelihood import Response
+
+
+@dataclass(frozen=True)
+class AncillaryEstimates:
+    """Thresholds and the like, which were profiled out of the likelihood."""
+
+    labels: list[str]
+    values: np.ndarray
+    cov: np.ndarray  # with the experiment's parameters and then themselves; NaN if there is none
+
+    def joint(self, cov: np.ndarray) -> np.ndarray:
+        """Border the parameters' covariance with theirs."""
+        return np.vstack([np.hstack([cov, self.cov[:, : len(cov)].T]), self.cov])
+
+
+@dataclass(frozen=True)
+class SandwichAccuracy:
+    """How far each coefficient's sandwich variance can be trusted, by the `WorkingModel`."""
+
+    df: np.ndarray  # of its variance estimate; NaN where one subject decides it alone
+    bias: np.ndarray  # the expected estimate over the true variance
+
+    @property
+    def size(self) -> np.ndarray:
+        """How often a normal test at 5% would reject a true null."""
+        size = 2 * special.stdtr(self.df, special.ndtri(0.025) * np.sqrt(self.bias))
+        return np.nan_to_num(size, nan=1.0)
+
+
+def to_data_scale(center: np.ndarray, inverse_sd: np.ndarray, intercepts: int) -> np.ndarray:
+    """Return A, where the parameters are A times those of the standardised columns.
+
+    The first parameters are the `intercepts`, one for each linear predictor.
+    """
+    matrix = np.diag(inverse_sd)
+    for first in range(intercepts):
+        matrix[first, first::intercepts] -= (center * inverse_sd)[first::intercepts]
+    return matrix
+
+
+@dataclass(frozen=True)
+class Training:
+    """The rows that an experiment was fitted on."""
+
+    x: np.ndarray  # (estimated columns, rows), on the data's scale
+    response: Response
+    rows: np.ndarray  # positions in the record's `row_labels`
+    subjects: np.ndarray | None  # numbers common to all experiments; None from a version 1 file
+    penalized: np.ndarray | None  # the linear predictor at the penalised estimates
+    model_x: np.ndarray | None  # the columns of `Aliasing.recipe`
+
+
+@dataclass(frozen=True)
+class PenalizedEstimates:
+    """Other estimates than the refit, on columns of their own."""
+
+    recipe: Recipe
+    params: np.ndarray
+    family: Family  # as settled at them
+    gap: float  # the deviance a row between their predictions and the refit's, over the dispersion
+
+
+@dataclass(frozen=True)
+class Aliasing:
+    """Where some columns of the model have no estimate, what the estimates stand for."""
+
+    recipe: Recipe  # of all the model's columns
+    loadings: np.ndarray  # (estimated, all): the estimates are this times all coefficients
+    means: np.ndarray | None = None  # of all columns, where no intercept's loadings give them
+
+
+@dataclass(frozen=True)
+class BiasReducedEstimates:
+    """What a GLM's coefficients are pooled by where they rest on few subjects."""
+
+    params: np.ndarray  # Firth's, whose bias does not add up over many sites
+    variance: np.ndarray  # model-based, at unit dispersion
+    null_variance: np.ndarray  # the same at the null model, so unrelated to the estimates
+
+
+@dataclass(frozen=True)
+class ExperimentRecord:
+    name: str
+    formula: str
+    family: Family  # as settled at the estimates; that of `training` is not
+    event: str | None
+    weight: float
+    scale: float
+    scale_fixed: bool
+    n_rows: int
+    n_dropped: int
+    measured: list[str]  # every column of the design
+    labels: list[str]  # the estimated columns
+    predictors: list[str | None]  # of each of those; None for the intercept
+    params: np.ndarray
+    center: np.ndarray  # a standardised column is (x - center) * gain
+    inverse_sd: np.ndarray
+    information: np.ndarray  # block of H, on standardised columns
+    separated: bool
+    fingerprint: str  # equal where the rows, response, subjects and weights are
+    recipe: Recipe
+    training: Training | None
+    sampled: bool  # with sampling weights
+    n_subjects: int
+    accuracy: SandwichAccuracy
+    design_effect: float  # NaN from a version 1 file, as are the next three
+    llf: float  # at unit weight
+    deviance: float
+    balance: float  # what the search multiplied `llf` by, beside `weight`
+    constant: np.ndarray | None  # with no intercept, the parameters that give a constant
+    converged: bool
+    n_filled: int  # cells, in the search
+    site: str | None  # its level of `by`
+    null_only: bool  # too small for the model, so that it has only the unpenalised terms
+    weights: dict[str, str | None] | None  # by option, the column; None before version 3
+    constants: dict[str, Any]  # the one value of each of the model's terms that is constant here
+    aliasing: Aliasing | None
+    bias_reduced: BiasReducedEstimates | None
+    ancillary: AncillaryEstimates | None
+    n_events: int | None
+    n_strata: int | None  # the sampling strata that its covariance allows for
+    levels: (
+        tuple[str, ...] | None
+    )  # of a binary or ordinal response, lowest first; None before version 5
+    penalized: PenalizedEstimates | None = None  # at the path's best point
+    is_imputed: bool = False  # its estimates are means over imputed data sets
+
+    @property
+    def required_training(self) -> Training:
+        """`training`, or an error that says why there is none."""
+        if self.is_imputed:
+            raise NotPooled(
+                "training rows, since each data set has its own, and so no residuals, fitted "
+                "values, plots of the rows, proportional_hazards() or results[name]",
+                "Pass data= where the method takes it, or use fit_subset on one of the models.",
+            )
+        if self.training is None:
+            raise Unavailable(
+                "These results hold no training rows, as they were saved or stripped with "
+                "remove_data. Pass data= where the method takes it, or keep the rows when saving."
+            )
+        return self.training
+
+    @property
+    def response_name(self) -> str:
+        return self.recipe.response_name(self.family)
+
+    @property
+    def intercepts(self) -> int:
+        return self.family.n_linear_predictors * self.recipe.intercept
+
+    @property
+    def variance(self) -> float:
+        """The dispersion, or the square of a robust scale."""
+        return self.family.robust_scale**2 if self.family.robust_scale else self.scale
+
+    @property
+    def unit_information(self) -> np.ndarray:
+        """`information` at unit weight and dispersion."""
+        return self.information * self.scale / self.weight
+
+    @property
+    def model_columns(self) -> Aliasing:
+        """The model's columns here, estimated or not."""
+        return self.aliasing or Aliasing(self.recipe, np.eye(len(self.params)))
+
+    def to_data_scale(self) -> np.ndarray:
+        """Return A, where the parameters are A times those of the standardised columns."""
+        return to_data_scale(self.center, self.inverse_sd, self.intercepts)
+
+    def from_data_scale(self) -> np.ndarray:
+        """Return the inverse of A."""
+        matrix = np.diag(1 / self.inverse_sd)
+        for first in range(self.intercepts):
+            matrix[first, first :: self.intercepts] += self.center[first :: self.intercepts]
+        return matrix

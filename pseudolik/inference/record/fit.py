@@ -1,0 +1,198 @@
+"""A fit as plain data: all that results are derived from, and all that `save` writes."""
+
+from collections.abc import Container, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from pseudolik.base.linalg import slices
+from pseudolik.base.messages import InputError, NotPooled, show, suggest
+from pseudolik.base.notes import Note
+from pseudolik.inference.record.experiment import ExperimentRecord
+from pseudolik.search.evidence.patterns import PATTERNS
+from pseudolik.search.selection.search import PAST_MINIMUM
+
+
+@dataclass(frozen=True)
+class PathRecord:
+    """Points of a path; only what is non-zero somewhere is held."""
+
+    penalty: str
+    l1_ratio: float
+    lambdas: np.ndarray
+    lambda_max: float
+    converged: np.ndarray
+    stop_reason: str | None
+    measured: dict[str, list[str]]  # every column, by experiment
+    positions: np.ndarray  # of the columns of `values` among those
+    values: np.ndarray  # (lambdas, positions)
+    predictors: list[str]
+    norms: np.ndarray  # (lambdas, predictors)
+    needed: np.ndarray | None  # likewise, true if selected at a norm of 0, for an interaction
+
+    @property
+    def was_cut_short(self) -> bool:
+        """Whether something other than the grid or the criterion ended it."""
+        return self.stop_reason not in (None, PAST_MINIMUM)
+
+    @property
+    def included(self) -> np.ndarray:
+        return self.norms > 0 if self.needed is None else (self.norms > 0) | self.needed
+
+
+@dataclass(frozen=True)
+class EvidenceRecord:
+    """Every penalised predictor's evidence, in formula order."""
+
+    predictors: list[str]
+    log_p: np.ndarray
+    pattern: np.ndarray  # 0 for equal, 1 for scattered, 2 for single, -1 for nothing to test
+    lead: np.ndarray  # position among the experiments, or -1
+    count: int  # of the predictors that the adjustment allows for
+    log_threshold: float  # of the adaptive search, or the one that it would have
+    alternatives: dict[str, list]  # the columns of `alternatives()`, down to negligible shares
+    inflation: float | None  # None from a file before version 5
+
+    @property
+    def pattern_names(self) -> np.ndarray:
+        return np.array([*PATTERNS, None], dtype=object)[self.pattern]
+
+
+@dataclass(frozen=True)
+class SelectionEvent:
+    """What selective intervals condition on."""
+
+    # (parameters, 2) the moves of each estimate, in standard errors, between which its predictor
+    # would not have been selected; NaN where there are none.
+    gaps: np.ndarray
+    obstacle: str | None = None  # "refine" or "max_selected", if that leaves no rule to state
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """What a fit that was pooled over imputed data sets holds beside its total covariance."""
+
+    count: int  # of the data sets
+    within: np.ndarray  # the mean of their covariances, on standardised columns
+    df: np.ndarray  # Barnard and Rubin's, by parameter
+    ancillary_df: dict[str, np.ndarray]  # by experiment
+    candidates: dict[str, list]  # predictor, votes, pvalue and pvalue_adjusted; the kept ones first
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    experiments: tuple[ExperimentRecord, ...]
+    cov: np.ndarray  # on standardised columns
+    cov_type: str
+    chosen_by: str  # "pseu-BIC", "adaptive", "user", "cross-validation" or "imputed"
+    selected: list[str]
+    unpenalized: list[str]
+    aliased: list[str]
+    strength: np.ndarray  # standardised norm of each selected predictor
+    n_predictors: int
+    n_subjects: int
+    n_shared: int
+    n_repeated: int
+    matched_by: str
+    c: float | str
+    llf: float
+    df: float
+    gamma: float
+    omega: float
+    table: dict[str, list]  # the columns of `bic_table`
+    path: PathRecord | None
+    point: PathRecord | None  # the path's best point
+    notes: list[Note]
+    row_labels: pd.Index | None
+    pseu_bic: float
+    fdr: float | None
+    evidence: EvidenceRecord | None  # None from a version 1 file
+    by: str | None
+    left_out: dict[str, str | None]  # the experiments that could not be fitted, with their sites
+    selection_event: SelectionEvent | None  # None without a search, and before version 5
+    tests: dict[str, list] | None = None  # the columns of `predictor_tests`, once they are computed
+    imputation: Imputation | None = None
+
+    @cached_property
+    def param_slices(self) -> dict[str, slice]:
+        """Each experiment's place among the parameters."""
+        places = slices([len(experiment.labels) for experiment in self.experiments])
+        return dict(zip((experiment.name for experiment in self.experiments), places, strict=True))
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [
+            f"{experiment.name}.{label}"
+            for experiment in self.experiments
+            for label in experiment.labels
+        ]
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for experiment in self.experiments for label in experiment.labels]
+
+    @property
+    def params(self) -> np.ndarray:
+        return np.concatenate([experiment.params for experiment in self.experiments])
+
+    @property
+    def information(self) -> np.ndarray:
+        """H, on standardised columns."""
+        return block_diag(*(experiment.information for experiment in self.experiments))
+
+    def to_data_scale(self) -> np.ndarray:
+        """Return A, where the parameters are A times those of the standardised columns."""
+        return block_diag(*(experiment.to_data_scale() for experiment in self.experiments))
+
+    @property
+    def uses_t(self) -> bool:
+        """Whether its tests and intervals take Student's law, and not the normal."""
+        return self.cov_type == "HC2" or self.imputation is not None
+
+    def refuse_if_imputed(self, what: str, *instead: str) -> None:
+        if self.imputation is not None:
+            raise NotPooled(what, *instead)
+
+    @property
+    def t_df(self) -> np.ndarray:
+        """The df of each parameter's test: Satterthwaite's for HC2, and otherwise infinite."""
+        if self.imputation is not None:
+            return self.imputation.df
+        df = np.concatenate([experiment.accuracy.df for experiment in self.experiments])
+        return df if self.cov_type == "HC2" else np.full(len(df), np.inf)
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Marks the parameters of the experiments whose estimates converged."""
+        sizes = [len(experiment.labels) for experiment in self.experiments]
+        return np.repeat([experiment.converged for experiment in self.experiments], sizes)
+
+    @property
+    def searched_path(self) -> PathRecord:
+        self.refuse_if_imputed("path and no pseu-BIC, since each data set has its own")
+        if self.path is None:
+            raise InputError("These results come from fit_subset and have no path. Use fit().")
+        return self.path
+
+    def experiment(self, name: object) -> ExperimentRecord:
+        for experiment in self.experiments:
+            if experiment.name == str(name):
+                return experiment
+        raise unknown_experiment(name, self.param_slices, self.left_out)
+
+    def without_rows(self) -> "FitRecord":
+        experiments = tuple(replace(experiment, training=None) for experiment in self.experiments)
+        return replace(self, experiments=experiments, row_labels=None)
+
+
+class UnknownExperiment(InputError, KeyError):
+    __str__ = InputError.__str__  # a KeyError would quote its message
+
+
+def unknown_experiment(name: object, known: Iterable[str], left_out: Container[str]) -> InputError:
+    if str(name) in left_out:
+        return UnknownExperiment(f"Experiment {show(name)} was left out of the model: see `notes`.")
+    return UnknownExperiment(f"There is no experiment {show(name)}. {suggest(name, known)}")

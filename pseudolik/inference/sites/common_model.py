@@ -1,0 +1,193 @@
+"""The pooled effects as one model, with every level that some site has."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pseudolik.design.recipe import Recipe
+from pseudolik.inference.record.estimands import Estimand, term_estimands
+from pseudolik.inference.sites.pooled import SitePool
+from pseudolik.inputs.formula.contrasts import FactorCode, TermCode, is_indicator
+
+TermEffects = tuple[TermCode, np.ndarray]  # a term and its coefficients
+
+
+@dataclass(frozen=True)
+class Effect:
+    mean: float
+    tau2: float  # infinite where one site alone estimates it
+
+
+class CommonModel:
+    """`effects` are the pooled estimands, and `parts` each term's coefficients on all its levels.
+
+    A term is taken in the coding that most sites give it.
+    """
+
+    def __init__(self, sites: SitePool) -> None:
+        """Pool each estimand, then find each term's usual coding and widen it to all levels."""
+        self.effects: dict[Estimand, Effect] = {}
+        for estimand, column in sites.columns.items():
+            site, position = column.members[0]
+            effect = Effect(site.params[position], np.inf)
+            if len(column.members) > 1:
+                pooled = sites.pooled(column, random=True)
+                effect = Effect(pooled.coef, pooled.tau2)
+            self.effects[estimand] = effect
+        variants: dict[str, list[tuple[Any, TermCode, Recipe]]] = {}
+        for recipe in (site.model_columns.recipe for site in sites.experiments):
+            for term in recipe.terms:
+                kind = frozenset((s.coding, s.context) for s in term_estimands(term, recipe.terms))
+                variants.setdefault(term.name, []).append((kind, term, recipe))
+        self.unpooled: list[str] = []  # the terms that no two sites code alike
+        self.codes: dict[str, FactorCode] = {}
+        donors = []
+        for name, codings in variants.items():
+            commonest, count = Counter(kind for kind, _, _ in codings).most_common(1)[0]
+            if count == 1 < len(codings):
+                self.unpooled.append(name)
+                continue
+            alike = [(term, recipe) for kind, term, recipe in codings if kind == commonest]
+            donors.append(alike[0])
+            for code in (code for term, _ in alike for code in term.factors):
+                label = code.label
+                self.codes[label] = with_levels(self.codes.get(label, code), code.levels)
+        self.parts: list[TermEffects] = []
+        self._main_effects: dict[str, list[Estimand]] = {}
+        for term, recipe in donors:
+            term = self._widened(term)
+            unknown = Effect(0.0, 0.0)  # a combination of levels that no site has
+            widened = term_estimands(term, recipe.terms)
+            contrasts = [estimand for estimand in widened if estimand.reference]
+            self._main_effects[term.name] = [c for c in contrasts if c in self.effects]
+            means = [self.effects.get(estimand, unknown).mean for estimand in widened]
+            self.parts.append((term, np.array(means)))
+
+    def _widened(self, term: TermCode) -> TermCode:
+        """Return the term on the levels of all sites; a new level gets an indicator column."""
+        codes = tuple(self.codes[label] for label in term.factor_labels)
+
+        def widen(position: int, contrast: np.ndarray | None) -> np.ndarray | None:
+            old, new = term.factors[position].levels, codes[position].levels
+            if contrast is None or old is None or new is None:
+                return contrast
+            known = np.array([level in old for level in new])
+            wide = np.zeros((len(new), contrast.shape[1]))
+            wide[known] = contrast[[old.index(level) for level in new if level in old]]
+            indicators = np.eye(len(new))[:, ~known]
+            return np.hstack([wide, indicators]) if is_indicator(contrast) else wide
+
+        blocks = tuple(tuple((n, widen(n, c)) for n, c in block) for block in term.blocks)
+        return replace(term, factors=codes, blocks=blocks, labels=())
+
+    def effect(self, estimand: Estimand) -> Effect | None:
+        """Return a pooled effect, also for a lone factor that has another reference level."""
+        if estimand.term in self.unpooled:
+            return None
+        usual = self._main_effects.get(estimand.term, [])
+        if estimand.reference is None or not usual or estimand.coding == usual[0].coding:
+            return self.effects.get(estimand)
+        level = self.at_constant(estimand.term, estimand.cell[0])
+        base = self.at_constant(estimand.term, estimand.reference)
+        if level is None or base is None:
+            return self.effects.get(estimand)
+        return Effect(level - base, max(self.effects[s].tau2 for s in usual))
+
+    def origin(self, estimand: Estimand) -> float:
+        """Return what a lone factor's reference level adds to an intercept."""
+        level = estimand.reference
+        return 0.0 if level is None else self.at_constant(estimand.term, level) or 0.0
+
+    def at_constant(self, name: str, value: Any) -> float | None:
+        """Return a main effect at one value, or None if it is not known there."""
+        for term, params in self.parts:
+            code = term.factors[0]
+            if term.name == name and len(term.factors) == 1:
+                if code.levels is None:
+                    return None if isinstance(value, str) else float(params[0] * value)
+                if str(value) in (levels := list(map(str, code.levels))):
+                    level_code = np.array([levels.index(str(value))])
+                    return (params @ term.columns({code.expression.factor: level_code})).item()
+        return None
+
+    def extended(
+        self, recipe: Recipe, params: np.ndarray, constants: dict[str, Any]
+    ) -> tuple[Recipe, np.ndarray]:
+        """Let a site's model take values that the site lacked, at their pooled effects.
+
+        Such a row is predicted at a level that the site had, plus the pooled difference from it.
+        `constants` are the terms that had one value at the site.
+        """
+        full = np.zeros(recipe.intercept + sum(len(term.labels) for term in recipe.terms))
+        full[recipe.take] = params
+        intercept, slopes = full[: int(recipe.intercept)], full[int(recipe.intercept) :]
+        site_codes = {factor.label: code for factor, code in recipe.factors.items()}
+        borrowed: list[TermEffects] = []
+        for name, value in constants.items():
+            if (effect := self.at_constant(name, value)) is None:
+                continue
+            if self.codes[name].levels is not None:
+                site_codes[name] = replace(self.codes[name], levels=(value,), width=1)
+            elif recipe.intercept:
+                borrowed += [loan for loan in self.parts if loan[0].name == name]
+                intercept -= effect
+        codes, stand_ins = dict(site_codes), {}
+        for label, code in site_codes.items():
+            common = (self.codes[label].levels if label in self.codes else None) or ()
+            shared = [level for level in code.levels or () if level in common]
+            if shared and len(shared) < len(common):
+                codes[label] = with_levels(code, common)
+                stand_ins[label] = shared[0]
+        ends = np.cumsum([len(term.labels) for term in recipe.terms])
+        parts = [
+            (_on_levels(term, codes, stand_ins, site_codes), slopes[end - len(term.labels) : end])
+            for term, end in zip(recipe.terms, ends, strict=True)
+        ]
+        for term, means in self.parts:
+            labels = set(term.factor_labels)
+            if not labels <= site_codes.keys() or labels.isdisjoint(stand_ins):
+                continue
+            others = [(site_codes[label], self.codes[label]) for label in labels - stand_ins.keys()]
+            if all(set(here.levels or ()) <= set(pooled.levels or ()) for here, pooled in others):
+                borrowed.append((_on_levels(term, codes, stand_ins, codes), means))
+                borrowed.append((_on_levels(term, codes, stand_ins, site_codes), -means))
+        return assembled(recipe, intercept, parts + borrowed)
+
+
+def with_levels(code: FactorCode, more: tuple[Any, ...] | None) -> FactorCode:
+    if code.levels is None or more is None:
+        return code
+    levels = tuple(dict.fromkeys((*code.levels, *more)))
+    return replace(code, levels=levels, width=len(levels))
+
+
+def _on_levels(
+    term: TermCode,
+    codes: dict[str, FactorCode],
+    stand_ins: dict[str, Any],
+    kept: dict[str, FactorCode],
+) -> TermCode:
+    """Recode a term for the levels of `codes`; those that it or `kept` lacks take a stand-in."""
+
+    def recode(position: int, contrast: np.ndarray | None) -> np.ndarray | None:
+        label = term.factor_labels[position]
+        old = term.factors[position].levels
+        if contrast is None or old is None:
+            return contrast
+        valid = set(old) & set(kept[label].levels or ())
+        levels = [v if v in valid else stand_ins[label] for v in codes[label].levels or ()]
+        return contrast[[old.index(level) for level in levels]]
+
+    blocks = tuple(tuple((n, recode(n, c)) for n, c in block) for block in term.blocks)
+    return replace(term, factors=tuple(codes[a] for a in term.factor_labels), blocks=blocks)
+
+
+def assembled(
+    like: Recipe, intercept: np.ndarray, parts: list[TermEffects]
+) -> tuple[Recipe, np.ndarray]:
+    """Return the recipe and the parameters of a model that is the sum of these `parts`."""
+    params = np.concatenate([intercept, *(slopes for _, slopes in parts)])
+    terms = tuple(term for term, _ in parts)
+    return replace(like, terms=terms, take=np.arange(len(params))), params

@@ -1,1 +1,0 @@
-"""Predictions for the training rows and for new ones, their intervals, and held-out measures."""

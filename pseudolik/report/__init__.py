@@ -1,1 +1,0 @@
-"""Summaries, cautions, tables and plots."""

@@ -1,0 +1,104 @@
+"""What all plots share: figures, colours and labels."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from pseudolik.base.messages import InputError, show
+from pseudolik.results.report.escaping import for_plot
+
+# Okabe and Ito's palette, without its yellow. Markers repeat what colour says.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+GREY = "#999999"
+
+
+def style(number: int) -> dict[str, str]:
+    return {"color": COLOURS[number % len(COLOURS)], "marker": MARKERS[number % len(MARKERS)]}
+
+
+def grid(
+    count: int, size: tuple[float, float], columns: int, **shared: Any
+) -> tuple[Any, list[Any]]:
+    """Return a new figure with `count` axes of about `size` inches each."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    shared |= {"figsize": (size[0] * columns, size[1] * rows), "layout": "constrained"}
+    figure, axes = pyplot.subplots(rows, columns, squeeze=False, **shared)
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    for ax in axes.flat[count:]:
+        ax.remove()
+    if "inline" in pyplot.get_backend():
+        figure._repr_mimebundle_ = partial(_shown_once, figure)
+    return figure, list(axes.flat[:count])
+
+
+def _shown_once(figure: Any, **_: Any) -> dict[str, Any]:
+    """Close a figure that a notebook displays, or it would be drawn again as the cell ends."""
+    from matplotlib import pyplot
+
+    pyplot.close(figure)
+    return {}
+
+
+def figure_of(ax: Any) -> Any:
+    if not hasattr(ax, "figure"):
+        raise InputError(
+            f"A plot's first argument is matplotlib axes, not {show(ax)}. Pass other options "
+            "by name."
+        )
+    return ax.figure
+
+
+def single(ax: Any, size: tuple[float, float] = (7.0, 4.2)) -> tuple[Any, Any]:
+    """Return the figure of `ax`, or a new one."""
+    if ax is not None:
+        return figure_of(ax), ax
+    figure, axes = grid(1, size, 1)
+    return figure, axes[0]
+
+
+def height_for(rows: int) -> float:
+    return min(max(1.3 + 0.19 * rows, 2.6), 40.0)
+
+
+def label_rows(ax: Any, labels: Sequence[str]) -> None:
+    """Name the rows of a plot, the first on top."""
+    ax.set_yticks(range(len(labels)), [for_plot(label) for label in labels])
+    ax.tick_params(axis="y", labelsize=8 if len(labels) > 20 else 10)
+    ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
+
+
+def legend(ax: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    """Add a legend, beside the axes if the figure will make room for it."""
+    beside = ax.figure.get_layout_engine() if hasattr(ax.figure, "get_layout_engine") else None
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if beside else {}
+    box = ax.legend(handles, ["-"] * len(labels), ncols=math.ceil(len(labels) / 20), **place)
+    # Labels are set afterwards, since matplotlib hides one that starts with an underscore.
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set_text(for_plot(label))
+
+
+def lambda_axis(ax: Any) -> None:
+    """Let the model grow from left to right."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    if not ax.xaxis_inverted():
+        ax.invert_xaxis()
+    left, right = ax.get_xlim()
+    steps = (1,) if left > 200 * right else (1, 2, 5) if left > 5 * right else range(1, 10)
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=tuple(steps)))
+    ax.xaxis.set_major_formatter("{x:.3g}")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    ax.set_xlabel("\u03bb")
+
+
+def say(ax: Any, text: str) -> None:
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color="#555555")

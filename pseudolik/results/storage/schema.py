@@ -1,0 +1,100 @@
+"""The format: the objects of the current version's document, and the classes they stand for.
+
+Tags and keys are what files hold, so they change only with a new version in `migrations`. To rename
+a field, keep its key and name the new attribute in `renamed`.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pseudolik.base.notes import Note
+from pseudolik.design.recipe import Offsets, Recipe
+from pseudolik.inference.record.experiment import (
+    Aliasing,
+    AncillaryEstimates,
+    BiasReducedEstimates,
+    ExperimentRecord,
+    PenalizedEstimates,
+    SandwichAccuracy,
+    Training,
+)
+from pseudolik.inference.record.fit import (
+    EvidenceRecord,
+    FitRecord,
+    Imputation,
+    PathRecord,
+    SelectionEvent,
+)
+from pseudolik.inputs.formula.contrasts import FactorCode, TermCode
+from pseudolik.inputs.formula.expressions import Expression, Imported
+from pseudolik.likelihoods.likelihood import Response
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One kind of object in the document."""
+
+    cls: type
+    keys: str  # separated by spaces
+    renamed: dict[str, str] = field(default_factory=dict)  # attributes not called as their keys
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {key: self.renamed.get(key, key) for key in self.keys.split()}
+
+    def take_apart(self, value: Any) -> dict[str, Any]:
+        return {key: getattr(value, name) for key, name in self.attributes.items()}
+
+    def put_together(self, content: dict[str, Any]) -> Any:
+        return self.cls(**{name: content[key] for key, name in self.attributes.items()})
+
+
+KINDS = {
+    "fit": Kind(
+        FitRecord,
+        """experiments cov cov_type chosen_by selected unpenalized aliased strength n_predictors
+        n_subjects n_shared n_repeated matched_by c llf df gamma omega table path point notes
+        row_labels pseu_bic fdr evidence tests by left_out selection_event imputation""",
+    ),
+    "experiment": Kind(
+        ExperimentRecord,
+        """name formula family event weight scale scale_fixed n_rows n_dropped measured labels
+        predictors params center gain information separated fingerprint encoder training
+        sampled n_subjects support design_effect llf deviance balance constant converged
+        n_filled site resting weights constants penalized absorbed steady
+        ancillary n_events n_strata levels is_imputed""",
+        renamed={
+            "encoder": "recipe",
+            "gain": "inverse_sd",
+            "resting": "null_only",
+            "support": "accuracy",
+            "absorbed": "aliasing",
+            "steady": "bias_reduced",
+        },
+    ),
+    "path": Kind(
+        PathRecord,
+        """penalty lambdas lambda_max converged stop_reason measured positions values predictors
+        norms needed l1_ratio""",
+    ),
+    "evidence": Kind(
+        EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives inflation"
+    ),
+    "selection_event": Kind(SelectionEvent, "gaps obstacle"),
+    "imputation": Kind(Imputation, "count within df ancillary_df candidates"),
+    "coefficients": Kind(PenalizedEstimates, "recipe params family gap"),
+    "absorbed": Kind(Aliasing, "recipe loadings means"),
+    "steady": Kind(BiasReducedEstimates, "params variance null_variance"),
+    "ancillary": Kind(AncillaryEstimates, "labels values cov"),
+    "note": Kind(Note, "kind wording columns facts experiments"),
+    "support": Kind(SandwichAccuracy, "df bias"),
+    "training": Kind(Training, "x response rows subjects penalized whole", {"whole": "model_x"}),
+    "response": Kind(Response, "family y prior offset trials sampling"),
+    "encoder": Kind(Recipe, "intercept terms take offsets responses"),
+    "offsets": Kind(Offsets, "terms offset exposure"),
+    "term": Kind(TermCode, "name factors blocks labels"),
+    "coded_factor": Kind(FactorCode, "expression levels width"),
+    "expression": Kind(Expression, "factor namespace state rowwise dtypes every_row"),
+    "imported": Kind(Imported, "module attribute"),
+}
+TAGS = {kind.cls: tag for tag, kind in KINDS.items()}

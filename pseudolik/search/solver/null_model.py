@@ -1,0 +1,69 @@
+"""The fit of an experiment's unpenalised terms alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pseudolik.base import linalg
+from pseudolik.base.messages import InputError, in_experiment, plural
+from pseudolik.columns.operators import Curvature
+from pseudolik.columns.store import ColumnStore
+from pseudolik.design.problem import ExperimentData
+from pseudolik.design.sample_size import has_spare_rows
+from pseudolik.likelihoods.likelihood import Likelihood
+from pseudolik.search.solver.refit import Refit, first_guess, refit
+
+_EXACT = 1e-24  # squared residuals, over squared fitted values, that are only rounding
+
+
+class NullModel(NamedTuple):
+    likelihood: Likelihood  # with `shift` taken off eta
+    shift: float
+    fit: Refit
+    factor: float  # w_k / (n * dispersion), which multiplies this experiment's loss on the path
+    curvature: Curvature  # times `factor`
+
+
+def null_model(data: ExperimentData, store: ColumnStore, weight_per_subject: float) -> NullModel:
+    """Fit it, and fix the path's dispersion at its Pearson statistic unless the user gave one."""
+    likelihood, shift = data.response.likelihood, 0.0
+    if store.intercept:
+        likelihood, shift = likelihood.recentred()
+    fit = _fit(store.gather(store.unpenalized), likelihood)
+    pearson = float(np.mean(likelihood.score_residuals(fit.eta) ** 2))
+    if _is_exact(fit, likelihood):
+        pearson = 1.0
+        if not data.matrix.null_only:
+            raise InputError(
+                "the unpenalised terms and the offset reproduce the response exactly, so nothing "
+                "is left to select on. Remove the term that holds the response."
+            )
+    factor = weight_per_subject / (data.scale or pearson)
+    return NullModel(likelihood, shift, fit, factor, likelihood.curvature(fit.eta).scaled(factor))
+
+
+def null_fits_exactly(data: ExperimentData, n_predictors: int) -> bool:
+    """Say whether the unpenalised terms alone reproduce or separate the response."""
+    store = data.matrix.store(n_predictors)
+    likelihood = data.response.likelihood
+    x = linalg.expand_by_class(store.gather(store.unpenalized), data.n_linear_predictors)
+    with in_experiment(data.name):
+        return _is_exact(_fit(x, likelihood), likelihood)
+
+
+def _fit(x: np.ndarray, likelihood: Likelihood) -> Refit:
+    unit = likelihood.family.sample_unit
+    size = len(x) // likelihood.family.n_linear_predictors
+    if not has_spare_rows(likelihood.sample_size, size):
+        have = plural(likelihood.sample_size, "complete row" if unit == "rows" else unit[:-1])
+        need = plural(size, "unpenalised parameter")
+        raise InputError(f"{have} cannot support {need}. Add {unit} or penalise more terms.")
+    if likelihood.constant:
+        raise InputError("the response is constant in these rows.")
+    return refit(x, likelihood, first_guess(x, likelihood))
+
+
+def _is_exact(fit: Refit, likelihood: Likelihood) -> bool:
+    squares = np.sum(likelihood.score_residuals(fit.eta) ** 2)
+    rounding = _EXACT * likelihood.curvature(fit.eta).diagonal @ fit.eta**2
+    return bool(fit.deviance <= 0 or squares <= rounding)

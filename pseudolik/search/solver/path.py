@@ -1,0 +1,218 @@
+"""The penalised path, one lambda at a time."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pseudolik.base.linalg import TINY
+from pseudolik.columns.buffers import Workspace
+from pseudolik.search.options import PathOptions
+from pseudolik.search.penalties import PENALTIES
+from pseudolik.search.solver.optimality import Screen
+from pseudolik.search.solver.points import PathPoint
+from pseudolik.search.solver.proximal_newton import ProximalNewton
+from pseudolik.search.solver.refit import runs_away
+from pseudolik.search.solver.scaling import ScaledProblem
+from pseudolik.search.solver.working import WorkingSet
+
+DEFAULT_RATIO = 1e-3  # of the grid's last lambda to its first; a search may extend the grid
+_PATIENCE = 8  # unconverged points in a row, after which smaller lambdas only waste time
+# Enlarging the working set is costly, so it is done in batches. Once a predictor's score,
+# extrapolated _DUE steps of lambda, would pass its threshold, all that would pass within _AHEAD
+# steps are added.
+_DUE = 1.2
+_AHEAD = 3
+_FEW_COLUMNS = 32  # which cost less to hold from the start than to screen
+_SEPARATED = 1e-6  # of the null deviance, which a classifier has left when it has separated
+# A deviance within so many dispersions of its least leaves every estimate within a third of a
+# standard error of the unpenalised one.
+_SATURATED = 0.1
+
+
+class PathSolver:
+    """Follows the path down a grid, and can be paused between its points."""
+
+    def __init__(
+        self, scaled: ScaledProblem, options: PathOptions, workspace: Workspace | None = None
+    ) -> None:
+        """Start at the null model. Copies of columns are kept in the `workspace`, if given."""
+        self.scaled, self.options = scaled, options
+        self.lambda_max = scaled.lambda_max / options.l1_ratio
+        self.grid = _grid(self.lambda_max, options)
+        self.points: list[PathPoint] = []
+        self.stop_reason: str | None = None
+        self.refused: tuple[int, ...] | None = None  # the model that was too large
+        self.hierarchy = scaled.hierarchy
+        penalty = PENALTIES[options.penalty](options.a)
+        penalty = replace(penalty, ridge=1 / options.l1_ratio - 1)
+        # Residuals are measured in standardised units, which raw columns can magnify.
+        largest = np.clip(max(e.unit.max(initial=1) for e in scaled.experiments), 1, 100)
+        tolerance = float(options.tol * scaled.residual_size / largest)
+        self._working = WorkingSet(scaled, workspace or Workspace())
+        self._newton = ProximalNewton(self._working, penalty, tolerance, options.maxiter)
+        self._null = self._working.state
+        self._can_classify = all(e.likelihood.can_classify for e in scaled.experiments)
+        self._failures = 0  # unconverged points in a row
+        first = [scaled.problem.n_predictors]
+        if max(store.n_columns for store in scaled.sharing) <= _FEW_COLUMNS:
+            first += np.argsort(-scaled.entry, kind="stable").tolist()
+        self._add(np.array(first))
+        self._screen = None if self._holds_all else Screen(scaled)
+        self._entry = scaled.entry
+        self._level = scaled.lambda_max
+        self._share: np.ndarray | None = None  # of lambda, the entry values of the point before
+        self.empty = self._point(self.lambda_max, True)
+
+    def advance(self) -> PathPoint | None:
+        """Solve the next point; return None at the end of the path."""
+        if self.stop_reason or len(self.points) == len(self.grid):
+            return None
+        if self._all_separated():
+            self.stop_reason = (
+                "the model separates every experiment, so smaller penalties change nothing "
+                "and the last coefficients have no finite limit"
+            )
+            return None
+        if self._failures == _PATIENCE:
+            self.stop_reason = f"{_PATIENCE} points in a row did not converge"
+            return None
+        level = float(self.grid[len(self.points)])
+        converged = level >= self.lambda_max or self._solve(level * self.options.l1_ratio)
+        if not converged and self._runs_away():
+            self.stop_reason = "the next model separates an experiment, and has no finite estimates"
+            return None
+        self._failures = 0 if converged else self._failures + 1
+        point = self._point(level, converged)
+        limit = self.options.max_selected
+        unchanged = self.points and point.selected == self.points[-1].selected
+        if not (unchanged or self.scaled.fits(point.selected, limit)):
+            self.refused = point.selected
+            units = dict.fromkeys(e.likelihood.family.sample_unit for e in self.scaled.experiments)
+            reason = _too_large(len(point.selected), limit, " or ".join(units))
+            self.stop_reason = f"the next model {reason}"
+            return None
+        self.points.append(point)
+        return point
+
+    def extend(self) -> None:
+        """Continue the grid at its own spacing, to twice its length."""
+        self.grid = np.concatenate([self.grid, self.grid[1:] * self.grid[-1] / self.grid[0]])
+
+    @property
+    def _holds_all(self) -> bool:
+        """Whether every predictor is in the working set, so that none needs screening."""
+        return len(self._working.groups) == len(self._working.held)
+
+    def is_saturated(self) -> bool:
+        """Say whether the last point is so near the full model that smaller lambdas add nothing."""
+        state = self._working.state
+        # A dispersion in the loss's units: the null model's Pearson statistic, and what is left.
+        dispersion = max(self.scaled.residual_size**2, 1) / self.scaled.problem.n_subjects
+        dispersion *= min((state.deviance / (self._null.deviance + TINY)).tolist())
+        limit = _SATURATED * dispersion / 2
+        # The score's length is quick, and shows of most points that they are far off.
+        near = self._holds_all and np.vdot(state.score, state.score) / 2 < limit
+        return bool(near and self._working.loss_left() < limit)
+
+    def _point(self, level: float, converged: bool) -> PathPoint:
+        working = self._working
+        norms = np.zeros(len(working.held))
+        norms[working.groups] = working.index.norms(working.state.beta)
+        model = self.hierarchy.closure(norms[:-1].nonzero()[0].tolist())
+        coef, deviance = working.coefficients(), working.state.deviance
+        return PathPoint(level, model, norms.take(model), self._columns, coef, deviance, converged)
+
+    def _all_separated(self) -> bool:
+        deviance = self._working.state.deviance
+        return self._can_classify and bool(np.all(deviance < _SEPARATED * self._null.deviance))
+
+    def _runs_away(self) -> bool:
+        experiments = self.scaled.experiments
+        etas = self._working.state.eta.items()
+        return any(runs_away(experiments[k].likelihood, eta) for k, eta in etas)
+
+    def _add(self, groups: np.ndarray) -> None:
+        self._newton.add(groups)
+        self._columns = tuple(self._working.columns[e.columns] for e in self.scaled.experiments)
+
+    def _admit(self, candidates: np.ndarray) -> None:
+        """Add the strongest `candidates`, up to half as many as are selected, and their margins."""
+        working = self._working
+        order = np.argsort(-self._entry[candidates], kind="stable")
+        n_selected = np.count_nonzero(working.index.norms(working.state.beta)[1:])
+        new = candidates[order[: max(16, n_selected // 2)]]
+        model = self.hierarchy.closure(new.tolist())
+        if len(model) > len(new):
+            margins = np.setdiff1d(model, new)
+            margins = margins[np.argsort(-self._entry[margins], kind="stable")]
+            new = np.concatenate([new, margins[~working.held[margins]]])
+        self._add(new)
+
+    def _above(self, cutoff: float) -> np.ndarray:
+        """Return the predictors outside the working set whose entry values are above `cutoff`."""
+        return ((self._entry > cutoff) & ~self._working.held[:-1]).nonzero()[0]
+
+    def _anticipate(self, level: float) -> None:
+        """Admit the predictors that are likely to enter at `level`, or soon after.
+
+        The strong rule names those that may. But a predictor that is correlated with selected ones
+        can stay just under lambda for the whole path, so it must also be gaining on lambda.
+        """
+        share, before = self._entry / (self._level + TINY), self._share
+        self._share = share
+        candidates = self._above(_strong_rule(self._level, level))
+        if before is not None:
+            share, gain = share[candidates], share[candidates] - before[candidates]
+            if not np.any(share + _DUE * gain > 1):
+                return
+            candidates = candidates[share + _AHEAD * gain > 1]
+        if len(candidates):
+            self._admit(candidates)
+
+    def _solve(self, level: float) -> bool:
+        """Solve on the working set and admit what violates optimality, until nothing does.
+
+        `level` is the part of lambda that selects. Returns whether the last solution converged.
+        """
+        if self._screen is None or self._holds_all:
+            return self._newton.solve(level)
+        self._anticipate(level)
+        self._level = level
+        following = self.grid[min(len(self.points) + 1, len(self.grid) - 1)]
+        cutoff = _strong_rule(level, following * self.options.l1_ratio)
+        while True:
+            converged = self._newton.solve(level)
+            if self._holds_all:
+                return converged
+            self._entry = self._screen.entry(self._working, cutoff)
+            if not len(violators := self._above(level)):
+                return converged
+            self._admit(violators)
+
+
+def _too_large(size: int, limit: int | None, units: str) -> str:
+    """Say which limit a model of `size` predictors breaks."""
+    if limit is None:
+        return f"leaves an experiment under two {units} per parameter (the default max_selected)"
+    if size > limit:
+        return f"exceeds max_selected={limit}"
+    return f"has as many parameters as an experiment has {units}"
+
+
+def _strong_rule(previous: float, level: float) -> float:
+    """Return the entry value above which a predictor is likely to be needed at `level`.
+
+    This is the sequential strong rule of Tibshirani et al. (2012). On a coarse grid its cutoff
+    falls to 0 and admits everything, so it stops at 0.9 lambda. The optimality check catches any
+    predictor that is missed, so neither affects the answer.
+    """
+    return max(2 * level - previous, 0.9 * level)
+
+
+def _grid(lambda_max: float, options: PathOptions) -> np.ndarray:
+    if options.lambdas is not None:
+        return options.lambdas
+    if lambda_max == 0:
+        return np.zeros(1)
+    ratio = options.lambda_min_ratio or DEFAULT_RATIO
+    return lambda_max * np.geomspace(1, ratio, options.n_lambda)

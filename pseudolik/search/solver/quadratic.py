@@ -1,0 +1,164 @@
+"""The inner problem: a penalised quadratic on the working set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pseudolik.base import linalg
+from pseudolik.search.penalties import Penalty
+from pseudolik.search.solver import descent
+
+_ROUNDS = 30  # of sweeps and Newton steps; the outer loop goes on from wherever they end
+_LENGTHS = 2.0 ** np.arange(-12, 6)  # tried along a Newton direction
+
+
+@dataclass(frozen=True)
+class GroupIndex:
+    """Where each group's coordinates stand in the (experiments, slots) arrays."""
+
+    size: np.ndarray  # (experiments,) slots in use
+    start: np.ndarray  # (groups + 1,) offsets into the next three
+    owner: np.ndarray  # experiment of each coordinate
+    slot: np.ndarray
+    group: np.ndarray
+
+    @classmethod
+    def of(cls, width: np.ndarray) -> "GroupIndex":
+        """List the coordinates of (experiments, groups) `width`; slots follow the groups' order."""
+        by_group = width.T.ravel()
+        cell = np.arange(len(by_group)).repeat(by_group)
+        ends = width.cumsum(axis=1)
+        slot = np.arange(len(cell)) + (ends.T.ravel() - by_group.cumsum())[cell]
+        start = np.concatenate([[0], width.sum(axis=0).cumsum()])
+        group, owner = np.divmod(cell, len(width))
+        return cls(ends[:, -1].copy(), start, owner, slot, group)
+
+    def norms(self, beta: np.ndarray) -> np.ndarray:
+        """Return the norm of each group's part of an (experiments, slots) array."""
+        norms = np.empty(len(self.start) - 1)
+        descent.group_norms(self.start, self.owner, self.slot, beta, norms)
+        return norms
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum an (experiments, slots) array within each group."""
+        return np.bincount(self.group, values[self.owner, self.slot], len(self.start) - 1)
+
+
+class Quadratic:
+    """Minimises sum_k (d_k' G_k d_k / 2 - score_k' d_k) + sum_j Omega(||beta_j + d_j||)."""
+
+    def __init__(
+        self,
+        gram: np.ndarray,
+        unit: np.ndarray,
+        index: GroupIndex,
+        threshold: np.ndarray,
+        penalty: Penalty,
+    ) -> None:
+        """`gram` is (experiments, slots, slots), `unit` by slot too, and `threshold` by group."""
+        self.gram, self.unit, self.index = gram, unit, index
+        self.threshold, self.penalty = threshold, penalty
+        places = index.size, index.start, index.owner, index.slot
+        self._problem = gram, unit, *places, threshold, penalty.knee, penalty.bend, penalty.ridge
+        self._work = np.empty((2, len(index.slot)))
+
+    def cost(self, beta: np.ndarray) -> float:
+        """Return the penalty at `beta`."""
+        return self.penalty.total(self.index.norms(beta), self.threshold)
+
+    def residual(self, beta: np.ndarray, score: np.ndarray) -> float:
+        """Return the largest violation of the optimality conditions."""
+        return self._descend(beta, score, 0.0, 0)
+
+    def _descend(self, beta: np.ndarray, score: np.ndarray, tolerance: float, sweeps: int) -> float:
+        order = np.arange(len(self.threshold))
+        return descent.descend(*self._problem, beta, score, tolerance, sweeps, self._work, order)
+
+    def minimize(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:
+        """Descend in place; where collinearity makes that crawl, add Newton steps."""
+        # Sweep for about as long as a Newton step takes, in calls short enough for Ctrl-C.
+        slots = beta.shape[1]
+        sweeps = 40 + slots // 2
+        each = max(3, min(sweeps, int(3e8 / (beta.size * slots + 1))))
+        for _ in range(_ROUNDS):
+            for _ in range(sweeps // each):
+                if self._descend(beta, score, tolerance, each) <= tolerance:
+                    return
+            self._newton(beta, score)
+            if self._descend(beta, score, tolerance, 2) <= tolerance:
+                return
+            self._newton(beta, score)
+
+    @np.errstate(all="ignore")  # near separation a step can overflow, and is then not taken
+    def _newton(self, beta: np.ndarray, score: np.ndarray) -> None:
+        """Move the non-zero groups to the best of some points along their Newton direction.
+
+        At length t, a group's squared norm is |beta|^2 + 2 t beta'step + t^2 |step|^2, so all
+        lengths are priced at once.
+        """
+        index = self.index
+        norm = index.norms(beta)
+        step = self._direction(beta, score, norm)
+        change = np.zeros_like(score)
+        for k, size in enumerate(index.size):
+            change[k, :size] = self.gram[k, :size, :size] @ step[k, :size]
+        inward = index.total(beta * step)
+        step_squares = index.total(step**2)
+        # The penalty has a kink where a group passes through zero. A far one is another basin's.
+        kinks = -inward[inward < 0] / step_squares[inward < 0]
+        lengths = np.concatenate([[0.0], _LENGTHS, np.sort(kinks[kinks <= _LENGTHS[-1]])[:8]])
+        norms = np.sqrt(
+            np.maximum(
+                norm**2 + lengths[:, None] * (2 * inward + lengths[:, None] * step_squares), 0
+            )
+        )
+        cost = self.penalty.value(norms, self.threshold)
+        loss = lengths * (lengths * np.vdot(step, change) / 2 - np.vdot(step, score))
+        value = loss + (cost - cost[0]).sum(axis=1)
+        # Close to the solution the differences are rounding, and the full step is right.
+        value = np.where(np.isfinite(value), value, np.inf)
+        best = lengths[np.argmin(value - 1e-14 * cost[0].sum() * (lengths == 1))]
+        if best:
+            beta += best * step
+            score -= best * change
+
+    def _direction(self, beta: np.ndarray, score: np.ndarray, norm: np.ndarray) -> np.ndarray:
+        """Solve for the Newton step without forming the stacked Hessian.
+
+        With c_j = Omega' / ||beta_j|| and unit vectors u_j, that Hessian is the block-diagonal
+        G_k + diag(c) less sum_j (c_j - Omega'') u_j u_j', so Woodbury's identity applies.
+        """
+        index = self.index
+        divisor = np.where(norm > 0, norm, np.inf)
+        shrinkage = self.penalty.slope(norm, self.threshold) / divisor
+        diagonal = shrinkage + self.penalty.ridge * self.threshold
+        moving = ((norm > 0) | (self.threshold == 0))[index.group]
+        penalized = np.flatnonzero(shrinkage > 0)
+        coupling = np.zeros((len(penalized),) * 2)
+        radial_score = np.zeros(len(penalized))
+        parts = []
+        for k in range(len(index.size)):
+            coordinates = moving & (index.owner == k)
+            slots, groups = index.slot[coordinates], index.group[coordinates]
+            block = self.gram[k][np.ix_(slots, slots)]
+            rounding = 1e-14 * self.unit[k, slots] ** 2
+            block[np.diag_indices(len(slots))] += diagonal[groups] + rounding
+            root = linalg.inverse_root(block)
+            gradient = root @ (score[k, slots] - diagonal[groups] * beta[k, slots])
+            unit_vectors = beta[k, slots] / divisor[groups]
+            radial = root @ ((groups[:, None] == penalized) * unit_vectors[:, None])
+            coupling += radial.T @ radial
+            radial_score += radial.T @ gradient
+            parts.append((slots, root, gradient, radial))
+        radial_step = np.zeros(len(penalized))
+        # Where the penalty's concavity makes the Hessian indefinite, leave it out.
+        for concavity in (self.penalty.concavity(norm, self.threshold), 0.0):
+            inverse_weights = (1 + 1e-12) / (shrinkage + concavity)[penalized]
+            lower = linalg.cholesky(np.diag(inverse_weights) - coupling)
+            if lower is not None:
+                radial_step = linalg.solve(lower, radial_score)
+                break
+        step = np.zeros_like(beta)
+        for k, (slots, root, gradient, radial) in enumerate(parts):
+            step[k, slots] = root.T @ (gradient + radial @ radial_step)
+        return step

@@ -1,1 +1,0 @@
-"""pseu-BIC, and the searches by it and by the evidence."""

@@ -1,1 +1,0 @@
-"""Pooling one effect over experiments, and shrinking each site towards the pooled model."""

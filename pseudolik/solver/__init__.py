@@ -1,1 +1,0 @@
-"""The penalised path and the unpenalised refit, on arrays only."""

@@ -1,1 +1,0 @@
-"""The archive, its format and its migrations."""

@@ -1,0 +1,102 @@
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pseudolik
+from pseudolik.results.report import evidence_plot
+from tests.helpers import people, refused
+
+pyplot = pytest.importorskip("matplotlib.pyplot")
+PLOTS = ["plot_path", "plot_bic", "plot_coef", "plot_heatmap", "plot_fit", "plot_evidence"]
+
+
+def svg(figure):
+    file = io.StringIO()
+    with pyplot.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(file, format="svg")
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_each_plot_takes_an_axes_and_returns_its_figure(fit, name):
+    figure, ax = pyplot.subplots()
+    assert getattr(fit, name)(ax=ax) is figure
+    assert ax.has_data()
+    assert getattr(fit, name)().axes[0].has_data()
+
+
+@pytest.mark.parametrize("name", ["plot_path", "plot_coef", "plot_heatmap"])
+def test_names_stay_text(frame, name):
+    odd = frame[["score", "x1", "x2"]].set_axis(["$y$", r"$\frac$", "_x"], axis=1)
+    drawn = svg(getattr(pseudolik.glm("`$y$` ~ .", odd).fit(), name)())
+    assert r">$\frac$<" in drawn
+    assert ">_x<" in drawn
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_an_empty_model_can_be_plotted(frame, name):
+    assert "<svg" in svg(getattr(pseudolik.glm("x3 ~ x4 + x5", frame).fit(), name)())
+
+
+def test_the_forest_plot_draws_the_intervals(fit):
+    ax = fit.plot_coef(alpha=0.1).axes[1]
+    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
+    assert ax.get_title() == "passed"
+    assert_allclose(ends, fit.conf_int(0.1).filter(like="passed", axis=0)[1:])
+
+
+def test_criteria_overlay(model, fit):
+    lasso = model.fit("lasso", refine=False)
+    for figure in (fit.plot_bic(others=[lasso]), lasso.plot_bic(fit.plot_bic().axes[0])):
+        curves = [line for line in figure.axes[0].lines if line.get_gid() == "pseu-BIC"]
+        assert curves[0].get_color() != curves[1].get_color()
+        assert_allclose(curves[1].get_ydata(), lasso.bic_table.pseu_bic)
+        assert {"SCAD", "lasso"} <= {
+            text.get_text() for text in figure.axes[0].get_legend().get_texts()
+        }
+
+
+def test_the_fit_plot_reads_new_responses(frame):
+    new = people(50, seed=4)
+    words = [own.assign(passed=own.passed.map({0: "no", 1: "yes"})) for own in (frame, new)]
+    fit = pseudolik.glm("passed ~ x1", words[0], "binomial").fit()
+    points = fit.plot_fit(data=words[1]).axes[0].lines[0]
+    assert_allclose(points.get_xydata().T, [fit.predict(new).passed, new.passed])
+
+
+def test_the_heatmap_of_z(fit):
+    images = fit.plot_heatmap(values="z").axes[0].images
+    assert_allclose(images[2].get_array().ravel(), fit.tvalues.filter(like="visits")[1:])
+
+
+def test_a_subset_has_no_path_to_plot(model):
+    with refused("no path"):
+        model.fit_subset("x1").plot_path()
+
+
+@pytest.mark.slow
+def test_resampling_plots(model):
+    assert ">x1<" in svg(model.split_inference(4, seed=0).plot())
+    assert ">x1<" in svg(model.stability_selection(4, seed=0).plot())
+    assert "1se: " in svg(model.cross_validate(3, seed=0, n_lambda=10).plot())
+
+
+def test_a_notebook_draws_a_returned_figure_once(fit, monkeypatch):
+    formatter = pytest.importorskip("IPython.core.formatters").DisplayFormatter()
+    monkeypatch.setattr(pyplot, "get_backend", lambda: "inline")
+    figure = fit.plot_path()
+    assert pyplot.get_fignums()  # a cell that does not return it draws it at its end
+    formatter.format(figure)
+    assert not pyplot.get_fignums()
+    assert ">x1<" in svg(figure)
+
+
+def test_no_name_covers_a_named_point():
+    ax = pyplot.subplots()[1]
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    evidence_plot._label(ax, [(0.2, 0.5, "first"), (0.25, 0.5, "second")])
+    first, second = (text.xyann[1] for text in ax.texts)
+    assert first < 0.47
+    assert second == pytest.approx(0.5)

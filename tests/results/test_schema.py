@@ -1,0 +1,50 @@
+import dataclasses
+import json
+import zipfile
+
+import pytest
+from numpy.testing import assert_allclose
+
+import pseudolik
+from pseudolik.results.storage import archive, codec, migrations, schema
+from tests.helpers import DATA
+from tests.results.test_storage import archive_of, edited, load
+
+
+@pytest.mark.parametrize("tag", schema.KINDS)
+def test_every_field_of_a_stored_class_has_a_key(tag):
+    kind = schema.KINDS[tag]
+    assert set(kind.attributes.values()) == {field.name for field in dataclasses.fields(kind.cls)}
+
+
+def test_saving_the_newest_frozen_file_again_gives_the_same_document(tmp_path):
+    frozen = DATA / f"version_{migrations.VERSION}.pseudolik"
+    pseudolik.load(frozen).save(tmp_path / "again")
+    records = []
+    for path in (frozen, tmp_path / "again"):
+        with zipfile.ZipFile(path) as file:
+            records.append(json.loads(file.read("fit.json"))["record"])
+    assert records[0] == records[1]
+
+
+def test_a_renamed_field_keeps_its_key(monkeypatch):
+    renamed = dataclasses.make_dataclass("Renamed", ["package", "attribute"])
+    kind = schema.Kind(renamed, schema.KINDS["imported"].keys, {"module": "package"})
+    monkeypatch.setitem(schema.KINDS, "imported", kind)
+    monkeypatch.setitem(schema.TAGS, renamed, "imported")
+    document = {"imported": {"module": "numpy", "attribute": "log"}}
+    assert codec.decode(document, None, None) == renamed("numpy", "log")
+    assert codec.encode(renamed("numpy", "log"), []) == document
+
+
+def test_an_older_file_passes_through_the_migrations(fit, monkeypatch):
+    old = edited(archive_of(fit), lambda _, text: text.replace(b'"omega"', b'"spread"'))
+
+    def step(record):
+        record["fit"]["omega"] = record["fit"].pop("spread")
+        return record
+
+    monkeypatch.setitem(migrations.STEPS, migrations.VERSION, step)
+    for module in (migrations, archive):
+        monkeypatch.setattr(module, "VERSION", module.VERSION + 1)
+    assert_allclose(load(old).omega, fit.omega)
