@@ -21,24 +21,6 @@ def slices(sizes: list[int]) -> list[slice]:
     return [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
 
 
-def expand_by_class(x: np.ndarray, n_classes: int) -> np.ndarray:
-    """Return the design of a model with a linear predictor for each class.
-
-    The (columns, rows) `x` becomes (columns * classes, classes * rows). Column j * classes + c is
-    x_j on the rows of class c, and 0 on the others.
-    """
-    if n_classes == 1:
-        return x
-    expanded = np.zeros((len(x), n_classes, n_classes, x.shape[1]))
-    expanded[:, np.arange(n_classes), np.arange(n_classes)] = x[:, None]
-    return expanded.reshape(len(x) * n_classes, n_classes * x.shape[1])
-
-
-def base_columns(columns: np.ndarray, n_classes: int) -> np.ndarray:
-    """Return the numbers of the columns that `expand_by_class` turned into `columns`."""
-    return columns[::n_classes] // n_classes
-
-
 def row_chunks(x: np.ndarray) -> list[slice]:
     return chunks_of(len(x), x.shape[1], least=256)
 

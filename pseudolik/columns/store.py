@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from pseudolik.base import linalg
+from pseudolik.base.equations import SINGLE
 from pseudolik.columns.block import Block
 from pseudolik.columns.interface import Columns
 from pseudolik.columns.operators import Curvature
@@ -18,6 +19,9 @@ _Result = TypeVar("_Result")
 _GRAM_COLUMNS = 600  # beyond which a Gram matrix costs more than the passes that it saves
 _PREFETCHED = 1000  # predictors that are cached, of a matrix that is slow to read by column
 
+# Pairs of (blocks, width) column numbers and (blocks, width, width) matrices.
+Blocks = list[tuple[np.ndarray, np.ndarray]]
+
 
 class ColumnStore:
     """Columns of mean square 1, centred if the model has a constant, and 0 if constant.
@@ -26,7 +30,7 @@ class ColumnStore:
     after the predictors. `group` is by column, and `width` counts each group's columns.
     """
 
-    n_linear_predictors = 1
+    equations = SINGLE
 
     def __init__(
         self,
@@ -52,7 +56,7 @@ class ColumnStore:
         return self
 
     def base_columns(self, columns: np.ndarray) -> np.ndarray:
-        return linalg.base_columns(columns, self.n_linear_predictors)
+        return self.equations.columns(columns)
 
     def _index(self, group: np.ndarray, n_predictors: int) -> None:
         self.group = group
@@ -77,7 +81,14 @@ class ColumnStore:
     def tall(self) -> bool:
         """Whether there are so many more rows than columns that `gram` pays."""
         few_columns = self.n_columns <= min(self.n_rows / TALL, _GRAM_COLUMNS)
-        return few_columns and self.n_linear_predictors == 1 and not self.slow_by_column
+        return few_columns and not self.slow_by_column
+
+    def plain_norm(self, scales: np.ndarray) -> tuple[np.ndarray, Blocks]:
+        """Return the diagonal and blocks of a T that makes the penalty the paper's plain norm.
+
+        `scales` undo each column's standardisation, and are 0 where it is not penalised.
+        """
+        return scales, []
 
     @cached_property
     def gram(self) -> np.ndarray:

@@ -67,7 +67,7 @@ class ExperimentDesign:
     @cached_property
     def labels(self) -> list[str]:
         """Those of all parameters, by column and class."""
-        return self.family.labelled(self.layout.labels)
+        return self.family.equations.labelled(self.layout.labels)
 
     @property
     def response_name(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pseudolik.base import linalg
+from pseudolik.base.equations import Equations
 from pseudolik.columns.interface import Columns
 from pseudolik.columns.stacked import replaced, zeros_like
 from pseudolik.columns.store import UNPENALIZED, ColumnStore
@@ -132,8 +132,12 @@ class ExperimentData:
         return len(self.subjects)
 
     @property
-    def n_linear_predictors(self) -> int:
-        return self.response.family.n_linear_predictors
+    def equations(self) -> Equations:
+        return self.response.family.equations
+
+    @property
+    def has_one_residual_a_subject(self) -> bool:
+        return self.repeats is None and self.equations.count == 1
 
     @property
     def sample_size(self) -> int:
@@ -142,8 +146,8 @@ class ExperimentData:
 
     def linear(self, columns: np.ndarray, params: np.ndarray) -> np.ndarray:
         """Return eta for these parameters, which are numbered by column and class."""
-        x = self.matrix.dense(linalg.base_columns(columns, self.n_linear_predictors))
-        return self.response.family.linear(params, x, self.response.offset)
+        x = self.matrix.dense(self.equations.columns(columns))
+        return self.equations.linear(params, x, self.response.offset)
 
     @cached_property
     def repeats(self) -> sparse.csr_matrix | None:
@@ -158,11 +162,16 @@ class ExperimentData:
         """The subjects in the order of `by_subject`."""
         return self.subjects if self.repeats is None else np.unique(self.subjects)
 
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Sum a (..., m * rows) array over the m values of each row, such as its equations'."""
+        per_row = values.shape[-1] // max(self.n_rows, 1)
+        if per_row <= 1:
+            return values
+        return values.reshape(*values.shape[:-1], per_row, self.n_rows).sum(axis=-2)
+
     def by_subject(self, values: np.ndarray) -> np.ndarray:
-        """Sum a (..., rows) array over each subject's rows, and over a row's linear predictors."""
-        if values.shape[-1] > self.n_rows:
-            n_classes = values.shape[-1] // self.n_rows
-            values = values.reshape(*values.shape[:-1], n_classes, self.n_rows).sum(axis=-2)
+        """Sum the same over each subject's rows too."""
+        values = self.by_row(values)
         return values if self.repeats is None else (self.repeats @ values.T).T
 
 

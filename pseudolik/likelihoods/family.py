@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from pseudolik.base.equations import SINGLE
 from pseudolik.base.messages import InputError
 from pseudolik.base.notes import Notes
 from pseudolik.inputs.data.dtypes import Column
@@ -45,10 +46,7 @@ class Family(ABC):
     unit_free = True  # the response's units do not reach the slopes
     absorbs_intercept = False  # a constant added to eta changes nothing, so it has no intercept
     robust_scale: float | None = None  # of the residuals, where the dispersion does not give it
-    # The names of a row's several linear predictors. Parameters are then by column and class, and
-    # eta has all rows of the first class, then all of the second, and so on.
-    classes: tuple[str, ...] = ()
-    baseline: str | None = None  # the class that those are compared with
+    equations = SINGLE  # its linear predictors
     by_level = False  # it will have `outcomes` once it has read a response
     outcomes: tuple[Any, ...] = ()  # the levels whose probabilities are the rows of `mean`
     saved_attributes: dict[str, str] = {}  # those that data give it, by their keys in a file
@@ -60,28 +58,11 @@ class Family(ABC):
     constant_name = "a constant"  # what takes up a column that does not vary
     separation_cause = "The chosen model predicts some responses perfectly"
 
-    @property
-    def n_linear_predictors(self) -> int:
-        return len(self.classes) or 1
-
     def with_attributes(self, **attributes: Any) -> Self:
         """Return a copy with these attributes; a family is never changed in place."""
         other = copy.copy(self)
         vars(other).update(attributes)
         return other
-
-    def labelled(self, columns: Sequence[str]) -> list[str]:
-        """Return the labels of these columns' parameters."""
-        if not self.classes:
-            return list(columns)
-        return [f"{column}[{name}]" for column in columns for name in self.classes]
-
-    def linear(self, params: np.ndarray, x: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """Return eta for (columns, rows) values, or an eta for each row of a matrix of `params`."""
-        if self.n_linear_predictors == 1:
-            return offset + params @ x
-        by_class = params.reshape(*params.shape[:-1], len(x), self.n_linear_predictors)
-        return (offset + by_class.swapaxes(-1, -2) @ x).reshape(*params.shape[:-1], -1)
 
     def for_formula(
         self, wrapper: str | None, responses: int, strata: int, offset: bool

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.genmod import families
 
+from pseudolik.base.equations import Equations
 from pseudolik.base.messages import InputError
 from pseudolik.base.notes import Notes
 from pseudolik.columns.operators import Curvature
@@ -45,12 +46,9 @@ class Multinomial(Categories):
         return "Multinomial()"
 
     @property
-    def classes(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(map(str, self.outcomes[1:]))
-
-    @property
-    def baseline(self) -> str | None:  # type: ignore[override]
-        return str(self.outcomes[0]) if self.outcomes else None
+    def equations(self) -> Equations:  # type: ignore[override]
+        baseline, *classes = [str(level) for level in self.outcomes] or [""]
+        return Equations(tuple(classes), baseline)
 
     def for_formula(self, wrapper: str | None, responses: int, strata: int, offset: bool) -> Family:
         if offset:
@@ -78,7 +76,7 @@ class Multinomial(Categories):
 
     def log_mean(self, eta: np.ndarray) -> np.ndarray:
         """Return the (classes, rows) log probabilities, with the baseline first."""
-        log_odds = eta.reshape(self.n_linear_predictors, -1)
+        log_odds = eta.reshape(len(self.outcomes) - 1, -1)
         with_baseline = np.vstack([0 * log_odds[:1], log_odds])
         with_baseline -= with_baseline.max(axis=0)
         return with_baseline - np.log(np.exp(with_baseline).sum(axis=0))
@@ -102,7 +100,7 @@ class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multino
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
-        self.offset = np.zeros(self.family.n_linear_predictors * len(self.y))
+        self.offset = np.zeros(self.family.equations.count * len(self.y))
         self._observed_cells = self.y.astype(int), np.arange(len(self.y))
         self._observed = self.indicators[1:]
 

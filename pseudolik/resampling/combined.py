@@ -50,7 +50,7 @@ class Combination:
         problem = design.searched.problem
         self._centres = []  # the training means of each block's linear predictors, less the offset
         for data, (columns, params) in zip(problem.experiments, estimates, strict=True):
-            eta = data.linear(columns, params).reshape(data.n_linear_predictors, -1)
+            eta = data.equations.split(data.linear(columns, params))
             self._centres.append(np.mean(eta - data.response.offset, axis=1))
         # A block without terms gets no weight, whatever it had in some folds.
         held_out = [eta * bool(r.recipe.terms) for eta, r in zip(held_out, rules, strict=True)]
@@ -99,9 +99,8 @@ class Combination:
                 frame.table, self._rules[k].name, offset, exposure
             ).forecasts
             eta = np.full((len(self._centres[k]), len(index)), np.nan)
-            eta[:, output_rows] = (
-                np.atleast_2d(forecast.by_class) - forecast.offset - self._centres[k][:, None]
-            )
+            by_equation = forecast.equations.split(forecast.eta)
+            eta[:, output_rows] = by_equation - forecast.offset - self._centres[k][:, None]
             row = np.zeros(len(index), dtype=int)
             row[output_rows] = np.arange(len(output_rows))
             blocks[k] = _NewBlock(forecast, eta, row)

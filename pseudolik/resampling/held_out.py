@@ -82,7 +82,7 @@ def all_saturated(folds: Sequence[Fold]) -> bool:
 
 def held_out_linear(problem: Problem, folds: Sequence[Fold], position: int) -> list[np.ndarray]:
     """Return each experiment's `centred_linear` at one lambda, as the folds predicted its rows."""
-    etas = [np.full((e.n_linear_predictors, e.n_rows), np.nan) for e in problem.experiments]
+    etas = [np.full((e.equations.count, e.n_rows), np.nan) for e in problem.experiments]
     for fold in folds:
         for k, rows in fold.scored.items():
             if len(rows):

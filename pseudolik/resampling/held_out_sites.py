@@ -14,7 +14,7 @@ from pseudolik.design.problem import ExperimentData
 from pseudolik.design.recipe import NO_OFFSETS
 from pseudolik.inference.estimation.assembly import assemble
 from pseudolik.inference.record.directions import in_same_order
-from pseudolik.inference.record.rules import PredictionRule
+from pseudolik.inference.record.rules import PredictionRule, has_pooled_predictions
 from pseudolik.inference.sites.groups import doubt_units
 from pseudolik.inference.sites.shrinkage import Shrinkage
 from pseudolik.inputs.data.frames import Frame
@@ -62,7 +62,7 @@ class Sites:
             named = design.experiments[members[0]]
             at_one_site = any(len({*members} & {*own}) > 1 for own in self.by_site.values())
             with in_experiment(named.name):
-                if named.family.classes:
+                if not has_pooled_predictions(named.family):
                     raise InputError(
                         f"the {named.family.name} family has no pooled predictions, so no site can "
                         "be validated. Model one class against the rest as binomial."
@@ -163,7 +163,7 @@ class HeldOutSite:
 
         with in_experiment(data.name):
             x, _ = replace(rule.recipe, offsets=NO_OFFSETS).columns(frame, excuse)
-            eta = rule.family.linear(rule.params, x, data.response.offset)
+            eta = rule.family.equations.linear(rule.params, x, data.response.offset)
             if not len(rows := np.flatnonzero(~np.isnan(eta))):
                 raise InputError(
                     "no row has all of the terms that the other sites selected. Leave those that "

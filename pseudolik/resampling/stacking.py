@@ -15,7 +15,6 @@ from itertools import combinations
 
 import numpy as np
 
-from pseudolik.base import linalg
 from pseudolik.base.messages import InputError, listing, plural
 from pseudolik.design.problem import ExperimentData, Problem
 from pseudolik.design.sample_size import FEW_ROWS, can_fit
@@ -79,9 +78,9 @@ def centred_linear(
 
     Without the centring, the folds of a family with no intercept would each have their own origin.
     """
-    base = linalg.base_columns(columns, training.n_linear_predictors)
+    base = training.equations.columns(columns)
     x = scored.matrix.dense(base) - training.matrix.dense(base).mean(axis=1, keepdims=True)
-    return training.response.family.linear(params, x, np.zeros(scored.n_rows))
+    return training.equations.linear(params, x, np.zeros(scored.n_rows))
 
 
 @dataclass(frozen=True)
@@ -109,9 +108,8 @@ class Stacker:
         """Return the weights of the `blocks`, which are numbers of experiments."""
         response, etas = self._shared_rows(blocks)
         likelihood = response.likelihood
-        n_classes = response.family.n_linear_predictors
         ones = np.ones((int(not response.family.absorbs_intercept), len(response.y)))
-        constants = linalg.expand_by_class(ones, n_classes)
+        constants = response.family.equations.expand(ones)
         spread = np.where(etas.any(axis=1), etas.std(axis=1), 1.0)
         x = np.vstack([constants, etas / spread[:, None]])
         bounded = np.arange(len(x)) >= len(constants)

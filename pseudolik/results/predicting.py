@@ -37,7 +37,9 @@ def predicted(predictions: LinearPredictors, which: str, times: Any) -> pd.DataF
     """Return means, linear predictors, or survival at `times`, as `predict` does."""
     linear = choose("which", which, ["mean", "linear"]) == "linear"
     if times is None and linear:
-        return predictions.collect(lambda p: p.by_class, keys=lambda p: p.rule.family.classes)
+        return predictions.collect(
+            lambda p: p.equations.as_shown(p.eta), keys=lambda p: p.equations.classes
+        )
     if times is None:
         return predictions.check_means().collect(lambda forecast: forecast.mean)
     days = in_days(times if np.ndim(times) else [times]) if np.ndim(times) < 2 else None

@@ -106,7 +106,7 @@ def test_a_measures_influence_is_its_derivative_in_the_weights(name):
     with quiet():
         model = pseudolik.glm(f"{left} ~ x1", frame, family, var_weights="w")
     response = model._design.problem.experiments[0].response
-    eta = np.tile(frame.x1.round(1).tolist(), response.family.n_linear_predictors)
+    eta = np.tile(frame.x1.round(1).tolist(), response.family.equations.count)
     eta[len(frame) :] *= -1
 
     def at(row, factor):

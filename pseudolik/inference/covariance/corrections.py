@@ -43,7 +43,7 @@ def inflation(data: ExperimentData, n_params: int, cov_type: str) -> float:
     n = data.n_rows
     clusters = 1.0 if data.survey else subjects / max(subjects - 1, 1)
     if cov_type == "HC1":
-        return clusters * (n - 1) / (n - n_params / data.n_linear_predictors)
+        return clusters * (n - 1) / (n - n_params / data.equations.count)
     return clusters if cov_type == "HC0" and data.response.sampling is not None else 1.0
 
 
@@ -54,7 +54,7 @@ def hc2_scores(working: WorkingModel) -> WhitenedScores:
     """
     fitted, lost = working.fitted, working.lost
     if fitted.coupled:
-        by_row = fitted.by_row(fitted.row_scores().of(fitted.x()))
+        by_row = fitted.data.by_row(fitted.row_scores().of(fitted.x()))
         values = leave_one_out(working, linalg.invert_lower(working.lower) @ by_row, power=0.5)
     else:
         values = working.bias_reduced.scores

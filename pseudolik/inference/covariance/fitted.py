@@ -23,7 +23,7 @@ class FittedExperiment:
 
     data: ExperimentData  # its matrix has the model's columns only
 
-    center: np.ndarray  # by parameter: a standardised column is (x - center) * gain
+    center: np.ndarray  # by parameter: a standardised column is (x - center) * inverse_sd
     inverse_sd: np.ndarray
     likelihood: Likelihood
     eta: np.ndarray
@@ -39,7 +39,7 @@ class FittedExperiment:
         data = ExperimentData(
             record.name, matrix, rows.response, rows.subjects, record.weight, record.scale
         )
-        eta = record.family.linear(record.params, rows.x, rows.response.offset)
+        eta = record.family.equations.linear(record.params, rows.x, rows.response.offset)
         scaling = record.center, record.inverse_sd
         return cls(data, *scaling, rows.response.likelihood, eta, record.scale, record.separated)
 
@@ -51,13 +51,14 @@ class FittedExperiment:
 
     def base(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the standardised columns on some rows."""
-        x = self.values[:, rows] - self.center[:: self.data.n_linear_predictors, None]
-        x *= self.inverse_sd[:: self.data.n_linear_predictors, None]
+        per_column = self.data.equations.per_column
+        x = self.values[:, rows] - per_column(self.center)[:, None]
+        x *= per_column(self.inverse_sd)[:, None]
         return x
 
     def x(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return them with a column for each parameter, as `linalg.expand_by_class` does."""
-        return linalg.expand_by_class(self.base(rows), self.data.n_linear_predictors)
+        """Return them with a column for each parameter."""
+        return self.data.equations.expand(self.base(rows))
 
     def whitened(self, expected: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return L, with LL' the information at unit dispersion, and the columns L^-1 X."""
@@ -73,7 +74,7 @@ class FittedExperiment:
 
     def to_data_scale(self) -> np.ndarray:
         """Return A, where the parameters are A times those of the standardised columns."""
-        intercepts = self.data.n_linear_predictors * self.data.matrix.intercept
+        intercepts = self.data.equations.count * self.data.matrix.intercept
         return to_data_scale(self.center, self.inverse_sd, intercepts)
 
     @cached_property
@@ -83,8 +84,3 @@ class FittedExperiment:
 
     def row_scores(self) -> Scores:
         return self.likelihood.scores(self.eta, self.likelihood.evaluate(self.eta)[1])
-
-    def by_row(self, values: np.ndarray) -> np.ndarray:
-        """Sum a (..., classes * rows) array over each row's linear predictors."""
-        n = self.data.n_rows
-        return values.reshape(*values.shape[:-1], values.shape[-1] // n, n).sum(axis=-2)

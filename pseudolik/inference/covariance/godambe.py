@@ -126,11 +126,11 @@ def _of_experiment(
                 corrections.jackknife_scores(data, x, curvature.diagonal, per_row.values, leverage)
             )
         is_product = not fitted.coupled and per_row.correction is None
-        values = np.sqrt(factor) * (per_row.values if is_product else fitted.by_row(per_row.of(x)))
+        values = np.sqrt(factor) * (per_row.values if is_product else data.by_row(per_row.of(x)))
     reusable = np.array_equal(curvature.diagonal, likelihood.curvature(fitted.eta).diagonal)
     working = WorkingModel(fitted, whitened if reusable else None)  # which overwrites x
     if fitted.coupled:
-        leverage = fitted.by_row(working.row_leverage) / data.n_linear_predictors
+        leverage = data.by_row(working.row_leverage) / data.equations.count
     if cov_type == "HC2":
         scores = corrections.hc2_scores(working)
     else:

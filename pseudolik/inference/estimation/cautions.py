@@ -69,7 +69,7 @@ def note_standard_errors(
     if cov_type != "HC2" and data.repeats is not None and count < max(_FEW_CLUSTERS, n_params + 1):
         notes.warn("few_clusters", labels, n_subjects=count, n_params=n_params, cov_type=cov_type)
     elif doubtful.any() and regular:
-        columns = estimate.columns // data.n_linear_predictors
+        columns = data.equations.column_of(estimate.columns)
         is_read = [experiment.layout.stands_alone(column) for column in columns]
         say = notes.warn if np.any(doubtful & is_read & (size > UNRELIABLE_SIZE)) else notes.add
         say("few_subjects", labels[doubtful], cov_type=cov_type, size=size[doubtful].max())

@@ -11,6 +11,7 @@ from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.inference.record.fit import SelectionEvent
 from pseudolik.inference.testing import selection_event
 from pseudolik.inference.testing.selection_event import Form, PredictorBlock
+from pseudolik.search.evidence.marginals import tested_by_class
 from pseudolik.search.evidence.patterns import SCATTERED
 from pseudolik.search.selection.adaptive import log_threshold
 from pseudolik.search.selection.refine import best_without
@@ -90,10 +91,10 @@ class _Coefficients:
         whiten = linalg.whitener((root.T @ root)[None], 0.0)[0].T
         if record.constant is not None and np.allclose(record.constant[~own], 0):
             # A factor with a column for every level carries the constant, which is in every model.
-            classes = record.family.n_linear_predictors
-            by_class = np.tile(np.eye(classes), (own.sum() // classes, 1))
-            constants = whiten @ (by_class * (record.constant / record.inverse_sd)[own, None])
-            whiten = np.linalg.svd(constants)[0][:, classes:].T @ whiten
+            equations = record.family.equations
+            constant = (record.constant / record.inverse_sd)[own, None]
+            constants = whiten @ (equations.membership(own.sum()) * constant)
+            whiten = np.linalg.svd(constants)[0][:, equations.count :].T @ whiten
         return whiten
 
 
@@ -130,7 +131,7 @@ def _evidence_forms(
     if evidence.log_p[j] > threshold:
         return []
     log_p, log_needed = evidence.log_p_by_pattern[j], evidence.log_needed(j, threshold)
-    if any(e.data.n_linear_predictors > 1 for e in selection.criterion.scaled.experiments):
+    if tested_by_class(selection.criterion.scaled):
         # The evidence takes each class against the rest, which no contrast of coefficients does.
         # So the test of all coefficients stands for the three.
         log_p, log_needed = np.full((2, len(log_p)), np.inf)

@@ -97,7 +97,7 @@ class FinalModel:
         labels = []
         for experiment, aliases in zip(self.design.experiments, self.aliases, strict=True):
             columns = [experiment.layout.labels[alias.column] for alias in aliases]
-            params = experiment.family.labelled(columns)
+            params = experiment.family.equations.labelled(columns)
             labels += [f"{experiment.name}.{label}" for label in params]
         return labels
 
@@ -135,8 +135,8 @@ class FinalModel:
         constant = None
         if named.spanning_predictors and not layout.intercept:
             constant = np.linalg.lstsq(fitted.values.T, np.ones(data.n_rows), rcond=None)[0]
-            constant = np.repeat(constant, data.n_linear_predictors)
-        terms = layout.term_of[estimate.columns // data.n_linear_predictors]
+            constant = data.equations.per_parameter(constant)
+        terms = layout.term_of[data.equations.column_of(estimate.columns)]
         balance = self.selection.criterion.scaled.experiments[k].balance
         return ExperimentRecord(
             name=named.name,

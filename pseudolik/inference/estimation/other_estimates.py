@@ -29,16 +29,16 @@ def at_point(design: Design, path: PathRecord, row: int) -> list[tuple[np.ndarra
     params[path.positions] = path.values[row]
     estimates = []
     for experiment, place in zip(design.searched.experiments, linalg.slices(sizes), strict=True):
-        by_column = params[place].reshape(-1, experiment.family.n_linear_predictors)
-        used = by_column.any(axis=1) | (experiment.layout.term_of < 0)
-        columns = np.flatnonzero(np.repeat(used, experiment.family.n_linear_predictors))
+        equations = experiment.family.equations
+        used = equations.by_column(params[place]).any(axis=1) | (experiment.layout.term_of < 0)
+        columns = np.flatnonzero(equations.per_parameter(used))
         estimates.append((columns, params[place][columns]))
     return estimates
 
 
 def recipe_of(named: ExperimentDesign, columns: np.ndarray) -> Recipe:
     """Return the recipe for the parameters numbered `columns`."""
-    base = linalg.base_columns(columns, named.family.n_linear_predictors)
+    base = named.family.equations.columns(columns)
     return Recipe.of(named.layout, base, named.offsets, named.responses)
 
 
@@ -54,9 +54,9 @@ def with_penalized(
         training = records[k].required_training
         eta = data.linear(columns, params)
         if record.n_rows < data.n_rows:  # the estimates have the complete rows only
-            eta = eta[np.tile(np.isin(named.rows, training.rows), data.n_linear_predictors)]
+            eta = data.equations.on_rows(eta, np.isin(named.rows, training.rows))
         likelihood = training.response.likelihood
-        refit = record.family.linear(record.params, training.x, training.response.offset)
+        refit = record.family.equations.linear(record.params, training.x, training.response.offset)
         gap = likelihood.curvature(refit).gram((eta - refit)[None]).item() / record.n_rows
         recipe = recipe_of(named, columns)
         family = likelihood.fitted_family(eta)
@@ -80,13 +80,13 @@ def aliasing(
     """
     columns = matrix.columns_of(chosen)
     fitted = estimate.fitted
-    n_classes = named.family.n_linear_predictors
-    if n_classes * len(columns) == len(estimate.columns):
+    equations = named.family.equations
+    kept = equations.columns(estimate.columns)
+    if len(kept) == len(columns):
         return None, None
     model_x = matrix.dense(columns)
-    kept = linalg.base_columns(estimate.columns, n_classes)
     means = model_x.mean(axis=1) if matrix.absorbs_intercept else None
-    root = np.sqrt(fitted.by_row(fitted.likelihood.curvature(fitted.eta).diagonal) + TINY)
+    root = np.sqrt(fitted.data.by_row(fitted.likelihood.curvature(fitted.eta).diagonal) + TINY)
     loadings = np.zeros((0, len(columns)))
     if len(kept):
         x = fitted.base() * root
@@ -97,10 +97,10 @@ def aliasing(
         loadings[np.abs(loadings) < 1e-8 * np.abs(model_x).max(axis=1)] = 0.0
         if not null_only and means is not None:
             loadings[:, inexact] = 0.0  # the strata take it up
-        loadings = fitted.to_data_scale()[::n_classes, ::n_classes] @ loadings
+        loadings = fitted.to_data_scale()[:: equations.count, :: equations.count] @ loadings
         loadings[:, np.isin(columns, kept)] = np.eye(len(loadings))
     recipe = Recipe.of(named.layout, columns, named.offsets, named.responses)
-    return Aliasing(recipe, np.kron(loadings, np.eye(n_classes)), means), model_x
+    return Aliasing(recipe, equations.in_each(loadings), means), model_x
 
 
 def bias_reduced(

@@ -9,6 +9,7 @@ from pseudolik.base.multiplicity import FAMILY_WISE, STRONG, WEAK
 from pseudolik.base.notes import Notes
 from pseudolik.design.description import Design
 from pseudolik.design.problem import Problem
+from pseudolik.inference.record.rules import has_pooled_predictions
 from pseudolik.search.options import FitOptions
 from pseudolik.search.scores.candidates import Candidate
 from pseudolik.search.selection.adaptive import log_threshold
@@ -180,7 +181,7 @@ def note_small_sites(
         site = notes.about(design.experiments[k].name)
         unit = design.experiments[k].family.sample_unit
         if k in null_only:
-            can_borrow = not design.experiments[k].family.classes
+            can_borrow = has_pooled_predictions(design.experiments[k].family)
             advice = " predict(estimates='pooled') lends it the others' slopes."
             site.warn("null_only", unit=unit, advice=advice if can_borrow else "")
         elif was_searched:

@@ -14,7 +14,12 @@ from pseudolik.design.experiments import number_repeats
 from pseudolik.inference.prediction.linear_predictors import LinearPredictor, LinearPredictors
 from pseudolik.inference.prediction.new_rows import encode_rows
 from pseudolik.inference.record.fit import FitRecord, unknown_experiment
-from pseudolik.inference.record.rules import PredictionRule, penalized_rule, refit_rule
+from pseudolik.inference.record.rules import (
+    PredictionRule,
+    has_pooled_predictions,
+    penalized_rule,
+    refit_rule,
+)
 from pseudolik.inference.sites.shrinkage import PooledRules
 from pseudolik.inputs.data.frames import Frame
 from pseudolik.inputs.data.levels import level_codes, near_twins
@@ -47,7 +52,7 @@ class Forecaster:
         self._pooled = pooled
         self._notes = Notes()
         # Messages advise pooled predictions only to the families that have them.
-        self._can_pool = not any(rule.family.classes for rule in plain)
+        self._can_pool = all(has_pooled_predictions(rule.family) for rule in plain)
         firsts = {rule.outcome: rule for rule in reversed(plain)}
         examples = [firsts[outcome] for outcome in dict.fromkeys(rule.outcome for rule in plain)]
         names = number_repeats([rule.recipe.response_name(rule.family) for rule in examples])
@@ -150,7 +155,7 @@ class Forecaster:
             x = training.x
             response = training.response
             eta = (
-                rule.family.linear(rule.params, x, response.offset)
+                rule.family.equations.linear(rule.params, x, response.offset)
                 if rule.fitted is None
                 else rule.fitted
             )
@@ -188,7 +193,7 @@ class Forecaster:
             excuse = partial(self._is_excused, rule, job_frame) if several_sites else None
             with once(warned):
                 x, total = encode_rows(rule, job_frame, given, excuse)
-            eta = rule.family.linear(rule.params, x, total)
+            eta = rule.family.equations.linear(rule.params, x, total)
             forecasts.append(LinearPredictor(rule, x, total, eta, rows, job.column, job_frame))
         return self._collected(forecasts, frame.index, experiment, by_site)
 

@@ -28,7 +28,7 @@ def _df(record: FitRecord, forecast: LinearPredictor) -> np.ndarray | float:
     )
     rows = np.flatnonzero(forecast.complete & x.any(axis=0))
     distinct, place = np.unique(x[:, rows].T, axis=0, return_inverse=True)
-    n_classes = fit.family.n_linear_predictors
+    n_classes = fit.family.equations.count
     by_contrast = LinearTests(record, fit.name).contrast_df(np.kron(distinct, np.eye(n_classes)))
     df = np.full(x.shape[1], np.inf)
     df[rows] = by_contrast.reshape(-1, n_classes).min(axis=1)[place.ravel()]
@@ -40,7 +40,7 @@ def _std_err(record: FitRecord, forecast: LinearPredictor) -> np.ndarray:
     fit = record.experiment(forecast.rule.name)
     place = record.param_slices[forecast.rule.name]
     cov = record.cov[place, place]
-    n_classes = fit.family.n_linear_predictors
+    n_classes = fit.family.equations.count
     x = np.repeat(forecast.x, n_classes, axis=0)
     z = (x - fit.center[:, None] * fit.recipe.intercept) * fit.inverse_sd[:, None]
     if not fit.family.outcomes:  # adding 0 * eta keeps an incomplete row NaN

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.base.equations import Equations
 from pseudolik.base.messages import in_experiment, warn
 from pseudolik.base.notes import Notes
 from pseudolik.inference.prediction.new_rows import note_impossible
@@ -37,17 +38,15 @@ class LinearPredictor:
         return isinstance(self.rule.family, SurvivalFamily)
 
     @property
-    def by_class(self) -> np.ndarray:
-        """eta, with a row for each class if there are several."""
-        classes = self.rule.family.classes
-        return self.eta.reshape(len(classes), -1) if classes else self.eta
+    def equations(self) -> Equations:
+        return self.rule.family.equations
 
     @property
     def complete(self) -> np.ndarray:
         return ~np.isnan(self.eta[: len(self.rows)])
 
     def eta_on(self, rows: np.ndarray) -> np.ndarray:
-        return self.by_class[..., rows].ravel()
+        return self.equations.on_rows(self.eta, rows)
 
     def survival(self, times: np.ndarray) -> np.ndarray:
         """Return the (times, rows) chances of no event by then."""

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.base import linalg
 from pseudolik.base.messages import InputError, in_experiment
 from pseudolik.inference.prediction.linear_predictors import LinearPredictor, LinearPredictors
 from pseudolik.inputs.data.dtypes import check_finite, refuse
@@ -58,7 +57,7 @@ def _null_deviance(likelihood: Likelihood) -> float:
     if family.absorbs_intercept:
         free = replace(likelihood.response, family=family.unfitted()).likelihood
         return free.evaluate(free.offset)[0] or np.nan
-    ones = linalg.expand_by_class(np.ones((1, len(likelihood.prior))), family.n_linear_predictors)
+    ones = family.equations.expand(np.ones((1, len(likelihood.prior))))
     try:
         return refit(ones, likelihood, first_guess(ones, likelihood)).deviance or np.nan
     except InputError:  # the link cannot give these rows' mean

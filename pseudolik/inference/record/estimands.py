@@ -108,13 +108,14 @@ def estimands(recipe: Recipe, family: Family) -> list[Estimand]:
         shifted = bool(offsets.terms or offsets.offset or offsets.exposure)
         columns.insert(0, Estimand("Intercept", (shifted,), (), _context(set(), recipe.terms)))
     columns = [columns[position] for position in recipe.take]
-    if not family.classes:
+    equations = family.equations
+    if equations.baseline is None:
         return columns
-    baseline = ("", ("the response", "against", family.baseline))
+    baseline = ("", ("the response", "against", equations.baseline))
     return [
         replace(estimand, cell=(*estimand.cell, name), context=estimand.context | {baseline})
         for estimand in columns
-        for name in family.classes
+        for name in equations.classes
     ]
 
 

@@ -105,7 +105,7 @@ class ExperimentRecord:
     labels: list[str]  # the estimated columns
     predictors: list[str | None]  # of each of those; None for the intercept
     params: np.ndarray
-    center: np.ndarray  # a standardised column is (x - center) * gain
+    center: np.ndarray  # a standardised column is (x - center) * inverse_sd
     inverse_sd: np.ndarray
     information: np.ndarray  # block of H, on standardised columns
     separated: bool
@@ -159,7 +159,7 @@ class ExperimentRecord:
 
     @property
     def intercepts(self) -> int:
-        return self.family.n_linear_predictors * self.recipe.intercept
+        return self.family.equations.count * self.recipe.intercept
 
     @property
     def variance(self) -> float:

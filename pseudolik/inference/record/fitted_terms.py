@@ -29,7 +29,7 @@ def fitted_terms(
         columns = start + np.arange(experiment.intercepts)
         terms.append(FittedTerm(f"{prefix}Intercept", frozenset(["Intercept"]), columns))
     for term in experiment.recipe.terms:
-        labels = experiment.family.labelled(term.labels)
+        labels = experiment.family.equations.labelled(term.labels)
         columns = np.array([position[label] for label in labels if label in position])
         has_all_levels = len(term.factors) == 1 and len(columns) == len(labels) == len(term.labels)
         variables = (name for code in term.factors for name in code.expression.factor.columns)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pseudolik.base.equations import SINGLE
 from pseudolik.base.messages import InputError, NotPooled
 from pseudolik.design.description import ExperimentDesign
 from pseudolik.design.recipe import Recipe
@@ -40,6 +41,11 @@ class PredictionRule:
     def outcome(self) -> tuple[str, str, str]:
         """Equal for the sites of one formula and family."""
         return self.formula, self.family.name, self.family.link_name
+
+
+def has_pooled_predictions(family: Family) -> bool:
+    """Say whether its sites can be shrunk to a common model, which takes one slope a column."""
+    return family.equations == SINGLE
 
 
 def refit_rule(experiment: ExperimentRecord) -> PredictionRule:

@@ -11,7 +11,7 @@ from pseudolik.base.notes import Notes
 from pseudolik.inference.record.estimands import estimands
 from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.inference.record.fit import FitRecord
-from pseudolik.inference.record.rules import PredictionRule, refit_rule
+from pseudolik.inference.record.rules import PredictionRule, has_pooled_predictions, refit_rule
 from pseudolik.inference.sites.common_model import CommonModel, Effect, assembled
 from pseudolik.inference.sites.groups import Group, doubt_units, on_one_scale
 from pseudolik.inference.sites.meta_analysis import pool
@@ -173,7 +173,7 @@ class PooledRules:
                 f"Experiment {name!r}: no other is on its scale, so there is nothing to pool it "
                 "with. Name another with experiment=, or use estimates='refit'."
             )
-        if group[0].family.classes:
+        if not has_pooled_predictions(group[0].family):
             raise InputError(
                 f"Experiment {name!r}: the {group[0].family.name} family has pooled() effects, but "
                 "no pooled predictions. Use estimates='refit' or 'penalized'."

@@ -30,7 +30,7 @@ def joint_pvalues(scaled: ScaledProblem, selected: tuple[int, ...], cov_type: st
     reference = SubjectReference(fits)
     cov = None if cov_type == "HC2" else covariance(fits, cov_type)
     coef = np.concatenate([estimate.coef for estimate in estimates])
-    owners = [np.repeat(f.data.matrix.predictor, f.data.n_linear_predictors) for f in fits]
+    owners = [fit.data.equations.per_parameter(fit.data.matrix.predictor) for fit in fits]
     owner = np.concatenate(owners)
     sizes = [(len(fit.data.distinct_subjects), len(fit.center)) for fit in fits]
     dfs = np.concatenate([np.full(d, counted_df(n, d, clustered=False)) for n, d in sizes])

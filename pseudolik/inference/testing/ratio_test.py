@@ -93,15 +93,12 @@ def _left_out(full: FitRecord, restricted: FitRecord) -> np.ndarray:
         tested = ~np.isin(large.labels, small.labels)
         lacking = set(small.labels) - set(large.labels)
         blocks.append(np.eye(len(tested))[tested])
-        intercepts = set(large.family.labelled(["Intercept"]))
+        intercepts = set(large.family.equations.labelled(["Intercept"]))
         if large.constant is not None and intercepts <= lacking:  # a factor's levels stand for them
             lacking -= intercepts
-            by_class = (
-                np.arange(len(tested)) % len(intercepts) == np.arange(len(intercepts))[:, None]
-            )
-            blocks[-1] = (
-                null_space((by_class * large.constant / large.inverse_sd)[:, tested]).T @ blocks[-1]
-            )
+            membership = large.family.equations.membership(len(tested)).T
+            constants = membership * large.constant / large.inverse_sd
+            blocks[-1] = null_space(constants[:, tested]).T @ blocks[-1]
         extra += [f"{large.name}.{label}" for label in small.labels if label in lacking]
     contrasts = block_diag(*blocks)
     if extra or not contrasts.size:

@@ -78,12 +78,12 @@ class WithMarginalEffects(ViewResults):
             )
         with hushed():
             effects = super().get_margeff(*args, **kwargs)
-        n_classes = view.experiment.family.n_linear_predictors
+        equations = view.experiment.family.equations
         tied = np.zeros(view.exog.shape[1], dtype=bool)
         for term in view.tests.terms:
             others = [other for other in view.tests.terms if other is not term]
             shared = any(term.variables & other.variables for other in others)
-            tied[term.columns // n_classes] = term.basis or shared
+            tied[equations.column_of(term.columns)] = term.basis or shared
         if tied.any():
             warn(
                 f"The marginal effects of {listing(list(view.exog.columns[tied]))} are NaN, since "

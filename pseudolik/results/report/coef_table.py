@@ -17,8 +17,9 @@ def wide_table(record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int) 
     """Return a column for each experiment, and two rows for each coefficient."""
     experiments = record.experiments
     selective = is_selective(tidy)
-    note = _footnote(record, tidy)
-    if any(e.family.classes or e.family.absorbs_intercept for e in experiments):
+    baselines = _baseline_classes(record)
+    note = _footnote(record, tidy, baselines)
+    if baselines or any(e.family.absorbs_intercept for e in experiments):
         # Their labels differ, but a predictor's rows belong together.
         rank = {name: n for n, name in enumerate(dict.fromkeys(["Intercept", *tidy["predictor"]]))}
         tidy = tidy.sort_values("predictor", key=lambda names: names.map(rank), kind="stable")
@@ -53,7 +54,7 @@ def _uncertainty(row: Any, selective: bool, digits: int) -> str:
     return "" if np.isnan(row.ci_lower) else "[{}, {}]".format(*limits)
 
 
-def _footnote(record: FitRecord, tidy: pd.DataFrame) -> str:
+def _footnote(record: FitRecord, tidy: pd.DataFrame, baselines: list[str]) -> str:
     experiments = record.experiments
     note = (
         f"Ordinary estimates, with Godambe {record.cov_type} standard errors in parentheses, given "
@@ -71,7 +72,7 @@ def _footnote(record: FitRecord, tidy: pd.DataFrame) -> str:
     lists = {
         "Too few rows for the model": [e.name for e in experiments if e.null_only],
         "Coded differently between experiments, and not comparable": unlike,
-        "Baseline class": _baseline_classes(record),
+        "Baseline class": baselines,
         "Firth estimates": [e.name for e in experiments if e.separated],
     }
     return note + "".join(f" {what}: {', '.join(items)}." for what, items in lists.items() if items)
@@ -79,7 +80,8 @@ def _footnote(record: FitRecord, tidy: pd.DataFrame) -> str:
 
 def _baseline_classes(record: FitRecord) -> list[str]:
     """Name each multinomial experiment's baseline class, or the one that they all share."""
-    baselines = {e.name: str(e.family.baseline) for e in record.experiments if e.family.classes}
+    of_each = {e.name: e.family.equations.baseline for e in record.experiments}
+    baselines = {name: level for name, level in of_each.items() if level is not None}
     if len(distinct := set(baselines.values())) == 1:
         return list(distinct)
     return [f"{baseline} in {name}" for name, baseline in baselines.items()]
@@ -96,7 +98,7 @@ def _blanks(record: FitRecord) -> str:
     lacks_estimate = lacks_parameter = False
     for e in record.experiments:
         allowed = columns if e.recipe.intercept else columns - {"Intercept"}
-        possible = set(e.family.labelled(sorted(allowed)))
+        possible = set(e.family.equations.labelled(sorted(allowed)))
         lacks_estimate |= not possible <= set(e.labels)
         lacks_parameter |= not possible >= in_table
     if not lacks_estimate:

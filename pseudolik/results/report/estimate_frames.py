@@ -109,7 +109,7 @@ def coef_frame(record: FitRecord) -> pd.DataFrame:
     values = np.full((len(labels), len(record.experiments)), np.nan)
     for k, experiment in enumerate(record.experiments):
         values[labels.get_indexer(experiment.measured), k] = 0.0
-        in_model = experiment.family.labelled(experiment.model_columns.recipe.labels)
+        in_model = experiment.family.equations.labelled(experiment.model_columns.recipe.labels)
         unknown = in_model if experiment.null_only else experiment.labels
         values[labels.get_indexer(unknown), k] = np.nan
         estimated = rows[record.param_slices[experiment.name]]

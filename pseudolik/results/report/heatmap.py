@@ -23,7 +23,7 @@ def plot_heatmap(record: FitRecord, tidy: pd.DataFrame, values: str, ax: Any) ->
     labels = tidy.loc[tidy["predictor"].isin(record.selected), "column"].unique()
     if of_data:  # a column is the same whatever its class or reference level
         pairs = (
-            zip(e.recipe.labels, e.predictors[:: e.family.n_linear_predictors], strict=True)
+            zip(e.recipe.labels, e.predictors[:: e.family.equations.count], strict=True)
             for e in record.experiments
         )
         labels = dict.fromkeys(

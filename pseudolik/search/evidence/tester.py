@@ -11,7 +11,11 @@ from pseudolik.search.evidence.likelihood_ratios import (
     with_ratios,
     with_wald_statistics,
 )
-from pseudolik.search.evidence.marginals import MarginalExperiments, marginal_experiments
+from pseudolik.search.evidence.marginals import (
+    MarginalExperiments,
+    marginal_experiments,
+    tested_by_class,
+)
 from pseudolik.search.evidence.patterns import PatternTests
 from pseudolik.search.evidence.precise import precise_tests
 from pseudolik.search.scores import efficient
@@ -106,8 +110,8 @@ class PredictorTester:
         """Step back from the fit, and refit without a predictor only where that could mislead."""
         approximation = self.approximate_at(model)
         tests = PatternTests.empty(len(selected))
-        doubtful = np.ones(len(selected), dtype=bool)  # a multinomial fit has no step back
-        if all(quadratic.data.n_linear_predictors == 1 for quadratic in approximation):
+        doubtful = np.ones(len(selected), dtype=bool)  # tests by class have no step back
+        if not tested_by_class(approximation.scaled):
             doubtful = _far_from_quadratic(approximation, selected)
             near = np.flatnonzero(~doubtful)
             tests.put(near, precise_tests(approximation, selected[near], _stepped_back))

@@ -53,8 +53,7 @@ def stratified_variability(
 def sandwich_trace(data: ExperimentData, scores: Scores, x: np.ndarray, lower: np.ndarray) -> float:
     """Return tr(H^-1 V) for the (columns, rows) `x`, where H = `lower` `lower`'."""
     # Where each row is a subject, V is X' diag(r^2) X, which needs no copy of X.
-    lone_rows = data.repeats is None and data.n_linear_predictors == 1
-    middle = scores.gram(x) if lone_rows else variability(data, scores.of(x))
+    middle = scores.gram(x) if data.has_one_residual_a_subject else variability(data, scores.of(x))
     return float(np.vdot(linalg.inverse(lower), middle))
 
 

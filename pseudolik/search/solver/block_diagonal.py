@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pseudolik.base.compilation import kernel
+from pseudolik.columns.store import Blocks
 
-Blocks = list[tuple[np.ndarray, np.ndarray]]  # (groups, width) columns, (groups, width, width) T
 _NO_ENTRIES = np.zeros(0, dtype=np.int64)
 
 

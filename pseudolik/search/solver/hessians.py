@@ -36,7 +36,7 @@ class Hessians:
                     cross = curvature.diagonal[0] * store.gram[columns[old:, None], columns]
                 else:
                     x = working.values(store)
-                    new = x[old // store.n_linear_predictors :] if old else x
+                    new = x[old // store.equations.count :] if old else x
                     if len(members) > 1 and curvature.equal_weight is not None:
                         unweighted = new @ x.T if unweighted is None else unweighted
                         cross = curvature.equal_weight * unweighted

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pseudolik.base import linalg
 from pseudolik.base.messages import InputError, in_experiment, plural
 from pseudolik.columns.operators import Curvature
 from pseudolik.columns.store import ColumnStore
@@ -46,14 +45,14 @@ def null_fits_exactly(data: ExperimentData, n_predictors: int) -> bool:
     """Say whether the unpenalised terms alone reproduce or separate the response."""
     store = data.matrix.store(n_predictors)
     likelihood = data.response.likelihood
-    x = linalg.expand_by_class(store.gather(store.unpenalized), data.n_linear_predictors)
+    x = data.equations.expand(store.gather(store.unpenalized))
     with in_experiment(data.name):
         return _is_exact(_fit(x, likelihood), likelihood)
 
 
 def _fit(x: np.ndarray, likelihood: Likelihood) -> Refit:
     unit = likelihood.family.sample_unit
-    size = len(x) // likelihood.family.n_linear_predictors
+    size = len(x) // likelihood.family.equations.count
     if not has_spare_rows(likelihood.sample_size, size):
         have = plural(likelihood.sample_size, "complete row" if unit == "rows" else unit[:-1])
         need = plural(size, "unpenalised parameter")

@@ -15,13 +15,13 @@ import numpy as np
 from pseudolik.base import linalg
 from pseudolik.base.linalg import NO_INFORMATION
 from pseudolik.base.messages import in_experiment
-from pseudolik.columns.class_store import ClassColumnStore
+from pseudolik.columns.class_store import store_for
 from pseudolik.columns.operators import Curvature
-from pseudolik.columns.store import ColumnStore, by_store, map_predictors, shared_moments
+from pseudolik.columns.store import Blocks, ColumnStore, by_store, map_predictors, shared_moments
 from pseudolik.design.problem import ExperimentData, Matrix, Problem
 from pseudolik.design.sample_size import supports
 from pseudolik.likelihoods.likelihood import Likelihood
-from pseudolik.search.solver.block_diagonal import BlockDiagonal, Blocks
+from pseudolik.search.solver.block_diagonal import BlockDiagonal
 from pseudolik.search.solver.hierarchy import Hierarchy, for_search
 from pseudolik.search.solver.null_model import NullModel, null_model
 from pseudolik.search.solver.refit import Refit
@@ -56,7 +56,7 @@ class ScaledExperiment:
     @property
     def sample_size(self) -> int:
         """What the parameters are counted against: rows or events, for each linear predictor."""
-        return self.data.sample_size * self.data.n_linear_predictors
+        return self.data.sample_size * self.data.equations.count
 
     @property
     def balance(self) -> float:
@@ -156,15 +156,17 @@ def scale_problem(
     rules = Hierarchy(problem.parents if hierarchy else {})
     if hierarchy and any(data.matrix.margins for data in problem.experiments):
         problem = for_search(problem, rules, clear=standardize)
-    keys = [(data.matrix, data.n_linear_predictors) for data in problem.experiments]
-    stores: dict[tuple[Matrix, int], ColumnStore] = {}
-    for matrix, n_classes in keys:
-        if (matrix, 1) not in stores:
-            stores[matrix, 1] = matrix.store(problem.n_predictors)
-        if (matrix, n_classes) not in stores:
-            stores[matrix, n_classes] = ClassColumnStore(stores[matrix, 1], n_classes)
-    ones = np.ones(len(keys))
-    return _scale_all(problem, [stores[key] for key in keys], standardize, rules, ones, ones)
+    # Experiments with the same matrix and number of equations share one store.
+    matrices = dict.fromkeys(data.matrix for data in problem.experiments)
+    bases = {matrix: matrix.store(problem.n_predictors) for matrix in matrices}
+    shared: dict[tuple[Matrix, int], ColumnStore] = {}
+    stores = []
+    for data in problem.experiments:
+        if (key := (data.matrix, data.equations.count)) not in shared:
+            shared[key] = store_for(bases[data.matrix], data.equations)
+        stores.append(shared[key])
+    ones = np.ones(len(stores))
+    return _scale_all(problem, stores, standardize, rules, ones, ones)
 
 
 def reweighted(scaled: ScaledProblem, path: np.ndarray, criterion: np.ndarray) -> ScaledProblem:
@@ -247,11 +249,8 @@ def _scale(
         rank[store.group[columns[:, 0]]] = block.any(axis=1).sum(axis=1)
     diagonal, unit = single / root, np.ones_like(root)
     if not standardize:
-        diagonal, unit = varies / inverse_sd, root / inverse_sd
-        blocks = []
-        if store.n_linear_predictors > 1:
-            blocks.append(_about_class_means(diagonal, store.n_linear_predictors))
-            diagonal = 0 * diagonal
+        diagonal, blocks = store.plain_norm(varies / inverse_sd)
+        unit = root / inverse_sd
     if len(unpenalized):  # whitened too, which only speeds up the descent
         block = linalg.whitener((x @ x.T)[None] * total / store.n_rows, 0.0)
         if len(unpenalized) == 1:
@@ -301,13 +300,3 @@ def _whitened_blocks(store: ColumnStore, curvature: Curvature, centred: bool) ->
     by_width = [np.flatnonzero(widths == width) for width in np.unique(widths[widths > 1])]
     parts = (batch for groups in by_width for batch in map_predictors([store], groups, whitened))
     return [block for batch in parts for block in batch]
-
-
-def _about_class_means(diagonal: np.ndarray, n_classes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return blocks whose plain norm is that of coefficients less their mean over all classes.
-
-    The baseline class, whose coefficient is 0, counts as one of them, so its choice is immaterial.
-    """
-    columns = np.flatnonzero(diagonal).reshape(-1, n_classes)
-    root = np.eye(n_classes) + (np.sqrt(n_classes + 1) - 1) / n_classes
-    return columns, diagonal[columns][:, :, None] * root
