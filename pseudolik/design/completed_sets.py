@@ -11,7 +11,9 @@ from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.imputed_rows import marker_of_original, row_difference, same_values
 from pseudolik.inputs.formula.expressions import Expression
 from pseudolik.inputs.formula.terms import term_name
+from pseudolik.likelihoods.abilities import outcomes
 from pseudolik.likelihoods.family import Family
+from pseudolik.likelihoods.registry import describe
 
 
 def check_alike(designs: Sequence[Design]) -> None:
@@ -80,7 +82,7 @@ def _differences(first: Design, second: Design) -> Iterator[str]:
 def _family_settings(family: Family) -> tuple[Any, ...]:
     """Return what the user chose of a family, such as a link, a fixed alpha or a rule for ties."""
     try:
-        chosen = {key: value for key, value in family.describe().items() if key != "state"}
+        chosen = {key: value for key, value in describe(family).items() if key != "state"}
     except InputError:  # a family of the user's own has only its names to go by
         chosen = {}
     return family.name, family.link_name, chosen
@@ -97,7 +99,7 @@ def _coding_differences(a: ExperimentDesign, b: ExperimentDesign, where: str) ->
             "that are constant in some data sets."
         )
     recode = "Impute only levels that were observed, and merge rare ones."
-    if (a.levels, a.event, a.family.outcomes) != (b.levels, b.event, b.family.outcomes):
+    if (a.levels, a.event, outcomes(a.family)) != (b.levels, b.event, outcomes(b.family)):
         yield f"the levels of the response of {where}. {recode}"
     if a.layout.labels != b.layout.labels:
         odd = _list_difference(a.layout.labels, b.layout.labels)

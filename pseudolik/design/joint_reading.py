@@ -12,6 +12,7 @@ from pseudolik.design.sample_size import FEW_ROWS, can_fit, left_out
 from pseudolik.design.specification import Specification
 from pseudolik.inputs.data.dtypes import clean
 from pseudolik.inputs.formula.terms import Term
+from pseudolik.likelihoods.abilities import ByLevel
 from pseudolik.likelihoods.survival import EVENT, SurvivalFamily
 
 
@@ -56,7 +57,7 @@ class JointReading:
     def _leave_out(self, name: str, reason: str) -> None:
         self.left_out.append(name)
         self.cases.pop(name, None)
-        covered = self._specs[name].site and not self._specs[name].family.by_level
+        covered = self._specs[name].site and not isinstance(self._specs[name].family, ByLevel)
         advice = " predict(estimates='pooled') covers it." if covered else ""
         self._notes.about(name).warn("experiment_left_out", reason=reason, advice=advice)
 
@@ -71,7 +72,7 @@ class JointReading:
         sizes = [matrix.size(forced) + (not matrix.centred) for matrix in matrices.values()]
         unfit = left_out([len(r.y) for r in responses], lambda k: can_fit(responses[k], sizes[k]))
         for k in unfit:
-            unit = responses[k].family.sample_unit
+            unit = responses[k].family.words.sample_unit
             self._leave_out(names[k], f"it has too few {unit} for the unpenalised terms")
         return bool(unfit)
 

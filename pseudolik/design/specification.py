@@ -153,9 +153,21 @@ def specify(experiment: Experiment, frame: Frame, left: Left, right: Node) -> Sp
     shifted = bool(offsets) or experiment.offset is not None or experiment.exposure is not None
     family = resolve_family(experiment.family)
     family = family.for_formula(left.wrapper, len(left.responses), len(strata), shifted)
-    family.check_options(experiment.scale is not None, experiment.exposure is not None)
+    _check_options(family, experiment.scale is not None, experiment.exposure is not None)
     given = {option: getattr(experiment, option) for option in VECTORS}
     vectors = {k: read_vector(frame, value, k) for k, value in given.items() if value is not None}
     return Specification(
         experiment, frame, family, left.responses, strata, right, offsets, vectors, named
     )
+
+
+def _check_options(family: Family, scale: bool, exposure: bool) -> None:
+    """Refuse `scale=` or `exposure=`, if they were given and have no meaning for the family."""
+    if scale and not family.takes_scale:
+        raise InputError(f"the {family.name} family has no dispersion to fix. Leave out scale=.")
+    if exposure and family.absorbs_intercept:
+        raise InputError(f"the {family.name} family takes no exposure. Use an offset.")
+    if exposure and not family.takes_exposure:
+        raise InputError(f"exposure needs the log link, not {family.link_name}. Use an offset.")
+    if scale and family.estimates_scale:
+        raise InputError(f"the {family.name} family estimates its dispersion. Leave out scale=.")

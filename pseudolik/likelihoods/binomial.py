@@ -1,5 +1,6 @@
 """Binary responses, proportions, and counts of successes and failures."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,6 @@ import pandas as pd
 from scipy import special
 from statsmodels.genmod.families import links
 
-from pseudolik.base.linalg import TINY
 from pseudolik.base.messages import InputError, listing, show
 from pseudolik.columns.operators import Curvature
 from pseudolik.inputs.data.dtypes import (
@@ -21,7 +21,8 @@ from pseudolik.inputs.data.dtypes import (
     text_as_numbers,
 )
 from pseudolik.inputs.data.levels import categorical, check_spelling, near_twins
-from pseudolik.likelihoods.family import Observed
+from pseudolik.likelihoods.abilities import Classifying
+from pseudolik.likelihoods.family import Family, Observed, check_plain_response
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
 from pseudolik.likelihoods.likelihood import Response
 from pseudolik.likelihoods.measures import Measure, concordance
@@ -30,14 +31,18 @@ _EPS = np.finfo(float).eps
 
 
 class BinomialFamily(GLMFamily):
-    most_responses = 2
     predicts_probability = True
 
     def __init__(self, sm: Any, quasi: bool = False) -> None:
         super().__init__(sm, quasi)
         self.sigmoid = issubclass(self.link, links.Logit)  # maps the whole line onto (0, 1)
+        self.mean_range = 0.0, 1.0
         if self.log_link:
-            self.ratio_name = "risk ratio"
+            self.words = replace(self.words, ratio="risk ratio")
+
+    def for_formula(self, wrapper: str | None, responses: int, strata: int, offset: bool) -> Family:
+        check_plain_response(self, wrapper, responses, strata, most=2)
+        return self
 
     def empty_rows(self, columns: list[Column], names: list[str]) -> dict[str, np.ndarray]:
         if len(columns) == 1:
@@ -73,30 +78,21 @@ class BinomialFamily(GLMFamily):
             )
         return Observed(np.array([str(level) == event for level in values], dtype=float))
 
-    def impossible(self, mean: np.ndarray) -> np.ndarray:
-        return (mean < 0) | (mean > 1)
-
     def clipped(self, mu: np.ndarray) -> np.ndarray:
         return np.clip(mu, _EPS, 1 - _EPS)
 
 
-class BinomialLikelihood(GLMLikelihood, of=BinomialFamily):
+class BinomialLikelihood(GLMLikelihood, Classifying, of=BinomialFamily):
     family: BinomialFamily
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
         self.can_separate = self.family.sigmoid or self.family.log_link
-        self.can_classify = bool(np.all((self.y == 0) | (self.y == 1)))
+        self.can_classify = self.law_is_known = bool(np.all((self.y == 0) | (self.y == 1)))
 
     def _in_range(self, mu: np.ndarray) -> bool:
         low, high = (mu < _EPS) & (self.y > 0), (mu > 1 - _EPS) & (self.y < 1)
         return not np.any(low | high | (mu < 0) | (mu > 1))
-
-    def score_variance(self, eta: np.ndarray) -> float:
-        if not self.can_classify:
-            return super().score_variance(eta)
-        # A 0/1 response has the variance of its mean, so only weights can make a difference.
-        return float(np.average(self.prior, weights=self.curvature(eta).diagonal + TINY))
 
     def measure(self, eta: np.ndarray) -> Measure:
         counts = self.prior * np.array([1 - self.y, self.y])
@@ -115,7 +111,9 @@ class BinomialLikelihood(GLMLikelihood, of=BinomialFamily):
 class LogisticFamily(BinomialFamily):
     """The logit link in closed form: statsmodels' saturates where separation is decided."""
 
-    ratio_name = "odds ratio"
+    def __init__(self, sm: Any, quasi: bool = False) -> None:
+        super().__init__(sm, quasi)
+        self.words = replace(self.words, ratio="odds ratio")
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return special.expit(eta)

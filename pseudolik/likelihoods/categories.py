@@ -10,16 +10,16 @@ from pseudolik.base.messages import InputError, listing, show
 from pseudolik.base.notes import Notes
 from pseudolik.inputs.data.dtypes import Column, check_finite, native, refuse, text_as_numbers
 from pseudolik.inputs.data.levels import MOST_LEVELS, categorical, check_marks, check_spelling
-from pseudolik.likelihoods.family import Family, Observed
+from pseudolik.likelihoods.abilities import ByLevel, fitted_family
+from pseudolik.likelihoods.family import Observed
 from pseudolik.likelihoods.likelihood import Likelihood
 
 
-class Categories(Family):
-    """A family whose mean is a probability for each of its `outcomes`."""
+class Categories(ByLevel):
+    """Reads a response of levels."""
 
     takes_scale = False
     discrete = True
-    by_level = True
 
     def levels(self, column: Column, name: str, rows: pd.Index, notes: Notes) -> tuple[Any, ...]:
         """Return the levels in use, and name those that are not."""
@@ -57,28 +57,22 @@ class Categories(Family):
             )
         return Observed(np.array([place[str(v)] for v in values.categories], float)[values.codes])
 
-    def slope(self, eta: np.ndarray) -> np.ndarray:
-        raise NotImplementedError("probability_gradients stands for it")
-
 
 class CategoryLikelihood(Likelihood):
     """Residuals are by level, but for the deviance's."""
 
-    can_separate = True
-
-    @property
-    def law_is_known(self) -> bool:
-        return True
+    family: Categories
+    can_separate = law_is_known = True
 
     @property
     def indicators(self) -> np.ndarray:
         return self.y == np.arange(len(self.family.outcomes))[:, None]
 
     def response_residuals(self, eta: np.ndarray) -> np.ndarray:
-        return self.indicators - self.fitted_family(eta).mean(eta)
+        return self.indicators - fitted_family(self, eta).mean(eta)
 
     def pearson(self, eta: np.ndarray) -> np.ndarray:
-        mean = self.fitted_family(eta).mean(eta)
+        mean = fitted_family(self, eta).mean(eta)
         return (self.indicators - mean) * np.sqrt(self.prior / (mean + TINY))
 
     def strata(self) -> list[np.ndarray]:

@@ -17,8 +17,9 @@ from pseudolik.base.notes import Notes
 from pseudolik.columns.operators import Curvature, Scores
 from pseudolik.inputs.data.dtypes import Column, as_numbers, quoted, refuse, text_as_numbers
 from pseudolik.inputs.data.levels import categorical, check_spelling
-from pseudolik.likelihoods.family import Family, Observed
-from pseudolik.likelihoods.likelihood import Profiled, Response, Validator
+from pseudolik.likelihoods.abilities import BiasReducible, Profiled, Validator
+from pseudolik.likelihoods.family import Family, Observed, Words
+from pseudolik.likelihoods.likelihood import Remembering, Response
 from pseudolik.likelihoods.measures import Measure
 from pseudolik.likelihoods.risk_sets import RiskSets
 from pseudolik.likelihoods.survival import (
@@ -54,11 +55,13 @@ class Cox(SurvivalFamily):
 
     name = "Cox"
     link_name = "Log"
-    ratio_name = "hazard ratio"
-    sample_unit = "events"
-    absorbs_intercept, takes_scale = True, False
-    constant_name = "the baseline hazard"
-    separation_cause = "The likelihood has no maximum, as when a group has no events"
+    words = Words(
+        ratio="hazard ratio",
+        sample_unit="events",
+        constant="the baseline hazard",
+        separation_cause="The likelihood has no maximum, as when a group has no events",
+    )
+    takes_scale = False
     n_responses = 2
     saved_attributes = {"responses": "n_responses", "strata": "_levels", "hazards": "_hazards"}
     _levels: tuple[tuple[str, ...], ...] = ()  # of the strata
@@ -161,9 +164,6 @@ class Cox(SurvivalFamily):
             )
         return self.with_attributes(_levels=tuple(by_stratum), _hazards=tuple(hazards))
 
-    def describe(self) -> dict[str, Any]:
-        return self.as_plain_data("cox", ties=self.ties)
-
     def codes(self, columns: list[Column], names: list[str], rows: int) -> np.ndarray:
         place = {level: n for n, level in enumerate(self._levels)}
         keys = _strata(columns, rows)
@@ -244,11 +244,11 @@ class _State(NamedTuple):
     deviance: float
 
 
-class PartialLikelihood(Profiled[_State], of=Cox):
+class PartialLikelihood(Remembering[_State], Profiled, BiasReducible, of=Cox):
     """l = sum over events of w (eta - log of the `RiskSets` denominator) (Cox 1972, Efron 1977)."""
 
     family: Cox
-    can_separate = True
+    can_separate = law_is_known = True
     information_is_observed = True
 
     @cached_property
@@ -410,10 +410,6 @@ class PartialLikelihood(Profiled[_State], of=Cox):
         return int(self.y[:, EVENT].sum())
 
     @property
-    def n_events(self) -> int:  # type: ignore[override]
-        return self.sample_size
-
-    @property
     def constant(self) -> bool:
         """Whether no event has a rival, at risk at its time and without an event then."""
         return not np.any(self.sets.low < self.sets.high - self.sets.is_event)
@@ -427,10 +423,6 @@ class PartialLikelihood(Profiled[_State], of=Cox):
 
     def pearson(self, eta: np.ndarray) -> np.ndarray:
         return self.evaluate(eta)[1] / np.sqrt(self._solution(eta).expected + TINY)
-
-    @property
-    def law_is_known(self) -> bool:
-        return True
 
     def score_residuals(self, eta: np.ndarray) -> np.ndarray:
         return self.evaluate(eta)[1] / np.sqrt(self._observed.mean())

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 
 from pseudolik.columns.operators import Curvature
+from pseudolik.likelihoods.abilities import Recentrable
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
 from pseudolik.likelihoods.likelihood import Likelihood
 
@@ -13,8 +14,8 @@ class LinearFamily(GLMFamily):
     """A class of its own, so that it gets the likelihood with the shortcuts."""
 
 
-class LinearLikelihood(GLMLikelihood, of=LinearFamily):
-    quadratic = information_is_constant = True
+class LinearLikelihood(GLMLikelihood, Recentrable, of=LinearFamily):
+    quadratic = True
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray]:
         residual = self.y - eta

@@ -13,10 +13,10 @@ from pseudolik.base.messages import InputError, listing, show
 from pseudolik.columns.operators import Curvature
 from pseudolik.inputs.data.dtypes import Column, as_numbers, check_finite, refuse
 from pseudolik.inputs.data.levels import categorical
-from pseudolik.likelihoods.family import Family, Observed
-from pseudolik.likelihoods.likelihood import Likelihood, Response
-from pseudolik.likelihoods.measures import Measure, r_squared
-from pseudolik.likelihoods.statsmodels_names import QUASI, describe, exact_link, kind_of
+from pseudolik.likelihoods.abilities import BiasReducible, Multimodal
+from pseudolik.likelihoods.family import Family, Observed, Words
+from pseudolik.likelihoods.likelihood import Response
+from pseudolik.likelihoods.statsmodels_names import QUASI, exact_link, kind_of
 
 _CONCAVE = {
     "gaussian": ["Identity"],
@@ -56,10 +56,13 @@ class GLMFamily(Family):
         self.unit_free = self.log_link or self.kind == "binomial"
         self.positive = self.kind not in ("gaussian", "other") and power != 0
         self.allows_zero = self.kind not in ("gamma", "inverse_gaussian") and (power or 0) < 2
-        if self.log_link:
-            self.ratio_name = "mean ratio" if self.has_dispersion else "rate ratio"
-        if self.kind == "other":
-            self.remark = "A custom family enters through its extended quasi-likelihood."
+        if self.positive:
+            self.mean_range = 0.0, np.inf
+        ratio = "mean ratio" if self.has_dispersion else "rate ratio"
+        remark = "A custom family enters through its extended quasi-likelihood."
+        self.words = Words(
+            ratio=ratio if self.log_link else None, remark=remark if self.kind == "other" else None
+        )
 
     @property
     def is_log_concave(self) -> bool:
@@ -97,9 +100,6 @@ class GLMFamily(Family):
         with np.errstate(all="ignore"):
             return self.sm.link.inverse_deriv(eta)
 
-    def impossible(self, mean: np.ndarray) -> np.ndarray:
-        return self.positive & ((mean < 0) | np.isinf(mean))
-
     def clipped(self, mu: np.ndarray) -> np.ndarray:
         """Move means that rounding put on the edge of their range just inside it."""
         return np.maximum(mu, 1e-100) if self.positive else mu
@@ -113,11 +113,8 @@ class GLMFamily(Family):
             variance = self.sm.variance.deriv(mu) * slope / self.sm.variance(mu)
         return np.where(np.isfinite(link), link, 0.0), variance
 
-    def describe(self) -> dict[str, Any]:
-        return describe(self.sm, self.name, self.quasi)
 
-
-class GLMLikelihood(Likelihood, of=GLMFamily):
+class GLMLikelihood(BiasReducible, Multimodal, of=GLMFamily):
     """With the mean mu, mu' = d mu / d eta and the variance V, the score is w (y - mu) mu' / V."""
 
     family: GLMFamily
@@ -167,9 +164,6 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
             deviance = float(np.sum(self.deviance_residuals(eta) ** 2))
         return np.inf if np.isnan(deviance) else deviance
 
-    def measure(self, eta: np.ndarray) -> Measure:
-        return r_squared(self.y, self.family.mean(eta), self.prior)
-
     def starts(self) -> Iterator[np.ndarray]:
         """Try the mean, statsmodels' start, and levels that no offset takes out of range."""
         family, offset = self.family, self.offset
@@ -186,8 +180,6 @@ class GLMLikelihood(Likelihood, of=GLMFamily):
 
     def rival_starts(self) -> Iterator[np.ndarray]:
         """Yield statsmodels' start, and R's: the responses, unless they are proportions."""
-        if self.is_concave:
-            return
         family = self.family
         for mu in [
             family.sm.starting_mu(self.y),

@@ -7,7 +7,6 @@ loss, which `tuned` renews from a model's residuals.
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -15,15 +14,21 @@ from statsmodels.genmod import families
 
 from pseudolik.base.messages import check_number
 from pseudolik.columns.operators import Curvature
+from pseudolik.likelihoods.abilities import (
+    Ancillary,
+    Recentrable,
+    ReportsAncillary,
+    Robust,
+    Tunable,
+)
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.glm import GLMFamily
-from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Response
-from pseudolik.likelihoods.measures import Measure, r_squared
+from pseudolik.likelihoods.likelihood import Likelihood, Response
 
 _NORMAL_QUARTILE = float(special.ndtri(0.75))
 
 
-class Huber(GLMFamily):
+class Huber(GLMFamily, Robust):
     """Least squares within `t` scales of the fit, and least absolute error beyond.
 
     The scale is the median absolute residual over 0.6745, as in statsmodels' `RLM`.
@@ -56,9 +61,6 @@ class Huber(GLMFamily):
     def __repr__(self) -> str:
         return f"Huber(t={self.t!r})"
 
-    def describe(self) -> dict[str, Any]:
-        return self.as_plain_data("huber", t=self.t)
-
 
 def _median(values: np.ndarray, weights: np.ndarray) -> float:
     """Return the weighted median, which at an exact tie is the mean of the two middle values."""
@@ -68,15 +70,15 @@ def _median(values: np.ndarray, weights: np.ndarray) -> float:
     return float(values[order][middle].mean())
 
 
-class HuberLikelihood(Likelihood, of=Huber):
+class HuberLikelihood(Tunable, Recentrable, ReportsAncillary, of=Huber):
     """The loss rho(u) of u = (y - eta) sqrt(w) / scale, with psi = rho' (Huber 1964)."""
 
     family: Huber
-    tunable = kinked = information_is_constant = True
+    kinked = True
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)
-        self._root_precision = np.sqrt(self.prior / self.sampling)  # of the precision
+        self._root_precision = np.sqrt(self.prior / self.sampling)
 
     @cached_property
     def _centre(self) -> float:
@@ -171,9 +173,6 @@ class HuberLikelihood(Likelihood, of=Huber):
         area = np.sqrt(2 * np.pi) * special.erf(t / np.sqrt(2)) + 2 * np.exp(-(t**2) / 2) / t
         log_normalizer = self.sampling @ np.log(area * self._scale / self._root_precision)
         return -float(self._losses(eta).sum() / 2 + log_normalizer)
-
-    def measure(self, eta: np.ndarray) -> Measure:
-        return r_squared(self.y, eta, self.prior)
 
     def pearson(self, eta: np.ndarray) -> np.ndarray:
         return (self.y - eta) * np.sqrt(self.prior)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,11 @@ from pseudolik.base.messages import InputError
 from pseudolik.base.notes import Notes
 from pseudolik.columns.operators import Curvature
 from pseudolik.inputs.data.dtypes import Column
+from pseudolik.likelihoods.abilities import BiasReducible, SeveralEquations
 from pseudolik.likelihoods.binomial import LogisticFamily
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
-from pseudolik.likelihoods.family import Family, Observed
-from pseudolik.likelihoods.likelihood import Likelihood, Profiled, Response
+from pseudolik.likelihoods.family import Family, Observed, Words
+from pseudolik.likelihoods.likelihood import Likelihood, Remembering, Response
 from pseudolik.likelihoods.measures import Measure, concordance
 
 _RARE = 10  # rows of a class, the usual least for one parameter of a logistic model
@@ -39,7 +39,7 @@ class Multinomial(Categories):
 
     name = "Multinomial"
     link_name = "Logit"
-    ratio_name = "relative risk ratio"
+    words = Words(ratio="relative risk ratio")
     saved_attributes = {"levels": "outcomes"}
 
     def __repr__(self) -> str:
@@ -84,19 +84,17 @@ class Multinomial(Categories):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(self.log_mean(eta))
 
-    def probability_gradients(self, eta: np.ndarray) -> np.ndarray:
+    def slope(self, eta: np.ndarray) -> np.ndarray:
         mean = self.mean(eta)
         return mean[:, None] * (np.eye(len(mean))[:, 1:, None] - mean[1:])
 
-    def describe(self) -> dict[str, Any]:
-        return self.as_plain_data("multinomial")
 
-
-class MultinomialLikelihood(Profiled[np.ndarray], CategoryLikelihood, of=Multinomial):
+class MultinomialLikelihood(
+    Remembering[np.ndarray], CategoryLikelihood, SeveralEquations, BiasReducible, of=Multinomial
+):
     """Its state at eta is the (classes, rows) log probabilities, the baseline's first."""
 
     family: Multinomial
-    profiled = False
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)

@@ -3,22 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
 from pseudolik.columns.operators import Curvature, Scores
+from pseudolik.likelihoods.abilities import Ancillary, HoldsEstimates, Profiled, ReportsAncillary
 from pseudolik.likelihoods.counts import FixedAlphaFamily, PoissonFamily, at_known_alpha, count_mean
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.glm import GLMFamily
-from pseudolik.likelihoods.likelihood import Ancillary, Likelihood, Profiled, Response
-from pseudolik.likelihoods.measures import Measure
+from pseudolik.likelihoods.likelihood import Likelihood, Remembering, Response
 from pseudolik.likelihoods.overdispersion import Overdispersion, SizeProfile
 
 
-class NegativeBinomial(GLMFamily):
+class NegativeBinomial(GLMFamily, HoldsEstimates):
     """Overdispersed counts with a log link, whose alpha is estimated.
 
     The name ``"negative_binomial"`` is statsmodels' family, with alpha fixed at 1.
@@ -50,9 +49,6 @@ class NegativeBinomial(GLMFamily):
     def for_scoring(self) -> Family:
         return self if self._alpha is None else with_known_alpha(self._alpha)
 
-    def describe(self) -> dict[str, Any]:
-        return self.as_plain_data("negative_binomial")
-
 
 def with_known_alpha(alpha: float) -> GLMFamily:
     if alpha:
@@ -60,7 +56,9 @@ def with_known_alpha(alpha: float) -> GLMFamily:
     return PoissonFamily(families.Poisson())
 
 
-class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
+class NegativeBinomialLikelihood(
+    Remembering[float], Profiled, ReportsAncillary, of=NegativeBinomial
+):
     """The deviance is measured from the saturated Poisson model, so that alphas compare."""
 
     family: NegativeBinomial
@@ -123,10 +121,6 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
     def starts(self) -> Iterator[np.ndarray]:
         return Response(with_known_alpha(0.0), self.y, self.prior, self.offset).likelihood.starts()
 
-    def score_variance(self, eta: np.ndarray) -> float:
-        # Counts can be more or less dispersed than any alpha allows.
-        return Likelihood.score_variance(self, eta)
-
     def loglike(self, deviance: float, scale: float) -> float:
         return self._saturated - deviance / 2
 
@@ -138,9 +132,6 @@ class NegativeBinomialLikelihood(Profiled[float], of=NegativeBinomial):
 
     def response_variance(self, eta: np.ndarray) -> np.ndarray:
         return self.with_dispersion_at(eta).response_variance(eta)
-
-    def measure(self, eta: np.ndarray) -> Measure:
-        return self.with_dispersion_at(eta).measure(eta)
 
     def strata(self) -> list[np.ndarray]:
         return [self.y > 0, self.y <= 0]

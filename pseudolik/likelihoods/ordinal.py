@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,16 @@ from pseudolik.base.messages import InputError, choose, listing, show
 from pseudolik.base.notes import Notes
 from pseudolik.columns.operators import Curvature, Scores
 from pseudolik.inputs.data.dtypes import Column, quoted, text_as_numbers
+from pseudolik.likelihoods.abilities import (
+    AbsorbsIntercept,
+    Ancillary,
+    BiasReducible,
+    Profiled,
+    ReportsAncillary,
+)
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
-from pseudolik.likelihoods.family import Family, Observed
-from pseudolik.likelihoods.likelihood import Ancillary, Profiled
+from pseudolik.likelihoods.family import Family, Observed, Words
+from pseudolik.likelihoods.likelihood import Remembering
 from pseudolik.likelihoods.measures import Measure, concordance
 
 _FAR = 1e100  # stands for an infinite threshold
@@ -25,7 +31,7 @@ _UNSEEN = np.log(1e-10)  # the held-out log-probability of a level that the trai
 _DIFFERENCE = 1e-5  # about the cube root of the rounding, which suits a central difference
 
 
-class Ordinal(Categories):
+class Ordinal(Categories, AbsorbsIntercept):
     """An ordered categorical or whole numbers, with a threshold between each two levels.
 
     A positive coefficient makes higher levels likelier. The formula has no intercept.
@@ -44,7 +50,7 @@ class Ordinal(Categories):
     ['PID.0|1', 'PID.1|2']
     """
 
-    name, absorbs_intercept = "Ordinal", True
+    name = "Ordinal"
     _cuts: tuple[float, ...] = ()
     saved_attributes = {"levels": "outcomes", "thresholds": "_cuts"}
     estimated_attributes = ("_cuts",)
@@ -52,7 +58,7 @@ class Ordinal(Categories):
     def __init__(self, link: str = "logit") -> None:
         self.link = choose("link", link, ["logit", "probit"])
         self.link_name = self.link.capitalize()
-        self.ratio_name = "odds ratio" if self.link == "logit" else None
+        self.words = Words(ratio="odds ratio" if self.link == "logit" else None)
 
     def __repr__(self) -> str:
         return f"Ordinal(link={self.link!r})"
@@ -96,7 +102,7 @@ class Ordinal(Categories):
         bounds = self.bounds(eta)
         return np.exp(self.log_chance(bounds[:-1], bounds[1:]))
 
-    def probability_gradients(self, eta: np.ndarray) -> np.ndarray:
+    def slope(self, eta: np.ndarray) -> np.ndarray:
         density = np.exp(self.density(self.bounds(eta)[1:-1])[0])
         by_cut = np.diff(np.eye(len(self.outcomes) + 1), axis=0)[:, 1:-1, None] * density
         cuts = np.array(self._cuts)  # a level that the rows lack has no threshold of its own
@@ -110,9 +116,6 @@ class Ordinal(Categories):
     def unfitted(self) -> Family:
         return self.with_attributes(_cuts=())
 
-    def describe(self) -> dict[str, Any]:
-        return self.as_plain_data("ordinal", link=self.link)
-
 
 @dataclass(frozen=True)
 class _State:
@@ -124,7 +127,9 @@ class _State:
     second: np.ndarray  # (3, rows), negated: lower, upper and mixed
 
 
-class OrdinalLikelihood(Profiled[_State], CategoryLikelihood, of=Ordinal):
+class OrdinalLikelihood(
+    Remembering[_State], CategoryLikelihood, Profiled, ReportsAncillary, BiasReducible, of=Ordinal
+):
     """A row's probability is F(upper) - F(lower), its level's two thresholds less eta."""
 
     family: Ordinal

@@ -9,6 +9,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from pseudolik.base.messages import InputError, fold, respell, show
+from pseudolik.likelihoods import statsmodels_names
 from pseudolik.likelihoods.binomial import BinomialFamily, LogisticFamily
 from pseudolik.likelihoods.counts import FixedAlphaFamily, PoissonFamily
 from pseudolik.likelihoods.cox import Cox
@@ -23,11 +24,14 @@ from pseudolik.likelihoods.ordinal import Ordinal
 from pseudolik.likelihoods.statsmodels_names import FAMILIES, QUASI, exact_link, kind_of, rebuild
 from pseudolik.likelihoods.tweedie import TweedieFamily
 
-_OWN: dict[str, type[Family]] = {
+# Our own families, by the names that files and users give them. As a user's text,
+# "negative_binomial" is statsmodels' family.
+OWN_FAMILIES: dict[str, type[Family]] = {
     "cox": Cox,
     "ordinal": Ordinal,
     "multinomial": Multinomial,
     "huber": Huber,
+    "negative_binomial": NegativeBinomial,
 }
 _BY_KIND_AND_LINK: dict[tuple[str, type], type[GLMFamily]] = {
     ("gaussian", links.Identity): LinearFamily,
@@ -52,9 +56,9 @@ def resolve(family: Any) -> Family:
     """Return a private `Family` for a family, its class, its name, or None for the Gaussian."""
     if family is None or isinstance(family, str):
         name = _known_name("gaussian" if family is None else family)
-        if name in _OWN:
-            return _OWN[name]()
-        return _wrap(_default(FAMILIES[QUASI.get(name, name)]), quasi=name in QUASI)
+        if name in FAMILIES or name in QUASI:
+            return _wrap(_default(FAMILIES[QUASI.get(name, name)]), quasi=name in QUASI)
+        return OWN_FAMILIES[name]()
     if not is_family(family):
         raise InputError(
             f"a {type(family).__name__} is not a family. Pass a statsmodels family, such as "
@@ -64,11 +68,24 @@ def resolve(family: Any) -> Family:
     return family if isinstance(family, Family) else _wrap(family, quasi=False)
 
 
+def describe(family: Family) -> dict[str, Any]:
+    """Return a family as plain data. One of our own keeps each argument under its name."""
+    for name, kind in OWN_FAMILIES.items():
+        if isinstance(family, kind):
+            arguments = {key: getattr(family, key) for key in inspect.signature(kind).parameters}
+            saved = family.saved_attributes.items()
+            state = {key: getattr(family, attribute) for key, attribute in saved}
+            return {"own": name, "arguments": arguments, "state": state}
+    if isinstance(family, GLMFamily):
+        return statsmodels_names.describe(family.sm, family.name, family.quasi)
+    raise InputError(f"{family.name} cannot be stored as data. Use pickle for this fit.")
+
+
 def restore(data: dict[str, Any]) -> Family:
-    """Invert `Family.describe`."""
+    """Invert `describe`."""
     if "own" not in data:
         return _wrap(rebuild(data), quasi=data["family"] in QUASI)
-    family = (_OWN | {"negative_binomial": NegativeBinomial})[data["own"]](**data["arguments"])
+    family = OWN_FAMILIES[data["own"]](**data["arguments"])
     return family.with_attributes(
         **{
             attribute: _frozen(data["state"][key])
@@ -123,7 +140,7 @@ def _wrap(family: Any, quasi: bool) -> Family:
 
 def _known_name(text: str) -> str:
     key = fold(text).translate(str.maketrans("", "", "_-."))
-    names = [*FAMILIES, *QUASI, *_OWN]
+    names = list(dict.fromkeys([*FAMILIES, *QUASI, *OWN_FAMILIES]))
     for name in names:
         if key == name.replace("_", ""):
             return name

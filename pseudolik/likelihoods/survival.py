@@ -7,7 +7,7 @@ import pandas as pd
 
 from pseudolik.base.messages import InputError, show
 from pseudolik.inputs.data.dtypes import Column, as_numbers, check_finite, in_days, refuse
-from pseudolik.likelihoods.family import Family
+from pseudolik.likelihoods.abilities import AbsorbsIntercept
 from pseudolik.likelihoods.likelihood import Response
 
 # Two times are tied if they differ by at most this share of the later one. R's survival::aeqSurv
@@ -17,7 +17,7 @@ ROUNDING = float(np.sqrt(np.finfo(float).eps))
 START, STOP, EVENT, STRATUM = range(4)  # the columns of y
 
 
-class SurvivalFamily(Family):
+class SurvivalFamily(AbsorbsIntercept):
     """Strata are given by their codes, from 0."""
 
     n_responses: int  # the columns of the response, which those of the strata follow
@@ -55,6 +55,12 @@ class SurvivalFamily(Family):
     def events(self, response: Response) -> np.ndarray:
         """Mark the rows that end in an event."""
         return response.y[:, EVENT] == 1
+
+
+def count_events(response: Response) -> int | None:
+    """Return the number of events, or None if the response is no censored time."""
+    family = response.family
+    return int(family.events(response).sum()) if isinstance(family, SurvivalFamily) else None
 
 
 def read_times(columns: list[Column], names: list[str], rows: pd.Index) -> np.ndarray:

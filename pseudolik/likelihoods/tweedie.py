@@ -1,5 +1,6 @@
 """The Tweedie family: searched by its extended quasi-likelihood, reported by its density."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,11 @@ from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood, without_zeros
 
 
 class TweedieFamily(GLMFamily):
-    remark = "pseu-BIC takes a Tweedie experiment's extended quasi-likelihood."
-
     def __init__(self, sm: Any, quasi: bool = True) -> None:
         # With many zeros the mean deviance is far below the dispersion, and Pearson's is not.
         super().__init__(sm, quasi=True)
+        remark = "pseu-BIC takes a Tweedie experiment's extended quasi-likelihood."
+        self.words = replace(self.words, remark=remark)
 
 
 class TweedieLikelihood(GLMLikelihood, of=TweedieFamily):

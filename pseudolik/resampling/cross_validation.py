@@ -20,6 +20,7 @@ from pseudolik.inference.estimation.path_record import path_record
 from pseudolik.inference.prediction.forecaster import COMBINED, OWN, Forecaster
 from pseudolik.inference.record.fit import PathRecord
 from pseudolik.inference.record.rules import PredictionRule
+from pseudolik.likelihoods.abilities import fitted_family
 from pseudolik.likelihoods.likelihood import Response
 from pseudolik.resampling import held_out
 from pseudolik.resampling.combined import Combination, is_dict_of_tables
@@ -170,9 +171,7 @@ class CrossValidation(Resampled):
         for k, (columns, params) in enumerate(at_point(self._design, self._path, position)):
             named = design.experiments[k]
             training = design.problem.experiments[k]
-            family, likelihood = named.family, training.response.likelihood
-            if likelihood.profiled:
-                family = likelihood.fitted_family(training.linear(columns, params))
+            family = fitted_family(training.response.likelihood, training.linear(columns, params))
             rules.append(PredictionRule.of(named, family, recipe_of(named, columns), params))
         return rules
 

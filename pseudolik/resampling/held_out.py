@@ -9,7 +9,7 @@ from pseudolik.base.linalg import TINY
 from pseudolik.base.messages import InputError
 from pseudolik.base.runtime import one_blas_thread, progress_bar
 from pseudolik.design.problem import Problem
-from pseudolik.likelihoods.likelihood import Validator
+from pseudolik.likelihoods.abilities import Profiled, Validator, validator
 from pseudolik.resampling import stacking
 from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report
 from pseudolik.search.options import PathOptions
@@ -210,7 +210,7 @@ class _FoldPath:
         rows[self._kept] = [data.n_rows for data in self._held_out.experiments]
         pairs = zip(self._path.responses, self._held_out.experiments, strict=True)
         self._validators = [
-            trained.likelihood.validator(test.response) if test.n_rows else None
+            validator(trained.likelihood, test.response) if test.n_rows else None
             for trained, test in pairs
         ]
         self.fold = Fold(multiplier, rows, self._held_out.n_subjects, len(self._path.scaled.usable))
@@ -233,9 +233,9 @@ class _FoldPath:
         require_points(path)
         points = path.points[len(fold.total) :]
         deviance = np.zeros((len(points), len(fold.rows)))
-        for k, validator in enumerate(self._validators if points else ()):
-            if validator is not None:
-                deviance[:, self._kept[k]] = self._deviances(k, validator, points)
+        for k, validate in enumerate(self._validators if points else ()):
+            if validate is not None:
+                deviance[:, self._kept[k]] = self._deviances(k, validate, points)
         fold.deviance.extend(deviance)
         fold.total.extend(np.sum(deviance * fold.multiplier, axis=1).tolist())
         fold.sizes.extend(len(point.selected) for point in points)
@@ -246,7 +246,7 @@ class _FoldPath:
         columns = (self._path.points or [self._path.empty])[-1].columns
         return int(np.clip(256 // max(*map(len, columns), 1), 1, 16))
 
-    def _deviances(self, k: int, validator: Validator, points: list[PathPoint]) -> list[float]:
+    def _deviances(self, k: int, validate: Validator, points: list[PathPoint]) -> list[float]:
         columns, params = coefficients(self._path.scaled, k, points)
         held_out = self._held_out.experiments[k].linear(columns, params)
         data = self._fitted.experiments[k]
@@ -254,7 +254,7 @@ class _FoldPath:
             scored = self._held_out.experiments[k]
             linear.extend(stacking.centred_linear(data, scored, columns, params))
         trained = held_out[:, :0]
-        if data.response.likelihood.profiled:
+        if isinstance(data.response.likelihood, Profiled):
             trained = data.linear(columns, params)
         deviances = [point.deviance[k] for point in points]
-        return list(map(validator, trained, deviances, held_out))
+        return list(map(validate, trained, deviances, held_out))

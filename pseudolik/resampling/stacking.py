@@ -18,6 +18,7 @@ import numpy as np
 from pseudolik.base.messages import InputError, listing, plural
 from pseudolik.design.problem import ExperimentData, Problem
 from pseudolik.design.sample_size import FEW_ROWS, can_fit
+from pseudolik.likelihoods.abilities import fitted_family, outcomes
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.likelihood import Response
 from pseudolik.likelihoods.survival import STRATUM, SurvivalFamily
@@ -51,7 +52,7 @@ def _difference(first: ExperimentData, second: ExperimentData) -> str | None:
     families = first.response.family, second.response.family
     if len({(family.name, family.link_name) for family in families}) > 1:
         return "different families or links"
-    if len({tuple(map(str, family.outcomes)) for family in families}) > 1:
+    if len({tuple(map(str, outcomes(family))) for family in families}) > 1:
         return "responses with different levels, or with their levels in another order"
     _, *rows = np.intersect1d(_row_keys(first), _row_keys(second), return_indices=True)
     a, b = first.response.take(rows[0]), second.response.take(rows[1])
@@ -115,7 +116,7 @@ class Stacker:
         bounded = np.arange(len(x)) >= len(constants)
         coef = nonnegative_fit(x, bounded, likelihood)
         intercepts = coef[~bounded] if len(constants) else np.zeros(1)
-        family = likelihood.fitted_family(likelihood.offset + coef @ x)
+        family = fitted_family(likelihood, likelihood.offset + coef @ x)
         return Stack(coef[bounded] / spread, intercepts, family)
 
     def _shared_rows(self, blocks: Sequence[int]) -> tuple[Response, np.ndarray]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from pseudolik.inference.prediction.intervals import MeanUncertainty
+from pseudolik.inference.prediction.intervals import uncertainty
 from pseudolik.inference.prediction.linear_predictors import LinearPredictors
 from pseudolik.inference.record.fit import FitRecord
 
@@ -32,8 +32,7 @@ class Prediction:
     def __init__(self, record: FitRecord, predictions: LinearPredictors) -> None:
         self._predictions = predictions
         self._errors = {
-            forecast.rule.name: MeanUncertainty(record, forecast)
-            for forecast in predictions.forecasts
+            forecast.rule.name: uncertainty(record, forecast) for forecast in predictions.forecasts
         }
         self.predicted_mean = predictions.collect(lambda forecast: forecast.mean)
         self.se_mean = predictions.collect(

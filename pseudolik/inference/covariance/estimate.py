@@ -7,6 +7,7 @@ import numpy as np
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.design.problem import Matrix
 from pseudolik.inference.covariance.fitted import FittedExperiment
+from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.search.scores.candidates import Candidate
 from pseudolik.search.solver.firth import firth
 from pseudolik.search.solver.scaling import ScaledProblem
@@ -51,8 +52,18 @@ def final_estimates(scaled: ScaledProblem, model: Candidate) -> list[Estimate]:
             copies[key] = data.matrix.dense(base)
         values = OwnedColumns(copies[key])
         matrix = Matrix(values, data.matrix.predictor[base], data.matrix.intercept)
-        scale = likelihood.reported_dispersion(eta, len(columns), refit.scale, data.scale is None)
+        scale = refit.scale
+        if likelihood.family.estimates_scale or (likelihood.family.quasi and data.scale is None):
+            scale = _pearson_dispersion(likelihood, eta, len(columns), refit.scale)
         data = replace(data, matrix=matrix)
         fitted = FittedExperiment(data, center, inverse_sd, likelihood, eta, scale, refit.separated)
         estimates.append(Estimate(columns, coef, converged, fitted))
     return estimates
+
+
+def _pearson_dispersion(
+    likelihood: Likelihood, eta: np.ndarray, n_params: int, fitted: float
+) -> float:
+    """Return X^2 / (n - d), kept above rounding so that an exact fit has a finite covariance."""
+    pearson = float(np.sum(likelihood.pearson(eta) ** 2)) / (len(likelihood.prior) - n_params)
+    return max(pearson, 1e-22 * fitted)

@@ -16,6 +16,7 @@ from pseudolik.inference.covariance.degrees_of_freedom import coefficient_accura
 from pseudolik.inference.covariance.fitted import FULL_LEVERAGE, FittedExperiment
 from pseudolik.inference.covariance.working_model import WorkingModel
 from pseudolik.inference.record.experiment import AncillaryEstimates, SandwichAccuracy
+from pseudolik.likelihoods.abilities import ReportsAncillary
 from pseudolik.search.scores.variability import (
     joint_variability,
     stratified_variability,
@@ -156,9 +157,9 @@ def ancillary_estimates(
     A row moves them directly, and through the coefficients. `influence` gives its (parameters,
     rows) effect on the standardised coefficients, which already has the factor `inflation`.
     """
-    ancillary = fitted.likelihood.ancillary(fitted.eta)
-    if ancillary is None:
+    if not isinstance(fitted.likelihood, ReportsAncillary):
         return None
+    ancillary = fitted.likelihood.ancillary(fitted.eta)
     cov = np.full((len(ancillary.values), len(fitted.center) + len(ancillary.values)), np.nan)
     if ancillary.slope is not None and ancillary.influence is not None:
         on_params = fitted.to_data_scale() @ influence()

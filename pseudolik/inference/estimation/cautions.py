@@ -11,6 +11,8 @@ from pseudolik.inference.covariance.estimate import Estimate
 from pseudolik.inference.covariance.fitted import FULL_LEVERAGE
 from pseudolik.inference.covariance.godambe import STRATIFIED, ExperimentCovariance
 from pseudolik.inference.testing.hypotheses import UNRELIABLE_SIZE
+from pseudolik.likelihoods.abilities import outcomes
+from pseudolik.likelihoods.family import Family, out_of_range
 from pseudolik.search.scores.aliases import Alias
 from pseudolik.search.scores.candidates import ExperimentRefit
 
@@ -19,6 +21,16 @@ _FEW_CLUSTERS = 15
 _DOUBTFUL_SIZE = 0.15  # of one coefficient's 5% test, from which a fit remarks on it
 _HIGH_LEVERAGE = 0.3  # a row is named if its leverage is above this and ten times the mean
 _MOST_ALIASES = 5  # named for one experiment; `aliased` lists them all
+
+
+def range_advice(family: Family) -> str:
+    """Return a sentence for a fit that fails, if the link lets means leave their range."""
+    etas = np.array([-9.0, -0.5, 0.5, 9.0])
+    with np.errstate(all="ignore"):
+        if outcomes(family) or not out_of_range(family, family.mean(etas)).any():
+            return ""
+    safe = "logit" if family.predicts_probability else "log"
+    return f" The {family.link_name} link lets means leave their range: try the {safe} link."
 
 
 def note_estimates(
@@ -35,10 +47,12 @@ def note_estimates(
         notes.add("search_filled")
     if refit.separated:
         kind = "separation" if converged else "firth_unconverged"
-        notes.warn(kind, category=SeparationWarning, cause=experiment.family.separation_cause)
+        notes.warn(kind, category=SeparationWarning, cause=experiment.family.words.separation_cause)
     elif not converged:
         notes.warn(
-            "refit_unconverged", category=ConvergenceWarning, advice=experiment.family.range_advice
+            "refit_unconverged",
+            category=ConvergenceWarning,
+            advice=range_advice(experiment.family),
         )
     if refit.exact:
         notes.warn("exact_fit")
@@ -89,7 +103,7 @@ def note_aliases(experiment: ExperimentDesign, aliases: list[Alias], notes: Note
     labels, term_of = experiment.layout.labels, experiment.layout.term_of
     for alias in aliases[:_MOST_ALIASES]:
         label = labels[alias.column]
-        partners = [labels[column] for column in alias.partners] or experiment.family.constant_name
+        partners = [labels[column] for column in alias.partners] or experiment.family.words.constant
         if set(term_of[alias.partners]) <= {-1, term_of[alias.column]}:
             notes.add("aliased_in_term", label, partners=partners)
         else:

@@ -17,6 +17,8 @@ from pseudolik.inference.estimation.cautions import (
 )
 from pseudolik.inference.record.experiment import ExperimentRecord, Training
 from pseudolik.inputs.formula.terms import term_name
+from pseudolik.likelihoods.abilities import fitted_family
+from pseudolik.likelihoods.survival import count_events
 from pseudolik.search.calibration.robust_scale import tuned_to
 from pseudolik.search.evidence.tester import PredictorTester
 from pseudolik.search.options import FitOptions
@@ -141,7 +143,7 @@ class FinalModel:
         return ExperimentRecord(
             name=named.name,
             formula=named.formula,
-            family=fitted.likelihood.fitted_family(fitted.eta),
+            family=fitted_family(fitted.likelihood, fitted.eta),
             event=named.event,
             weight=data.weight,
             scale=fitted.scale,
@@ -183,7 +185,7 @@ class FinalModel:
                 if predictors.of_term.get(term) in in_model
             },
             ancillary=cov.ancillary,
-            n_events=fitted.likelihood.n_events,
+            n_events=count_events(data.response),
             n_strata=data.survey.n_strata
             if data.survey and self.options.cov_type in STRATIFIED
             else None,

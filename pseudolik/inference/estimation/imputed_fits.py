@@ -21,6 +21,7 @@ from pseudolik.inference.testing import predictor_tests
 from pseudolik.inference.testing.hypotheses import LinearTests
 from pseudolik.inference.testing.references import MeanSubjectReference, subject_reference
 from pseudolik.inference.testing.rubin import RubinReference, RubinVariance, between_covariance
+from pseudolik.likelihoods.abilities import averaged
 
 
 class ImputedFits:
@@ -111,7 +112,7 @@ def _mean_experiment(fits: Sequence[ExperimentRecord]) -> ExperimentRecord:
     firths = [list(vars(fit.bias_reduced).values()) for fit in fits if fit.bias_reduced]
     return replace(
         pooled,
-        family=first.family.averaged([fit.family for fit in fits]),
+        family=averaged([fit.family for fit in fits]),
         scale=float(mean("scale")),
         params=mean("params"),
         information=np.mean(information, axis=0),

@@ -18,6 +18,7 @@ from pseudolik.inference.record.experiment import (
 )
 from pseudolik.inference.record.fit import PathRecord
 from pseudolik.inference.sites.pooling_inputs import AMPLE_DF
+from pseudolik.likelihoods.abilities import fitted_family
 from pseudolik.search.solver.firth import firth
 from pseudolik.search.solver.scaling import ScaledExperiment
 
@@ -59,7 +60,7 @@ def with_penalized(
         refit = record.family.equations.linear(record.params, training.x, training.response.offset)
         gap = likelihood.curvature(refit).gram((eta - refit)[None]).item() / record.n_rows
         recipe = recipe_of(named, columns)
-        family = likelihood.fitted_family(eta)
+        family = fitted_family(likelihood, eta)
         penalized = PenalizedEstimates(recipe, params, family, gap / record.scale)
         training = replace(training, penalized=eta)
         completed.append(replace(record, penalized=penalized, training=training))

@@ -9,6 +9,7 @@ from pseudolik.base.multiplicity import FAMILY_WISE, STRONG, WEAK
 from pseudolik.base.notes import Notes
 from pseudolik.design.description import Design
 from pseudolik.design.problem import Problem
+from pseudolik.inference.estimation.cautions import range_advice
 from pseudolik.inference.record.rules import has_pooled_predictions
 from pseudolik.search.options import FitOptions
 from pseudolik.search.scores.candidates import Candidate
@@ -43,14 +44,15 @@ def warn_of_path(design: Design, path: WholePath) -> list[str]:
     _note_unconverged(path.points, _range_advice(design.problem), notes)
     for k, point in sorted(path.frozen.items()):
         experiment = design.experiments[k]
-        unit = experiment.family.sample_unit
+        unit = experiment.family.words.sample_unit
         notes.about(experiment.name).warn("path_frozen", unit=unit, level=point.level)
     notes.raise_warnings()
     return notes.texts
 
 
 def _range_advice(problem: Problem) -> str:
-    return "".join(dict.fromkeys(data.response.family.range_advice for data in problem.experiments))
+    families = (data.response.family for data in problem.experiments)
+    return "".join(dict.fromkeys(map(range_advice, families)))
 
 
 def _note_unconverged(points: Sequence[PathPoint], advice: str, notes: Notes) -> None:
@@ -179,7 +181,7 @@ def note_small_sites(
 ) -> None:
     for k in sorted(excluded):
         site = notes.about(design.experiments[k].name)
-        unit = design.experiments[k].family.sample_unit
+        unit = design.experiments[k].family.words.sample_unit
         if k in null_only:
             can_borrow = has_pooled_predictions(design.experiments[k].family)
             advice = " predict(estimates='pooled') lends it the others' slopes."

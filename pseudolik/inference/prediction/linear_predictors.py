@@ -13,6 +13,7 @@ from pseudolik.base.notes import Notes
 from pseudolik.inference.prediction.new_rows import note_impossible
 from pseudolik.inference.record.rules import PredictionRule
 from pseudolik.inputs.data.frames import Frame
+from pseudolik.likelihoods.abilities import outcomes
 from pseudolik.likelihoods.likelihood import Response
 from pseudolik.likelihoods.survival import SurvivalFamily
 
@@ -88,7 +89,7 @@ class LinearPredictors:
         """Warn of predictions that are impossible or unknown, and return them."""
         notes = Notes()
         for forecast in self.forecasts:
-            if not forecast.rule.family.outcomes:
+            if not outcomes(forecast.rule.family):
                 note_impossible(forecast.rule, forecast.mean[np.isfinite(forecast.eta)], notes)
             elif np.isnan(forecast.mean[:, forecast.complete]).any():
                 notes.about(forecast.rule.name).warn("no_thresholds")
@@ -98,8 +99,8 @@ class LinearPredictors:
     def collect(
         self,
         compute: Callable[[LinearPredictor], np.ndarray],
-        keys: Callable[[LinearPredictor], Sequence[Any]] = lambda forecast: (
-            forecast.rule.family.outcomes
+        keys: Callable[[LinearPredictor], Sequence[Any]] = lambda forecast: outcomes(
+            forecast.rule.family
         ),
     ) -> pd.DataFrame | pd.Series:
         """Return a Series for a `single` column, or else a frame.

@@ -10,6 +10,7 @@ from pseudolik.base.notes import Notes
 from pseudolik.design.recipe import Excuse
 from pseudolik.inference.record.rules import PredictionRule
 from pseudolik.inputs.data.frames import Frame
+from pseudolik.likelihoods.family import out_of_range
 
 
 def encode_rows(
@@ -36,7 +37,7 @@ def note_impossible(rule: PredictionRule, mean: np.ndarray, notes: Notes) -> Non
     overflows = family.overflows(mean)
     if overflows.any():
         about.warn("overflowing_means", count=int(overflows.sum()))
-    if count := int(np.sum((family.impossible(mean) | np.isnan(mean)) & ~overflows)):
+    if count := int(np.sum(out_of_range(family, mean) & ~overflows)):
         safe = "logit" if family.predicts_probability else "log"
         about.warn(
             "impossible_means", link=family.link_name, count=count, family=family.name, safe=safe

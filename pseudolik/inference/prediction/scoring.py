@@ -10,6 +10,7 @@ from pseudolik.base.messages import InputError, in_experiment
 from pseudolik.inference.prediction.linear_predictors import LinearPredictor, LinearPredictors
 from pseudolik.inputs.data.dtypes import check_finite, refuse
 from pseudolik.inputs.data.vectors import read_vector
+from pseudolik.likelihoods.abilities import for_scoring, unfitted
 from pseudolik.likelihoods.likelihood import Likelihood, Response
 from pseudolik.search.solver.refit import first_guess, refit
 
@@ -55,7 +56,7 @@ def _null_deviance(likelihood: Likelihood) -> float:
         return np.nan
     family = likelihood.family
     if family.absorbs_intercept:
-        free = replace(likelihood.response, family=family.unfitted()).likelihood
+        free = replace(likelihood.response, family=unfitted(family)).likelihood
         return free.evaluate(free.offset)[0] or np.nan
     ones = family.equations.expand(np.ones((1, len(likelihood.prior))))
     try:
@@ -81,7 +82,7 @@ def _measures(forecast: LinearPredictor, weights: dict[str, np.ndarray]) -> dict
 
 def score_row(response: Response, eta: np.ndarray, count: float) -> dict[str, Any]:
     """Return the columns of `score` for held-out rows, which stand for so many as `count`."""
-    likelihood = replace(response, family=response.family.for_scoring()).likelihood
+    likelihood = replace(response, family=for_scoring(response.family)).likelihood
     deviance = likelihood.held_out_deviance(eta)
     measure = likelihood.measure(eta)
     return {

@@ -8,6 +8,7 @@ from scipy import special
 
 from pseudolik.base.messages import NotPooled, Unavailable
 from pseudolik.design.recipe import Recipe
+from pseudolik.likelihoods.abilities import robust_scale
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.likelihood import Response
 
@@ -164,7 +165,8 @@ class ExperimentRecord:
     @property
     def variance(self) -> float:
         """The dispersion, or the square of a robust scale."""
-        return self.family.robust_scale**2 if self.family.robust_scale else self.scale
+        robust = robust_scale(self.family)
+        return robust**2 if robust else self.scale
 
     @property
     def unit_information(self) -> np.ndarray:

@@ -134,7 +134,7 @@ def pooled_frame(
     group = chosen_group(record, experiments, notes)
     table = pooled_table(record, group, random, alpha, notes)
     if exponentiate:
-        names = {site.family.ratio_name for site in group}
+        names = {site.family.words.ratio for site in group}
         name = names.pop() if len(names) == 1 else "mean ratio"  # of counts and of amounts
         intercepts = {label for site in group for label in site.labels[: site.intercepts]}
         table = with_ratios(table, [(name, label in intercepts) for label in table.index])

@@ -11,6 +11,7 @@ from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.sites.meta_analysis import moderated_variances, shrunk_correlations
 from pseudolik.inference.testing.rubin import RubinVariance
+from pseudolik.likelihoods.abilities import outcomes
 
 AMPLE_DF = 50  # from which a variance is known to 20%, and its noise hardly moves the weights
 # Of a site's variance at its own estimates. Near separation the null model says little of which
@@ -27,7 +28,7 @@ def _unbiased_scale(site: ExperimentRecord) -> float:
 
 def _has_known_law(site: ExperimentRecord) -> bool:
     """Say whether its rows are lone classes or times, whose variance the model fixes."""
-    by_class = site.levels is not None or site.family.by_level or site.n_events is not None
+    by_class = site.levels is not None or bool(outcomes(site.family)) or site.n_events is not None
     weighted = "var_weights" in (site.weights or ())
     return by_class and site.n_subjects == site.n_rows and not (weighted or site.family.quasi)
 

@@ -16,6 +16,7 @@ from pseudolik.inference.sites.common_model import CommonModel, Effect, assemble
 from pseudolik.inference.sites.groups import Group, doubt_units, on_one_scale
 from pseudolik.inference.sites.meta_analysis import pool
 from pseudolik.inference.sites.pooled import SitePool
+from pseudolik.likelihoods.abilities import AbsorbsIntercept, unfitted
 
 # A site's sandwich over its model-based variance is shrunk to 1 as if by so many more df, since
 # a small site's ratio is mostly noise.
@@ -127,7 +128,7 @@ class Shrinkage:
             x = rows.x if rows.model_x is None else rows.model_x
             fitted = rows.response.offset + params @ x
         family = site.family
-        if family.absorbs_intercept:  # its thresholds or hazard follow the linear predictor's mean
+        if isinstance(family, AbsorbsIntercept):  # its thresholds or hazard follow eta's mean
             means = site.center if site.model_columns.means is None else site.model_columns.means
             family = family.shifted(means @ params - site.center @ site.params)
         recipe, params = self._common.extended(recipe, params, site.constants)
@@ -144,7 +145,7 @@ class Shrinkage:
             )
         intercept = [self._level.mean] if recipe.intercept and self._level else []
         recipe, params = assembled(recipe, np.array(intercept), common.parts)
-        rule = PredictionRule.of(like, like.family.unfitted(), recipe, params)
+        rule = PredictionRule.of(like, unfitted(like.family), recipe, params)
         return replace(rule, name=name, site=site)
 
 

@@ -16,6 +16,7 @@ from pseudolik.inference.testing.hypotheses import (
 )
 from pseudolik.inference.testing.references import WelchReference
 from pseudolik.inference.testing.statistics import ratio_weights
+from pseudolik.likelihoods.abilities import robust_scale
 
 
 class RatioTest(NamedTuple):
@@ -64,9 +65,7 @@ def ratio_test(full: FitRecord, restricted: FitRecord) -> RatioTest:
             "The two fits differ in their experiments, rows, columns, families or weights. Get "
             "the restricted one from fit_subset on the same model."
         )
-    for experiment in (
-        experiment for experiment in full.experiments if experiment.family.robust_scale
-    ):
+    for experiment in (e for e in full.experiments if robust_scale(e.family)):
         raise InputError(
             f"Experiment {experiment.name!r}: each {experiment.family.name} fit has a scale of its "
             "own, so their losses do not compare. Use wald_test on the larger fit."

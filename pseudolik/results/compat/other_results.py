@@ -44,21 +44,25 @@ def as_statsmodels(record: FitRecord, experiment: ExperimentRecord) -> Any:
     with in_experiment(experiment.name):
         kind = next((kind for kind in _OTHER_MODELS if isinstance(family, kind)), None)
         if kind is None:
-            assert isinstance(family, GLMFamily)
-            return as_glm_results(family, view)
+            if isinstance(family, GLMFamily):
+                return as_glm_results(family, view)
+            raise _lacking(f"statsmodels has no model for the {family.name} family")
         name, make = _OTHER_MODELS[kind]
         lacks = {"weights": weighted, "df for HC2's t tests": is_hc2}
         lacks["model without columns"] = not len(view.params)
         for feature in (feature for feature, needed in lacks.items() if needed):
-            raise InputError(
-                f"statsmodels' {name} has no {feature}. The whole results have this experiment's "
-                "estimates, tests and predictions."
-            )
+            raise _lacking(f"statsmodels' {name} has no {feature}")
     with hushed():
         wrapper = make(family, view)
     results = getattr(wrapper, "_results", wrapper)
     results._show(view, np.argsort(_class_by_class(view)))
     return wrapper
+
+
+def _lacking(what: str) -> InputError:
+    return InputError(
+        f"{what}. The whole results have this experiment's estimates, tests and predictions."
+    )
 
 
 def _class_by_class(view: ExperimentView) -> np.ndarray:

@@ -11,6 +11,7 @@ import pandas as pd
 from pseudolik.base.messages import InputError, Unavailable, listing, warn
 from pseudolik.inputs.data.frames import Frame
 from pseudolik.inputs.data.vectors import read_vector
+from pseudolik.likelihoods.abilities import outcomes
 from pseudolik.results.compat.experiment_view import ExperimentView, hushed
 from pseudolik.results.compat.subject_tests import SubjectTests
 
@@ -92,7 +93,7 @@ class WithMarginalEffects(ViewResults):
             )
             constant = self.model.data.const_idx
             tied = np.delete(tied, [] if constant is None else constant)
-            _blank(effects, tied, len(view.experiment.family.outcomes))
+            _blank(effects, tied, len(outcomes(view.experiment.family)))
         return effects
 
 

@@ -27,7 +27,7 @@ def tidy_frame(
             experiment.name,
             predictor or "Intercept",
             label,
-            experiment.family.ratio_name,
+            experiment.family.words.ratio,
             predictor is None,
         )
         for experiment in record.experiments

@@ -7,6 +7,7 @@ import numpy as np
 from pseudolik.base.messages import InputError
 from pseudolik.inference.prediction.linear_predictors import LinearPredictor, LinearPredictors
 from pseudolik.inference.prediction.scoring import observed
+from pseudolik.likelihoods.abilities import outcomes
 from pseudolik.results.report import canvas, survival_plot
 from pseudolik.results.report.escaping import for_plot
 from pseudolik.results.report.summary import MOST_IN_FULL
@@ -33,7 +34,7 @@ def plot_fit(predictions: LinearPredictors, ax: Any) -> Any:
     handles = []
     for k, ((name, forecasts), panel) in enumerate(zip(panels.items(), axes, strict=False)):
         family = forecasts[0].rule.family
-        if forecasts[0].is_survival or family.outcomes:
+        if forecasts[0].is_survival or outcomes(family):
             if overlay:
                 raise InputError(
                     f"Experiment {name!r}: the {family.name} family needs axes of its own. Name "
@@ -82,7 +83,7 @@ def _levels_or_times(ax: Any, name: str, forecasts: list[LinearPredictor]) -> No
     for forecast in forecasts:
         response, rows = observed(forecast)
         for n, (level, mean) in enumerate(
-            zip(forecast.rule.family.outcomes, forecast.mean, strict=True)
+            zip(outcomes(forecast.rule.family), forecast.mean, strict=True)
         ):
             values = np.array([response.y == n, mean[rows], response.prior])
             levels.setdefault(level, []).append(values)

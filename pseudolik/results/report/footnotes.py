@@ -28,7 +28,9 @@ def footnotes(record: FitRecord, tidy: pd.DataFrame, alpha: float, compact: bool
     texts = _on_subjects(record) + _on_selection(record, tidy, alpha) + _on_design_effects(record)
     if record.imputation is not None:
         texts += _imputation_remarks(tidy, record.imputation.count)
-    texts += dict.fromkeys(e.family.remark for e in record.experiments if e.family.remark)
+    texts += dict.fromkeys(
+        e.family.words.remark for e in record.experiments if e.family.words.remark
+    )
     notes = _relevant(record)
     return texts + (merged_texts(notes) if compact else [note.text() for note in notes])
 

@@ -190,7 +190,7 @@ def _coefficients(
     elif experiment.separated:
         title += " (Firth estimates)"
     if experiment.null_only:
-        title += f" (too few {experiment.family.sample_unit} for the selected terms)"
+        title += f" (too few {experiment.family.words.sample_unit} for the selected terms)"
     return Table(rows, header, "l" + "r" * (len(header) - 1), title)
 
 

@@ -15,7 +15,7 @@ from pseudolik.inputs.formula.expressions import Expression
 from pseudolik.inputs.formula.factors import Factor
 from pseudolik.inputs.formula.safety import External
 from pseudolik.likelihoods.family import Family
-from pseudolik.likelihoods.registry import restore
+from pseudolik.likelihoods.registry import describe, restore
 from pseudolik.results.storage.schema import KINDS, TAGS
 
 
@@ -41,7 +41,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         levels = [_level(value.get_level_values(n)) for n in range(value.nlevels)]
         return {"index": encode(levels, arrays)}
     if isinstance(value, Family):
-        return {"family": value.describe()}
+        return {"family": describe(value)}
     if isinstance(value, External):
         return {"external": None}
     if isinstance(value, Expression):

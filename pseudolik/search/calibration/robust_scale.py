@@ -7,6 +7,7 @@ import numpy as np
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.store import UNPENALIZED
 from pseudolik.design.problem import ExperimentData, Matrix, Problem
+from pseudolik.likelihoods.abilities import Tunable, recentred, robust_scale
 from pseudolik.search.calibration.pilot import Pilot
 from pseudolik.search.options import PathOptions
 from pseudolik.search.solver.refit import first_guess, refit
@@ -20,14 +21,14 @@ _EXACT = 1e-11  # the change at which they end for reported estimates
 
 def scaled_for_search(problem: Problem, options: PathOptions) -> ScaledProblem:
     """Scale the problem, with its robust scales taken at a pilot model and then held fixed."""
-    tunable = any(data.response.likelihood.tunable for data in problem.experiments)
+    tunable = any(_is_tunable(data) for data in problem.experiments)
     problem = tuned_to(problem, (), _NEAR)
     for _ in range(_PILOTS if tunable else 0):
         scaled = scale_problem(problem, options.standardize, options.hierarchy)
         pilot = scaled.hierarchy.with_forced(Pilot(scaled).search(scaled).selected)
-        before = [data.response.family.robust_scale for data in problem.experiments]
+        before = [robust_scale(data.response.family) for data in problem.experiments]
         problem = tuned_to(problem, pilot, _NEAR / 10)
-        after = [data.response.family.robust_scale for data in problem.experiments]
+        after = [robust_scale(data.response.family) for data in problem.experiments]
         if all(abs(b / a - 1) <= _NEAR for a, b in zip(before, after, strict=True) if a and b):
             break
     return scale_problem(problem, options.standardize, options.hierarchy)
@@ -35,13 +36,17 @@ def scaled_for_search(problem: Problem, options: PathOptions) -> ScaledProblem:
 
 def tuned_to(problem: Problem, selected: tuple[int, ...], tolerance: float = _EXACT) -> Problem:
     """Return the problem with the constants that a model's own residuals give back."""
-    if not any(data.response.likelihood.tunable for data in problem.experiments):
+    if not any(_is_tunable(data) for data in problem.experiments):
         return problem
     experiments = (
-        _tuned(data, selected, tolerance) if data.response.likelihood.tunable else data
+        _tuned(data, selected, tolerance) if _is_tunable(data) else data
         for data in problem.experiments
     )
     return replace(problem, experiments=tuple(experiments))
+
+
+def _is_tunable(data: ExperimentData) -> bool:
+    return isinstance(data.response.likelihood, Tunable)
 
 
 def _tuned(data: ExperimentData, selected: tuple[int, ...], tolerance: float) -> ExperimentData:
@@ -53,10 +58,11 @@ def _tuned(data: ExperimentData, selected: tuple[int, ...], tolerance: float) ->
     x = matrix.store(n_predictors=0).gather(np.arange(len(columns)))
     response, coef = data.response, None
     for _ in range(_ITERATIONS):
-        likelihood = response.likelihood.recentred()[0] if matrix.intercept else response.likelihood
+        likelihood = recentred(response.likelihood)[0] if matrix.intercept else response.likelihood
         fit = refit(x, likelihood, first_guess(x, likelihood) if coef is None else coef)
         x = x[fit.keep]
         coef = fit.coef
+        assert isinstance(likelihood, Tunable)
         family, change = likelihood.tuned(fit.eta)
         response = replace(response, family=family)
         if change <= tolerance:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pseudolik.likelihoods.abilities import SeveralEquations
 from pseudolik.search.scores.approximation import ModelApproximation
 from pseudolik.search.solver.scaling import ScaledProblem
 
@@ -33,6 +34,7 @@ def marginal_experiments(approximation: ModelApproximation) -> MarginalExperimen
         if quadratic.data.equations.count == 1:
             split.append(quadratic)
             continue
+        assert isinstance(quadratic.experiment.likelihood, SeveralEquations)
         columns = quadratic.store.base_columns(quadratic.refit.columns)
         x = quadratic.store.base.gather(columns)
         # The coefficients are 0, since the marginals' offsets hold eta.

@@ -138,8 +138,9 @@ def score_subset(problem: Problem, selected: tuple[int, ...], options: FitOption
         data = experiment.data
         size = experiment.size(selected)
         if not has_spare_rows(experiment.sample_size, size):
+            unit = data.response.family.words.sample_unit
             raise InputError(
-                f"Experiment {data.name!r}: {data.sample_size} {data.response.family.sample_unit} "
+                f"Experiment {data.name!r}: {data.sample_size} {unit} "
                 f"cannot support {size} parameters. Choose fewer predictors."
             )
     effects = design_effects(scaled, options.literal)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pseudolik.base import linalg
+from pseudolik.likelihoods.abilities import BiasReducible, Profiled
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.search.solver.newton import NewtonSteps, descends
 from pseudolik.search.solver.refit import first_guess
@@ -31,9 +32,12 @@ def firth(
     also the start unless they are `separated`. The information stands in for the Hessian, and the
     steps taken so far supply what the prior adds to it. Returns None if they do not converge.
     """
-    if likelihood.information_is_constant:
+    if isinstance(likelihood, Profiled):
+        likelihood = likelihood.with_dispersion_at(likelihood.offset + fitted @ x)
+    if not isinstance(likelihood, BiasReducible):
+        return None if separated else fitted
+    if likelihood.quadratic:  # the prior is flat
         return fitted
-    likelihood = likelihood.with_dispersion_at(likelihood.offset + fitted @ x)
     coef = first_guess(x, likelihood) if separated else fitted
     if (posterior := _posterior(x, likelihood, coef, scale)) is None:
         return None
@@ -62,7 +66,7 @@ def _decrement(posterior: _Posterior) -> float:
 
 
 def _posterior(
-    x: np.ndarray, likelihood: Likelihood, coef: np.ndarray, scale: float
+    x: np.ndarray, likelihood: BiasReducible, coef: np.ndarray, scale: float
 ) -> _Posterior | None:
     """Return None where the posterior is 0: outside the family's range, or with no information."""
     eta = likelihood.offset + coef @ x

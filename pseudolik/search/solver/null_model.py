@@ -9,6 +9,7 @@ from pseudolik.columns.operators import Curvature
 from pseudolik.columns.store import ColumnStore
 from pseudolik.design.problem import ExperimentData
 from pseudolik.design.sample_size import has_spare_rows
+from pseudolik.likelihoods.abilities import recentred
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.search.solver.refit import Refit, first_guess, refit
 
@@ -27,7 +28,7 @@ def null_model(data: ExperimentData, store: ColumnStore, weight_per_subject: flo
     """Fit it, and fix the path's dispersion at its Pearson statistic unless the user gave one."""
     likelihood, shift = data.response.likelihood, 0.0
     if store.intercept:
-        likelihood, shift = likelihood.recentred()
+        likelihood, shift = recentred(likelihood)
     fit = _fit(store.gather(store.unpenalized), likelihood)
     pearson = float(np.mean(likelihood.score_residuals(fit.eta) ** 2))
     if _is_exact(fit, likelihood):
@@ -51,7 +52,7 @@ def null_fits_exactly(data: ExperimentData, n_predictors: int) -> bool:
 
 
 def _fit(x: np.ndarray, likelihood: Likelihood) -> Refit:
-    unit = likelihood.family.sample_unit
+    unit = likelihood.family.words.sample_unit
     size = len(x) // likelihood.family.equations.count
     if not has_spare_rows(likelihood.sample_size, size):
         have = plural(likelihood.sample_size, "complete row" if unit == "rows" else unit[:-1])

@@ -87,7 +87,9 @@ class PathSolver:
         unchanged = self.points and point.selected == self.points[-1].selected
         if not (unchanged or self.scaled.fits(point.selected, limit)):
             self.refused = point.selected
-            units = dict.fromkeys(e.likelihood.family.sample_unit for e in self.scaled.experiments)
+            units = dict.fromkeys(
+                e.likelihood.family.words.sample_unit for e in self.scaled.experiments
+            )
             reason = _too_large(len(point.selected), limit, " or ".join(units))
             self.stop_reason = f"the next model {reason}"
             return None

@@ -8,6 +8,7 @@ import numpy as np
 from pseudolik.base import linalg
 from pseudolik.base.linalg import TINY
 from pseudolik.base.messages import InputError
+from pseudolik.likelihoods.abilities import classifies_all, rival_starts
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.search.solver.newton import NewtonSteps, descends
 
@@ -75,7 +76,7 @@ def information_factor(
 def highest_refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> Refit:
     """`refit`, and where the likelihood can have several maxima, look for a higher finite one."""
     best = refit(x, likelihood, start)
-    for coef in () if best.separated else _valid_fits(x, likelihood, likelihood.rival_starts()):
+    for coef in () if best.separated else _valid_fits(x, likelihood, rival_starts(likelihood)):
         rival = refit(x, likelihood, coef)
         # Steps from a far start leave their rounding in eta, where it would pass for a better fit.
         coef[:], coef[rival.keep] = 0.0, rival.coef
@@ -177,7 +178,7 @@ def _newton(
         if not likelihood.quadratic:
             steps.remember(length * step, before - gradient)
         fresh, previous = False, decrement
-        if likelihood.classifies_all(eta):
+        if classifies_all(likelihood, eta):
             deviance, score = 0.0, np.zeros_like(score)
             return finish(True, separated=True)
     runaway = runs_away(likelihood, eta)
