@@ -226,7 +226,7 @@ class Problem:
         pairs = zip(self.experiments, matrices, strict=True)
         return replace(self, experiments=tuple(replace(old, matrix=new) for old, new in pairs))
 
-    def null_only(self, experiments: Collection[int]) -> "Problem":
+    def without_predictors(self, experiments: Collection[int]) -> "Problem":
         """Return the problem in which these experiments have only their unpenalised terms."""
         matrices = [data.matrix for data in self.experiments]
         for k in experiments:

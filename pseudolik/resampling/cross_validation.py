@@ -18,6 +18,7 @@ from pseudolik.inference.estimation.assembly import fit_record
 from pseudolik.inference.estimation.other_estimates import at_point, recipe_of
 from pseudolik.inference.estimation.path_record import path_record
 from pseudolik.inference.prediction.forecaster import COMBINED, OWN, Forecaster
+from pseudolik.inference.prediction.requests import predicted
 from pseudolik.inference.record.fit import PathRecord
 from pseudolik.inference.record.rules import PredictionRule
 from pseudolik.likelihoods.abilities import fitted_family
@@ -29,7 +30,6 @@ from pseudolik.resampling.resampled import Resampled
 from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule
 from pseudolik.resampling.stacking import obstacle
 from pseudolik.results.penalized_path import PenalizedPath
-from pseudolik.results.predicting import predicted
 from pseudolik.results.report import canvas
 from pseudolik.results.report.render import Report, Table, number
 from pseudolik.results.report.summary import MOST_IN_FULL

@@ -119,7 +119,7 @@ def fit_without(design: Design, sites: Sites, site: str, options: FitOptions) ->
                 named = design.experiments[k]
                 others = [design.experiments[n].name for n in sites.outcome_of(k) if n != k]
                 group = list(map(record.experiment, others))
-                if not any(e.converged and not e.null_only for e in group):
+                if not any(e.can_be_pooled for e in group):
                     raise InputError("No other site has estimates to pool.")
                 doubt_units(group, notes)
                 rules[k] = Shrinkage(record, group).newcomer(group[0], named.name, site)
@@ -172,5 +172,7 @@ class HeldOutSite:
         if len(rows) < data.n_rows:
             notes.about(data.name).add("rows_unpredicted", count=data.n_rows - len(rows))
         others = set(range(len(design.experiments))) - {k}
-        (data,) = design.problem.null_only([k]).subset({k: rows}, leave_out=others).experiments
+        (data,) = (
+            design.problem.without_predictors([k]).subset({k: rows}, leave_out=others).experiments
+        )
         return cls(k, rule, data, rows, eta[rows])

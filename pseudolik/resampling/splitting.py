@@ -182,6 +182,6 @@ def _split(problem: Problem, training: np.ndarray, options: FitOptions) -> tuple
         testing = on_subjects(problem, ~training, training)
         testing = testing.subset(testing.complete_rows(chosen))
         small = small_experiments(testing)
-        testing = testing.null_only(cannot_estimate(testing, chosen, small, two_rows=True))
+        testing = testing.without_predictors(cannot_estimate(testing, chosen, small, two_rows=True))
         pvalues = joint_pvalues(scale_problem(tuned_to(testing, chosen)), chosen, options.cov_type)
     return (np.array(chosen, dtype=int), pvalues), selection.converged

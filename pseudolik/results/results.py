@@ -1,37 +1,68 @@
-"""The results of a fit."""
+"""The results of a fit: each method checks its options, and hands the record to a function."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from pseudolik.base.messages import check_flag, checks_options
-from pseudolik.inference.record.fit import FitRecord
-from pseudolik.inference.testing import predictor_tests
+from pseudolik.base.distributions import critical_value
+from pseudolik.base.messages import InputError, check_count, check_flag, checks_options, choose
+from pseudolik.base.runtime import one_blas_thread
+from pseudolik.inference.prediction import requests
+from pseudolik.inference.prediction.linear_predictors import LinearPredictors
+from pseudolik.inference.prediction.scoring import score_frame
+from pseudolik.inference.record.fit import CRITERION_PARTS, FitRecord
+from pseudolik.inference.sites.pooled import pooled_frame
+from pseudolik.inference.sites.shrinkage import PooledRules
+from pseudolik.inference.testing import hypotheses, predictor_tests
+from pseudolik.inference.testing.hazards import hazards_frame
+from pseudolik.inference.testing.ratio_test import RatioTest, ratio_test
+from pseudolik.inference.testing.selective import selective_frame
+from pseudolik.inputs.data.frames import Frame
+from pseudolik.inputs.data.vectors import read_vector
 from pseudolik.inputs.formula.scope import user_scope
 from pseudolik.results.compat.array_results import ArrayResults
 from pseudolik.results.compat.other_results import as_statsmodels
-from pseudolik.results.inferring import Inferring
 from pseudolik.results.penalized_path import PenalizedPath
-from pseudolik.results.report import estimate_frames
+from pseudolik.results.prediction import Prediction
+from pseudolik.results.report import estimate_frames, heatmap, search_plots
+from pseudolik.results.report.coef_table import wide_table
+from pseudolik.results.report.data_sets import data_sets
+from pseudolik.results.report.evidence_plot import plot_evidence
 from pseudolik.results.report.evidence_tables import (
     alternatives_frame,
     evidence_frame,
     saved_inflation,
 )
+from pseudolik.results.report.fit_plot import plot_fit
+from pseudolik.results.report.forest import plot_coef
+from pseudolik.results.report.render import Report, Table
+from pseudolik.results.report.summary import summarize
+from pseudolik.results.report.survival_plot import plot_survival
 from pseudolik.results.storage import archive
-from pseudolik.results.tabulating import Tabulating
-from pseudolik.typing import FileLike, Label, Scope
+from pseudolik.typing import (
+    Axes,
+    Figure,
+    FileLike,
+    GridLike,
+    HasValues,
+    HypothesisLike,
+    Label,
+    Names,
+    Scope,
+    TableLike,
+    VectorLike,
+)
 
-_OF_THE_CRITERION = ("llf", "df_effective", "gamma", "omega", "pseu_bic")
 
-
-class PseudoLikelihoodResults(Tabulating, Inferring, LikelihoodResultsWrapper):
+class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     """The selected predictors, their unpenalised estimates, and the sandwich covariance.
 
     `fit`, `fit_subset`, `pseudolik.fit_imputed` and `pseudolik.load` make these. Parameters are
@@ -84,6 +115,11 @@ class PseudoLikelihoodResults(Tabulating, Inferring, LikelihoodResultsWrapper):
     bse: pd.Series
     tvalues: pd.Series
     pvalues: pd.Series
+    llf: float
+    df_effective: float
+    gamma: float
+    omega: float
+    pseu_bic: float
 
     def __init__(self, record: FitRecord, source: Any = None) -> None:
         self._results = ArrayResults(record, source)
@@ -91,11 +127,8 @@ class PseudoLikelihoodResults(Tabulating, Inferring, LikelihoodResultsWrapper):
         self.selected, self.aliased = list(record.selected), list(record.aliased)
         self.notes = [note.text() for note in record.notes]
         self.nobs = record.n_subjects
-        if record.imputation is None:
-            self.llf = record.llf
-            self.df_effective = record.df
-            self.gamma, self.omega = record.gamma, record.omega
-            self.pseu_bic = record.pseu_bic
+        for name, value in record.criterion.items():
+            setattr(self, name, value)
         self.scale = pd.Series({e.name: e.scale for e in record.experiments})
         self.design_effect = pd.Series({e.name: e.design_effect for e in record.experiments})
         self.lambda_ = None if record.point is None else float(record.point.lambdas[0])
@@ -103,7 +136,7 @@ class PseudoLikelihoodResults(Tabulating, Inferring, LikelihoodResultsWrapper):
     def __getattr__(self, name: str) -> Any:
         """Explain an absence, which statsmodels' wrapper would blame on its inner results."""
         record = object.__getattribute__(self, "__dict__").get("_record")
-        if record is not None and name in _OF_THE_CRITERION:
+        if record is not None and name in CRITERION_PARTS:
             record.refuse_if_imputed(f"{name}, since each data set has its own likelihood")
         if hasattr(type(self), name):  # a property that raised an AttributeError of its own
             return object.__getattribute__(self, name)
@@ -224,7 +257,7 @@ class PseudoLikelihoodResults(Tabulating, Inferring, LikelihoodResultsWrapper):
     @property
     def missing_information(self) -> pd.Series:
         """After `fit_imputed`, the fraction of each parameter's information that the gaps cost."""
-        return estimate_frames.missing_information(self._record)
+        return data_sets(self._record).missing_information()
 
     @property
     def sensitivity(self) -> pd.DataFrame:
@@ -243,6 +276,903 @@ class PseudoLikelihoodResults(Tabulating, Inferring, LikelihoodResultsWrapper):
     def godambe(self) -> pd.DataFrame:
         """H V^-1 H, the inverse of `cov_params()`."""
         return estimate_frames.godambe(self._record)
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> pd.DataFrame | np.ndarray:
+        """Return the sandwich covariance of `params`, with the blocks between experiments.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            As in statsmodels. ``r_matrix=R`` gives the covariance of R times the parameters.
+
+        Returns
+        -------
+        DataFrame
+            Labelled as `params`. With any argument it is an array.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> bool(results.cov_params().loc["PID.selfLR", "vote.selfLR"] > 0)
+        True
+        """
+        cov = self._results.cov_params(*args, **kwargs)
+        names = self._record.names
+        return cov if args or kwargs else pd.DataFrame(cov, names, names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals that treat the selected set as given.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits in the columns 0 and 1, labelled as `params`.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> results.conf_int().loc["vote.selfLR"].round(2).tolist()
+        [1.04, 1.38]
+        """
+        margin = critical_value(alpha, self._record.t_df) * self.bse
+        return pd.concat([self.params - margin, self.params + margin], axis=1)
+
+    @checks_options
+    def selective(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return estimates, intervals and p-values that allow for the choice of predictors.
+
+        A weak effect is selected when chance has made it look large. These numbers hold given that
+        each coefficient's predictor was selected. Strong effects keep their ordinary numbers, as do
+        unpenalised terms, terms that an interaction needs, and the results of `fit_subset`.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row per coefficient, labelled as `params`, with the median-unbiased ``coef``,
+            ``pvalue``, ``ci_lower`` and ``ci_upper``. ``pvalue_adjusted`` is Holm's over all of the
+            predictor's coefficients, and so says in which experiments it acts.
+
+        Examples
+        --------
+        >>> import pseudolik
+        >>> data = pseudolik.simulate.continuous(n=500, p=20, q=2, seed=0)
+        >>> table = pseudolik.PseudoLikelihoodModel(data.experiments).fit().selective()
+        >>> table.columns.tolist()
+        ['coef', 'pvalue', 'ci_lower', 'ci_upper', 'pvalue_adjusted']
+        """
+        return selective_frame(self._record, self.bse.to_numpy(), alpha)
+
+    def t_test(
+        self, r_matrix: HypothesisLike, cov_p: HasValues | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one at a time, within or across experiments.
+
+        It warns if there are too few subjects for the test. With HC2 it allows for that.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str or array_like
+            Linear equations in the labels of `params`, or a matrix with a column for each.
+        cov_p : array_like, optional
+            A covariance of your own, which gets no small-sample correction.
+        use_t : bool, optional
+            Use Student's law. By default that is so with HC2 and after imputation.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+            With ``effect``, ``sd``, ``tvalue``, ``pvalue`` and ``conf_int()``.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> results.t_test("PID.selfLR = 1").effect.round(2).tolist()
+        [0.89]
+        """
+        return self._results.t_test(hypotheses.constraints(self._record, r_matrix), cov_p, use_t)
+
+    def wald_test(
+        self, r_matrix: HypothesisLike, cov_p: HasValues | None = None, **options: Any
+    ) -> ContrastResults:
+        """Test linear hypotheses together.
+
+        It warns if there are too few subjects for the test. With HC2, and after imputation, it is
+        an F test that allows for that.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str or array_like
+            Linear equations in the labels of `params`, or a matrix with a column for each.
+        cov_p : array_like, optional
+            A covariance of your own, which gets no small-sample correction.
+        **options
+            statsmodels' ``invcov``, ``use_f``, ``df_constraints`` and ``scalar``.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+            With ``statistic`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> bool(results.wald_test("PID.ClinLR = 0, vote.ClinLR = 0").pvalue < 0.001)
+        True
+        """
+        constraints = hypotheses.constraints(self._record, r_matrix)
+        return self._results.wald_test(constraints, cov_p, **options)
+
+    def f_test(
+        self,
+        r_matrix: HypothesisLike,
+        cov_p: HasValues | None = None,
+        invcov: HasValues | None = None,
+    ) -> ContrastResults:
+        """Refer `wald_test` to an F law whose denominator counts subjects.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str or array_like
+            Linear equations in the labels of `params`, or a matrix with a column for each.
+        cov_p : array_like, optional
+            A covariance of your own, which gets no small-sample correction.
+        invcov : array_like, optional
+            The inverse of your own covariance of the constraints.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+            With ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> results.f_test("vote.selfLR = 0, vote.ClinLR = 0").df_denom
+        941
+        """
+        return self.wald_test(r_matrix, cov_p, invcov=invcov, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of each experiment, with all of its columns together.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one column.
+        extra_constraints : list of (name, matrix), optional
+            More hypotheses to test.
+        combine_terms : list of str, optional
+            For each name, also test all terms that have it. "x1" does not match "x10".
+        scalar : bool
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels WaldTestResults
+            Its ``table`` has a row for each test.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> results.wald_test_terms().table.index.tolist()
+        ['vote.Intercept', 'vote.selfLR', 'vote.ClinLR']
+        """
+        return self._results.wald_test_terms(skip_single, extra_constraints, combine_terms, scalar)
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> MultiCompResult:
+        """Compare the levels of a factor in pairs.
+
+        Parameters
+        ----------
+        term_name : str
+            The factor, as ``experiment.term``.
+        method : str
+            The adjustment for multiple tests, as in statsmodels' ``multipletests``.
+        alpha : float
+            The level of the tests.
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        statsmodels MultiCompResult
+            Its ``result_frame`` has a row for each pair.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("income ~ C(educ)", survey.query("educ > 4"))
+        >>> model.fit().t_test_pairwise("income.C(educ)").result_frame.index.tolist()
+        ['6-5', '7-5', '7-6']
+        """
+        return self._results.t_test_pairwise(term_name, method, alpha, factor_labels)
+
+    def predictor_tests(self) -> pd.DataFrame:
+        """Test whether each selected predictor acts anywhere, and whether it acts equally.
+
+        Both tests take the HC2 covariance and a small-sample law, whatever `cov_type` is. They
+        treat the selected set as given.
+
+        Returns
+        -------
+        DataFrame
+            A row for each selected predictor, with these columns.
+
+            - ``strength``, ``std_strength``: the norm of its coefficients as they are, and in the
+              penalty's unit-free metric.
+            - ``statistic``, ``df``, ``pvalue``: Wald's test of no effect in any experiment.
+            - ``equal_statistic``, ``equal_df``, ``equal_pvalue``: the test of equal effects.
+            - ``compared``: the experiments in that test, which have the same link and code the
+              predictor alike. Whether their units agree is for you to judge.
+            - ``note``: why a test is NaN, or has fewer constraints than it might.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> results.predictor_tests()["df"].to_dict()
+        {'selfLR': 2, 'ClinLR': 2, 'income': 2, 'logpopul': 2}
+        """
+        self._record = predictor_tests.with_tests(self._record)
+        return predictor_tests.as_frame(self._record)
+
+    @checks_options
+    def proportional_hazards(
+        self, experiment: Label | None = None, transform: str = "km"
+    ) -> pd.DataFrame:
+        """Test that the effects in Cox experiments stay the same over time, as ``cox.zph`` does.
+
+        With weights, or with subjects that have several events, the test takes the sandwich.
+
+        Parameters
+        ----------
+        experiment : str, optional
+            By default, all Cox experiments.
+        transform : {"km", "rank", "log", "identity"}
+            The function of time in which the alternative is linear.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``df`` and ``pvalue`` for each term, and for all terms together.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> heart = sm.datasets.heart.load_pandas().data
+        >>> results = pseudolik.glm("Surv(survival, censors) ~ age", heart, "cox").fit_subset("age")
+        >>> results.proportional_hazards()["pvalue"].round(2).tolist()
+        [0.27, 0.27]
+        """
+        transform = choose("transform", transform, ["km", "rank", "log", "identity"])
+        return hazards_frame(self._record, experiment, transform)
+
+    def compare_lr_test(self, restricted: Self) -> RatioTest:
+        """Test a smaller model by the pseudolikelihood ratio.
+
+        With correlated responses the ratio is no chi-square. It is referred to its own law, a
+        weighted sum of chi-squares.
+
+        Parameters
+        ----------
+        restricted : PseudoLikelihoodResults
+            A fit of the same model with fewer predictors, as from `fit_subset`.
+
+        Returns
+        -------
+        RatioTest
+            The named tuple ``(statistic, pvalue, df)``.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"])
+        >>> larger, smaller = model.fit_subset(["selfLR", "age"]), model.fit_subset(["selfLR"])
+        >>> statistic, pvalue, df = larger.compare_lr_test(smaller)
+        >>> round(pvalue, 2), df
+        (0.16, 2)
+        """
+        if not isinstance(restricted, PseudoLikelihoodResults):
+            raise InputError("restricted must be results, as from model.fit_subset([...]).")
+        return ratio_test(self._record, restricted._record)
+
+    # Tables
+
+    @checks_options
+    def summary(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        compact: bool | None = None,
+        selective: bool = False,
+    ) -> Report:
+        """Report the estimates, how the predictors were chosen, and what to beware of.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - alpha.
+        title : str, optional
+            The heading.
+        compact : bool, optional
+            Show pooled effects or the effects' signs, in place of a table for each experiment. That
+            is the default past eight experiments.
+        selective : bool
+            Show the numbers of `selective`, which allow for the choice of predictors.
+
+        Returns
+        -------
+        Report
+            A statsmodels ``Summary``. Print it, or take its HTML, LaTeX or CSV.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> "pseu-BIC" in str(results.summary())
+        True
+        """
+        compact = None if compact is None else check_flag("compact", compact)
+        return summarize(
+            self._record, self._tidy(alpha, selective=selective), alpha, title, compact
+        )
+
+    @checks_options
+    def summary_frame(
+        self, alpha: float = 0.05, exponentiate: bool = False, *, selective: bool = False
+    ) -> pd.DataFrame:
+        """Return the estimates as tidy data.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - alpha.
+        exponentiate : bool
+            Add ``ratio``, ``ratio_lower``, ``ratio_upper`` and ``ratio_type`` for logit and log
+            links.
+        selective : bool
+            Show the numbers of `selective`, which allow for the choice of predictors.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter: its ``experiment``, ``predictor`` and ``column``, then
+            ``coef``, ``std_err``, ``z``, ``pvalue``, ``ci_lower`` and ``ci_upper``. t tests add
+            their ``df``. ``attrs["intervals"]`` is "ordinary" or "selective".
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> results.summary_frame(exponentiate=True)["ratio"].round(2).to_dict()
+        {'vote.Intercept': 0.05, 'vote.selfLR': 3.35, 'vote.ClinLR': 0.38}
+        """
+        return self._tidy(alpha, exponentiate, selective)
+
+    @checks_options
+    def coef_table(self, stars: bool = True, digits: int = 3, *, selective: bool = False) -> Table:
+        """Return the table for a paper: a column for each experiment, with errors in brackets.
+
+        Parameters
+        ----------
+        stars : bool
+            Mark p-values under 0.05, 0.01 and 0.001.
+        digits : int
+            The decimals.
+        selective : bool
+            Show the numbers of `selective`, which allow for the choice of predictors.
+            It then has 95% intervals in place of the standard errors.
+
+        Returns
+        -------
+        Table
+            Print it, or take its HTML, LaTeX, CSV or frame.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> results.coef_table(digits=2).to_frame().loc["selfLR"].to_dict()
+        {'PID': '0.89***', 'vote': '1.22***'}
+        """
+        stars = check_flag("stars", stars)
+        digits = check_count("digits", digits, 1)
+        return wide_table(self._record, self._tidy(selective=selective), stars, digits)
+
+    @checks_options
+    def pooled(
+        self,
+        experiments: Label | Iterable[Label] | None = None,
+        method: str = "random",
+        *,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """Combine each column's effects in several experiments, as a meta-analysis does.
+
+        Parameters
+        ----------
+        experiments : list of str, optional
+            Their names, or the name of a response that several sites have. By default, the largest
+            set that is on one scale.
+        method : {"random", "fixed"}
+            Estimate the mean of effects that vary between experiments, or one common effect.
+        alpha : float
+            The intervals have the level 1 - alpha.
+        exponentiate : bool
+            Add odds, risk, rate or hazard ratios, with both of their intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each column that two or more experiments estimate with one meaning.
+            ``attrs["notes"]`` says what was left out. The selected set is treated as given.
+
+            - ``coef``, ``std_err``, ``pvalue``, ``ci_lower``, ``ci_upper``: the overall effect.
+            - ``tau2``, ``i2``: the variance of the true effects, and its share of the total. With
+              "fixed" they are 0 and Higgins and Thompson's (Q - df) / Q.
+            - ``heterogeneity_pvalue``: Cochran's Q test of equal effects.
+            - ``pi_lower``, ``pi_upper``: where a new site's true effect would lie. NaN with
+              "fixed".
+            - ``n_experiments``: how many were pooled.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data.query("educ > 2")
+        >>> pooled = pseudolik.glm("PID ~ selfLR + TVnews", survey, by="educ").fit().pooled()
+        >>> pooled.loc["selfLR", ["coef", "n_experiments"]].round(1).tolist()
+        [1.0, 5.0]
+        """
+        random = choose("method", method, ["random", "fixed"]) == "random"
+        exponentiate = check_flag("exponentiate", exponentiate)
+        with one_blas_thread():
+            return pooled_frame(self._record, experiments, random, alpha, exponentiate)
+
+    def _tidy(
+        self, alpha: float = 0.05, exponentiate: bool = False, selective: bool = False
+    ) -> pd.DataFrame:
+        flags = check_flag("exponentiate", exponentiate), check_flag("selective", selective)
+        return estimate_frames.tidy_frame(self._record, self.bse.to_numpy(), alpha, *flags)
+
+    # Prediction
+
+    @checks_options
+    def predict(
+        self,
+        data: TableLike | None = None,
+        experiment: Label | None = None,
+        which: str = "mean",
+        *,
+        estimates: str | None = None,
+        times: GridLike | None = None,
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
+        exog: TableLike | None = None,
+    ) -> pd.DataFrame | pd.Series:
+        """Predict the responses of new rows, or of the fit's own.
+
+        Splines, centring and levels are those of the training data. A level that the fit did not
+        see is an error, and a mean outside its family's range is warned of.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New rows, with the columns of the selected terms and offsets. An incomplete row gives
+            NaN.
+        experiment : str, optional
+            One experiment's name. With `by`, "own" predicts each row from its own site.
+        which : {"mean", "linear"}
+            The mean response, or the linear predictor.
+        estimates : {"refit", "penalized", "pooled"}, optional
+            By default the refit, which is `params`. "penalized" takes `penalized_params`. "pooled"
+            shrinks each experiment towards the pooled effects, and predicts a new site from those.
+        times : array_like, optional
+            Gives the Cox experiments' survival at these times, in place of relative risks.
+        offset, exposure : array_like, optional
+            For the new rows, where the fit had them as arrays and not as columns.
+        exog : DataFrame, optional
+            statsmodels' name for `data`.
+
+        Returns
+        -------
+        DataFrame or Series
+            A column for each experiment, or a Series for the one named, with the index of `data`.
+            Several values a row, such as the probabilities of levels, each get a column.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> results.predict(survey.head(2)).round(1)
+           PID  vote
+        0  5.6   1.0
+        1  0.8   0.0
+        """
+        if data is not None and exog is not None:
+            raise InputError("exog= is another name for data=. Pass one of them.")
+        data = exog if data is None else data
+        predictions = self._predictions(data, experiment, offset, exposure, estimates)
+        return requests.predicted(predictions, which, times)
+
+    @checks_options
+    def get_prediction(
+        self,
+        data: TableLike | None = None,
+        experiment: Label | None = None,
+        *,
+        estimates: str | None = None,
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
+    ) -> Prediction:
+        """Predict means from the refit, with standard errors and intervals.
+
+        Parameters
+        ----------
+        data, experiment, offset, exposure
+            As in `predict`.
+        estimates : "refit", optional
+            No other kind has standard errors.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> results.get_prediction(survey.head(2), "vote").se_mean.round(3).tolist()
+        [0.004, 0.015]
+        """
+        if estimates is not None and str(estimates).lower() != "refit":
+            raise InputError("Only estimates='refit' has standard errors. For others, use predict.")
+        predictions = self._predictions(data, experiment, offset, exposure, estimates)
+        return Prediction(self._record, predictions.check_means())
+
+    @checks_options
+    def score(
+        self,
+        data: TableLike,
+        experiment: Label | None = None,
+        *,
+        estimates: str | None = None,
+        weights: VectorLike | None = None,
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
+    ) -> pd.DataFrame:
+        """Measure how well new rows are predicted.
+
+        Parameters
+        ----------
+        data : DataFrame
+            New rows with their responses. With `by`, each site is scored on its own rows.
+        experiment, estimates, offset, exposure
+            As in `predict`.
+        weights : str or array_like, optional
+            By default, the columns that weighted the fit.
+
+        Returns
+        -------
+        DataFrame
+            A row for each experiment, with these columns.
+
+            - ``n_rows``: those that have both a response and a prediction.
+            - ``deviance``: per row, at unit dispersion.
+            - ``explained``: its fall from the deviance of the best constant for these rows, as a
+              share.
+            - ``r2``, ``auc`` or ``concordance``, as suits the family.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR", survey[::2], "binomial").fit()
+        >>> results.score(survey[1::2]).columns.tolist()
+        ['n_rows', 'deviance', 'explained', 'auc']
+        """
+        frame = Frame(data)
+        experiment = requests.own_site_by_default(self._record, experiment)
+        predictions = self._predictions(frame.table, experiment, offset, exposure, estimates)
+        given = None if weights is None else read_vector(frame, weights, "weights")[0]
+        return score_frame(predictions.check_means(), given)
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The fitted means, a column for each experiment."""
+        return self.predict(estimates="refit")
+
+    @property
+    def resid_response(self) -> pd.DataFrame:
+        """Responses less fitted means."""
+        return self._predictions().collect(lambda forecast: forecast.residuals("response"))
+
+    @property
+    def resid_pearson(self) -> pd.DataFrame:
+        """Pearson residuals, at unit dispersion as in statsmodels."""
+        return self._predictions().collect(lambda forecast: forecast.residuals("pearson"))
+
+    @property
+    def resid_deviance(self) -> pd.DataFrame:
+        """Deviance residuals, at unit dispersion as in statsmodels."""
+        return self._predictions().collect(lambda forecast: forecast.residuals("deviance"))
+
+    @cached_property
+    def _pooled(self) -> PooledRules:
+        return PooledRules(self._record)
+
+    def _predictions(self, *arguments: Any) -> LinearPredictors:
+        return requests.linear_predictors(self._record, self._pooled, *arguments)
+
+    # Plots
+
+    def plot_path(self, ax: Axes | None = None) -> Figure:
+        """Draw each predictor's norm against lambda, and mark the chosen lambda.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> figure = results.plot_path()
+        """
+        return search_plots.plot_path(self._record.searched_path, self.selected, self.lambda_, ax)
+
+    def plot_bic(
+        self,
+        ax: Axes | None = None,
+        *,
+        others: PseudoLikelihoodResults | Iterable[PseudoLikelihoodResults] = (),
+        labels: Sequence[str] | None = None,
+    ) -> Figure:
+        """Draw pseu-BIC against the size of the model.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        others : results, or a list of them
+            More fits to draw, such as those of other penalties.
+        labels : list of str, optional
+            A name for each fit. By default, its penalty.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
+        >>> figure = model.fit().plot_bic(others=model.fit("lasso"))
+        """
+        fits = [self, *([others] if isinstance(others, PseudoLikelihoodResults) else others)]
+        return search_plots.plot_bic([fit._record for fit in fits], labels, ax)
+
+    def plot_evidence(self, ax: Axes | None = None, *, top: int = 12) -> Figure:
+        """Draw every predictor's `evidence` against the threshold for selection.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        top : int
+            How many of the strongest to name.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> figure = results.plot_evidence(top=3)
+        """
+        return plot_evidence(self._record, check_count("top", top, 0), ax)
+
+    def plot_coef(
+        self,
+        ax: Axes | None = None,
+        *,
+        alpha: float = 0.05,
+        columns: Names | None = None,
+        method: str = "random",
+        selective: bool = False,
+    ) -> Figure:
+        """Draw a forest plot of the slopes.
+
+        Sites of one response get a panel for each column, unless their units are in doubt. Squares
+        grow with a site's precision. The diamond is the pooled interval, and the line through it
+        the interval for a new site. An arrow marks an interval that runs off the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        alpha : float
+            The intervals have the level 1 - alpha.
+        columns : list of str, optional
+            The columns or predictors to draw.
+        method : {"random", "fixed"}
+            That of `pooled`, for the diamonds.
+        selective : bool
+            Draw the numbers of `selective`. There are then no diamonds.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> figure = results.plot_coef(columns=["selfLR", "ClinLR"])
+        """
+        random = choose("method", method, ["random", "fixed"]) == "random"
+        tidy = self._tidy(alpha, selective=selective)
+        return plot_coef(self._record, tidy, alpha, columns, random, ax)
+
+    def plot_heatmap(self, ax: Axes | None = None, *, values: str = "data") -> Figure:
+        """Draw the selected predictors in each experiment.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        values : {"data", "z"}
+            Their values, with the rows ordered by the response and averaged where they are many. Or
+            their z statistics.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> figure = results.plot_heatmap(values="z")
+        """
+        values = choose("values", values, ["data", "z"])
+        return heatmap.plot_heatmap(self._record, self._tidy(), values, ax)
+
+    def plot_fit(
+        self,
+        ax: Axes | None = None,
+        *,
+        data: TableLike | None = None,
+        experiment: Label | None = None,
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
+        estimates: str | None = None,
+    ) -> Figure:
+        """Draw observed against predicted responses, in bins if they are binary or counts.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        data : DataFrame, optional
+            New rows with their responses. By default, the rows of the fit.
+        experiment, offset, exposure, estimates
+            As in `predict`.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
+        >>> figure = results.plot_fit(experiment="vote")
+        """
+        experiment = requests.own_site_by_default(self._record, experiment)
+        predictions = self._predictions(data, experiment, offset, exposure, estimates)
+        return plot_fit(predictions, ax)
+
+    def plot_survival(
+        self,
+        ax: Axes | None = None,
+        *,
+        data: TableLike | None = None,
+        experiment: Label | None = None,
+        groups: int = 3,
+        offset: VectorLike | None = None,
+        estimates: str | None = None,
+    ) -> Figure:
+        """Draw Kaplan-Meier curves by group of risk, beside the predicted ones.
+
+        On the fit's own rows the groups look further apart than they will on new ones.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default there is a new figure.
+        data : DataFrame, optional
+            New rows with their times. By default, the rows of the fit.
+        experiment, offset, estimates
+            As in `predict`.
+        groups : int
+            The number of groups.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> heart = sm.datasets.heart.load_pandas().data
+        >>> results = pseudolik.glm("Surv(survival, censors) ~ age", heart, "cox").fit_subset("age")
+        >>> figure = results.plot_survival(groups=2)
+        """
+        experiment = requests.own_site_by_default(self._record, experiment)
+        predictions = self._predictions(data, experiment, offset, None, estimates)
+        forecasts = [forecast for forecast in predictions.forecasts if forecast.is_survival]
+        return plot_survival(forecasts, check_count("groups", groups, 1), ax)
 
     # Storage
 

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik import InputError, PseudoLikelihoodResults, PseudolikWarning
-from pseudolik.results.inferring import Inferring
-from pseudolik.results.tabulating import Tabulating
 from tests.helpers import F, L, people, quiet, reference, refused
 
 FRAME = people(600).assign(id=np.arange(600) // 4)
@@ -112,9 +110,7 @@ def test_every_public_attribute(name, whole, repeated):
     ours, prefix = (fit, f"{name}.") if whole else (fit[name], "")
     names = {attribute for attribute in dir(ours) if not attribute.startswith("_")} - DESCRIPTIVE
     if whole:
-        names -= OURS | (
-            {*vars(PseudoLikelihoodResults), *dir(Tabulating), *dir(Inferring)} - set(dir(expected))
-        )
+        names -= OURS | (set(vars(PseudoLikelihoodResults)) - set(dir(expected)))
     refusals = set()
     for attribute in sorted(names):
         call = CALLS.get(attribute, lambda r, _, a=attribute: getattr(r, a))

@@ -47,7 +47,9 @@ class FinalModel:
         shared = selection.shared
         if self.scaled.problem is not design.problem:  # the search had other columns, or fills
             shared = None
-            self.scaled = scale_problem(tuned_to(design.problem.null_only(self.null_only), chosen))
+            self.scaled = scale_problem(
+                tuned_to(design.problem.without_predictors(self.null_only), chosen)
+            )
             self.model = Candidates(self.scaled)(chosen)
         self.estimates = final_estimates(self.scaled, self.model)
         self.cov = covariance([estimate.fitted for estimate in self.estimates], options.cov_type)

@@ -1,12 +1,13 @@
 """One fitted experiment as plain data."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pseudolik.base.messages import NotPooled, Unavailable
+from pseudolik.base.messages import InputError, NotPooled, Unavailable
 from pseudolik.design.recipe import Recipe
 from pseudolik.likelihoods.abilities import robust_scale
 from pseudolik.likelihoods.family import Family
@@ -93,6 +94,8 @@ class BiasReducedEstimates:
 
 @dataclass(frozen=True)
 class ExperimentRecord:
+    """One experiment's estimates, and all that later methods need to know of it."""
+
     name: str
     formula: str
     family: Family  # as settled at the estimates; that of `training` is not
@@ -132,9 +135,7 @@ class ExperimentRecord:
     ancillary: AncillaryEstimates | None
     n_events: int | None
     n_strata: int | None  # the sampling strata that its covariance allows for
-    levels: (
-        tuple[str, ...] | None
-    )  # of a binary or ordinal response, lowest first; None before version 5
+    levels: tuple[str, ...] | None  # of a binary or ordinal response, lowest first; from version 5
     penalized: PenalizedEstimates | None = None  # at the path's best point
     is_imputed: bool = False  # its estimates are means over imputed data sets
 
@@ -153,6 +154,51 @@ class ExperimentRecord:
                 "remove_data. Pass data= where the method takes it, or keep the rows when saving."
             )
         return self.training
+
+    @property
+    def required_penalized(self) -> PenalizedEstimates:
+        """`penalized`, or an error that says why there are none."""
+        if self.is_imputed:
+            raise NotPooled("penalised estimates", "Use estimates='refit'.")
+        if self.penalized is None:
+            raise InputError(
+                "These results have no penalised estimates to predict from. fit_subset makes none, "
+                "and a file lacks them if it is older than format version 3, or if a term that "
+                "only they use runs your own code. Use fit()."
+            )
+        return self.penalized
+
+    @property
+    def n_counted(self) -> int:
+        """What its counted df start from: the subjects.
+
+        After imputation a Cox model of lone rows starts from its events, as in R's mice.
+        """
+        by_events = self.is_imputed and self.n_subjects == self.n_rows
+        return (by_events and self.n_events) or self.n_subjects
+
+    @property
+    def can_be_pooled(self) -> bool:
+        """Whether it has estimates of the whole model."""
+        return self.converged and not self.null_only
+
+    @property
+    def unknown_labels(self) -> list[str]:
+        """The model's parameters of which it knows nothing, since it is too small for them."""
+        in_model = self.family.equations.labelled(self.model_columns.recipe.labels)
+        return [label for label in in_model if self.null_only and label not in self.labels]
+
+    @property
+    def caveats(self) -> list[str]:
+        """Why its numbers are not the ordinary estimates of the model, in a few words each."""
+        caveats = []
+        if not self.converged:
+            caveats.append("did not converge: these are not estimates")
+        elif self.separated:
+            caveats.append("Firth estimates")
+        if self.null_only:
+            caveats.append(f"too few {self.family.words.sample_unit} for the selected terms")
+        return caveats
 
     @property
     def response_name(self) -> str:
@@ -188,3 +234,13 @@ class ExperimentRecord:
         for first in range(self.intercepts):
             matrix[first, first :: self.intercepts] += self.center[first :: self.intercepts]
         return matrix
+
+
+def with_whole_model(experiments: Iterable[ExperimentRecord]) -> list[ExperimentRecord]:
+    """Return those that are large enough to have all of the model's terms."""
+    return [experiment for experiment in experiments if not experiment.null_only]
+
+
+def too_small(experiments: Iterable[ExperimentRecord]) -> list[str]:
+    """Name the others."""
+    return [experiment.name for experiment in experiments if experiment.null_only]

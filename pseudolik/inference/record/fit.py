@@ -15,6 +15,9 @@ from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.search.evidence.patterns import PATTERNS
 from pseudolik.search.selection.search import PAST_MINIMUM
 
+# pseu-BIC and its parts, by the names that results give them.
+CRITERION_PARTS = ("llf", "df_effective", "gamma", "omega", "pseu_bic")
+
 
 @dataclass(frozen=True)
 class PathRecord:
@@ -147,22 +150,45 @@ class FitRecord:
         """Return A, where the parameters are A times those of the standardised columns."""
         return block_diag(*(experiment.to_data_scale() for experiment in self.experiments))
 
+    # A fit answers these alike, whether it is of one data set or pooled over imputed ones.
+
+    @property
+    def n_data_sets(self) -> int:
+        return self.imputation.count if self.imputation else 1
+
+    @property
+    def within(self) -> np.ndarray:
+        """The covariance that complete data would give. The rest of `cov` is due to the gaps."""
+        return self.imputation.within if self.imputation else self.cov
+
     @property
     def uses_t(self) -> bool:
         """Whether its tests and intervals take Student's law, and not the normal."""
-        return self.cov_type == "HC2" or self.imputation is not None
-
-    def refuse_if_imputed(self, what: str, *instead: str) -> None:
-        if self.imputation is not None:
-            raise NotPooled(what, *instead)
+        return self.cov_type == "HC2" or self.n_data_sets > 1
 
     @property
     def t_df(self) -> np.ndarray:
-        """The df of each parameter's test: Satterthwaite's for HC2, and otherwise infinite."""
-        if self.imputation is not None:
+        """The df of each parameter's test: Barnard and Rubin's, HC2's, or else infinite."""
+        if self.imputation:
             return self.imputation.df
         df = np.concatenate([experiment.accuracy.df for experiment in self.experiments])
         return df if self.cov_type == "HC2" else np.full(len(df), np.inf)
+
+    @property
+    def ancillary_df(self) -> np.ndarray | float:
+        """The same for all ancillary parameters, in order: Rubin's, or else infinite."""
+        by_experiment = list(self.imputation.ancillary_df.values()) if self.imputation else []
+        return np.concatenate(by_experiment) if by_experiment else np.inf
+
+    @property
+    def criterion(self) -> dict[str, float]:
+        """The `CRITERION_PARTS`; none where each data set has its own."""
+        values = self.llf, self.df, self.gamma, self.omega, self.pseu_bic
+        return {} if self.imputation else dict(zip(CRITERION_PARTS, values, strict=True))
+
+    def refuse_if_imputed(self, what: str, *instead: str) -> None:
+        if self.imputation:
+            raise NotPooled(what, *instead)
 
     @property
     def converged(self) -> np.ndarray:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pseudolik.base.equations import SINGLE
-from pseudolik.base.messages import InputError, NotPooled
 from pseudolik.design.description import ExperimentDesign
 from pseudolik.design.recipe import Recipe
 from pseudolik.inference.record.experiment import ExperimentRecord
@@ -53,13 +52,6 @@ def refit_rule(experiment: ExperimentRecord) -> PredictionRule:
 
 
 def penalized_rule(experiment: ExperimentRecord) -> PredictionRule:
-    if experiment.is_imputed:
-        raise NotPooled("penalised estimates", "Use estimates='refit'.")
-    if (estimates := experiment.penalized) is None:
-        raise InputError(
-            "These results have no penalised estimates to predict from. fit_subset makes none, "
-            "and a file lacks them if it is older than format version 3, or if a term that only "
-            "they use runs your own code. Use fit()."
-        )
+    estimates = experiment.required_penalized
     rule = PredictionRule.of(experiment, estimates.family, estimates.recipe, estimates.params)
     return replace(rule, fitted=experiment.training.penalized if experiment.training else None)

@@ -11,7 +11,7 @@ from pseudolik.base.notes import Notes
 from pseudolik.design.predictors import as_list
 from pseudolik.design.sample_size import FEW_ROWS
 from pseudolik.inference.record.directions import unusual_orders
-from pseudolik.inference.record.experiment import ExperimentRecord
+from pseudolik.inference.record.experiment import ExperimentRecord, with_whole_model
 from pseudolik.inference.record.fit import FitRecord
 
 # Ratios of spread that suggest other units. Common units differ by ten times or more, and real
@@ -67,13 +67,13 @@ def site_groups(record: FitRecord) -> list[Group]:
     for site in record.experiments:
         key = site.family.effect_scale, site.response_name, unusual.get(site.name)
         groups.setdefault(key, []).append(site)
-    return [sites for sites in groups.values() if sum(not e.null_only for e in sites) > 1]
+    return [sites for sites in groups.values() if len(with_whole_model(sites)) > 1]
 
 
 def doubt_units(group: Group, notes: Notes) -> bool:
     """Warn where units may differ, which only the user can know; say whether they may."""
     doubts = Notes()
-    ample = [site for site in group if site.n_rows >= FEW_ROWS and not site.null_only]
+    ample = [site for site in with_whole_model(group) if site.n_rows >= FEW_ROWS]
     responses = list(dict.fromkeys(site.response_name for site in group))
     variances = [site.variance for site in ample] or [1]
     if not group[0].family.unit_free:
@@ -110,7 +110,7 @@ def chosen_group(record: FitRecord, experiments: Any, notes: Notes) -> Group:
             if count > 1:
                 raise InputError(f"experiments names {show(name)} twice. Name each once.")
     group, *others = on_one_scale(asked, vouched=experiments is not None) or [[]]
-    if sum(site.converged and not site.null_only for site in group) < 2:
+    if sum(site.can_be_pooled for site in group) < 2:
         raise InputError(
             "Pooling needs two experiments with estimates on one scale: the same link, and a "
             "response in the same units. If responses that differ in name and spread do share "

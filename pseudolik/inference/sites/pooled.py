@@ -10,6 +10,7 @@ from pseudolik.base.distributions import critical_value, two_sided
 from pseudolik.base.notes import Notes
 from pseudolik.inference.record.directions import in_one_direction
 from pseudolik.inference.record.estimands import Estimand, estimands
+from pseudolik.inference.record.experiment import too_small
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.record.ratios import with_ratios
 from pseudolik.inference.sites.groups import Group, chosen_group
@@ -32,7 +33,7 @@ class SitePool:
     """The experiments of one group that have estimates, by what their coefficients mean."""
 
     def __init__(self, record: FitRecord, group: Group) -> None:
-        self.experiments = [site for site in group if site.converged and not site.null_only]
+        self.experiments = [site for site in group if site.can_be_pooled]
         self.inputs = PoolingInputs(record, self.experiments)
         self.columns: dict[Estimand, PooledColumn] = {}
         self.entangled: dict[str, list[str]] = {}  # by label, where it absorbs an aliased column
@@ -87,8 +88,8 @@ def pooled_table(
 
     The prediction interval adds tau2 to the variance (Higgins, Thompson and Spiegelhalter 2009).
     """
-    if null_only := [site.name for site in group if site.null_only]:
-        notes.add("small_unpooled", where=null_only)
+    if small := too_small(group):
+        notes.add("small_unpooled", where=small)
     if failed := [site.name for site in group if not site.converged]:
         notes.warn("unconverged_unpooled", where=failed)
     sites = SitePool(record, group)

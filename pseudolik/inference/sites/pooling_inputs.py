@@ -53,12 +53,11 @@ class PoolingInputs:
     def of(self, members: list[Member]) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the values to pool, their covariance, and Satterthwaite's df for that."""
         coef, df = np.array([(site.params[j], site.accuracy.df[j]) for site, j in members]).T
-        sandwich = self._sandwich(members, self._record.cov)
-        imputation_noise = 0.0
-        if (imputation := self._record.imputation) is not None:
-            within = self._sandwich(members, imputation.within)
-            rubin = RubinVariance.of(within, sandwich - within, imputation.count)
-            sandwich, imputation_noise = rubin.total, 1 / rubin.df
+        record = self._record
+        within = self._sandwich(members, record.within)
+        between = self._sandwich(members, record.cov) - within  # 0 without imputation
+        rubin = RubinVariance.of(within, between, record.n_data_sets)
+        sandwich = rubin.total
         variance = sandwich.diagonal()
         borrowed = np.clip(2 - 2 * np.nan_to_num(df) / AMPLE_DF, 0, 1)
         sd = np.sqrt(np.where(variance > 0, variance, np.inf))
@@ -72,7 +71,7 @@ class PoolingInputs:
         noise = borrowed / variance / np.sum(1 / variance) / np.sqrt(df)
         # Variances from the same subjects err together.
         total = noise.sum() ** 2 if np.count_nonzero(correlation) > len(df) else noise @ noise
-        total += imputation_noise
+        total += 1 / rubin.df
         correlation = shrunk_correlations(correlation, float(df.min()))
         return (
             coef,

@@ -9,7 +9,7 @@ from pseudolik.base.linalg import TINY
 from pseudolik.base.messages import InputError, listing
 from pseudolik.base.notes import Notes
 from pseudolik.inference.record.estimands import estimands
-from pseudolik.inference.record.experiment import ExperimentRecord
+from pseudolik.inference.record.experiment import ExperimentRecord, with_whole_model
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.record.rules import PredictionRule, has_pooled_predictions, refit_rule
 from pseudolik.inference.sites.common_model import CommonModel, Effect, assembled
@@ -55,7 +55,7 @@ class Shrinkage:
         information, dispersion = site.unit_information, site.scale
         if not site.scale_fixed:
             dispersion = dispersions.get(site.name, float(np.median(list(dispersions.values()))))
-        if not (site.null_only or site.separated) and len(information):
+        if with_whole_model([site]) and not site.separated and len(information):
             sandwich = np.mean(np.sum(information * self._record.cov[place, place], axis=1))
             df = np.median(np.nan_to_num(site.accuracy.df))
             weighted_ratio = df * sandwich / site.accuracy.bias.mean() / dispersion
@@ -169,7 +169,7 @@ class PooledRules:
             for n, members in enumerate(self._groups)
             if name in (site.name for site in members)
         )
-        if len(group) < 2 or not any(site.converged and not site.null_only for site in group):
+        if len(group) < 2 or not any(site.can_be_pooled for site in group):
             raise InputError(
                 f"Experiment {name!r}: no other is on its scale, so there is nothing to pool it "
                 "with. Name another with experiment=, or use estimates='refit'."

@@ -114,18 +114,16 @@ class LinearTests:
 
     @cached_property
     def _welch(self) -> WelchReference:
-        imputation = self.record.imputation
-        return WelchReference(
-            replace(self.record, cov=imputation.within) if imputation else self.record
-        )
+        return WelchReference(replace(self.record, cov=self.record.within))
 
     def reference(self) -> Reference:
         """Return the best law that the record allows, for a fit that `uses_t`."""
-        if (imputation := self.record.imputation) is None:
-            return subject_reference(self.record) or self._welch
-        counted = None if self.record.cov_type == "HC2" else self._counted_df
-        between = self.record.cov - imputation.within
-        return RubinReference(self._welch, imputation.within, between, imputation.count, counted)
+        record = self.record
+        if record.n_data_sets == 1:
+            return subject_reference(record) or self._welch
+        counted = None if record.cov_type == "HC2" else self._counted_df
+        between = record.cov - record.within
+        return RubinReference(self._welch, record.within, between, record.n_data_sets, counted)
 
     def _standardized(self, matrix: np.ndarray) -> np.ndarray:
         return matrix @ self.record.to_data_scale()[self.place]
@@ -147,11 +145,7 @@ class LinearTests:
         for e, label in zip(self.record.experiments, self._welch.sets, strict=True):
             if contrasts[:, self.record.param_slices[e.name]].any():
                 clustered = e.n_subjects < e.n_rows
-                # Barnard and Rubin's df for a Cox model start from its events, as in R's mice.
-                count = (
-                    e.n_events if e.is_imputed and e.n_events and not clustered else e.n_subjects
-                )
-                df = counted_df(count, len(e.labels), clustered, e.n_strata or 1)
+                df = counted_df(e.n_counted, len(e.labels), clustered, e.n_strata or 1)
                 by_set[label] = max(by_set.get(label, 0), df)
         return sum(by_set.values())
 

@@ -49,6 +49,8 @@ class RubinVariance:
         Wiesel, Eldar and Hero's (2010) rule. The df are D1's where the directions have equal
         shares, and fall to a q-th of those where one has it all.
         """
+        if m == 1:
+            return cls(within, 0.0, np.inf)
         basis = whitening_basis(within)
         ratios = np.maximum(np.linalg.eigvalsh(basis @ between @ basis.T), 0)
         q, trace, squares = len(ratios), ratios.sum(), ratios @ ratios

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.inference.record.estimands import UnlikeCodings
+from pseudolik.inference.record.experiment import too_small
 from pseudolik.inference.record.fit import FitRecord
+from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.estimate_frames import ancillary_frame, is_selective
 from pseudolik.results.report.render import Table, number
 
@@ -60,8 +62,7 @@ def _footnote(record: FitRecord, tidy: pd.DataFrame, baselines: list[str]) -> st
         f"Ordinary estimates, with Godambe {record.cov_type} standard errors in parentheses, given "
         "the selected set."
     )
-    if record.imputation is not None:
-        note += f" Pooled over {record.imputation.count} imputations by Rubin's rules."
+    note += data_sets(record).table_note
     if is_selective(tidy):
         note = (
             "Selective estimates and p-values, which allow for the choice of predictors, with 95% "
@@ -70,7 +71,7 @@ def _footnote(record: FitRecord, tidy: pd.DataFrame, baselines: list[str]) -> st
     note += _blanks(record)
     unlike = UnlikeCodings.of(record).sharing_a_row(tidy["column"].tolist())
     lists = {
-        "Too few rows for the model": [e.name for e in experiments if e.null_only],
+        "Too few rows for the model": too_small(experiments),
         "Coded differently between experiments, and not comparable": unlike,
         "Baseline class": baselines,
         "Firth estimates": [e.name for e in experiments if e.separated],

@@ -4,15 +4,14 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.base.distributions import critical_value, squared_deviate, two_sided
-from pseudolik.base.linalg import TINY, row_dots
-from pseudolik.base.messages import Unavailable
+from pseudolik.base.linalg import TINY
 from pseudolik.inference.covariance.godambe import sandwiched
 from pseudolik.inference.record.estimands import UnlikeCodings
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.record.ratios import with_ratios
-from pseudolik.inference.testing import rubin
 from pseudolik.inference.testing.selective import selective_frame
 from pseudolik.inference.testing.statistics import precision
+from pseudolik.results.report.data_sets import data_sets
 
 
 def tidy_frame(
@@ -53,19 +52,7 @@ def _ordinary_frame(record: FitRecord, bse: np.ndarray, alpha: float) -> pd.Data
     columns |= {"ci_lower": coef - half_width, "ci_upper": coef + half_width}
     if record.uses_t:
         columns["df"] = record.t_df
-    if record.imputation is not None:
-        columns["missing_information"] = missing_information(record).to_numpy()
-    return pd.DataFrame(columns, record.names)
-
-
-def missing_information(record: FitRecord) -> pd.Series:
-    """Return each parameter's fraction of missing information."""
-    if record.imputation is None:
-        raise Unavailable("Only results of fit_imputed have missing_information.")
-    to_data = record.to_data_scale()
-    within, total = (row_dots(to_data @ c, to_data) for c in (record.imputation.within, record.cov))
-    fractions = rubin.missing_information(1 - within / (total + TINY), record.t_df)
-    return pd.Series(fractions, record.names, name="missing_information")
+    return pd.DataFrame(columns | data_sets(record).tidy_columns(), record.names)
 
 
 def is_selective(tidy: pd.DataFrame) -> bool:
@@ -80,7 +67,7 @@ def strength(tidy: pd.DataFrame) -> pd.Series:
 
 
 def ancillary_frame(record: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
-    """Return the families' own parameters. Their intervals are normal, but for imputation."""
+    """Return the families' own parameters, with their intervals."""
     rows = [
         (e.name, label, e.ancillary.values[n], np.sqrt(e.ancillary.cov[n, len(e.params) + n]))
         for e in record.experiments
@@ -91,9 +78,7 @@ def ancillary_frame(record: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
     frame = pd.DataFrame(rows, index, ["experiment", "parameter", "coef", "std_err"])
     failed = [experiment.name for experiment in record.experiments if not experiment.converged]
     frame["std_err"] = frame["std_err"].mask(frame["experiment"].isin(failed))
-    by_experiment = record.imputation.ancillary_df.values() if record.imputation else ()
-    df = np.concatenate(list(by_experiment) or [np.full(len(frame), np.inf)])
-    half_width = critical_value(alpha, df) * frame["std_err"]
+    half_width = critical_value(alpha, record.ancillary_df) * frame["std_err"]
     return frame.assign(ci_lower=frame["coef"] - half_width, ci_upper=frame["coef"] + half_width)
 
 
@@ -109,9 +94,7 @@ def coef_frame(record: FitRecord) -> pd.DataFrame:
     values = np.full((len(labels), len(record.experiments)), np.nan)
     for k, experiment in enumerate(record.experiments):
         values[labels.get_indexer(experiment.measured), k] = 0.0
-        in_model = experiment.family.equations.labelled(experiment.model_columns.recipe.labels)
-        unknown = in_model if experiment.null_only else experiment.labels
-        values[labels.get_indexer(unknown), k] = np.nan
+        values[labels.get_indexer([*experiment.unknown_labels, *experiment.labels]), k] = np.nan
         estimated = rows[record.param_slices[experiment.name]]
         values[labels.get_indexer(estimated), k] = experiment.params
     return pd.DataFrame(values, labels, list(record.param_slices))

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from pseudolik.base.messages import listing, plural, show
+from pseudolik.base.messages import listing, plural
 from pseudolik.base.multiplicity import FAMILY_WISE
 from pseudolik.base.notes import Note, merged_texts
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.testing.selective import obstacle, selective_frame
 from pseudolik.results.report import evidence_tables
+from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.estimate_frames import is_selective
 
 # Of an ordinary interval's width. A 95% limit that is off by this much errs 6% of the time, where
@@ -26,8 +27,7 @@ _DESIGN_EFFECTS = ("design_effect", "design_effect_balanced", "design_effect_uns
 def footnotes(record: FitRecord, tidy: pd.DataFrame, alpha: float, compact: bool) -> list[str]:
     """Return the remarks that follow from how the model was fitted, and then the record's own."""
     texts = _on_subjects(record) + _on_selection(record, tidy, alpha) + _on_design_effects(record)
-    if record.imputation is not None:
-        texts += _imputation_remarks(tidy, record.imputation.count)
+    texts += data_sets(record).remarks(tidy)
     texts += dict.fromkeys(
         e.family.words.remark for e in record.experiments if e.family.words.remark
     )
@@ -105,23 +105,6 @@ def _relevant(record: FitRecord) -> list[Note]:
     return notes
 
 
-def _imputation_remarks(tidy: pd.DataFrame, count: int) -> list[str]:
-    """Give the largest fraction of missing information, and the imputations that it calls for.
-
-    That is one for each percent (White, Royston and Wood 2011).
-    """
-    fractions = tidy["missing_information"].dropna()
-    if fractions.empty:
-        return []
-    remark = (
-        f"The fraction of missing information is at most {fractions.max():.0%}, for "
-        f"{show(fractions.idxmax())}; see missing_information."
-    )
-    if (enough := 10 * round(10 * fractions.max())) > count:
-        remark += f" About {enough} imputations would make the standard errors reproducible."
-    return [remark]
-
-
 def selection_remark(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> str | None:
     """Explain selective numbers, or name the predictors whose ordinary ones mislead."""
     if is_selective(tidy):
@@ -129,8 +112,8 @@ def selection_remark(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> str
             "Estimates, intervals and p-values hold given that their predictor was selected. The "
             "adjusted P allows for all of that predictor's coefficients, by Holm's rule."
         )
-    if record.imputation is not None:
-        return "Intervals and p-values treat the selected set as given, and overstate weak effects."
+    if caveat := data_sets(record).selection_caveat:
+        return caveat
     if why := obstacle(record):
         return (
             "Intervals and p-values treat the selected set as given, which holds for strong "

@@ -5,6 +5,7 @@ import pandas as pd
 
 from pseudolik.base.messages import plural
 from pseudolik.base.notes import Notes
+from pseudolik.inference.record.experiment import with_whole_model
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.sites.groups import Group, doubt_units, site_groups
 from pseudolik.inference.sites.pooled import for_pooling, pooled_table
@@ -45,7 +46,7 @@ def _sizes(groups: list[Group], others: Group) -> Table:
     for name, sites in named + [(f"{n}. {e.name}", [e]) for n, e in enumerate(others, 1)]:
         families = ", ".join(dict.fromkeys(e.family.name for e in sites))
         family = sites[0].family
-        scales = [e.scale for e in sites if not e.null_only] or [e.scale for e in sites]
+        scales = [e.scale for e in with_whole_model(sites) or sites]
         event = ", ".join(dict.fromkeys(e.event for e in sites if e.event))
         if n_events := sum(e.n_events or 0 for e in sites):
             event = f"{n_events} events"

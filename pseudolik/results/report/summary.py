@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.base.messages import plural
 from pseudolik.inference.record.experiment import ExperimentRecord
-from pseudolik.inference.record.fit import FitRecord, Imputation
+from pseudolik.inference.record.fit import FitRecord
 from pseudolik.results.report import evidence_tables
+from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.estimate_frames import ancillary_frame, is_selective
 from pseudolik.results.report.footnotes import footnotes
 from pseudolik.results.report.overview import overview
@@ -21,9 +21,6 @@ from pseudolik.results.report.render import (
     probability,
 )
 
-_NEIGHBOURS = 3  # distinct models shown on each side of the path's best
-_LAST_MOVES = 6
-_LEFT_OUT = 5
 MOST_IN_FULL = 8  # experiments
 
 
@@ -51,14 +48,7 @@ def summarize(
                     experiment, tidy.iloc[record.param_slices[experiment.name]], extras, alpha
                 )
             )
-    if record.chosen_by in ("pseu-BIC", "adaptive"):
-        if not compact:
-            tables.append(_criterion(record))
-        if record.evidence is not None and len(missed := evidence_tables.left_out(record)):
-            tables.append(_left_out(record, missed))
-    if record.imputation is not None and record.imputation.candidates["predictor"]:
-        tables.append(_candidates(record, record.imputation))
-    return Report(tables, notes)
+    return Report(tables + data_sets(record).search_tables(compact), notes)
 
 
 def _header(record: FitRecord, title: str, intervals: str) -> Table:
@@ -72,66 +62,12 @@ def _header(record: FitRecord, title: str, intervals: str) -> Table:
         "Covariance": f"Godambe {record.cov_type}",
         "Intervals": intervals,
     }
-    if record.imputation is not None:
-        right = {"Imputations": str(record.imputation.count), "Pooled by": "Rubin's rules"}
-        return header_table(title, left, right)
-    penalty, level = "none", ""
-    if record.point is not None:
-        penalty = record.point.penalty
-        penalty = f"group {penalty if penalty == 'lasso' else penalty.upper()}"
-        if record.point.l1_ratio < 1:
-            penalty += f", l1_ratio {record.point.l1_ratio:g}"
-        level = f"{record.point.lambdas[0]:.4g}"
-    c = record.c if isinstance(record.c, str) else f"{record.c:g}"
-    right = {
-        "Penalty": penalty,
-        "Lambda": level,
-        "Log-pseudolikelihood": f"{record.llf:.2f}",
-        "Effective df": f"{record.df:.2f}",
-        f"Gamma (c = {c})": f"{record.gamma:.3f}",
-        "pseu-BIC": f"{record.pseu_bic:.2f}",
-    }
-    return header_table(title, left, {key: value for key, value in right.items() if value})
+    return header_table(title, left, data_sets(record).header())
 
 
 def _chosen_by(record: FitRecord) -> str:
     rule = {"adaptive": "adaptive", "imputed": "pooled tests"}.get(record.chosen_by)
     return f"{rule}, {evidence_tables.error_rate(record)}" if rule else record.chosen_by
-
-
-def _candidates(record: FitRecord, imputation: Imputation) -> Table:
-    """Return the pooled tests of the selected predictors, and of the strongest dropped ones."""
-    table = pd.DataFrame(imputation.candidates)
-    shown = table.head(len(record.selected) + _LEFT_OUT)
-    rows = [
-        [
-            row.predictor,
-            f"{row.votes} of {imputation.count}",
-            *("" if np.isnan(p) else _small_p(p) for p in (row.pvalue, row.pvalue_adjusted)),
-            "kept" if row.predictor in record.selected else "dropped",
-        ]
-        for row in shown.itertuples()
-    ]
-    note = f"{len(table) - len(shown):,} more were dropped." if len(table) > len(shown) else ""
-    header = ["", "selected in", "pooled p", "adjusted p", ""]
-    return Table(rows, header, "lrrrl", "Candidates from the imputed data sets", note)
-
-
-def _small_p(value: float) -> str:
-    return "<1e-16" if value < 1e-16 else f"{value:.1e}" if value < 0.001 else f"{value:.3f}"
-
-
-def _left_out(record: FitRecord, missed: pd.DataFrame) -> Table:
-    rows = [
-        [str(name), f"{row.pvalue:.1e}", f"{row.pvalue_adjusted:.1e}", row.pattern, row.lead]
-        for name, row in missed.head(_LEFT_OUT).iterrows()
-    ]
-    hidden = len(missed) - len(rows)
-    note = f"{hidden:,} more are in `evidence`. " if hidden else ""
-    if record.chosen_by != "adaptive":
-        note += "fit(criterion='adaptive') selects by this evidence."
-    header = ["", "p", "adjusted p", "pattern", "lead"]
-    return Table(rows, header, "lrrll", "Left out despite strong evidence", note.strip())
 
 
 def _experiments(record: FitRecord) -> Table:
@@ -185,12 +121,7 @@ def _coefficients(
         if experiment.name == experiment.response_name
         else f"{experiment.name}: {experiment.response_name}"
     )
-    if not experiment.converged:
-        title += " (did not converge: these are not estimates)"
-    elif experiment.separated:
-        title += " (Firth estimates)"
-    if experiment.null_only:
-        title += f" (too few {experiment.family.words.sample_unit} for the selected terms)"
+    title += "".join(f" ({caveat})" for caveat in experiment.caveats)
     return Table(rows, header, "l" + "r" * (len(header) - 1), title)
 
 
@@ -207,34 +138,3 @@ def _ordinary_rows(tidy: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
 def _selective_rows(tidy: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     pvalues = tidy[["pvalue", "pvalue_adjusted"]].to_numpy()
     return ["selective P", "adjusted P"], [list(map(probability, pair)) for pair in pvalues]
-
-
-def _criterion(record: FitRecord) -> Table:
-    """Return the distinct models on the path around its best, and the last moves from there."""
-    table = pd.DataFrame(record.table)
-    path, moves = table[table["step"] == "path"], table[table["step"] != "path"]
-    path = path[path["llf"].ne(path["llf"].shift())]
-    best = int(np.argmin(path["pseu_bic"]))
-    path = path.iloc[max(best - _NEIGHBOURS, 0) : best + _NEIGHBOURS + 1]
-    rows = [
-        _step(row)
-        for shown_steps in (path, moves.tail(_LAST_MOVES))
-        for _, row in shown_steps.iterrows()
-    ]
-    if len(moves) > _LAST_MOVES:
-        rows.insert(len(path), ["...", *[""] * 5, plural(len(moves) - _LAST_MOVES, "move")])
-    header = ["step", "lambda", "selected", "llf", "df", "pseu-BIC", "note"]
-    width = 7 if any(row[-1] for row in rows) else 6
-    rows = [row[:width] for row in rows]
-    title = "pseu-BIC around its minimum (*)"
-    if record.chosen_by == "adaptive":
-        title = "The search: pseu-BIC, then steps by evidence, to the chosen model (*)"
-    return Table(rows, header[:width], "lrrrrrl"[:width], title)
-
-
-def _step(row: pd.Series) -> list[str]:
-    step = f"{row['step']} *" if row["best"] else row["step"]
-    level = "" if np.isnan(row["lambda"]) else f"{row['lambda']:.4g}"
-    figures = (f"{row[key]:.2f}" for key in ("llf", "df", "pseu_bic"))
-    pvalue = "" if np.isnan(row.get("pvalue", np.nan)) else f" (p = {row['pvalue']:.1e})"
-    return [step, level, str(row["n_selected"]), *figures, row["note"] + pvalue]

@@ -12,6 +12,6 @@ from pseudolik.search.solver.scaling import scale_problem
 def marginal_evidence(problem: Problem) -> Evidence:
     """Test every predictor at the null model; an interaction is first cleared of its margins."""
     excluded = small_sites.cannot_estimate(problem, (), small_sites.small_experiments(problem))
-    scaled = scale_problem(tuned_to(problem.null_only(excluded), ()), hierarchy=True)
+    scaled = scale_problem(tuned_to(problem.without_predictors(excluded), ()), hierarchy=True)
     candidates = Candidates(scaled)
     return PredictorTester(candidates, LastApproximation(scaled)).evidence(candidates(()))

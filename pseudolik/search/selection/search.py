@@ -76,7 +76,7 @@ def select(
     """
     excluded = small_sites.excluded_from_search(problem, ()) | small_sites.fitted_exactly(problem)
     while True:
-        selection = _search(problem.null_only(excluded), options, tick, explain)
+        selection = _search(problem.without_predictors(excluded), options, tick, explain)
         more = small_sites.excluded_from_search(problem, selection.chosen) - excluded
         if not more:
             return replace(selection, excluded_from_search=excluded)
@@ -132,7 +132,9 @@ def score_subset(problem: Problem, selected: tuple[int, ...], options: FitOption
     excluded = small_sites.cannot_estimate(
         problem, selected, small_sites.small_experiments(problem)
     )
-    scaled = scale_problem(tuned_to(problem.null_only(excluded), selected), hierarchy=hierarchical)
+    scaled = scale_problem(
+        tuned_to(problem.without_predictors(excluded), selected), hierarchy=hierarchical
+    )
     selected = scaled.hierarchy.closure(selected)
     for experiment in scaled.experiments:
         data = experiment.data

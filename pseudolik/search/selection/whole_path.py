@@ -22,7 +22,7 @@ class WholePath:
     def __init__(self, problem: Problem, options: PathOptions) -> None:
         self._problem, self.options = problem, options
         null_only = fitted_exactly(problem)
-        self._solver = first = _solver(problem.null_only(null_only), options)
+        self._solver = first = _solver(problem.without_predictors(null_only), options)
         self.grid, self.lambda_max = first.grid, first.lambda_max
         self.empty, self.hierarchy = first.empty, first.hierarchy
         self.responses = [data.response for data in first.scaled.problem.experiments]  # as tuned
@@ -63,7 +63,7 @@ class WholePath:
         if more:
             self.frozen |= dict.fromkeys(more, self.points[-1] if self.points else self.empty)
             options = replace(self.options, lambdas=self.grid)
-            self._solver = _solver(self._problem.null_only(self.frozen), options)
+            self._solver = _solver(self._problem.without_predictors(self.frozen), options)
         return bool(more)
 
 
