@@ -62,6 +62,13 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+def test_the_developers_page_names_files_that_exist():
+    text = (DOCS / "development.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`(\w+/[\w/.]*)`", text)
+    assert len(paths) > 50
+    assert not [p for p in paths if not ((ROOT / p).exists() or (ROOT / "pseudolik" / p).exists())]
+
+
 def reference_entries():
     names = re.findall(r"~pseudolik\.(\S+)", (DOCS / "reference/api.md").read_text("utf-8"))
     return {name: attrgetter(name)(pseudolik) for name in names}

@@ -1,4 +1,4 @@
-"""One interface, in `family` and `likelihood`, and a file for each kind of response.
+"""One interface, in `family`, `likelihood` and `abilities`, and a file for each kind of response.
 
 In: a response's columns. Out: a `Family`, and a `Likelihood` as a function of the linear predictor.
 It imports `inputs`, `columns` and `base`.
