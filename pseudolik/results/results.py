@@ -972,7 +972,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         self,
         ax: Axes | None = None,
         *,
-        others: PseudoLikelihoodResults | Iterable[PseudoLikelihoodResults] = (),
+        others: Self | Iterable[Self] = (),
         labels: Sequence[str] | None = None,
     ) -> Figure:
         """Draw pseu-BIC against the size of the model.
