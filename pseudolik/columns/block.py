@@ -3,29 +3,45 @@
 import threading
 from abc import ABC, abstractmethod
 from collections import OrderedDict
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-Rows = np.ndarray | None  # positions in any order, perhaps repeated; None for all
-_CACHE_BYTES = {False: 1 << 25, True: 1 << 28}  # by whether the block is `slow_by_column`
+Rows = np.ndarray | None  # Positions may repeat and come in any order. None means every row.
+_CACHE_BYTES = {False: 1 << 25, True: 1 << 28}  # A block that is `slow_by_column` gets the larger.
 
 
 @dataclass(frozen=True)
 class ColumnSummary:
-    """By column, of the values that are not NaN. `low` and `high` are NaN if there are none."""
+    """Statistics of each column's values that are not NaN. Every field is (columns,).
+
+    `squares` is the sum of squares about the mean. `low` and `high` are NaN if `count` is 0.
+    """
 
     low: np.ndarray
     high: np.ndarray
     count: np.ndarray
     mean: np.ndarray
-    squares: np.ndarray  # about the mean
+    squares: np.ndarray
 
     def take(self, columns: np.ndarray) -> "ColumnSummary":
         return ColumnSummary(*(values[columns] for values in vars(self).values()))
 
-    @np.errstate(all="ignore")  # infinities, which are refused by name later
+    @classmethod
+    def of_no_rows(cls, n_columns: int) -> "ColumnSummary":
+        low, high = np.full((2, n_columns), np.nan)
+        count, mean, squares = np.zeros((3, n_columns))
+        return cls(low, high, count, mean, squares)
+
+    @classmethod
+    def side_by_side(cls, parts: Iterable["ColumnSummary"]) -> "ColumnSummary":
+        """Join the summaries of consecutive ranges of columns."""
+        return cls(*np.hstack([list(vars(part).values()) for part in parts]))
+
+    @np.errstate(all="ignore")  # Infinite values are refused later, by name.
     def merged(self, other: "ColumnSummary") -> "ColumnSummary":
         """Return the summary of both sets of rows, by Chan, Golub and LeVeque's (1979) update."""
         count = self.count + other.count
@@ -53,13 +69,44 @@ class Standardization:
         return Standardization(self.center[columns], self.inverse_sd[columns], fill)
 
 
-class Block(ABC):
-    """A (rows, columns) matrix of any numeric dtype. Each pass returns a few figures a column."""
+class Sums(NamedTuple):
+    """Weighted sums over the rows i of each column j, for several vectors k of weights at once.
 
-    by_column = False  # a column lies in one place, so that there is no use in keeping a copy
-    slow_by_column = False  # reading a few columns takes as long as a pass over all
-    remote = False  # it is held by workers
-    missing_code: float | None = None  # the stored value that is read as NaN
+    of_values[k, j] = sum_i weights[k, i] z_ij
+    of_squares[k, j] = sum_i square_weights[k, i] z_ij^2
+
+    One pass gives both, since reading the matrix is most of the cost. Either set may be empty.
+    """
+
+    of_values: np.ndarray
+    of_squares: np.ndarray
+
+    @classmethod
+    def zeros(
+        cls, n_weights: int, n_square_weights: int, n_columns: int, dtype: DTypeLike = float
+    ) -> "Sums":
+        return cls(
+            np.zeros((n_weights, n_columns), dtype), np.zeros((n_square_weights, n_columns), dtype)
+        )
+
+    def plus(self, other: "Sums") -> "Sums":
+        """Return the sums over both sets of rows."""
+        return Sums(self.of_values + other.of_values, self.of_squares + other.of_squares)
+
+
+class Block(ABC):
+    """A (rows, columns) matrix of any numeric dtype. Each pass returns a few figures a column.
+
+    by_column       Each column lies in one place, so there is no use in caching it.
+    slow_by_column  Reading a few columns takes as long as a pass over all.
+    remote          The values are on a cluster's workers.
+    missing_code    This stored value, such as -9, is read as NaN.
+    """
+
+    by_column = False
+    slow_by_column = False
+    remote = False
+    missing_code: float | None = None
 
     def __init__(self, source: Any, nbytes: int) -> None:
         self.source, self.nbytes = source, nbytes
@@ -76,15 +123,15 @@ class Block(ABC):
 
     @abstractmethod
     def sums(
-        self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
-    ) -> np.ndarray:
-        """Stack the products of `linear` with x - center, and of `squares` with its square.
+        self, rows: Rows, scaling: Standardization, weights: np.ndarray, square_weights: np.ndarray
+    ) -> Sums:
+        """Return the `Sums` of z = x - center, which is centred but not yet scaled.
 
-        Both are (vectors, rows), and the precision of `linear` is that of the work.
+        Both sets of weights are (vectors, rows), and the work has the precision of `weights`.
         """
 
     @abstractmethod
-    def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
+    def row_squares(self, rows: Rows, scaling: Standardization) -> np.ndarray:
         """Return each row's sum of squared standardised values."""
 
     @abstractmethod

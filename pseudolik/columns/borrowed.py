@@ -9,22 +9,27 @@ import numpy as np
 from pseudolik.base.linalg import chunks_of
 from pseudolik.base.messages import InputError
 from pseudolik.columns import kernels
-from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization
-from pseudolik.columns.interface import Columns, Origin, StandardizedColumns
+from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization, Sums
+from pseudolik.columns.interface import Columns, Origin, Ranges, StandardizedColumns
 
-_COPY_BYTES = 1 << 24  # bytes of columns that are copied at once
+_COPY_BYTES = 1 << 24  # At most this many bytes of columns are copied at once.
 
 
 @dataclass(frozen=True, eq=False)
 class BorrowedColumns(Columns):
-    """The `columns` and `rows` of a block. Nothing is copied until it is asked for."""
+    """The `columns` and `rows` of a block. Nothing is copied until it is asked for.
+
+    sample  The block's `sample` when it was borrowed, by which a later change to it shows.
+    fill    The (columns,) values that stand for NaN, or None if gaps stay as they are.
+    blank   Marks the columns that count as 0, since no value was known to fill them from.
+    """
 
     block: Block
     columns: np.ndarray
     rows: Rows
-    sample: bytes  # of the block when it was borrowed
-    fill: np.ndarray | None = None  # by column, for its NaN
-    blank: np.ndarray | None = None  # marks the columns that count as 0
+    sample: bytes
+    fill: np.ndarray | None = None
+    blank: np.ndarray | None = None
 
     @classmethod
     def of(cls, block: Block, columns: np.ndarray, rows: Rows) -> "BorrowedColumns":
@@ -91,11 +96,12 @@ class BorrowedColumns(Columns):
             values[self.blank[columns]] = 0.0
         return values
 
-    def ranges(self) -> np.ndarray:
-        return np.array([self.summary.low, self.summary.high, self.shape[1] - self.summary.count])
+    def ranges(self) -> Ranges:
+        return Ranges(self.summary.low, self.summary.high, self.shape[1] - self.summary.count)
 
     def gaps(self, columns: np.ndarray) -> np.ndarray:
-        if self.block.dtype.kind != "f" and not self.block.remote:  # whose chunks may be masked
+        # Integers have no gaps, except in a remote block, whose chunks may be masked.
+        if self.block.dtype.kind != "f" and not self.block.remote:
             return np.zeros(self.shape[1], dtype=bool)
         if len(columns) <= self.block.cache_size:
             return np.asarray(np.isnan(self._stored(columns)).any(axis=0))
@@ -145,51 +151,51 @@ class _Standardized(StandardizedColumns):
             self.center[raw.blank] = 0.0
         self.inverse_sd = np.sqrt(n / np.where(varies, squares, np.inf))
 
-    def _centring(self, inverse_sd: np.ndarray) -> Standardization:
-        """Return it for all the block's columns; those not borrowed are multiplied by 0."""
+    def _block_scaling(self, inverse_sd: np.ndarray) -> Standardization:
+        """Return the scaling of all the block's columns. Those not borrowed are multiplied by 0."""
         raw = self._raw
-        by_column = np.zeros((3, self._raw.block.shape[1]))
-        by_column[:, raw.columns] = (
-            self.center,
-            inverse_sd,
-            self.center if raw.fill is None else raw.fill,
-        )
-        center, inverse_sd, fill = by_column
-        return Standardization(center, inverse_sd, None if raw.fill is None else fill)
+
+        def spread(borrowed: np.ndarray) -> np.ndarray:
+            of_block = np.zeros(raw.block.shape[1])
+            of_block[raw.columns] = borrowed
+            return of_block
+
+        fill = None if raw.fill is None else spread(raw.fill)
+        return Standardization(spread(self.center), spread(inverse_sd), fill)
 
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
         center, inverse_sd = self.center[columns], self.inverse_sd[columns]
         if len(columns) and self._raw.block.slow_by_column:
             self._raw.block.prefetch(self._raw.columns[columns])
         for chunk in chunks_of(out.shape[1], len(columns), least=16):
-            values = kernels.frozen(self._raw.dense(columns[chunk]))
+            values = kernels.read_only(self._raw.dense(columns[chunk]))
             all_columns = np.arange(len(values))
             kernels.gather(values, center[chunk], inverse_sd[chunk], all_columns, out[chunk])
 
-    def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        raw = self._raw
-        centring = self._centring(self.inverse_sd)
-        sums = raw.block.sums(raw.rows, centring, linear, squares)[:, raw.columns]
-        sums *= self.inverse_sd
-        sums[len(linear) :] *= self.inverse_sd
-        return sums
+    def sums(self, weights: np.ndarray, square_weights: np.ndarray) -> Sums:
+        raw, inverse_sd = self._raw, self.inverse_sd
+        centred = raw.block.sums(raw.rows, self._block_scaling(inverse_sd), weights, square_weights)
+        of_values = centred.of_values[:, raw.columns]
+        of_values *= inverse_sd
+        return Sums(of_values, centred.of_squares[:, raw.columns] * inverse_sd * inverse_sd)
 
     def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
         raw = self._raw
         block = self._raw.block
         factors = self.inverse_sd
         if not 1e-15 < factors[factors > 0].min(initial=1) <= factors.max(initial=1) < 1e15:
-            vectors = vectors.astype(float)  # such units are beyond single precision
+            vectors = vectors.astype(float)  # Such units are beyond single precision.
         if columns is None:
-            return self.moments(vectors, vectors[:0])
+            return self.sums(vectors, vectors[:0]).of_values
         products = np.empty((len(vectors), len(columns)))
         step = max(_COPY_BYTES * block.shape[1] // max(block.nbytes, 1), 1)
         for chunk in (slice(low, low + step) for low in range(0, len(columns), step)):
             scaling = Standardization(self.center, factors, raw.fill).take(columns[chunk])
             picked = block.pick(raw.columns[columns[chunk]])
             sums = picked.sums(raw.rows, scaling, vectors, vectors[:0])
-            products[:, chunk] = sums * scaling.inverse_sd
+            products[:, chunk] = sums.of_values * scaling.inverse_sd
         return products
 
     def row_squares(self, wanted: np.ndarray) -> np.ndarray:
-        return self._raw.block.row_squares(self._raw.rows, self._centring(self.inverse_sd * wanted))
+        scaling = self._block_scaling(self.inverse_sd * wanted)
+        return self._raw.block.row_squares(self._raw.rows, scaling)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pseudolik.columns.store import ColumnStore
 
-_LARGE = 1 << 19  # elements, below which a copy is not worth releasing
+_LARGE = 1 << 19  # A copy with fewer elements is not worth releasing.
 
 
 def with_headroom(size: int) -> int:
@@ -43,7 +43,7 @@ class ColumnBuffer:
         if np.array_equal(columns[: len(loaded)], loaded):
             new = columns[len(loaded) :]
             loaded = columns
-        else:  # the last of the columns that stay fill the holes of those that go
+        else:  # The last of the columns that stay fill the holes of those that go.
             kept = np.isin(loaded, columns)
             count = int(kept.sum())
             new = columns[~np.isin(columns, loaded)]

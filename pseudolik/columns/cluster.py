@@ -15,7 +15,7 @@ import numpy as np
 
 from pseudolik.base.linalg import slices
 from pseudolik.base.runtime import one_blas_thread, pass_bar
-from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization
+from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization, Sums
 from pseudolik.columns.dense import DenseBlock
 from pseudolik.columns.forms import local_block
 
@@ -52,7 +52,7 @@ def compute(tasks: list[Any]) -> list[Any]:
             for _ in sys.modules["distributed"].as_completed(futures, loop=client.loop):
                 bar.update()
             return list(client.gather(futures))
-        except BaseException:  # above all Ctrl-C, after which the workers must not go on
+        except BaseException:  # The workers must not go on, above all after Ctrl-C.
             client.cancel(futures)
             raise
 
@@ -64,6 +64,10 @@ def _call(chunk: Any, method: str, *arguments: Any) -> Any:
 
 def _total(*parts: np.ndarray) -> np.ndarray:
     return reduce(np.add, parts)
+
+
+def _added(*parts: Sums) -> Sums:
+    return reduce(Sums.plus, parts)
 
 
 def _merged(*parts: ColumnSummary) -> ColumnSummary:
@@ -99,18 +103,27 @@ class ClusterBlock(Block):
             for chunks, stripe_rows, _ in self._stripes(rows)
         ]
         summaries = compute([task(_merged, *column) for column in zip(*parts, strict=True)])
-        return ColumnSummary(*np.hstack([list(vars(summary).values()) for summary in summaries]))
+        return ColumnSummary.side_by_side(summaries)
 
     def sums(
-        self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
-    ) -> np.ndarray:
-        centrings = [shared_argument(centring.take(span)) for span in self.column_chunks]
+        self, rows: Rows, scaling: Standardization, weights: np.ndarray, square_weights: np.ndarray
+    ) -> Sums:
+        scalings = [shared_argument(scaling.take(span)) for span in self.column_chunks]
         parts = []
         for chunks, stripe_rows, places in self._stripes(rows):
-            vectors = shared_argument(linear[:, places]), shared_argument(squares[:, places])
-            pairs = zip(chunks, centrings, strict=True)
-            parts.append([task(_call, x, "sums", stripe_rows, c, *vectors) for x, c in pairs])
-        return np.hstack(compute([task(_total, *column) for column in zip(*parts, strict=True)]))
+            stripe_weights = shared_argument(weights[:, places])
+            stripe_square_weights = shared_argument(square_weights[:, places])
+            parts.append(
+                [
+                    task(_call, x, "sums", stripe_rows, own, stripe_weights, stripe_square_weights)
+                    for x, own in zip(chunks, scalings, strict=True)
+                ]
+            )
+        totals = compute([task(_added, *column) for column in zip(*parts, strict=True)])
+        return Sums(
+            np.hstack([total.of_values for total in totals]),
+            np.hstack([total.of_squares for total in totals]),
+        )
 
     def _by_row(self, method: str, rows: Rows, arguments: list[Any], dtype: type) -> np.ndarray:
         """Add a method's values by row over the column chunks, each of which has an argument."""
@@ -126,8 +139,8 @@ class ClusterBlock(Block):
             totals[places] = values
         return totals
 
-    def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
-        parts = [centring.take(span) for span in self.column_chunks]
+    def row_squares(self, rows: Rows, scaling: Standardization) -> np.ndarray:
+        parts = [scaling.take(span) for span in self.column_chunks]
         return self._by_row("row_squares", rows, parts, float)
 
     def gaps(self, rows: Rows, wanted: np.ndarray) -> np.ndarray:

@@ -7,13 +7,13 @@ from typing import TypeVar
 import numpy as np
 
 from pseudolik.base.runtime import in_threads, watched
-from pseudolik.columns import kernels
-from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization, spaced
-from pseudolik.columns.panel import Panel
+from pseudolik.columns.block import Block, ColumnSummary, Rows, Standardization, Sums, spaced
+from pseudolik.columns.kernels import read_only
+from pseudolik.columns.panel import Centring, ColumnPanel, Panel, RowPanel
 
-_PANEL = 1 << 22  # bytes of a thread's task
-_RUN = 4096  # of its values, those that lie side by side
-_STRIPE = 256  # the fewest rows that are turned into columns at once
+_PANEL = 1 << 22  # A panel, which is one thread's task, has about this many bytes.
+_RUN = 4096  # It takes at most this many values from each stored line.
+_STRIPE = 256  # At least this many rows are turned into columns at once.
 _Result = TypeVar("_Result")
 
 
@@ -46,7 +46,7 @@ class DenseBlock(Block):
         def of_span(span: tuple[slice, ...]) -> _Result:
             places, columns = span
             panel_rows = places if rows is None else numbers[places]
-            with np.errstate(all="ignore"):  # in columns that the model does not use
+            with np.errstate(all="ignore"):  # Columns that the model does not use may overflow.
                 return work(places, columns, self._panel(panel_rows, columns))
 
         results = in_threads(of_span, spans)
@@ -58,12 +58,13 @@ class DenseBlock(Block):
         stored = self._x.T if self.by_column else self._x
         lines, along = (columns, rows) if self.by_column else (rows, columns)
         dtype = _compiled_dtype(stored.dtype)
+        kind = ColumnPanel if self.by_column else RowPanel
         if stored.flags.c_contiguous and stored.dtype == dtype and isinstance(along, slice):
             lines = np.arange(lines.start, lines.stop) if isinstance(lines, slice) else lines
-            return Panel(kernels.frozen(stored), lines, along.start, along.stop, self.by_column)
+            return kind(read_only(stored), lines, along.start, along.stop)
         copy = stored[lines, along] if isinstance(along, slice) else stored[lines].take(along, 1)
-        copy = kernels.frozen(copy.astype(dtype, order="C", copy=False))
-        return Panel(copy, np.arange(len(copy)), 0, copy.shape[1], self.by_column)
+        copy = read_only(copy.astype(dtype, order="C", copy=False))
+        return kind(copy, np.arange(len(copy)), 0, copy.shape[1])
 
     def _code(self, dtype: np.dtype) -> float | None:
         """Return the `missing_code` as the matrix holds it, in the working precision."""
@@ -77,69 +78,69 @@ class DenseBlock(Block):
 
     def summary(self, rows: Rows) -> ColumnSummary:
         def of_panel(places: slice, columns: slice, panel: Panel) -> ColumnSummary:
-            """Take sums about a value of each column, which lose few digits."""
+            """Take sums about each column's least value, since those about 0 can lose digits."""
             values = self._decoded(panel.values())
             low, high = values.min(axis=0), values.max(axis=0)
             count = np.full(len(low), float(len(values)))
             if np.isnan(low).any():
                 low, high = np.fmin.reduce(values), np.fmax.reduce(values)
                 count -= np.isnan(values).sum(axis=0)
-            centres = np.array([low, np.zeros(len(low))], dtype=float)
-            code = self._code(centres.dtype)
-            sums, squares = panel.sums(centres, code, np.ones((2, len(values))), linear=1)
-            drift = sums / np.maximum(count, 1)
-            mean = np.nan_to_num(centres[0] + drift)
-            return ColumnSummary(centres[0], 1.0 * high, count, mean, squares - drift * sums)
-
-        table = np.zeros((5, self.shape[1]))
-        table[:2] = np.nan
-        for places, columns, of_this_panel in self._pass(rows, of_panel):
-            of_this_panel = (
-                ColumnSummary(*table[:, columns]).merged(of_this_panel)
-                if places.start
-                else of_this_panel
+            low = low.astype(float)
+            about_low = Centring(low, np.zeros(len(low)), self._code(low.dtype))
+            ones = np.ones((1, len(values)))
+            (total,), (squares,) = panel.sums(about_low, ones, ones)
+            mean_above_low = total / np.maximum(count, 1)
+            mean = np.nan_to_num(low + mean_above_low)
+            return ColumnSummary(
+                low, high.astype(float), count, mean, squares - mean_above_low * total
             )
-            table[:, columns] = list(vars(of_this_panel).values())
-        return ColumnSummary(*table)
 
-    def _centres(self, centring: Standardization, dtype: np.dtype) -> np.ndarray:
-        """Return the centres and the centred fills, in a precision that also holds the values."""
-        with np.errstate(all="ignore"):
-            center = centring.center.astype(np.result_type(_compiled_dtype(self.dtype), dtype))
-            fill = np.full(len(center), np.nan) if centring.fill is None else centring.fill - center
-            return np.array([center, fill], center.dtype)
+        by_first_column: dict[int, ColumnSummary] = {}
+        for _, columns, summary in self._pass(rows, of_panel):
+            earlier = by_first_column.get(columns.start)
+            by_first_column[columns.start] = earlier.merged(summary) if earlier else summary
+        if not by_first_column:
+            return ColumnSummary.of_no_rows(self.shape[1])
+        return ColumnSummary.side_by_side(by_first_column.values())
+
+    @np.errstate(all="ignore")
+    def _centring(self, scaling: Standardization, dtype: np.dtype) -> Centring:
+        """Return the centring in `dtype`, or in a wider one if the stored values need that."""
+        dtype = np.result_type(_compiled_dtype(self.dtype), dtype)
+        center = scaling.center.astype(dtype)
+        gap_value = np.full(len(center), np.nan) if scaling.fill is None else scaling.fill - center
+        return Centring(center, gap_value.astype(dtype), self._code(dtype))
 
     def sums(
-        self, rows: Rows, centring: Standardization, linear: np.ndarray, squares: np.ndarray
-    ) -> np.ndarray:
-        centres = self._centres(centring, linear.dtype)
-        code = self._code(centres.dtype)
-        vectors = np.concatenate([linear, squares], dtype=linear.dtype)
+        self, rows: Rows, scaling: Standardization, weights: np.ndarray, square_weights: np.ndarray
+    ) -> Sums:
+        centring = self._centring(scaling, weights.dtype)
+        square_weights = square_weights.astype(weights.dtype, copy=False)
 
-        def of_panel(places: slice, columns: slice, panel: Panel) -> np.ndarray:
-            own = centres[:, columns].copy()
-            return panel.sums(own, code, vectors[:, places].copy(), len(linear))
+        def of_panel(places: slice, columns: slice, panel: Panel) -> Sums:
+            return panel.sums(centring.take(columns), weights[:, places], square_weights[:, places])
 
-        sums = np.zeros((len(vectors), self.shape[1]))
+        of_values, of_squares = Sums.zeros(len(weights), len(square_weights), self.shape[1])
         with np.errstate(all="ignore"):
-            for _, columns, of_this_panel in self._pass(rows, of_panel):
-                sums[:, columns] += of_this_panel
-            for row, total in zip(sums, linear.sum(axis=1, dtype=float), strict=False):
-                row += total * (centres[0] - centring.center)  # what rounding the centres cost
-        return sums
+            for _, columns, panel_sums in self._pass(rows, of_panel):
+                of_values[:, columns] += panel_sums.of_values
+                of_squares[:, columns] += panel_sums.of_squares
+            # The panels took off centres that were rounded to the precision of the work.
+            rounding = centring.center - scaling.center
+            for sums, total_weight in zip(of_values, weights.sum(axis=1, dtype=float), strict=True):
+                sums += total_weight * rounding
+        return Sums(of_values, of_squares)
 
-    def row_squares(self, rows: Rows, centring: Standardization) -> np.ndarray:
-        centres = self._centres(centring, np.dtype(float))
-        code = self._code(centres.dtype)
+    def row_squares(self, rows: Rows, scaling: Standardization) -> np.ndarray:
+        centring = self._centring(scaling, np.dtype(float))
 
         def of_panel(places: slice, columns: slice, panel: Panel) -> np.ndarray:
             squares = np.zeros(places.stop - places.start)
-            weights = centring.inverse_sd[columns] ** 2
-            for some, of_this_panel, x in panel.centred(
-                centres[:, columns].copy(), code, squares.dtype
-            ):
-                x[:, weights[of_this_panel] == 0] = 0.0
-                squares[some] += np.square(x, out=x) @ weights[of_this_panel]
+            inverse_variance = scaling.inverse_sd[columns] ** 2
+            for tile in panel.tiles(centring.take(columns), squares.dtype):
+                z, factors = tile.z, inverse_variance[tile.columns]
+                z[:, factors == 0] = 0.0  # An unused column may hold infinities.
+                squares[tile.rows] += np.square(z, out=z) @ factors
             return squares
 
         squares = np.zeros(self._n_rows(rows))

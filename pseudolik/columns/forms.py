@@ -16,7 +16,7 @@ def is_dask(matrix: Any) -> bool:
 
 def local_block(matrix: Any) -> Block:
     """Wrap an array or a sparse matrix, copying only one that cannot be read as it is."""
-    if isinstance(matrix, np.ma.MaskedArray):  # as a Dask array's chunks can be
+    if isinstance(matrix, np.ma.MaskedArray):  # A Dask array's chunks can be masked.
         return DenseBlock(np.ma.filled(matrix.astype(np.result_type(matrix, np.float32)), np.nan))
     if not sparse.issparse(matrix):
         return DenseBlock(matrix if isinstance(matrix, np.ndarray) else matrix.todense())

@@ -7,15 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from pseudolik.base.linalg import chunks_of
-from pseudolik.columns.block import Block
+from pseudolik.columns.block import Block, Sums
 
 
 class Origin(NamedTuple):
-    """The cells of a user's matrix that some columns read."""
+    """The cells of a user's matrix that some columns read.
+
+    `columns` has each column's number in the block, or -1 if it comes from elsewhere.
+    """
 
     block: Block
     rows: np.ndarray
-    columns: np.ndarray  # for each column its number in the block, or -1 if it is from elsewhere
+    columns: np.ndarray
+
+
+class Ranges(NamedTuple):
+    """Each column's least and greatest value, and how many of its values are missing."""
+
+    low: np.ndarray
+    high: np.ndarray
+    n_gaps: np.ndarray
 
 
 class Columns(ABC):
@@ -37,8 +48,8 @@ class Columns(ABC):
         """Return some rows, with any gaps filled anew from the rows `known`."""
 
     @abstractmethod
-    def ranges(self) -> np.ndarray:
-        """Return each column's least and greatest value, and its number of gaps."""
+    def ranges(self) -> Ranges:
+        """Return the ranges of the values as they were given, before any gaps were filled."""
 
     @abstractmethod
     def gaps(self, columns: np.ndarray) -> np.ndarray:
@@ -84,8 +95,8 @@ class StandardizedColumns(ABC):
         """Write some columns to `out`."""
 
     @abstractmethod
-    def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        """Stack the products of `linear` with every column, and of `squares` with its square."""
+    def sums(self, weights: np.ndarray, square_weights: np.ndarray) -> Sums:
+        """Return the `Sums` of every standardised column, for two sets of (vectors, rows)."""
 
     @abstractmethod
     def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
@@ -100,7 +111,7 @@ class StandardizedColumns(ABC):
         products = np.empty((len(columns), len(self.inverse_sd)))
         for chunk in chunks_of(n_rows // 16, len(columns), least=8):
             self.gather(columns[chunk], x := np.empty((len(columns[chunk]), n_rows)))
-            products[chunk] = self.moments(x, x[:0])
+            products[chunk] = self.sums(x, x[:0]).of_values
         return products
 
     def gram(self, n_rows: int) -> np.ndarray:

@@ -1,6 +1,11 @@
-"""Compiled loops over columns. Each releases the GIL.
+"""Compiled loops that standardise dense columns as they read them, so that no copy is needed.
 
-Dense `values` are (columns, rows). A column x is standardised as z = (x - center) * inverse_sd.
+Throughout, `values` is (columns, rows) and has no gaps, and column j is standardised as
+
+    z_ji = (values_ji - center_j) * inverse_sd_j.
+
+Each loop writes to arrays that its caller has made, and releases the GIL. The loops over a user's
+own matrix, which may have gaps and any dtype, are in `panel` and `sparse`.
 """
 
 import math
@@ -8,19 +13,17 @@ import math
 import numpy as np
 
 from pseudolik.base.compilation import kernel
+from pseudolik.columns.block import Sums
 
-_STRETCH = 2048  # rows that stay in cache for several vectors
-CONSTANT_SPREAD = 1e-14  # a spread below this share of the mean is the rounding of a constant
-
-# A stretch of a sparse matrix: its data, indices and line starts, the first line to walk and the
-# one to stop at, and whether lines are columns (CSC) or rows (CSR).
-Lines = tuple[np.ndarray, np.ndarray, np.ndarray, int, int, bool]
-# By column: what is taken off the stored values, the rest of the centre, and the value for a NaN.
-Centres = tuple[np.ndarray, np.ndarray, np.ndarray]
+_CACHED_ROWS = 2048  # This many rows of several weight vectors stay in the processor's cache.
+CONSTANT_SPREAD = 1e-14  # A spread below this share of the mean is the rounding of a constant.
 
 
-def frozen(array: np.ndarray) -> np.ndarray:
-    """Return a read-only view: one array type, however it arrived, is compiled for once."""
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return a contiguous, read-only view.
+
+    A loop is compiled anew for each kind of array, so users' arrays are all made one kind.
+    """
     view = np.ascontiguousarray(array).view(np.ndarray)
     view.flags.writeable = False
     return view
@@ -29,34 +32,39 @@ def frozen(array: np.ndarray) -> np.ndarray:
 @kernel
 def standardize(
     values: np.ndarray,
-    centred: np.ndarray,
+    is_centred: np.ndarray,
     center: np.ndarray,
     inverse_sd: np.ndarray,
-    single: np.ndarray,
+    single_copy: np.ndarray,
 ) -> None:
-    """Find each column's centre and 1 / sd (0 if constant), and write it standardised to `single`.
+    """Fill in `center` and `inverse_sd`, so that each column's z has a mean square of 1.
 
-    Only the columns that `centred` marks lose their mean. `drift` corrects the mean's rounding.
+    The centre is the mean where `is_centred`, and otherwise 0. A constant column gets an
+    `inverse_sd` of 0. This is the corrected two-pass method (Chan, Golub and LeVeque 1983): the
+    deviations would sum to 0 but for the mean's rounding, so their sum, `drift`, corrects it.
+
+    While a column is in cache, its z is written to `single_copy`, for as many rows as that has.
     """
-    n = values.shape[1]
+    n_rows = values.shape[1]
     for j in range(values.shape[0]):
-        x, out = values[j], single[j]
+        x, z = values[j], single_copy[j]
         mean = 0.0
-        if centred[j]:
-            for i in range(n):
+        if is_centred[j]:
+            for i in range(n_rows):
                 mean += x[i]
-            mean /= n
+            mean /= n_rows
         drift = squares = 0.0
-        for i in range(n):
+        for i in range(n_rows):
             drift += x[i] - mean
             squares += (x[i] - mean) ** 2
-        if centred[j]:
-            squares -= drift * drift / n
-            mean += drift / n
-        factor = math.sqrt(n / squares) if squares > n * (CONSTANT_SPREAD * mean) ** 2 else 0.0
+        if is_centred[j]:
+            squares -= drift * drift / n_rows
+            mean += drift / n_rows
+        varies = squares > n_rows * (CONSTANT_SPREAD * mean) ** 2
+        factor = math.sqrt(n_rows / squares) if varies else 0.0
         center[j], inverse_sd[j] = mean, factor
-        for i in range(len(out)):
-            out[i] = (x[i] - mean) * factor
+        for i in range(len(z)):
+            z[i] = (x[i] - mean) * factor
 
 
 @kernel
@@ -67,169 +75,71 @@ def gather(
     columns: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write the standardised `columns` to `out`."""
-    for row in range(len(columns)):
-        j = columns[row]
-        x = values[j]
-        target = out[row]
-        mean = center[j]
-        factor = inverse_sd[j]
+    """Write the z of some `columns` to the (len(columns), rows) `out`."""
+    for position in range(len(columns)):
+        j = columns[position]
+        x, z = values[j], out[position]
+        mean, factor = center[j], inverse_sd[j]
         for i in range(len(x)):
-            target[i] = (x[i] - mean) * factor
+            z[i] = (x[i] - mean) * factor
 
 
 @kernel
-def moments(
+def add_sums(
     values: np.ndarray,
     center: np.ndarray,
     inverse_sd: np.ndarray,
-    vectors: np.ndarray,
-    linear: int,
-    out: np.ndarray,
+    weights: np.ndarray,
+    square_weights: np.ndarray,
+    out: Sums,
 ) -> None:
-    """Add sums over the rows to the (vectors, columns) `out`, for (vectors, rows) `vectors`.
-
-    The first `linear` vectors v give sum_i v_i z_i, and the rest sum_i v_i z_i^2.
-    """
-    for low in range(0, values.shape[1], _STRETCH):
+    """Add the `Sums` of z to `out`. Both sets of weights are (vectors, rows)."""
+    of_values, of_squares = out
+    for start in range(0, values.shape[1], _CACHED_ROWS):
+        stop = start + _CACHED_ROWS
         for j in range(values.shape[0]):
-            x = values[j, low : low + _STRETCH]
-            mean = center[j]
-            for k in range(len(vectors)):
-                vector = vectors[k, low : low + _STRETCH]
-                total = 0.0
-                if k < linear:
-                    for i in range(len(x)):
-                        total += vector[i] * (x[i] - mean)
-                    out[k, j] += total * inverse_sd[j]
-                else:
-                    for i in range(len(x)):
-                        total += vector[i] * (x[i] - mean) ** 2
-                    out[k, j] += total * inverse_sd[j] ** 2
+            x, mean = values[j, start:stop], center[j]
+            for k in range(len(weights)):
+                w, total = weights[k, start:stop], 0.0
+                for i in range(len(x)):
+                    total += w[i] * (x[i] - mean)
+                of_values[k, j] += total * inverse_sd[j]
+            for k in range(len(square_weights)):
+                w, total = square_weights[k, start:stop], 0.0
+                for i in range(len(x)):
+                    total += w[i] * (x[i] - mean) ** 2
+                of_squares[k, j] += total * inverse_sd[j] ** 2
 
 
 @kernel
-def row_squares(
+def add_row_squares(
     values: np.ndarray, center: np.ndarray, inverse_sd: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add each row's sum of squared standardised values to `out`."""
+    """Add sum_j z_ji^2 to the (rows,) `out`."""
     for j in range(values.shape[0]):
-        x = values[j]
-        mean = center[j]
-        factor = inverse_sd[j]
+        x, mean, factor = values[j], center[j], inverse_sd[j]
         for i in range(len(x)):
             out[i] += ((x[i] - mean) * factor) ** 2
 
 
 @kernel
-def products(
-    values: np.ndarray, center: np.ndarray, columns: np.ndarray, scores: np.ndarray, out: np.ndarray
-) -> None:
-    """Write each score's product with each of the centred `columns` to `out`."""
-    for position in range(len(columns)):
-        x, mean = values[columns[position]], center[columns[position]]
-        for k in range(len(scores)):
-            score = scores[k]
-            total = np.float32(0)
-            for i in range(len(x)):
-                total += (x[i] - mean) * score[i]
-            out[k, position] = total
-
-
-@kernel
-def sparse_summary(lines: Lines, counts: np.ndarray, out: np.ndarray) -> None:
-    """Update the stored values' least, greatest, count, count of NaN, mean and squares.
-
-    `out` is (columns, 6). Row i is taken `counts[i]` times, in Welford's (1962) running update.
-    """
-    data, indices, starts, low, high, by_column = lines
-    for line in range(low, high):
-        for entry in range(starts[line], starts[line + 1]):
-            other = np.int64(indices[entry])
-            i, j = (other, line) if by_column else (line, other)
-            x = np.float64(data[entry])
-            count = counts[i]
-            if count and math.isnan(x):
-                out[j, 3] += count
-            elif count:
-                out[j, 0], out[j, 1] = min(out[j, 0], x), max(out[j, 1], x)
-                before = out[j, 2]
-                gap = x - out[j, 4]
-                share = count / (before + count)
-                out[j, 2] += count
-                out[j, 4] += share * gap
-                out[j, 5] += before * share * gap * gap
-
-
-@kernel
-def sparse_sums(
-    lines: Lines,
-    counts: np.ndarray,
-    centres: Centres,
+def centred_products(
+    values: np.ndarray,
+    center: np.ndarray,
+    columns: np.ndarray,
     vectors: np.ndarray,
-    linear: int,
     out: np.ndarray,
 ) -> None:
-    """Add to the (columns, vectors) `out` what stored values change in the sums of a zero column.
+    """Write sum_i vectors_ki (values_ji - center_j), for each j in `columns`, to `out`.
 
-    The first `linear` of the (rows, vectors) multiply the centred column, and the rest its square.
+    `vectors` is (vectors, rows) and `out` is (vectors, len(columns)). The sum starts as a float32,
+    so that it stays in single precision if the arguments are, which is twice as fast.
     """
-    data, indices, starts, low, high, by_column = lines
-    shift, rest, fill = centres
-    for line in range(low, high):
-        for entry in range(starts[line], starts[line + 1]):
-            other = np.int64(indices[entry])
-            i, j = (other, line) if by_column else (line, other)
-            if counts[i]:
-                x = np.float64(data[entry])
-                x = (fill[j] if math.isnan(x) else x) - shift[j]
-                for k in range(linear):
-                    out[j, k] += x * vectors[i, k]
-                for k in range(linear, out.shape[1]):
-                    out[j, k] += x * (x - 2 * rest[j]) * vectors[i, k]
-
-
-@kernel
-def sparse_row_squares(
-    lines: Lines, centres: Centres, weights: np.ndarray, out: np.ndarray
-) -> None:
-    """Add what the stored values change in the weighted squares of a row of zeros."""
-    data, indices, starts, low, high, by_column = lines
-    shift, rest, fill = centres
-    for line in range(low, high):
-        for entry in range(starts[line], starts[line + 1]):
-            other = np.int64(indices[entry])
-            i, j = (other, line) if by_column else (line, other)
-            if weights[j]:
-                x = np.float64(data[entry])
-                x = (fill[j] if math.isnan(x) else x) - shift[j]
-                out[i] += weights[j] * x * (x - 2 * rest[j])
-
-
-@kernel
-def read_by_column(
-    data: np.ndarray, indices: np.ndarray, starts: np.ndarray, columns: np.ndarray, out: np.ndarray
-) -> None:
-    """Write some columns of a CSC matrix to the zeros `out`."""
-    for position, j in enumerate(columns):
-        for entry in range(starts[j], starts[j + 1]):
-            out[position, indices[entry]] = data[entry]
-
-
-@kernel
-def read_by_row(
-    data: np.ndarray, indices: np.ndarray, starts: np.ndarray, columns: np.ndarray, out: np.ndarray
-) -> None:
-    """Write the ascending `columns` of a CSR matrix to the (columns, rows) zeros `out`.
-
-    Each row's entries are walked once, 32 at a time while the next column is still far off.
-    """
-    for i in range(len(starts) - 1):
-        entry, end = np.int64(starts[i]), np.int64(starts[i + 1])
-        for position, j in enumerate(columns):
-            while entry + 32 < end and indices[entry + 32] < j:
-                entry += 32
-            while entry < end and indices[entry] < j:
-                entry += 1
-            if entry < end and indices[entry] == j:
-                out[position, i] = data[entry]
+    for position in range(len(columns)):
+        j = columns[position]
+        x, mean = values[j], center[j]
+        for k in range(len(vectors)):
+            vector, total = vectors[k], np.float32(0)
+            for i in range(len(x)):
+                total += (x[i] - mean) * vector[i]
+            out[k, position] = total

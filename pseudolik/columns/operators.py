@@ -13,7 +13,8 @@ from pseudolik.base import linalg
 from pseudolik.base.gram import weighted_gram
 from pseudolik.base.linalg import TINY
 
-Operator = Callable[[np.ndarray], np.ndarray]  # linear, from (columns, rows) to the same shape
+# An operator is a linear map from a (columns, rows) array to one of the same shape.
+Operator = Callable[[np.ndarray], np.ndarray]
 
 
 def _scaled(operator: Operator | None, factor: float) -> Operator | None:
@@ -26,11 +27,12 @@ class Curvature:
 
     `coupling` maps X to XC, and is None for a GLM. Risk sets, thresholds that are profiled out
     and a subject's several linear predictors all give W this form, so `diagonal` bounds it.
+    `coupling_root` maps X to some F with FF' = XCX', and is given where that is quicker.
     """
 
     diagonal: np.ndarray
     coupling: Operator | None = None
-    coupling_root: Operator | None = None  # maps X to some F with FF' = XCX', if that is quicker
+    coupling_root: Operator | None = None
 
     @cached_property
     def equal_weight(self) -> float | None:
@@ -88,11 +90,12 @@ class Curvature:
 class Scores:
     """What each row adds to the score of some columns: x_i `values`_i, less `correction`(X)_i.
 
-    A GLM has no correction. Where rows are compared with each other, it makes the contributions
-    of different subjects independent, as in Cox's score residuals. It sums to 0 over the rows.
+    `values` is dl / d eta. A GLM has no correction. Where rows are compared with each other, it
+    makes the contributions of different subjects independent, as in Cox's score residuals. It sums
+    to 0 over the rows.
     """
 
-    values: np.ndarray  # dl / d eta
+    values: np.ndarray
     correction: Operator | None = None
 
     def scaled(self, factor: float) -> "Scores":

@@ -4,10 +4,11 @@ import numpy as np
 
 from pseudolik.base import linalg
 from pseudolik.columns import kernels
-from pseudolik.columns.interface import Columns, StandardizedColumns
+from pseudolik.columns.block import Sums
+from pseudolik.columns.interface import Columns, Ranges, StandardizedColumns
 
-TALL = 20  # rows per column above which a second copy costs more memory than it saves time
-_FEW_VECTORS = 8  # vectors, up to which a loop over the columns beats a matrix product
+TALL = 20  # With more rows a column, a second copy costs more memory than it saves time.
+_FEW_VECTORS = 8  # Up to this many, a loop over the columns beats a matrix product.
 
 
 class OwnedColumns(Columns):
@@ -25,13 +26,14 @@ class OwnedColumns(Columns):
     def take(self, rows: np.ndarray, known: np.ndarray | None = None) -> Columns:
         return OwnedColumns(self.values.take(rows, axis=1))
 
-    def ranges(self) -> np.ndarray:
-        values = self.values
-        ranges = np.array([values.min(axis=1), values.max(axis=1), np.zeros(len(values))])
-        for j in np.flatnonzero(np.isnan(ranges[0])):
-            column = values[j]
-            ranges[:, j] = np.fmin.reduce(column), np.fmax.reduce(column), np.isnan(column).sum()
-        return ranges
+    def ranges(self) -> Ranges:
+        low, high = self.values.min(axis=1), self.values.max(axis=1)
+        n_gaps = np.zeros(len(low))
+        for j in np.flatnonzero(np.isnan(low)):
+            column = self.values[j]
+            low[j], high[j] = np.fmin.reduce(column), np.fmax.reduce(column)
+            n_gaps[j] = np.isnan(column).sum()
+        return Ranges(low, high, n_gaps)
 
     def gaps(self, columns: np.ndarray) -> np.ndarray:
         has_gap = np.zeros(self.shape[1], dtype=bool)
@@ -52,22 +54,22 @@ class _Standardized(StandardizedColumns):
     """A wide matrix has a copy in single precision, to screen predictors and never fit them."""
 
     def __init__(self, values: np.ndarray, centred: np.ndarray) -> None:
-        self._values = kernels.frozen(values)
+        self._values = kernels.read_only(values)
         (p, n) = values.shape
         self.center = np.empty(p)
         self.inverse_sd = np.empty(p)
         self._wide = n <= TALL * p
-        self._single_copy = np.empty((p, n * self._wide), dtype=np.float32)
-        outputs = self.center, self.inverse_sd, self._single_copy
-        kernels.standardize(self._values, centred.copy(), *outputs)
+        self._single_copy = np.empty((p, n if self._wide else 0), dtype=np.float32)
+        kernels.standardize(
+            self._values, centred.copy(), self.center, self.inverse_sd, self._single_copy
+        )
 
     def gather(self, columns: np.ndarray, out: np.ndarray) -> None:
         kernels.gather(self._values, self.center, self.inverse_sd, np.array(columns, np.int64), out)
 
-    def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        out = np.zeros((len(linear) + len(squares), len(self.inverse_sd)))
-        vectors = np.concatenate([linear, squares])
-        kernels.moments(self._values, self.center, self.inverse_sd, vectors, len(linear), out)
+    def sums(self, weights: np.ndarray, square_weights: np.ndarray) -> Sums:
+        out = Sums.zeros(len(weights), len(square_weights), len(self.inverse_sd))
+        kernels.add_sums(self._values, self.center, self.inverse_sd, weights, square_weights, out)
         return out
 
     def _row_chunks(self) -> list[slice]:
@@ -90,9 +92,9 @@ class _Standardized(StandardizedColumns):
         out = np.empty((len(vectors), len(columns)), dtype=np.float32 if self._wide else float)
         if self._wide:
             zeros = np.zeros(len(self.inverse_sd), np.float32)
-            kernels.products(self._single_copy, zeros, columns, vectors, out)
+            kernels.centred_products(self._single_copy, zeros, columns, vectors, out)
             return out
-        kernels.products(self._values, self.center, columns, vectors, out)
+        kernels.centred_products(self._values, self.center, columns, vectors, out)
         return out * self.inverse_sd[columns]
 
     def gram(self, n_rows: int) -> np.ndarray:
@@ -104,7 +106,7 @@ class _Standardized(StandardizedColumns):
 
     def row_squares(self, wanted: np.ndarray) -> np.ndarray:
         out = np.zeros(self._values.shape[1])
-        kernels.row_squares(self._values, self.center, self.inverse_sd * wanted, out)
+        kernels.add_row_squares(self._values, self.center, self.inverse_sd * wanted, out)
         return out
 
     def screening_columns(self, columns: np.ndarray, n_rows: int) -> np.ndarray:

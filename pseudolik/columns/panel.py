@@ -1,157 +1,242 @@
-"""A rectangle of a dense matrix, converted and centred while it is read."""
+"""A rectangle of a user's dense matrix, converted and centred while it is read.
 
+A centred copy in double precision would take eight times the memory of an int8 matrix, so none is
+made. Each value is centred as a loop meets it:
+
+    z_ij = x_ij - center_j, or gap_value_j if x_ij is missing.
+
+Loops are quick only in the order of storage. So there is one kind of `Panel` for a matrix that is
+stored column by column, and another for one that is stored row by row.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pseudolik.base.compilation import kernel
+from pseudolik.columns.block import Sums
 
-_FEW_VECTORS = 6  # up to which a compiled loop beats converting tiles for a matrix product
-_TILE = 1 << 18  # converted values that stay in cache
+_FEW_VECTORS = 6  # Up to this many, a compiled loop beats converting tiles for a matrix product.
+_TILE = 1 << 18  # This many converted values stay in the processor's cache.
 
 
-class Panel(NamedTuple):
-    """Some `lines` of a contiguous array, from `low` to before `high`.
+class Centring(NamedTuple):
+    """How stored values become z. All three fields have the precision of the work.
 
-    A line is a row of the matrix, or if it is stored `by_column`, a column.
+    A value is missing if it is NaN, or equals the `missing_code`.
+    """
+
+    center: np.ndarray  # (columns,)
+    gap_value: np.ndarray  # (columns,)
+    missing_code: float | None
+
+    def take(self, columns: slice) -> "Centring":
+        return Centring(self.center[columns], self.gap_value[columns], self.missing_code)
+
+
+class Tile(NamedTuple):
+    """The centred (rows, columns) values `z` of some of a panel's rows and columns."""
+
+    rows: slice
+    columns: slice
+    z: np.ndarray
+
+
+@dataclass(frozen=True)
+class Panel(ABC):
+    """The rectangle `stored[lines, start:stop]` of a C-contiguous array.
+
+    A *line* is a row of `stored`, whose values lie side by side in memory. It is a column of the
+    user's matrix in a `ColumnPanel`, and a row of it in a `RowPanel`.
     """
 
     stored: np.ndarray
     lines: np.ndarray
-    low: int
-    high: int
-    by_column: bool
+    start: int
+    stop: int
 
+    @abstractmethod
     def values(self) -> np.ndarray:
-        """Return the (rows, columns) values as they are stored."""
+        """Return the (rows, columns) values, neither converted nor centred."""
+
+    @abstractmethod
+    def tiles(self, centring: Centring, dtype: np.dtype) -> Iterator[Tile]:
+        """Yield the centred values a tile at a time. Each tile overwrites the one before."""
+
+    @abstractmethod
+    def _sums_by_loop(
+        self, centring: Centring, weights: np.ndarray, square_weights: np.ndarray
+    ) -> Sums:
+        """Return the `sums` from a compiled loop, which stores no centred value."""
+
+    def sums(self, centring: Centring, weights: np.ndarray, square_weights: np.ndarray) -> Sums:
+        """Return the `Sums` of z. Both sets of weights are (vectors, rows), in one precision."""
+        few_vectors = len(weights) + len(square_weights) <= _FEW_VECTORS
+        if few_vectors and centring.center.dtype == weights.dtype:
+            return self._sums_by_loop(centring, weights, square_weights)
+        weights, square_weights = weights.copy(), square_weights.copy()  # Copies are contiguous.
+        out = Sums.zeros(len(weights), len(square_weights), len(centring.center), weights.dtype)
+        for rows, columns, z in self.tiles(centring, weights.dtype):
+            out.of_values[:, columns] += weights[:, rows] @ z
+            if len(square_weights):
+                out.of_squares[:, columns] += square_weights[:, rows] @ np.square(z, out=z)
+        return out
+
+    def _rectangle(self) -> np.ndarray:
+        """Return `stored[lines, start:stop]`, which needs no copy if the lines are consecutive."""
         lines = self.lines
-        consecutive = len(lines) and (np.diff(lines) == 1).all()
-        line_range = slice(lines[0], lines[-1] + 1) if consecutive else lines
-        values = self.stored[line_range, self.low : self.high]
-        return values.T if self.by_column else values
+        if len(lines) and (np.diff(lines) == 1).all():
+            return self.stored[lines[0] : lines[-1] + 1, self.start : self.stop]
+        return self.stored[lines, self.start : self.stop]
 
-    def centred(
-        self, centres: np.ndarray, code: float | None, dtype: np.dtype
-    ) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Yield rows, columns and their (rows, columns) centred values. Each overwrites the last.
-
-        `centres` are each column's centre, and what a NaN or the `code` becomes once centred.
-        """
-        length = self.high - self.low
+    def _tile_buffers(self, dtype: np.dtype) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield each tile's range of `lines`, and an array for its values that all tiles share."""
+        length = self.stop - self.start
         step = max(_TILE // max(length, 1), 1)
         buffer = np.empty((min(step, len(self.lines)), length), dtype)
         for first in range(0, len(self.lines), step):
-            tile_lines = slice(first, first + step)
-            lines = self.lines[tile_lines]
-            center, fill = centres[:, tile_lines] if self.by_column else centres
-            tile = buffer[: len(lines)]
-            _centre(self.stored, lines, self.low, self.by_column, center, fill, code, tile)
-            yield (
-                (slice(None), tile_lines, tile.T)
-                if self.by_column
-                else (tile_lines, slice(None), tile)
-            )
+            yield slice(first, first + step), buffer[: len(self.lines) - first]
 
-    def sums(
-        self, centres: np.ndarray, code: float | None, vectors: np.ndarray, linear: int
-    ) -> np.ndarray:
-        """Return the (vectors, columns) products with the `centred` columns.
 
-        Those of the vectors after the first `linear` are with their squares.
-        """
-        sums = np.zeros((len(vectors), centres.shape[1]), vectors.dtype)
-        if len(vectors) <= _FEW_VECTORS and centres.dtype == vectors.dtype:
-            add = _sum_along_lines if self.by_column else _sum_across_lines
-            add(self.stored, self.lines, self.low, *centres, code, vectors, linear, sums)
-            return sums
-        for rows, columns, x in self.centred(centres, code, vectors.dtype):
-            sums[:linear, columns] += vectors[:linear, rows] @ x
-            if len(vectors) > linear:
-                sums[linear:, columns] += vectors[linear:, rows] @ np.square(x, out=x)
-        return sums
+class ColumnPanel(Panel):
+    """A panel whose lines are columns, of which it has the rows from `start` to `stop`."""
+
+    def values(self) -> np.ndarray:
+        return self._rectangle().T
+
+    def tiles(self, centring: Centring, dtype: np.dtype) -> Iterator[Tile]:
+        for columns, z in self._tile_buffers(dtype):
+            _centre_columns(self.stored, self.lines[columns], self.start, centring.take(columns), z)
+            yield Tile(slice(None), columns, z.T)
+
+    def _sums_by_loop(
+        self, centring: Centring, weights: np.ndarray, square_weights: np.ndarray
+    ) -> Sums:
+        weights, square_weights = weights.copy(), square_weights.copy()  # Copies are contiguous.
+        out = Sums.zeros(len(weights), len(square_weights), len(self.lines), weights.dtype)
+        _add_columns(self.stored, self.lines, self.start, centring, weights, square_weights, out)
+        return out
+
+
+class RowPanel(Panel):
+    """A panel whose lines are rows, of which it has the columns from `start` to `stop`."""
+
+    def values(self) -> np.ndarray:
+        return self._rectangle()
+
+    def tiles(self, centring: Centring, dtype: np.dtype) -> Iterator[Tile]:
+        for rows, z in self._tile_buffers(dtype):
+            _centre_rows(self.stored, self.lines[rows], self.start, centring, z)
+            yield Tile(rows, slice(None), z)
+
+    def _sums_by_loop(
+        self, centring: Centring, weights: np.ndarray, square_weights: np.ndarray
+    ) -> Sums:
+        # One loop serves both sets of weights, so that each row is read from memory once.
+        all_weights = np.ascontiguousarray(np.concatenate([weights, square_weights]))
+        is_squared = np.array([False] * len(weights) + [True] * len(square_weights))
+        out = np.zeros((len(all_weights), len(centring.center)), weights.dtype)
+        _add_rows(self.stored, self.lines, self.start, centring, all_weights, is_squared, out)
+        return Sums(out[: len(weights)], out[len(weights) :])
 
 
 @kernel
-def _less(x: float, center: float, fill: float, code: float | None) -> float:
-    """Centre one value. For integers without a `code`, the compiler leaves only a subtraction."""
-    if code is None:
-        return fill if x != x else x - center
-    return fill if (x != x) | (x == code) else x - center
+def _centred(x: float, center: float, gap_value: float, missing_code: float | None) -> float:
+    """Return one z. For integers without a code, the compiler leaves only the subtraction."""
+    is_nan = x != x
+    if missing_code is None:
+        return gap_value if is_nan else x - center
+    return gap_value if is_nan | (x == missing_code) else x - center
 
 
 @kernel
-def _centre(
+def _centre_columns(
+    stored: np.ndarray, columns: np.ndarray, first_row: int, centring: Centring, out: np.ndarray
+) -> None:
+    """Write the z of a `ColumnPanel` to the (columns, rows) `out`."""
+    for j in range(len(columns)):
+        x, z = stored[columns[j], first_row:], out[j]
+        center, gap_value = centring.center[j], centring.gap_value[j]
+        for i in range(len(z)):
+            z[i] = _centred(x[i], center, gap_value, centring.missing_code)
+
+
+@kernel
+def _centre_rows(
+    stored: np.ndarray, rows: np.ndarray, first_column: int, centring: Centring, out: np.ndarray
+) -> None:
+    """Write the z of a `RowPanel` to the (rows, columns) `out`."""
+    center, gap_value, code = centring
+    for i in range(len(rows)):
+        x, z = stored[rows[i], first_column:], out[i]
+        for j in range(len(z)):
+            z[j] = _centred(x[j], center[j], gap_value[j], code)
+
+
+@kernel
+def _add_columns(
     stored: np.ndarray,
-    lines: np.ndarray,
-    low: int,
-    by_column: bool,
-    center: np.ndarray,
-    fill: np.ndarray,
-    code: float | None,
+    columns: np.ndarray,
+    first_row: int,
+    centring: Centring,
+    weights: np.ndarray,
+    square_weights: np.ndarray,
+    out: Sums,
+) -> None:
+    """Add the sums of a `ColumnPanel` to `out`. A column stays in cache for all the vectors."""
+    of_values, of_squares = out
+    n_rows, code = weights.shape[1], centring.missing_code
+    for j in range(len(columns)):
+        x = stored[columns[j], first_row:]
+        center, gap_value = centring.center[j], centring.gap_value[j]
+        for k in range(len(weights)):
+            total = of_values[k, j]
+            for i in range(n_rows):
+                total += weights[k, i] * _centred(x[i], center, gap_value, code)
+            of_values[k, j] = total
+        for k in range(len(square_weights)):
+            total = of_squares[k, j]
+            for i in range(n_rows):
+                z = _centred(x[i], center, gap_value, code)
+                total += square_weights[k, i] * (z * z)
+            of_squares[k, j] = total
+
+
+@kernel
+def _add_rows(
+    stored: np.ndarray,
+    rows: np.ndarray,
+    first_column: int,
+    centring: Centring,
+    weights: np.ndarray,
+    is_squared: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    for a in range(len(lines)):
-        x, target = stored[lines[a], low:], out[a]
-        if by_column:
-            own_center, own_fill = center[a], fill[a]
-            for i in range(len(target)):
-                target[i] = _less(x[i], own_center, own_fill, code)
-        else:
-            for j in range(len(target)):
-                target[j] = _less(x[j], center[j], fill[j], code)
+    """Add a `RowPanel`'s sum_i weights[k, i] z_ij to out[k, j], with z^2 where `is_squared[k]`.
 
-
-@kernel
-def _sum_along_lines(
-    stored: np.ndarray,
-    lines: np.ndarray,
-    low: int,
-    center: np.ndarray,
-    fill: np.ndarray,
-    code: float | None,
-    vectors: np.ndarray,
-    linear: int,
-    out: np.ndarray,
-) -> None:
-    for j in range(len(lines)):
-        x, own_center, own_fill = stored[lines[j], low:], center[j], fill[j]
-        for k in range(len(vectors)):
-            vector, total = vectors[k], out[k, j]
-            for i in range(len(vector)):
-                z = _less(x[i], own_center, own_fill, code)
-                total += vector[i] * (z if k < linear else z * z)
-            out[k, j] = total
-
-
-@kernel
-def _sum_across_lines(
-    stored: np.ndarray,
-    lines: np.ndarray,
-    low: int,
-    center: np.ndarray,
-    fill: np.ndarray,
-    code: float | None,
-    vectors: np.ndarray,
-    linear: int,
-    out: np.ndarray,
-) -> None:
-    """Take four rows at a time, since writing the sums costs more than reading a row."""
-    padded = np.zeros((len(vectors), len(lines) + 3), vectors.dtype)
-    last = len(lines) - 1
-    for k in range(len(vectors)):
-        for i in range(len(lines)):
-            padded[k, i] = vectors[k, i]
-    for i in range(0, len(lines), 4):
-        x0, x1 = stored[lines[i], low:], stored[lines[min(i + 1, last)], low:]
-        x2, x3 = stored[lines[min(i + 2, last)], low:], stored[lines[min(i + 3, last)], low:]
-        for k in range(len(vectors)):
-            v0, v1, v2, v3 = padded[k, i], padded[k, i + 1], padded[k, i + 2], padded[k, i + 3]
-            target = out[k]
-            for j in range(len(target)):
-                c, f = center[j], fill[j]
-                z0, z1 = _less(x0[j], c, f, code), _less(x1[j], c, f, code)
-                z2, z3 = _less(x2[j], c, f, code), _less(x3[j], c, f, code)
-                if k >= linear:
+    Rows are taken four at a time, since writing the sums costs more than reading a row. The last
+    four are made up, if need be, by repeating the last row with a weight of 0.
+    """
+    center, gap_value, code = centring
+    last, zero = len(rows) - 1, weights.dtype.type(0)
+    for i in range(0, len(rows), 4):
+        x0 = stored[rows[i], first_column:]
+        x1 = stored[rows[min(i + 1, last)], first_column:]
+        x2 = stored[rows[min(i + 2, last)], first_column:]
+        x3 = stored[rows[min(i + 3, last)], first_column:]
+        for k in range(len(weights)):
+            w0 = weights[k, i]
+            w1 = weights[k, i + 1] if i + 1 <= last else zero
+            w2 = weights[k, i + 2] if i + 2 <= last else zero
+            w3 = weights[k, i + 3] if i + 3 <= last else zero
+            sums, squared = out[k], is_squared[k]
+            for j in range(len(sums)):
+                c, gap = center[j], gap_value[j]
+                z0, z1 = _centred(x0[j], c, gap, code), _centred(x1[j], c, gap, code)
+                z2, z3 = _centred(x2[j], c, gap, code), _centred(x3[j], c, gap, code)
+                if squared:
                     z0, z1, z2, z3 = z0 * z0, z1 * z1, z2 * z2, z3 * z3
-                target[j] += v0 * z0 + v1 * z1 + v2 * z2 + v3 * z3
+                sums[j] += w0 * z0 + w1 * z1 + w2 * z2 + w3 * z3

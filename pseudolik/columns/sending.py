@@ -12,9 +12,9 @@ from pseudolik.base.runtime import one_blas_thread
 from pseudolik.columns.block import Block
 from pseudolik.columns.cluster import ClusterBlock, compute, shared_argument, task
 
-_BYTES = 1 << 27  # of the columns of one task
-_FEW = 128  # columns, which are fetched sooner than a calculation is sent
-Needs = Mapping[Block, np.ndarray]  # ascending columns
+_BYTES = 1 << 27  # One task reads about this many bytes of columns.
+_FEW = 128  # This many columns are fetched sooner than a calculation is sent.
+Needs = Mapping[Block, np.ndarray]  # Each block maps to the ascending columns that are read.
 
 
 def each_batch(
@@ -51,15 +51,18 @@ def _on_workers(
     function: Callable[..., Any], batches: list[np.ndarray], needs: Callable[[np.ndarray], Needs]
 ) -> list[Any]:
     """Send the function once, and each batch as a task beside the columns that it needs."""
-    sent = shared_argument(_pack(function))
+    pickled, blocks = _pickle_without_blocks(function)
+    sent = shared_argument(pickled)
     tasks = []
     for batch in batches:
-        held = [
-            task(_LocalColumns, id(block), block.shape, columns, *block.pieces(columns))
-            for block, columns in needs(batch).items()
-            if isinstance(block, ClusterBlock)
+        needed = needs(batch)
+        stand_ins = [
+            task(_LocalColumns, block.shape, needed[block], *block.pieces(needed[block]))
+            if block in needed
+            else None
+            for block in blocks
         ]
-        tasks.append(task(_run, sent, batch, *held))
+        tasks.append(task(_run, sent, batch, *stand_ins))
     return compute(tasks)
 
 
@@ -68,11 +71,8 @@ class _LocalColumns:
 
     remote = slow_by_column = False
 
-    def __init__(
-        self, key: int, shape: tuple[int, int], columns: np.ndarray, *pieces: np.ndarray
-    ) -> None:
+    def __init__(self, shape: tuple[int, int], columns: np.ndarray, *pieces: np.ndarray) -> None:
         self.shape = shape
-        self.key = key
         self._columns = columns
         self._values = np.vstack(pieces)
 
@@ -82,25 +82,31 @@ class _LocalColumns:
         return self._values[places]
 
 
-def _pack(function: Callable[..., Any]) -> bytes:
-    """Pickle a function, with a remote block's id in place of the block."""
-    import cloudpickle  # which comes with Dask
+def _pickle_without_blocks(function: Callable[..., Any]) -> tuple[bytes, list[ClusterBlock]]:
+    """Pickle a function, and list its remote blocks. The pickle has only their positions."""
+    import cloudpickle  # It comes with Dask.
 
-    class Packer(cloudpickle.Pickler):
+    blocks: list[ClusterBlock] = []
+
+    class Pickler(cloudpickle.Pickler):
         def persistent_id(self, value: Any) -> int | None:
-            return id(value) if isinstance(value, ClusterBlock) else None
+            if not isinstance(value, ClusterBlock):
+                return None
+            if value not in blocks:
+                blocks.append(value)
+            return blocks.index(value)
 
     file = io.BytesIO()
-    Packer(file, pickle.HIGHEST_PROTOCOL).dump(function)
-    return file.getvalue()
+    Pickler(file, pickle.HIGHEST_PROTOCOL).dump(function)
+    return file.getvalue(), blocks
 
 
-def _run(packed: bytes, batch: np.ndarray, *held: _LocalColumns) -> Any:
-    """Run a packed function on a worker, with `held` columns in place of the remote blocks."""
+def _run(pickled: bytes, batch: np.ndarray, *stand_ins: _LocalColumns | None) -> Any:
+    """Run a pickled function on a worker, with a stand-in for each remote block that it reads."""
 
-    class Unpacker(pickle.Unpickler):
-        def persistent_load(self, key: int) -> _LocalColumns | None:
-            return next((block for block in held if block.key == key), None)
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, position: int) -> _LocalColumns | None:
+            return stand_ins[position]
 
     with one_blas_thread():
-        return Unpacker(io.BytesIO(packed)).load()(batch)
+        return Unpickler(io.BytesIO(pickled)).load()(batch)

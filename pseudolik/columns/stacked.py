@@ -1,17 +1,25 @@
 """Columns of several forms as one matrix."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pseudolik.columns.block import Block
+from pseudolik.columns.block import Block, Sums
 from pseudolik.columns.borrowed import BorrowedColumns
 from pseudolik.columns.dense import DenseBlock
-from pseudolik.columns.interface import Columns, Origin, StandardizedColumns
+from pseudolik.columns.interface import Columns, Origin, Ranges, StandardizedColumns
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.sparse import SparseBlock
+
+
+class _OwnedPiece(NamedTuple):
+    """The columns `values[kept]`, and the `positions` that they are to have."""
+
+    positions: np.ndarray
+    values: np.ndarray
+    kept: np.ndarray
 
 
 def arranged(sources: Sequence[Columns], order: np.ndarray) -> Columns:
@@ -20,7 +28,7 @@ def arranged(sources: Sequence[Columns], order: np.ndarray) -> Columns:
     place = np.full(starts[-1], -1)
     place[order] = np.arange(len(order))
     parts: list[tuple[np.ndarray, Columns]] = []
-    owned: list[tuple[np.ndarray, ...]] = []
+    owned: list[_OwnedPiece] = []
     for start, source in zip(starts, sources, strict=False):
         for positions, piece in source.parts():
             arranged_positions = place[start + positions]
@@ -28,7 +36,7 @@ def arranged(sources: Sequence[Columns], order: np.ndarray) -> Columns:
             if len(kept) and isinstance(piece, BorrowedColumns):
                 parts.append((arranged_positions[kept], piece.select(kept)))
             elif len(kept) and isinstance(piece, OwnedColumns):
-                owned.append((arranged_positions[kept], piece.values, kept))
+                owned.append(_OwnedPiece(arranged_positions[kept], piece.values, kept))
     if owned or not parts:
         parts.insert(0, _joined(owned, sources[0].shape[1]))
     return (
@@ -38,9 +46,11 @@ def arranged(sources: Sequence[Columns], order: np.ndarray) -> Columns:
     )
 
 
-def _joined(owned: list[tuple[np.ndarray, ...]], n_rows: int) -> tuple[np.ndarray, OwnedColumns]:
-    """Join (positions, values, rows kept) triples into one array, without a copy if one will do."""
-    all_positions = np.sort(np.concatenate([np.zeros(0, int), *(piece[0] for piece in owned)]))
+def _joined(owned: list[_OwnedPiece], n_rows: int) -> tuple[np.ndarray, OwnedColumns]:
+    """Return the pieces' sorted positions, and their columns as one array, if possible a view."""
+    all_positions = np.sort(
+        np.concatenate([np.zeros(0, int), *(piece.positions for piece in owned)])
+    )
     for positions, values, kept in owned:
         if np.array_equal(positions, all_positions) and kept[-1] - kept[0] == len(kept) - 1:
             return positions, OwnedColumns(values[kept[0] : kept[-1] + 1])
@@ -123,15 +133,16 @@ class StackedColumns(Columns):
             [(positions, piece.take(rows, known)) for positions, piece in self._parts]
         )
 
-    def joined(self, arrays: list[np.ndarray]) -> np.ndarray:
+    def joined(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Put the parts' figures, which have their columns last, in order."""
         out = np.empty((*arrays[0].shape[:-1], self.shape[0]), arrays[0].dtype)
         for (positions, _), array in zip(self._parts, arrays, strict=True):
             out[..., positions] = array
         return out
 
-    def ranges(self) -> np.ndarray:
-        return self.joined([piece.ranges() for _, piece in self._parts])
+    def ranges(self) -> Ranges:
+        lows, highs, n_gaps = zip(*(piece.ranges() for _, piece in self._parts), strict=True)
+        return Ranges(self.joined(lows), self.joined(highs), self.joined(n_gaps))
 
     def gaps(self, columns: np.ndarray) -> np.ndarray:
         has_gap = np.zeros(self.shape[1], dtype=bool)
@@ -179,8 +190,12 @@ class _Standardized(StandardizedColumns):
                 piece.gather(numbers, values := np.empty((len(numbers), out.shape[1])))
                 out[places] = values
 
-    def moments(self, linear: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        return self._raw.joined([piece.moments(linear, squares) for piece in self._parts])
+    def sums(self, weights: np.ndarray, square_weights: np.ndarray) -> Sums:
+        by_part = [piece.sums(weights, square_weights) for piece in self._parts]
+        return Sums(
+            self._raw.joined([sums.of_values for sums in by_part]),
+            self._raw.joined([sums.of_squares for sums in by_part]),
+        )
 
     def screening_products(self, columns: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
         if columns is None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,10 +14,18 @@ from pseudolik.columns.operators import Curvature
 from pseudolik.columns.owned import TALL
 from pseudolik.columns.sending import each_batch
 
-UNPENALIZED = -1  # in place of a predictor's number
+UNPENALIZED = -1  # An unpenalised column has this in place of a predictor's number.
 _Result = TypeVar("_Result")
-_GRAM_COLUMNS = 600  # beyond which a Gram matrix costs more than the passes that it saves
-_PREFETCHED = 1000  # predictors that are cached, of a matrix that is slow to read by column
+_GRAM_COLUMNS = 600  # With more, a Gram matrix costs more than the passes that it saves.
+_PREFETCHED = 1000  # This many predictors are cached, if a matrix is slow to read by column.
+
+
+class Moments(NamedTuple):
+    """One experiment's (columns,) sums over its rows: of w x, of w x^2, and of score times x."""
+
+    weighted_sum: np.ndarray
+    weighted_squares: np.ndarray
+    gradient: np.ndarray
 
 # Pairs of (blocks, width) column numbers and (blocks, width, width) matrices.
 Blocks = list[tuple[np.ndarray, np.ndarray]]
@@ -109,7 +117,7 @@ class ColumnStore:
 
     def weighted_sums(self, weights: np.ndarray) -> np.ndarray:
         """Return (2, vectors, columns): sum(w x) and sum(w x^2) for (vectors, rows) `weights`."""
-        return self._standard.moments(weights, weights).reshape(2, len(weights), -1)
+        return np.array(self._standard.sums(weights, weights))
 
     def moments(self, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Return sum(w x), sum(w x^2) and sum(score x) for every column, in one pass.
@@ -122,9 +130,9 @@ class ColumnStore:
         total = weights[~unequal].sum(axis=1, keepdims=True)
         moments[~unequal, 0, : int(self.intercept)] = total
         moments[~unequal, 1] = total * (self.inverse_sd > 0)
-        sums = self._standard.moments(np.vstack([scores, weights[unequal]]), weights[unequal])
-        cuts = [len(scores), len(scores) + unequal.sum()]
-        moments[:, 2], moments[unequal, 0], moments[unequal, 1] = np.split(sums, cuts)
+        sums = self._standard.sums(np.vstack([scores, weights[unequal]]), weights[unequal])
+        moments[:, 2], moments[unequal, 0] = np.split(sums.of_values, [len(scores)])
+        moments[unequal, 1] = sums.of_squares
         return moments
 
     def information(self, curvature: Curvature) -> np.ndarray:
@@ -230,13 +238,13 @@ def batches(groups: np.ndarray, elements_each: int, store: ColumnStore) -> list[
 
 def shared_moments(
     stores: Sequence[ColumnStore], weights: Sequence[np.ndarray], scores: Sequence[np.ndarray]
-) -> list[np.ndarray]:
-    """Return each experiment's `ColumnStore.moments`, with one pass for all that share a store."""
+) -> list[Moments]:
+    """Return each experiment's `Moments`, with one pass for all that share a store."""
     moments: dict[int, np.ndarray] = {}
     for store, members in by_store(stores).items():
         stacked = (np.array([rows[k] for k in members]) for rows in (weights, scores))
         moments.update(zip(members, store.moments(*stacked), strict=True))
-    return [moments[k] for k in range(len(stores))]
+    return [Moments(*moments[k]) for k in range(len(stores))]
 
 
 def by_store(stores: Iterable[ColumnStore]) -> dict[ColumnStore, list[int]]:

@@ -82,7 +82,7 @@ def fill_gaps(
             columns = np.flatnonzero(layout.term_of == position)
             terms.append(GappyTerm(columns, layout.codes[term].blocks, [arrays[f] for f in term]))
             coded |= set(term)
-    counts = values.ranges()[2]
+    counts = values.ranges().n_gaps
     coded -= {layout.terms[position][0] for position in layout.term_of[counts > 0]}
     count = int(counts.sum()) + sum(int(gaps_in(arrays[factor]).sum()) for factor in coded)
     return with_means(values, counts > 0), MatrixGaps(tuple(terms)) if terms else None, count

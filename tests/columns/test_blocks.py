@@ -70,7 +70,7 @@ def test_standardised_sums_are_those_of_the_filled_copy(form, centred):
     standard.gather(some, out := np.empty((len(some), len(rows))))
     assert_allclose(out, z[some], **close)
     expected = np.vstack([vectors @ z.T, vectors[:2] @ (z**2).T])
-    assert_allclose(standard.moments(vectors, vectors[:2]), expected, **close)
+    assert_allclose(np.vstack(standard.sums(vectors, vectors[:2])), expected, **close)
     assert_allclose(standard.gram(len(rows)), z @ z.T, **close)
     assert_allclose(standard.row_squares(order > 5), np.sum(z[order > 5] ** 2, axis=0), **close)
     single = vectors.astype(np.float32)
@@ -85,7 +85,7 @@ def test_any_dtype_is_summed_in_double_precision(dtype):
     standard = BorrowedColumns.of(local_block(x), np.arange(P), None).standardized(np.ones(P, bool))
     exact = x.astype(float)
     assert_allclose(standard.center, exact.mean(axis=0), rtol=1e-13)
-    found = standard.moments(exact.T[:1], exact.T[:0])[0]
+    found = standard.sums(exact.T[:1], exact.T[:0]).of_values[0]
     assert_allclose(
         found, exact[:, 0] @ (exact - exact.mean(axis=0)) * standard.inverse_sd, atol=1e-9
     )
