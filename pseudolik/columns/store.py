@@ -27,6 +27,7 @@ class Moments(NamedTuple):
     weighted_squares: np.ndarray
     gradient: np.ndarray
 
+
 # Pairs of (blocks, width) column numbers and (blocks, width, width) matrices.
 Blocks = list[tuple[np.ndarray, np.ndarray]]
 

@@ -243,7 +243,7 @@ class _FoldPath:
 
     def _stride(self) -> int:
         """Return how many lambdas to take at once, at the size that the model has reached."""
-        columns = (self._path.points or [self._path.empty])[-1].columns
+        columns = (self._path.points or [self._path.empty])[-1].working_columns
         return int(np.clip(256 // max(*map(len, columns), 1), 1, 16))
 
     def _deviances(self, k: int, validate: Validator, points: list[PathPoint]) -> list[float]:

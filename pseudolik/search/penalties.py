@@ -1,4 +1,4 @@
-"""Group penalties, as functions of a predictor's norm t and its threshold lambda."""
+"""Group penalties, as functions of a predictor's norm t and its own lambda, the *threshold*."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

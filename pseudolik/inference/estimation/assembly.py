@@ -140,7 +140,7 @@ def _bic_table(design: Design, selection: Selection, options: FitOptions) -> dic
     """Return the columns of `bic_table`: a row for each point of the path, then each move."""
     criterion, names = selection.criterion, design.predictors.names
     steps = [
-        ("path", point.level, point.converged, "", model) for point, model in selection.visited
+        ("path", point.lambda_, point.converged, "", model) for point, model in selection.visited
     ]
     for move in selection.moves:
         sides = [", ".join(names[j] for j in side) for side in (move.added, move.dropped) if side]

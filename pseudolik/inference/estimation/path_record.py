@@ -34,7 +34,7 @@ def path_record(
     return PathRecord(
         penalty=solver.options.penalty,
         l1_ratio=solver.options.l1_ratio,
-        lambdas=np.array([point.level for point in points]),
+        lambdas=np.array([point.lambda_ for point in points]),
         lambda_max=solver.lambda_max,
         converged=np.array([point.converged for point in points], dtype=bool),
         stop_reason=solver.stop_reason,

@@ -45,7 +45,7 @@ def warn_of_path(design: Design, path: WholePath) -> list[str]:
     for k, point in sorted(path.frozen.items()):
         experiment = design.experiments[k]
         unit = experiment.family.words.sample_unit
-        notes.about(experiment.name).warn("path_frozen", unit=unit, level=point.level)
+        notes.about(experiment.name).warn("path_frozen", unit=unit, level=point.lambda_)
     notes.raise_warnings()
     return notes.texts
 
@@ -56,7 +56,7 @@ def _range_advice(problem: Problem) -> str:
 
 
 def _note_unconverged(points: Sequence[PathPoint], advice: str, notes: Notes) -> None:
-    if failed := [point.level for point in points if not point.converged]:
+    if failed := [point.lambda_ for point in points if not point.converged]:
         facts = {"count": len(failed), "total": len(points), "level": failed[0], "advice": advice}
         notes.warn("path_unconverged", (), ConvergenceWarning, "", **facts)
 

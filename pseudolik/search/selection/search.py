@@ -60,7 +60,7 @@ class Selection:
     @property
     def exhausted(self) -> bool:
         """Whether the path went so low that no predictor has anything left to explain."""
-        return self.visited[-1][0].level <= SMALLEST_RATIO * self.criterion.scaled.lambda_max
+        return self.visited[-1][0].lambda_ <= SMALLEST_RATIO * self.criterion.scaled.lambda_max
 
 
 def select(

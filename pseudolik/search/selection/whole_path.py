@@ -43,8 +43,8 @@ class WholePath:
         if self.frozen:
             points = [self.frozen.get(k, point) for k in range(len(self.factors))]
             point = point._replace(
-                columns=tuple(latest.columns[k] for k, latest in enumerate(points)),
-                coef=[latest.coef[k] for k, latest in enumerate(points)],
+                working_columns=tuple(p.working_columns[k] for k, p in enumerate(points)),
+                coef=tuple(latest.coef[k] for k, latest in enumerate(points)),
                 deviance=np.array([latest.deviance[k] for k, latest in enumerate(points)]),
             )
         self.points.append(point)

@@ -16,10 +16,12 @@ class BlockDiagonal:
     """A block-diagonal matrix T that costs no more than a vector when its blocks are 1 x 1.
 
     A path makes thousands of small products with it, which SciPy's checks would slow tenfold.
+    `diagonal` has the 1 x 1 blocks, and is 0 within the larger ones. Their entries are listed by
+    `rows`, `columns` and `values`.
     """
 
-    diagonal: np.ndarray  # the 1 x 1 blocks, and 0 within larger ones
-    rows: np.ndarray  # of the larger blocks' entries
+    diagonal: np.ndarray
+    rows: np.ndarray
     columns: np.ndarray
     values: np.ndarray
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pseudolik.base.compilation import kernel
 
-_CRAWL = 0.85  # the share of the residual that a sweep leaves, above which the order changes
+_CRAWL = 0.85  # If a sweep leaves more than this share of the residual, the order changes.
 
 
 @kernel
@@ -25,21 +25,21 @@ def descend(
     score: np.ndarray,
     tolerance: float,
     sweeps: int,
-    work: np.ndarray,
+    scratch: np.ndarray,
     order: np.ndarray,
 ) -> float:
     """Run group descent on a `Quadratic`, updating `beta` and `score` in place.
 
     `size` to `slot` are the fields of `GroupIndex`, and `knee` to `ridge` those of `Penalty`.
-    Group g's coordinates are (owner[c], slot[c]) for c in start[g]:start[g + 1]. `work` is (2,
-    coordinates) of scratch, and `order` that of the groups. Returns the largest optimality residual
-    met in the last sweep; with no sweeps, the current one.
+    Group g's coordinates are (owner[c], slot[c]) for c in start[g]:start[g + 1]. `scratch` is
+    (2, coordinates) of memory to work in, and a sweep takes the groups in this `order`. Returns
+    the largest optimality residual met in the last sweep; with no sweeps, the current one.
 
     An update replaces the penalty by its tangent (Zou and Li 2008) and the group's curvature by a
     diagonal bound. Both lie above what they replace, so the objective falls however flat the
     likelihood is. The group then minimises sum_c (curvature_c b_c^2 / 2 - pull_c b_c) + slope |b|.
     """
-    curvature, pull = work[0], work[1]
+    curvature, pull = scratch[0], scratch[1]
     for g in range(len(threshold) if sweeps else 0):
         first = start[g]
         for c in range(start[g], start[g + 1]):
@@ -67,14 +67,14 @@ def descend(
         for g in order:
             low = start[g]
             high = start[g + 1]
-            level = threshold[g]
-            if high == low + 1:  # what follows, in the closed form of a single coordinate
+            lambda_ = threshold[g]
+            if high == low + 1:  # For a single coordinate, the update below has a closed form.
                 k, i = owner[low], slot[low]
                 old, own = beta[k, i], score[k, i]
-                if old == 0 and abs(own) <= level:
+                if old == 0 and abs(own) <= lambda_:
                     continue
-                slope = max(level - bend * max(abs(old) - knee * level, 0.0), 0.0)
-                own -= ridge * level * old
+                slope = max(lambda_ - bend * max(abs(old) - knee * lambda_, 0.0), 0.0)
+                own -= ridge * lambda_ * old
                 residual = abs(own - math.copysign(slope, old if old else own)) / unit[k, i]
                 worst = max(worst, residual)
                 if sweeps and residual > tolerance:
@@ -89,11 +89,11 @@ def descend(
                 norm += beta[owner[c], slot[c]] ** 2
                 length += score[owner[c], slot[c]] ** 2
             norm = math.sqrt(norm)
-            if norm == 0 and length <= level * level:
+            if norm == 0 and length <= lambda_ * lambda_:
                 continue
-            slope = max(level - bend * max(norm - knee * level, 0.0), 0.0)
-            on_score = 1.0 if norm else 1 - level / math.sqrt(length)
-            on_beta = slope / norm + ridge * level if norm else 0.0
+            slope = max(lambda_ - bend * max(norm - knee * lambda_, 0.0), 0.0)
+            on_score = 1.0 if norm else 1 - lambda_ / math.sqrt(length)
+            on_beta = slope / norm + ridge * lambda_ if norm else 0.0
             residual = 0.0
             for c in range(low, high):
                 k, i = owner[c], slot[c]
@@ -107,7 +107,7 @@ def descend(
             length = steepest = 0.0
             for c in range(low, high):
                 k, i = owner[c], slot[c]
-                pull[c] = (curvature[c] - ridge * level) * beta[k, i] + score[k, i]
+                pull[c] = (curvature[c] - ridge * lambda_) * beta[k, i] + score[k, i]
                 length += pull[c] ** 2
                 steepest = max(steepest, curvature[c])
             length = math.sqrt(length)

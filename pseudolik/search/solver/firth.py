@@ -11,16 +11,19 @@ from pseudolik.search.solver.newton import NewtonSteps, descends
 from pseudolik.search.solver.refit import first_guess
 
 _MAXITER = 1000
-_CONVERGED = 1e-16  # a squared length of the score, in its standard errors
-_NEAR = 1e-9  # one that is good enough where rounding allows no more
+_CONVERGED = 1e-16  # Steps end when the score, in its standard errors, has this squared length.
+_NEAR = 1e-9  # This one is good enough where rounding allows no more.
 
 
 class _Posterior(NamedTuple):
-    """Minus the log posterior under Jeffreys' prior, at some coefficients."""
+    """Minus the log posterior under Jeffreys' prior, at some coefficients.
+
+    `score` is the log posterior's gradient, and `lower` the expected information's Cholesky factor.
+    """
 
     loss: float
-    score: np.ndarray  # the log posterior's gradient
-    lower: np.ndarray  # Cholesky factor of the expected information
+    score: np.ndarray
+    lower: np.ndarray
 
 
 def firth(

@@ -20,15 +20,15 @@ class Hessians:
         ]
         # What `stiffen` has added to each row's curvature. It fades.
         self._stiffening: dict[int, np.ndarray | float] = dict.fromkeys(working.curved, 0.0)
-        self._filled = dict.fromkeys(working.columns, 0)  # slots, by store
+        self._n_slots_filled = dict.fromkeys(working.columns, 0)
 
     def extend(self) -> None:
         """Fill in the rows and columns of the slots that are new."""
         working = self._working
         for store, members in working.scaled.sharing.items():
             columns = working.columns[store]
-            old, size = self._filled[store], len(columns)
-            self._filled[store] = size
+            old, size = self._n_slots_filled[store], len(columns)
+            self._n_slots_filled[store] = size
             unweighted = None
             for k in members:
                 curvature = self._curvature[k]

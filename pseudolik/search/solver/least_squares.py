@@ -9,8 +9,8 @@ from pseudolik.search.solver.scaling import ScaledExperiment
 
 # Normal equations square the condition number. Within these limits they keep some eight digits,
 # and beyond them a refit works on the rows.
-_MOST_INFLATION = 1e4  # of a coefficient's variance by the other columns
-_LEAST_DEVIANCE = 1e-8  # as a share of the null deviance
+_MOST_INFLATION = 1e4  # The other columns may multiply a coefficient's variance by this.
+_LEAST_DEVIANCE = 1e-8  # This share of the null deviance must be left.
 
 
 class LeastSquares:
@@ -28,8 +28,8 @@ class LeastSquares:
 
     def _combinations(self, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """Return the (combinations, rows) values of `coef`, which is (combinations, columns)."""
-        held, x = self._buffer.load(columns)
-        return coef[:, places_in(columns, held)] @ x
+        loaded, x = self._buffer.load(columns)
+        return coef[:, places_in(columns, loaded)] @ x
 
     def __call__(
         self, experiments: dict[int, ScaledExperiment], columns: np.ndarray

@@ -11,10 +11,10 @@ from pseudolik.likelihoods.family import Family
 # A first step may change a log mean or log odds by so much. Further out the curvature is lost in
 # rounding, and a Newton step cannot find its way back.
 REACH = 10.0
-_ARMIJO = 1e-4  # the share of the promised fall that a step must achieve; the usual choice
-_NOISE = 1e-6  # of a loss, a change that may be its rounding (Hager and Zhang 2005)
+_ARMIJO = 1e-4  # A step must achieve this share of the promised fall, which is the usual choice.
+_NOISE = 1e-6  # A change of this share of a loss may be its rounding (Hager and Zhang 2005).
 _HALVINGS = 40
-_MEMORY = 10  # steps whose curvature is remembered
+_MEMORY = 10  # The curvature along this many steps is remembered.
 
 
 def descends(rise: float, slope_before: float, slope_after: float, size: float) -> bool:

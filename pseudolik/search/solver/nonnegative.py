@@ -6,7 +6,7 @@ from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.search.solver.firth import firth
 from pseudolik.search.solver.refit import Refit, first_guess, refit
 
-_NO_GAIN = 1e-12  # of the deviance, a fall that is rounding
+_NO_GAIN = 1e-12  # A fall of this share of the deviance is rounding.
 
 
 def nonnegative_fit(x: np.ndarray, bounded: np.ndarray, likelihood: Likelihood) -> np.ndarray:

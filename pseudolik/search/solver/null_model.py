@@ -13,15 +13,21 @@ from pseudolik.likelihoods.abilities import recentred
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.search.solver.refit import Refit, first_guess, refit
 
-_EXACT = 1e-24  # squared residuals, over squared fitted values, that are only rounding
+_EXACT = 1e-24  # Squared residuals of this share of the squared fitted values are rounding.
 
 
 class NullModel(NamedTuple):
-    likelihood: Likelihood  # with `shift` taken off eta
+    """The null `fit`, whose `likelihood` has `shift` taken off eta.
+
+    `factor` is w_k / (n * dispersion), and multiplies the experiment's loss on the path. The
+    `curvature` at the fit includes it.
+    """
+
+    likelihood: Likelihood
     shift: float
     fit: Refit
-    factor: float  # w_k / (n * dispersion), which multiplies this experiment's loss on the path
-    curvature: Curvature  # times `factor`
+    factor: float
+    curvature: Curvature
 
 
 def null_model(data: ExperimentData, store: ColumnStore, weight_per_subject: float) -> NullModel:

@@ -9,11 +9,11 @@ from pseudolik.search.solver.scaling import ScaledExperiment, ScaledProblem
 from pseudolik.search.solver.working import WorkingSet
 
 _EPS = float(np.finfo(np.float32).eps)
-_DIRECTIONS = 8  # earlier scores that are kept, each at the cost of a value for every column
-_WORTH_A_PASS = 0.1  # the share of predictors in doubt above which all are recomputed
-_SMALL = 1 << 20  # products in a pass that takes no longer than the bounds would
+_DIRECTIONS = 8  # This many earlier scores are kept, each at the cost of a value for every column.
+_WORTH_A_PASS = 0.1  # If more than this share of predictors is in doubt, all are recomputed.
+_SMALL = 1 << 20  # A pass with so few products takes no longer than the bounds would.
 
-_ByStore = dict[ColumnStore, np.ndarray]  # each with a row for every experiment on the store
+_ByStore = dict[ColumnStore, np.ndarray]  # Each array has a row for every experiment on the store.
 
 
 class Screen:
@@ -28,12 +28,12 @@ class Screen:
 
     def __init__(self, scaled: ScaledProblem) -> None:
         self.scaled = scaled
-        # (experiments, predictors) bounds on ||x||^2 in the penalty's coordinates
+        # These are (experiments, predictors) bounds on ||x||^2, in the penalty's coordinates.
         self._squared_lengths = np.array(list(map(_squared_lengths, scaled.experiments)))
         # An inner product of length n errs by at most a few sqrt(n) eps ||x|| ||r||.
         n_rows = np.array([experiment.columns.n_rows for experiment in scaled.experiments])
         self._rounding = 4 * _EPS * np.sqrt(n_rows * _DIRECTIONS)
-        self._basis, self._products = {}, {}  # Q and X'Q, by store
+        self._basis, self._products = {}, {}  # These are Q and X'Q, by store.
         self._n_directions = 0
         sizes = (len(members) * s.n_columns * s.n_rows for s, members in scaled.by_rows.items())
         self._is_small = sum(sizes) <= _SMALL
@@ -68,7 +68,7 @@ class Screen:
         scaled = self.scaled
         exact = _from_grams(working)
         length = np.zeros(len(scaled.experiments))
-        scores = {}  # by store, r / ||r||
+        scores = {}  # These are r / ||r||, by store.
         for store, members in scaled.by_rows.items():
             row_scores = working.row_scores(store, members)
             length[members] = lengths = np.sqrt(linalg.row_dots(row_scores, row_scores)) + TINY
@@ -88,7 +88,7 @@ class Screen:
         if self._is_small:
             products = {store: store.screening_products(None, r) for store, r in scores.items()}
             return bounds(products, self._rounding)
-        known, rest = {}, {}  # X'Qc and e
+        known, rest = {}, {}  # These are X'Qc and e.
         unexplained = np.zeros(len(length))
         for store, members in scaled.by_rows.items():
             basis = self._basis[store][:, : self._n_directions]
@@ -97,7 +97,7 @@ class Screen:
             known[store] = (coordinates @ self._products[store][:, : self._n_directions])[:, 0]
             unexplained[members] = np.sqrt(linalg.row_dots(rest[store], rest[store]))
         bound = bounds(known, unexplained + self._rounding)
-        doubtful = np.flatnonzero((bound > cutoff) & ~working.held[:-1])
+        doubtful = np.flatnonzero((bound > cutoff) & ~working.is_member[:-1])
         worth_a_pass = len(doubtful) > _WORTH_A_PASS * len(bound)
         if worth_a_pass or not all(store.is_cached(doubtful) for store in scaled.by_rows):
             self._full_pass(known, rest, scores)

@@ -15,15 +15,15 @@ from pseudolik.search.solver.refit import runs_away
 from pseudolik.search.solver.scaling import ScaledProblem
 from pseudolik.search.solver.working import WorkingSet
 
-DEFAULT_RATIO = 1e-3  # of the grid's last lambda to its first; a search may extend the grid
-_PATIENCE = 8  # unconverged points in a row, after which smaller lambdas only waste time
+DEFAULT_RATIO = 1e-3  # The grid ends at this share of its first lambda. A search may extend it.
+_PATIENCE = 8  # After this many unconverged points in a row, smaller lambdas only waste time.
 # Enlarging the working set is costly, so it is done in batches. Once a predictor's score,
 # extrapolated _DUE steps of lambda, would pass its threshold, all that would pass within _AHEAD
 # steps are added.
 _DUE = 1.2
 _AHEAD = 3
-_FEW_COLUMNS = 32  # which cost less to hold from the start than to screen
-_SEPARATED = 1e-6  # of the null deviance, which a classifier has left when it has separated
+_FEW_COLUMNS = 32  # So few columns cost less to work on from the start than to screen.
+_SEPARATED = 1e-6  # A classifier that leaves only this share of the null deviance has separated.
 # A deviance within so many dispersions of its least leaves every estimate within a third of a
 # standard error of the unpenalised one.
 _SATURATED = 0.1
@@ -41,7 +41,7 @@ class PathSolver:
         self.grid = _grid(self.lambda_max, options)
         self.points: list[PathPoint] = []
         self.stop_reason: str | None = None
-        self.refused: tuple[int, ...] | None = None  # the model that was too large
+        self.refused: tuple[int, ...] | None = None  # This model was too large to go on.
         self.hierarchy = scaled.hierarchy
         penalty = PENALTIES[options.penalty](options.a)
         penalty = replace(penalty, ridge=1 / options.l1_ratio - 1)
@@ -52,15 +52,16 @@ class PathSolver:
         self._newton = ProximalNewton(self._working, penalty, tolerance, options.maxiter)
         self._null = self._working.state
         self._can_classify = all(e.likelihood.can_classify for e in scaled.experiments)
-        self._failures = 0  # unconverged points in a row
+        self._unconverged_in_a_row = 0
         first = [scaled.problem.n_predictors]
         if max(store.n_columns for store in scaled.sharing) <= _FEW_COLUMNS:
             first += np.argsort(-scaled.entry, kind="stable").tolist()
-        self._add(np.array(first))
-        self._screen = None if self._holds_all else Screen(scaled)
+        self._newton.add(np.array(first))
+        self._screen = None if self._works_on_all else Screen(scaled)
         self._entry = scaled.entry
-        self._level = scaled.lambda_max
-        self._share: np.ndarray | None = None  # of lambda, the entry values of the point before
+        self._last_lambda = scaled.lambda_max
+        # At the point before, each predictor's entry value was this share of lambda.
+        self._share: np.ndarray | None = None
         self.empty = self._point(self.lambda_max, True)
 
     def advance(self) -> PathPoint | None:
@@ -73,16 +74,16 @@ class PathSolver:
                 "and the last coefficients have no finite limit"
             )
             return None
-        if self._failures == _PATIENCE:
+        if self._unconverged_in_a_row == _PATIENCE:
             self.stop_reason = f"{_PATIENCE} points in a row did not converge"
             return None
-        level = float(self.grid[len(self.points)])
-        converged = level >= self.lambda_max or self._solve(level * self.options.l1_ratio)
+        lambda_ = float(self.grid[len(self.points)])
+        converged = lambda_ >= self.lambda_max or self._solve(lambda_ * self.options.l1_ratio)
         if not converged and self._runs_away():
             self.stop_reason = "the next model separates an experiment, and has no finite estimates"
             return None
-        self._failures = 0 if converged else self._failures + 1
-        point = self._point(level, converged)
+        self._unconverged_in_a_row = 0 if converged else self._unconverged_in_a_row + 1
+        point = self._point(lambda_, converged)
         limit = self.options.max_selected
         unchanged = self.points and point.selected == self.points[-1].selected
         if not (unchanged or self.scaled.fits(point.selected, limit)):
@@ -101,9 +102,9 @@ class PathSolver:
         self.grid = np.concatenate([self.grid, self.grid[1:] * self.grid[-1] / self.grid[0]])
 
     @property
-    def _holds_all(self) -> bool:
+    def _works_on_all(self) -> bool:
         """Whether every predictor is in the working set, so that none needs screening."""
-        return len(self._working.groups) == len(self._working.held)
+        return len(self._working.groups) == len(self._working.is_member)
 
     def is_saturated(self) -> bool:
         """Say whether the last point is so near the full model that smaller lambdas add nothing."""
@@ -113,16 +114,23 @@ class PathSolver:
         dispersion *= min((state.deviance / (self._null.deviance + TINY)).tolist())
         limit = _SATURATED * dispersion / 2
         # The score's length is quick, and shows of most points that they are far off.
-        near = self._holds_all and np.vdot(state.score, state.score) / 2 < limit
+        near = self._works_on_all and np.vdot(state.score, state.score) / 2 < limit
         return bool(near and self._working.loss_left() < limit)
 
-    def _point(self, level: float, converged: bool) -> PathPoint:
+    def _point(self, lambda_: float, converged: bool) -> PathPoint:
         working = self._working
-        norms = np.zeros(len(working.held))
+        norms = np.zeros(len(working.is_member))
         norms[working.groups] = working.index.norms(working.state.beta)
         model = self.hierarchy.closure(norms[:-1].nonzero()[0].tolist())
-        coef, deviance = working.coefficients(), working.state.deviance
-        return PathPoint(level, model, norms.take(model), self._columns, coef, deviance, converged)
+        return PathPoint(
+            lambda_=lambda_,
+            selected=model,
+            norms=norms.take(model),
+            working_columns=working.columns_by_experiment,
+            coef=working.coefficients(),
+            deviance=working.state.deviance,
+            converged=converged,
+        )
 
     def _all_separated(self) -> bool:
         deviance = self._working.state.deviance
@@ -132,10 +140,6 @@ class PathSolver:
         experiments = self.scaled.experiments
         etas = self._working.state.eta.items()
         return any(runs_away(experiments[k].likelihood, eta) for k, eta in etas)
-
-    def _add(self, groups: np.ndarray) -> None:
-        self._newton.add(groups)
-        self._columns = tuple(self._working.columns[e.columns] for e in self.scaled.experiments)
 
     def _admit(self, candidates: np.ndarray) -> None:
         """Add the strongest `candidates`, up to half as many as are selected, and their margins."""
@@ -147,22 +151,22 @@ class PathSolver:
         if len(model) > len(new):
             margins = np.setdiff1d(model, new)
             margins = margins[np.argsort(-self._entry[margins], kind="stable")]
-            new = np.concatenate([new, margins[~working.held[margins]]])
-        self._add(new)
+            new = np.concatenate([new, margins[~working.is_member[margins]]])
+        self._newton.add(new)
 
     def _above(self, cutoff: float) -> np.ndarray:
         """Return the predictors outside the working set whose entry values are above `cutoff`."""
-        return ((self._entry > cutoff) & ~self._working.held[:-1]).nonzero()[0]
+        return ((self._entry > cutoff) & ~self._working.is_member[:-1]).nonzero()[0]
 
-    def _anticipate(self, level: float) -> None:
-        """Admit the predictors that are likely to enter at `level`, or soon after.
+    def _anticipate(self, lambda_: float) -> None:
+        """Admit the predictors that are likely to enter at `lambda_`, or soon after.
 
         The strong rule names those that may. But a predictor that is correlated with selected ones
         can stay just under lambda for the whole path, so it must also be gaining on lambda.
         """
-        share, before = self._entry / (self._level + TINY), self._share
+        share, before = self._entry / (self._last_lambda + TINY), self._share
         self._share = share
-        candidates = self._above(_strong_rule(self._level, level))
+        candidates = self._above(_strong_rule(self._last_lambda, lambda_))
         if before is not None:
             share, gain = share[candidates], share[candidates] - before[candidates]
             if not np.any(share + _DUE * gain > 1):
@@ -171,23 +175,23 @@ class PathSolver:
         if len(candidates):
             self._admit(candidates)
 
-    def _solve(self, level: float) -> bool:
+    def _solve(self, lambda_: float) -> bool:
         """Solve on the working set and admit what violates optimality, until nothing does.
 
-        `level` is the part of lambda that selects. Returns whether the last solution converged.
+        `lambda_` excludes the ridge's share. Returns whether the last solution converged.
         """
-        if self._screen is None or self._holds_all:
-            return self._newton.solve(level)
-        self._anticipate(level)
-        self._level = level
+        if self._screen is None or self._works_on_all:
+            return self._newton.solve(lambda_)
+        self._anticipate(lambda_)
+        self._last_lambda = lambda_
         following = self.grid[min(len(self.points) + 1, len(self.grid) - 1)]
-        cutoff = _strong_rule(level, following * self.options.l1_ratio)
+        cutoff = _strong_rule(lambda_, following * self.options.l1_ratio)
         while True:
-            converged = self._newton.solve(level)
-            if self._holds_all:
+            converged = self._newton.solve(lambda_)
+            if self._works_on_all:
                 return converged
             self._entry = self._screen.entry(self._working, cutoff)
-            if not len(violators := self._above(level)):
+            if not len(violators := self._above(lambda_)):
                 return converged
             self._admit(violators)
 
@@ -201,14 +205,14 @@ def _too_large(size: int, limit: int | None, units: str) -> str:
     return f"has as many parameters as an experiment has {units}"
 
 
-def _strong_rule(previous: float, level: float) -> float:
-    """Return the entry value above which a predictor is likely to be needed at `level`.
+def _strong_rule(previous: float, lambda_: float) -> float:
+    """Return the entry value above which a predictor is likely to be needed at `lambda_`.
 
     This is the sequential strong rule of Tibshirani et al. (2012). On a coarse grid its cutoff
     falls to 0 and admits everything, so it stops at 0.9 lambda. The optimality check catches any
     predictor that is missed, so neither affects the answer.
     """
-    return max(2 * level - previous, 0.9 * level)
+    return max(2 * lambda_ - previous, 0.9 * lambda_)
 
 
 def _grid(lambda_max: float, options: PathOptions) -> np.ndarray:

@@ -1,22 +1,34 @@
-"""The points of a path, and their coefficients on the data's scale."""
+"""The points of a penalised path, and their coefficients on the data's scale."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pseudolik.search.solver.scaling import ScaledProblem
+from pseudolik.search.solver.scaling import ScaledExperiment, ScaledProblem
 
 
 class PathPoint(NamedTuple):
-    """A stationary point of the objective."""
+    """The solution at one lambda, which is a stationary point of the penalised objective.
 
-    level: float  # lambda
+    lambda_          The strength of the penalty.
+    selected         The numbers of the predictors in the model, in ascending order.
+    norms            The (selected,) norms that the penalty measures. A predictor that is in the
+                     model only because an interaction needs it has a norm of 0.
+    working_columns  The columns of the solver's working set, an array for each experiment. Every
+                     other column has a coefficient of 0.
+    coef             The standardised coefficients of `working_columns`, an array for each
+                     experiment.
+    deviance         The (experiments,) deviances.
+    converged        Whether the optimality conditions hold to the tolerance.
+    """
+
+    lambda_: float
     selected: tuple[int, ...]
-    norms: np.ndarray  # of the selected predictors; 0 for one that only an interaction needs
-    columns: tuple[np.ndarray, ...]  # by experiment, those that the solver held
-    coef: np.ndarray | list[np.ndarray]  # by experiment, of those when standardised; then padding
-    deviance: np.ndarray  # (experiments,)
+    norms: np.ndarray
+    working_columns: tuple[np.ndarray, ...]
+    coef: tuple[np.ndarray, ...]
+    deviance: np.ndarray
     converged: bool
 
 
@@ -25,18 +37,41 @@ def coefficients(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the columns that experiment k has at any of the points, and their coefficients.
 
-    These are (points, columns), on the data's scale and for the formula's own columns.
+    The columns ascend. The coefficients are (points, columns), as the user would read them: on
+    the data's scale, and for the columns that the formula defines.
     """
     experiment = scaled.experiments[k]
-    distinct = {id(point.columns[k]): point.columns[k] for point in points}
-    columns = np.unique(np.concatenate(list(distinct.values())))
-    places = {key: columns.searchsorted(held) for key, held in distinct.items()}
-    coef = np.zeros((len(points), len(columns)))
-    for target, point in zip(coef, points, strict=True):
-        positions = places[id(point.columns[k])]
-        target[positions] = point.coef[k][: len(positions)]
-    raw = experiment.unscale(columns, coef.T)
-    if (to_formula := experiment.data.matrix.to_formula_columns) is not None and len(columns):
-        base = experiment.columns.base_columns(columns)
-        raw = (to_formula[base][:, base] @ raw.reshape(len(base), -1)).reshape(raw.shape)
-    return columns, raw.T
+    columns, standardized = _on_common_columns(k, points)
+    on_data_scale = experiment.unscale(columns, standardized.T)
+    return columns, _for_formula_columns(experiment, columns, on_data_scale).T
+
+
+def _on_common_columns(k: int, points: Sequence[PathPoint]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the union of experiment k's working columns, and a (points, columns) table of `coef`.
+
+    The working set grows along the path, so the early points get zeros for the later columns.
+    """
+    working_columns = [point.working_columns[k] for point in points]
+    table_rows = np.repeat(np.arange(len(points)), [len(each) for each in working_columns])
+    columns, table_columns = np.unique(np.concatenate(working_columns), return_inverse=True)
+    table = np.zeros((len(points), len(columns)))
+    table[table_rows, table_columns] = np.concatenate([point.coef[k] for point in points])
+    return columns, table
+
+
+def _for_formula_columns(
+    experiment: ScaledExperiment, columns: np.ndarray, coef: np.ndarray
+) -> np.ndarray:
+    """Map (columns, points) coefficients from the search's columns back to the formula's.
+
+    The two differ where `hierarchy.for_search` has replaced interactions by their residuals on
+    their lower-order terms. If a response has several linear predictors, a column of the formula
+    has a coefficient in each, and all of them take the same map.
+    """
+    to_formula = experiment.data.matrix.to_formula_columns
+    if to_formula is None or not len(columns):
+        return coef
+    formula_columns = experiment.columns.base_columns(columns)
+    by_formula_column = coef.reshape(len(formula_columns), -1)
+    mapped = to_formula[formula_columns][:, formula_columns] @ by_formula_column
+    return mapped.reshape(coef.shape)

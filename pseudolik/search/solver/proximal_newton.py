@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,26 @@ _RENEWAL_IF_SMALL = 0.04
 _SMALL_SLOTS = 48
 # The share of the residual to which a step's quadratic is solved, as more accuracy would be wasted.
 _FORCING = 0.01
-_MOST_MAGNIFIED = 30  # the errors of past points, by an uneven grid; an even one does so sevenfold
-_ATTEMPTS = 25  # at one step, each with stiffer Hessians
-_IDLE = 10  # steps in a row that lower neither objective nor residual, so rounding is the limit
-_ROUNDING = 1e-11  # of the null model's loss, a rise in the objective that needs no second look
+# Extrapolation may magnify the errors of past points by this. An even grid does so sevenfold.
+_MOST_MAGNIFIED = 30
+_ATTEMPTS = 25  # A step is tried this often, each time with stiffer Hessians.
+_IDLE = 10  # If this many steps lower neither objective nor residual, rounding is the limit.
+_ROUNDING = 1e-11  # A rise of this share of the null model's loss needs no second look.
 
-_Start = tuple[np.ndarray, np.ndarray]  # coefficients and their score
+
+class _Start(NamedTuple):
+    """The (experiments, slots) coefficients from which a step starts, and the score there."""
+
+    beta: np.ndarray
+    score: np.ndarray
+
+
+class _Solution(NamedTuple):
+    """The `state` that solved one lambda, on a working set that then had `n_groups` groups."""
+
+    lambda_: float
+    state: State
+    n_groups: int
 
 
 class ProximalNewton:
@@ -39,8 +54,7 @@ class ProximalNewton:
         self._null_loss = working.state.loss
         likelihoods = [experiment.likelihood for experiment in working.scaled.experiments]
         self._is_convex = not penalty.bend and all(each.is_concave for each in likelihoods)
-        # The last solutions: lambda, the state, and how many groups the working set had.
-        self._past: deque[tuple[float, State, int]] = deque(maxlen=3)
+        self._past: deque[_Solution] = deque(maxlen=3)
 
     def add(self, groups: np.ndarray) -> None:
         """Take predictors into the working set."""
@@ -48,35 +62,37 @@ class ProximalNewton:
         self._hessians.extend()
         self._working.rescore()
 
-    @np.errstate(over="ignore", invalid="ignore")  # a step near separation, which is then shortened
-    def solve(self, level: float) -> bool:
-        """Move to the solution at lambda = `level`, and say if it converged."""
+    # Near separation a step can overflow, and is then shortened.
+    @np.errstate(over="ignore", invalid="ignore")
+    def solve(self, lambda_: float) -> bool:
+        """Move to the solution at `lambda_`, and say if it converged."""
         working = self._working
-        threshold = level * self._multiplier[working.groups]
+        threshold = lambda_ * self._multiplier[working.groups]
         quadratic = Quadratic(working.gram, working.unit, working.index, threshold, self._penalty)
         guess = None
-        if self._past and self._past[-1][0] == level:  # again, with more predictors
-            self._past.pop()
+        if self._past and self._past[-1].lambda_ == lambda_:
+            self._past.pop()  # This lambda is being solved again, with more predictors.
         elif len(self._past) > 1:
-            guess = self._extrapolated(level)
+            guess = self._extrapolated(lambda_)
         converged = self._iterate(quadratic, guess)
         if not converged:
             self._hessians.refresh()
-        if converged and self._is_convex:  # or else the path can jump
-            self._past.append((level, working.state, len(working.groups)))
+        if converged and self._is_convex:  # Any other path can jump.
+            self._past.append(_Solution(lambda_, working.state, len(working.groups)))
         else:
             self._past.clear()
         return converged
 
-    def _extrapolated(self, level: float) -> _Start | None:
-        """Return the coefficients and their score at `level`, by a polynomial through the past.
+    def _extrapolated(self, lambda_: float) -> _Start | None:
+        """Return the coefficients and their score at `lambda_`, by a polynomial through the past.
 
         The path is smooth until a predictor enters or leaves, so a step from here needs little
         correction. This is the predictor of Park and Hastie's (2007) predictor-corrector method.
         """
         working = self._working
-        levels, states, sizes = zip(*self._past, strict=True)
-        weights = [math.prod([(level - b) / (a - b) for b in levels if b != a]) for a in levels]
+        lambdas = [solution.lambda_ for solution in self._past]
+        states = [solution.state for solution in self._past]
+        weights = [math.prod([(lambda_ - b) / (a - b) for b in lambdas if b != a]) for a in lambdas]
         if sum(map(abs, weights)) > _MOST_MAGNIFIED:
             return None
 
@@ -86,11 +102,11 @@ class ProximalNewton:
                 total += weight * array
             return total
 
-        if sizes[0] == len(working.groups):
-            return mixed([s.beta for s in states]), mixed([s.score for s in states])
+        if self._past[0].n_groups == len(working.groups):
+            return _Start(mixed([s.beta for s in states]), mixed([s.score for s in states]))
         beta = mixed([padded(state.beta, working.unit.shape[1]) for state in states])
         row_score = {k: mixed([s.row_score[k] for s in states]) for k in working.curved}
-        return beta, working.score_at(beta, row_score)
+        return _Start(beta, working.score_at(beta, row_score))
 
     def _iterate(self, quadratic: Quadratic, guess: _Start | None) -> bool:
         """Take steps until the residual is within the tolerance, or they lead nowhere."""
@@ -131,7 +147,7 @@ class ProximalNewton:
             trial = working.evaluate(beta)
             residual = quadratic.residual(beta, trial.score)
             if residual <= self._tolerance and self._is_convex and trial.loss < np.inf:
-                return trial, residual, 0.0  # the minimum, so there is no need to compare
+                return trial, residual, 0.0  # This is the minimum, so there is no need to compare.
             if (rise := self._rise(quadratic, trial)) <= _ROUNDING or not working.curved:
                 return None if out_of_range and rise > -_ROUNDING else (trial, residual, rise)
             out_of_range |= not np.isfinite(rise)

@@ -8,17 +8,22 @@ from pseudolik.base import linalg
 from pseudolik.search.penalties import Penalty
 from pseudolik.search.solver import descent
 
-_ROUNDS = 30  # of sweeps and Newton steps; the outer loop goes on from wherever they end
-_LENGTHS = 2.0 ** np.arange(-12, 6)  # tried along a Newton direction
+_ROUNDS = 30  # Sweeps and Newton steps alternate this often, and then the outer loop takes over.
+_LENGTHS = 2.0 ** np.arange(-12, 6)  # These multiples of a Newton step are tried.
 
 
 @dataclass(frozen=True)
 class GroupIndex:
-    """Where each group's coordinates stand in the (experiments, slots) arrays."""
+    """Where each group's coordinates stand in the (experiments, slots) arrays.
 
-    size: np.ndarray  # (experiments,) slots in use
-    start: np.ndarray  # (groups + 1,) offsets into the next three
-    owner: np.ndarray  # experiment of each coordinate
+    Coordinates are numbered group by group, so group g has those from `start[g]` to `start[g + 1]`.
+    Coordinate c belongs to `group[c]`, and stands at [`owner[c]`, `slot[c]`]. Experiment k uses
+    its first `size[k]` slots.
+    """
+
+    size: np.ndarray
+    start: np.ndarray
+    owner: np.ndarray
     slot: np.ndarray
     group: np.ndarray
 
@@ -58,9 +63,7 @@ class Quadratic:
         """`gram` is (experiments, slots, slots), `unit` by slot too, and `threshold` by group."""
         self.gram, self.unit, self.index = gram, unit, index
         self.threshold, self.penalty = threshold, penalty
-        places = index.size, index.start, index.owner, index.slot
-        self._problem = gram, unit, *places, threshold, penalty.knee, penalty.bend, penalty.ridge
-        self._work = np.empty((2, len(index.slot)))
+        self._scratch = np.empty((2, len(index.slot)))
 
     def cost(self, beta: np.ndarray) -> float:
         """Return the penalty at `beta`."""
@@ -71,8 +74,25 @@ class Quadratic:
         return self._descend(beta, score, 0.0, 0)
 
     def _descend(self, beta: np.ndarray, score: np.ndarray, tolerance: float, sweeps: int) -> float:
-        order = np.arange(len(self.threshold))
-        return descent.descend(*self._problem, beta, score, tolerance, sweeps, self._work, order)
+        index, penalty = self.index, self.penalty
+        return descent.descend(
+            self.gram,
+            self.unit,
+            index.size,
+            index.start,
+            index.owner,
+            index.slot,
+            self.threshold,
+            penalty.knee,
+            penalty.bend,
+            penalty.ridge,
+            beta,
+            score,
+            tolerance,
+            sweeps,
+            self._scratch,
+            np.arange(len(self.threshold)),
+        )
 
     def minimize(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:
         """Descend in place; where collinearity makes that crawl, add Newton steps."""
@@ -89,7 +109,7 @@ class Quadratic:
                 return
             self._newton(beta, score)
 
-    @np.errstate(all="ignore")  # near separation a step can overflow, and is then not taken
+    @np.errstate(all="ignore")  # Near separation a step can overflow, and is then not taken.
     def _newton(self, beta: np.ndarray, score: np.ndarray) -> None:
         """Move the non-zero groups to the best of some points along their Newton direction.
 

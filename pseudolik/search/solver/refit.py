@@ -14,22 +14,28 @@ from pseudolik.search.solver.newton import NewtonSteps, descends
 
 _MAXITER = 200
 # Newton's decrement is the fall in deviance that a step promises, in units of the dispersion.
-_CONVERGED = 1e-16  # a decrement that leaves the estimates within 1e-8 standard errors
-_NEAR = 1e-9  # one at which a step that still moves eta by `_LONG_STEP` shows separation
+_CONVERGED = 1e-16  # This decrement leaves the estimates within 1e-8 standard errors.
+_NEAR = 1e-9  # At this one, a step that still moves eta by `_LONG_STEP` shows separation.
 _LONG_STEP = 0.01
-_RUNAWAY = 20.0  # a range of eta, a ratio of 5e8, that no real finite estimate has
-_SUSPECT_PIVOT = 1e-7  # of the largest information, below which columns are checked for aliasing
+_RUNAWAY = 20.0  # No real finite estimate gives eta this range, which is a ratio of 5e8.
+_SUSPECT_PIVOT = 1e-7  # A pivot below this share of the largest information may show aliasing.
 
 
 @dataclass(frozen=True)
 class Refit:
-    """A maximum-likelihood fit, or where there is none, a point near the supremum."""
+    """A maximum-likelihood fit, or where there is none, a point near the supremum.
 
-    keep: np.ndarray  # (columns,) false where aliased
-    coef: np.ndarray  # (kept,)
+    keep   Marks the (columns,) that are not aliased.
+    coef   The coefficients of those columns.
+    score  The (rows,) derivatives dl / d eta, at unit dispersion.
+    lower  The Cholesky factor of the observed information, at unit dispersion.
+    """
+
+    keep: np.ndarray
+    coef: np.ndarray
     eta: np.ndarray
-    score: np.ndarray  # (rows,) dl / d eta at unit dispersion
-    lower: np.ndarray  # Cholesky factor of the observed information at unit dispersion
+    score: np.ndarray
+    lower: np.ndarray
     deviance: float
     converged: bool
     separated: bool
@@ -170,7 +176,7 @@ def _newton(
         else:
             if fresh:
                 break
-            previous = 0.0  # which renews H
+            previous = 0.0  # This has H renewed.
             continue
         coef, eta = coef + length * step, moved
         deviance, score = trial

@@ -17,7 +17,14 @@ from pseudolik.base.linalg import NO_INFORMATION
 from pseudolik.base.messages import in_experiment
 from pseudolik.columns.class_store import store_for
 from pseudolik.columns.operators import Curvature
-from pseudolik.columns.store import Blocks, ColumnStore, by_store, map_predictors, shared_moments
+from pseudolik.columns.store import (
+    Blocks,
+    ColumnStore,
+    Moments,
+    by_store,
+    map_predictors,
+    shared_moments,
+)
 from pseudolik.design.problem import ExperimentData, Matrix, Problem
 from pseudolik.design.sample_size import supports
 from pseudolik.likelihoods.likelihood import Likelihood
@@ -28,29 +35,46 @@ from pseudolik.search.solver.refit import Refit
 
 
 class GramShortcut(NamedTuple):
-    """What least squares on a tall matrix needs beside X'X to do without the rows."""
+    """What least squares on a tall matrix needs beside X'X to do without the rows.
 
-    weight: float  # of every row, times the experiment's `factor`
-    null_gradient: np.ndarray  # (columns,) likewise, on standardised columns
+    `weight` is the weight that all rows share, and `null_gradient` is the (columns,) gradient at
+    the null model, for standardised columns. Both include the experiment's `factor`.
+    """
+
+    weight: float
+    null_gradient: np.ndarray
 
 
 @dataclass(frozen=True)
 class ScaledExperiment:
-    """An experiment ready for the solver."""
+    """An experiment ready for the solver.
+
+    likelihood     The response's likelihood, with `shift` taken off eta.
+    null           The fit of the unpenalised terms alone.
+    null_coef      Its (columns,) coefficients, for standardised columns.
+    centred        Whether predictors are taken about their weighted means. They are if the
+                   unpenalised columns span the constant, and the curvature does not couple rows.
+    weight         The experiment's w_k, as it is balanced for the criterion.
+    factor         w_k / (n * null dispersion), with w_k as it is balanced for the path.
+    transform      The map from the penalty's coordinates to standardised coefficients.
+    unit           The (columns,) square roots of the coordinates' information at the null model.
+    rank           The (predictors,) numbers of columns that are not aliased within each.
+    null_gradient  The (columns,) gradient of l_I / n there, in the penalty's coordinates.
+    """
 
     data: ExperimentData
     columns: ColumnStore
-    likelihood: Likelihood  # with `shift` taken off eta
+    likelihood: Likelihood
     shift: float
     null: Refit
-    null_coef: np.ndarray  # (columns,) on standardised columns
-    centred: bool  # the unpenalised columns span the constant, and no coupling does
-    weight: float  # w_k, as balanced for the criterion
-    factor: float  # w_k / (n * null dispersion), as balanced for the path
-    transform: BlockDiagonal  # from the penalty's coordinates to standardised columns
-    unit: np.ndarray  # (columns,) root of each coordinate's null information
-    rank: np.ndarray  # (predictors,)
-    null_gradient: np.ndarray  # (columns,) of l_I / n, in the penalty's coordinates
+    null_coef: np.ndarray
+    centred: bool
+    weight: float
+    factor: float
+    transform: BlockDiagonal
+    unit: np.ndarray
+    rank: np.ndarray
+    null_gradient: np.ndarray
     gram_shortcut: GramShortcut | None
 
     @property
@@ -76,14 +100,20 @@ class ScaledExperiment:
 
 @dataclass(frozen=True)
 class ScaledProblem:
-    """A problem ready for the solver."""
+    """A problem ready for the solver.
+
+    rank           The (experiments, predictors) ranks of the predictors' columns.
+    multiplier     The (predictors,) m_j. Predictor j is penalised at m_j times lambda.
+    entry          The (predictors,) lambdas below which each would enter the null model.
+    residual_size  The scale of gradients, to which tolerances refer.
+    """
 
     problem: Problem
     experiments: tuple[ScaledExperiment, ...]
-    rank: np.ndarray  # (experiments, predictors)
-    multiplier: np.ndarray  # (predictors,) m_j
-    entry: np.ndarray  # (predictors,) the lambda below which each would enter the null model
-    residual_size: float  # the scale of gradients, to which tolerances refer
+    rank: np.ndarray
+    multiplier: np.ndarray
+    entry: np.ndarray
+    residual_size: float
     standardize: bool
     hierarchy: Hierarchy
 
@@ -217,7 +247,7 @@ def _scale(
     data: ExperimentData,
     store: ColumnStore,
     null: NullModel,
-    moments: np.ndarray,
+    moments: Moments,
     balance: float,
     standardize: bool,
 ) -> ScaledExperiment:

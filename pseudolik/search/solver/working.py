@@ -13,15 +13,25 @@ from pseudolik.search.solver.scaling import ScaledProblem
 
 
 class State(NamedTuple):
-    """The likelihood at one value of the coefficients. The first three are (experiments, slots)."""
+    """The likelihood at one value of the coefficients.
 
-    beta: np.ndarray  # measured from the null model, in the penalty's coordinates
-    change: np.ndarray  # the same on standardised columns
-    score: np.ndarray  # d (l_I / n) / d beta
-    eta: dict[int, np.ndarray]  # by experiment, but for least squares, which needs no rows
-    row_score: dict[int, np.ndarray]  # dl / d eta, likewise
-    deviance: np.ndarray  # (experiments,)
-    loss: float  # -l_I / n, up to a constant
+    beta       The (experiments, slots) coefficients less those of the null model, in the penalty's
+               coordinates.
+    change     The same differences, for the standardised columns.
+    score      The (experiments, slots) derivatives of l_I / n in `beta`.
+    eta        The linear predictor of each curved experiment. Least squares needs none.
+    row_score  The derivative dl / d eta of each curved experiment.
+    deviance   The (experiments,) deviances.
+    loss       The value of -l_I / n, up to a constant.
+    """
+
+    beta: np.ndarray
+    change: np.ndarray
+    score: np.ndarray
+    eta: dict[int, np.ndarray]
+    row_score: dict[int, np.ndarray]
+    deviance: np.ndarray
+    loss: float
 
 
 class WorkingSet:
@@ -29,6 +39,9 @@ class WorkingSet:
 
     Predictors keep their order of entry. That order comes from the data, so the stationary
     point reached under a concave penalty does not depend on how the formula is written.
+
+    `groups` lists the set's predictors, and `is_member` marks them among all. `columns` has their
+    columns in each store, in the order of the slots.
 
     `gram` has each experiment's Hessian of the loss. For least squares it is exact and stays so.
     The others are `curved`, and `Hessians` keeps theirs near the truth.
@@ -38,7 +51,7 @@ class WorkingSet:
         self.scaled = scaled
         experiments = scaled.experiments
         self.groups = np.zeros(0, dtype=np.int64)
-        self.held = np.zeros(scaled.problem.n_predictors + 1, dtype=bool)
+        self.is_member = np.zeros(scaled.problem.n_predictors + 1, dtype=bool)
         self.columns = dict.fromkeys(scaled.sharing, self.groups)
         self._base_columns = dict(self.columns)
         self._buffers = {store: workspace.buffer(store.base) for store in scaled.sharing}
@@ -67,9 +80,10 @@ class WorkingSet:
         """Return the set's standardised base columns of one store."""
         return self._buffers[store].load(self._base_columns[store])[1]
 
-    def coefficients(self) -> np.ndarray:
-        """Return the (experiments, slots) coefficients of the standardised `columns`."""
-        return self._null_coef + self.state.change
+    def coefficients(self) -> tuple[np.ndarray, ...]:
+        """Return the standardised coefficients of `columns_by_experiment`."""
+        by_slot = self._null_coef + self.state.change
+        return tuple(by_slot[k, :size] for k, size in enumerate(self.index.size.tolist()))
 
     def evaluate(self, beta: np.ndarray) -> State:
         """Return the likelihood at `beta`.
@@ -114,7 +128,7 @@ class WorkingSet:
         state = self.state
         beta, change = (padded(each, self.unit.shape[1]) for each in (state.beta, state.change))
         score = self.score_at(beta, state.row_score)
-        self.state = State(beta, change, score, *state[3:])
+        self.state = state._replace(beta=beta, change=change, score=score)
 
     def loss_left(self) -> float:
         """Return about how far the loss is above its least on this set: sum g' `gram`^-1 g / 2."""
@@ -129,9 +143,10 @@ class WorkingSet:
     def row_scores(self, store: ColumnStore, members: list[int]) -> np.ndarray:
         """Return the (members, rows) d (l_I / n) / d eta of some experiments on a store."""
         scores = dict(self.state.row_score)
-        if linear := [k for k in members if k not in scores]:
-            change = self.state.change[linear, : len(self.columns[store])]
-            for k, fitted in zip(linear, store.linear(change, self.values(store)), strict=True):
+        if least_squares := [k for k in members if k not in scores]:
+            change = self.state.change[least_squares, : len(self.columns[store])]
+            eta_changes = store.linear(change, self.values(store))
+            for k, fitted in zip(least_squares, eta_changes, strict=True):
                 experiment = self.scaled.experiments[k]
                 scores[k] = experiment.null.score - experiment.likelihood.prior * fitted
         return np.array([self._factor[k] * scores[k] for k in members])
@@ -139,7 +154,7 @@ class WorkingSet:
     def add(self, groups: np.ndarray) -> None:
         """Take in predictors, which then need `Hessians.extend` and `rescore`."""
         self.groups = np.concatenate([self.groups, groups])
-        self.held[groups] = True
+        self.is_member[groups] = True
         self.index = GroupIndex.of(self._widths[:, self.groups][self._store_of])
         self._reserve(int(self.index.size.max()))
         for store, members in self.scaled.sharing.items():
@@ -153,13 +168,14 @@ class WorkingSet:
                 self.unit[k, slots] = experiment.unit[new]
                 self._null_coef[k, slots] = experiment.null_coef[new]
                 self._null_score[k, slots] = experiment.null_gradient[new]
+        self.columns_by_experiment = tuple(self.columns[e.columns] for e in self.scaled.experiments)
         self._transform = BlockDiagonal.stacked(self.transforms, self.unit.shape[1])
 
     def _reserve(self, size: int) -> None:
         """Give every experiment at least `size` slots, keeping what the old ones hold."""
         if size <= self.unit.shape[1]:
             return
-        size += size // 4 + 8  # so that `gram` is seldom copied
+        size += size // 4 + 8  # With room to spare, `gram` is seldom copied.
         self.gram = padded(self.gram, size)
         self.unit = padded(self.unit, size)
         self._null_score = padded(self._null_score, size)
