@@ -11,7 +11,7 @@ from pseudolik.base.messages import ConstantResponse, InputError, TooFewRows, sh
 from pseudolik.base.notes import Notes
 from pseudolik.design import leakage, missing_codes
 from pseudolik.design.matrix import MatrixBuilder, RightSide
-from pseudolik.design.recipe import Offsets
+from pseudolik.design.recipe import Offsets, OptionSource
 from pseudolik.design.specification import Specification
 from pseudolik.design.weights import weighted_response, weighted_rows
 from pseudolik.inputs.data.dtypes import Column, as_numbers, check_finite, refuse
@@ -213,11 +213,11 @@ def _offset(
     labels = rows.labels()
     offset = np.zeros(len(rows.positions))
     terms = []
-    origin: dict[str, str | bool] = {"offset": False, "exposure": False}
+    origin: dict[str, OptionSource | None] = {"offset": None, "exposure": None}
     for option in (option for option in origin if option in spec.vectors):
         values, name = spec.vectors[option]
         values = values[rows.positions]
-        origin[option] = name or True
+        origin[option] = OptionSource(name or None)
         check_finite(values, name or option, labels)
         if option == "exposure":
             advice = "it must be positive, or 0 with a count of 0. Correct or drop such rows"

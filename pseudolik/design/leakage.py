@@ -55,7 +55,7 @@ def _holds_response(
         return evaluator.changes(
             factor, {pair[0]: columns[pair[1]], pair[1]: columns[pair[0]]}, rows
         )
-    if not expression.every_row:
+    if not expression.uses_row_order:
         return True
     # It counts rows, as a lag does. Give one row the least and then the greatest response.
     place = np.searchsorted(evaluator.domain, rows[len(rows) // 2 :][:1])

@@ -28,9 +28,10 @@ from pseudolik.inputs.formula.contrasts import (
     most_columns,
 )
 from pseudolik.inputs.formula.evaluator import Evaluator
-from pseudolik.inputs.formula.expressions import Expression, capture
+from pseudolik.inputs.formula.expressions import Expression
 from pseudolik.inputs.formula.factor_value import FactorValue
 from pseudolik.inputs.formula.factors import Factor
+from pseudolik.inputs.formula.namespace import capture
 from pseudolik.inputs.formula.terms import Term, term_name
 
 

@@ -162,7 +162,7 @@ class HeldOutSite:
             return True
 
         with in_experiment(data.name):
-            x, _ = replace(rule.recipe, offsets=NO_OFFSETS).columns(frame, excuse)
+            x, _ = replace(rule.recipe, offsets=NO_OFFSETS).encode_formula(frame, excuse)
             eta = rule.family.equations.linear(rule.params, x, data.response.offset)
             if not len(rows := np.flatnonzero(~np.isnan(eta))):
                 raise InputError(

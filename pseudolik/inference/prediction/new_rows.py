@@ -26,7 +26,7 @@ def encode_rows(
     """
     with in_experiment(rule.name):
         if options is None:
-            return rule.recipe.columns(frame, excuse)
+            return rule.recipe.encode_formula(frame, excuse)
         return rule.recipe.encode(frame, options.get("offset"), options.get("exposure"), excuse)
 
 

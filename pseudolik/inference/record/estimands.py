@@ -107,7 +107,7 @@ def estimands(recipe: Recipe, family: Family) -> list[Estimand]:
         offsets = recipe.offsets
         shifted = bool(offsets.terms or offsets.offset or offsets.exposure)
         columns.insert(0, Estimand("Intercept", (shifted,), (), _context(set(), recipe.terms)))
-    columns = [columns[position] for position in recipe.take]
+    columns = [columns[position] for position in recipe.kept_columns]
     equations = family.equations
     if equations.baseline is None:
         return columns

@@ -121,7 +121,7 @@ class CommonModel:
         `constants` are the terms that had one value at the site.
         """
         full = np.zeros(recipe.intercept + sum(len(term.labels) for term in recipe.terms))
-        full[recipe.take] = params
+        full[recipe.kept_columns] = params
         intercept, slopes = full[: int(recipe.intercept)], full[int(recipe.intercept) :]
         site_codes = {factor.label: code for factor, code in recipe.factors.items()}
         borrowed: list[TermEffects] = []
@@ -190,4 +190,4 @@ def assembled(
     """Return the recipe and the parameters of a model that is the sum of these `parts`."""
     params = np.concatenate([intercept, *(slopes for _, slopes in parts)])
     terms = tuple(term for term, _ in parts)
-    return replace(like, terms=terms, take=np.arange(len(params))), params
+    return replace(like, terms=terms, kept_columns=np.arange(len(params))), params

@@ -11,11 +11,13 @@ from pseudolik.base.messages import InputError, plural, show, warn
 from pseudolik.base.notes import Notes
 from pseudolik.inputs.data.dtypes import Column, clean
 from pseudolik.inputs.data.frames import Frame
-from pseudolik.inputs.formula.expressions import Expression, capture
+from pseudolik.inputs.formula.expressions import Expression
 from pseudolik.inputs.formula.factor_value import FactorValue, to_value
 from pseudolik.inputs.formula.factors import Factor
+from pseudolik.inputs.formula.namespace import capture
 from pseudolik.inputs.formula.safe_dtypes import learn_in_safe_dtypes
 from pseudolik.inputs.formula.safety import is_safe
+from pseudolik.inputs.formula.transforms import Extrapolation
 from pseudolik.inputs.formula.traps import check_operators
 
 # A threshold from a column's own statistics can leave every row of a probe as it was.
@@ -90,12 +92,12 @@ class Evaluator:
 
     def apply(self, expression: Expression) -> FactorValue:
         """Return a learnt factor on the whole domain, as for new rows."""
-        n_outside: list[int] = []
-        value = self._on_domain(expression, n_outside)
+        extrapolation = Extrapolation()
+        value = self._on_domain(expression, extrapolation)
         label = show(expression.factor.label)
-        if n_outside:
+        if extrapolation.n_rows:
             warn(
-                f"The term {label} is extrapolated in {plural(max(n_outside), 'row')} beyond "
+                f"The term {label} is extrapolated in {plural(extrapolation.n_rows, 'row')} beyond "
                 "the range that it was fitted on. Do not rely on predictions there."
             )
         if not expression.rowwise:
@@ -110,23 +112,25 @@ class Evaluator:
         other = Evaluator(self.frame, self.scope, self.domain)
         other._clean = self._clean | columns
         learnt = self.learn(factor, rows)
-        value = other._on_domain(learnt.expression, n_outside=[])
+        value = other._on_domain(learnt.expression, Extrapolation())
         return not value.take(np.searchsorted(self.domain, rows)).same(learnt.value)
 
     def _given_rows(self, expression: Expression) -> np.ndarray:
         """Return the places in the domain of the rows that an expression is given."""
-        if expression.every_row:
+        if expression.uses_row_order:
             return np.arange(len(self.domain))
         return np.flatnonzero(self.complete(expression.factor, self.domain))
 
     def _value(
-        self, expression: Expression, places: np.ndarray, n_outside: list[int] | None = None
+        self, expression: Expression, places: np.ndarray, extrapolation: Extrapolation | None = None
     ) -> FactorValue:
         factor = expression.factor
         columns = [self._column(name).take(places) for name in factor.columns]
-        return to_value(expression.evaluate(columns, n_outside), factor.label, len(places))
+        return to_value(expression.evaluate(columns, extrapolation), factor.label, len(places))
 
-    def _on_domain(self, expression: Expression, n_outside: list[int] | None = None) -> FactorValue:
+    def _on_domain(
+        self, expression: Expression, extrapolation: Extrapolation | None = None
+    ) -> FactorValue:
         """Return its value on the whole domain, missing in the rows that it is not given."""
         factor = expression.factor
         if not factor.code:
@@ -135,9 +139,10 @@ class Evaluator:
         place = np.full(len(self.domain), -1)
         if not len(given_rows):
             return FactorValue(Column("number", np.full(len(place), np.nan)))
-        value = self._value(expression, given_rows, n_outside)
+        value = self._value(expression, given_rows, extrapolation)
         place[given_rows] = np.arange(len(given_rows))
-        if expression.every_row and value.column.kind != "number":  # a comparison hides a NaN
+        # A comparison hides a NaN, so its rows with gaps are made missing here.
+        if expression.uses_row_order and value.column.kind != "number":
             place[~self.complete(factor, self.domain)] = -1
         return value if place.min() >= 0 else value.take(place)
 
@@ -170,7 +175,7 @@ class Evaluator:
         if not rowwise:
             notes.add("depends_on_all_rows", factor.label)
         ordered = not rowwise and not agrees(np.arange(len(rows))[::-1])
-        expression = replace(expression, rowwise=rowwise, every_row=ordered)
+        expression = replace(expression, rowwise=rowwise, uses_row_order=ordered)
         if not ordered:
             undefined = value.missing & self.complete(factor, self.domain)
             return Evaluated(expression, value, undefined, notes)

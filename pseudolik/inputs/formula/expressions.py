@@ -1,181 +1,146 @@
-"""Evaluating a factor's Python code through patsy, and keeping what it learns as data."""
+"""Running a factor's Python code, such as `bs(age, df=4)`, through patsy.
 
-import ast
-import builtins
-import importlib
-import inspect
+Some functions in a formula are *stateful transforms*: `bs` learns its knots from the training rows,
+and `center` its mean, and new rows must be given the same. patsy keeps that state in live objects,
+which cannot be saved. So `Expression.learn` copies it out as plain data, and `Expression.evaluate`
+puts it into fresh objects each time.
+"""
+
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import patsy.builtins
 from patsy import EvalEnvironment, EvalFactor, PatsyError
 
-from pseudolik.base.messages import InputError, TooFewRows, show
+from pseudolik.base.messages import TooFewRows, show
 from pseudolik.inputs.data.dtypes import Column, text_as_numbers
-from pseudolik.inputs.data.frames import Frame
 from pseudolik.inputs.formula.factors import PLACEHOLDER, Factor, placeholder
-from pseudolik.inputs.formula.transforms import extrapolating, poly, skipping_gaps
+from pseudolik.inputs.formula.namespace import resolved
+from pseudolik.inputs.formula.transforms import Extrapolation, poly, skipping_gaps
 
-_WRAPPED = ("memorize_chunk", "transform")
-_AS_IN_NUMPY = ("where", "clip", "mean", "median", "std", "quantile", "digitize")
-_FROM_R = {  # by function, what to do here
-    "factor": "Write C(...)",
-    "ordered": "Write C(..., levels=[...])",
-    "relevel": "Write C(..., Treatment('level'))",
-    "cluster": "Remove it, and pass that column's name as subject=",
-    "frailty": "There are no random effects. Remove it, and pass that column's name as subject=",
-    "tt": "Split the follow-up into rows, and write Surv(start, stop, event) ~ z + z:f(start)",
-    **dict.fromkeys(["ns", "pspline", "rcs", "s"], "Write cr(x, df=4, constraints='center')"),
-}
-_WANTS_TEXT = re.compile(r"""["']|\.str\b|\.map\(|^C\(_column0_[,)]""")
-
-
-@dataclass(frozen=True)
-class Imported:
-    """A module, or one of NumPy's functions, held by name so that it can be stored."""
-
-    module: str
-    attribute: str | None = None
-
-    def get(self) -> Any:
-        module = importlib.import_module(self.module)
-        return module if self.attribute is None else getattr(module, self.attribute)
-
-
-def free_names(code: str) -> list[str]:
-    """Return the names that `code` takes from outside itself, columns aside."""
-    nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    return sorted({n.id for n in names if not PLACEHOLDER.fullmatch(n.id)} - bound)
-
-
-def capture(factor: Factor, frame: Frame, scope: Mapping[str, Any]) -> dict[str, Any]:
-    """Take from the user's scope the functions and constants, but never the data, of a factor."""
-    namespace: dict[str, Any] = {}
-    constants = []
-    for name in free_names(factor.code):
-        value: Any = scope.get(name)
-        is_builtin = name in patsy.builtins.__all__ or name == "poly"
-        if is_builtin and (not callable(value) or value is getattr(patsy.builtins, name, np.poly)):
-            continue
-        if inspect.ismodule(value):
-            namespace[name] = Imported(value.__name__)
-        elif isinstance(value, np.ufunc) and vars(np).get(function_name := value.__name__) is value:
-            namespace[name] = Imported("numpy", function_name)
-        elif name in scope:
-            namespace[name] = value
-            if _holds_rows(value, len(frame)):
-                raise InputError(
-                    f"there is no column {show(name)} for the term {show(factor.label)}. A "
-                    "variable has that name, but formulas take data only from the frame: add it."
-                )
-            constants += [] if callable(value) else [name]
-        elif name == "np":
-            namespace[name] = Imported("numpy")
-        elif re.search(rf"\b{name}\(", factor.code) and not hasattr(builtins, name):
-            in_numpy = isinstance(getattr(np, name, None), np.ufunc) or name in _AS_IN_NUMPY
-            hint = f"Write np.{name}" if in_numpy else "Define or import it first"
-            hint = _FROM_R.get(name, hint)
-            raise InputError(f"the term {show(factor.label)} calls an unknown {name}(). {hint}.")
-        elif not hasattr(builtins, name):
-            frame.require(name, f"the term {show(factor.label)}")
-    if not factor.columns:
-        for name in constants:
-            frame.require(name, f"the term {show(factor.label)}")
-        raise InputError(f"the term {show(factor.label)} uses no column. Check its spelling.")
-    return namespace
-
-
-def _holds_rows(value: Any, count: int) -> bool:
-    arrays = np.ndarray | pd.Series | pd.DataFrame | list | tuple
-    return isinstance(value, arrays) and getattr(value, "ndim", 1) > 0 and len(value) == count
+# Code works on text if it has a string, uses `.str` or `.map`, or is C() of a bare column.
+_WORKS_ON_TEXT = re.compile(r"""["']|\.str\b|\.map\(|^C\(_column0_[,)]""")
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A factor with what it needs from its scope and what its transforms have learnt."""
+    """A factor, with all that is needed to evaluate it on new rows as it was on the training rows.
+
+    factor          The code, and the names of the columns that it reads.
+    namespace       The functions and constants that `namespace.capture` took from the user.
+    state           The attributes that each stateful transform has learnt, by patsy's name for it.
+    rowwise         Whether a row's value depends on that row alone, unlike that of `x - x.mean()`.
+    dtypes          The dtype in which the code sees each column, with None for one that is not
+                    numeric. Until they are chosen the field is None, and numbers are floats.
+    uses_row_order  Whether it depends on the order of the rows, as a lag does. It is then also
+                    given the rows in which an input is missing, so that it counts them.
+    """
 
     factor: Factor
     namespace: dict[str, Any]
     state: dict[str, dict[str, Any]]
-    rowwise: bool = True  # a row's value does not depend on the other rows
-    dtypes: tuple[str | None, ...] | None = None  # of the numeric columns; None for all floats
-    every_row: bool = False  # it also sees the rows where an input is missing
+    rowwise: bool = True
+    dtypes: tuple[str | None, ...] | None = None
+    uses_row_order: bool = False
 
     def inputs(self, columns: list[Column]) -> list[Column]:
-        """Read numbers from text, unless the code works on text."""
-        if _WANTS_TEXT.search(self.factor.code):
+        """Return the columns with text such as "1.5" as numbers, unless the code works on text."""
+        if _WORKS_ON_TEXT.search(self.factor.code):
             return columns
         pairs = zip(columns, self.factor.columns, strict=True)
         return [text_as_numbers(column, name) or column for column, name in pairs]
 
     def learn(self, columns: list[Column]) -> "Expression":
-        """Fit the stateful transforms."""
-        return self._run(self._memorize, columns)
+        """Return a copy whose `state` is what the transforms learn from these training columns."""
+        data, names = self._data(columns), resolved(self.namespace)
+        with _running_users_code(self.factor):
+            return replace(self, state=_PatsyCode(self.factor.code, names).learn(data))
 
-    def evaluate(self, columns: list[Column], n_outside: list[int] | None = None) -> Any:
-        """Return the code's value. Splines extrapolate if given `n_outside` to count rows in."""
-        return self._run(partial(self._apply, n_outside), columns)
+    def evaluate(self, columns: list[Column], extrapolation: Extrapolation | None = None) -> Any:
+        """Return the code's value. Without an `extrapolation`, a spline ends at its knots."""
+        data, names = self._data(columns), resolved(self.namespace)
+        with _running_users_code(self.factor):
+            return _PatsyCode(self.factor.code, names).evaluate(data, self.state, extrapolation)
 
-    def _run(self, action: Callable[..., Any], columns: list[Column]) -> Any:
-        """Call `action` with patsy's evaluator, and put any failure in the user's terms."""
-        factor = self.factor
+    def _data(self, columns: list[Column]) -> dict[str, Any]:
+        """Return the columns as Series, under the placeholders that stand for them in the code."""
         dtypes = self.dtypes or (None,) * len(columns)
-        pairs = enumerate(zip(self.inputs(columns), dtypes, strict=True))
-        data = {placeholder(i): column.series(dtype) for i, (column, dtype) in pairs}
-        scope = {k: v.get() if isinstance(v, Imported) else v for k, v in self.namespace.items()}
-        try:
-            evaluator = EvalFactor(factor.code)
-            state = dict[str, Any]()
-            environment = EvalEnvironment([scope, {"poly": poly}])
-            passes = evaluator.memorize_passes_needed(state, environment)
-            with np.errstate(all="ignore"):
-                return action(evaluator, state, passes, data)
-        except Exception as error:  # the user's code can raise anything
-            cause = error.__cause__ or error if isinstance(error, PatsyError) else error
-            reason = getattr(cause, "message", None) or f"{type(cause).__name__}: {cause}"
-            reason = PLACEHOLDER.sub(lambda match: factor.columns[int(match[1])], reason)
-            fix = "Check the term and the types of its columns"
-            if "outermost knots" in reason:
-                reason, fix = "values lie beyond its bounds", "Widen lower_bound and upper_bound"
-            raise TooFewRows(
-                f"the term {show(factor.label)} could not be evaluated ({reason}). {fix}.",
-                f"the term {show(factor.label)} cannot be evaluated",
-            ) from cause
+        pairs = zip(self.inputs(columns), dtypes, strict=True)
+        return {placeholder(i): column.series(dtype) for i, (column, dtype) in enumerate(pairs)}
 
-    def _memorize(self, evaluator: Any, state: Any, passes: int, data: Any) -> "Expression":
-        for transform in state["transforms"].values():
+
+class _PatsyCode:
+    """Code as patsy has parsed it, with a blank object for each transform. It serves one call."""
+
+    def __init__(self, code: str, names: dict[str, Any]) -> None:
+        self._factor = EvalFactor(code)
+        self._parsed: dict[str, Any] = {}  # patsy fills this in.
+        environment = EvalEnvironment([names, {"poly": poly}])
+        # Nested transforms, as in bs(center(x)), take a pass each, from the inside out.
+        self._n_passes = self._factor.memorize_passes_needed(self._parsed, environment)
+        self._transforms: dict[str, Any] = self._parsed["transforms"]
+
+    def learn(self, data: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        """Show the transforms the data, and return the attributes that each then has."""
+        for transform in self._transforms.values():
             transform.memorize_chunk = skipping_gaps(transform.memorize_chunk)
             transform.transform = skipping_gaps(transform.transform)
-        for number in range(passes):
-            evaluator.memorize_chunk(state, number, data)
-            evaluator.memorize_finish(state, number)
-        learnt = {
-            name: {k: _narrow(v) for k, v in vars(transform).items() if k not in _WRAPPED}
-            for name, transform in state["transforms"].items()
-        }
-        return replace(self, state=learnt)
+        for number in range(self._n_passes):
+            self._factor.memorize_chunk(self._parsed, number, data)
+            self._factor.memorize_finish(self._parsed, number)
+        return {name: _learnt_by(transform) for name, transform in self._transforms.items()}
 
-    def _apply(
-        self, n_outside: list[int] | None, evaluator: Any, state: Any, passes: int, data: Any
+    def evaluate(
+        self,
+        data: dict[str, Any],
+        state: dict[str, dict[str, Any]],
+        extrapolation: Extrapolation | None,
     ) -> Any:
-        for name, transform in state["transforms"].items():
-            vars(transform).update(self.state[name])
-            method = (
-                transform.transform if n_outside is None else extrapolating(transform, n_outside)
-            )
-            transform.transform = skipping_gaps(method)
-        return evaluator.eval(state, data)
+        """Give the transforms the attributes that `learn` returned, and run the code."""
+        for name, transform in self._transforms.items():
+            vars(transform).update(state[name])
+            if extrapolation is not None:
+                transform.transform = extrapolation.extended(transform)
+            transform.transform = skipping_gaps(transform.transform)
+        return self._factor.eval(self._parsed, data)
 
 
-def _narrow(value: Any) -> Any:
+def _learnt_by(transform: Any) -> dict[str, Any]:
+    """Return a transform's attributes, without the two methods that `learn` has replaced."""
+    return {
+        name: _without_long_doubles(value)
+        for name, value in vars(transform).items()
+        if name not in ("memorize_chunk", "transform")
+    }
+
+
+def _without_long_doubles(value: Any) -> Any:
     """patsy accumulates in long doubles, which no file format carries between machines."""
-    wide = isinstance(value, np.ndarray | np.generic) and value.dtype == np.longdouble
-    return np.asarray(value, dtype=float) if wide else value
+    is_long = isinstance(value, np.ndarray | np.generic) and value.dtype == np.longdouble
+    return np.asarray(value, dtype=float) if is_long else value
+
+
+@contextmanager
+def _running_users_code(factor: Factor) -> Iterator[None]:
+    """Report any failure with the user's names for the term and its columns.
+
+    NumPy's warnings are silenced, since the caller reports the rows whose value is not finite. The
+    error is a `TooFewRows`, because a spline at a small site is one thing that fails here.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Exception as error:  # The user's code can raise anything.
+        cause = (error.__cause__ or error) if isinstance(error, PatsyError) else error
+        reason = getattr(cause, "message", None) or f"{type(cause).__name__}: {cause}"
+        reason = PLACEHOLDER.sub(lambda match: factor.columns[int(match[1])], reason)
+        advice = "Check the term and the types of its columns"
+        if "outermost knots" in reason:
+            reason, advice = "values lie beyond its bounds", "Widen lower_bound and upper_bound"
+        raise TooFewRows(
+            f"the term {show(factor.label)} could not be evaluated ({reason}). {advice}.",
+            f"the term {show(factor.label)} cannot be evaluated",
+        ) from cause

@@ -4,8 +4,9 @@ import ast
 
 from patsy.tokens import normalize_token_spacing
 
-from pseudolik.inputs.formula.expressions import Expression, Imported
+from pseudolik.inputs.formula.expressions import Expression
 from pseudolik.inputs.formula.factors import PLACEHOLDER
+from pseudolik.inputs.formula.namespace import Imported
 
 FUNCTIONS = {"I", "C", "Treatment", "Sum", "Poly", "Helmert", "Diff", "abs", "int", "float"}
 FUNCTIONS |= {"center", "standardize", "scale", "bs", "cr", "cc", "te", "poly"}

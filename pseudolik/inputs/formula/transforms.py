@@ -81,23 +81,33 @@ def skipping_gaps(method: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def extrapolating(transform: Any, n_outside: list[int]) -> Callable[..., Any]:
-    """Return `transform.transform`; a B-spline continues its end pieces, and counts such rows."""
-    within_knots = transform.transform
-    if not isinstance(transform, BS):
-        return within_knots
+class Extrapolation:
+    """Lets B-splines continue their end pieces beyond their knots, as new rows may need.
 
-    def wrapped(x: Any, *arguments: Any, **options: Any) -> Any:
-        values = np.asarray(x, dtype=float).ravel()
-        knots = np.sort(transform._all_knots)
-        outside = (values < knots[0]) | (values > knots[-1])
-        if not outside.any():
-            return within_knots(x, *arguments, **options)
-        n_outside.append(int(outside.sum()))
-        basis = np.array(within_knots(np.clip(values, knots[0], knots[-1]), *arguments, **options))
-        size = len(knots) - transform._degree - 1
-        extended = BSpline(knots, np.eye(size), int(transform._degree))(values[outside])
-        basis[outside] = extended[:, size - basis.shape[1] :]
-        return basis
+    `n_rows` is the largest number of rows that one spline has been extrapolated in.
+    """
 
-    return wrapped
+    def __init__(self) -> None:
+        self.n_rows = 0
+
+    def extended(self, transform: Any) -> Callable[..., Any]:
+        """Return `transform.transform`, made to extrapolate if it is a B-spline's."""
+        within_knots = transform.transform
+        if not isinstance(transform, BS):
+            return within_knots
+
+        def wrapped(x: Any, *arguments: Any, **options: Any) -> Any:
+            values = np.asarray(x, dtype=float).ravel()
+            knots = np.sort(transform._all_knots)
+            outside = (values < knots[0]) | (values > knots[-1])
+            if not outside.any():
+                return within_knots(x, *arguments, **options)
+            self.n_rows = max(self.n_rows, int(outside.sum()))
+            clipped = np.clip(values, knots[0], knots[-1])
+            basis = np.array(within_knots(clipped, *arguments, **options))
+            size = len(knots) - transform._degree - 1
+            continued = BSpline(knots, np.eye(size), int(transform._degree))(values[outside])
+            basis[outside] = continued[:, size - basis.shape[1] :]
+            return basis
+
+        return wrapped

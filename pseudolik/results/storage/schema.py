@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pseudolik.base.notes import Note
-from pseudolik.design.recipe import Offsets, Recipe
+from pseudolik.design.recipe import Offsets, OptionSource, Recipe
 from pseudolik.inference.record.experiment import (
     Aliasing,
     AncillaryEstimates,
@@ -26,7 +26,8 @@ from pseudolik.inference.record.fit import (
     SelectionEvent,
 )
 from pseudolik.inputs.formula.contrasts import FactorCode, TermCode
-from pseudolik.inputs.formula.expressions import Expression, Imported
+from pseudolik.inputs.formula.expressions import Expression
+from pseudolik.inputs.formula.namespace import Imported
 from pseudolik.likelihoods.likelihood import Response
 
 
@@ -47,6 +48,24 @@ class Kind:
 
     def put_together(self, content: dict[str, Any]) -> Any:
         return self.cls(**{name: content[key] for key, name in self.attributes.items()})
+
+
+class OffsetsKind(Kind):
+    """A file holds each option as its column's name, as true for an array, or as false for none."""
+
+    def take_apart(self, value: Any) -> dict[str, Any]:
+        content = super().take_apart(value)
+        for option in ("offset", "exposure"):
+            source = content[option]
+            content[option] = False if source is None else source.column or True
+        return content
+
+    def put_together(self, content: dict[str, Any]) -> Any:
+        sources = {
+            option: OptionSource(None if saved is True else saved) if saved else None
+            for option, saved in (("offset", content["offset"]), ("exposure", content["exposure"]))
+        }
+        return super().put_together(content | sources)
 
 
 KINDS = {
@@ -90,11 +109,15 @@ KINDS = {
     "support": Kind(SandwichAccuracy, "df bias"),
     "training": Kind(Training, "x response rows subjects penalized whole", {"whole": "model_x"}),
     "response": Kind(Response, "family y prior offset trials sampling"),
-    "encoder": Kind(Recipe, "intercept terms take offsets responses"),
-    "offsets": Kind(Offsets, "terms offset exposure"),
+    "encoder": Kind(Recipe, "intercept terms take offsets responses", {"take": "kept_columns"}),
+    "offsets": OffsetsKind(Offsets, "terms offset exposure"),
     "term": Kind(TermCode, "name factors blocks labels"),
     "coded_factor": Kind(FactorCode, "expression levels width"),
-    "expression": Kind(Expression, "factor namespace state rowwise dtypes every_row"),
+    "expression": Kind(
+        Expression,
+        "factor namespace state rowwise dtypes every_row",
+        {"every_row": "uses_row_order"},
+    ),
     "imported": Kind(Imported, "module attribute"),
 }
 TAGS = {kind.cls: tag for tag, kind in KINDS.items()}
