@@ -1,11 +1,10 @@
-from pathlib import Path
-
 import pandas as pd
 import pytest
 
 from tests.helpers import DATA, mixed_model, people
+from tests.repository import SHARED
 
-SHARED = Path(__file__).parents[2] / "shared" / "data"
+collect_ignore = ["frozen"]  # Its scripts remake the references, and are run by hand.
 
 
 @pytest.fixture

@@ -4,24 +4,18 @@ import inspect
 import re
 import runpy
 from operator import attrgetter
-from pathlib import Path
 
 import pytest
 
 import pseudolik
 from pseudolik.base.notes import WORDING
-from tests.conftest import SHARED
-from tests.test_interface import public_objects
+from tests.public_objects import public_objects
+from tests.repository import ROOT, SHARED, blocks
 
-ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 GUIDES = sorted((DOCS / "guides").glob("*.md"))
 # Every hand-written page. The pattern leaves out the folders guides and _build.
 PAGES = [ROOT / "README.md", *sorted(set(DOCS.glob("*.md")) | set(DOCS.glob("[!_g]*/*.md")))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
 def words(page):

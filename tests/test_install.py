@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from tests.test_docs import ROOT, blocks
+from tests.repository import ROOT, blocks
 
 pytestmark = pytest.mark.slow
 

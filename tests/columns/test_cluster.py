@@ -12,7 +12,7 @@ import pytest
 import pseudolik
 from pseudolik.base import runtime
 from pseudolik.columns import cluster, sending
-from tests.columns.test_wide import assert_alike
+from tests.columns.agreement import assert_alike
 
 N, P = 400, 4000
 NAMES = [f"g{j}" for j in range(P)]

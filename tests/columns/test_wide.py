@@ -14,6 +14,7 @@ from scipy import sparse
 import pseudolik
 from pseudolik.columns import borrowed, sending
 from pseudolik.inputs.data import bulk, limits
+from tests.columns.agreement import assert_alike
 from tests.columns.forms import FORMS
 from tests.helpers import OWN, outcomes, quiet, reference, refused
 
@@ -45,21 +46,6 @@ def model_of(data, names=("score", "passed"), right="", **options):
     right = right or f"x3 + f + {' + '.join(NAMES)}"
     formulas = [f"{FAMILIES[name][0]} ~ {right}" for name in names]
     return pseudolik.glm(formulas, data, [FAMILIES[name][1] for name in names], **options)
-
-
-def assert_alike(found, expected):
-    assert found.selected == expected.selected
-    assert found.selected
-    assert found.notes == expected.notes
-    for get in (
-        lambda fit: fit.summary_frame(),
-        lambda fit: fit.cov_params(),
-        lambda fit: fit.path.params,
-        lambda fit: fit.bic_table,
-        lambda fit: fit.evidence.sort_index(),
-        lambda fit: fit.alternatives(),
-    ):
-        assert_frame_equal(get(found), get(expected), rtol=1e-6, atol=1e-7)
 
 
 @pytest.fixture(autouse=True)

@@ -11,6 +11,7 @@ import pseudolik
 from pseudolik import PseudoLikelihoodModel, PseudolikWarning
 from pseudolik.resampling.folds import deal
 from pseudolik.resampling.runner import on_subjects
+from tests.archives import archive_of, load
 from tests.helpers import (
     RIGHT,
     F,
@@ -22,7 +23,6 @@ from tests.helpers import (
     refused,
     values_of,
 )
-from tests.results.test_storage import archive_of, load
 
 PREDICTORS = ["x1", "x2", "x3", "x4", "x5", "f"]
 

@@ -8,19 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pseudolik
-from tests.helpers import DATA, R_MODELS, flat, outcomes, own_model, quiet, refused, survey
+from tests.helpers import DATA, R_MODELS, flat, outcomes, own_model, quiet, refused
+from tests.inference.stratified_sample import stratified
 from tests.rates import assert_rate_near, replicate
 
 FROZEN = pd.read_csv(DATA / "svyglm_strata.csv")
-
-
-def stratified():
-    """Eight strata of three units, numbered within each, and one of a single unit."""
-    frame = survey()
-    frame = frame.assign(stratum=frame.id // 3, unit=frame.id % 3)
-    # The domain lacks two whole units and a whole stratum.
-    inside = (frame.x2 > -0.5) & ~frame.id.isin([1, 9, 15, 16, 17])
-    return frame.assign(inside=inside, gappy=frame.x1.where(inside), zeroed=frame.w * inside)
 
 
 def fitted(formula, frame, family=None, cov_type="HC0", **options):

@@ -14,9 +14,9 @@ from scipy.interpolate import CubicSpline
 
 import pseudolik
 from pseudolik import InputError, PseudolikWarning
+from tests.archives import archive_of, load
 from tests.helpers import F, flat, quiet, reference, refused
-from tests.inputs.test_formulas import matrix_of
-from tests.results.test_storage import archive_of, load
+from tests.inputs.matrices import matrix_of
 
 # From R 4.2: the first row of poly(c(1, 2, 4, 7, 11, 16), 3), and its prediction at 20.
 R_FIRST = [-0.451622302331, 0.442497678869, -0.422200330921]

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik import InputError, PseudoLikelihoodModel
-from tests.helpers import F, assert_same_fit, people, quiet, reference, refused, values_of
+from tests.helpers import F, assert_same_fit, people, quiet, reference, refused
+from tests.inputs.matrices import matrix_of
 
 GRID = people(120).assign(
     g=np.tile(["u", "v"], 60), k=np.tile([1, 2, 3], 40), b=np.arange(120) % 5 < 2
@@ -31,12 +32,6 @@ SIDES = st.recursive(
     ),
     max_leaves=6,
 )
-
-
-def matrix_of(model):
-    design = model._design
-    values = values_of(design.problem)
-    return pd.DataFrame(values.T, columns=design.experiments[0].layout.labels)
 
 
 @pytest.mark.filterwarnings("ignore:.*(means|removes a term)")

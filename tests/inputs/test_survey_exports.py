@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import pseudolik
 from pseudolik import InputError, PseudolikWarning, glm
 from pseudolik.design.missing_codes import codes_among
-from tests.conftest import SHARED
 from tests.helpers import assert_same_fit, outcomes, reference, refused
+from tests.repository import SHARED
 
 FRAME = outcomes(400)
 GAP = FRAME.index % 10 == 0

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pseudolik
+from tests.archives import archive_of, load
 from tests.helpers import FAMILIES, F, family_frame, reference, refused, survey
-from tests.results.test_storage import archive_of, load
 
 
 @pytest.mark.parametrize("name", [name for name in FAMILIES if "Tweedie" not in name])

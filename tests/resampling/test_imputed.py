@@ -15,16 +15,8 @@ from pseudolik.base.distributions import hotelling_tail
 from pseudolik.inference.testing.rubin import RubinVariance, between_covariance, pooled_log_p
 from tests import designs
 from tests.helpers import DATA, OWN, RIGHT, mixed_model, outcomes, own_model, quiet, refused, sites
+from tests.imputed_data import completed
 from tests.rates import assert_rate_at_most, assert_rate_near, replicate
-
-
-def completed(frame, m=5, share=0.2, responses=("score", "passed", "visits"), seed=0):
-    """Return copies of a frame in which a share of x1 and x2 was lost and imputed."""
-    rng = np.random.default_rng(seed)
-    numbers = frame[["x1", "x2", "x3", "x4", *responses]].astype(float)
-    lost = (rng.random(numbers.shape) < share) & numbers.columns.isin(["x1", "x2"])
-    draws = designs.imputations(rng, numbers.mask(lost), m)
-    return [frame.assign(x1=draw.x1, x2=draw.x2) for draw in draws]
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ from pseudolik import PseudolikWarning, fit_imputed, glm
 from pseudolik.base.notes import Note, gravest_of_each
 from pseudolik.inference.testing.references import MeanSubjectReference, subject_reference
 from tests.helpers import F, outcomes, own_model, quiet, refused, sites
-from tests.resampling.test_imputed import completed
+from tests.imputed_data import completed
 
 BOTH = ["score ~ x1 + x2", "visits ~ x1 + x2"]
 

@@ -12,7 +12,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from pseudolik import InputError, PseudolikWarning
 from tests.helpers import OWN, outcomes, own_model, quiet, refused
-from tests.results.test_statsmodels import DESCRIPTIVE, contrast
+from tests.results.statsmodels_attributes import DESCRIPTIVE, contrast
 
 FRAME, NEW = outcomes(360), outcomes(9, seed=4)
 RIGHT = "f + x1 + x3"

@@ -1,4 +1,5 @@
 import dataclasses
+import io
 import json
 import zipfile
 
@@ -7,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik.results.storage import archive, codec, migrations, schema
+from tests.archives import archive_of, edited, load
 from tests.helpers import DATA
-from tests.results.test_storage import archive_of, edited, load
 
 
 @pytest.mark.parametrize("tag", schema.KINDS)
@@ -25,6 +26,18 @@ def test_saving_the_newest_frozen_file_again_gives_the_same_document(tmp_path):
         with zipfile.ZipFile(path) as file:
             records.append(json.loads(file.read("fit.json"))["record"])
     assert records[0] == records[1]
+
+
+@pytest.mark.parametrize(("source", "saved"), [("none", False), ("array", True), ("column", "x4")])
+def test_an_offsets_source_is_saved_as_a_name_or_a_flag(frame, source, saved):
+    offset = {"none": None, "array": frame.x4.to_numpy(), "column": "x4"}[source]
+    fit = pseudolik.glm("score ~ x1", frame, offset=offset).fit_subset("x1")
+    archive = archive_of(fit)
+    with zipfile.ZipFile(io.BytesIO(archive)) as file:
+        document = json.dumps(json.loads(file.read("fit.json")))
+    assert f'"offset": {json.dumps(saved)}, "exposure": false' in document
+    (before,), (after,) = fit._record.experiments, load(archive)._record.experiments
+    assert after.recipe.offsets == before.recipe.offsets
 
 
 def test_a_renamed_field_keeps_its_key(monkeypatch):

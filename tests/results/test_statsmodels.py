@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import pseudolik
 from pseudolik import InputError, PseudoLikelihoodResults, PseudolikWarning
 from tests.helpers import F, L, people, quiet, reference, refused
+from tests.results.statsmodels_attributes import DESCRIPTIVE, contrast
 
 FRAME = people(600).assign(id=np.arange(600) // 4)
 NEW, RIGHT = people(9, seed=4), "f + x1 + x3"
@@ -21,10 +22,6 @@ def plotted(figure):
 
     pyplot.close(figure)
     return figure.axes[0].lines[0].get_xydata()
-
-
-def contrast(result):
-    return np.hstack([np.ravel(result.statistic), np.ravel(result.pvalue)])
 
 
 def shown(summary):
@@ -61,19 +58,6 @@ CALLS = {
     "plot_partial_residuals": lambda r, p: plotted(r.plot_partial_residuals("x1")),
     "summary": lambda r, p: shown(r.summary()),
     "summary2": lambda r, p: shown(r.summary2()),
-}
-# These describe how a fit was made or stored, and hold no estimate.
-DESCRIPTIVE = {
-    "cov_kwds",
-    "cov_type",
-    "family",
-    "fit_history",
-    "initialize",
-    "load",
-    "method",
-    "model",
-    "save",
-    "remove_data",
 }
 # What the whole results have of their own, or define for several experiments.
 OURS = {

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik.results.storage import archive as storage
+from tests.archives import archive_of, edited, load
 from tests.helpers import (
     DATA,
     FAMILIES,
@@ -31,25 +32,6 @@ RICH = (
     "bs(x1, df=4) + center(x2):C(f, Sum) + standardize(np.exp(x3 / 2)) + I(x4.clip(-1, 1) ** 2)"
     " + te(cr(x4, df=3), cc(x5, df=3), constraints='center')"
 )
-
-
-def archive_of(fit, **options):
-    file = io.BytesIO()
-    fit.save(file, **options)
-    return file.getvalue()
-
-
-def load(data, **options):
-    return pseudolik.load(io.BytesIO(data), **options)
-
-
-def edited(data, change):
-    """Return an archive whose members have passed through `change(name, content)`."""
-    file = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(file, "w") as new:
-        for name in old.namelist():
-            new.writestr(name, change(name, old.read(name)))
-    return file.getvalue()
 
 
 @pytest.mark.slow

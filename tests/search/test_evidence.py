@@ -16,6 +16,7 @@ import pseudolik
 from pseudolik import PseudoLikelihoodModel, PseudolikWarning
 from pseudolik.search.evidence import screening
 from tests import designs
+from tests.archives import archive_of, load
 from tests.helpers import (
     DATA,
     FAMILIES,
@@ -28,7 +29,6 @@ from tests.helpers import (
     refused,
 )
 from tests.rates import assert_rate_at_most, recovery, replicate
-from tests.results.test_storage import archive_of, load
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,8 @@ from scipy import stats
 import pseudolik
 from pseudolik import PseudolikWarning
 from tests import designs
+from tests.archives import archive_of, load
 from tests.helpers import quiet
-from tests.results.test_storage import archive_of, load
 
 
 def test_one_gaussian_response_gives_the_usual_factor():
