@@ -40,8 +40,8 @@ def standardize(
     """Fill in `center` and `inverse_sd`, so that each column's z has a mean square of 1.
 
     The centre is the mean where `is_centred`, and otherwise 0. A constant column gets an
-    `inverse_sd` of 0. This is the corrected two-pass method (Chan, Golub and LeVeque 1983): the
-    deviations would sum to 0 but for the mean's rounding, so their sum, `drift`, corrects it.
+    `inverse_sd` of 0. The deviations would sum to 0 but for the mean's rounding, so their sum,
+    `drift`, corrects the mean and the sum of squares.
 
     While a column is in cache, its z is written to `single_copy`, for as many rows as that has.
     """
