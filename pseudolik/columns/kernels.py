@@ -13,7 +13,6 @@ import math
 import numpy as np
 
 from pseudolik.base.compilation import kernel
-from pseudolik.columns.block import Sums
 
 _CACHED_ROWS = 2048  # This many rows of several weight vectors stay in the processor's cache.
 CONSTANT_SPREAD = 1e-14  # A spread below this share of the mean is the rounding of a constant.
@@ -27,6 +26,15 @@ def read_only(array: np.ndarray) -> np.ndarray:
     view = np.ascontiguousarray(array).view(np.ndarray)
     view.flags.writeable = False
     return view
+
+
+def stack_weights(weights: np.ndarray, square_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return both sets of (vectors, rows) weights as one, and mark the vectors that weight squares.
+
+    One loop then serves both, so it reads the values once, and is quicker to compile than two.
+    """
+    is_squared = np.array([False] * len(weights) + [True] * len(square_weights), dtype=bool)
+    return np.concatenate([weights, square_weights]), is_squared
 
 
 @kernel
@@ -90,25 +98,24 @@ def add_sums(
     center: np.ndarray,
     inverse_sd: np.ndarray,
     weights: np.ndarray,
-    square_weights: np.ndarray,
-    out: Sums,
+    is_squared: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Add the `Sums` of z to `out`. Both sets of weights are (vectors, rows)."""
-    of_values, of_squares = out
+    """Add sum_i weights[k, i] z_ji to out[k, j], with z^2 in place of z where `is_squared[k]`."""
     for start in range(0, values.shape[1], _CACHED_ROWS):
         stop = start + _CACHED_ROWS
         for j in range(values.shape[0]):
             x, mean = values[j, start:stop], center[j]
             for k in range(len(weights)):
                 w, total = weights[k, start:stop], 0.0
-                for i in range(len(x)):
-                    total += w[i] * (x[i] - mean)
-                of_values[k, j] += total * inverse_sd[j]
-            for k in range(len(square_weights)):
-                w, total = square_weights[k, start:stop], 0.0
-                for i in range(len(x)):
-                    total += w[i] * (x[i] - mean) ** 2
-                of_squares[k, j] += total * inverse_sd[j] ** 2
+                if is_squared[k]:
+                    for i in range(len(x)):
+                        total += w[i] * (x[i] - mean) ** 2
+                    out[k, j] += total * inverse_sd[j] ** 2
+                else:
+                    for i in range(len(x)):
+                        total += w[i] * (x[i] - mean)
+                    out[k, j] += total * inverse_sd[j]
 
 
 @kernel

@@ -68,9 +68,10 @@ class _Standardized(StandardizedColumns):
         kernels.gather(self._values, self.center, self.inverse_sd, np.array(columns, np.int64), out)
 
     def sums(self, weights: np.ndarray, square_weights: np.ndarray) -> Sums:
-        out = Sums.zeros(len(weights), len(square_weights), len(self.inverse_sd))
-        kernels.add_sums(self._values, self.center, self.inverse_sd, weights, square_weights, out)
-        return out
+        all_weights, is_squared = kernels.stack_weights(weights, square_weights)
+        out = np.zeros((len(all_weights), len(self.inverse_sd)))
+        kernels.add_sums(self._values, self.center, self.inverse_sd, all_weights, is_squared, out)
+        return Sums(out[: len(weights)], out[len(weights) :])
 
     def _row_chunks(self) -> list[slice]:
         return linalg.chunks_of(len(self.inverse_sd), self._values.shape[1], least=1024)

@@ -18,6 +18,7 @@ import numpy as np
 
 from pseudolik.base.compilation import kernel
 from pseudolik.columns.block import Sums
+from pseudolik.columns.kernels import stack_weights
 
 _FEW_VECTORS = 6  # Up to this many, a compiled loop beats converting tiles for a matrix product.
 _TILE = 1 << 18  # This many converted values stay in the processor's cache.
@@ -67,16 +68,28 @@ class Panel(ABC):
         """Yield the centred values a tile at a time. Each tile overwrites the one before."""
 
     @abstractmethod
-    def _sums_by_loop(
-        self, centring: Centring, weights: np.ndarray, square_weights: np.ndarray
-    ) -> Sums:
-        """Return the `sums` from a compiled loop, which stores no centred value."""
+    def _add_by_loop(
+        self, centring: Centring, weights: np.ndarray, is_squared: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Add sum_i weights[k, i] z_ij to out[k, j], with z^2 in place of z where `is_squared[k]`.
+
+        This is a compiled loop, which stores no centred value.
+        """
 
     def sums(self, centring: Centring, weights: np.ndarray, square_weights: np.ndarray) -> Sums:
         """Return the `Sums` of z. Both sets of weights are (vectors, rows), in one precision."""
-        few_vectors = len(weights) + len(square_weights) <= _FEW_VECTORS
-        if few_vectors and centring.center.dtype == weights.dtype:
-            return self._sums_by_loop(centring, weights, square_weights)
+        n_vectors = len(weights) + len(square_weights)
+        if n_vectors > _FEW_VECTORS or centring.center.dtype != weights.dtype:
+            return self._sums_by_tiles(centring, weights, square_weights)
+        all_weights, is_squared = stack_weights(weights, square_weights)
+        out = np.zeros((n_vectors, len(centring.center)), weights.dtype)
+        self._add_by_loop(centring, np.ascontiguousarray(all_weights), is_squared, out)
+        return Sums(out[: len(weights)], out[len(weights) :])
+
+    def _sums_by_tiles(
+        self, centring: Centring, weights: np.ndarray, square_weights: np.ndarray
+    ) -> Sums:
+        """Return the `sums` as matrix products, a tile at a time."""
         weights, square_weights = weights.copy(), square_weights.copy()  # Copies are contiguous.
         out = Sums.zeros(len(weights), len(square_weights), len(centring.center), weights.dtype)
         for rows, columns, z in self.tiles(centring, weights.dtype):
@@ -112,13 +125,10 @@ class ColumnPanel(Panel):
             _centre_columns(self.stored, self.lines[columns], self.start, centring.take(columns), z)
             yield Tile(slice(None), columns, z.T)
 
-    def _sums_by_loop(
-        self, centring: Centring, weights: np.ndarray, square_weights: np.ndarray
-    ) -> Sums:
-        weights, square_weights = weights.copy(), square_weights.copy()  # Copies are contiguous.
-        out = Sums.zeros(len(weights), len(square_weights), len(self.lines), weights.dtype)
-        _add_columns(self.stored, self.lines, self.start, centring, weights, square_weights, out)
-        return out
+    def _add_by_loop(
+        self, centring: Centring, weights: np.ndarray, is_squared: np.ndarray, out: np.ndarray
+    ) -> None:
+        _add_columns(self.stored, self.lines, self.start, centring, weights, is_squared, out)
 
 
 class RowPanel(Panel):
@@ -132,15 +142,10 @@ class RowPanel(Panel):
             _centre_rows(self.stored, self.lines[rows], self.start, centring, z)
             yield Tile(rows, slice(None), z)
 
-    def _sums_by_loop(
-        self, centring: Centring, weights: np.ndarray, square_weights: np.ndarray
-    ) -> Sums:
-        # One loop serves both sets of weights, so that each row is read from memory once.
-        all_weights = np.ascontiguousarray(np.concatenate([weights, square_weights]))
-        is_squared = np.array([False] * len(weights) + [True] * len(square_weights))
-        out = np.zeros((len(all_weights), len(centring.center)), weights.dtype)
-        _add_rows(self.stored, self.lines, self.start, centring, all_weights, is_squared, out)
-        return Sums(out[: len(weights)], out[len(weights) :])
+    def _add_by_loop(
+        self, centring: Centring, weights: np.ndarray, is_squared: np.ndarray, out: np.ndarray
+    ) -> None:
+        _add_rows(self.stored, self.lines, self.start, centring, weights, is_squared, out)
 
 
 @kernel
@@ -183,26 +188,19 @@ def _add_columns(
     first_row: int,
     centring: Centring,
     weights: np.ndarray,
-    square_weights: np.ndarray,
-    out: Sums,
+    is_squared: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Add the sums of a `ColumnPanel` to `out`. A column stays in cache for all the vectors."""
-    of_values, of_squares = out
-    n_rows, code = weights.shape[1], centring.missing_code
+    """Add a `ColumnPanel`'s weighted sums to `out`, as `Panel._add_by_loop` defines them."""
     for j in range(len(columns)):
         x = stored[columns[j], first_row:]
         center, gap_value = centring.center[j], centring.gap_value[j]
         for k in range(len(weights)):
-            total = of_values[k, j]
-            for i in range(n_rows):
-                total += weights[k, i] * _centred(x[i], center, gap_value, code)
-            of_values[k, j] = total
-        for k in range(len(square_weights)):
-            total = of_squares[k, j]
-            for i in range(n_rows):
-                z = _centred(x[i], center, gap_value, code)
-                total += square_weights[k, i] * (z * z)
-            of_squares[k, j] = total
+            w, squared, total = weights[k], is_squared[k], out[k, j]
+            for i in range(len(w)):
+                z = _centred(x[i], center, gap_value, centring.missing_code)
+                total += w[i] * (z * z if squared else z)
+            out[k, j] = total
 
 
 @kernel
@@ -215,7 +213,7 @@ def _add_rows(
     is_squared: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add a `RowPanel`'s sum_i weights[k, i] z_ij to out[k, j], with z^2 where `is_squared[k]`.
+    """Add a `RowPanel`'s weighted sums to `out`, as `Panel._add_by_loop` defines them.
 
     Rows are taken four at a time, since writing the sums costs more than reading a row. The last
     four are made up, if need be, by repeating the last row with a weight of 0.
