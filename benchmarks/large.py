@@ -119,7 +119,7 @@ def profile_passes(x: np.ndarray) -> None:
         def run(block: DenseBlock, *arguments: Any) -> Any:
             start, value = time.perf_counter(), method(block, *arguments)
             if block.shape[1] == p:
-                many = name == "sums" and len(value) > 6
+                many = name == "sums" and len(value.of_values) + len(value.of_squares) > 6
                 spent["sums of many vectors" if many else name].append(time.perf_counter() - start)
             return value
 
