@@ -165,7 +165,11 @@ def _check_options(family: Family, scale: bool, exposure: bool) -> None:
     """Refuse `scale=` or `exposure=`, if they were given and have no meaning for the family."""
     if scale and not family.takes_scale:
         raise InputError(f"the {family.name} family has no dispersion to fix. Leave out scale=.")
-    if exposure and family.absorbs_intercept:
+    if (
+        exposure
+        and not family.takes_exposure
+        and (family.absorbs_intercept or family.link_name == "Log")
+    ):
         raise InputError(f"the {family.name} family takes no exposure. Use an offset.")
     if exposure and not family.takes_exposure:
         raise InputError(f"exposure needs the log link, not {family.link_name}. Use an offset.")

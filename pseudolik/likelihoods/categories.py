@@ -62,7 +62,7 @@ class CategoryLikelihood(Likelihood):
     """Residuals are by level, but for the deviance's."""
 
     family: Categories
-    can_separate = law_is_known = True
+    law_is_known = True
 
     @property
     def indicators(self) -> np.ndarray:

@@ -248,7 +248,7 @@ class PartialLikelihood(Remembering[_State], Profiled, BiasReducible, of=Cox):
     """l = sum over events of w (eta - log of the `RiskSets` denominator) (Cox 1972, Efron 1977)."""
 
     family: Cox
-    can_separate = law_is_known = True
+    law_is_known = True
     information_is_observed = True
 
     @cached_property

@@ -75,6 +75,7 @@ class HuberLikelihood(Tunable, Recentrable, ReportsAncillary, of=Huber):
 
     family: Huber
     kinked = True
+    can_separate = False
 
     def __init__(self, response: Response) -> None:
         super().__init__(response)

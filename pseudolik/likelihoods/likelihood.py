@@ -39,15 +39,17 @@ class Response:
 
     @cached_property
     def likelihood(self) -> "Likelihood":
-        kind = next(kind for kind in type(self.family).__mro__ if kind in _LIKELIHOODS)
-        return _LIKELIHOODS[kind](self)
+        family = type(self.family)
+        for kind in (kind for kind in family.__mro__ if kind in _LIKELIHOODS):
+            return _LIKELIHOODS[kind](self)
+        raise TypeError(f"No Likelihood is declared with of={family.__name__}.")
 
 
 class Likelihood(ABC):
     """One experiment's log-likelihood l(eta), at unit dispersion. eta includes `offset`.
 
     A new one gives the four abstract methods. The defaults describe independent rows of one number
-    each, with a smooth, concave likelihood that has a finite maximum.
+    each, with a smooth and concave likelihood.
 
     ``class MyLikelihood(Likelihood, of=MyFamily)`` makes it that family's, and its subclasses'.
     """
@@ -85,7 +87,7 @@ class Likelihood(ABC):
 
     quadratic = False  # the curvature does not depend on eta, so one Newton step is exact
     is_concave = True  # in eta, so that it has no local maximum but the highest
-    can_separate = False  # the supremum can lie at infinite coefficients
+    can_separate = True  # the supremum may lie at infinite coefficients, so refits watch for that
     can_classify = False  # a model can take the deviance to 0 by putting each row in its class
     law_is_known = False  # the model fixes a row's whole law, so nothing can be overdispersed
     kinked = False  # its observed curvature is 0 in some rows, and jumps

@@ -62,7 +62,6 @@ class NegativeBinomialLikelihood(
     """The deviance is measured from the saturated Poisson model, so that alphas compare."""
 
     family: NegativeBinomial
-    can_separate = True
 
     @cached_property
     def _overdispersion(self) -> Overdispersion:

@@ -69,29 +69,35 @@ def resolve(family: Any) -> Family:
 
 
 def describe(family: Family) -> dict[str, Any]:
-    """Return a family as plain data. One of our own keeps each argument under its name."""
-    for name, kind in OWN_FAMILIES.items():
-        if isinstance(family, kind):
-            arguments = {key: getattr(family, key) for key in inspect.signature(kind).parameters}
-            saved = family.saved_attributes.items()
-            state = {key: getattr(family, attribute) for key, attribute in saved}
-            return {"own": name, "arguments": arguments, "state": state}
-    if isinstance(family, GLMFamily):
+    """Return a family as plain data. One of our own keeps each argument under its name.
+
+    A subclass is another family, which would not come back as itself.
+    """
+    kind = type(family)
+    for name in (name for name, own in OWN_FAMILIES.items() if own is kind):
+        given = {key: getattr(family, key) for key in inspect.signature(kind).parameters}
+        arguments = {key: np.asarray(value).tolist() for key, value in given.items()}
+        saved = family.saved_attributes.items()
+        state = {key: getattr(family, attribute) for key, attribute in saved}
+        return {"own": name, "arguments": arguments, "state": state}
+    wrappers = (GLMFamily, *_BY_KIND.values(), *_BY_KIND_AND_LINK.values())
+    if isinstance(family, GLMFamily) and kind in wrappers:
         return statsmodels_names.describe(family.sm, family.name, family.quasi)
-    raise InputError(f"{family.name} cannot be stored as data. Use pickle for this fit.")
+    raise InputError(f"{kind.__name__} cannot be stored as data. Use pickle for this fit.")
 
 
 def restore(data: dict[str, Any]) -> Family:
     """Invert `describe`."""
     if "own" not in data:
         return _wrap(rebuild(data), quasi=data["family"] in QUASI)
+    if data["own"] not in OWN_FAMILIES:
+        raise InputError(
+            f"The file has the family {show(data['own'])}, which this pseudolik lacks. Open it "
+            "with the one that saved it."
+        )
     family = OWN_FAMILIES[data["own"]](**data["arguments"])
-    return family.with_attributes(
-        **{
-            attribute: _frozen(data["state"][key])
-            for key, attribute in family.saved_attributes.items()
-        }
-    )
+    saved = family.saved_attributes.items()
+    return family.with_attributes(**{name: _frozen(data["state"][key]) for key, name in saved})
 
 
 def _frozen(value: Any) -> Any:
@@ -142,6 +148,6 @@ def _known_name(text: str) -> str:
     key = fold(text).translate(str.maketrans("", "", "_-."))
     names = list(dict.fromkeys([*FAMILIES, *QUASI, *OWN_FAMILIES]))
     for name in names:
-        if key == name.replace("_", ""):
+        if key == fold(name).replace("_", ""):
             return name
     raise InputError(f"there is no family {show(text)}. {respell(text, names)}")

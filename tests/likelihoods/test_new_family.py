@@ -14,6 +14,8 @@ from pseudolik.inputs.data.dtypes import as_numbers, check_finite, refuse
 from pseudolik.likelihoods.family import Family, Observed, Words
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.likelihoods.registry import OWN_FAMILIES
+from tests.archives import archive_of, load
+from tests.helpers import refused
 
 SHAPE = 3.0
 FORMULA = "wait ~ x0 + x1"
@@ -263,3 +265,47 @@ def test_a_bad_response_is_named(value, message):
 def test_statsmodels_results_are_refused_by_name():
     with pytest.raises(pseudolik.InputError, match="no model for the Erlang family"):
         fit(simulate())["wait"]
+
+
+class Counts(Erlang):
+    name = "Counts"
+
+    def read(self, columns, names, rows):
+        return Observed(as_numbers(columns[0], names[0]))
+
+
+class CountsLikelihood(Likelihood, of=Counts):
+    """Poisson's, with nothing said of separation."""
+
+    def evaluate(self, eta):
+        return np.sum(self.deviance_residuals(eta) ** 2), self.prior * (self.y - np.exp(eta))
+
+    def curvature(self, eta, observed=False):
+        return Curvature(self.prior * np.exp(eta))
+
+    def pearson(self, eta):
+        return (self.y - np.exp(eta)) * np.sqrt(self.prior / np.exp(eta))
+
+    def deviance_residuals(self, eta):
+        return sm.families.Poisson().resid_dev(self.y, np.exp(eta), self.prior)
+
+
+def test_estimates_that_run_to_infinity_are_warned_of_by_default():
+    frame = simulate().assign(rare=lambda d: d.index < 9, n=lambda d: d.wait.round() * ~d.rare)
+    with pytest.warns(pseudolik.PseudolikWarning, match="separation.*Do not use"):
+        pseudolik.glm("n ~ rare", frame, Counts()).fit_subset("rare")
+
+
+@pytest.mark.parametrize("parent", [Erlang, pseudolik.families.Huber])
+def test_a_subclass_is_not_saved_as_its_parent(parent):
+    results = pseudolik.glm(FORMULA, simulate(), type("Changed", (parent,), {})()).fit_subset("x0")
+    with refused("Changed", "pickle"):
+        archive_of(results)
+
+
+def test_a_file_names_a_family_that_is_not_registered(monkeypatch):
+    archive = archive_of(pseudolik.glm(FORMULA, simulate(), Erlang(np.int64(3))).fit_subset("x0"))
+    assert load(archive)._record.experiments[0].family.shape == 3
+    monkeypatch.delitem(OWN_FAMILIES, "erlang")
+    with refused("'erlang'", "lacks"):
+        load(archive)
