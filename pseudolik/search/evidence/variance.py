@@ -19,7 +19,9 @@ from pseudolik.search.scores.efficient import EfficientScores
 from pseudolik.search.scores.near_refit import QuadraticApproximation
 from pseudolik.search.scores.variability import on_common_subjects, outer_sum
 
-_MANY_COLUMNS = 30  # with fewer, their average would be set by a real predictor's own effect
+# Between these numbers of columns, their average sandwich counts from not at all to fully. Among
+# few columns a real predictor's own effect would set that average.
+_MANY_COLUMNS = (10, 30)
 
 
 class LinkedScores:
@@ -178,17 +180,18 @@ def heteroskedasticity(quadratic: QuadraticApproximation) -> float:
 
     It allows for subjects whose predictors and residuals are all on a larger scale. For normal data
     the ratio's standard error is 2 / sqrt(n p). An excess counts from one of those, and fully from
-    two.
+    two. It also counts less among fewer than `_MANY_COLUMNS`.
     """
     store = quadratic.store
-    if store.n_columns < _MANY_COLUMNS or has_exact_ratio(quadratic):
+    share = np.interp(store.n_columns, _MANY_COLUMNS, (0, 1))
+    if not share or has_exact_ratio(quadratic):
         return 1.0
     squares = quadratic.scores.values**2
     working = _working_sd(quadratic) ** 2
     modelled = store.row_squares @ working / working.sum() * squares.sum()
     excess = squares @ store.row_squares / (modelled + TINY) - 1
     errors = excess * np.sqrt(store.n_rows * store.n_columns) / 2
-    return float(1 + excess * np.clip(errors - 1, 0, 1))
+    return float(1 + share * excess * np.clip(errors - 1, 0, 1))
 
 
 def _ratio(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
