@@ -4,7 +4,7 @@ Dispersions at the null model count the signal as noise, and those at a large mo
 So robust scales and design effects are both taken at the best model of one coarse path.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -29,9 +29,10 @@ from pseudolik.search.solver.scaling import ScaledExperiment, ScaledProblem
 _COARSE = PathOptions(n_lambda=50, lambda_min_ratio=1e-4, tol=1e-6, maxiter=50)
 _PAST_BEST = 15  # predictors beyond the best model so far, at which the path ends
 # A few parameters can fit the few large counts of a small sample exactly. phi is then near 0, and
-# would give that experiment all the weight. So a phi under 1 counts only if the fit leaves most of
-# the variance in its residuals. A quasi family has no other phi, and needs only more than rounding.
-_LEFT = 0.5
+# would give that experiment all the weight. So a phi under 1 counts by the share of the variance
+# that the fit leaves in its residuals: from not at all to fully between these two. A quasi family
+# has no other phi, and needs only more than rounding.
+_LEFT = (0.4, 0.6)
 _QUASI_LEFT = 1e-6
 
 
@@ -42,6 +43,11 @@ class ResidualMoments:
     dispersion: np.ndarray  # phi: the scores' variance over what the likelihood says
     on_path: np.ndarray  # the same where, as on the path, an estimated dispersion is Pearson's
     correlation: np.ndarray  # rho, between the residuals of one subject
+
+    def towards(self, other: "ResidualMoments", share: float) -> "ResidualMoments":
+        """Return the moments that lie this `share` of the way to `other`."""
+        pairs = zip(astuple(self), astuple(other), strict=True)
+        return ResidualMoments(*((1 - share) * mine + share * theirs for mine, theirs in pairs))
 
 
 class Pilot:
@@ -132,10 +138,12 @@ def _residual_moments(experiment: ScaledExperiment, refit: ExperimentRefit) -> l
     variance = likelihood.score_variance(eta)
     phi = [variance / refit.scale, variance / (data.scale or squares / data.n_rows)]
     known = experiment.rank.any() and not refit.exact and 0 < min(phi) <= max(phi) < np.inf
+    credence = float(known)
     if known and phi[0] < 1 and likelihood.family.discrete and not likelihood.law_is_known:
-        least = _QUASI_LEFT if likelihood.family.estimates_scale else _LEFT
-        known = _share_left(likelihood.curvature(eta), x) >= least
-    return [*(phi if known else [1.0, 1.0]), np.clip(correlation, 0, 1)]
+        left = _share_left(likelihood.curvature(eta), x)
+        quasi = likelihood.family.estimates_scale
+        credence = float(left >= _QUASI_LEFT if quasi else np.interp(left, _LEFT, (0, 1)))
+    return [*np.power(phi, credence), np.clip(correlation, 0, 1)]
 
 
 def _share_left(curvature: Curvature, x: np.ndarray) -> float:

@@ -25,6 +25,7 @@ class Criterion:
     omega: float
     small_sample: bool
     prices: dict[int, np.ndarray]  # those of `DesignEffects`, which replace the traces
+    credence: np.ndarray  # by experiment, how far they do so
 
     @classmethod
     def at_pilot(
@@ -33,7 +34,7 @@ class Criterion:
         """Return the criterion with gamma as seen from the `pilot` model."""
         gamma, omega = choose_gamma(scaled, pilot, options.c)
         gamma *= effects.slight_dispersion if options.c == "auto" else 1
-        return cls(scaled, gamma, omega, options.small_sample, effects.prices)
+        return cls(scaled, gamma, omega, options.small_sample, effects.prices, effects.credence)
 
     def __call__(self, model: Candidate) -> float:
         return np.inf if self.rules_out(model) else -2 * model.llf + self.gamma * self.df(model)
@@ -60,7 +61,8 @@ class Criterion:
             if self.small_sample:
                 trace = max(trace, len(refit.coef))
                 if k in self.prices:
-                    trace = priced_df(experiment, refit, self.prices[k])
+                    priced = priced_df(experiment, refit, self.prices[k])
+                    trace = (1 - self.credence[k]) * trace + self.credence[k] * priced
                 trace *= small_sample_factor(experiment, refit)
                 high = _NEAR_SEPARATION * experiment.null.deviance
                 overfitted = overfitted_deviance(
@@ -76,5 +78,5 @@ class Criterion:
         weights = np.array([experiment.weight for experiment in self.scaled.experiments])
         each = self.scaled.rank.astype(float)
         for k, prices in self.prices.items():
-            each[k] *= prices[:-1]
+            each[k] *= 1 - self.credence[k] + self.credence[k] * prices[:-1]
         return weights @ each
