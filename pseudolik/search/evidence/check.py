@@ -12,7 +12,8 @@ from pseudolik.search.evidence.flips import log_directed_tail, log_quadratic_tai
 from pseudolik.search.evidence.joint_scores import StackedScores
 from pseudolik.search.evidence.patterns import ChiSquare
 
-WORTH_CHECKING = 0.05  # a p-value above this is selected by no threshold
+WORTH_CHECKING = 0.05  # a p-value above this is selected by no usual threshold
+_UNCHECKED = 0.1  # the p-value at which the check has faded out, so that none jumps
 _CHANCE = 1.5  # standard errors. At 1, normal data lose 3 points of power on 300 subjects.
 
 
@@ -28,7 +29,7 @@ def checked_log_p(
     place of the flips. A log P above `to_beat` is of no interest, and is returned unchecked.
     """
     log_p = log_beta_tail(test.statistic, test.df, stacked.residual_df(test))
-    limit = np.minimum(np.minimum(to_beat, np.log(WORTH_CHECKING)), log_exact)
+    limit = np.minimum(np.minimum(to_beat, np.log(_UNCHECKED)), log_exact)
     doubted = np.flatnonzero(log_p < limit)
     modelled = squared_deviate(log_p)
     allowed = np.zeros(len(log_p))
@@ -45,7 +46,8 @@ def checked_log_p(
         confirmed = squared_deviate(np.minimum(log_flipped, log_exact[doubted]))
         allowed[doubted] = np.maximum(allowed[doubted], _allowed(modelled[doubted], confirmed, df))
         doubted = doubted[allowed[doubted] < modelled[doubted]]
-    log_p[doubted] = log_p_of_deviate(allowed[doubted])
+    share = np.interp(log_p[doubted], np.log([WORTH_CHECKING, _UNCHECKED]), (1, 0))
+    log_p[doubted] = log_p_of_deviate(share * allowed[doubted] + (1 - share) * modelled[doubted])
     return log_p
 
 
