@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from pseudolik.search.evidence import patterns, screening
 from pseudolik.search.evidence.check import WORTH_CHECKING
@@ -66,7 +67,8 @@ class PredictorTester:
     def evidence(self, model: Candidate) -> Evidence:
         """Test every predictor, given the model's others.
 
-        Each selected predictor votes for its best pattern, which weights the tests of the rest.
+        Each selected predictor has one vote, which it shares between the patterns in proportion to
+        1 / P. The votes weight the tests of the rest.
         """
         scaled = self.scaled
         marginal = marginal_experiments(self.approximate_at(model))
@@ -75,7 +77,7 @@ class PredictorTester:
         tests.put(selected, self._test_selected(model, selected))
         votes = np.zeros_like(tests.log_p)
         voters = selected[np.isfinite(tests.log_p[selected]).all(axis=1)]
-        votes[voters, tests.log_p[voters].argmin(axis=1)] = 1
+        votes[voters] = special.softmax(-tests.log_p[voters], axis=1)
         self._votes = votes.sum(axis=0)
 
         unselected = np.setdiff1d(scaled.usable, selected)
