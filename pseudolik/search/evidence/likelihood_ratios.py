@@ -27,10 +27,11 @@ _DEVIANCE_ERROR = 1e-3  # that a refit may leave
 # Squared scores, over their variance. Small ones stay as they are: unlike the root of a ratio, a
 # score has mean 0, and a bias would add up over many experiments.
 _WORTH_A_REFIT = 1.0
-_WORTH_REPLACING = 4.0
+_WORTH_REPLACING = (4.0, 6.0)  # between which the ratio gradually takes over
 # Of a quasi-likelihood ratio. The whole is too large when a fit absorbs one outlying count, and
 # half still overtakes the score before that stops growing.
 _QUASI_SHARE = 0.5
+_OVERTAKING = (0.8, 1.2)  # of that half over the score, between which ranks enter the sign flips
 
 
 class OneStepFits(NamedTuple):
@@ -71,33 +72,33 @@ def one_step_fits(scores: EfficientScores, in_model: bool) -> OneStepFits:
 def with_ratios(scores: EfficientScores) -> EfficientScores:
     """Rescale the scores of each unselected predictor that needs it to the likelihood ratio.
 
-    A predictor needs that where the likelihood is far from quadratic. Where the information depends
-    on the responses, so does every predictor with |z| over 2: such a score does not follow the beta
-    law, which would make its p-value too small.
+    Under a known law that is every predictor with a large statistic. For Cox and ordinal responses
+    the score would not follow the beta law, and its p-value would be too small. Under another law a
+    predictor needs it only where the likelihood is far from quadratic.
     """
     quadratic = scores.quadratic
     likelihood = quadratic.experiment.likelihood
     steps = one_step_fits(scores, in_model=False)
-    far = steps.far_from_quadratic
-    if not (far.any() or likelihood.information_is_observed):
+    wanted = steps.far_from_quadratic | (np.isfinite(steps.deviance) & likelihood.law_is_known)
+    if not wanted.any():
         return scores
     z = scores.z.copy()
     contributions = scores.contributions.copy()
     variance = own_variance(scores)
-    large = np.sum(z**2, axis=1) > _WORTH_REPLACING * variance
-    for g in np.flatnonzero(far | (large & likelihood.information_is_observed)).tolist():
+    for g in np.flatnonzero(wanted).tolist():
         by_ratio = _beta_statistic(quadratic, *_larger_model(scores, g, steps), variance[g])
         by_score = z[g] @ z[g] / variance[g]
-        if max(by_ratio, by_score) < _WORTH_REPLACING:
+        share = np.interp(max(by_ratio, by_score), _WORTH_REPLACING, (0, 1))
+        if not share:
             continue
         if not likelihood.law_is_known:
-            if by_ratio < by_score:  # the flips will say whether the score is too large
-                continue
-            contributions[g] = _more_telling(
-                contributions[g], scores.x[g] * _ranked_scores(quadratic)
-            )
-        z[g] *= np.sqrt(by_ratio / by_score)
-        contributions[g] *= np.sqrt(by_ratio / by_score)
+            if ranked_share := share * np.interp(by_ratio / by_score, _OVERTAKING, (0, 1)):
+                ranked = scores.x[g] * _ranked_scores(quadratic)
+                contributions[g] = _more_telling(contributions[g], ranked, ranked_share)
+            by_ratio = max(by_ratio, by_score)  # the flips will say whether the score is too large
+        factor = np.sqrt(1 - share + share * by_ratio / by_score)
+        z[g] *= factor
+        contributions[g] *= factor
     return replace(scores, z=z, contributions=contributions)
 
 
@@ -154,14 +155,18 @@ def _ranked_scores(quadratic: QuadraticApproximation) -> np.ndarray:
     )
 
 
-def _more_telling(plain: np.ndarray, ranked: np.ndarray) -> np.ndarray:
-    """Return the (width, rows) contributions that agree more in sign, with the sum of `plain`."""
+def _more_telling(plain: np.ndarray, ranked: np.ndarray, share: float) -> np.ndarray:
+    """Mix a `share` of `ranked` contributions into the `plain`, if their signs then agree more.
+
+    Both are (width, rows). The result keeps the sum of `plain` along that sum's own direction.
+    """
     total = plain.sum(axis=1)
     agreement = total @ ranked.sum(axis=1)
-    log_plain, log_ranked = log_rademacher_tail(np.array([total @ plain, total @ ranked]))
-    if agreement > 0 and log_ranked < log_plain:
-        return ranked * (total @ total / agreement)
-    return plain
+    if agreement <= 0:
+        return plain
+    mixed = (1 - share) * plain + share * ranked * (total @ total / agreement)
+    log_plain, log_mixed = log_rademacher_tail(np.array([total @ plain, total @ mixed]))
+    return mixed if log_mixed < log_plain else plain
 
 
 def _beta_statistic(
