@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from pseudolik.base.distributions import log_rademacher_tail
 from pseudolik.base.linalg import TINY
-from pseudolik.search.evidence.variance import least_variance, own_variance
+from pseudolik.search.evidence.variance import own_variance
 from pseudolik.search.scores.efficient import EfficientScores
 from pseudolik.search.scores.near_refit import QuadraticApproximation
 from pseudolik.search.scores.separation import overfitted_deviance
@@ -119,12 +119,12 @@ def _larger_model(scores: EfficientScores, g: int, steps: OneStepFits) -> tuple[
 def with_wald_statistics(scores: EfficientScores) -> EfficientScores:
     """Under a known law, rescale scores from a step back so that Wald's statistic is the ratio."""
     quadratic = scores.quadratic
-    if not quadratic.experiment.likelihood.law_is_known:
+    likelihood = quadratic.experiment.likelihood
+    if not likelihood.law_is_known:
         return scores
     squares = np.sum(scores.z**2, axis=1) + TINY
-    statistic = _as_beta(
-        squares / least_variance(quadratic), max(quadratic.data.n_rows - scores.n_params, 1)
-    )
+    wald = squares * quadratic.refit.scale / likelihood.score_variance(quadratic.eta)
+    statistic = _as_beta(wald, max(quadratic.data.n_rows - scores.n_params, 1))
     factor = np.sqrt(statistic * own_variance(scores) / squares)[:, None]
     return replace(
         scores, z=factor * scores.z, contributions=factor[:, None] * scores.contributions

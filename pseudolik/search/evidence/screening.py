@@ -13,7 +13,7 @@ from pseudolik.design.problem import LinkedExperiments
 from pseudolik.search.evidence import patterns
 from pseudolik.search.evidence.patterns import PatternTests
 from pseudolik.search.evidence.predictor_correlation import predictor_correlation
-from pseudolik.search.evidence.variance import heteroskedasticity, least_variance
+from pseudolik.search.evidence.variance import heteroskedasticity
 from pseudolik.search.scores.approximation import ModelApproximation
 from pseudolik.search.scores.column_scores import ColumnScores
 from pseudolik.search.scores.variability import outer_sum
@@ -80,7 +80,7 @@ def _standardized(scores: ColumnScores, groups: np.ndarray, df: float) -> np.nda
         measured = quadratic.store.width[groups] > 0
         residuals = quadratic.scores.values
         variance = heteroskedasticity(quadratic) * (residuals @ residuals) / scores.unit
-        variance = max(variance * quadratic.store.n_rows / df, least_variance(quadratic))
+        variance *= quadratic.store.n_rows / df
         remaining = scores.accurate_remaining(groups[measured])
         gradient = scores.gradient[quadratic.store.columns_of(groups[measured])]
         error = np.sqrt(remaining * variance)

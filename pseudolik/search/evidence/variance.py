@@ -93,7 +93,7 @@ class ScoreVariance:
 
 
 def score_variance(linked: LinkedScores) -> ScoreVariance:
-    """Return the covariance of z, with no variance below that of a known law.
+    """Return the covariance of z.
 
     For columns a and b of experiments k and l it is A_ab B_kl + C_ab W_kl. A sums the products of
     the two columns, each times its working sd, over subjects and C over visits. B and W are the
@@ -132,12 +132,6 @@ def score_variance(linked: LinkedScores) -> ScoreVariance:
     else:
         cov = designs[0] * total[cells]
         parts = [_Part(designs[0], total, subjects_df)]
-    for k, each in enumerate(scores):
-        if least := least_variance(each.quadratic):
-            block = np.flatnonzero(owner == k)
-            varies = each.columns.any(axis=2)
-            mean = cov[:, block, block].sum(axis=1) / np.maximum(varies.sum(axis=1), 1)
-            cov[:, block, block] += varies * np.maximum(least - mean, 0)[:, None]
     return ScoreVariance(cov, subjects_df, owner, parts)
 
 
@@ -149,17 +143,7 @@ def own_variance(scores: EfficientScores) -> np.ndarray:
     design = np.sum(scores.x**2 @ working, axis=1) / width / (working.sum() + TINY)
     df = max(quadratic.data.n_rows - scores.n_params, 1)
     squares = linalg.row_dots(scores.null, scores.null) * quadratic.data.n_rows / df
-    return np.maximum(design * squares, least_variance(quadratic))
-
-
-def least_variance(quadratic: QuadraticApproximation) -> float:
-    """Return the variance under a known law, or 0. Near separation the residuals show far less."""
-    likelihood = quadratic.experiment.likelihood
-    return (
-        likelihood.score_variance(quadratic.eta) / quadratic.refit.scale
-        if likelihood.law_is_known
-        else 0.0
-    )
+    return design * squares
 
 
 def has_exact_ratio(quadratic: QuadraticApproximation) -> bool:
