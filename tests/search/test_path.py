@@ -50,7 +50,8 @@ def test_path_matches_grpreg(studies, case, penalty):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_every_family_and_link_meets_the_optimality_conditions(name, penalty, standardize):
     family, frame, other = FAMILIES[name][0], family_frame(name), people(200)
-    options = {"offset": frame.o, "var_weights": frame.w}
+    # Weights of this size have no design effect, which would rebalance the experiments.
+    options = {"offset": frame.o, "var_weights": frame.w / np.average(frame.w, weights=frame.w)}
     model = PseudoLikelihoodModel(
         [
             Experiment(f"y ~ {RIGHT}", family, frame, weight=2.0, **options),
