@@ -20,6 +20,7 @@ from pseudolik.search.solver.refit import refit
 
 # The share by which a Newton step may miss the change that it promises.
 _QUADRATIC_ENOUGH = 0.1
+_SCORE_FAILS = (0.05, 0.15)  # the misses between which a ratio gradually takes over from a score
 # By how much a step back may understate an effect under a known law. Its result only stands where
 # it is beyond doubt, and Wald's statistic still grows with the effect up to here.
 _WALD_STILL_GROWS = 0.5
@@ -38,6 +39,7 @@ class OneStepFits(NamedTuple):
     """By predictor, the outcome of one Newton step."""
 
     far_from_quadratic: np.ndarray  # the step does not do what it promises
+    miss: np.ndarray  # the share by which it misses; 0 where none was taken
     deviance: np.ndarray  # after the step; NaN where none was taken
 
 
@@ -51,8 +53,9 @@ def one_step_fits(scores: EfficientScores, in_model: bool) -> OneStepFits:
     likelihood = quadratic.experiment.likelihood
     far = np.zeros(len(scores.z), dtype=bool)
     moved = np.full(len(scores.z), np.nan)
+    worst = np.zeros(len(scores.z))
     if likelihood.quadratic:
-        return OneStepFits(far, moved)
+        return OneStepFits(far, worst, moved)
     allowed = _WALD_STILL_GROWS if in_model and likelihood.law_is_known else _QUADRATIC_ENOUGH
     squares = np.sum(scores.z**2, axis=1)
     deviance = likelihood.evaluate(quadratic.eta)[0]
@@ -66,29 +69,32 @@ def one_step_fits(scores: EfficientScores, in_model: bool) -> OneStepFits:
         score_left = step @ gradient / promised
         misses = change - 1, score_left - in_model
         far[g] = not all(-_QUADRATIC_ENOUGH <= miss <= allowed for miss in misses)
-    return OneStepFits(far, moved)
+        worst[g] = np.nan_to_num(np.abs(misses).max(), nan=np.inf)
+    return OneStepFits(far, worst, moved)
 
 
 def with_ratios(scores: EfficientScores) -> EfficientScores:
     """Rescale the scores of each unselected predictor that needs it to the likelihood ratio.
 
-    Under a known law that is every predictor with a large statistic. For Cox and ordinal responses
-    the score would not follow the beta law, and its p-value would be too small. Under another law a
-    predictor needs it only where the likelihood is far from quadratic.
+    A predictor needs that as far as the likelihood is not quadratic. Where the information depends
+    on the responses, every large score needs it: such a score does not follow the beta law, which
+    would make its p-value too small.
     """
     quadratic = scores.quadratic
     likelihood = quadratic.experiment.likelihood
     steps = one_step_fits(scores, in_model=False)
-    wanted = steps.far_from_quadratic | (np.isfinite(steps.deviance) & likelihood.law_is_known)
-    if not wanted.any():
+    need = np.interp(steps.miss, _SCORE_FAILS, (0, 1))
+    if likelihood.information_is_observed:
+        need[steps.miss > 0] = 1
+    if not need.any():
         return scores
     z = scores.z.copy()
     contributions = scores.contributions.copy()
     variance = own_variance(scores)
-    for g in np.flatnonzero(wanted).tolist():
+    for g in np.flatnonzero(need).tolist():
         by_ratio = _beta_statistic(quadratic, *_larger_model(scores, g, steps), variance[g])
         by_score = z[g] @ z[g] / variance[g]
-        share = np.interp(max(by_ratio, by_score), _WORTH_REPLACING, (0, 1))
+        share = need[g] * np.interp(max(by_ratio, by_score), _WORTH_REPLACING, (0, 1))
         if not share:
             continue
         if not likelihood.law_is_known:

@@ -27,6 +27,7 @@ from pseudolik.search.scores.near_refit import QuadraticApproximation
 _WORTH_SCREENING = 32  # predictors, up to which all are tested precisely at once
 _BEYOND_DOUBT = 1e-3  # an adjusted p-value below which stepping back need not be exact
 _LEAST_WEIGHT = 0.1  # of a pattern, so that an unusual one costs at most a factor of ten
+_DECISIVE = 3  # the power of 1 / P in a vote. At 1, weak equal effects lose a point of power.
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class PredictorTester:
         """Test every predictor, given the model's others.
 
         Each selected predictor has one vote, which it shares between the patterns in proportion to
-        1 / P. The votes weight the tests of the rest.
+        a power of 1 / P. The votes weight the tests of the rest.
         """
         scaled = self.scaled
         marginal = marginal_experiments(self.approximate_at(model))
@@ -77,7 +78,7 @@ class PredictorTester:
         tests.put(selected, self._test_selected(model, selected))
         votes = np.zeros_like(tests.log_p)
         voters = selected[np.isfinite(tests.log_p[selected]).all(axis=1)]
-        votes[voters] = special.softmax(-tests.log_p[voters], axis=1)
+        votes[voters] = special.softmax(-_DECISIVE * tests.log_p[voters], axis=1)
         self._votes = votes.sum(axis=0)
 
         unselected = np.setdiff1d(scaled.usable, selected)
