@@ -98,7 +98,7 @@ def _respond(rng: np.random.Generator, family: str, y: np.ndarray, shifts: np.nd
     return y + shift * y.std(axis=0)
 
 
-def _triples(x: np.ndarray, y: np.ndarray, family: str) -> list[Any]:
+def triples_of(x: np.ndarray, y: np.ndarray, family: str) -> list[Any]:
     """Return each response's triple."""
     frame = table(x)
     if family == "cox":
@@ -132,7 +132,7 @@ def planted_data(rng: np.random.Generator, folder: Path, name: str, varying: boo
 def recovery(rng: np.random.Generator, folder: Path, name: str, varying: bool) -> dict[Any, float]:
     """Return the PSR and FDR of the default, the adaptive search and separate analyses."""
     x, y, family, real = planted_data(rng, folder, name, varying)
-    triples = _triples(x, y, family)
+    triples = triples_of(x, y, family)
     model = pseudolik.PseudoLikelihoodModel(triples)
     # Each at 5% / K, so that their union has a family-wise error of 5%.
     tables = [pseudolik.PseudoLikelihoodModel([triple]).fit().evidence for triple in triples]
@@ -156,4 +156,4 @@ def noise_model(rng: np.random.Generator, folder: Path, name: str, flipped: bool
     y = (y - y.mean(axis=0)) * rng.choice([-1, 1], (len(y), 1)) if flipped else rng.permutation(y)
     if source.family == "binomial":
         y = 1 * (y >= np.quantile(y, 0.8, axis=0))
-    return pseudolik.PseudoLikelihoodModel(_triples(x, y, source.family))
+    return pseudolik.PseudoLikelihoodModel(triples_of(x, y, source.family))
