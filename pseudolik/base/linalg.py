@@ -12,6 +12,8 @@ TINY = 1e-300  # added to a divisor or a logarithm's argument, where it changes 
 ALIASED = 1e-11
 # A direction with less than this share of an ordinary column's information counts as absent.
 NO_INFORMATION = 1e-10
+ROUNDING = 1e-12  # a relative difference that sums in double precision can make
+SINGLE_PRECISION = 1e-6  # numbers that agree to this share are the same, as a file may round them
 _CHUNK = 1 << 17  # elements of a temporary that stays in cache
 
 

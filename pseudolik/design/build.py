@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pseudolik.base.notes import Notes
 from pseudolik.base.runtime import no_collection
 from pseudolik.columns.store import UNPENALIZED
 from pseudolik.design import consistency, structure
+from pseudolik.design.competing import competing_causes
 from pseudolik.design.complete_cases import CompleteCases, Reader
 from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.experiments import Experiment, Stratum, number_repeats
@@ -94,10 +96,11 @@ def build_design(
                 name, matrix, response, codes, weight, scale, visits[k], surveys[k], n_units
             )
         )
+    rivals = competing_causes({each.name: (each.response, each.subjects) for each in data})
     notes.raise_warnings()
     return Design(
         problem=Problem(tuple(data), predictors.weights, subjects.count, parents),
-        experiments=tuple(designs),
+        experiments=tuple(replace(named, competing=rivals[named.name]) for named in designs),
         predictors=predictors,
         subjects=subjects,
         row_labels=row_labels,

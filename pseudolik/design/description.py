@@ -40,6 +40,7 @@ class ExperimentDesign:
     n_filled: int  # cells, in the search
     rows: np.ndarray  # positions in the design's `row_labels`
     spanning_predictors: tuple[int, ...]  # the predictors that the formula takes its constant from
+    competing: tuple[str, ...] = ()  # the other causes that can end its follow-up
     keeps_fills: bool = False  # in its final estimates, for want of complete rows
 
     @classmethod
@@ -129,7 +130,14 @@ class Design:
             experiments.append(replace(named, keeps_fills=k not in rows))
         codes = [data.subjects for data in problem.experiments]
         subjects = count_subjects(codes, self.subjects.matched_by)
-        return replace(self, problem=problem, experiments=tuple(experiments), subjects=subjects)
+        sources = self.sources.take({self.experiments[k].name: kept for k, kept in rows.items()})
+        return replace(
+            self,
+            problem=problem,
+            experiments=tuple(experiments),
+            subjects=subjects,
+            sources=sources,
+        )
 
     def _with_intercepts(self, selected: Collection[int]) -> "Design":
         """Add one wherever a formula takes its constant from predictors that are not `selected`."""

@@ -7,8 +7,9 @@ and multiply them into the terms' columns. A *factor* is one variable of a term,
 `log(x)` in `f:log(x)`.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from pseudolik.inputs.formula.evaluator import Evaluator
 from pseudolik.inputs.formula.expressions import Expression
 from pseudolik.inputs.formula.factor_value import FactorValue
 from pseudolik.inputs.formula.factors import Factor
+from pseudolik.inputs.formula.transforms import Extrapolation
 from pseudolik.likelihoods.family import Family, Observed
 from pseudolik.likelihoods.survival import SurvivalFamily
 
@@ -49,6 +51,13 @@ class Offsets:
     terms: tuple[Expression, ...]
     offset: OptionSource | None
     exposure: OptionSource | None
+
+    @property
+    def variables(self) -> set[str]:
+        """The columns of the table that the offset reads."""
+        options = [source.column for source in (self.offset, self.exposure) if source]
+        in_terms = [name for term in self.terms for name in term.factor.columns]
+        return {name for name in [*options, *in_terms] if name is not None}
 
     def of_options(self, frame: Frame, offset: Any, exposure: Any) -> np.ndarray:
         """Return offset + log(exposure) for new rows. One that is None is read as the fit's was."""
@@ -109,6 +118,19 @@ class Recipe:
         labels += [label for term in self.terms for label in term.labels]
         return [labels[position] for position in self.kept_columns]
 
+    def using(self, variables: Collection[str]) -> tuple["Recipe", np.ndarray]:
+        """Return the recipe of just the terms that read any of these columns of the table.
+
+        It has no intercept or offsets. The positions of its columns among the fit's come with it.
+        """
+        uses = [not term.variables.isdisjoint(variables) for term in self.terms]
+        widths = [len(term.labels) for term in self.terms]
+        is_used = np.repeat([False, *uses], [int(self.intercept), *widths])
+        positions = np.flatnonzero(is_used[self.kept_columns])
+        kept = (np.cumsum(is_used) - 1)[self.kept_columns[positions]]
+        terms = tuple(compress(self.terms, uses))
+        return Recipe(False, terms, kept, NO_OFFSETS, ()), positions
+
     def response_name(self, family: Family) -> str:
         return family.response_name(_labels(self.responses))
 
@@ -122,13 +144,15 @@ class Recipe:
         return x, whole_offset
 
     def encode_formula(
-        self, frame: Frame, excuse: Excuse | None = None
+        self, frame: Frame, excuse: Excuse | None = None, watched: Extrapolation | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Do as `encode` does, but count only the offsets that are written in the formula."""
         codes = self.factors
         frame.prefetch(name for factor in codes for name in factor.columns)
         evaluator = Evaluator(frame, {})
-        values = {factor: evaluator.apply(code.expression) for factor, code in codes.items()}
+        values = {
+            factor: evaluator.apply(code.expression, watched) for factor, code in codes.items()
+        }
         offset_values = [evaluator.apply(term) for term in self.offsets.terms]
 
         complete = _is_complete([*values.values(), *offset_values], len(frame))

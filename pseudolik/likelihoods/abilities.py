@@ -143,6 +143,20 @@ class ReportsAncillary(Likelihood):
     def ancillary(self, eta: np.ndarray) -> Ancillary: ...
 
 
+class MovesPredictions(Profiled):
+    """Predictions depend on its nuisance parameters, and so their errors do."""
+
+    @abstractmethod
+    def nuisance_effects(
+        self, eta: np.ndarray, gradients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Chain some estimates' (estimates, nuisance parameters) gradients to the training rows.
+
+        Returns two (estimates, rows) arrays: the derivatives in each row's eta, and each row's
+        influence at a fixed eta.
+        """
+
+
 class Tunable(Likelihood):
     """Its loss has a constant that no likelihood estimates, and that a model's residuals set."""
 

@@ -17,7 +17,7 @@ from pseudolik.base.notes import Notes
 from pseudolik.columns.operators import Curvature, Scores
 from pseudolik.inputs.data.dtypes import Column, as_numbers, quoted, refuse, text_as_numbers
 from pseudolik.inputs.data.levels import categorical, check_spelling
-from pseudolik.likelihoods.abilities import BiasReducible, Profiled, Validator
+from pseudolik.likelihoods.abilities import BiasReducible, MovesPredictions, Validator
 from pseudolik.likelihoods.family import Family, Observed, Words
 from pseudolik.likelihoods.likelihood import Remembering, Response
 from pseudolik.likelihoods.measures import Measure
@@ -27,6 +27,7 @@ from pseudolik.likelihoods.survival import (
     ROUNDING,
     STOP,
     STRATUM,
+    Baseline,
     SurvivalFamily,
     read_times,
 )
@@ -187,6 +188,19 @@ class Cox(SurvivalFamily):
             survival[:, rows] = np.exp(-np.outer(hazard, risk))
         return survival
 
+    def baselines(self) -> list[Baseline]:
+        places = linalg.slices([len(hazard["times"]) for hazard in self._hazards])
+        return [
+            Baseline(
+                times=np.array(hazard["times"], dtype=float),
+                steps=np.diff(hazard["cumulative"], prepend=0.0),
+                place=place,
+                centre=hazard["centre"],
+                end=hazard["end"],
+            )
+            for hazard, place in zip(self._hazards, places, strict=True)
+        ]
+
     def kaplan_meier(self, response: Response) -> tuple[np.ndarray, np.ndarray]:
         y = response.y * [1, 1, 1, 0]
         weights = response.prior
@@ -244,7 +258,7 @@ class _State(NamedTuple):
     deviance: float
 
 
-class PartialLikelihood(Remembering[_State], Profiled, BiasReducible, of=Cox):
+class PartialLikelihood(Remembering[_State], MovesPredictions, BiasReducible, of=Cox):
     """l = sum over events of w (eta - log of the `RiskSets` denominator) (Cox 1972, Efron 1977)."""
 
     family: Cox
@@ -404,6 +418,25 @@ class PartialLikelihood(Remembering[_State], Profiled, BiasReducible, of=Cox):
             end = float(ends.get(code, -1))
             hazards.append({"times": times, "cumulative": cumulative, "centre": centre, "end": end})
         return self.family.with_attributes(_hazards=tuple(hazards))
+
+    def nuisance_effects(
+        self, eta: np.ndarray, gradients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A step of the hazard is the sum of w / denominator over its time's events.
+
+        A row's eta and its weight enter the denominators alike, and an event's weight also enters
+        w (Ozenne et al. 2017).
+        """
+        state, sets = self._solution(eta), self.sets
+        by_event = gradients[:, sets.time_of_event] * (sets.weight / state.denominator**2)
+        slopes = -sets.transposed_sums(by_event, state.risk)
+        per_weight = np.bincount(sets.time_of_event, 1 / state.denominator) / sets.counts
+        own_time = sets.high[sets.is_event] - 1
+        influence = slopes.copy()
+        influence[:, sets.is_event] += (
+            gradients[:, own_time] * per_weight[own_time] * self.prior[sets.is_event]
+        )
+        return slopes, influence
 
     @property
     def sample_size(self) -> int:

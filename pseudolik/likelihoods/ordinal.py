@@ -17,7 +17,7 @@ from pseudolik.likelihoods.abilities import (
     AbsorbsIntercept,
     Ancillary,
     BiasReducible,
-    Profiled,
+    MovesPredictions,
     ReportsAncillary,
 )
 from pseudolik.likelihoods.categories import Categories, CategoryLikelihood
@@ -128,7 +128,12 @@ class _State:
 
 
 class OrdinalLikelihood(
-    Remembering[_State], CategoryLikelihood, Profiled, ReportsAncillary, BiasReducible, of=Ordinal
+    Remembering[_State],
+    CategoryLikelihood,
+    MovesPredictions,
+    ReportsAncillary,
+    BiasReducible,
+    of=Ordinal,
 ):
     """A row's probability is F(upper) - F(lower), its level's two thresholds less eta."""
 
@@ -249,6 +254,12 @@ class OrdinalLikelihood(
         influence = root.T @ root @ self._rows_by_cut(*state.first)
         labels = [f"{a}|{b}" for a, b in zip(names, names[1:], strict=False)]
         return Ancillary(labels, state.cuts, root.T @ cross, influence)
+
+    def nuisance_effects(
+        self, eta: np.ndarray, gradients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        thresholds = self.ancillary(eta)
+        return gradients @ thresholds.slope, gradients @ thresholds.influence
 
     def fitted_family(self, eta: np.ndarray) -> Family:
         below = np.searchsorted(self._used[0], np.arange(len(self.family.outcomes) - 1), "right")

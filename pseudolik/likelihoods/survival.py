@@ -1,6 +1,7 @@
 """Censored times: how they are read, and what their family answers beyond what all do."""
 
 from abc import abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,16 @@ ROUNDING = float(np.sqrt(np.finfo(float).eps))
 START, STOP, EVENT, STRATUM = range(4)  # the columns of y
 
 
+class Baseline(NamedTuple):
+    """One stratum's hazard, as it is for a row whose eta is `centre`."""
+
+    times: np.ndarray  # of its events, distinct and ascending
+    steps: np.ndarray  # the hazard at each
+    place: slice  # of those steps among all strata's, which are the nuisance parameters
+    centre: float
+    end: float  # of its follow-up
+
+
 class SurvivalFamily(AbsorbsIntercept):
     """Strata are given by their codes, from 0."""
 
@@ -29,6 +40,10 @@ class SurvivalFamily(AbsorbsIntercept):
     @abstractmethod
     def curves(self, eta: np.ndarray, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return (times, rows) chances of survival; NaN beyond a stratum's follow-up."""
+
+    @abstractmethod
+    def baselines(self) -> list[Baseline]:
+        """Return each stratum's fitted hazard."""
 
     @abstractmethod
     def kaplan_meier(self, response: Response) -> tuple[np.ndarray, np.ndarray]:

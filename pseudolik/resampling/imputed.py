@@ -100,6 +100,10 @@ def _eliminate(
     while True:
         fits = _on_each("pooled test", _fit, designs, schedule, chosen, options)
         check_estimable([record for record, _ in fits])
+        fits = [  # A worker's record comes back without the user's table.
+            (record.with_sources(design.as_reported(chosen).sources), notes)
+            for (record, notes), design in zip(fits, designs, strict=True)
+        ]
         # In an order of their own, so that not even rounding depends on the order of the models.
         fits.sort(key=lambda fit: (fit[0].params.tolist(), fit[0].cov.tobytes()))
         records = [record for record, _ in fits]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,8 +13,18 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from pseudolik.base.distributions import critical_value
-from pseudolik.base.messages import InputError, check_count, check_flag, checks_options, choose
+from pseudolik.base.messages import (
+    InputError,
+    check_count,
+    check_flag,
+    check_number,
+    checks_options,
+    choose,
+)
 from pseudolik.base.runtime import one_blas_thread
+from pseudolik.inference.effects import margins
+from pseudolik.inference.effects.request import Request
+from pseudolik.inference.effects.risks import risk_frame
 from pseudolik.inference.prediction import requests
 from pseudolik.inference.prediction.linear_predictors import LinearPredictors
 from pseudolik.inference.prediction.scoring import score_frame
@@ -30,6 +40,7 @@ from pseudolik.inputs.data.vectors import read_vector
 from pseudolik.inputs.formula.scope import user_scope
 from pseudolik.results.compat.array_results import ArrayResults
 from pseudolik.results.compat.other_results import as_statsmodels
+from pseudolik.results.estimates import Estimates
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.prediction import Prediction
 from pseudolik.results.report import estimate_frames, heatmap, search_plots
@@ -143,7 +154,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         return super().__getattribute__(name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._record, self._source)
+        return type(self), (self._record.without_imputed_rows(), self._source)
 
     def __dir__(self) -> list[str]:
         return sorted({*object.__dir__(self), *dir(self._results)})
@@ -519,7 +530,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         return self._results.t_test_pairwise(term_name, method, alpha, factor_labels)
 
     def predictor_tests(self) -> pd.DataFrame:
-        """Test whether each selected predictor acts anywhere, and whether it acts equally.
+        """Test whether each predictor in the model acts anywhere, and whether it acts equally.
 
         Both tests take the HC2 covariance and a small-sample law, whatever `cov_type` is. They
         treat the selected set as given.
@@ -527,10 +538,10 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         Returns
         -------
         DataFrame
-            A row for each selected predictor, with these columns.
+            A row for each selected predictor and then each unpenalised one, with these columns.
 
             - ``strength``, ``std_strength``: the norm of its coefficients as they are, and in the
-              penalty's unit-free metric.
+              penalty's unit-free metric, which an unpenalised predictor lacks.
             - ``statistic``, ``df``, ``pvalue``: Wald's test of no effect in any experiment.
             - ``equal_statistic``, ``equal_df``, ``equal_pvalue``: the test of equal effects.
             - ``compared``: the experiments in that test, which have the same link and code the
@@ -805,7 +816,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
             By default the refit, which is `params`. "penalized" takes `penalized_params`. "pooled"
             shrinks each experiment towards the pooled effects, and predicts a new site from those.
         times : array_like, optional
-            Gives the Cox experiments' survival at these times, in place of relative risks.
+            Gives the Cox experiments' survival at these times, in place of relative risks. Where
+            causes compete, one minus that is not a cause's risk: use `risk`.
         offset, exposure : array_like, optional
             For the new rows, where the fit had them as arrays and not as columns.
         exog : DataFrame, optional
@@ -943,6 +955,153 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
 
     def _predictions(self, *arguments: Any) -> LinearPredictors:
         return requests.linear_predictors(self._record, self._pooled, *arguments)
+
+    # Effects
+
+    @checks_options
+    def margins(
+        self,
+        at: Mapping[str, Any] | None = None,
+        by: Names | None = None,
+        data: TableLike | None = None,
+        times: GridLike | None = None,
+        *,
+        experiment: Label | Iterable[Label] | None = None,
+        alpha: float = 0.05,
+        population: bool = False,
+    ) -> Estimates:
+        """Average the predictions over the rows, with some variables set for everyone.
+
+        These are adjusted means, also called predictive margins or standardised risks. Rows count
+        by their frequency weights, sampling weights and binomial trials.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Maps a variable, which is a column of your table, to one value or several. There is a
+            mean for each combination. Every term that uses the variable moves with it.
+        by : str or list of str, optional
+            Columns of the table. The mean is taken within each of their groups.
+        data : DataFrame, optional
+            The rows to average over. By default, each experiment's own. It is needed after `load`.
+        times : array_like, optional
+            A Cox experiment gives the risk of its event by each of these times.
+        experiment : str or list of str, optional
+            By default, all.
+        alpha : float
+            The intervals have the level 1 - alpha.
+        population : bool
+            Let the errors also allow for the sampling of the rows. By default the mean is that of
+            just these rows.
+
+        Returns
+        -------
+        Estimates
+            An ordinal or multinomial response has the probability of each class.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> results.margins({"selfLR": [2, 6]}).table["estimate"].round(2).tolist()
+        [0.06, 0.75]
+        """
+        return self._estimates(Request.checked("mean", None, locals()))
+
+    @checks_options
+    def effects(
+        self,
+        variables: Names | Mapping[str, Any] | None = None,
+        scale: str = "difference",
+        at: Mapping[str, Any] | None = None,
+        by: Names | None = None,
+        data: TableLike | None = None,
+        times: GridLike | None = None,
+        *,
+        experiment: Label | Iterable[Label] | None = None,
+        alpha: float = 0.05,
+        population: bool = False,
+    ) -> Estimates:
+        """Say how much the mean of `margins` changes with a variable, as a risk difference does.
+
+        Each level of a factor or of a 0/1 variable is compared with its reference. Any other number
+        has its average slope.
+
+        Parameters
+        ----------
+        variables : str, list of str or dict, optional
+            Columns of your table. By default, all that the model uses. A dict gives the values to
+            compare, the reference first, as in ``{"age": (50, 60)}``.
+        scale : {"difference", "ratio", "link"}
+            The difference of two means, their ratio, or the difference of the mean linear
+            predictors, such as a log odds ratio.
+        at, by, data, times, experiment, alpha, population
+            As in `margins`.
+
+        Returns
+        -------
+        Estimates
+            A variable that was not selected has NaN, and says so in place of its contrast.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> results.effects({"selfLR": (2, 6)}).table[["contrast", "estimate"]].round(2)
+          contrast  estimate
+        0    6 - 2       0.7
+        """
+        kind = choose("scale", scale, ["difference", "ratio", "link"])
+        return self._estimates(Request.checked(kind, variables, locals()))
+
+    def _estimates(self, request: Request) -> Estimates:
+        with one_blas_thread():
+            return Estimates(margins.estimate(self._record, request))
+
+    @checks_options
+    def risk(
+        self,
+        data: TableLike | None,
+        times: GridLike,
+        *,
+        experiment: Label | Iterable[Label] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Predict each row's chance of a Cox experiment's event by some times.
+
+        Where causes compete, a cause's risk is its cumulative incidence. The intervals allow for
+        the baseline hazards.
+
+        Parameters
+        ----------
+        data : DataFrame or None
+            New rows, or None for the fit's own. An incomplete row gives NaN.
+        times : array_like
+            From time 0, in the units of the response.
+        experiment : str or list of str, optional
+            By default, all Cox experiments.
+        alpha : float
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            A line for each ``experiment``, row and ``time``, with the index of `data`. It has the
+            ``risk``, ``std_err``, ``ci_lower`` and ``ci_upper``.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> heart = sm.datasets.heart.load_pandas().data
+        >>> results = pseudolik.glm("Surv(survival, censors) ~ age", heart, "cox").fit_subset("age")
+        >>> results.risk({"age": [40, 55]}, times=365)["risk"].round(2).tolist()
+        [0.43, 0.72]
+        """
+        asked, alpha = requests.asked_times(times), check_number("alpha", alpha, 0, 1)
+        with one_blas_thread():
+            return risk_frame(self._record, data, asked, experiment, alpha)
 
     # Plots
 
@@ -1172,6 +1331,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         experiment = requests.own_site_by_default(self._record, experiment)
         predictions = self._predictions(data, experiment, offset, None, estimates)
         forecasts = [forecast for forecast in predictions.forecasts if forecast.is_survival]
+        predictions.check_curves()
         return plot_survival(forecasts, check_count("groups", groups, 1), ax)
 
     # Storage

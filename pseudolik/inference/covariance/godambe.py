@@ -10,7 +10,7 @@ import numpy as np
 
 from pseudolik.base import linalg
 from pseudolik.columns.operators import Scores
-from pseudolik.design.problem import linked_experiments
+from pseudolik.design.problem import ExperimentData, linked_experiments
 from pseudolik.inference.covariance import corrections
 from pseudolik.inference.covariance.degrees_of_freedom import coefficient_accuracy
 from pseudolik.inference.covariance.fitted import FULL_LEVERAGE, FittedExperiment
@@ -18,6 +18,7 @@ from pseudolik.inference.covariance.working_model import WorkingModel
 from pseudolik.inference.record.experiment import AncillaryEstimates, SandwichAccuracy
 from pseudolik.likelihoods.abilities import ReportsAncillary
 from pseudolik.search.scores.variability import (
+    RowScores,
     joint_variability,
     stratified_variability,
     variability,
@@ -78,7 +79,7 @@ def _are_alike(first: FittedExperiment, second: FittedExperiment) -> bool:
 def sandwich(scores: Sequence[corrections.WhitenedScores]) -> np.ndarray:
     """Return L^-T V L^-1 over all experiments, where V is that of the whitened `scores`."""
     places = linalg.slices([len(each.lower) for each in scores])
-    middle = _middle(scores, places)
+    middle = summed_over_subjects([(s.fitted.data, len(s.lower), s.on_rows) for s in scores])
     for place, each in zip(places, scores, strict=True):
         middle[place, place] += each.unseen
         if each.floor:
@@ -87,12 +88,16 @@ def sandwich(scores: Sequence[corrections.WhitenedScores]) -> np.ndarray:
     return sandwiched(middle, [each.root.T for each in scores])
 
 
-def _middle(scores: Sequence[corrections.WhitenedScores], places: list[slice]) -> np.ndarray:
-    experiments = [each.fitted.data for each in scores]
+def summed_over_subjects(members: Sequence[tuple[ExperimentData, int, RowScores]]) -> np.ndarray:
+    """Return the middle of a sandwich, allowing for repeated and shared subjects, and for strata.
+
+    Each member is an experiment, its number of scores a row, and what gives those.
+    """
+    experiments = [data for data, _, _ in members]
     if surveys := [data.survey for data in experiments if data.survey]:
-        return stratified_variability(surveys, [each.on_rows(slice(None)) for each in scores])
+        return stratified_variability(surveys, [scores(slice(None)) for _, _, scores in members])
+    places = linalg.slices([size for _, size, _ in members])
     middle = np.zeros((places[-1].stop,) * 2)
-    members = [(each.fitted.data, len(each.lower), each.on_rows) for each in scores]
     for linked in linked_experiments(experiments):
         cells = np.r_[tuple(places[k] for k in linked.experiments)]
         block = joint_variability(linked, [members[k] for k in linked.experiments])
@@ -106,6 +111,12 @@ def sandwiched(matrix: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
         matrix[place] = block @ matrix[place]
         matrix[:, place] = matrix[:, place] @ block.T
     return matrix
+
+
+def row_influence(fitted: FittedExperiment, cov_type: str) -> np.ndarray:
+    """Return each row's (parameters, rows) effect on the standardised coefficients."""
+    scores = _of_experiment(fitted, cov_type)[1]
+    return scores.root.T @ scores.on_rows(np.arange(fitted.data.n_rows))
 
 
 def _of_experiment(

@@ -98,7 +98,7 @@ def assemble(
         left_out=dict(design.left_out),
         selection_event=selection_event_of(final, experiments) if solver else None,
     )
-    return record, notes
+    return record.with_sources(final.design.sources), notes
 
 
 def _estimated_predictors(scaled: ScaledProblem, model: Candidate) -> list[int]:

@@ -166,7 +166,14 @@ class FinalModel:
             fingerprint=_fingerprint(data),
             recipe=other_estimates.recipe_of(named, estimate.columns),
             training=Training(
-                fitted.values, data.response, named.rows, data.subjects, None, model_x
+                x=fitted.values,
+                response=data.response,
+                rows=named.rows,
+                subjects=data.subjects,
+                penalized=None,
+                model_x=model_x,
+                survey=data.survey,
+                n_design_units=data.n_design_units,
             ),
             n_subjects=len(data.distinct_subjects),
             sampled=data.response.sampling is not None,
@@ -192,6 +199,7 @@ class FinalModel:
             if data.survey and self.options.cov_type in STRATIFIED
             else None,
             levels=named.levels,
+            competing=named.competing,
             aliasing=aliasing,
             bias_reduced=other_estimates.bias_reduced(experiment, estimate, cov.accuracy.df)
             if poolable

@@ -47,7 +47,8 @@ class ImputedFits:
         """Return the pooled record, with its `predictor_tests`."""
         first, m = self._records[0], len(self._records)
         between = between_covariance(self.estimates)
-        imputation = Imputation(m, self.within, np.zeros(0), {}, candidates)
+        fits = tuple(replace(fit, evidence=None, table={}, notes=[]) for fit in self._records)
+        imputation = Imputation(m, self.within, np.zeros(0), {}, candidates, fits)
         record = replace(
             first,
             **dict.fromkeys(["llf", "df", "gamma", "omega", "pseu_bic"], np.nan),  # type: ignore[arg-type]

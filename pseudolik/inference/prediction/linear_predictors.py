@@ -85,6 +85,15 @@ class LinearPredictors:
     columns: list[str]
     single: bool
 
+    def check_curves(self) -> "LinearPredictors":
+        """Say what the survival curves of competing causes mean, and return them."""
+        notes = Notes()
+        for rule in (forecast.rule for forecast in self.forecasts):
+            if rule.competing:
+                notes.warn("competing_curves", causes=sorted([rule.name, *rule.competing]))
+        notes.raise_warnings()
+        return self
+
     def check_means(self) -> "LinearPredictors":
         """Warn of predictions that are impossible or unknown, and return them."""
         notes = Notes()

@@ -55,6 +55,12 @@ def own_site_by_default(record: FitRecord, experiment: Label | None) -> Label | 
     return OWN if experiment is None and by_site else experiment
 
 
+def asked_times(times: Any) -> np.ndarray:
+    """Return the distinct `times`, with durations in days."""
+    days = in_days(times if np.ndim(times) else [times]) if np.ndim(times) < 2 else None
+    return pd.unique(nonnegative_numbers("times", times if days is None else days))
+
+
 def predicted(predictions: LinearPredictors, which: str, times: Any) -> pd.DataFrame | pd.Series:
     """Return means, linear predictors, or survival at `times`, as `predict` does."""
     linear = choose("which", which, ["mean", "linear"]) == "linear"
@@ -64,13 +70,12 @@ def predicted(predictions: LinearPredictors, which: str, times: Any) -> pd.DataF
         )
     if times is None:
         return predictions.check_means().collect(lambda forecast: forecast.mean)
-    days = in_days(times if np.ndim(times) else [times]) if np.ndim(times) < 2 else None
-    grid = pd.unique(nonnegative_numbers("times", times if days is None else days))
+    grid = asked_times(times)
     forecasts = [forecast for forecast in predictions.forecasts if forecast.is_survival]
     if linear or not forecasts:
         raise InputError("times= gives the survival of Cox experiments, and needs which='mean'.")
     columns = list(dict.fromkeys(forecast.column for forecast in forecasts))
     timed = replace(predictions, forecasts=forecasts, columns=columns)
-    return timed.collect(
+    return timed.check_curves().collect(
         lambda forecast: forecast.survival(grid), lambda _: list(map(native, grid))
     )

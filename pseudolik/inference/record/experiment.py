@@ -9,6 +9,8 @@ from scipy import special
 
 from pseudolik.base.messages import InputError, NotPooled, Unavailable
 from pseudolik.design.recipe import Recipe
+from pseudolik.inputs.data.sources import TableRows
+from pseudolik.inputs.data.survey import SurveyDesign
 from pseudolik.likelihoods.abilities import robust_scale
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.likelihood import Response
@@ -62,6 +64,9 @@ class Training:
     subjects: np.ndarray | None  # numbers common to all experiments; None from a version 1 file
     penalized: np.ndarray | None  # the linear predictor at the penalised estimates
     model_x: np.ndarray | None  # the columns of `Aliasing.recipe`
+    survey: SurveyDesign | None  # as in `ExperimentData`, like the next; from version 7
+    n_design_units: int
+    source: TableRows | None = None  # the same rows of the user's table, which no file holds
 
 
 @dataclass(frozen=True)
@@ -136,6 +141,8 @@ class ExperimentRecord:
     n_events: int | None
     n_strata: int | None  # the sampling strata that its covariance allows for
     levels: tuple[str, ...] | None  # of a binary or ordinal response, lowest first; from version 5
+    # The other causes that can end its follow-up. None if a file before version 7 cannot tell.
+    competing: tuple[str, ...] | None
     penalized: PenalizedEstimates | None = None  # at the path's best point
     is_imputed: bool = False  # its estimates are means over imputed data sets
 

@@ -1,17 +1,21 @@
 """A fit as plain data: all that results are derived from, and all that `save` writes."""
 
+from collections import Counter
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
 from pseudolik.base.linalg import slices
-from pseudolik.base.messages import InputError, NotPooled, show, suggest
+from pseudolik.base.messages import InputError, NotPooled, Unavailable, show, suggest
 from pseudolik.base.notes import Note
+from pseudolik.design.predictors import as_list
 from pseudolik.inference.record.experiment import ExperimentRecord
+from pseudolik.inputs.data.sources import Sources
 from pseudolik.search.evidence.patterns import PATTERNS
 from pseudolik.search.selection.search import PAST_MINIMUM
 
@@ -83,6 +87,7 @@ class Imputation:
     df: np.ndarray  # Barnard and Rubin's, by parameter
     ancillary_df: dict[str, np.ndarray]  # by experiment
     candidates: dict[str, list]  # predictor, votes, pvalue and pvalue_adjusted; the kept ones first
+    fits: "tuple[FitRecord, ...]" = ()  # of the selected model to each data set; from version 7
 
 
 @dataclass(frozen=True)
@@ -209,9 +214,52 @@ class FitRecord:
                 return experiment
         raise unknown_experiment(name, self.param_slices, self.left_out)
 
+    def named(self, experiments: Any) -> list[ExperimentRecord]:
+        """Return the experiments that are named, or all. A response's name stands for its sites."""
+        if experiments is None:
+            return list(self.experiments)
+        asked = []
+        for name in as_list(experiments):
+            sites = [e for e in self.experiments if e.response_name == str(name)]
+            is_response = sites and str(name) not in self.param_slices
+            asked += sites if is_response else [self.experiment(name)]
+        for name, count in Counter(experiment.name for experiment in asked).most_common(1):
+            if count > 1:
+                raise InputError(f"experiments names {show(name)} twice. Name each once.")
+        return asked
+
+    def causes(self, experiment: ExperimentRecord) -> list[ExperimentRecord]:
+        """Return an experiment, and then those that compete with it."""
+        return [experiment, *map(self.experiment, experiment.competing or ())]
+
+    @property
+    def data_sets(self) -> "tuple[FitRecord, ...]":
+        """The fit to each imputed data set, or else itself."""
+        if self.imputation and not self.imputation.fits:
+            raise Unavailable(
+                "This file is older than format version 7, and lacks the fits to the single "
+                "imputed data sets. Run fit_imputed again."
+            )
+        return self.imputation.fits if self.imputation else (self,)
+
+    def with_sources(self, sources: Sources) -> "FitRecord":
+        """Return it with the rows of the user's tables beside its own."""
+        rows = sources.rows()
+        experiments = (
+            replace(e, training=replace(e.required_training, source=rows.get(e.name)))
+            for e in self.experiments
+        )
+        return replace(self, experiments=tuple(experiments))
+
+    def without_imputed_rows(self) -> "FitRecord":
+        if not self.imputation:
+            return self
+        fits = tuple(fit.without_rows() for fit in self.imputation.fits)
+        return replace(self, imputation=replace(self.imputation, fits=fits))
+
     def without_rows(self) -> "FitRecord":
         experiments = tuple(replace(experiment, training=None) for experiment in self.experiments)
-        return replace(self, experiments=experiments, row_labels=None)
+        return replace(self.without_imputed_rows(), experiments=experiments, row_labels=None)
 
 
 class UnknownExperiment(InputError, KeyError):

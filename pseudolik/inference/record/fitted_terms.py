@@ -32,13 +32,12 @@ def fitted_terms(
         labels = experiment.family.equations.labelled(term.labels)
         columns = np.array([position[label] for label in labels if label in position])
         has_all_levels = len(term.factors) == 1 and len(columns) == len(labels) == len(term.labels)
-        variables = (name for code in term.factors for name in code.expression.factor.columns)
         terms.append(
             FittedTerm(
                 name=prefix + term.name,
                 aliases=frozenset([term.name, *term.factor_labels]),
                 columns=columns,
-                variables=frozenset(variables),
+                variables=term.variables,
                 basis=term.is_basis,
                 levels=term.factors[0].levels if has_all_levels else None,
                 contrast=term.blocks[0][0][1],

@@ -23,6 +23,7 @@ class PredictionRule:
     weights: dict[str, str | None] | None
     recipe: Recipe
     params: np.ndarray
+    competing: tuple[str, ...] | None  # the other causes that can end its follow-up
     fitted: np.ndarray | None = None  # on the training rows, where that is not params @ x
 
     @classmethod
@@ -34,7 +35,7 @@ class PredictionRule:
         params: np.ndarray,
     ) -> "PredictionRule":
         names = named.name, named.site, named.formula
-        return cls(*names, family, named.event, named.weights, recipe, params)
+        return cls(*names, family, named.event, named.weights, recipe, params, named.competing)
 
     @property
     def outcome(self) -> tuple[str, str, str]:

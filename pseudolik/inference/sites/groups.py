@@ -1,14 +1,12 @@
 """Which experiments are on one scale."""
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from pseudolik.base.messages import InputError, show
+from pseudolik.base.messages import InputError
 from pseudolik.base.notes import Notes
-from pseudolik.design.predictors import as_list
 from pseudolik.design.sample_size import FEW_ROWS
 from pseudolik.inference.record.directions import unusual_orders
 from pseudolik.inference.record.experiment import ExperimentRecord, with_whole_model
@@ -32,7 +30,9 @@ def on_one_scale(experiments: Sequence[ExperimentRecord], vouched: bool = False)
     groups: dict[Hashable, Group] = {}
     unusual = unusual_orders(experiments)
     for site in experiments:
-        outcome = None if vouched or site.site is None else site.response_name
+        # Two responses at the same sites, or two competing causes, are different things.
+        stands_apart = site.site is not None or site.competing
+        outcome = site.response_name if stands_apart and not vouched else None
         key = site.family.effect_scale, outcome, unusual.get(site.name)
         groups.setdefault(key, []).append(site)
     by_units = [
@@ -96,25 +96,14 @@ def doubt_units(group: Group, notes: Notes) -> bool:
 
 def chosen_group(record: FitRecord, experiments: Any, notes: Notes) -> Group:
     """Return the largest group among the `experiments` named, or among all."""
-    asked = list(record.experiments)
-    if experiments is not None:
-        asked = []
-        for name in as_list(experiments):
-            sites = [e for e in record.experiments if e.response_name == str(name)]
-            asked += (
-                sites
-                if sites and str(name) not in record.param_slices
-                else [record.experiment(name)]
-            )
-        for name, count in Counter(site.name for site in asked).most_common(1):
-            if count > 1:
-                raise InputError(f"experiments names {show(name)} twice. Name each once.")
+    asked = record.named(experiments)
     group, *others = on_one_scale(asked, vouched=experiments is not None) or [[]]
     if sum(site.can_be_pooled for site in group) < 2:
         raise InputError(
             "Pooling needs two experiments with estimates on one scale: the same link, and a "
             "response in the same units. If responses that differ in name and spread do share "
-            "their units, name them in experiments=."
+            "their units, name them in experiments=. Competing causes are pooled only if they are "
+            "named."
         )
     if others:
         left_out = [site.name for other in others for site in other]

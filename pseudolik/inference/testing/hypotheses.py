@@ -119,11 +119,17 @@ class LinearTests:
     def reference(self) -> Reference:
         """Return the best law that the record allows, for a fit that `uses_t`."""
         record = self.record
+        complete = self.complete_reference()
         if record.n_data_sets == 1:
-            return subject_reference(record) or self._welch
-        counted = None if record.cov_type == "HC2" else self._counted_df
+            return complete
+        counted = None if record.cov_type == "HC2" else self.counted_df
         between = record.cov - record.within
-        return RubinReference(self._welch, record.within, between, record.n_data_sets, counted)
+        return RubinReference(complete, record.within, between, record.n_data_sets, counted)
+
+    def complete_reference(self) -> Reference:
+        """Return the law that data without gaps would have. Only HC2 needs the subjects for it."""
+        by_subjects = self.record.cov_type == "HC2" and subject_reference(self.record)
+        return by_subjects or self._welch
 
     def _standardized(self, matrix: np.ndarray) -> np.ndarray:
         return matrix @ self.record.to_data_scale()[self.place]
@@ -138,9 +144,10 @@ class LinearTests:
 
     def denominator(self, matrix: np.ndarray) -> int:
         """Return the `counted_df` behind R: the most within a linked set, summed over the sets."""
-        return self._counted_df(self._standardized(matrix))
+        return self.counted_df(self._standardized(matrix))
 
-    def _counted_df(self, contrasts: np.ndarray) -> int:
+    def counted_df(self, contrasts: np.ndarray) -> int:
+        """Return the same for contrasts of the standardised parameters."""
         by_set = dict[int, int]()
         for e, label in zip(self.record.experiments, self._welch.sets, strict=True):
             if contrasts[:, self.record.param_slices[e.name]].any():
@@ -217,12 +224,16 @@ def warn_if_unconverged(experiments: Iterable[ExperimentRecord]) -> None:
         )
 
 
-def warn_if_liberal(size: float, limit: float, cov_type: str) -> None:
+def warn_if_liberal(
+    size: float,
+    limit: float,
+    cov_type: str,
+    remedy: str = "use t_test or f_test, or see predictor_tests()",
+) -> None:
     if size > limit:
-        remedy = "use t_test or f_test"
         remedy = remedy if cov_type == "HC2" else f"fit with cov_type='HC2' and {remedy}"
         warn(
             f"There are too few subjects for this test with the {cov_type} covariance: at 5% it "
             f"could reject up to {size:.0%} of true nulls. For a test that holds its size, "
-            f"{remedy}, or see predictor_tests()."
+            f"{remedy}."
         )

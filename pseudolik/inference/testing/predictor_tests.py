@@ -1,4 +1,4 @@
-"""Each selected predictor's test of no effect, and of equal effects."""
+"""The test of no effect, and of equal effects, of each selected or unpenalised predictor."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -17,13 +17,13 @@ from pseudolik.inference.testing.joint import JointTest, Reference
 from pseudolik.inference.testing.references import WelchReference, subject_reference
 from pseudolik.inference.testing.statistics import wald
 
-_COLUMNS = ["strength", "std_strength", "statistic", "df", "pvalue"]
+_COLUMNS = ["predictor", "strength", "std_strength", "statistic", "df", "pvalue"]
 _COLUMNS += ["equal_statistic", "equal_df", "equal_pvalue", "compared", "note"]
 
 
 def with_tests(record: FitRecord) -> FitRecord:
     """Return the record with its tests, which need the rows and so must be saved without them."""
-    if record.tests is not None:
+    if record.tests is not None and "predictor" in record.tests:
         return record
     with one_blas_thread():
         reference = subject_reference(record)
@@ -40,7 +40,9 @@ def by_reference(record: FitRecord, reference: Reference) -> FitRecord:
 
 def as_frame(record: FitRecord) -> pd.DataFrame:
     tests = _large_sample(record) if record.tests is None else record.tests
-    return pd.DataFrame(tests, pd.Index(record.selected, name="predictor"))
+    # A file before version 7 has the tests of the selected predictors only, without their names.
+    table = pd.DataFrame({"predictor": record.selected} | tests)
+    return table.set_index("predictor")
 
 
 def _large_sample(record: FitRecord) -> dict[str, list[Any]]:
@@ -57,7 +59,7 @@ def _large_sample(record: FitRecord) -> dict[str, list[Any]]:
 
     table = _table(record, test)
     if doubtful := [
-        name for name, note in zip(record.selected, table["note"], strict=True) if note
+        name for name, note in zip(table["predictor"], table["note"], strict=True) if note
     ]:
         warn(
             f"This file is of format version 1, so its tests are large-sample ones, and those of "
@@ -72,7 +74,9 @@ def _table(record: FitRecord, test: Callable[[np.ndarray], JointTest]) -> dict[s
     estimands = parameter_estimands(record)
     rows = []
     owner = np.array([name for e in record.experiments for name in e.predictors], dtype=object)
-    for name, strength in zip(record.selected, record.strength, strict=True):
+    strengths = dict(zip(record.selected, record.strength, strict=True))
+    strengths |= {name: np.nan for name in record.unpenalized if name in owner}
+    for name, strength in strengths.items():
         selector = (np.flatnonzero(owner == name)[:, None] == np.arange(len(owner))).astype(float)
         differences, compared = _equality(record, estimands, name)
         any_effect = test(selector)
@@ -82,9 +86,8 @@ def _table(record: FitRecord, test: Callable[[np.ndarray], JointTest]) -> dict[s
         remarks = ("No effect", any_effect.note), ("Equal effects", equal.note)
         note = " ".join(f"{label}: {text}." for label, text in remarks if text)
         figures = [value for t in (any_effect, equal) for value in (t.statistic, t.df, t.pvalue)]
-        rows.append(
-            [float(np.linalg.norm(selector @ params)), float(strength), *figures, compared, note]
-        )
+        norm = float(np.linalg.norm(selector @ params))
+        rows.append([name, norm, float(strength), *figures, compared, note])
     return {key: [row[n] for row in rows] for n, key in enumerate(_COLUMNS)}
 
 

@@ -1,5 +1,8 @@
 """The frames behind a model, for columns that are named only later."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +13,47 @@ from pseudolik.inputs.data.dtypes import clean, native
 from pseudolik.inputs.data.frames import Frame
 from pseudolik.inputs.data.subjects import ExperimentRows
 from pseudolik.inputs.data.vectors import one_a_row
+
+
+@dataclass(frozen=True, eq=False)
+class TableRows:
+    """Some rows of a user's table, whose columns are read as they are needed.
+
+    The table can hold more than a model uses, so a pickle has None in its place.
+    """
+
+    table: Any
+    positions: np.ndarray
+
+    @cached_property
+    def frame(self) -> Frame:
+        """The whole table."""
+        return Frame(self.table)
+
+    def take(self, rows: np.ndarray) -> "TableRows":
+        taken = TableRows(self.table, self.positions[rows])
+        vars(taken)["frame"] = self.frame
+        return taken
+
+    def column(self, name: Any, role: str = "") -> pd.Series:
+        """Return a column or a level of the index, with the rows' own labels."""
+        return pd.Series(self.values(name, role), self.index, name=name, copy=False)
+
+    def values(self, name: Any, role: str = "") -> Any:
+        return self.frame.labels(name, role).array.take(self.positions)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self.frame.index[self.positions]
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
 
 
 class Sources:
@@ -48,6 +92,21 @@ class Sources:
             raise InputError(
                 f"A pickled model has no frames, which {method} needs. Build it again."
             )
+
+    def take(self, rows: Mapping[str, np.ndarray]) -> "Sources":
+        """Keep some of each named experiment's rows."""
+        taken = object.__new__(Sources)
+        taken._has_columns = self._has_columns
+        taken._members = [
+            (name, table, positions[rows.get(name, slice(None))])
+            for name, table, positions in self._members
+        ]
+        return taken
+
+    def rows(self) -> dict[str, TableRows]:
+        """Return each experiment's rows by its name; none from a pickled model."""
+        members = self._members if self._has_columns else []
+        return {name: TableRows(table, positions) for name, table, positions in members}
 
     def frames(self) -> list[Frame]:
         """Return each experiment's rows, as the model has them."""

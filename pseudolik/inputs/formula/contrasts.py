@@ -52,6 +52,11 @@ class TermCode:
         return [code.label for code in self.factors]
 
     @property
+    def variables(self) -> frozenset[str]:
+        """The columns of the table that it reads."""
+        return frozenset(name for code in self.factors for name in code.expression.factor.columns)
+
+    @property
     def is_basis(self) -> bool:
         """Whether it spreads a number over several columns, as a spline does."""
         return any(code.levels is None and code.width > 1 for code in self.factors)

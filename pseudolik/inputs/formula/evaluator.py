@@ -90,8 +90,13 @@ class Evaluator:
         places = np.searchsorted(self.domain, rows)
         return replace(whole, value=whole.value.take(places), undefined=whole.undefined[places])
 
-    def apply(self, expression: Expression) -> FactorValue:
-        """Return a learnt factor on the whole domain, as for new rows."""
+    def apply(self, expression: Expression, watched: Extrapolation | None = None) -> FactorValue:
+        """Return a learnt factor on the whole domain, as for new rows.
+
+        It warns where that may mislead, unless the caller has the extrapolation `watched`.
+        """
+        if watched is not None:
+            return self._on_domain(expression, watched)
         extrapolation = Extrapolation()
         value = self._on_domain(expression, extrapolation)
         label = show(expression.factor.label)

@@ -111,3 +111,21 @@ class Extrapolation:
             return basis
 
         return wrapped
+
+
+class RangeCheck(Extrapolation):
+    """Also keeps the range of any spline that a value lies beyond, a natural one too."""
+
+    exceeded: tuple[float, float] | None = None
+
+    def extended(self, transform: Any) -> Callable[..., Any]:
+        anywhere = super().extended(transform)
+        if (knots := getattr(transform, "_all_knots", None)) is None:
+            return anywhere
+
+        def wrapped(x: Any, *arguments: Any, **options: Any) -> Any:
+            if np.min(x) < np.min(knots) or np.max(x) > np.max(knots):
+                self.exceeded = float(np.min(knots)), float(np.max(knots))
+            return anywhere(x, *arguments, **options)
+
+        return wrapped

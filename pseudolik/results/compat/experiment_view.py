@@ -16,6 +16,7 @@ from pseudolik.inference.record.rules import refit_rule
 from pseudolik.inference.testing.hypotheses import LinearTests
 from pseudolik.inputs.data.frames import Frame
 from pseudolik.inputs.data.tables import is_frame
+from pseudolik.inputs.formula.for_patsy import formula_and_frame
 
 
 class ExperimentView:
@@ -44,6 +45,19 @@ class ExperimentView:
         unknown = training.subjects is None and record.n_repeated > 0
         repeated = experiment.n_subjects < experiment.n_rows or unknown
         self.repeated_or_sampled = repeated or experiment.sampled or bool(experiment.n_strata)
+        self.has_unequal_rows = experiment.sampled or training.response.trials is not None
+
+    def formula_and_frame(self) -> tuple[str, pd.DataFrame] | None:
+        """Return what other packages rebuild `exog` from, or None where that would be wrong.
+
+        They would predict without the offset, average without the weights, and miss thresholds
+        or a baseline hazard.
+        """
+        recipe, rows = self.experiment.recipe, self.experiment.required_training.source
+        is_plain = not (self.offset_option or self.has_unequal_rows)
+        if rows is None or not is_plain or self.experiment.family.absorbs_intercept:
+            return None
+        return formula_and_frame(recipe.responses, recipe.terms, rows, self.exog)
 
     def endog(self, values: Any) -> pd.Series:
         return pd.Series(values, self.index, name=self.response_names[0], copy=True)

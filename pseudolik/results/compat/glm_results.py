@@ -56,10 +56,11 @@ class ExperimentResults(WithMarginalEffects, GLMResults):
         if self.use_t:
             raise InputError(
                 "statsmodels' intervals cannot take HC2's df. Use "
-                "results.get_prediction(data, name)."
+                "results.get_prediction(data, name), or results.margins() for an average."
             )
+        self._require_equal_rows(kwargs)
         exog, options = self._encoded(exog, transform, {"exposure": exposure, "offset": offset})
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), self._as_arrays():
             prediction = super().get_prediction(exog, transform=False, **options, **kwargs)
         if kwargs.get("which") in (None, "mean") and not kwargs.get("average"):
             self._check(prediction.predicted, exog, options)

@@ -1,17 +1,20 @@
 """statsmodels' results classes for the families that are no GLM, as views."""
 
 import inspect
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.interpolate import interp1d
 from statsmodels.base._prediction_inference import PredictionResultsBase
 from statsmodels.discrete import discrete_model as discrete
-from statsmodels.duration.hazard_regression import PHRegResults
+from statsmodels.duration.hazard_regression import PHReg, PHRegResults
 from statsmodels.miscmodels import ordinal_model
 from statsmodels.robust import robust_linear_model
 
+from pseudolik.likelihoods.survival import Baseline
 from pseudolik.results.compat.experiment_view import ExperimentView, hushed
 from pseudolik.results.compat.view_results import ViewResults, WithMarginalEffects
 
@@ -69,11 +72,53 @@ class _Fitted(ViewResults):
         return np.nan if self._view.repeated_or_sampled else stats.chi2.sf(self.llr, self.df_model)
 
 
+class CoxModel(PHReg):
+    """It has the fit's own baseline hazards, whatever `params` it is given.
+
+    statsmodels' take no account of `ties`, and its function of time lags by one event.
+    """
+
+    baselines: list[Baseline]  # of the strata that have events
+
+    def _hazards(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each stratum's event times, and its hazard from before the first to the last."""
+        for baseline in self.baselines:
+            yield baseline.times, np.append(0, np.cumsum(baseline.steps)) * np.exp(-baseline.centre)
+
+    def baseline_cumulative_hazard(self, params: Any) -> list[list[np.ndarray]]:
+        """As in statsmodels, the hazard and the survival are those just before each time."""
+        return [[times, hazard[:-1], np.exp(-hazard[:-1])] for times, hazard in self._hazards()]
+
+    def baseline_cumulative_hazard_function(self, params: Any) -> dict[Any, Any]:
+        functions = [
+            interp1d(np.r_[-np.inf, times, np.inf], np.r_[hazard, hazard[-1]], kind="previous")
+            for times, hazard in self._hazards()
+        ]
+        return dict(zip(self.surv.stratum_names, functions, strict=False))
+
+
 class CoxResults(ViewResults, PHRegResults):
+    """Its residuals are ours, since statsmodels' go wrong with tied times and late entries."""
+
+    @property
+    def _eta(self) -> np.ndarray:
+        return self.model.exog @ self.params + self._view.response.offset
+
+    @property
+    def martingale_residuals(self) -> np.ndarray:
+        return self._view.response.likelihood.response_residuals(self._eta)
+
+    @property
+    def score_residuals(self) -> np.ndarray:
+        likelihood, eta = self._view.response.likelihood, self._eta
+        return likelihood.scores(eta, likelihood.evaluate(eta)[1]).of(self.model.exog.T).T
+
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         """As statsmodels' `predict`, but new rows come first and are read by the fit's formula."""
         if kwargs.get("pred_type") in ("surv", "cumhaz") and self.model.strata is not None:
             self._lacks("survival by a stratum's name", "Use results.predict(data, name, times=).")
+        if kwargs.get("pred_type") == "surv" and self._view.experiment.competing:
+            self._lacks("risk where causes compete", "Use results.risk(data, times).")
         exog, options = (None, kwargs) if exog is None else self._encoded(exog, transform, kwargs)
         exog = None if exog is None else np.asarray(exog)
         return PHRegResults.predict(self, *args, exog=exog, transform=False, **options)
@@ -144,7 +189,8 @@ class NegativeBinomialResults(_Discrete, discrete.NegativeBinomialResults):
         self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
     ) -> Any:
         exog, options = self._encoded(exog, transform, kwargs)
-        with hushed():  # statsmodels remarks that it takes the log link, which is the model's
+        # statsmodels remarks that it takes the log link, which is the model's.
+        with hushed(), self._as_arrays():
             prediction = super().get_prediction(exog, False, *args, **options)
         return _with_table(prediction, exog, options.get("y_values"))
 

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy.linalg import block_diag
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.discrete import discrete_model as discrete
-from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.miscmodels import ordinal_model
 from statsmodels.robust import norms, robust_linear_model
 
@@ -24,6 +23,7 @@ from pseudolik.likelihoods.ordinal import Ordinal
 from pseudolik.results.compat.experiment_view import ExperimentView, hushed
 from pseudolik.results.compat.glm_results import as_glm_results
 from pseudolik.results.compat.other_classes import (
+    CoxModel,
     CoxResults,
     MultinomialResults,
     MultinomialResultsWrapper,
@@ -84,7 +84,7 @@ def _offset(view: ExperimentView) -> np.ndarray | None:
 
 def _cox(family: Cox, view: ExperimentView) -> CoxResults:
     start, stop, event, strata = view.response.y.T.copy()
-    model = PHReg(
+    model = CoxModel(
         view.endog(stop),
         view.exog,
         status=event,
@@ -95,6 +95,7 @@ def _cox(family: Cox, view: ExperimentView) -> CoxResults:
         ties=family.ties,
     )
     model.groups = None
+    model.baselines = [baseline for baseline in family.baselines() if len(baseline.times)]
     return CoxResults(model, view.params, view.cov, covariance_type="Godambe")
 
 

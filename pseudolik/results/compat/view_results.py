@@ -3,6 +3,9 @@
 Each public method either agrees with statsmodels, or refuses with the reason.
 """
 
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import numpy as np
@@ -29,6 +32,8 @@ class ViewResults(SubjectTests):
         self.cov_type = view.cov_type
         self.cov_kwds = dict(_SANDWICH)
         self._use_tests(view.tests, places)
+        if rebuilt := view.formula_and_frame():
+            self.model.formula, self.model.data.frame = rebuilt
 
     def remove_data(self) -> None:
         raise InputError(
@@ -54,11 +59,30 @@ class ViewResults(SubjectTests):
                 options["offset"] = fitted_offset + (options["offset"] if "offset" in given else 0)
         return exog, options
 
+    @contextmanager
+    def _as_arrays(self) -> Iterator[None]:
+        """Hide the model's formula, which statsmodels' `get_prediction` applies unasked."""
+        formula = self.model.__dict__.pop("formula", None)
+        try:
+            yield
+        finally:
+            if formula is not None:
+                self.model.formula = formula
+
     def _require_independent_rows(self, what: str, instead: str) -> None:
         if self._view.repeated_or_sampled:
             raise Unavailable(
                 f"statsmodels' {what} knows neither repeated subjects nor sampling weights or "
                 f"strata. {instead}"
+            )
+
+    def _require_equal_rows(self, options: dict[str, Any]) -> None:
+        """Refuse an average of predictions that would not count the rows as the fit does."""
+        is_plain_average = options.get("average") and options.get("agg_weights") is None
+        if is_plain_average and self._view.has_unequal_rows:
+            raise InputError(
+                "statsmodels' average allows for neither sampling weights nor binomial trials. Use "
+                "results.margins()."
             )
 
     def _lacks(self, what: str, instead: str) -> NoReturn:
@@ -72,24 +96,29 @@ class WithMarginalEffects(ViewResults):
     def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
         """Return statsmodels' marginal effects, with NaN for columns that cannot change alone."""
         view = self._view
-        if view.offset_option == "offset" or view.response.sampling is not None:
+        if view.offset_option == "offset" or view.has_unequal_rows:
             raise InputError(
-                "statsmodels' marginal effects take neither an offset nor sampling weights. "
-                "Average the change in predict() between two frames."
+                "statsmodels' marginal effects allow for no offset, sampling weights or binomial "
+                "trials. Use results.effects()."
             )
         with hushed():
             effects = super().get_margeff(*args, **kwargs)
         equations = view.experiment.family.equations
+        signature = inspect.signature(super().get_margeff)
+        switches_dummies = signature.bind(*args, **kwargs).arguments.get("dummy", False)
         tied = np.zeros(view.exog.shape[1], dtype=bool)
         for term in view.tests.terms:
             others = [other for other in view.tests.terms if other is not term]
             shared = any(term.variables & other.variables for other in others)
-            tied[equations.column_of(term.columns)] = term.basis or shared
+            columns = equations.column_of(term.columns)
+            # Switching one dummy on would leave some rows in two levels at once.
+            in_two_levels = switches_dummies and len(set(columns)) > 1
+            tied[columns] = term.basis or shared or in_two_levels
         if tied.any():
             warn(
                 f"The marginal effects of {listing(list(view.exog.columns[tied]))} are NaN, since "
                 "their variables are in several columns, which statsmodels would move one at a "
-                "time. Average the change in predict() between two frames."
+                "time. Use results.effects()."
             )
             constant = self.model.data.const_idx
             tied = np.delete(tied, [] if constant is None else constant)

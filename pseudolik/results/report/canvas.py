@@ -12,6 +12,7 @@ from pseudolik.results.report.escaping import for_plot
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 GREY = "#999999"
+TALLEST = 40.0  # inches
 
 
 def style(number: int) -> dict[str, str]:
@@ -65,7 +66,7 @@ def single(ax: Any, size: tuple[float, float] = (7.0, 4.2)) -> tuple[Any, Any]:
 
 
 def height_for(rows: int) -> float:
-    return min(max(1.3 + 0.19 * rows, 2.6), 40.0)
+    return min(max(1.3 + 0.19 * rows, 2.6), TALLEST)
 
 
 def label_rows(ax: Any, labels: Sequence[str]) -> None:

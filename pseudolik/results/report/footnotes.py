@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
+from pseudolik.base.linalg import row_dots
 from pseudolik.base.messages import listing, plural
 from pseudolik.base.multiplicity import FAMILY_WISE
 from pseudolik.base.notes import Note, merged_texts
@@ -11,7 +13,7 @@ from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.testing.selective import obstacle, selective_frame
 from pseudolik.results.report import evidence_tables
 from pseudolik.results.report.data_sets import data_sets
-from pseudolik.results.report.estimate_frames import is_selective
+from pseudolik.results.report.estimate_frames import is_selective, tidy_frame
 
 # Of an ordinary interval's width. A 95% limit that is off by this much errs 6% of the time, where
 # it should in 2.5%.
@@ -103,6 +105,18 @@ def _relevant(record: FitRecord) -> list[Note]:
         elif note.kind not in _DESIGN_EFFECTS:
             notes.append(note)
     return notes
+
+
+def estimates_remarks(record: FitRecord, alpha: float) -> list[str]:
+    """Say what the fit means for estimates that are made from it, such as risk differences."""
+    texts = _on_subjects(record)
+    if record.chosen_by != "user" and record.n_predictors:
+        texts.append("The predictors were selected, and these intervals take that model as given.")
+        bse = np.sqrt(row_dots(record.to_data_scale() @ record.cov, record.to_data_scale()))
+        tidy = tidy_frame(record, bse, alpha, exponentiate=False)
+        if record.selected and (remark := selection_remark(record, tidy, alpha)):
+            texts.append(remark)
+    return texts
 
 
 def selection_remark(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> str | None:

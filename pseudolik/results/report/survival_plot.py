@@ -33,7 +33,8 @@ def draw(ax: Any, forecast: LinearPredictor, groups: int = 3) -> None:
     response, rows = observed(forecast)
     family = forecast.rule.family
     assert isinstance(family, SurvivalFamily)
-    ax.set(xlabel="Time", ylabel="Survival (dashed: predicted)", ylim=(0, 1.02))
+    what = "Survival if no other cause acted\n" if forecast.rule.competing else "Survival "
+    ax.set(xlabel="Time", ylabel=f"{what}(dashed: predicted)", ylim=(0, 1.02))
     ax.set_title(for_plot(forecast.rule.name), fontsize=11)
     if not len(rows):
         return

@@ -16,6 +16,7 @@ import numpy as np
 
 from pseudolik.base.messages import InputError, show
 from pseudolik.base.version import __version__
+from pseudolik.design.competing import competing_causes
 from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inputs.formula.expressions import Expression
@@ -33,7 +34,7 @@ def write(record: FitRecord, target: FileLike) -> None:
     """Write the archive; a file is replaced only once the new one is whole."""
     arrays: list[np.ndarray] = []
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__}
-    document["record"] = codec.encode(_needing_no_more_trust(record), arrays)
+    document["record"] = codec.encode(_needing_no_more_trust(record.without_imputed_rows()), arrays)
     if not isinstance(target, str | os.PathLike):
         _stream(document, arrays, target)
         return
@@ -163,7 +164,7 @@ def _read(file: IO[bytes], name: str, trust: bool, scope: Mapping[str, Any]) -> 
             record = codec.decode(current, array, lambda e: _vetted(e, name, trust, scope))
             if not isinstance(record, FitRecord) or record.cov.shape != (len(record.params),) * 2:
                 raise ValueError("its parts do not fit together")
-            return record
+            return _with_competing_causes(record)
     except InputError:
         raise
     except Exception as error:  # damage can surface as nearly anything
@@ -171,6 +172,23 @@ def _read(file: IO[bytes], name: str, trust: bool, scope: Mapping[str, Any]) -> 
             f"{name} is truncated or damaged ({type(error).__name__}: {error}). Restore it from a "
             "copy, or fit and save again."
         ) from error
+
+
+def _with_competing_causes(record: FitRecord) -> FitRecord:
+    """Find those that a file before version 7 does not name, as far as its rows can tell."""
+    if record.experiments[0].competing is not None:
+        return record
+    timed = [e for e in record.experiments if e.n_events]
+    follow_ups = {
+        e.name: (e.training.response, e.training.subjects)
+        for e in timed
+        if e.training and e.training.subjects is not None
+    }
+    rivals: dict[str, tuple[str, ...] | None] = dict(competing_causes(follow_ups))
+    if len(timed) > 1 and record.n_shared and not follow_ups:
+        rivals = dict.fromkeys(e.name for e in timed)
+    experiments = (replace(e, competing=rivals.get(e.name, ())) for e in record.experiments)
+    return replace(record, experiments=tuple(experiments))
 
 
 def _vetted(expression: Expression, name: str, trust: bool, scope: Mapping[str, Any]) -> Expression:

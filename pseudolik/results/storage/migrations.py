@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-VERSION = 6
+VERSION = 7
 _UNKNOWN = {"float": "nan"}
 
 
@@ -106,6 +106,17 @@ def _from_5(record: Any) -> Any:
     return record
 
 
+def _from_6(record: Any) -> Any:
+    """Version 6 has no competing causes, survey design, or fits to the single imputed data sets."""
+    for experiment in (item["experiment"] for item in record["fit"]["experiments"]["tuple"]):
+        experiment["competing"] = None
+        if experiment["training"] is not None:
+            experiment["training"]["training"] |= {"survey": None, "n_design_units": 0}
+    if (imputation := record["fit"]["imputation"]) is not None:
+        imputation["imputation"]["fits"] = {"tuple": []}
+    return record
+
+
 def _number(value: Any) -> float:
     return float(value["float"] if isinstance(value, dict) else value)
 
@@ -117,6 +128,7 @@ STEPS: dict[int, Callable[[Any], Any]] = {
     3: _from_3,
     4: _from_4,
     5: _from_5,
+    6: _from_6,
 }
 
 

@@ -25,6 +25,7 @@ from pseudolik.inference.record.fit import (
     PathRecord,
     SelectionEvent,
 )
+from pseudolik.inputs.data.survey import SurveyDesign
 from pseudolik.inputs.formula.contrasts import FactorCode, TermCode
 from pseudolik.inputs.formula.expressions import Expression
 from pseudolik.inputs.formula.namespace import Imported
@@ -81,7 +82,7 @@ KINDS = {
         predictors params center gain information separated fingerprint encoder training
         sampled n_subjects support design_effect llf deviance balance constant converged
         n_filled site resting weights constants penalized absorbed steady
-        ancillary n_events n_strata levels is_imputed""",
+        ancillary n_events n_strata levels is_imputed competing""",
         renamed={
             "encoder": "recipe",
             "gain": "inverse_sd",
@@ -100,14 +101,19 @@ KINDS = {
         EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives inflation"
     ),
     "selection_event": Kind(SelectionEvent, "gaps obstacle"),
-    "imputation": Kind(Imputation, "count within df ancillary_df candidates"),
+    "imputation": Kind(Imputation, "count within df ancillary_df candidates fits"),
     "coefficients": Kind(PenalizedEstimates, "recipe params family gap"),
     "absorbed": Kind(Aliasing, "recipe loadings means"),
     "steady": Kind(BiasReducedEstimates, "params variance null_variance"),
     "ancillary": Kind(AncillaryEstimates, "labels values cov"),
     "note": Kind(Note, "kind wording columns facts experiments"),
     "support": Kind(SandwichAccuracy, "df bias"),
-    "training": Kind(Training, "x response rows subjects penalized whole", {"whole": "model_x"}),
+    "training": Kind(
+        Training,
+        "x response rows subjects penalized whole survey n_design_units",
+        {"whole": "model_x"},
+    ),
+    "survey": Kind(SurveyDesign, "units strata unit_of_row"),
     "response": Kind(Response, "family y prior offset trials sampling"),
     "encoder": Kind(Recipe, "intercept terms take offsets responses", {"take": "kept_columns"}),
     "offsets": OffsetsKind(Offsets, "terms offset exposure"),
