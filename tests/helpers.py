@@ -285,3 +285,12 @@ def values_of(problem):
     """Return the first experiment's design as a (columns, rows) array."""
     matrix = problem.experiments[0].matrix
     return matrix.dense(np.arange(len(matrix.predictor)))
+
+
+def causes(n=250, seed=0):
+    """`outcomes` with untied times `t`, which `cause` 1 or 2 ends, or with 0 the censoring."""
+    frame, rng = outcomes(n, seed), np.random.default_rng(seed + 2000)
+    first = rng.exponential(2 * np.exp(-0.6 * frame.x1 - 0.5 * (frame.f == "c")))
+    ends = np.array([rng.exponential(3, n), first, rng.exponential(2 * np.exp(0.5 * frame.x2))])
+    t = ends.min(axis=0)
+    return frame.assign(t=t, cause=ends.argmin(axis=0), t0=t * rng.random(n) ** 3)

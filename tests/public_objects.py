@@ -22,6 +22,7 @@ def public_objects():
         "imputed": pseudolik.fit_imputed(mixed_model(frame) for frame in completed(people())),
         "path": fit.path,
         "prediction": fit.get_prediction(),
+        "estimates": fit.effects("x1"),
         "summary": fit.summary(),
         "coef_table": fit.coef_table(),
         "ratio_test": fit.compare_lr_test(model.fit_subset("x1")),

@@ -18,6 +18,9 @@ FRAME, NEW = outcomes(360), outcomes(9, seed=4)
 RIGHT = "f + x1 + x3"
 DESCRIPTIVE = DESCRIPTIVE | {"cov", "covariance_type", "fit_options", "groups", "hasconst"}
 DESCRIPTIVE |= {"mle_retvals", "mle_settings", "set_null_options", "get_nlfun", "converged"}
+# Of statsmodels' Cox results, which tests/inference/test_risks.py checks against the fit's own.
+CORRECTED = {"baseline_cumulative_hazard", "baseline_cumulative_hazard_function"}
+CORRECTED |= {"martingale_residuals", "score_residuals", "get_distribution"}
 REFUSED = {
     "grade": {"bootstrap"},
     "claims": {"score_test", "get_influence"},
@@ -111,9 +114,7 @@ def calls(name, offset):
         "t_test_pairwise": pairs,
         "predict": predicted,
         "get_prediction": prediction,
-        "get_distribution": lambda r, mine: (
-            r.get_distribution() if name == "time" else on_new(r.get_distribution, r, mine)
-        ).mean(),
+        "get_distribution": lambda r, mine: on_new(r.get_distribution, r, mine).mean(),
         "get_influence": lambda r, _: r.get_influence().hat_matrix_diag,
         "get_margeff": lambda r, _: r.get_margeff().summary_frame(),
         "get_diagnostic": lambda r, _: r.get_diagnostic().probs_predicted,
@@ -122,9 +123,6 @@ def calls(name, offset):
         "pred_table": lambda r, _: r.pred_table(),
         "bootstrap": lambda r, _: r.bootstrap(),
         "margeff": lambda r, _: r.margeff(),
-        "baseline_cumulative_hazard_function": lambda r, _: r.baseline_cumulative_hazard_function[
-            0
-        ](1),
         "summary": summary,
         "summary2": lambda r, _: ["x3" in str(r.summary2())],
     } | (
@@ -150,6 +148,7 @@ def test_every_public_attribute(name, repeated, shifted):
     if name == "kind" and sm.__version__.startswith("0.14"):  # whose own residuals fail
         expected._results._cache["resid_response"] = expected.model.wendog - expected.predict()
     names = {a for a in dir(view) if not a.startswith("_")} - DESCRIPTIVE - {"df_resid_inference"}
+    names -= CORRECTED if name == "time" else set()
     refusals = set()
     for attribute in sorted(names):
         call = calls(name, offset).get(attribute, lambda r, _, a=attribute: getattr(r, a))

@@ -100,3 +100,32 @@ def test_no_name_covers_a_named_point():
     first, second = (text.xyann[1] for text in ax.texts)
     assert first < 0.47
     assert second == pytest.approx(0.5)
+
+
+def test_estimates_are_drawn_as_a_forest_with_a_panel_for_each_unit(fit):
+    effects = fit.effects("f")
+    figure = effects.plot()
+    assert len(figure.axes) == 3
+    for ax, (_, rows) in zip(
+        figure.axes, effects.table.groupby("experiment", sort=False), strict=True
+    ):
+        assert_allclose(ax.lines[0].get_xdata(), rows.estimate)
+        limits = [segment[:, 0] for segment in ax.collections[0].get_segments()]
+        assert_allclose(limits, rows[["ci_lower", "ci_upper"]])
+    with refused("several panels", "subset"):
+        effects.plot(figure.axes[0])
+    (ax,) = fit.effects("f", "ratio", experiment=["passed", "visits"]).plot().axes
+    assert ax.get_xscale() == "log" and len(ax.get_yticklabels()) == 4
+
+
+def test_a_number_that_is_set_gives_curves_and_users_text_stays_text(frame):
+    levels = {"a": "$a^$", "b": "_<b>", "c": "=c&"}
+    fit = pseudolik.glm("passed ~ x1 + f", frame.assign(f=frame.f.map(levels)), "binomial").fit()
+    margins = fit.margins({"x1": [1, -1, 0]}, by="f")
+    (ax,) = margins.plot().axes
+    ax.figure.canvas.draw()
+    assert len(ax.lines) == len(ax.collections) == 3
+    wanted = margins.table.query("f == '$a^$'").sort_values("x1")
+    assert_allclose(ax.lines[0].get_xydata(), wanted[["x1", "estimate"]])
+    assert "<b>" not in margins.summary().as_html() and "<b>" not in margins._repr_html_()
+    assert r"\$a\textasciicircum{}\$" in margins.summary().as_latex()

@@ -15,7 +15,9 @@ from tests.helpers import DATA
 @pytest.mark.parametrize("tag", schema.KINDS)
 def test_every_field_of_a_stored_class_has_a_key(tag):
     kind = schema.KINDS[tag]
-    assert set(kind.attributes.values()) == {field.name for field in dataclasses.fields(kind.cls)}
+    fields = {field.name for field in dataclasses.fields(kind.cls)}
+    never_saved = {"source"} if tag == "training" else set()  # the user's own table
+    assert set(kind.attributes.values()) == fields - never_saved
 
 
 def test_saving_the_newest_frozen_file_again_gives_the_same_document(tmp_path):

@@ -4,12 +4,13 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik import InputError, PseudoLikelihoodResults, PseudolikWarning
-from tests.helpers import F, L, people, quiet, reference, refused
+from tests.helpers import F, L, outcomes, people, quiet, reference, refused
 from tests.results.statsmodels_attributes import DESCRIPTIVE, contrast
 
 FRAME = people(600).assign(id=np.arange(600) // 4)
@@ -224,3 +225,53 @@ def test_no_message_is_repeated_for_each_site(frame):
 def test_a_suggestion_is_never_another_model(frame, family):
     with refused("Choose from"):
         pseudolik.glm("visits ~ x1", frame, family)
+
+
+def test_averages_that_statsmodels_would_weigh_wrongly_are_refused():
+    frame = outcomes().assign(no=lambda d: d.claims + 1)
+    weighted = pseudolik.glm("passed ~ x1", frame, "binomial", sampling_weights="w").fit()
+    grouped = pseudolik.glm("cbind(visits, no) ~ x1", frame, "binomial").fit_subset("x1")
+    for view in (weighted["passed"], grouped[next(iter(grouped))]):
+        with refused("results.margins()"):
+            view.get_prediction(which="mean", average=True)
+        with refused("results.effects()"):
+            view.get_margeff()
+        assert not hasattr(view.model, "formula")
+
+
+def test_a_dummy_is_switched_only_if_it_is_its_factors_only_one():
+    frame = outcomes().assign(flag=lambda d: d.x2 > 0)
+    fit = pseudolik.glm("passed ~ f + flag", frame, "binomial").fit_subset(["f", "flag"])
+    with pytest.warns(pseudolik.PseudolikWarning, match=r"results\.effects"):
+        effects = fit["passed"].get_margeff(dummy=True)
+    assert np.isnan(effects.margeff[:2]).all()
+    wanted = fit.effects("flag").table
+    assert_allclose(
+        [effects.margeff[2:], effects.margeff_se[2:]], [wanted.estimate, wanted.std_err]
+    )
+
+
+@pytest.mark.parametrize(
+    ("right", "rebuilds"),
+    [("x1 * f + `x 2` + np.log(w)", True), ("0 + f + bs(x1, df=4)", True), ("poly(x1, 2)", False)],
+)
+def test_the_views_formula_and_frame_give_its_design_or_are_absent(right, rebuilds):
+    frame = outcomes().rename(columns={"x2": "x 2"})
+    frame.loc[::7, "passed"] = np.nan
+    frame.loc[::7, "x1"] = np.nan
+    with quiet():
+        model = pseudolik.glm(f"passed ~ {right}", frame, "binomial")
+        view = model.fit_subset(model.predictor_names)["passed"].model
+    assert hasattr(view, "formula") == rebuilds
+    if rebuilds:
+        endog, exog = patsy.dmatrices(view.formula, view.data.frame)
+        assert_allclose(exog, view.exog)
+        assert_allclose(endog.ravel(), view.endog)
+        assert view.data.frame.f.dtype == "category" and frame.f.dtype != "category"
+
+
+def test_an_average_over_new_rows_is_the_margin(fit, frame):
+    average = fit["passed"].get_prediction(frame.head(40), which="mean", average=True)
+    wanted = fit.margins(data=frame.head(40), experiment="passed").table
+    assert_allclose(np.ravel([average.predicted, average.se]), [*wanted.estimate, *wanted.std_err])
+    assert hasattr(fit["passed"].model, "formula")

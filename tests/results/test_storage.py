@@ -20,6 +20,7 @@ from tests.archives import archive_of, edited, load
 from tests.helpers import (
     DATA,
     FAMILIES,
+    causes,
     family_frame,
     mixed_model,
     outcomes,
@@ -27,6 +28,7 @@ from tests.helpers import (
     refused,
     survey,
 )
+from tests.imputed_data import completed
 
 RICH = (
     "bs(x1, df=4) + center(x2):C(f, Sum) + standardize(np.exp(x3 / 2)) + I(x4.clip(-1, 1) ** 2)"
@@ -198,7 +200,9 @@ def test_a_version_1_file_opens_whole(studies):
     assert f"{then['pseu_bic']:.2f}" in str(fit.summary())
     names = [name for name in fit.params.index if ".cr(x1" in name]
     with quiet():  # it has no subjects, so its tests stay the large-sample ones
-        assert_allclose(fit.predictor_tests().pvalue.item(), fit.wald_test(names).pvalue)
+        assert_allclose(
+            fit.predictor_tests().pvalue[fit.selected].item(), fit.wald_test(names).pvalue
+        )
     assert str(load(archive_of(fit)).summary()) == str(fit.summary())
 
 
@@ -212,7 +216,7 @@ def test_a_version_2_file_opens_whole():
     assert fit.evidence.pattern.to_dict() == then["patterns"]
     assert_allclose(fit.evidence.pvalue, then["evidence"], rtol=1e-10)
     assert fit.alternatives().alternative.tolist() == then["alternatives"]
-    assert_allclose(fit.predictor_tests().pvalue, then["tests"], rtol=1e-10)
+    assert_allclose(fit.predictor_tests().pvalue[fit.selected], then["tests"], rtol=1e-10)
     assert_allclose(fit.f_test(np.eye(len(fit.params))[1:3]).pvalue, then["f_test"], rtol=1e-6)
     assert fit.path.selected[-1] == then["path"]
     assert "adaptive, FDR 10%" in str(fit.summary())
@@ -327,3 +331,50 @@ def test_a_named_pipe_stays_one(fit, tmp_path, monkeypatch):
     with pytest.raises(BrokenPipeError, match="nothing reads"):
         fit.save(tmp_path / "pipe")
     assert (tmp_path / "pipe").is_fifo()
+
+
+def figures_of_version_7(fit):
+    new = causes(4, seed=1).assign(w=1.0)
+    tables = {
+        "risk": fit.risk(new, 0.5)[["risk", "std_err"]],
+        "effects": fit.effects(times=0.5, data=new).table[["estimate", "std_err"]],
+        "tests": fit.predictor_tests().pvalue,
+    }
+    return {key: np.ravel(table).astype(float).tolist() for key, table in tables.items()}
+
+
+def test_a_version_7_file_keeps_its_competing_causes_and_its_survey():
+    fit = pseudolik.load(DATA / "version_7.pseudolik")
+    then = json.loads((DATA / "version_7.json").read_text())
+    for key, values in figures_of_version_7(fit).items():
+        assert_allclose(values, then[key], rtol=1e-8, err_msg=key)
+
+
+def as_version_6(archive):
+    """Return a file that claims to be older, so that its migration forgets what was added."""
+    return edited(archive, lambda _, text: text.replace(b'"version": 7', b'"version": 6', 1))
+
+
+def test_an_older_file_finds_its_competing_causes_or_says_that_it_cannot():
+    frame = causes()
+    formulas = ["Surv(t, cause == 1) ~ x1", "Surv(t, cause == 2) ~ x1"]
+    fit = pseudolik.glm(formulas, frame, "cox").fit_subset("x1")
+    assert load(as_version_6(archive_of(fit))).risk(frame, 1).equals(fit.risk(frame, 1))
+    with pytest.warns(pseudolik.PseudolikWarning) as caught:
+        load(as_version_6(archive_of(fit, remove_data=True))).risk(frame, 1)
+    assert any("cannot say whether other events compete" in str(w.message) for w in caught)
+    stratified = pseudolik.glm(formulas[0], frame, "cox", sampling_strata="centre").fit()
+    with refused("too old", "sampling strata"):
+        load(as_version_6(archive_of(stratified))).risk(frame, 1)
+    with refused("version 7", "fit_imputed"):
+        pseudolik.load(DATA / "version_6.pseudolik").effects(data=outcomes(), times=1)
+
+
+def test_no_file_or_pickle_holds_the_users_table_or_imputed_rows(frame):
+    frame = frame.assign(secret="a name")
+    fit = pseudolik.glm("score ~ x1", frame).fit()
+    assert b"a name" not in pickle.dumps(fit)
+    assert pickle.loads(pickle.dumps(fit))._record.experiments[0].training.source is None
+    imputed = pseudolik.fit_imputed(pseudolik.glm("score ~ x1", d) for d in completed(frame))
+    for copy in (load(archive_of(imputed)), pickle.loads(pickle.dumps(imputed))):
+        assert not any(e.training for fit in copy._record.data_sets for e in fit.experiments)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 import pseudolik
-from tests.helpers import DATA, outcomes, people, sites, survey
+from tests.helpers import DATA, causes, outcomes, people, sites, survey
 from tests.imputed_data import completed
 from tests.inference.stratified_sample import stratified
 from tests.search.hard_problems import KINDS, OTHERS, hard_problem
@@ -51,6 +51,7 @@ INPUTS = [
     survey,
     stratified,
     outcomes,
+    causes,
     imputations,
     hard_problems,
     site_estimates,
