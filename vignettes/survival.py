@@ -75,3 +75,41 @@ print(results.score(new).round(3))
 
 # %%
 results.plot_survival(data=new)
+
+# %% [markdown]
+# ## Competing causes
+#
+# In an older cohort, many patients die before they can relapse. Give each cause an experiment, with
+# the time to the first event. pseudolik sees that the two exclude each other.
+
+# %%
+n = 1000
+older = pd.DataFrame({"age": rng.normal(75, 7, n), "treated": rng.integers(0, 2, n)})
+ends = {
+    "censored": rng.uniform(5, 15, n),
+    "relapse": rng.exponential(15 * np.exp(0.7 * older.treated)),
+    "death": rng.exponential(8 * np.exp(-0.08 * (older.age - 75))),
+}
+older["years"], older["cause"] = pd.DataFrame(ends).min(axis=1), pd.DataFrame(ends).idxmin(axis=1)
+formulas = {
+    cause: f"Surv(years, cause == '{cause}') ~ age + treated" for cause in ("relapse", "death")
+}
+causes = pseudolik.glm(formulas, older, "cox").fit_subset(["age", "treated"])
+
+# %% [markdown]
+# `risk` gives each cause's cumulative incidence. Age does not act on the hazard of relapse, yet the
+# older patient is less likely to relapse, since death comes first.
+
+# %%
+patients = pd.DataFrame({"age": [65, 85], "treated": 0}, index=["aged 65", "aged 85"])
+print(causes.risk(patients, times=10).round(3))
+
+# %% [markdown]
+# `margins` and `effects` average such risks over the cohort. The treatment prevents relapses, and
+# so leaves more patients to die without one.
+
+# %%
+print(causes.effects("treated", times=10).summary())
+
+# %%
+causes.margins({"treated": [0, 1]}, times=np.linspace(0, 10, 51)).plot()
