@@ -1,4 +1,4 @@
-"""Which survival experiments are competing causes: rival ends of one follow-up."""
+"""How survival rows share a follow-up: as its successive intervals, or as its competing ends."""
 
 from collections.abc import Mapping
 from itertools import combinations
@@ -42,6 +42,28 @@ def ends_follow_up(first: FollowUp, second: FollowUp) -> bool:
     rows = _shared_rows(_table(*first), _table(*second))
     censoring = int((~rows["event_x"] & rows["event_y"]).sum())
     return 2 * censoring > second[0].y[:, EVENT].sum()
+
+
+def later_intervals(follow_up: FollowUp) -> np.ndarray:
+    """Say which rows carry on their subject's follow-up, and so are no new person.
+
+    Where some subject's rows overlap, subjects are clusters, and only a row that starts just when
+    another stops carries on.
+    """
+    y, subjects = follow_up[0].y, follow_up[1]
+    order = np.lexsort([y[:, START], subjects])
+    is_same = np.diff(subjects[order]) == 0
+    if np.any(is_same & (y[order[1:], START] < y[order[:-1], STOP])):
+        starts, stops = (pd.MultiIndex.from_arrays([subjects, y[:, end]]) for end in (START, STOP))
+        return starts.isin(stops)
+    return np.isin(np.arange(len(y)), order[1:][is_same])
+
+
+def looks_split(response: Response) -> bool:
+    """Say whether some rows start late, and each of those just when another row stops."""
+    starts, stops = (pd.Series(response.y[:, end]).value_counts() for end in (START, STOP))
+    late = starts.drop(starts.index.min())
+    return len(late) > 0 and bool((late <= stops.reindex(late.index, fill_value=0)).all())
 
 
 def _table(response: Response, subjects: np.ndarray) -> pd.DataFrame:

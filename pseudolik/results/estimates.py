@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -160,11 +161,12 @@ class Estimates:
         """
         table = self._table
         try:
-            kept = table.query(rows) if isinstance(rows, str) else table.loc[np.asarray(rows)]
+            is_query = isinstance(rows, str)
+            kept = table.query(_quoted(str(rows))) if is_query else table.loc[np.asarray(rows)]
         except Exception as error:  # A query is the user's code.
             raise InputError(
                 f"rows must be a query of the table, or a mask or numbers for its "
-                f"{plural(len(table), 'row')} ({error}). In a query, put `class` in backticks."
+                f"{plural(len(table), 'row')} ({error})."
             ) from error
         if not isinstance(kept, pd.DataFrame) or kept.empty:
             raise InputError("rows leaves no row. Give a query, a mask or a list that keeps some.")
@@ -197,7 +199,7 @@ class Estimates:
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw a forest plot, or curves with bands where `at` or `times` varies a number.
 
-        Experiments whose units differ get panels of their own.
+        Units, classes, and slopes beside contrasts get panels of their own.
 
         Parameters
         ----------
@@ -217,3 +219,9 @@ class Estimates:
         >>> figure = results.margins({"selfLR": range(1, 8)}).plot()
         """
         return plot_estimates(self._set, self._table, ax)
+
+
+def _quoted(query: str) -> str:
+    """Put the label class in backticks, since it is a keyword of Python's."""
+    pattern = r"""("[^"]*"|'[^']*'|`[^`]*`)|\bclass\b"""
+    return re.sub(pattern, lambda found: found[1] or "`class`", query)

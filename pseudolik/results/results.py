@@ -961,7 +961,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     @checks_options
     def margins(
         self,
-        at: Mapping[str, Any] | None = None,
+        at: Names | Mapping[str, Any] | None = None,
         by: Names | None = None,
         data: TableLike | None = None,
         times: GridLike | None = None,
@@ -977,11 +977,13 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
 
         Parameters
         ----------
-        at : dict, optional
+        at : dict, str or list of str, optional
             Maps a variable, which is a column of your table, to one value or several. There is a
-            mean for each combination. Every term that uses the variable moves with it.
+            mean for each combination. Every term that uses the variable moves with it. A factor's
+            name alone stands for all its levels.
         by : str or list of str, optional
-            Columns of the table. The mean is taken within each of their groups.
+            Columns of the table. The mean is taken within each of their groups, which are not
+            adjusted to each other.
         data : DataFrame, optional
             The rows to average over. By default, each experiment's own. It is needed after `load`.
         times : array_like, optional
@@ -1014,7 +1016,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         self,
         variables: Names | Mapping[str, Any] | None = None,
         scale: str = "difference",
-        at: Mapping[str, Any] | None = None,
+        at: Names | Mapping[str, Any] | None = None,
         by: Names | None = None,
         data: TableLike | None = None,
         times: GridLike | None = None,
@@ -1031,7 +1033,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         Parameters
         ----------
         variables : str, list of str or dict, optional
-            Columns of your table. By default, all that the model uses. A dict gives the values to
+            Columns of your table. By default, all of the final model's. A dict gives the values to
             compare, the reference first, as in ``{"age": (50, 60)}``.
         scale : {"difference", "ratio", "link"}
             The difference of two means, their ratio, or the difference of the mean linear
@@ -1063,8 +1065,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     @checks_options
     def risk(
         self,
-        data: TableLike | None,
-        times: GridLike,
+        data: TableLike | None = None,
+        times: GridLike | None = None,
         *,
         experiment: Label | Iterable[Label] | None = None,
         alpha: float = 0.05,
@@ -1076,8 +1078,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
 
         Parameters
         ----------
-        data : DataFrame or None
-            New rows, or None for the fit's own. An incomplete row gives NaN.
+        data : DataFrame, optional
+            New rows. By default, the fit's own. An incomplete row gives NaN.
         times : array_like
             From time 0, in the units of the response.
         experiment : str or list of str, optional
@@ -1099,6 +1101,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> results.risk({"age": [40, 55]}, times=365)["risk"].round(2).tolist()
         [0.43, 0.72]
         """
+        if times is None:
+            raise InputError("A risk is that by some time. Pass times=, as in times=[5, 10].")
         asked, alpha = requests.asked_times(times), check_number("alpha", alpha, 0, 1)
         with one_blas_thread():
             return risk_frame(self._record, data, asked, experiment, alpha)

@@ -488,7 +488,7 @@ def test_a_model_without_variables(model):
         (lambda fit: fit.margins({"x1": "high"}), ["'x1' is a number"]),
         (lambda fit: fit.margins({"x1": [np.nan]}), ["missing"]),
         (lambda fit: fit.margins({"x1": []}), ["Give one or a list"]),
-        (lambda fit: fit.margins(["x1"]), ["must be a dict"]),
+        (lambda fit: fit.margins(3), ["must be a dict"]),
         (lambda fit: fit.effects({"x1": (-1, 1)}, "ratio"), ["one sign", "scale='difference'"]),
         (lambda fit: fit.effects({"x1": 1}), ["one value"]),
         (lambda fit: fit.effects("f", at={"f": "a"}), ["both compared and set"]),
@@ -530,3 +530,47 @@ def test_predictor_tests_have_the_unpenalised_terms(frame):
         tests = fit.predictor_tests()
         assert tests.index.tolist() == ["x1", "f"] and np.isnan(tests.std_strength["f"])
         assert_allclose(tests[["statistic", "df", "pvalue"]], wanted[["statistic", "df", "pvalue"]])
+
+
+def test_a_name_in_at_stands_for_its_levels_and_by_says_that_it_does_not_adjust():
+    frame = people().assign(high=lambda rows: 1 * (rows.x3 > 0))
+    fit = whole(pseudolik.glm("passed ~ x1 + f + high", frame, "binomial"))
+    assert_same(fit.margins(["f", "high"]), fit.margins({"f": list("abc"), "high": [0, 1]}))
+    with refused("'x1' without values"):
+        fit.margins("x1")
+    adjusted, grouped = (" ".join(str(m).split()) for m in (fit.margins("f"), fit.margins(by="f")))
+    assert "Adjusted probabilities" in adjusted and "not adjusted" not in adjusted
+    assert "Group probabilities" in grouped and "not adjusted to each other" in grouped
+
+
+def test_the_notes_say_what_a_mean_is_of():
+    frame = people().assign(years=lambda rows: np.exp(rows.x3), w=lambda rows: np.exp(rows.x4))
+    fit = whole(pseudolik.glm("visits ~ x1", frame, "poisson", exposure="years"))
+    assert "expected count" in fit.margins().notes[0]
+    assert not fit.margins({"years": 1000, "x1": 0}).notes
+    assert "beyond the range" in fit.margins({"years": 1, "x1": 20}).notes[0]
+    fit = whole(pseudolik.glm("score ~ x1", frame, sampling_weights="w"))
+    assert "population=True" in fit.margins().notes[0]
+    assert not fit.margins(population=True).notes
+
+
+def test_the_advice_for_a_subgroup_of_the_population_can_be_followed():
+    frame = people()
+    fit = whole(pseudolik.glm("score ~ x1 + x2", frame))
+    with refused("add a column to it, and name that in by="):
+        fit.margins(data=frame[frame.x1 > 0], population=True)
+    with refused("Pass a table that has it as data="):
+        fit.margins(by="high", population=True)
+    found = fit.margins(by="high", data=frame.assign(high=frame.x1 > 0), population=True)
+    assert_allclose(found.table.estimate[1], fit.margins(data=frame[frame.x1 > 0]).table.estimate)
+
+
+def test_crowded_plots_have_a_panel_for_each_class_and_slopes_have_their_own():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    frame = people().assign(grade=lambda rows: pd.qcut(rows.score, 3, ["low", "mid class", "top"]))
+    fit = whole(pseudolik.glm("grade ~ x1 + f", frame, "ordinal"))
+    curves = fit.margins({"x1": [-1, 0, 1], "f": list("abc")})
+    assert [len(ax.lines) for ax in curves.plot().axes] == [3, 3, 3]
+    assert [len(ax.get_yticks()) for ax in fit.effects().plot().axes] in ([3, 6], [6, 3])
+    assert len(curves.subset("class == 'mid class'").table) == 9
+    pyplot.close("all")

@@ -205,3 +205,54 @@ def misses(rng):
 def test_intervals_of_a_cumulative_incidence_cover():
     for _, missed in replicate(400, misses).items():
         assert_rate_near(missed, 0.05)
+
+
+def _in_intervals(frame):
+    """Cut each follow-up at 0.5, 1 and 2."""
+    cuts = pd.DataFrame({"a": [0, 0.5, 1, 2], "b": [0.5, 1, 2, np.inf]})
+    long = frame.assign(id=frame.index).merge(cuts, how="cross").query("a < t")
+    return long.assign(b=long[["b", "t"]].min(axis=1), e=(long.t <= long.b) & (long.cause == 1))
+
+
+@pytest.mark.parametrize("population", [False, True])
+def test_cutting_the_follow_up_into_intervals_changes_no_standardised_risk(population):
+    frame = causes()
+    long = _in_intervals(frame).sample(frac=1, random_state=0)
+    whole = pseudolik.glm("Surv(t, cause == 1) ~ x1 + f", frame, "cox").fit_subset(["x1", "f"])
+    cut = pseudolik.glm("Surv(a, b, e) ~ x1 + f", long, "cox", subject="id").fit_subset(["x1", "f"])
+    expected, found = (fit.margins("f", times=1.5, population=population) for fit in (whole, cut))
+    numbers = ["estimate", "std_err"]
+    assert_allclose(found.table[numbers], expected.table[numbers], rtol=1e-6)
+    assert "counts once" in " ".join(found.notes)
+
+
+def test_intervals_that_would_count_as_subjects_are_warned_of():
+    frame = causes()
+    long = _in_intervals(frame)
+    with pytest.warns(pseudolik.PseudolikWarning, match="look like successive intervals"):
+        pseudolik.glm("Surv(a, b, e) ~ x1", long, "cox").fit_subset("x1").margins(times=1)
+    fit = pseudolik.glm("Surv(a, b, e) ~ x1", long, "cox", subject="id").fit_subset("x1")
+    with pytest.warns(pseudolik.PseudolikWarning, match="Pass only their first rows"):
+        fit.margins(times=1, data=long)
+    assert_allclose(*(fit.margins(times=1, data=rows).table.estimate for rows in (frame, None)))
+
+
+def test_the_members_of_a_cluster_all_count_however_late_they_enter():
+    frame = causes().assign(family=np.arange(250) // 3)
+    model = pseudolik.glm("Surv(t0, t, cause == 1) ~ x1", frame, "cox", subject="family")
+    fit = model.fit_subset("x1")
+    assert_allclose(fit.margins(times=1).table.estimate, fit.risk(times=1).risk.mean())
+
+
+def test_a_stratum_has_a_risk_difference_and_no_hazard_ratio():
+    fit = pseudolik.glm("Surv(t, cause == 1) ~ x1 + strata(f)", causes(), "cox").fit_subset("x1")
+    with pytest.warns(pseudolik.PseudolikWarning, match="no hazard ratio"):
+        assert fit.effects("f", "link").table.estimate.isna().all()
+    assert fit.effects(times=1).table.variable.tolist() == ["x1", "f", "f"]
+
+
+def test_an_effect_through_the_other_causes_alone_is_said_to_be_so():
+    formulas = {"one": "Surv(t, cause == 1) ~ x1", "two": "Surv(t, cause == 2) ~ x1 + x2"}
+    fit = pseudolik.glm(formulas, causes(), "cox").fit_subset(["x1", "x2"])
+    with pytest.warns(pseudolik.PseudolikWarning, match="'one'.*only because the competing"):
+        fit.effects("x2", times=1)

@@ -75,6 +75,7 @@ class EstimateSet:
     alpha: float
     notes: list[Note]
     population: bool  # the errors allow for the sampling of the rows
+    grouped: bool  # the means are over different rows, and so not adjusted to each other
     curves: list[str]  # the label columns that hold numbers which were set, and so can be an axis
     # By label column, the notes to raise if rows are compared along it.
     cautions: dict[str, list[Note]] = field(default_factory=dict)

@@ -19,9 +19,14 @@ from pseudolik.inference.effects.estimate_set import EstimateSet, check_size
 from pseudolik.inference.effects.law import CoefficientLaw, Law
 from pseudolik.inference.effects.linearized import Delta, DeltaMethod, Linearized
 from pseudolik.inference.effects.outcomes import Risk, outcome_of
-from pseudolik.inference.effects.populations import Changes, grid
+from pseudolik.inference.effects.populations import Changes, grid, strata_variables
 from pseudolik.inference.effects.request import Request
-from pseudolik.inference.effects.rows import asked_rows, note_other_events, population_of
+from pseudolik.inference.effects.rows import (
+    asked_rows,
+    note_other_events,
+    of_entrants,
+    population_of,
+)
 from pseudolik.inference.effects.variables import ALIASED, NOT_IN_MODEL, NOT_SELECTED, Variable
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.testing.hypotheses import warn_if_unconverged
@@ -29,6 +34,11 @@ from pseudolik.inputs.data.sources import TableRows
 
 _NO_LEVEL = "no such level"
 _NO_SLOPE = "no slope"
+_IN_STRATA = "in the strata"
+_REMEDIES = {
+    NOT_SELECTED: ". To keep it in the model, use unpenalized= or fit_subset",
+    _IN_STRATA: ", which have no hazard ratio. Compare risks, with times=",
+}
 
 
 @dataclass(frozen=True)
@@ -54,15 +64,39 @@ class _Experiment:
         if isinstance(self.outcome, Risk):
             note_other_events(fit, experiment, notes)
         population = population_of(fit, causes, rows, request.at, request.population, self._notes)
+        population = of_entrants(population, self._notes)
         with in_experiment(name):
             self.population, self._groups = population.grouped(request.by, self._notes)
-        for column in request.by if request.kind == "mean" else ():
-            if column != fit.by and self.variable(column).obstacle in (NOT_SELECTED, NOT_IN_MODEL):
-                self._notes.add("groups_not_in_model", column)
+        self._note_what_is_averaged(fit)
         self._size = len(self._groups) * len(self.outcome.labels)
 
     def variable(self, name: str) -> Variable:
         return Variable(name, self.population)
+
+    def _note_what_is_averaged(self, fit: FitRecord) -> None:
+        request, experiment = self._request, self.population.causes[0]
+        for column in request.by if request.kind == "mean" else ():
+            if column != fit.by and self.variable(column).obstacle in (NOT_SELECTED, NOT_IN_MODEL):
+                self._notes.add("groups_not_in_model", column)
+            elif column != fit.by:
+                self._notes.add("groups_not_adjusted", column)
+        exposure = experiment.recipe.offsets.exposure
+        is_own = exposure is not None and exposure.column not in request.at
+        if is_own and request.kind in ("mean", "difference"):
+            self._notes.add("own_exposure")
+        if experiment.sampled and not request.population and request.data is None:
+            self._notes.add("survey_as_given")
+
+    def _obstacle(self, variable: Variable) -> str | None:
+        """A stratum acts through the baseline hazard, which the linear predictor leaves out."""
+        is_absorbed = self._request.kind == "link" and variable.in_strata
+        return variable.obstacle or (_IN_STRATA if is_absorbed else None)
+
+    def _note_no_effect(self, name: str, obstacle: str, is_asked: bool = True) -> None:
+        remedy = _REMEDIES.get(obstacle, "")
+        (self._notes.warn if is_asked else self._notes.add)(
+            "no_effect", name, reason=obstacle + remedy
+        )
 
     # Means
 
@@ -107,11 +141,17 @@ class _Experiment:
             if obstacle is None and (known := variable.checked(value)) is not None:
                 setting[name] = known
             else:
-                self._notes.warn("no_effect", name, reason=obstacle or _NO_LEVEL)
+                self._note_no_effect(name, obstacle or _NO_LEVEL)
                 return None
         for name in setting:
             self.variable(name).check_range(setting)
+            self._note_extrapolation(name, [setting[name]])
         return setting
+
+    def _note_extrapolation(self, name: str, values: list[Any]) -> None:
+        seen = self.variable(name).fitted_range()
+        if seen and not all(seen[0] <= value <= seen[1] for value in values):
+            self._notes.add("beyond_rows", name, low=seen[0], high=seen[1])
 
     # Contrasts
 
@@ -120,11 +160,15 @@ class _Experiment:
         if request.kind == "mean":
             yield _Contrast("", "", self._means)
             return
-        used = (name for cause in self.population.causes for name in variables.in_terms(cause))
-        say = self._notes.warn if request.variables else self._notes.add
+        causes = self.population.causes
+        used = [name for cause in causes for name in variables.in_terms(cause)]
+        if request.kind != "link":
+            used += [name for cause in causes for name in sorted(strata_variables(cause))]
         for name, pair in (request.variables or dict.fromkeys(used)).items():
             variable = self.variable(name)
-            if (obstacle := variable.obstacle) is None:
+            if (obstacle := self._obstacle(variable)) is None:
+                if name not in variables.settable(causes[0]):
+                    self._notes.warn("through_other_causes", name)
                 self.population.check_table([name])
                 levels = variable.levels() if pair is None else list(map(variable.checked, pair))
                 if levels is None:
@@ -134,7 +178,7 @@ class _Experiment:
                     yield from self._between_levels(variable, levels)
                     continue
                 obstacle = _NO_LEVEL if None in levels else "set by at"
-            say("no_effect", name, reason=obstacle)
+            self._note_no_effect(name, obstacle, is_asked=bool(request.variables))
             yield _Contrast(name, obstacle)
 
     def _between_levels(self, variable: Variable, levels: list[Any]) -> Iterator[_Contrast]:
@@ -143,6 +187,7 @@ class _Experiment:
             raise InputError(f"{show(name)} is both compared and set by at=. Leave it out of one.")
         if not others:
             raise InputError(f"{show(name)} has one value in these rows. Give the two to compare.")
+        self._note_extrapolation(name, levels)
 
         @cache
         def mean(level: Any, setting: tuple[tuple[str, Any], ...]) -> Linearized:
@@ -278,10 +323,12 @@ def _typed(values: list[Any]) -> pd.Series:
 def estimate(record: FitRecord, request: Request) -> EstimateSet:
     """Return the margins or effects that are asked for, pooled over any imputed data sets."""
     notes = Notes()
-    check_size(request.n_settings)
     for option, names in (("at", request.at), ("variables", request.variables or ())):
         for name in names:
             variables.check_known(record, name, option)
+    at = {name: values or variables.all_levels(record, name) for name, values in request.at.items()}
+    request = replace(request, at=at)
+    check_size(request.n_settings)
     if request.population and request.data is not None:
         record.refuse_if_imputed("population=True for other rows", "Leave out data=.")
     rows = asked_rows(record, request.data, request.experiment)
@@ -312,6 +359,7 @@ def estimate(record: FitRecord, request: Request) -> EstimateSet:
         alpha=request.alpha,
         notes=list(notes),
         population=request.population,
+        grouped=request.kind == "mean" and any(name != record.by for name in request.by),
         curves=[*map(request.column, numbers), *(["time"] if "time" in labels else [])],
         cautions={
             request.column(modifier): [n for n in without if n.facts["modifier"] == modifier]

@@ -90,8 +90,9 @@ class LinearPredictor(Outcome):
     def __init__(self, causes: Sequence[ExperimentRecord], notes: Notes) -> None:
         super().__init__(causes, notes)
         family = self._fit.family
-        self.labels = [{"class": level} for level in outcomes(family)[1:]]
-        self.labels = self.labels if family.equations.classes else [{}]
+        if family.equations.classes:
+            reference, *others = outcomes(family)
+            self.labels = [{"class": f"{level} vs {reference}"} for level in others]
         self.unit = f"{family.link_name.lower()} of {self._fit.response_name}"
         if family.words.ratio:
             self.unit = f"log {family.words.ratio}"

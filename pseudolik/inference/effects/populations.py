@@ -23,6 +23,7 @@ from pseudolik.inputs.formula.transforms import Extrapolation
 from pseudolik.likelihoods.survival import SurvivalFamily
 
 Changes = Mapping[str, Any]  # by variable, one value for all rows, or an array with one for each
+_PASS_ROWS = "Pass the rows to average over as data=."
 
 
 class Coded(NamedTuple):
@@ -82,6 +83,7 @@ class Population:
         usable &= ~np.isnan(self.weights)
         codes, levels = np.zeros((len(by), len(self.rows)), dtype=int), []
         for position, name in enumerate(by):
+            _require(self.rows, [name], "by", "Pass a table that has it as data=.")
             codes[position], seen = level_codes(self.rows.column(name, "by"), name, strict=True)
             levels.append(seen)
         usable &= np.all(codes >= 0, axis=0)
@@ -93,7 +95,7 @@ class Population:
                 "no row has all that the model and by= need. Check for missing values."
             )
         if not by:
-            return self if len(kept) == len(usable) else self._take(kept), {(): slice(None)}
+            return self if len(kept) == len(usable) else self.take(kept), {(): slice(None)}
         kept = kept[np.lexsort(codes[::-1, kept])]
         codes = codes[:, kept]
         starts = np.flatnonzero(np.diff(codes, prepend=-1).any(axis=0))
@@ -101,9 +103,9 @@ class Population:
         for start, stop in zip(starts, [*starts[1:], len(kept)], strict=True):
             key = tuple(seen[code] for seen, code in zip(levels, codes[:, start], strict=True))
             groups[key] = slice(start, stop)
-        return self._take(kept), groups
+        return self.take(kept), groups
 
-    def _take(self, kept: np.ndarray) -> "Population":
+    def take(self, kept: np.ndarray) -> "Population":
         return Population(
             self.causes,
             self.rows.take(kept),
@@ -161,7 +163,7 @@ class Population:
                 return False
         return True
 
-    def check_table(self, variables: Iterable[str]) -> None:
+    def check_table(self, variables: Iterable[str], advice: str = _PASS_ROWS) -> None:
         """Refuse the fit's own table if it no longer gives the columns of these variables."""
         if self.training_rows is None:
             return
@@ -176,8 +178,7 @@ class Population:
         if len(differ := positions[~(gaps <= SINGLE_PRECISION * sizes)]):
             raise InputError(
                 f"the table does not give {listing([cause.recipe.labels[j] for j in differ])} as "
-                "it was fitted, since it was changed or its gaps were filled. Pass the rows to "
-                "average over as data=."
+                f"it was fitted, since it was changed or its gaps were filled. {advice}"
             )
 
 
@@ -234,7 +235,17 @@ def _with_offsets(
                 f"its {option} was an array, which other rows do not have. Fit it with "
                 f"{option}= the name of a column."
             )
-    return table(rows, sorted({*names, *offsets.variables}), changes)
+    needed = sorted({*names, *offsets.variables})
+    _require(rows, [name for name in needed if name not in changes], "the model", "Add it to data.")
+    return table(rows, needed, changes)
+
+
+def _require(rows: TableRows, names: Iterable[str], role: str, advice: str) -> None:
+    for name in names:
+        try:
+            rows.frame.labels(name, role)
+        except InputError as error:
+            raise InputError(f"{error} {advice}") from None
 
 
 def _strata(experiment: ExperimentRecord, frame: Frame) -> np.ndarray:

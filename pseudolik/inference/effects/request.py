@@ -22,7 +22,7 @@ class Request:
     kind: str  # "mean" for margins, or else the scale of the effects
     # By variable, the two values to compare or None for its usual contrasts. None is for all.
     variables: dict[str, list[Any] | None] | None
-    at: dict[str, list[Any]]
+    at: dict[str, list[Any]]  # no values stand for all of a factor's levels
     by: list[str]
     data: Any
     times: np.ndarray | None
@@ -33,7 +33,11 @@ class Request:
     @classmethod
     def checked(cls, kind: str, variables: Any, arguments: Mapping[str, Any]) -> "Request":
         """Take the other `arguments` by the names that the methods give them."""
-        at, times = _values("at", arguments["at"]), arguments["times"]
+        at, times = arguments["at"], arguments["times"]
+        are_names = isinstance(at, str | list | tuple) and all(
+            isinstance(name, str) for name in as_list(at)
+        )
+        at = {name: [] for name in as_list(at)} if are_names else _values("at", at)
         by = as_list(arguments["by"])
         if isinstance(arguments["by"], pd.Series | np.ndarray | Mapping):
             raise InputError("by must be a column's name, or a list of them.")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pseudolik.base.messages import InputError, in_experiment, listing, show
 from pseudolik.base.notes import Notes
-from pseudolik.design.competing import ends_follow_up
+from pseudolik.design.competing import ends_follow_up, later_intervals, looks_split
 from pseudolik.inference.effects.populations import Population
 from pseudolik.inference.effects.variables import coded_levels, in_terms
 from pseudolik.inference.prediction.forecaster import OWN
@@ -17,6 +17,12 @@ from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inputs.data.frames import Frame
 from pseudolik.inputs.data.levels import level_codes
 from pseudolik.inputs.data.sources import TableRows
+
+_AS_FITTED = (
+    "population=True allows for the sampling of the fit's own rows, so data= must be the whole "
+    "table that was fitted, with its index. For a subgroup, add a column to it, and name that in "
+    "by=. For other rows, leave out population=True."
+)
 
 
 def asked_rows(record: FitRecord, data: Any, experiment: Any) -> dict[str, TableRows | None]:
@@ -65,7 +71,7 @@ def population_of(
     with in_experiment(experiment.name):
         if rows is not None:
             population = Population.of_fit(causes, _fitted_among(fit, experiment, rows))
-            population.check_table(in_terms(experiment))
+            population.check_table(in_terms(experiment), _AS_FITTED)
             return population
         if experiment.training is None or experiment.training.source is None:
             raise InputError(
@@ -81,11 +87,26 @@ def _fitted_among(fit: FitRecord, experiment: ExperimentRecord, rows: TableRows)
     if experiment.training is not None and fit.row_labels is not None and rows.index.is_unique:
         positions = rows.index.get_indexer(fit.row_labels[experiment.training.rows])
     if positions.min() < 0:
-        raise InputError(
-            "population=True allows for the sampling of the fit's own rows. Leave out data=, or "
-            "after load pass the table that was fitted, to results that were saved with their rows."
-        )
+        stripped = " These results were saved without their rows." * (experiment.training is None)
+        raise InputError(_AS_FITTED + stripped)
     return rows.take(positions)
+
+
+def of_entrants(population: Population, notes: Notes) -> Population:
+    """Keep each subject's first interval of follow-up, or long survivors would count many times."""
+    experiment = population.causes[0]
+    if not experiment.n_events or (own := experiment.training) is None or own.subjects is None:
+        return population
+    later = later_intervals((own.response, own.subjects))
+    if population.training_rows is None:
+        if later.any() and len(population.rows) >= len(later):
+            notes.warn("rows_as_subjects")
+        return population
+    if later.any():
+        notes.add("first_intervals")
+    elif looks_split(own.response):
+        notes.warn("intervals_as_subjects")
+    return population.take(np.flatnonzero(~later)) if later.any() else population
 
 
 def note_other_events(fit: FitRecord, experiment: ExperimentRecord, notes: Notes) -> None:

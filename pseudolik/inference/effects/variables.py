@@ -71,6 +71,29 @@ def coded_levels(causes: Sequence[ExperimentRecord], name: str) -> list[Any] | N
     return None
 
 
+def _was_binary(causes: Sequence[ExperimentRecord], name: str) -> bool | None:
+    """Tell from its own centred column, if it has one: only 0/1 has the variance m (1 - m)."""
+    for cause in causes:
+        labels = cause.recipe.labels
+        if name in labels and (cause.intercepts or cause.family.absorbs_intercept):
+            first = labels.index(name) * cause.family.equations.count
+            mean, variance = cause.center[first], cause.inverse_sd[first] ** -2
+            return bool(abs(variance - mean * (1 - mean)) < SINGLE_PRECISION * variance)
+    return None
+
+
+def all_levels(record: FitRecord, name: str) -> list[Any]:
+    """Return the levels that any experiment has for a factor, or for a column of 0 and 1."""
+    coded = (coded_levels([experiment], name) or () for experiment in record.experiments)
+    levels = list(dict.fromkeys(level for own in coded for level in own))
+    if not levels and not _was_binary(record.experiments, name):
+        raise InputError(
+            f"at names {show(name)} without values, and it is no factor of the final model. Give "
+            f"them, as in {{{show(name)}: [50, 60]}}."
+        )
+    return levels or [0, 1]
+
+
 def _same(level: Any, value: Any) -> bool:
     return bool(level == value or str(level) == str(value))
 
@@ -124,37 +147,32 @@ class Variable:
         levels = coded_levels(self.population.causes, self.name)
         if levels is not None or self.name not in self.population.rows.frame:
             return levels
-        if not self._in_strata and any(not code.expression.factor.code for code in self._factors):
+        if not self.in_strata and any(not code.expression.factor.code for code in self._factors):
             return None
         column = self._column()
-        is_number = column.kind in ("number", "date") and not (
-            self._in_strata and not self._factors
-        )
+        is_number = column.kind in ("number", "date") and not (self.in_strata and not self._factors)
         return None if is_number else list(categorical(column).categories)
 
     @property
-    def _in_strata(self) -> bool:
+    def in_strata(self) -> bool:
         return any(self.name in strata_variables(cause) for cause in self.population.causes)
 
     def levels(self) -> list[Any] | None:
         """Return its levels with the reference first, or None if it is a number with a slope."""
         if (levels := self._named_levels()) is not None:
             return levels
-        is_binary = self._was_binary()
+        is_binary = _was_binary(self.population.causes, self.name)
         if is_binary is None and self.name in self.population.rows.frame:
             column = self._column()
             is_binary = column.kind == "number" and set(np.unique(column.values)) == {0, 1}
         return [0, 1] if is_binary else None
 
-    def _was_binary(self) -> bool | None:
-        """Tell from its own centred column, if it has one: only 0/1 has the variance m (1 - m)."""
-        for cause in self.population.causes:
-            labels = cause.recipe.labels
-            if self.name in labels and (cause.intercepts or cause.family.absorbs_intercept):
-                first = labels.index(self.name) * cause.family.equations.count
-                mean, variance = cause.center[first], cause.inverse_sd[first] ** -2
-                return bool(abs(variance - mean * (1 - mean)) < SINGLE_PRECISION * variance)
-        return None
+    def fitted_range(self) -> tuple[float, float] | None:
+        """Return the range of a number in the model's terms, if the rows are the fit's own."""
+        if self.population.training_rows is None or not self._factors or self._named_levels():
+            return None
+        values = as_numbers(self._column(), self.name)
+        return float(values.min()), float(values.max())
 
     def checked(self, value: Any) -> Any:
         """Return the value as the model knows it, or None if it is no level here."""
@@ -200,7 +218,7 @@ class Variable:
             values = as_numbers(column, self.name)
         else:
             return None
-        if self._in_strata or any(code.levels is not None for code in self._factors):
+        if self.in_strata or any(code.levels is not None for code in self._factors):
             return None
         step = np.full(len(values), _STEP * _spread(values))
         offsets = [cause.recipe.offsets for cause in causes]

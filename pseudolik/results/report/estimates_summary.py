@@ -11,11 +11,17 @@ from pseudolik.results.report.footnotes import estimates_remarks
 from pseudolik.results.report.render import Report, Table, interval_header, number, probability
 
 _TITLES = {
-    "mean": "Adjusted means",
-    "difference": "Differences of adjusted means",
-    "ratio": "Ratios of adjusted means",
+    "mean": "{}",
+    "difference": "Differences of {}",
+    "ratio": "Ratios of {}",
     "link": "Differences of the linear predictor",
 }
+
+
+def _title(estimates: EstimateSet) -> str:
+    means = "probabilities" if np.all(estimates.units == "probability") else "means"
+    means = f"group {means}" if estimates.grouped else f"adjusted {means}"
+    return _TITLES[estimates.kind].format(means).capitalize()
 
 
 def row_names(labels: pd.DataFrame) -> list[str]:
@@ -51,9 +57,7 @@ def common_name(labels: pd.DataFrame, shown: list[str]) -> str:
 def summarize_estimates(estimates: EstimateSet, table: pd.DataFrame, title: str | None) -> Report:
     labels = estimates.labels
     shown = varying(labels) or list(labels)
-    heading = title or ", ".join(
-        filter(None, [_TITLES[estimates.kind], common_name(labels, shown)])
-    )
+    heading = title or ", ".join(filter(None, [_title(estimates), common_name(labels, shown)]))
     columns = {"estimate": list(map(number, table["estimate"]))}
     columns["std err"] = list(map(number, table["std_err"]))
     if "df" in table:
@@ -89,7 +93,7 @@ def _notes(estimates: EstimateSet) -> list[str]:
     whose = (
         "also allow for the sampling of the rows"
         if estimates.population
-        else "take the rows as given"
+        else "take the rows as given, without population=True"
     )
     texts.append(f"The Godambe {record.cov_type} errors {whose}.{data_sets(record).table_note}")
     if estimates.simultaneous:
@@ -107,7 +111,7 @@ def _notes(estimates: EstimateSet) -> list[str]:
 
 def _units(estimates: EstimateSet) -> str:
     if np.all(estimates.units == "probability"):
-        return "The means are probabilities."
+        return ""
     by_unit: dict[str, dict[str, None]] = {}
     for name, unit in zip(estimates.labels["experiment"], estimates.units, strict=True):
         if unit == "probability" or estimates.kind == "link":

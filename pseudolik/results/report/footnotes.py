@@ -15,6 +15,7 @@ from pseudolik.results.report import evidence_tables
 from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.estimate_frames import is_selective, tidy_frame
 
+_OF_THE_FIT = "The fit's own summary(selective=True) allows for it, in the coefficients."
 # Of an ordinary interval's width. A 95% limit that is off by this much errs 6% of the time, where
 # it should in 2.5%.
 _MATERIAL = 0.1
@@ -114,12 +115,17 @@ def estimates_remarks(record: FitRecord, alpha: float) -> list[str]:
         texts.append("The predictors were selected, and these intervals take that model as given.")
         bse = np.sqrt(row_dots(record.to_data_scale() @ record.cov, record.to_data_scale()))
         tidy = tidy_frame(record, bse, alpha, exponentiate=False)
-        if record.selected and (remark := selection_remark(record, tidy, alpha)):
+        if record.selected and (remark := selection_remark(record, tidy, alpha, _OF_THE_FIT)):
             texts.append(remark)
     return texts
 
 
-def selection_remark(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> str | None:
+def selection_remark(
+    record: FitRecord,
+    tidy: pd.DataFrame,
+    alpha: float,
+    remedy: str = "summary(selective=True) allows for it.",
+) -> str | None:
     """Explain selective numbers, or name the predictors whose ordinary ones mislead."""
     if is_selective(tidy):
         return (
@@ -141,5 +147,5 @@ def selection_remark(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> str
         return None
     return (
         f"Selection changes the intervals of {listing(list(changed.unique()), _NAMED)}, whose "
-        "effects may be overstated here. summary(selective=True) allows for it."
+        f"effects may be overstated here. {remedy}"
     )
