@@ -148,9 +148,8 @@ def test_every_public_attribute(name, repeated, shifted):
     if name == "kind" and sm.__version__.startswith("0.14"):  # whose own residuals fail
         expected._results._cache["resid_response"] = expected.model.wendog - expected.predict()
     names = {a for a in dir(view) if not a.startswith("_")} - DESCRIPTIVE - {"df_resid_inference"}
-    names -= CORRECTED if name == "time" else set()
     refusals = set()
-    for attribute in sorted(names):
+    for attribute in sorted(names - CORRECTED if name == "time" else names):
         call = calls(name, offset).get(attribute, lambda r, _, a=attribute: getattr(r, a))
         try:
             with warnings.catch_warnings():
