@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import integrate, optimize, special
 
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import NO_INFORMATION, ROUNDING, SMALL, TINY, UNDERFLOW
 from pseudolik.base.messages import check_number
 
 _BINS = 1000  # which span nine powers of ten
@@ -15,7 +15,7 @@ def weighted_chi2_tail(weights: np.ndarray, x: float) -> float:
     The inversion integral of exp(K(s) - s x) / s is taken along a ray that leaves the real axis
     at the saddlepoint and leans right, where the integrand decays without oscillating much.
     """
-    if x <= 1e-12 * weights.sum():
+    if x <= ROUNDING * weights.sum():
         return 1.0
     weights, x = weights / weights.max(), x / weights.max()
 
@@ -24,7 +24,7 @@ def weighted_chi2_tail(weights: np.ndarray, x: float) -> float:
 
     saddle = optimize.brentq(
         lambda s: np.sum(weights / (1 - 2 * s * weights)) - x - 1 / s,
-        1e-12,
+        ROUNDING,
         0.5 - 1e-15,
         xtol=1e-16,
     )
@@ -37,7 +37,9 @@ def weighted_chi2_tail(weights: np.ndarray, x: float) -> float:
         return float((np.exp(log_integrand(saddle + step) - peak) * step).imag)
 
     breaks = [-5, 0, 2, 5, 15]  # in log t, around the peak's width
-    area = integrate.quad(along, -35, 45, points=breaks, epsabs=0, epsrel=1e-9, limit=400)[0]
+    area = integrate.quad(
+        along, -35, 45, points=breaks, epsabs=0, epsrel=NO_INFORMATION, limit=400
+    )[0]
     return float(np.clip(np.exp(peak) * area / np.pi, 0, 1))
 
 
@@ -80,7 +82,7 @@ def log_saddlepoint_tail(
         tilted = weights / (1 - 2 * s[:, None] * weights)
         first = tilted.sum(axis=1) + normal_variance * s
         second = 2 * (tilted**2).sum(axis=1) + normal_variance
-        if np.all(np.abs(first - x) < 1e-12 * x):
+        if np.all(np.abs(first - x) < ROUNDING * x):
             break
         s -= (first - x) / second
     cumulant = (normal_variance * s**2 - np.log1p(-2 * s[:, None] * weights).sum(axis=1)) / 2
@@ -107,12 +109,12 @@ def log_rademacher_tail(terms: np.ndarray) -> np.ndarray:
         means = a * np.tanh(t[unsettled, None] * a)
         gap = observed[unsettled] - np.einsum("gi,gi->g", counts[unsettled], means)
         curvature[unsettled] = np.einsum("gi,gi,gi->g", counts[unsettled], a - means, a + means)
-        # A step gains gap^2 / 2K'' in log P. A gap of 1e-13 is rounding.
-        moves = (gap**2 > 1e-11 * curvature[unsettled]) & (gap > 1e-13 * observed[unsettled])
+        # A step gains gap^2 / 2K'' in log P. The second test is for rounding.
+        moves = (gap**2 > ROUNDING * curvature[unsettled]) & (gap > ROUNDING * observed[unsettled])
         unsettled, gap = unsettled[moves], gap[moves]
         if not len(unsettled):
             break
-        t[unsettled] += gap / (curvature[unsettled] + gap * 1e-100)
+        t[unsettled] += gap / (curvature[unsettled] + gap * SMALL)
     # log cosh x is x + log((1 + e^-2x) / 2), and the sum of the x nearly cancels t K'(t).
     rest = np.einsum("gi,gi->g", counts, np.log1p(np.expm1(-2 * t[:, None] * sizes) / 2))
     return np.minimum(t * against + rest + np.log(special.erfcx(t * np.sqrt(curvature / 2))), 0)
@@ -145,7 +147,7 @@ def log_beta_tail(
     x = np.clip(statistic / residual_df, TINY, 1 - 1 / np.maximum(residual_df, 2))
     tail = special.betainc(b, a, 1 - x)
     leading_term = b * np.log1p(-x) + (a - 1) * np.log(x) - np.log(b) - special.betaln(a, b)
-    log_p = np.where(tail > 1e-290, np.log(np.maximum(tail, 1e-290)), leading_term)
+    log_p = np.where(tail > UNDERFLOW, np.log(np.maximum(tail, UNDERFLOW)), leading_term)
     return np.where((np.asarray(df) > 0) & (residual_df - df >= 1), log_p, 0.0)
 
 

@@ -6,14 +6,24 @@ Throughout the package a design X is stored as (columns, rows), so that X'WX is 
 import numpy as np
 from scipy.linalg import lapack
 
-TINY = 1e-300  # added to a divisor or a logarithm's argument, where it changes nothing but 0
+# Guards against 0, which change no other number.
+TINY = 1e-300  # added to a divisor or a logarithm's argument
+UNDERFLOW = 1e-290  # below this a number starts to lose digits, or soon will in a product
+SMALL = 1e-100  # as TINY, where the number is then squared or divides a large one
+BELOW_ONE = 1 - 1e-16  # the largest probability that is not 1
+
+# Relative tolerances, from the tightest.
+LAST_DIGITS = 1e-14  # the error of a few operations
+DEPENDENT = 1e-13  # an eigenvalue of a correlation matrix that only rounding keeps from 0
+ROUNDING = 1e-12  # the error of long sums
 # A column is aliased when those before it leave less than this share of its sum of squares.
 # Rounding leaves about 1e-16 times the number of rows, so this holds to some 100,000 rows.
 ALIASED = 1e-11
 # A direction with less than this share of an ordinary column's information counts as absent.
 NO_INFORMATION = 1e-10
-ROUNDING = 1e-12  # a relative difference that sums in double precision can make
+HALF_DIGITS = 1e-8  # the error where a square is known to rounding, as at the end of a search
 SINGLE_PRECISION = 1e-6  # numbers that agree to this share are the same, as a file may round them
+
 _CHUNK = 1 << 17  # elements of a temporary that stays in cache
 
 
@@ -65,10 +75,10 @@ def damped_cholesky(matrix: np.ndarray) -> np.ndarray:
     The relative ridge starts just above rounding and grows a hundredfold until a factor exists.
     """
     lower = cholesky(matrix)
-    ridge = 1e-13
+    ridge = DEPENDENT
     while lower is None and ridge < 1e12:  # all that a matrix holds may be rounding
         diagonal = np.abs(matrix.diagonal())
-        lower = cholesky(matrix + np.diag(ridge * (diagonal + 1e-8 * diagonal.max()) + TINY))
+        lower = cholesky(matrix + np.diag(ridge * (diagonal + HALF_DIGITS * diagonal.max()) + TINY))
         ridge *= 100
     if lower is None:
         raise FloatingPointError("The information matrix is not finite.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.base.linalg import LAST_DIGITS, ROUNDING
 from pseudolik.base.messages import InputError, listing
 from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.imputed_rows import marker_of_original, row_difference, same_values
@@ -122,7 +123,9 @@ def _same_constants(first: Expression, second: Expression) -> bool:
     """Say whether a term learnt and was given the same numbers, to a reordered sum's rounding."""
     a, b = (np.array([*_numbers([e.state, e.namespace])]) for e in (first, second))
     size = np.abs(a[np.isfinite(a)]).max(initial=0.0)
-    return len(a) == len(b) and np.allclose(a, b, rtol=1e-11, atol=1e-14 * size, equal_nan=True)
+    return len(a) == len(b) and np.allclose(
+        a, b, rtol=ROUNDING, atol=LAST_DIGITS * size, equal_nan=True
+    )
 
 
 def _numbers(value: Any) -> Iterator[float]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.base import linalg
+from pseudolik.base.linalg import NO_INFORMATION, ROUNDING
 from pseudolik.base.messages import listing
 from pseudolik.design.description import Design
 from pseudolik.design.problem import ExperimentData
@@ -187,4 +188,6 @@ def _values(data: ExperimentData) -> Iterator[np.ndarray]:
 
 
 def _same_when_sorted(first: np.ndarray, second: np.ndarray) -> bool:
-    return len(first) == len(second) and np.allclose(np.sort(first), np.sort(second), 1e-12, 1e-10)
+    return len(first) == len(second) and np.allclose(
+        np.sort(first), np.sort(second), ROUNDING, NO_INFORMATION
+    )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pseudolik.base.linalg import HALF_DIGITS
 from pseudolik.base.messages import InputError, TooFewRows
 from pseudolik.base.notes import Notes
 from pseudolik.design.specification import WEIGHTS, Specification
@@ -37,7 +38,13 @@ def _repeated(spec: Specification, rows: np.ndarray, terms: int) -> np.ndarray:
     counts = np.nan_to_num(spec.vectors["freq_weights"][0][rows], nan=1.0)  # dropped later
     rounded = np.round(counts)
     advice = "a frequency is a whole number. For a survey's weights, use sampling_weights"
-    refuse(np.abs(counts - rounded) > 1e-9 * counts, counts, name, spec.frame.index[rows], advice)
+    refuse(
+        np.abs(counts - rounded) > HALF_DIGITS * counts,
+        counts,
+        name,
+        spec.frame.index[rows],
+        advice,
+    )
     if not fits_in_memory(terms + _COLUMNS_BESIDE, rounded.sum()):
         raise InputError(
             f"{name} stands for {rounded.sum():,.0f} rows, which do not fit in memory. If these "

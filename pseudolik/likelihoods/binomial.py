@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.genmod.families import links
 
+from pseudolik.base.linalg import SINGLE_PRECISION
 from pseudolik.base.messages import InputError, listing, show
 from pseudolik.columns.operators import Curvature
 from pseudolik.inputs.data.dtypes import (
@@ -104,7 +105,8 @@ class BinomialLikelihood(GLMLikelihood, Classifying, of=BinomialFamily):
         # Most fits misplace one of the first rows, which spares a look at the rest.
         parts = slice(256), slice(None)
         return all(
-            np.min((eta[rows] - self.offset[rows]) * (self.y[rows] - 0.5)) > 1e-6 for rows in parts
+            np.min((eta[rows] - self.offset[rows]) * (self.y[rows] - 0.5)) > SINGLE_PRECISION
+            for rows in parts
         )
 
 

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pseudolik.base.linalg import SMALL
 from pseudolik.columns.operators import Curvature
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
 
@@ -25,7 +26,7 @@ def at_known_alpha(
     whereas those of the textbook form grow with y and nearly cancel.
     """
     mu, size = count_mean(eta), 1 / alpha
-    halves = y * (np.log1p(size / mu) - np.log1p(size / (y + 1e-100)))
+    halves = y * (np.log1p(size / mu) - np.log1p(size / (y + SMALL)))
     halves += size * (np.log1p(alpha * mu) - np.log1p(alpha * y))
     deviance = 2 * float(prior.dot(halves)) if eta.max() < _LARGEST_ETA else np.inf
     return max(deviance, 0.0), prior * (y - mu) / (1 + alpha * mu)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from pseudolik.base import linalg
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import SINGLE_PRECISION, TINY
 from pseudolik.base.messages import ConstantResponse, InputError, choose, listing, show
 from pseudolik.base.notes import Notes
 from pseudolik.columns.operators import Curvature, Scores
@@ -24,9 +24,9 @@ from pseudolik.likelihoods.measures import Measure
 from pseudolik.likelihoods.risk_sets import RiskSets
 from pseudolik.likelihoods.survival import (
     EVENT,
-    ROUNDING,
     STOP,
     STRATUM,
+    TIED,
     Baseline,
     SurvivalFamily,
     read_times,
@@ -181,9 +181,9 @@ class Cox(SurvivalFamily):
             if not 0 <= code < len(self._hazards):
                 continue
             baseline = self._hazards[code]
-            steps_passed = np.searchsorted(baseline["times"], times * (1 + ROUNDING), "right")
+            steps_passed = np.searchsorted(baseline["times"], times * (1 + TIED), "right")
             hazard = np.append(0, baseline["cumulative"])[steps_passed]
-            hazard[times * (1 - ROUNDING) > baseline["end"]] = np.nan
+            hazard[times * (1 - TIED) > baseline["end"]] = np.nan
             risk = np.exp(np.minimum(eta[rows] - baseline["centre"], 600))
             survival[:, rows] = np.exp(-np.outer(hazard, risk))
         return survival
@@ -297,7 +297,7 @@ class PartialLikelihood(Remembering[_State], MovesPredictions, BiasReducible, of
         if self.sets.has_late_entries:
             # They are subtracted from running sums, which a huge range of risks would ruin.
             np.maximum(expected, 0, out=expected)
-            if not abs(expected.sum() / self._observed.sum() - 1) <= 1e-6:
+            if not abs(expected.sum() / self._observed.sum() - 1) <= SINGLE_PRECISION:
                 deviance = np.inf
         return _State(centre, risk, denominator, expected, deviance)
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
+from pseudolik.base.linalg import SINGLE_PRECISION
 from pseudolik.likelihoods.glm import GLMFamily, GLMLikelihood
 
 
@@ -25,7 +26,7 @@ class GammaLikelihood(GLMLikelihood, of=GammaFamily):
         """
         start = super().dispersion(deviance)
         prior, count = self._distinct_precision
-        if start < 1e-6 * prior[0]:
+        if start < SINGLE_PRECISION * prior[0]:
             return start
 
         def excess(log_scale: float) -> float:

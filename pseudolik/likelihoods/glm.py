@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
+from pseudolik.base.linalg import SINGLE_PRECISION, SMALL
 from pseudolik.base.messages import InputError, listing, show
 from pseudolik.columns.operators import Curvature
 from pseudolik.inputs.data.dtypes import Column, as_numbers, check_finite, refuse
@@ -102,7 +103,7 @@ class GLMFamily(Family):
 
     def clipped(self, mu: np.ndarray) -> np.ndarray:
         """Move means that rounding put on the edge of their range just inside it."""
-        return np.maximum(mu, 1e-100) if self.positive else mu
+        return np.maximum(mu, SMALL) if self.positive else mu
 
     def log_derivatives(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives in eta of log |d mu / d eta| and of log V(mu)."""
@@ -171,7 +172,9 @@ class GLMLikelihood(BiasReducible, Multimodal, of=GLMFamily):
         with np.errstate(all="ignore"):
             level = family.sm.link(mean)
             start_eta = family.sm.link(family.sm.starting_mu(self.y))
-        if not offset.any() and not np.allclose(family.mean(level), mean, rtol=1e-6, atol=0):
+        if not offset.any() and not np.allclose(
+            family.mean(level), mean, rtol=SINGLE_PRECISION, atol=0
+        ):
             raise InputError(
                 f"the response averages {mean[0]:g}, which the link {family.link_name} "
                 "cannot give. Change the link."

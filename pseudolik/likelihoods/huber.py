@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
+from pseudolik.base.linalg import HALF_DIGITS, ROUNDING
 from pseudolik.base.messages import check_number
 from pseudolik.columns.operators import Curvature
 from pseudolik.likelihoods.abilities import (
@@ -66,7 +67,7 @@ def _median(values: np.ndarray, weights: np.ndarray) -> float:
     """Return the weighted median, which at an exact tie is the mean of the two middle values."""
     order = np.argsort(values)
     total = np.cumsum(weights[order])
-    middle = [np.searchsorted(total, total[-1] / 2 * (1 + side * 1e-12)) for side in (-1, 1)]
+    middle = [np.searchsorted(total, total[-1] / 2 * (1 + side * ROUNDING)) for side in (-1, 1)]
     return float(values[order][middle].mean())
 
 
@@ -97,7 +98,7 @@ class HuberLikelihood(Tunable, Recentrable, ReportsAncillary, of=Huber):
 
     @cached_property
     def _rounding(self) -> float:
-        return 1e-9 * float(np.abs(self.y - self.offset - self._centre).mean())
+        return HALF_DIGITS * float(np.abs(self.y - self.offset - self._centre).mean())
 
     def _fits_most_exactly(self, eta: np.ndarray) -> bool:
         exact = (np.abs(self.y - eta) <= self._rounding) & ~self._tied

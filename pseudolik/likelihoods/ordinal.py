@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pseudolik.base import linalg
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import NO_INFORMATION, SMALL, TINY
 from pseudolik.base.messages import InputError, choose, listing, show
 from pseudolik.base.notes import Notes
 from pseudolik.columns.operators import Curvature, Scores
@@ -29,6 +29,7 @@ _FAR = 1e100  # stands for an infinite threshold
 _ABSENT = 1e50  # the threshold of an end level that the rows lack
 _UNSEEN = np.log(1e-10)  # the held-out log-probability of a level that the training rows lack
 _DIFFERENCE = 1e-5  # about the cube root of the rounding, which suits a central difference
+_LAST_STEP = 1e-7  # in a threshold; the error after a Newton step is about its square
 
 
 class Ordinal(Categories, AbsorbsIntercept):
@@ -171,13 +172,13 @@ class OrdinalLikelihood(
     def _factor(self, state: _State) -> np.ndarray:
         """Factor the thresholds' information, which is tridiagonal."""
         mixed = np.bincount(self._used[1], state.second[2])[1:-1]
-        diagonal = np.diag(self._by_cut(*state.second[:2]) + 1e-200)
+        diagonal = np.diag(self._by_cut(*state.second[:2]) + SMALL**2)
         return linalg.damped_cholesky(diagonal + np.diag(mixed, -1) + np.diag(mixed, 1))
 
     def _solve(self, eta: np.ndarray) -> _State:
         """Maximise over the thresholds by Newton's method, halving steps that lower l.
 
-        l is concave in them, so it stops once a step is under 1e-7 or promises only rounding.
+        l is concave in them, so it stops at a step under `_LAST_STEP`, or a gain that is rounding.
         """
         shares = np.cumsum(np.bincount(self._used[1], self.prior))[:-1] / self.prior.sum()
         quantile = special.logit if self.family.link == "logit" else special.ndtri
@@ -192,11 +193,11 @@ class OrdinalLikelihood(
             gradient = self._by_cut(*state.first)
             value = self.prior @ state.log_chance
             step = linalg.solve(self._factor(state), gradient)
-            last = np.abs(step).max() < 1e-7 or gradient @ step < 1e-20
+            last = np.abs(step).max() < _LAST_STEP or gradient @ step < NO_INFORMATION**2
             step /= max(np.abs(step).max() / (10 + np.ptp(eta)), 1)
             for length in 0.5 ** np.arange(50):
                 trial = self._state(state.cuts + length * step, eta)
-                if self.prior @ trial.log_chance >= value - 1e-10 * abs(value):
+                if self.prior @ trial.log_chance >= value - NO_INFORMATION * abs(value):
                     break
             else:
                 break

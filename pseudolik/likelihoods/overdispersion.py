@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pseudolik.base.compilation import kernel
+from pseudolik.base.linalg import NO_INFORMATION, SINGLE_PRECISION
 
 _LEAST_ALPHA = 1e-7  # times the largest mean: below that the variance is Poisson's to 7 digits
 _LAST_STEP = 1e-5  # in log alpha; the error after a Newton step is about its square
@@ -68,11 +69,11 @@ class Overdispersion:
             bend = size**2 * (second + of_counts[2]) - slope
             low, high = (log_alpha, high) if slope > 0 else (low, log_alpha)
             step = min(max(-slope / bend if bend < 0 else math.copysign(2, slope), -2), 2)
-            if abs(step) < _LAST_STEP or high - low < 1e-10:
+            if abs(step) < _LAST_STEP or high - low < NO_INFORMATION:
                 log_alpha += step * (abs(step) < _LAST_STEP)
                 break
             log_alpha = log_alpha + step if low < log_alpha + step < high else (low + high) / 2
-        return 0.0 if log_alpha < floor + 1e-6 else math.exp(log_alpha)
+        return 0.0 if log_alpha < floor + SINGLE_PRECISION else math.exp(log_alpha)
 
     def profile(self, mu: np.ndarray, alpha: float) -> SizeProfile | None:
         """Return the derivatives in the size, or None where it has no interior maximum."""

@@ -8,6 +8,7 @@ import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
+from pseudolik.base.linalg import HALF_DIGITS, ROUNDING
 from pseudolik.base.messages import InputError, fold, respell, show
 from pseudolik.likelihoods import statsmodels_names
 from pseudolik.likelihoods.binomial import BinomialFamily, LogisticFamily
@@ -115,11 +116,13 @@ def _with_its_variance(family: Any) -> Any:
     parameters = {k: getattr(family, k) for k in ("alpha", "var_power") if hasattr(family, k)}
     mu = np.array([0.1, 0.4, 0.7, 1.0, 3.0])
     variance = family.variance(mu) * np.ones(len(mu))
-    if np.allclose(variance, type(family)(**parameters).variance(mu), rtol=1e-12, atol=0):
+    if np.allclose(variance, type(family)(**parameters).variance(mu), rtol=ROUNDING, atol=0):
         return family
     with np.errstate(all="ignore"):
         power = round(float(np.log(variance[-1]) / np.log(mu[-1])), 10)
-    if not (power == 0 or power >= 1) or not np.allclose(variance, mu**power, rtol=1e-8, atol=0):
+    if not (power == 0 or power >= 1) or not np.allclose(
+        variance, mu**power, rtol=HALF_DIGITS, atol=0
+    ):
         raise InputError(
             f"the variance of this {type(family).__name__} family was replaced, and no deviance "
             "goes with it. Only a power of the mean, 0 or at least 1, can be fitted."

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pseudolik.base.compilation import kernel
+from pseudolik.base.linalg import HALF_DIGITS
 from pseudolik.likelihoods.measures import Measure
 
 
@@ -92,7 +93,9 @@ class RiskSets:
         shares = weights * np.array(
             [np.bincount(rows, by_step, len(eta)) for by_step in (wins, pairs)]
         )
-        rounding = 1e-9 * weights.mean() ** 2  # what the signed steps leave when there is no pair
+        rounding = (
+            HALF_DIGITS * weights.mean() ** 2
+        )  # what the signed steps leave when there is no pair
         return Measure.of_ratio("concordance", shares, rows_per_term=2, negligible=rounding)
 
 

@@ -13,7 +13,7 @@ from pseudolik.likelihoods.likelihood import Response
 
 # Two times are tied if they differ by at most this share of the later one. R's survival::aeqSurv
 # takes the same share of the mean time, so there a few very long times tie all the short ones.
-ROUNDING = float(np.sqrt(np.finfo(float).eps))
+TIED = float(np.sqrt(np.finfo(float).eps))
 
 START, STOP, EVENT, STRATUM = range(4)  # the columns of y
 
@@ -109,7 +109,7 @@ def _read(column: Column, name: str, rows: pd.Index) -> np.ndarray:
 def _tied(times: np.ndarray) -> np.ndarray:
     """Give each run of times that differ only by rounding the value of its first."""
     distinct, place = np.unique(times, return_inverse=True)
-    starts_run = np.diff(distinct, prepend=-np.inf) > ROUNDING * distinct
+    starts_run = np.diff(distinct, prepend=-np.inf) > TIED * distinct
     if 0 in distinct:  # a relative tolerance ties nothing to 0, so the median time sets the scale
-        starts_run[1:] &= distinct[1:] > ROUNDING * np.median(times)
+        starts_run[1:] &= distinct[1:] > TIED * np.median(times)
     return distinct[starts_run][np.cumsum(starts_run) - 1][place].reshape(times.shape)

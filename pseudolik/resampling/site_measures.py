@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pseudolik.base.distributions import critical_value
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import HALF_DIGITS, NO_INFORMATION, ROUNDING, TINY
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.columns.store import UNPENALIZED
 from pseudolik.design.description import Design
@@ -78,7 +78,11 @@ def discrimination(held_out: Sequence[HeldOutSite]) -> SiteMeasure:
     for site in held_out:
         measure = site.data.response.likelihood.measure(site.eta)
         squares = site.data.by_subject(measure.influence) ** 2
-        df = squares.sum() ** 2 / (squares @ squares) if squares.sum() > 1e-20 else np.nan
+        df = (
+            squares.sum() ** 2 / (squares @ squares)
+            if squares.sum() > NO_INFORMATION**2
+            else np.nan
+        )
         rows[site.data.name] = measure.value, squares.sum(), df, len(squares)
     table = pd.DataFrame.from_dict(rows, "index", columns=["value", "variance", "df", "n"])
     table = table[np.isfinite(table["value"])]
@@ -87,7 +91,7 @@ def discrimination(held_out: Sequence[HeldOutSite]) -> SiteMeasure:
         centre, slope = np.log(1 - value + TINY), 1 - value + TINY
         from_scale: Callable[[np.ndarray], np.ndarray] = _r_squared
     else:  # a site whose pairs are all concordant is taken to have half a subject out of order
-        value = np.where(value * (1 - value) > 1e-12, value, np.abs(value - 0.5 / n))
+        value = np.where(value * (1 - value) > ROUNDING, value, np.abs(value - 0.5 / n))
         centre, slope, from_scale = special.logit(value), value * (1 - value), special.expit
     known = np.isfinite(df).any()
     variance = moderated_variances(n * variance / slope**2, df) / n * (1 if known else np.nan)
@@ -130,7 +134,7 @@ def calibration(design: Design, held_out: Sequence[HeldOutSite], name: str) -> S
 def _can_calibrate(site: HeldOutSite, is_slope: bool) -> bool:
     response = site.data.response
     if is_slope:
-        varies = np.ptp(site.eta - response.offset) > 1e-9 * np.abs(site.eta).max()
+        varies = np.ptp(site.eta - response.offset) > HALF_DIGITS * np.abs(site.eta).max()
         return bool(varies) and can_fit(response, 2)
     return can_fit(response, 1) and bool(np.isfinite(response.likelihood.evaluate(site.eta)[0]))
 

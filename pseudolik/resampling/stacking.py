@@ -15,6 +15,7 @@ from itertools import combinations
 
 import numpy as np
 
+from pseudolik.base.linalg import SINGLE_PRECISION
 from pseudolik.base.messages import InputError, listing, plural
 from pseudolik.design.problem import ExperimentData, Problem
 from pseudolik.design.sample_size import FEW_ROWS, can_fit
@@ -58,7 +59,7 @@ def _difference(first: ExperimentData, second: ExperimentData) -> str | None:
     a, b = first.response.take(rows[0]), second.response.take(rows[1])
     if not (n_rows := len(a.y)):
         return None
-    same = np.isclose(a.y, b.y, rtol=1e-6, atol=0).reshape(n_rows, -1)
+    same = np.isclose(a.y, b.y, rtol=SINGLE_PRECISION, atol=0).reshape(n_rows, -1)
     if isinstance(a.family, SurvivalFamily):  # each numbers the strata in its own order
         strata = np.array([a.y[:, STRATUM], b.y[:, STRATUM]])
         counts = {np.unique(strata, axis=1).shape[1], *(len(set(codes)) for codes in strata)}

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pseudolik.base import linalg
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import HALF_DIGITS, TINY
 from pseudolik.design.problem import LinkedExperiments
 from pseudolik.inference.covariance.working_model import LOST_SHARE, WorkingModel
 from pseudolik.inference.record.experiment import SandwichAccuracy
@@ -36,7 +36,7 @@ def coefficient_accuracy(
             influence = contrasts[chunk] @ working.influence
             share = working.data.by_subject(influence**2)
             share /= share.sum(axis=1, keepdims=True) + TINY
-            one_minus_h = np.maximum(1 - working.leverage(influence), 1e-8)
+            one_minus_h = np.maximum(1 - working.leverage(influence), HALF_DIGITS)
             df[chunk] = 1 / (np.sum(share * np.minimum(share / one_minus_h, 1), axis=1) + TINY)
             expected = share / one_minus_h if cov_type == "HC3" else share * one_minus_h
             bias[chunk] = inflation * np.sum(expected, axis=1)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pseudolik.base.linalg import ALIASED
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.design.problem import Matrix
 from pseudolik.inference.covariance.fitted import FittedExperiment
@@ -66,4 +67,4 @@ def _pearson_dispersion(
 ) -> float:
     """Return X^2 / (n - d), kept above rounding so that an exact fit has a finite covariance."""
     pearson = float(np.sum(likelihood.pearson(eta) ** 2)) / (len(likelihood.prior) - n_params)
-    return max(pearson, 1e-22 * fitted)
+    return max(pearson, ALIASED**2 * fitted)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pseudolik.base import linalg
+from pseudolik.base.linalg import HALF_DIGITS
 from pseudolik.columns.operators import Scores
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.design.problem import ExperimentData, Matrix
@@ -14,7 +15,7 @@ from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.search.solver.refit import information_factor
 
 # A leverage of 1, to rounding: the subject is fitted by a parameter of its own and has no residual.
-FULL_LEVERAGE = 1 - 1e-8
+FULL_LEVERAGE = 1 - HALF_DIGITS
 
 
 @dataclass(frozen=True)

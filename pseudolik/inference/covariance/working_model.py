@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import ROUNDING, TINY
 from pseudolik.inference.covariance.fitted import FULL_LEVERAGE, FittedExperiment
 
 _STEP = 0.5  # in log t. The trapezoid rule errs by about exp(-pi^2 / step), which is 3e-9.
@@ -188,7 +188,7 @@ class WorkingModel:
         values, vectors = np.linalg.eigh(variances[:, :, None] * block * variances[:, None, :])
         stacked[..., 0] *= variances
         stacked = vectors @ (
-            _inverse_root(values, 1e-12)[..., None] * (vectors.transpose(0, 2, 1) @ stacked)
+            _inverse_root(values, ROUNDING)[..., None] * (vectors.transpose(0, 2, 1) @ stacked)
         )
         stacked[..., 1:] *= variances[..., None]
         return stacked

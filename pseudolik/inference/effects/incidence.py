@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pseudolik.likelihoods.survival import ROUNDING, Baseline
+from pseudolik.likelihoods.survival import TIED, Baseline
 
 _LARGEST_LOG_RISK = 300  # relative to the baseline; a product of two such does not overflow
 
@@ -39,8 +39,8 @@ class Periods:
     def __init__(self, baselines: Sequence[Baseline], times: np.ndarray) -> None:
         self.baselines = baselines
         self.end = min(baseline.end for baseline in baselines)
-        self.is_followed = times * (1 - ROUNDING) <= self.end
-        limits = np.sort(times * (1 + ROUNDING))
+        self.is_followed = times * (1 - TIED) <= self.end
+        limits = np.sort(times * (1 + TIED))
         events = np.unique(np.concatenate([baseline.times for baseline in baselines]))
         events = events[events <= limits[-1]]
         occurs = np.array([np.isin(events, baseline.times) for baseline in baselines])
@@ -57,7 +57,7 @@ class Periods:
                 for period, baseline in zip(self._period_of, baselines, strict=True)
             ]
         )
-        self._n_passed = np.searchsorted(events[starts], times * (1 + ROUNDING), "right")
+        self._n_passed = np.searchsorted(events[starts], times * (1 + TIED), "right")
         self.has_passed = np.arange(self.count) < self._n_passed[:, None]  # (times, periods)
 
     def incidence(self, eta: np.ndarray) -> Incidence:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pseudolik.base import linalg
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import HALF_DIGITS, SINGLE_PRECISION, TINY
 from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.problem import Matrix
 from pseudolik.design.recipe import Recipe
@@ -94,8 +94,8 @@ def aliasing(
         targets = (model_x if means is None else model_x - means[:, None]) * root
         loadings = np.linalg.lstsq(x.T, targets.T, rcond=None)[0]
         unexplained = np.sum((targets - loadings.T @ x) ** 2, axis=1)
-        inexact = unexplained > 1e-6 * np.sum(targets**2, axis=1)
-        loadings[np.abs(loadings) < 1e-8 * np.abs(model_x).max(axis=1)] = 0.0
+        inexact = unexplained > SINGLE_PRECISION * np.sum(targets**2, axis=1)
+        loadings[np.abs(loadings) < HALF_DIGITS * np.abs(model_x).max(axis=1)] = 0.0
         if not null_only and means is not None:
             loadings[:, inexact] = 0.0  # the strata take it up
         loadings = fitted.to_data_scale()[:: equations.count, :: equations.count] @ loadings

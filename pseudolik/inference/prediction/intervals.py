@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pseudolik.base.distributions import critical_value
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import BELOW_ONE, TINY
 from pseudolik.inference.prediction.linear_predictors import LinearPredictor
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.testing.hypotheses import LinearTests
@@ -107,7 +107,7 @@ class _OfLevels(Uncertainty):
         return self._root_variance.copy()
 
     def bound(self, alpha: float, side: int) -> np.ndarray:
-        mean = np.clip(self._forecast.mean, TINY, 1 - 1e-16)
+        mean = np.clip(self._forecast.mean, TINY, BELOW_ONE)
         return special.expit(special.logit(mean) + self._margin(alpha, side) / (mean * (1 - mean)))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import LAST_DIGITS, NO_INFORMATION, TINY
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class _Uncorrelated:
         self._x = np.ones(len(y))
         if np.count_nonzero(cov) > len(y):
             values, vectors = np.linalg.eigh(cov)
-            self._variances = np.maximum(values, 1e-15 * values[-1])
+            self._variances = np.maximum(values, LAST_DIGITS * values[-1])
             self._y = y @ vectors
             self._x = self._x @ vectors
 
@@ -94,7 +94,9 @@ class _Uncorrelated:
         grid = np.append(0, np.geomspace(1e-3 * self._variances.min(), largest, 30))
         scores = np.array(list(map(score, grid)))
         falls = np.flatnonzero((scores[:-1] > 0) & (scores[1:] <= 0))
-        modes = [optimize.brentq(score, *grid[n : n + 2], xtol=1e-13 * grid[n + 1]) for n in falls]
+        modes = [
+            optimize.brentq(score, *grid[n : n + 2], xtol=LAST_DIGITS * grid[n + 1]) for n in falls
+        ]
         return float(min([0.0, *modes], key=self._reml_deviance))
 
 
@@ -144,6 +146,6 @@ def shrunk_correlations(correlation: np.ndarray, df: float) -> np.ndarray:
     share = doubt * min(2 * (1 - mean**2) ** 2 / df / (spread + TINY), 1)
     shrunk = np.where(linked, correlation + share * (mean - correlation), correlation)
     smallest = np.linalg.eigvalsh(shrunk)[0]
-    floor = max(doubt * (1 - abs(mean)) / 4, 1e-10)
+    floor = max(doubt * (1 - abs(mean)) / 4, NO_INFORMATION)
     mix = max(floor - smallest, 0) / (1 - min(smallest, 0))
     return (1 - mix) * shrunk + mix * np.eye(len(shrunk))

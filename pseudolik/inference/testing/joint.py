@@ -20,17 +20,18 @@ from scipy import optimize
 
 from pseudolik.base import linalg
 from pseudolik.base.distributions import hotelling_tail
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import DEPENDENT, ROUNDING, TINY
 from pseudolik.base.messages import plural
 from pseudolik.inference.testing.statistics import wald
 
 _FRAGILE = 3.0  # times the median m, from which a direction costs more power than it adds
+_MOST_DF = 1e6  # more count as infinite
 
 
 def _wishart_df(inflation: np.ndarray) -> float:
     """Return the df at which a Wishart matrix's inverse has this mean; NaN if it is infinite."""
     mean = float(inflation.mean())
-    return (len(inflation) + 1) / max(1 - 1 / mean, 1e-12) if np.isfinite(mean) else np.nan
+    return (len(inflation) + 1) / max(1 - 1 / mean, ROUNDING) if np.isfinite(mean) else np.nan
 
 
 @dataclass(frozen=True)
@@ -51,16 +52,16 @@ class SandwichNoise:
         It solves the equation at the head of this module, and is infinite beyond a million.
         """
         c = self.squared_part + self.trace_part
-        inverse = np.full(len(self.basis), 1e-6)
+        inverse = np.full(len(self.basis), 1 / _MOST_DF)
         for _ in range(50):  # 1 / sum is concave in 1 / m, so Newton's method rises to the root
             terms = 1 / (inverse[:, None] + c)
             total = np.einsum("ij,ij->i", self.share, terms)
             slope = np.einsum("ij,ij,ij->i", self.share, terms, terms)
             step = np.maximum(total * (total - 1), 0) / slope
             inverse += step
-            if np.all(step < 1e-12):
+            if np.all(step < ROUNDING):
                 break
-        return np.where(inverse > 1e-6, 1 / inverse, np.inf)
+        return np.where(inverse > 1 / _MOST_DF, 1 / inverse, np.inf)
 
     @property
     def mean_inverse_df(self) -> float:
@@ -170,5 +171,5 @@ def whitening_basis(cov: np.ndarray) -> np.ndarray:
     if not len(cov):
         return cov
     spread = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
-    basis = linalg.whitener((cov / np.outer(spread, spread))[None], 1e-13)[0].T / spread
+    basis = linalg.whitener((cov / np.outer(spread, spread))[None], DEPENDENT)[0].T / spread
     return basis[basis.any(axis=1)]

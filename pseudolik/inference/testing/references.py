@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pseudolik.base import linalg
 from pseudolik.base.gram import weighted_gram
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import HALF_DIGITS, NO_INFORMATION, TINY
 from pseudolik.design.problem import ExperimentData, linked_experiments
 from pseudolik.inference.covariance.corrections import hc2_scores
 from pseudolik.inference.covariance.degrees_of_freedom import contrast_df, inverse_df
@@ -98,13 +98,13 @@ class SubjectReference(Reference):
             for k, positions in zip(linked.experiments, linked.positions, strict=True):
                 if k in parts:
                     left, values, right = np.linalg.svd(basis @ parts[k], full_matrices=False)
-                    rank = values > 1e-9 * values[0]
+                    rank = values > NO_INFORMATION * values[0]
                     influence = (values[rank, None] * right[rank]) @ self.models[k].influence
                     sums[:, positions] += _subject_traces(self.models[k], influence)
                     units = n_units + np.arange(linked.n_subjects)[positions]
                     members.append(_Loadings(self.models[k].data, units, left[:, rank], influence))
             trace, squares, leveraged = sums + [[TINY], [0], [0]]
-            residual_share = np.maximum(1 - leveraged / trace, 1e-8)
+            residual_share = np.maximum(1 - leveraged / trace, HALF_DIGITS)
             # Products between experiments are left out of `squares`; this bound allows for them.
             squared_part = np.minimum(np.maximum(squares / trace, trace / q) / residual_share, 1)
             for data, units, directions, influence in members:

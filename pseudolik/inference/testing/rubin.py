@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from pseudolik.base.distributions import hotelling_tail
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import ROUNDING, TINY
 from pseudolik.inference.testing.joint import (
     Reference,
     SandwichNoise,
@@ -54,7 +54,7 @@ class RubinVariance:
         basis = whitening_basis(within)
         ratios = np.maximum(np.linalg.eigvalsh(basis @ between @ basis.T), 0)
         q, trace, squares = len(ratios), ratios.sum(), ratios @ ratios
-        if trace < 1e-12:
+        if trace < ROUNDING:
             return cls(within + between, 0.0, np.inf)
         spread = (m - 2 / q) * (squares - trace**2 / q)
         shrinkage = min(((1 - 2 / q) * squares + trace**2) / spread, 1.0) if spread > 0 else 1.0

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from pseudolik.base import linalg
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import HALF_DIGITS, TINY
 from pseudolik.design.problem import EffectBasis
 from pseudolik.search.evidence import patterns
 from pseudolik.search.evidence.joint_scores import equal_directions
@@ -131,7 +131,7 @@ def _thresholds(tests: patterns.ChiSquare, log_p: float, log_needed: float) -> n
     levels = np.exp([log_p, log_needed])
     if len(df) > 1:
         levels = np.array([*map(patterns.expected_number, (log_p, log_needed))]) / len(df)
-    statistic, needed = special.chdtri(df, np.clip(levels, TINY, 1 - 1e-9)[:, None])
+    statistic, needed = special.chdtri(df, np.clip(levels, TINY, 1 - HALF_DIGITS)[:, None])
     best = np.argmax(tests.statistic / needed)
     return (
         needed

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from pseudolik.base.distributions import critical_value, two_sided
+from pseudolik.base.linalg import HALF_DIGITS, SINGLE_PRECISION
 from pseudolik.base.messages import InputError
 from pseudolik.inference.record.fit import FitRecord
 
@@ -117,7 +118,9 @@ def truncated_pvalue(z: np.ndarray, gaps: np.ndarray, df: np.ndarray) -> np.ndar
     if len(student := np.flatnonzero(np.isfinite(df) & (values < 0))):
         # The widening depends on alpha. It can only raise the p-value.
         least = np.maximum(values[student], _LEAST_LOG_P)
-        values[student] = _bisect(excludes_zero, least, np.minimum(least, -1e-9) * 1e-6)
+        values[student] = _bisect(
+            excludes_zero, least, np.minimum(least, -HALF_DIGITS) * SINGLE_PRECISION
+        )
     return np.exp(values)
 
 

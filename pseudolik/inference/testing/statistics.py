@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.linalg import pinvh
 
+from pseudolik.base.linalg import DEPENDENT
+
 
 def precision(cov: np.ndarray) -> tuple[np.ndarray, int]:
     """Return a generalised inverse and the rank, from the correlations so that units cancel."""
@@ -10,7 +12,7 @@ def precision(cov: np.ndarray) -> tuple[np.ndarray, int]:
         return cov, 0
     sd = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
     outer = np.outer(sd, sd)
-    inverse, rank = pinvh(cov / outer, rtol=1e-13, return_rank=True)
+    inverse, rank = pinvh(cov / outer, rtol=DEPENDENT, return_rank=True)
     return inverse / outer, int(rank)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.base.linalg import HALF_DIGITS, ROUNDING
 from pseudolik.base.messages import InputError, listing, show
 from pseudolik.inputs.data.dtypes import Column, clean, native
 from pseudolik.inputs.data.levels import categorical
@@ -46,7 +47,7 @@ class FactorValue:
         first, second = first[..., ~self.missing], second[..., ~self.missing]
         if first.dtype.kind == second.dtype.kind == "f":
             size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
-            return bool(np.allclose(first, second, rtol=1e-9, atol=1e-12 * size))
+            return bool(np.allclose(first, second, rtol=HALF_DIGITS, atol=ROUNDING * size))
         return np.array_equal(first, second)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
 from statsmodels.tools.sm_exceptions import DomainWarning
 
+from pseudolik.base.linalg import LAST_DIGITS
 from pseudolik.base.messages import InputError
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.tweedie import TweedieFamily, log_density
@@ -134,7 +135,7 @@ def _model(family: Any, view: ExperimentView) -> GLM:
             endog,
             view.exog,
             family=family,
-            var_weights=None if np.allclose(weights, 1, rtol=1e-14, atol=0) else weights,
+            var_weights=None if np.allclose(weights, 1, rtol=LAST_DIGITS, atol=0) else weights,
             freq_weights=None if sampling is None else sampling.copy(),
             **view.shift(),
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.base.linalg import SMALL
 from pseudolik.base.messages import InputError, show, suggest
 from pseudolik.base.notes import Notes
 from pseudolik.design.predictors import as_list
@@ -139,7 +140,7 @@ def _draw(ax: Any, rows: list[Row], label: str, reference: float, start: int = 0
     sites = pd.DataFrame([values for _, values in plain])
     colour = canvas.COLOURS[0]
     ax.hlines(heights, sites["ci_lower"], sites["ci_upper"], color=colour, lw=1)
-    precision = np.nan_to_num(1 / (sites["ci_upper"] - sites["ci_lower"] + 1e-150).to_numpy() ** 2)
+    precision = np.nan_to_num(1 / (sites["ci_upper"] - sites["ci_lower"] + SMALL).to_numpy() ** 2)
     area = 5 + (40 if len(rows) <= 20 else 22) * precision / (precision.max() or 1)
     ax.scatter(sites["coef"], heights, s=area, c=colour, marker="s", linewidths=0, zorder=3)
     ax.axvline(reference, color=canvas.GREY, lw=0.8, zorder=0)

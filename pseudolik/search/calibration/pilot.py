@@ -9,7 +9,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from pseudolik.base import linalg
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import HALF_DIGITS, TINY
 from pseudolik.columns.operators import Curvature, Scores
 from pseudolik.search.calibration.price import choose_gamma
 from pseudolik.search.options import PathOptions
@@ -93,7 +93,9 @@ class Pilot:
         """
         a, b = at_new.dispersion, at_old.dispersion
         log_ratio = np.log(a / b)
-        phi = np.where(np.abs(log_ratio) > 1e-8, (a - b) / np.where(log_ratio, log_ratio, 1), b)
+        phi = np.where(
+            np.abs(log_ratio) > HALF_DIGITS, (a - b) / np.where(log_ratio, log_ratio, 1), b
+        )
         clustering = self.clustering(np.maximum(at_new.correlation, at_old.correlation))
         typical = self.typical(clustering)
         fall = 0.0

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from pseudolik.base.distributions import log_saddlepoint_tail
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import ROUNDING, SMALL, TINY
 from pseudolik.columns.store import batches
 from pseudolik.search.scores.approximation import ModelApproximation, approximate
 from pseudolik.search.scores.candidates import Candidate
@@ -66,7 +66,7 @@ def choose_gamma(scaled: ScaledProblem, pilot: Candidate, c: float | str) -> Gam
         expected = counts @ np.exp(log_saddlepoint_tail(weights, gamma))
         return float(np.log(expected + TINY) - np.log(alpha))
 
-    return Gamma(optimize.brentq(excess, 1.001, 100.0, xtol=1e-11), omega)
+    return Gamma(optimize.brentq(excess, 1.001, 100.0, xtol=ROUNDING), omega)
 
 
 def _shapes(scaled: ScaledProblem, pilot: Candidate) -> list[_Shape]:
@@ -91,7 +91,7 @@ def _shapes(scaled: ScaledProblem, pilot: Candidate) -> list[_Shape]:
         parts = batches(sample, elements_each // 2, approximation[0].store)
         blocks = [_eigenvalues(approximation, batch, bool(len(unselected))) for batch in parts]
         values, noise = map(np.concatenate, zip(*blocks, strict=True))
-        if (scored := values.sum(axis=1) > 1e-100).any():  # a separated experiment leaves no scores
+        if (scored := values.sum(axis=1) > SMALL).any():  # a separated experiment leaves no scores
             shapes.append(_shrunk(values[scored], noise[scored], len(groups)))
     return shapes
 
@@ -104,7 +104,7 @@ def _shrunk(values: np.ndarray, noise: np.ndarray, count: int) -> _Shape:
     """
     trace = values.sum(axis=1)
     values, noise = values / trace[:, None], noise / trace**2
-    positive = values > 1e-12
+    positive = values > ROUNDING
     rank = positive.sum(axis=1)
     equal = positive / rank[:, None]
     spread = np.sum((values - equal) ** 2)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pseudolik.base import linalg
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import BELOW_ONE, SINGLE_PRECISION, TINY
 
 PATTERNS = ("equal", "scattered", "single")
 EQUAL, SCATTERED, SINGLE = range(3)
@@ -90,7 +90,7 @@ def shrunk_precision(cov: np.ndarray, owner: np.ndarray, df: np.ndarray) -> np.n
     squares = np.sum(cov**2, axis=(1, 2), where=between)
     noise = np.sum(between / np.sqrt(np.outer(df, df)), axis=(1, 2))
     noise *= (1 - np.minimum(squares / np.maximum(between.sum(axis=(1, 2)), 1), 1)) ** 2
-    shrink = np.clip(noise / (squares + TINY), 1e-6, 1)[:, None, None]
+    shrink = np.clip(noise / (squares + TINY), SINGLE_PRECISION, 1)[:, None, None]
     root = linalg.whitener(np.where(between, (1 - shrink) * cov, cov), _RANK)
     return root @ root.transpose(0, 2, 1)
 
@@ -125,4 +125,4 @@ def any_of(log_expected: np.ndarray) -> np.ndarray:
 
 def expected_number(log_p: float) -> float:
     """Return the m for which `any_of` gives `log_p`."""
-    return float(-np.log1p(-min(np.exp(log_p), 1 - 1e-16)))
+    return float(-np.log1p(-min(np.exp(log_p), BELOW_ONE)))

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from pseudolik.base.distributions import log_beta_tail, squared_deviate
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import ROUNDING, TINY
 from pseudolik.base.runtime import in_threads
 from pseudolik.columns.store import map_predictors
 from pseudolik.search.evidence import patterns
@@ -65,7 +65,7 @@ def _three_tests(stacked: StackedScores) -> PatternTests:
     tests.statistic[:] = scattered.statistic
     tests.df[:] = scattered.df
     residual_df = stacked.residual_df(scattered)
-    r_squared = np.minimum(scattered.statistic / residual_df, 1 - 1e-12)
+    r_squared = np.minimum(scattered.statistic / residual_df, 1 - ROUNDING)
     tests.ratio[:] = -residual_df * np.log1p(-r_squared)
     log_unchecked = log_beta_tail(scattered.statistic, scattered.df, residual_df)
     tests.discount[:] = (squared_deviate(log_p) + TINY) / (squared_deviate(log_unchecked) + TINY)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pseudolik.base import linalg
 from pseudolik.base.distributions import log_beta_tail
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import SINGLE_PRECISION, TINY
 from pseudolik.design.problem import LinkedExperiments
 from pseudolik.search.evidence import patterns
 from pseudolik.search.evidence.patterns import PatternTests
@@ -96,7 +96,7 @@ def _inverse_correlation(
 ) -> np.ndarray:
     """Return (groups, K, K) R^-1. R is the residuals' correlation times the predictor's.
 
-    A ridge of 1e-6 lets two experiments have the same response.
+    A slight ridge lets two experiments have the same response.
     """
     members = [approximation[k] for k in linked.experiments]
     count = len(linked.experiments)
@@ -110,5 +110,5 @@ def _inverse_correlation(
         correlation = correlation * predictor_correlation(linked, stores, groups)
     if not measured.all():
         correlation = correlation * measured[:, :, None] * measured[:, None, :]
-    correlation[:, np.arange(count), np.arange(count)] = 1 + 1e-6
+    correlation[:, np.arange(count), np.arange(count)] = 1 + SINGLE_PRECISION
     return np.broadcast_to(np.linalg.inv(correlation), (len(groups), count, count))

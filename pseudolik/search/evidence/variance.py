@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pseudolik.base import linalg
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import HALF_DIGITS, TINY
 from pseudolik.design.problem import LinkedExperiments
 from pseudolik.search.scores.efficient import EfficientScores
 from pseudolik.search.scores.near_refit import QuadraticApproximation
@@ -119,7 +119,7 @@ def score_variance(linked: LinkedScores) -> ScoreVariance:
     cells = slice(None), owner[:, None], owner
     if linked.repeated:
         pairs = weights[0] - weights[1]  # of different visits of one subject
-        between = _ratio(sums[0] - sums[1], np.where(pairs > 1e-9 * weights[0], pairs, 0))
+        between = _ratio(sums[0] - sums[1], np.where(pairs > HALF_DIGITS * weights[0], pairs, 0))
         between = _positive(between, total)
         within = _positive(total - between, total)
         cov = designs[0] * between[cells] + designs[1] * within[cells]

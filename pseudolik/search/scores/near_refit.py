@@ -10,7 +10,7 @@ from threading import get_ident
 import numpy as np
 
 from pseudolik.base import linalg
-from pseudolik.base.linalg import NO_INFORMATION
+from pseudolik.base.linalg import NO_INFORMATION, ROUNDING
 from pseudolik.columns.operators import Curvature, Scores
 from pseudolik.columns.store import ColumnStore
 from pseudolik.design.problem import ExperimentData
@@ -99,7 +99,7 @@ class QuadraticApproximation:
         Gaussian response.
         """
         if self.data.scale is None:
-            change = np.maximum(sign * statistic / self.data.n_rows, 1e-12 - 1)
+            change = np.maximum(sign * statistic / self.data.n_rows, ROUNDING - 1)
             statistic = sign * self.data.n_rows * np.log1p(change)
         return self.experiment.weight * statistic
 

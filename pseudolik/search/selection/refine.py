@@ -15,6 +15,7 @@ _SHORTLIST = 32  # additions ranked in double precision
 _REFITS = 3  # moves of each kind that are refitted
 
 Selected = tuple[int, ...]
+_TIE = 1e-7  # of a model's price: a smaller gain is none, so that rounding breaks no ties
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def _best(
     """Refit the `trials`, and return the one with the lowest pseu-BIC if that beats `model`."""
     best = None
     lowest = criterion(model)
-    margin = 1e-7 * criterion.gamma * criterion.df(model)  # so rounding breaks no ties
+    margin = _TIE * criterion.gamma * criterion.df(model)
     for trial in map(candidates, trials):
         if criterion(trial) < lowest - margin:
             best = trial

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from pseudolik.base.compilation import kernel
+from pseudolik.base.linalg import LAST_DIGITS
 
 _CRAWL = 0.85  # If a sweep leaves more than this share of the residual, the order changes.
+_LAST_STEP = 1e-7  # of a group's norm; the error after a Newton step is about its square
 
 
 @kernel
@@ -52,7 +54,7 @@ def descend(
                 if gram[k, j, j] > 0:
                     bound += abs(gram[k, i, j]) * math.sqrt(gram[k, i, i] / gram[k, j, j])
                 other += 1
-            curvature[c] = bound + 1e-14 * unit[k, i] ** 2 + ridge * threshold[g]
+            curvature[c] = bound + LAST_DIGITS * unit[k, i] ** 2 + ridge * threshold[g]
 
     worst, before, state = 0.0, 0.0, 1
     for sweep in range(max(sweeps, 1)):
@@ -122,7 +124,7 @@ def descend(
                     change += (pull[c] * inverse) ** 2 * curvature[c] * inverse
                 step = total * (math.sqrt(total) - 1) / change
                 norm += step
-                if step <= 1e-7 * norm:
+                if step <= _LAST_STEP * norm:
                     break
             for c in range(low, high):
                 k, i = owner[c], slot[c]

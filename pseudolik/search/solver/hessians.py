@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pseudolik.base.linalg import SMALL
 from pseudolik.columns.operators import Curvature
 from pseudolik.search.solver.working import State, WorkingSet
 
@@ -74,7 +75,7 @@ class Hessians:
                 modelled = curvature.times(move[None])[0]
                 fall = self._experiments[k].factor * (state.row_score[k] - trial.row_score[k])
                 cost = np.minimum((1.5 * fall - modelled) * move, 4 * (modelled @ move))
-                added = np.maximum(cost, 0) / (move**2 + 1e-200)
+                added = np.maximum(cost, 0) / (move**2 + SMALL**2)
                 added = np.where(np.isfinite(added), added, tripling)
             self._stiffening[k] = self._stiffening[k] + added
             self._reweight(k, curvature.with_diagonal(curvature.diagonal + added))

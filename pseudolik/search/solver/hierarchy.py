@@ -11,6 +11,8 @@ from pseudolik.columns.stacked import replaced
 from pseudolik.columns.store import UNPENALIZED
 from pseudolik.design.problem import Matrix, Problem
 
+_COLLINEAR = 1e-7  # a singular value of the margins, relative to the largest
+
 
 class Hierarchy:
     """Which predictors need which. With no `parents`, every set is a model."""
@@ -68,7 +70,7 @@ def _cleared(matrix: Matrix) -> Matrix:
     """Replace each interaction's columns by their residuals on its lower-order terms.
 
     With Z = X - M B for the margins M, a coefficient c on Z is c on X and -B c on M. The result's
-    `to_formula_columns` is that map. Margins that are collinear to 1e-7 count once.
+    `to_formula_columns` is that map. Margins that are collinear count once.
     """
     size = len(matrix.predictor)
     interactions = np.concatenate([columns for columns, _ in matrix.margins])
@@ -81,7 +83,9 @@ def _cleared(matrix: Matrix) -> Matrix:
         product, margins = np.split(stacked - center[:, None], [len(columns)])
         length = np.linalg.norm(margins, axis=1)
         length[length == 0] = np.inf
-        regression = np.linalg.lstsq(margins.T / length, product.T, rcond=1e-7)[0] / length[:, None]
+        regression = (
+            np.linalg.lstsq(margins.T / length, product.T, rcond=_COLLINEAR)[0] / length[:, None]
+        )
         residual = product - regression.T @ margins
         residual[np.sum(residual**2, axis=1) <= linalg.ALIASED * np.sum(product**2, axis=1)] = 0.0
         values[place] = residual

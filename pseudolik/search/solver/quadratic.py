@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pseudolik.base import linalg
+from pseudolik.base.linalg import LAST_DIGITS, ROUNDING
 from pseudolik.search.penalties import Penalty
 from pseudolik.search.solver import descent
 
@@ -137,7 +138,7 @@ class Quadratic:
         value = loss + (cost - cost[0]).sum(axis=1)
         # Close to the solution the differences are rounding, and the full step is right.
         value = np.where(np.isfinite(value), value, np.inf)
-        best = lengths[np.argmin(value - 1e-14 * cost[0].sum() * (lengths == 1))]
+        best = lengths[np.argmin(value - LAST_DIGITS * cost[0].sum() * (lengths == 1))]
         if best:
             beta += best * step
             score -= best * change
@@ -161,7 +162,7 @@ class Quadratic:
             coordinates = moving & (index.owner == k)
             slots, groups = index.slot[coordinates], index.group[coordinates]
             block = self.gram[k][np.ix_(slots, slots)]
-            rounding = 1e-14 * self.unit[k, slots] ** 2
+            rounding = LAST_DIGITS * self.unit[k, slots] ** 2
             block[np.diag_indices(len(slots))] += diagonal[groups] + rounding
             root = linalg.inverse_root(block)
             gradient = root @ (score[k, slots] - diagonal[groups] * beta[k, slots])
@@ -173,7 +174,7 @@ class Quadratic:
         radial_step = np.zeros(len(penalized))
         # Where the penalty's concavity makes the Hessian indefinite, leave it out.
         for concavity in (self.penalty.concavity(norm, self.threshold), 0.0):
-            inverse_weights = (1 + 1e-12) / (shrinkage + concavity)[penalized]
+            inverse_weights = (1 + ROUNDING) / (shrinkage + concavity)[penalized]
             lower = linalg.cholesky(np.diag(inverse_weights) - coupling)
             if lower is not None:
                 radial_step = linalg.solve(lower, radial_score)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pseudolik.base import linalg
-from pseudolik.base.linalg import TINY
+from pseudolik.base.linalg import HALF_DIGITS, TINY, UNDERFLOW
 from pseudolik.base.messages import InputError
 from pseudolik.likelihoods.abilities import classifies_all, rival_starts
 from pseudolik.likelihoods.likelihood import Likelihood
@@ -19,6 +19,8 @@ _NEAR = 1e-9  # At this one, a step that still moves eta by `_LONG_STEP` shows s
 _LONG_STEP = 0.01
 _RUNAWAY = 20.0  # No real finite estimate gives eta this range, which is a ratio of 5e8.
 _SUSPECT_PIVOT = 1e-7  # A pivot below this share of the largest information may show aliasing.
+_LEAST_SIZE = 1e-11  # of the response's magnitude, for a loss that is only rounding
+_ROUNDED_DECREMENT = 1e-26  # of the same, for a decrement
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,11 @@ def highest_refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray) -> R
         if np.isinf(likelihood.evaluate(likelihood.offset + coef @ x)[0]):
             continue
         rival = refit(x, likelihood, coef)
-        if rival.converged and not rival.separated and rival.deviance < (1 - 1e-8) * best.deviance:
+        if (
+            rival.converged
+            and not rival.separated
+            and rival.deviance < (1 - HALF_DIGITS) * best.deviance
+        ):
             best = rival
     return best
 
@@ -107,7 +113,7 @@ def refit(x: np.ndarray, likelihood: Likelihood, start: np.ndarray, enough: floa
     has_baseline = likelihood.family.absorbs_intercept
     largest = np.sum(lower**2, axis=1).max(initial=0)
     ordinary = likelihood.curvature(eta).diagonal.sum() if has_baseline else largest
-    if np.any(lower.diagonal() ** 2 < max(_SUSPECT_PIVOT * ordinary, 1e-290)):
+    if np.any(lower.diagonal() ** 2 < max(_SUSPECT_PIVOT * ordinary, UNDERFLOW)):
         curvature = likelihood.curvature(likelihood.offset) if has_baseline else None
         gram = curvature.gram(x) if curvature else x @ x.T
         keep = linalg.independent(gram, x**2 @ curvature.diagonal if curvature else None)
@@ -148,7 +154,7 @@ def _newton(
         step = steps.direction(lower, gradient)
         # The fall in deviance that the step promises, in units of the dispersion.
         dispersion = max(deviance / len(eta), TINY if likelihood.family.has_dispersion else 1.0)
-        decrement = max(float(gradient @ step) - 1e-26 * magnitude, 0.0) / dispersion
+        decrement = max(float(gradient @ step) - _ROUNDED_DECREMENT * magnitude, 0.0) / dispersion
         if decrement < enough:
             return finish(True)
         if likelihood.quadratic and (decrement < _CONVERGED or iteration == 3):
@@ -170,7 +176,7 @@ def _newton(
             moved = eta + (move if length == 1 else length * move)
             trial = likelihood.evaluate(moved)
             slopes = -2 * length * float(gradient @ step), -2 * length * float(trial[1] @ move)
-            size = len(eta) * dispersion + 1e-11 * magnitude
+            size = len(eta) * dispersion + _LEAST_SIZE * magnitude
             if likelihood.quadratic or descends(trial[0] - deviance, *slopes, size):
                 break
         else:
