@@ -53,6 +53,12 @@ class HasLinkName(Protocol):
     link_name: str
 
 
+class HasTables(Protocol):
+    """A python-docx document."""
+
+    def add_table(self, rows: int, cols: int) -> Any: ...
+
+
 class HasNamespace(Protocol):
     """patsy's EvalEnvironment."""
 
@@ -73,6 +79,8 @@ Names: TypeAlias = str | Iterable[str]
 Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 Scope: TypeAlias = int | Mapping[str, Any] | HasNamespace
 FileLike: TypeAlias = str | os.PathLike[str] | IO[bytes]
+DocumentLike: TypeAlias = FileLike | HasTables
+LabelsLike: TypeAlias = Mapping[Any, str]
 
 
 class GlmKeywords(TypedDict, total=False):

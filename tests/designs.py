@@ -521,3 +521,24 @@ def imputed_fit(
         "covered": low <= effect <= high if kept else np.nan,
         "unequal": fit.predictor_tests().equal_pvalue["x1"] < 0.05 if kept else np.nan,
     }
+
+
+def ordinal_scores(
+    rng: np.random.Generator, n: int, design: str, bend: float = 0.0
+) -> dict[str, float]:
+    """Return the p-values of proportional odds, for a number, a rare level and all terms.
+
+    With a `bend`, x's slope is larger by that much at the top threshold.
+    """
+    visits = 5 if design == "repeated" else 1
+    subject = np.arange(n) // visits
+    x, rare = rng.uniform(-1.7, 1.7, n), rng.random(n) < 0.1
+    x = x[subject] if design == "repeated" else x
+    noise = np.sqrt(0.5) * (rng.normal(size=n)[subject] + rng.normal(size=n))
+    latent = 0.6 * x + 0.5 * rare + special.logit(special.ndtr(noise))
+    cuts = [-1, 0.2, 3.2] if design == "rare class" else [-1.2, 0, 1.2]
+    y = (latent > cuts[0]) * 1 + (latent > cuts[1]) + (latent + bend * x > cuts[2])
+    frame = pd.DataFrame({"y": y, "x": x, "rare": 1 * rare, "z": rng.normal(size=n), "id": subject})
+    weights = {"sampling_weights": rng.lognormal(0, 0.6, n)} if design == "weighted" else {}
+    model = pseudolik.glm("y ~ x + rare + z", frame, "ordinal", subject="id", **weights)
+    return model.fit_subset(model.predictor_names).proportional_odds().pvalue["y"].to_dict()

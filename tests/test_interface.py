@@ -1,5 +1,6 @@
 """What a release made public keeps working: names and arguments may only be added."""
 
+import ast
 import inspect
 import json
 import os
@@ -14,6 +15,7 @@ from tests.helpers import DATA, mixed_model, outcomes, own_model, people, quiet,
 from tests.public_objects import public_objects
 
 RELEASED = json.loads((DATA / "interface.json").read_text())
+BY_LAYOUT = ["stars", "digits"]  # of coef_table, whose defaults now depend on its newer options
 
 
 def arguments(function):
@@ -47,7 +49,17 @@ def test_released_names_and_arguments_remain(objects, owner):
     for name, released in RELEASED[owner].items():
         value = getattr(objects[owner], name)
         if released is not None:
+            open_now = BY_LAYOUT if name == "coef_table" else ()
+            released = [[a, kind, "None" if a in open_now else was] for a, kind, was in released]
             assert not breaks(released, arguments(value)), name
+
+
+def test_the_tables_released_defaults_still_give_its_default(fit):
+    released = {name: default for name, _, default in RELEASED["results"]["coef_table"]}
+    given = {name: ast.literal_eval(released[name]) for name in BY_LAYOUT}
+    for selective in (False, True):
+        tables = fit.coef_table(selective=selective), fit.coef_table(**given, selective=selective)
+        assert str(tables[0]) == str(tables[1])
 
 
 @pytest.mark.parametrize(

@@ -11,69 +11,111 @@
 # %% [markdown]
 # # Reporting
 #
-# The RAND Health Insurance Experiment recorded visits to a doctor. We take 3,000 of its rows and
-# model both the number of visits and poor or fair self-rated health. The extract has no person
-# identifier, so each row counts as a subject.
+# A simulated trial gives 600 surgical patients a drug or a placebo. We take three of its endpoints
+# to a manuscript: a table in Word, a forest plot and a methods paragraph.
 
 # %%
 import tempfile
+import textwrap
 from pathlib import Path
 
-import statsmodels.api as sm
+import numpy as np
+import pandas as pd
 
 import pseudolik
 
-rand = sm.datasets.randhie.load_pandas().data.sample(3000, random_state=0)
-rand["unwell"] = (rand.hlthf + rand.hlthp).astype(bool)
-right = "lncoins + idp + lpi + fmde + physlm + disea"
-model = pseudolik.glm([f"mdvis ~ {right}", f"unwell ~ {right}"], rand, ["poisson", "binomial"])
-results = model.fit(cov_type="HC1")
+rng = np.random.default_rng(1)
+n = 600
+trial = pd.DataFrame(
+    {
+        "arm": pd.Categorical(rng.choice(["placebo", "drug"], n), ["placebo", "drug"]),
+        "asa": rng.choice([1, 2, 3], n),
+        "age": rng.normal(60, 10, n),
+    }
+)
+risk = 0.3 * (trial.asa - 2) + ((trial.age - 55) / 20) ** 2 - 0.5 * (trial.arm == "drug")
+trial["pain"] = (4 + risk + rng.normal(0, 1.5, n)).mask(rng.random(n) < 0.03)
+trial["nausea"] = risk - 1 + rng.logistic(size=n) > 0
+relapse = rng.exponential(200 * np.exp(-risk))
+trial["days"], trial["readmitted"] = np.minimum(relapse, 90), relapse < 90
+
+responses = ["pain", "nausea", "Surv(days, readmitted)"]
+formulas = [f"{response} ~ arm + C(asa) + bs(age, df=3)" for response in responses]
+model = pseudolik.glm(formulas, trial, ["gaussian", "binomial", "cox"])
+results = model.fit_subset(model.predictor_names)
 
 # %% [markdown]
-# ## Tables
+# ## The table
 #
-# `coef_table` is the wide table of a paper. Like `summary()`, it has `as_latex`, `as_html` and
-# `as_csv`. The LaTeX needs the booktabs package. A table that is too long or wide for a page is
-# split, and `as_latex_tabular(center=False)` keeps it whole.
+# One dict gives the printed names of variables, levels and experiments. Each column says what it
+# holds, and the spline in age has one test.
 
 # %%
-table = results.coef_table()
+labels = {
+    "pain": "Pain score",
+    "nausea": "Nausea",
+    "days": "Readmission",
+    "arm": "Treatment",
+    ("arm", "placebo"): "Placebo",
+    ("arm", "drug"): "Drug",
+    "asa": "ASA class",
+    "age": "Age",
+}
+table = results.coef_table(exponentiate=True, intervals=True, labels=labels)
 print(table)
 
-# %%
-print("\n".join(table.as_latex().splitlines()[:8]))
-
 # %% [markdown]
-# `summary_frame` is tidy data, here with rate and odds ratios.
+# `as_docx` writes it as a Word table, and needs the extra `docx`. There are also `as_markdown`,
+# `as_latex`, `as_html` and `as_csv`, on this table and on every summary.
 
 # %%
-tidy = results.summary_frame(exponentiate=True).query("predictor != 'Intercept'")
-print(tidy[["ratio_type", "ratio", "ratio_lower", "ratio_upper"]].round(3))
+folder = tempfile.TemporaryDirectory()
+table.as_docx(Path(folder.name) / "table_2.docx")
 
 # %% [markdown]
-# Read the notes before you publish. The visits vary far more than Poisson counts, which both the
-# selection and the standard errors allow for.
-
-# %%
-print(*results.notes, sep="\n")
-
-# %% [markdown]
-# ## One experiment
+# ## The forest plot
 #
-# Indexing gives statsmodels' `GLMResults`, with this fit's covariance.
+# Two of the endpoints have ratios, which share a log axis. Each plot returns its figure.
 
 # %%
-print(results["unwell"].get_margeff().summary_frame().iloc[:, :2].round(4))
-print(results.get_prediction(rand.head(3), "mdvis").summary_frame().round(2))
+figure = results.plot_coef(
+    columns="arm", experiment=["nausea", "days"], exponentiate=True, labels=labels
+)
+figure.savefig(Path(folder.name) / "figure_1.pdf")
 
 # %% [markdown]
-# ## Figures and the archive
-#
-# Each plot returns its figure. `save` writes data only, and with `remove_data` no patient's row.
+# ## The methods paragraph
 
 # %%
-with tempfile.TemporaryDirectory() as folder:
-    results.plot_coef().savefig(Path(folder) / "forest.pdf")
-    results.save(Path(folder) / "fit.pseudolik", remove_data=True)
-    again = pseudolik.load(Path(folder) / "fit.pseudolik")
-print(str(again.summary()) == str(results.summary()))
+print("\n".join(textwrap.fill(line, 88) for line in results.methods(labels).splitlines()))
+
+# %% [markdown]
+# ## What reviewers ask
+#
+# Does the drug's hazard ratio hold over the 90 days? The smooth stays near the dashed estimate.
+
+# %%
+print(results.proportional_hazards().round(2))
+results.plot_hazards(columns="arm", labels=labels)
+
+# %% [markdown]
+# Does one patient drive a result? Without any one of them, the drug's effects would move by at
+# most this many standard errors:
+
+# %%
+print(results.influence().filter(like="arm").abs().max().round(2))
+
+# %% [markdown]
+# ## The archive
+#
+# `save` writes data only, and with `remove_data` no patient's row. The file gives the same table.
+
+# %%
+results.save(Path(folder.name) / "fit.pseudolik", remove_data=True)
+again = pseudolik.load(Path(folder.name) / "fit.pseudolik")
+print(str(again.coef_table(exponentiate=True, intervals=True, labels=labels)) == str(table))
+folder.cleanup()
+
+# %% [markdown]
+# For risk differences, see [the guide to trials](trial.md). The rules are in
+# [Tables, documents and figures](../reference/reports.md).

@@ -95,6 +95,19 @@ class Design:
     def experiment_names(self) -> list[str]:
         return [experiment.name for experiment in self.experiments]
 
+    @property
+    def n_rows(self) -> int:
+        """Sum over subjects the most rows that one response has of them, at all its sites."""
+        by_response: dict[str, list[np.ndarray]] = {}
+        for named, data in zip(self.experiments, self.problem.experiments, strict=True):
+            name = named.name if named.site is None else named.response_name
+            by_response.setdefault(name, []).append(data.subjects)
+        codes = [np.concatenate(of_sites) for of_sites in by_response.values()]
+        most = np.zeros(max(map(np.max, codes)) + 1, dtype=int)
+        for subjects in codes:
+            np.maximum(most, np.bincount(subjects, minlength=len(most)), out=most)
+        return int(most.sum())
+
     @cached_property
     def searched(self) -> "Design":
         """The design with an intercept wherever a formula takes its constant from a predictor."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -61,6 +60,7 @@ class Cox(SurvivalFamily):
         sample_unit="events",
         constant="the baseline hazard",
         separation_cause="The likelihood has no maximum, as when a group has no events",
+        model="proportional hazards regression (Cox 1972)",
     )
     takes_scale = False
     n_responses = 2
@@ -210,22 +210,16 @@ class Cox(SurvivalFamily):
         times = np.concatenate([[0], sets.times, [y[:, STOP].max()]])
         return times, np.append(survival, survival[-1])
 
+    def schoenfeld(self, response: Response, x: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return PartialLikelihood(response).schoenfeld(eta, x)
+
     def drift(
         self, response: Response, x: np.ndarray, eta: np.ndarray, transform: str
     ) -> tuple[np.ndarray, np.ndarray]:
         """Score x g(t), with g the standardised `transform` of time, and regress out x itself."""
         likelihood = PartialLikelihood(response)
-        clock = times = likelihood.sets.times[likelihood.sets.time_of_event]
-        if transform == "km":
-            steps, survival = self.kaplan_meier(replace(response, prior=np.ones(len(eta))))
-            clock = 1 - survival[np.searchsorted(steps[1:-1], times)]
-        elif transform == "rank":
-            stops = np.sort(response.y[:, STOP])
-            clock = np.searchsorted(stops, times) + np.searchsorted(stops, times, "right")
-        elif transform == "log":
-            if times.min() <= 0:
-                raise InputError("an event at time 0 has no logarithm. Use another transform.")
-            clock = np.log(times)
+        times = likelihood.sets.times[likelihood.sets.time_of_event]
+        clock = self.clock(response, times, transform)
         clock = (clock - clock.mean()) / (clock.std() or 1.0)
         moments = (likelihood.timed_curvature(eta, clock**n, x) for n in range(3))
         information, cross, timed_information = moments
@@ -376,14 +370,20 @@ class PartialLikelihood(Remembering[_State], MovesPredictions, BiasReducible, of
         means = self._means(state, x)
         residuals = sets.transposed_sums(means * hazard, state.risk)
         residuals -= x * sets.transposed_sums(hazard[None], state.risk)
-        firsts = np.cumsum(sets.counts) - sets.counts
         rows = sets.is_event
-        if len(x) and len(firsts):
-            time = sets.high[rows] - 1
-            tied = np.add.reduceat(means, firsts, axis=1) / sets.counts
-            weights = self.prior[rows] * clock[firsts][time]
-            residuals[:, rows] += weights * (x[:, rows] - tied[:, time])
+        if len(x) and rows.any():
+            weights = self.prior[rows] * clock[np.cumsum(sets.counts) - 1][sets.high[rows] - 1]
+            residuals[:, rows] += weights * self._less_tied_means(x, means)
         return residuals
+
+    def schoenfeld(self, eta: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self._less_tied_means(x, self._means(self._solution(eta), x))
+
+    def _less_tied_means(self, x: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Return x at the rows with events, less the average of the `means` of their time."""
+        sets = self.sets
+        tied = np.add.reduceat(means, np.cumsum(sets.counts) - sets.counts, axis=1) / sets.counts
+        return x[:, sets.is_event] - tied[:, sets.high[sets.is_event] - 1]
 
     def timed_curvature(self, eta: np.ndarray, clock: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the sum over events of `clock` times the covariance of x among those at risk."""

@@ -41,6 +41,7 @@ class Words:
     sample_unit: str = "rows"  # what limits the size of a model
     constant: str = "a constant"  # what takes up a column that does not vary
     separation_cause: str = "The chosen model predicts some responses perfectly"
+    model: str | None = None  # its name in a methods paragraph, if not the family's and link's
 
 
 class Family(ABC):

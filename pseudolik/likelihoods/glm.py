@@ -28,6 +28,14 @@ _CONCAVE = {
     "inverse_gaussian": ["InversePower", "InverseSquared"],
 }
 
+_MODELS = {
+    ("Gaussian", "Identity"): "linear regression",
+    ("Binomial", "Logit"): "logistic regression",
+    ("Binomial", "Probit"): "probit regression",
+    ("Binomial", "Log"): "log-binomial regression",
+    ("Poisson", "Log"): "Poisson regression",
+}
+
 
 def without_zeros(y: np.ndarray) -> np.ndarray:
     """Mend V(0) = 0 by Nelder and Pregibon's y + 1/6, in units of the smallest positive value."""
@@ -62,7 +70,9 @@ class GLMFamily(Family):
         ratio = "mean ratio" if self.has_dispersion else "rate ratio"
         remark = "A custom family enters through its extended quasi-likelihood."
         self.words = Words(
-            ratio=ratio if self.log_link else None, remark=remark if self.kind == "other" else None
+            ratio=ratio if self.log_link else None,
+            remark=remark if self.kind == "other" else None,
+            model=_MODELS.get((self.name, self.link_name)),
         )
 
     @property

@@ -22,7 +22,7 @@ from pseudolik.likelihoods.abilities import (
     Robust,
     Tunable,
 )
-from pseudolik.likelihoods.family import Family
+from pseudolik.likelihoods.family import Family, Words
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.likelihood import Likelihood, Response
 
@@ -58,6 +58,7 @@ class Huber(GLMFamily, Robust):
         self.t = check_number("t", t)
         self.name = "Huber" if t == 1.345 else f"Huber({t:g})"
         self.has_dispersion = False
+        self.words = Words(model=f"robust regression (Huber 1964) with the constant {t:g}")
 
     def __repr__(self) -> str:
         return f"Huber(t={self.t!r})"

@@ -199,3 +199,11 @@ class Remembering(Likelihood, Generic[_State]):
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_last"}
+
+
+def count_successes(response: Response) -> int | None:
+    """Return the unweighted number of events, or None unless the response counts them."""
+    if not response.family.predicts_probability:
+        return None
+    successes = response.y if response.trials is None else response.y * response.trials
+    return round(successes.sum()) if np.allclose(successes, successes.round()) else None

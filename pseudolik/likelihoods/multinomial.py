@@ -39,7 +39,7 @@ class Multinomial(Categories):
 
     name = "Multinomial"
     link_name = "Logit"
-    words = Words(ratio="relative risk ratio")
+    words = Words(ratio="relative risk ratio", model="multinomial logistic regression")
     saved_attributes = {"levels": "outcomes"}
 
     def __repr__(self) -> str:

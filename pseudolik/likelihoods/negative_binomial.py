@@ -39,6 +39,7 @@ class NegativeBinomial(GLMFamily, HoldsEstimates):
     def __init__(self) -> None:
         super().__init__(families.Poisson())  # for reading counts, and for the link
         self.name = "NegativeBinomial"
+        self.words = replace(self.words, model="negative binomial regression")
 
     def __repr__(self) -> str:
         return "NegativeBinomial()"

@@ -59,7 +59,11 @@ class Ordinal(Categories, AbsorbsIntercept):
     def __init__(self, link: str = "logit") -> None:
         self.link = choose("link", link, ["logit", "probit"])
         self.link_name = self.link.capitalize()
-        self.words = Words(ratio="odds ratio" if self.link == "logit" else None)
+        is_logit = self.link == "logit"
+        model = "proportional odds" if is_logit else f"ordinal {self.link}"
+        self.words = Words(
+            ratio="odds ratio" if is_logit else None, model=f"{model} regression (McCullagh 1980)"
+        )
 
     def __repr__(self) -> str:
         return f"Ordinal(link={self.link!r})"

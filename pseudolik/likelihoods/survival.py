@@ -1,6 +1,7 @@
 """Censored times: how they are read, and what their family answers beyond what all do."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,10 +51,26 @@ class SurvivalFamily(AbsorbsIntercept):
         """Return times from 0 to the end of follow-up, and the survival just after each."""
 
     @abstractmethod
+    def schoenfeld(self, response: Response, x: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """Return (columns, rows with an event): x less its mean among those then at risk."""
+
+    @abstractmethod
     def drift(
         self, response: Response, x: np.ndarray, eta: np.ndarray, transform: str
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return rows' efficient scores for effects that change with time, and the information."""
+
+    def clock(self, response: Response, times: np.ndarray, transform: str) -> np.ndarray:
+        """Return the `transform` of the times of events: "km", "rank", "log" or "identity"."""
+        if transform == "km":
+            steps, survival = self.kaplan_meier(replace(response, prior=np.ones(len(response.y))))
+            return 1 - survival[np.searchsorted(steps[1:-1], times)]
+        if transform == "rank":
+            stops = np.sort(response.y[:, STOP])
+            return np.searchsorted(stops, times) + np.searchsorted(stops, times, "right")
+        if transform == "log" and times.min() <= 0:
+            raise InputError("an event at time 0 has no logarithm. Use another transform.")
+        return np.log(times) if transform == "log" else times
 
     @staticmethod
     def first_risk_times(y: np.ndarray) -> np.ndarray:

@@ -283,7 +283,7 @@ class CrossValidation(Resampled):
         Returns
         -------
         Report
-            Print it, or take its HTML, LaTeX or CSV.
+            Print it, or take another format.
 
         Examples
         --------

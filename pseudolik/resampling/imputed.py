@@ -19,7 +19,7 @@ from pseudolik.base.runtime import one_blas_thread
 from pseudolik.design.completed_sets import are_identical, check_alike
 from pseudolik.design.description import Design
 from pseudolik.design.problem import Problem
-from pseudolik.inference.estimation.assembly import assemble
+from pseudolik.inference.estimation.assembly import assemble, settings_of
 from pseudolik.inference.estimation.imputed_fits import ImputedFits, check_estimable
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.testing.rubin import pooled_log_p
@@ -82,7 +82,8 @@ def run(designs: Sequence[Design], schedule: Schedule, options: FitOptions) -> F
     notes.raise_warnings()
     record = final.pooled.record(_candidate_table(names, votes, final, n_tested))
     on_data = gravest_of_each([design.notes for design in designs])
-    return replace(record, fdr=options.fdr, notes=[*notes, *on_data])
+    settings = settings_of(first, options)
+    return replace(record, fdr=options.fdr, settings=settings, notes=[*notes, *on_data])
 
 
 def _eliminate(

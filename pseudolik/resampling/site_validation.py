@@ -146,7 +146,7 @@ class SiteValidation(Resampled):
         Returns
         -------
         Report
-            Print it, or take its HTML, LaTeX or CSV.
+            Print it, or take another format.
 
         Examples
         --------
@@ -218,7 +218,7 @@ class SiteValidation(Resampled):
         drawn = {name for row in rows for name in row.estimates.index}
         references = {name: value for name, value in _REFERENCES.items() if name in drawn}
         axis = f"At the held-out site, with {100 * (1 - alpha):g}% intervals"
-        return forest.draw_rows(rows, references, axis, ax)
+        return forest.draw_rows(rows, references, forest.Axis(axis), ax)
 
 
 def _pooled_table(response: str, pooled: pd.DataFrame, alpha: float) -> Table:

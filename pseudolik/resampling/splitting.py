@@ -97,7 +97,7 @@ class SplitInference(Resampled):
         Returns
         -------
         Report
-            Print it, or take its HTML, LaTeX or CSV.
+            Print it, or take another format.
 
         Examples
         --------

@@ -123,7 +123,7 @@ class StabilitySelection(Resampled):
         Returns
         -------
         Report
-            Print it, or take its HTML, LaTeX or CSV.
+            Print it, or take another format.
 
         Examples
         --------

@@ -14,8 +14,9 @@ from pseudolik.base.runtime import one_blas_thread
 from pseudolik.inference.effects.estimate_set import EstimateSet
 from pseudolik.results.report.estimates_plot import plot_estimates
 from pseudolik.results.report.estimates_summary import summarize_estimates
+from pseudolik.results.report.labels import Labels
 from pseudolik.results.report.render import Report
-from pseudolik.typing import Axes, Figure, HasValues
+from pseudolik.typing import Axes, Figure, HasValues, LabelsLike
 
 
 class Estimates:
@@ -173,18 +174,20 @@ class Estimates:
         return Estimates(self._set.take(kept.index.unique().to_numpy()))
 
     @checks_options
-    def summary(self, title: str | None = None) -> Report:
+    def summary(self, title: str | None = None, *, labels: LabelsLike | None = None) -> Report:
         """Report the estimates, with what they mean and what to beware of.
 
         Parameters
         ----------
         title : str, optional
             The heading.
+        labels : dict, optional
+            The printed names, as in `PseudoLikelihoodResults.coef_table`.
 
         Returns
         -------
         Report
-            A statsmodels ``Summary``. Print it, or take its HTML, LaTeX or CSV.
+            A statsmodels ``Summary``. Print it, or take another format.
 
         Examples
         --------
@@ -194,9 +197,11 @@ class Estimates:
         >>> "model as given" in " ".join(str(results.effects().summary()).split())
         True
         """
-        return summarize_estimates(self._set, self._table, title)
+        names = Labels(self._set.law.coefficients.record, labels)
+        with names.in_use():
+            return summarize_estimates(self._set, self._table, names, title)
 
-    def plot(self, ax: Axes | None = None) -> Figure:
+    def plot(self, ax: Axes | None = None, *, labels: LabelsLike | None = None) -> Figure:
         """Draw a forest plot, or curves with bands where `at` or `times` varies a number.
 
         Units, classes, and slopes beside contrasts get panels of their own.
@@ -205,6 +210,8 @@ class Estimates:
         ----------
         ax : matplotlib Axes, optional
             Where to draw, if there is one panel. By default there is a new figure.
+        labels : dict, optional
+            The printed names, as in `PseudoLikelihoodResults.coef_table`.
 
         Returns
         -------
@@ -218,7 +225,9 @@ class Estimates:
         >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
         >>> figure = results.margins({"selfLR": range(1, 8)}).plot()
         """
-        return plot_estimates(self._set, self._table, ax)
+        names = Labels(self._set.law.coefficients.record, labels)
+        with names.in_use():
+            return plot_estimates(self._set, self._table, names.of_estimates(self._set.labels), ax)
 
 
 def _quoted(query: str) -> str:

@@ -32,7 +32,8 @@ from pseudolik.inference.record.fit import CRITERION_PARTS, FitRecord
 from pseudolik.inference.sites.pooled import pooled_frame
 from pseudolik.inference.sites.shrinkage import PooledRules
 from pseudolik.inference.testing import hypotheses, predictor_tests
-from pseudolik.inference.testing.hazards import hazards_frame
+from pseudolik.inference.testing.influence import influence_frame
+from pseudolik.inference.testing.proportionality import TRANSFORMS, hazards_frame, odds_frame
 from pseudolik.inference.testing.ratio_test import RatioTest, ratio_test
 from pseudolik.inference.testing.selective import selective_frame
 from pseudolik.inputs.data.frames import Frame
@@ -43,7 +44,7 @@ from pseudolik.results.compat.other_results import as_statsmodels
 from pseudolik.results.estimates import Estimates
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.prediction import Prediction
-from pseudolik.results.report import estimate_frames, heatmap, search_plots
+from pseudolik.results.report import estimate_frames, forest, heatmap, search_plots
 from pseudolik.results.report.coef_table import wide_table
 from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.evidence_plot import plot_evidence
@@ -53,7 +54,10 @@ from pseudolik.results.report.evidence_tables import (
     saved_inflation,
 )
 from pseudolik.results.report.fit_plot import plot_fit
-from pseudolik.results.report.forest import plot_coef
+from pseudolik.results.report.hazards_plot import plot_hazards
+from pseudolik.results.report.journal_table import Style, journal_table
+from pseudolik.results.report.labels import Labels
+from pseudolik.results.report.methods import methods_text
 from pseudolik.results.report.render import Report, Table
 from pseudolik.results.report.summary import summarize
 from pseudolik.results.report.survival_plot import plot_survival
@@ -66,6 +70,7 @@ from pseudolik.typing import (
     HasValues,
     HypothesisLike,
     Label,
+    LabelsLike,
     Names,
     Scope,
     TableLike,
@@ -91,8 +96,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         Columns that are exact combinations of the model's others, and so have no estimate.
     notes : list of str
         All remarks and warnings on the data and the fit.
-    nobs : int
-        The number of subjects.
+    nobs, n_subjects : int
+        The rows and the subjects. A row that several responses share counts once.
     df_model, df_resid : int
         The slopes, and the rows less the parameters, summed over the experiments.
     cov_type : str
@@ -137,7 +142,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         self._record, self._source = record, source
         self.selected, self.aliased = list(record.selected), list(record.aliased)
         self.notes = [note.text() for note in record.notes]
-        self.nobs = record.n_subjects
+        self.nobs, self.n_subjects = record.n_rows, record.n_subjects
         for name, value in record.criterion.items():
             setattr(self, name, value)
         self.scale = pd.Series({e.name: e.scale for e in record.experiments})
@@ -587,8 +592,57 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> results.proportional_hazards()["pvalue"].round(2).tolist()
         [0.27, 0.27]
         """
-        transform = choose("transform", transform, ["km", "rank", "log", "identity"])
-        return hazards_frame(self._record, experiment, transform)
+        return hazards_frame(self._record, experiment, choose("transform", transform, TRANSFORMS))
+
+    @checks_options
+    def proportional_odds(self, experiment: Label | None = None) -> pd.DataFrame:
+        """Test that the effects in ordinal experiments are the same at every threshold.
+
+        It is a score test. With weights or repeated subjects it takes the sandwich.
+
+        Parameters
+        ----------
+        experiment : str, optional
+            By default, all ordinal experiments.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``df`` and ``pvalue`` for each term, and for all terms together.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("PID ~ selfLR + age", survey, "ordinal").fit_subset("selfLR")
+        >>> results.proportional_odds()["df"].tolist()
+        [5, 5]
+        """
+        with one_blas_thread():
+            return odds_frame(self._record, experiment)
+
+    def influence(self) -> pd.DataFrame:
+        """Say how far the estimates would move without each subject.
+
+        The moves are one Newton step from the fit, with the selected set as given.
+
+        Returns
+        -------
+        DataFrame
+            A row for each subject. ``distance`` is Cook's, over all experiments. The other columns
+            are labelled as `params`, and hold the estimate without the subject less that with it,
+            in standard errors. They are NaN where the subject alone decides a coefficient.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> plant = sm.datasets.stackloss.load_pandas().data
+        >>> results = pseudolik.glm("STACKLOSS ~ AIRFLOW", plant).fit(cov_type="HC2")
+        >>> results.influence()["distance"].nlargest(1).round(1).to_dict()
+        {20: 0.6}
+        """
+        with one_blas_thread():
+            return influence_frame(self._record, self.bse.to_numpy())
 
     def compare_lr_test(self, restricted: Self) -> RatioTest:
         """Test a smaller model by the pseudolikelihood ratio.
@@ -630,6 +684,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         *,
         compact: bool | None = None,
         selective: bool = False,
+        labels: LabelsLike | None = None,
     ) -> Report:
         """Report the estimates, how the predictors were chosen, and what to beware of.
 
@@ -644,11 +699,13 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
             is the default past eight experiments.
         selective : bool
             Show the numbers of `selective`, which allow for the choice of predictors.
+        labels : dict, optional
+            The printed names, as in `coef_table`. The notes keep the names that code needs.
 
         Returns
         -------
         Report
-            A statsmodels ``Summary``. Print it, or take its HTML, LaTeX or CSV.
+            A statsmodels ``Summary``. Print it, or take another format.
 
         Examples
         --------
@@ -659,9 +716,9 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         True
         """
         compact = None if compact is None else check_flag("compact", compact)
-        return summarize(
-            self._record, self._tidy(alpha, selective=selective), alpha, title, compact
-        )
+        tidy = self._tidy(alpha, selective=selective)
+        with Labels(self._record, labels).in_use():
+            return summarize(self._record, tidy, alpha, title, compact)
 
     @checks_options
     def summary_frame(
@@ -697,23 +754,49 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         return self._tidy(alpha, exponentiate, selective)
 
     @checks_options
-    def coef_table(self, stars: bool = True, digits: int = 3, *, selective: bool = False) -> Table:
-        """Return the table for a paper: a column for each experiment, with errors in brackets.
+    def coef_table(
+        self,
+        stars: bool | None = None,
+        digits: int | None = None,
+        *,
+        selective: bool = False,
+        exponentiate: bool = False,
+        intervals: bool = False,
+        labels: LabelsLike | None = None,
+        pooled: bool | str = False,
+        alpha: float = 0.05,
+    ) -> Table:
+        """Return the table for a paper, with a column for each experiment.
+
+        By default each coefficient has its standard error under it. With `exponentiate`,
+        `intervals`, `labels` or `pooled` it is laid out as in a medical journal: a cell such as
+        ``1.52 (1.10, 2.09)``, a factor's levels under its name, and one row for a spline.
 
         Parameters
         ----------
-        stars : bool
-            Mark p-values under 0.05, 0.01 and 0.001.
-        digits : int
-            The decimals.
+        stars : bool, optional
+            Mark p-values under 0.05, 0.01 and 0.001. That is the default without `intervals`.
+        digits : int, optional
+            The decimals. By default 3, and in a journal's layout 2 or as many as an interval needs.
         selective : bool
             Show the numbers of `selective`, which allow for the choice of predictors.
-            It then has 95% intervals in place of the standard errors.
+            They have intervals in place of standard errors.
+        exponentiate : bool
+            Show odds, risk, rate or hazard ratios where the link gives them, and no intercepts.
+        intervals : bool
+            Show confidence intervals in place of standard errors.
+        labels : dict, optional
+            Maps a variable, a term, an experiment or a pair ``(variable, level)`` to its printed
+            name. Keys that this fit lacks are passed over, so one dict can serve a whole paper.
+        pooled : bool or {"random", "fixed"}
+            Show the effects of `pooled`, with a column for each response. True is "random".
+        alpha : float
+            The intervals have the level 1 - alpha.
 
         Returns
         -------
         Table
-            Print it, or take its HTML, LaTeX, CSV or frame.
+            Print it, or take its HTML, LaTeX, Markdown, Word file, CSV or frame.
 
         Examples
         --------
@@ -722,10 +805,44 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
         >>> results.coef_table(digits=2).to_frame().loc["selfLR"].to_dict()
         {'PID': '0.89***', 'vote': '1.22***'}
+        >>> labels = {"selfLR": "Right"}
+        >>> table = results.coef_table(exponentiate=True, intervals=True, labels=labels)
+        >>> table.subheader, table.to_frame().loc["Right", "vote"]
+        (['', 'Difference (95% CI)', 'Odds ratio (95% CI)'], '3.40 (2.84, 4.06)')
         """
-        stars = check_flag("stars", stars)
-        digits = check_count("digits", digits, 1)
-        return wide_table(self._record, self._tidy(selective=selective), stars, digits)
+        style = Style.checked(locals())
+        tidy = self._tidy(alpha, selective=selective)
+        if not (exponentiate or intervals or pooled or labels is not None):
+            return wide_table(
+                self._record, tidy, stars is None or style.stars, style.digits or 3, alpha
+            )
+        with one_blas_thread():
+            return journal_table(self._record, tidy, style, Labels(self._record, labels))
+
+    @checks_options
+    def methods(self, labels: LabelsLike | None = None) -> str:
+        """Write the paragraph on this fit for a paper's methods section.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            The printed names, as in `coef_table`.
+
+        Returns
+        -------
+        str
+            The models, the rows, how the predictors were chosen, any corrections and the kind of
+            standard errors. After a blank line come the works that it cites.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + age", survey, "binomial").fit_subset("age")
+        >>> results.methods({"vote": "the vote"}).split(". ")[0]
+        'We modelled the vote by logistic regression'
+        """
+        return methods_text(self._record, Labels(self._record, labels))
 
     @checks_options
     def pooled(
@@ -1109,13 +1226,15 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
 
     # Plots
 
-    def plot_path(self, ax: Axes | None = None) -> Figure:
+    def plot_path(self, ax: Axes | None = None, *, labels: LabelsLike | None = None) -> Figure:
         """Draw each predictor's norm against lambda, and mark the chosen lambda.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw. By default there is a new figure.
+        labels : dict, optional
+            The printed names, as in `coef_table`.
 
         Returns
         -------
@@ -1129,7 +1248,10 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
         >>> figure = results.plot_path()
         """
-        return search_plots.plot_path(self._record.searched_path, self.selected, self.lambda_, ax)
+        with Labels(self._record, labels).in_use():
+            return search_plots.plot_path(
+                self._record.searched_path, self.selected, self.lambda_, ax
+            )
 
     def plot_bic(
         self,
@@ -1164,7 +1286,9 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         fits = [self, *([others] if isinstance(others, PseudoLikelihoodResults) else others)]
         return search_plots.plot_bic([fit._record for fit in fits], labels, ax)
 
-    def plot_evidence(self, ax: Axes | None = None, *, top: int = 12) -> Figure:
+    def plot_evidence(
+        self, ax: Axes | None = None, *, top: int = 12, labels: LabelsLike | None = None
+    ) -> Figure:
         """Draw every predictor's `evidence` against the threshold for selection.
 
         Parameters
@@ -1173,6 +1297,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
             Where to draw. By default there is a new figure.
         top : int
             How many of the strongest to name.
+        labels : dict, optional
+            The printed names, as in `coef_table`.
 
         Returns
         -------
@@ -1186,7 +1312,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> results = pseudolik.glm(["PID ~ .", "vote ~ ."], survey, ["gaussian", "binomial"]).fit()
         >>> figure = results.plot_evidence(top=3)
         """
-        return plot_evidence(self._record, check_count("top", top, 0), ax)
+        with Labels(self._record, labels).in_use():
+            return plot_evidence(self._record, check_count("top", top, 0), ax)
 
     def plot_coef(
         self,
@@ -1196,6 +1323,9 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         columns: Names | None = None,
         method: str = "random",
         selective: bool = False,
+        exponentiate: bool = False,
+        experiment: Label | Iterable[Label] | None = None,
+        labels: LabelsLike | None = None,
     ) -> Figure:
         """Draw a forest plot of the slopes.
 
@@ -1215,6 +1345,13 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
             That of `pooled`, for the diamonds.
         selective : bool
             Draw the numbers of `selective`. There are then no diamonds.
+        exponentiate : bool
+            Draw ratios on a log axis, where the link gives them, and no splines. If all experiments
+            have ratios, each of a few `columns` gets one panel, with a row for each experiment.
+        experiment : str or list of str, optional
+            By default, all.
+        labels : dict, optional
+            The printed names, as in `coef_table`.
 
         Returns
         -------
@@ -1229,10 +1366,16 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> figure = results.plot_coef(columns=["selfLR", "ClinLR"])
         """
         random = choose("method", method, ["random", "fixed"]) == "random"
-        tidy = self._tidy(alpha, selective=selective)
-        return plot_coef(self._record, tidy, alpha, columns, random, ax)
+        tidy = self._tidy(alpha, exponentiate, selective)
+        request = forest.Request(
+            self._record.named(experiment), columns, alpha, random, exponentiate
+        )
+        with Labels(self._record, labels).in_use():
+            return forest.plot_coef(self._record, tidy, request, ax)
 
-    def plot_heatmap(self, ax: Axes | None = None, *, values: str = "data") -> Figure:
+    def plot_heatmap(
+        self, ax: Axes | None = None, *, values: str = "data", labels: LabelsLike | None = None
+    ) -> Figure:
         """Draw the selected predictors in each experiment.
 
         Parameters
@@ -1242,6 +1385,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         values : {"data", "z"}
             Their values, with the rows ordered by the response and averaged where they are many. Or
             their z statistics.
+        labels : dict, optional
+            The printed names, as in `coef_table`.
 
         Returns
         -------
@@ -1256,7 +1401,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> figure = results.plot_heatmap(values="z")
         """
         values = choose("values", values, ["data", "z"])
-        return heatmap.plot_heatmap(self._record, self._tidy(), values, ax)
+        with Labels(self._record, labels).in_use():
+            return heatmap.plot_heatmap(self._record, self._tidy(), values, ax)
 
     def plot_fit(
         self,
@@ -1267,6 +1413,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         offset: VectorLike | None = None,
         exposure: VectorLike | None = None,
         estimates: str | None = None,
+        labels: LabelsLike | None = None,
     ) -> Figure:
         """Draw observed against predicted responses, in bins if they are binary or counts.
 
@@ -1278,6 +1425,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
             New rows with their responses. By default, the rows of the fit.
         experiment, offset, exposure, estimates
             As in `predict`.
+        labels : dict, optional
+            The printed names, as in `coef_table`.
 
         Returns
         -------
@@ -1293,7 +1442,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         """
         experiment = requests.own_site_by_default(self._record, experiment)
         predictions = self._predictions(data, experiment, offset, exposure, estimates)
-        return plot_fit(predictions, ax)
+        with Labels(self._record, labels).in_use():
+            return plot_fit(predictions, ax)
 
     def plot_survival(
         self,
@@ -1304,6 +1454,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         groups: int = 3,
         offset: VectorLike | None = None,
         estimates: str | None = None,
+        labels: LabelsLike | None = None,
     ) -> Figure:
         """Draw Kaplan-Meier curves by group of risk, beside the predicted ones.
 
@@ -1319,6 +1470,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
             As in `predict`.
         groups : int
             The number of groups.
+        labels : dict, optional
+            The printed names, as in `coef_table`.
 
         Returns
         -------
@@ -1336,7 +1489,50 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         predictions = self._predictions(data, experiment, offset, None, estimates)
         forecasts = [forecast for forecast in predictions.forecasts if forecast.is_survival]
         predictions.check_curves()
-        return plot_survival(forecasts, check_count("groups", groups, 1), ax)
+        with Labels(self._record, labels).in_use():
+            return plot_survival(forecasts, check_count("groups", groups, 1), ax)
+
+    @checks_options
+    def plot_hazards(
+        self,
+        ax: Axes | None = None,
+        *,
+        experiment: Label | None = None,
+        columns: Names | None = None,
+        transform: str = "km",
+        labels: LabelsLike | None = None,
+    ) -> Figure:
+        """Draw the scaled Schoenfeld residuals of Cox experiments over time, with a smooth.
+
+        The smooth estimates the log hazard ratio at each time, and has a 95% band. Where hazards
+        are proportional it stays near the dashed line, which is the coefficient.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw, if there is one column. By default there is a new figure.
+        experiment, transform
+            As in `proportional_hazards`.
+        columns : list of str, optional
+            The columns or predictors to draw.
+        labels : dict, optional
+            The printed names, as in `coef_table`.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> heart = sm.datasets.heart.load_pandas().data
+        >>> results = pseudolik.glm("Surv(survival, censors) ~ age", heart, "cox").fit_subset("age")
+        >>> figure = results.plot_hazards()
+        """
+        transform = choose("transform", transform, TRANSFORMS)
+        with Labels(self._record, labels).in_use():
+            return plot_hazards(self._record, experiment, columns, transform, ax)
 
     # Storage
 

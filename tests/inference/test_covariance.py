@@ -70,7 +70,7 @@ def test_repeated_subjects_match_the_cluster_covariance(frame, response, family,
     )
     fit = model.fit_subset(["x1", "f"], cov_type=cov_type)
     assert_allclose(fit.cov_params(), expected.cov_params(), rtol=1e-6)
-    assert fit.nobs == frame.id.nunique()
+    assert fit.n_subjects == frame.id.nunique()
 
 
 @pytest.mark.parametrize("cov_type", ["HC1", "HC3"])

@@ -132,7 +132,7 @@ def test_thresholds_and_other_families_take_the_strata_too():
     none = own_model(frame, subject="id", **options).fit()
     assert_allclose(one.cov_params(), none.cov_params(), rtol=1e-6, atol=1e-12)
     assert_allclose(one.ancillary.std_err, none.ancillary.std_err, rtol=1e-6)
-    assert in_pairs.nobs == 80
+    assert in_pairs.n_subjects == 80
     assert not np.allclose(in_pairs.ancillary.std_err[:3], none.ancillary.std_err[:3], rtol=0.01)
 
 
@@ -160,7 +160,7 @@ def test_the_dot_resampling_and_refusals():
     assert model.predictor_names == ["x1", "x2"]
     with quiet():
         assert model.split_inference(2, seed=0, cov_type="HC0").n_failed == 0
-        assert model.cross_validate(3, seed=0).results().nobs == 25
+        assert model.cross_validate(3, seed=0).results().n_subjects == 25
     with refused("'y'", "no column 'strat'"):
         pseudolik.glm("y ~ x1", frame, sampling_strata="strat")
     with refused("'y'", "'stratum' is missing in 1 row", "Give each a stratum"):

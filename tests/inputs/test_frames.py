@@ -83,7 +83,7 @@ def test_other_indexes_and_empty_rows(clean):
     )
     assert_same_fit(run(multi), expected)
     assert run(multi).predict(multi).index.equals(multi.index)
-    assert run(multi, subject="id").nobs == 100
+    assert run(multi, subject="id").n_subjects == 100
     assert_same_fit(run(clean.reindex(range(-50, 450))), expected)
 
 

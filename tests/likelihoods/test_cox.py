@@ -257,3 +257,12 @@ def test_two_breast_cancer_cohorts(real_data):
     with quiet():
         fit = PseudoLikelihoodModel(experiments, subject=False).fit()
     assert {"nodes", "size", "grade"} <= set(fit.selected)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("case", ["plain", "everything"])
+def test_the_plotted_schoenfeld_residuals_match_rs(case, ties):
+    pytest.importorskip("matplotlib")
+    points = whole(CASES[case][0], FRAME, Cox(ties)).plot_hazards(columns="x1").axes[0].lines[0]
+    quartiles = np.quantile(points.get_ydata(), np.arange(5) / 4)
+    assert_allclose(quartiles, from_r(case, ties, "scaled_schoenfeld"), rtol=1e-6)

@@ -39,7 +39,7 @@ def test_matched_sets_are_conditional_logistic_regression(size):
     assert_allclose(fit.bse, wanted.bse, rtol=0.07)  # a sandwich beside the model's errors
     assert_allclose([*fit.bse, fit.pseu_bic], [*by_set.bse, by_set.pseu_bic])
     assert_allclose(fit.evidence.pvalue, by_set.evidence.pvalue)
-    assert fit.nobs == 400
+    assert fit.n_subjects == 400
     assert "each of these 400 strata counts as one subject" in flat(fit.summary())
 
 
@@ -47,7 +47,7 @@ def test_a_set_is_one_subject_in_every_experiment_and_large_strata_are_not():
     frame = matched(np.random.default_rng(0), 100, 2, 0.5).assign(y=FRAME.score)
     both = pseudolik.glm(["Surv(one, case) ~ x0 + strata(set)", "y ~ x0"], frame, ["cox", None])
     assert both.nobs == 100
-    assert cox("Surv(time, died) ~ x1 + strata(centre)").nobs == 200
+    assert cox("Surv(time, died) ~ x1 + strata(centre)").n_subjects == 200
 
 
 def test_subjects_that_cross_the_sets_are_warned_of():

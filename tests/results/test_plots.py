@@ -1,4 +1,5 @@
 import io
+import itertools
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik.results.report import evidence_plot
-from tests.helpers import people, refused
+from tests.helpers import people, quiet, refused, sites
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 PLOTS = ["plot_path", "plot_bic", "plot_coef", "plot_heatmap", "plot_fit", "plot_evidence"]
@@ -129,3 +130,68 @@ def test_a_number_that_is_set_gives_curves_and_users_text_stays_text(frame):
     assert_allclose(ax.lines[0].get_xydata(), wanted[["x1", "estimate"]])
     assert "<b>" not in margins.summary().as_html() and "<b>" not in margins._repr_html_()
     assert r"\$a\textasciicircum{}\$" in margins.summary().as_latex()
+
+
+def collisions(figure):
+    """Return the texts that overlap another, or that run off the figure."""
+    figure.draw_without_rendering()
+    texts = list(figure.texts)
+    for ax in figure.axes:
+        texts += [ax.title, ax.xaxis.label, ax.yaxis.label]
+        texts += ax.get_legend().get_texts() if ax.get_legend() else []
+        for axis in (ax.xaxis, ax.yaxis):
+            low, high = sorted(axis.get_view_interval())
+            texts += [t.label1 for t in axis.get_major_ticks() if low <= t.get_loc() <= high]
+    boxes = [
+        (t.get_text(), t.get_window_extent()) for t in texts if t.get_visible() and t.get_text()
+    ]
+    page = figure.bbox.padded(1)
+    found = [text for text, box in boxes if not (page.contains(*box.p0) and page.contains(*box.p1))]
+    pairs = itertools.combinations(boxes, 2)
+    return found + [(a, b) for (a, one), (b, other) in pairs if one.padded(-1).overlaps(other)]
+
+
+@pytest.mark.parametrize(
+    "count", [2, *(pytest.param(count, marks=pytest.mark.slow) for count in (1, 5, 7, 12))]
+)
+def test_no_labels_overlap_with_long_names(count):
+    frame = sites([120] * count)
+    long = "Mean systolic blood pressure at the second visit, mmHg"
+    names = [
+        f"Death or readmission to hospital within {k + 1} months of surgery" for k in range(count)
+    ]
+    frame = frame.rename(columns={"x1": long}).assign(site=np.repeat(names, 120))
+    right = f"`{long}` + f + bs(x2, df=3)"
+    with quiet():
+        models = [pseudolik.glm(dict.fromkeys(names, f"event ~ {right}"), frame, "binomial")]
+        models.append(pseudolik.glm(f"event ~ {right}", frame, "binomial", by="site"))
+        fits = [model.fit(c=0.1) for model in models]  # which keeps every term
+        figures = [fits[0].plot_heatmap(), fits[0].plot_fit(), fits[0].plot_path()]
+        figures += [
+            fits[0].plot_coef(columns=long, exponentiate=True),
+            fits[0].effects(long).plot(),
+        ]
+        figures += [fit.plot_coef(exponentiate=ratios) for fit in fits for ratios in (False, True)]
+    assert [collisions(figure) for figure in figures] == [[]] * len(figures)
+
+
+def test_ratios_stand_on_a_log_axis_and_differences_do_not(fit):
+    score, passed, _ = fit.plot_coef(exponentiate=True).axes
+    assert (score.get_xscale(), passed.get_xscale()) == ("linear", "log")
+    assert passed.get_xlabel().startswith("Odds ratio")
+    limits = np.exp(fit.conf_int())
+    ends = np.array(passed.collections[0].get_segments())[:, :, 0]
+    assert_allclose(ends, limits.filter(like="passed", axis=0)[1:])
+    (ax,) = fit.plot_coef(exponentiate=True, columns="x1", experiment=["passed", "visits"]).axes
+    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
+    assert_allclose(ends, limits.loc[["passed.x1", "visits.x1"]])
+    assert ax.get_yticklabels()[1].get_text() == "visits (rate ratio)"
+    with refused("Only some", "experiment="):
+        fit.plot_coef(pyplot.subplots()[1], exponentiate=True)
+
+
+def test_a_diamond_of_ratios_is_the_pooled_interval():
+    fit = pseudolik.glm("event ~ x1", sites([150] * 4), "binomial", by="site").fit()
+    (diamond,) = fit.plot_coef(exponentiate=True).axes[0].patches
+    expected = fit.pooled().loc["x1", ["ci_lower", "coef", "ci_upper"]].astype(float)
+    assert_allclose(diamond.get_xy()[:3, 0], np.exp(expected))

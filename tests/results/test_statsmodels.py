@@ -95,7 +95,7 @@ def test_every_public_attribute(name, whole, repeated):
     ours, prefix = (fit, f"{name}.") if whole else (fit[name], "")
     names = {attribute for attribute in dir(ours) if not attribute.startswith("_")} - DESCRIPTIVE
     if whole:
-        names -= OURS | (set(vars(PseudoLikelihoodResults)) - set(dir(expected)))
+        names -= OURS | {"n_subjects"} | (set(vars(PseudoLikelihoodResults)) - set(dir(expected)))
     refusals = set()
     for attribute in sorted(names):
         call = CALLS.get(attribute, lambda r, _, a=attribute: getattr(r, a))

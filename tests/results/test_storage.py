@@ -348,6 +348,9 @@ def test_a_version_7_file_keeps_its_competing_causes_and_its_survey():
     then = json.loads((DATA / "version_7.json").read_text())
     for key, values in figures_of_version_7(fit).items():
         assert_allclose(values, then[key], rtol=1e-8, err_msg=key)
+    assert fit.coef_table(intervals=True).rows == then["table"]
+    assert (fit.nobs, fit.n_subjects) == (90, 30)
+    assert "package pseudolik 0.3.0." in fit.methods()
 
 
 def as_version_6(archive):

@@ -113,10 +113,10 @@ def sandwiched(matrix: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
     return matrix
 
 
-def row_influence(fitted: FittedExperiment, cov_type: str) -> np.ndarray:
-    """Return each row's (parameters, rows) effect on the standardised coefficients."""
-    scores = _of_experiment(fitted, cov_type)[1]
-    return scores.root.T @ scores.on_rows(np.arange(fitted.data.n_rows))
+def row_influence(fitted: FittedExperiment, cov_type: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows' (parameters, rows) effects on the standardised estimates, and leverages."""
+    block, scores = _of_experiment(fitted, cov_type)
+    return scores.root.T @ scores.on_rows(np.arange(fitted.data.n_rows)), block.leverage
 
 
 def _of_experiment(

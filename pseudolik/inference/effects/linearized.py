@@ -98,7 +98,7 @@ class _Rows:
     @cached_property
     def influence(self) -> np.ndarray:
         """(parameters, rows), on the data's scale."""
-        return self.fitted.to_data_scale() @ row_influence(self.fitted, self._cov_type)
+        return self.fitted.to_data_scale() @ row_influence(self.fitted, self._cov_type)[0]
 
 
 class DeltaMethod:

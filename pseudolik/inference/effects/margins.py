@@ -19,7 +19,7 @@ from pseudolik.inference.effects.estimate_set import EstimateSet, check_size
 from pseudolik.inference.effects.law import CoefficientLaw, Law
 from pseudolik.inference.effects.linearized import Delta, DeltaMethod, Linearized
 from pseudolik.inference.effects.outcomes import Risk, outcome_of
-from pseudolik.inference.effects.populations import Changes, grid, strata_variables
+from pseudolik.inference.effects.populations import Changes, grid
 from pseudolik.inference.effects.request import Request
 from pseudolik.inference.effects.rows import (
     asked_rows,
@@ -163,7 +163,7 @@ class _Experiment:
         causes = self.population.causes
         used = [name for cause in causes for name in variables.in_terms(cause)]
         if request.kind != "link":
-            used += [name for cause in causes for name in sorted(strata_variables(cause))]
+            used += [name for cause in causes for name in sorted(cause.strata_variables)]
         for name, pair in (request.variables or dict.fromkeys(used)).items():
             variable = self.variable(name)
             if (obstacle := self._obstacle(variable)) is None:

@@ -134,8 +134,8 @@ class Population:
         if not offsets.variables.isdisjoint(changes):
             alone = replace(moved, terms=(), kept_columns=positions[:0], offsets=offsets)
             offset = alone.encode(_with_offsets(cause, self.rows, (), changes), None, None)[1]
-        if not strata_variables(cause).isdisjoint(changes):
-            strata = _strata(cause, table(self.rows, strata_variables(cause), changes))
+        if not cause.strata_variables.isdisjoint(changes):
+            strata = _strata(cause, table(self.rows, cause.strata_variables, changes))
         return Coded(x, offset, strata)
 
     def is_estimable(self, changes: Changes) -> bool:
@@ -209,18 +209,11 @@ def grid(at: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(at, values, strict=True)) for values in product(*at.values())]
 
 
-def strata_variables(experiment: ExperimentRecord) -> set[str]:
-    family = experiment.family
-    strata = family.n_responses if isinstance(family, SurvivalFamily) else None
-    expressions = () if strata is None else experiment.recipe.responses[strata:]
-    return {name for expression in expressions for name in expression.factor.columns}
-
-
 def encoded(experiment: ExperimentRecord, rows: TableRows, changes: Changes) -> Coded:
     """Read new rows. An incomplete one has a NaN offset, or the stratum -1."""
     with in_experiment(experiment.name):
         names = {name for term in experiment.recipe.terms for name in term.variables}
-        frame = _with_offsets(experiment, rows, names | strata_variables(experiment), changes)
+        frame = _with_offsets(experiment, rows, names | experiment.strata_variables, changes)
         return Coded(*experiment.recipe.encode(frame, None, None), _strata(experiment, frame))
 
 
@@ -249,7 +242,7 @@ def _require(rows: TableRows, names: Iterable[str], role: str, advice: str) -> N
 
 
 def _strata(experiment: ExperimentRecord, frame: Frame) -> np.ndarray:
-    if isinstance(experiment.family, SurvivalFamily) and strata_variables(experiment):
+    if isinstance(experiment.family, SurvivalFamily) and experiment.strata_variables:
         return experiment.recipe.strata(frame, experiment.family)
     return np.zeros(len(frame), dtype=int)
 

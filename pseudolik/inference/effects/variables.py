@@ -9,7 +9,7 @@ import numpy as np
 
 from pseudolik.base.linalg import ROUNDING, SINGLE_PRECISION
 from pseudolik.base.messages import InputError, show, suggest
-from pseudolik.inference.effects.populations import Changes, Population, strata_variables, table
+from pseudolik.inference.effects.populations import Changes, Population, table
 from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inputs.data.dtypes import Column, as_numbers, clean, text_as_numbers
@@ -38,7 +38,7 @@ def in_terms(experiment: ExperimentRecord) -> list[str]:
 def settable(experiment: ExperimentRecord) -> set[str]:
     """Return all that its predictions depend on."""
     offsets = experiment.recipe.offsets.variables
-    return {*in_terms(experiment), *offsets, *strata_variables(experiment)}
+    return {*in_terms(experiment), *offsets, *experiment.strata_variables}
 
 
 def was_candidate(experiment: ExperimentRecord, name: str) -> bool:
@@ -155,7 +155,7 @@ class Variable:
 
     @property
     def in_strata(self) -> bool:
-        return any(self.name in strata_variables(cause) for cause in self.population.causes)
+        return any(self.name in cause.strata_variables for cause in self.population.causes)
 
     def levels(self) -> list[Any] | None:
         """Return its levels with the reference first, or None if it is a number with a slope."""

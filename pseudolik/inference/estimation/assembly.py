@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from pseudolik.base.notes import Notes
+from pseudolik.base.version import __version__
 from pseudolik.design.description import Design
 from pseudolik.inference.estimation import other_estimates
 from pseudolik.inference.estimation.conditioning import selection_event_of
 from pseudolik.inference.estimation.final_model import FinalModel
 from pseudolik.inference.estimation.path_record import path_record
 from pseudolik.inference.estimation.search_cautions import step_remarks
-from pseudolik.inference.record.fit import EvidenceRecord, FitRecord, PathRecord
+from pseudolik.inference.record.fit import EvidenceRecord, FitRecord, PathRecord, Settings
 from pseudolik.search.evidence.alternatives import Alternative
 from pseudolik.search.evidence.tester import Evidence
 from pseudolik.search.options import FitOptions
@@ -71,6 +72,7 @@ def assemble(
         aliased=final.aliased_labels(),
         strength=final.strengths()[selected],
         n_predictors=len(names),
+        n_rows=final.design.n_rows,
         n_subjects=subjects.count,
         n_shared=subjects.shared,
         n_repeated=subjects.repeated,
@@ -97,8 +99,24 @@ def assemble(
         by=design.by,
         left_out=dict(design.left_out),
         selection_event=selection_event_of(final, experiments) if solver else None,
+        settings=settings_of(design, options),
     )
     return record.with_sources(final.design.sources), notes
+
+
+def settings_of(design: Design, options: FitOptions) -> Settings:
+    columns = design.subject_column, design.strata_column
+    subject, strata = (None if column is None else str(column) for column in columns)
+    return Settings(
+        version=__version__,
+        penalty=options.penalty,
+        l1_ratio=options.l1_ratio,
+        criterion=options.criterion,
+        small_sample=bool(options.small_sample),
+        refine=bool(options.refine),
+        subject=subject,
+        sampling_strata=strata,
+    )
 
 
 def _estimated_predictors(scaled: ScaledProblem, model: Candidate) -> list[int]:

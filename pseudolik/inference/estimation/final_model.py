@@ -18,6 +18,7 @@ from pseudolik.inference.estimation.cautions import (
 from pseudolik.inference.record.experiment import ExperimentRecord, Training
 from pseudolik.inputs.formula.terms import term_name
 from pseudolik.likelihoods.abilities import fitted_family
+from pseudolik.likelihoods.likelihood import count_successes
 from pseudolik.likelihoods.survival import count_events
 from pseudolik.search.calibration.robust_scale import tuned_to
 from pseudolik.search.evidence.tester import PredictorTester
@@ -195,6 +196,7 @@ class FinalModel:
             },
             ancillary=cov.ancillary,
             n_events=count_events(data.response),
+            n_successes=count_successes(data.response),
             n_strata=data.survey.n_strata
             if data.survey and self.options.cov_type in STRATIFIED
             else None,

@@ -110,6 +110,7 @@ def _mean_experiment(fits: Sequence[ExperimentRecord]) -> ExperimentRecord:
     to_each = [fit.from_data_scale() @ pooled.to_data_scale() for fit in fits]
     information = [a.T @ fit.information @ a for a, fit in zip(to_each, fits, strict=True)]
     accuracy = np.mean([(fit.accuracy.df, fit.accuracy.bias) for fit in fits], axis=0)
+    successes = [fit.n_successes for fit in fits]
     firths = [list(vars(fit.bias_reduced).values()) for fit in fits if fit.bias_reduced]
     return replace(
         pooled,
@@ -130,6 +131,7 @@ def _mean_experiment(fits: Sequence[ExperimentRecord]) -> ExperimentRecord:
         else None,
         ancillary=first.ancillary and _mean_ancillary(fits),
         n_events=first.n_events and round(float(mean("n_events"))),
+        n_successes=None if None in successes else round(float(mean("n_successes"))),
         llf=np.nan,
         deviance=np.nan,
         training=None,

@@ -14,6 +14,7 @@ from pseudolik.inputs.data.survey import SurveyDesign
 from pseudolik.likelihoods.abilities import robust_scale
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.likelihood import Response
+from pseudolik.likelihoods.survival import SurvivalFamily
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,8 @@ class ExperimentRecord:
     aliasing: Aliasing | None
     bias_reduced: BiasReducedEstimates | None
     ancillary: AncillaryEstimates | None
-    n_events: int | None
+    n_events: int | None  # of a censored time
+    n_successes: int | None  # of a binary response; None before version 7
     n_strata: int | None  # the sampling strata that its covariance allows for
     levels: tuple[str, ...] | None  # of a binary or ordinal response, lowest first; from version 5
     # The other causes that can end its follow-up. None if a file before version 7 cannot tell.
@@ -185,6 +187,11 @@ class ExperimentRecord:
         return (by_events and self.n_events) or self.n_subjects
 
     @property
+    def n_observed_events(self) -> int | None:
+        """The events of a censored time or of a binary response."""
+        return self.n_successes if self.n_events is None else self.n_events
+
+    @property
     def can_be_pooled(self) -> bool:
         """Whether it has estimates of the whole model."""
         return self.converged and not self.null_only
@@ -210,6 +217,17 @@ class ExperimentRecord:
     @property
     def response_name(self) -> str:
         return self.recipe.response_name(self.family)
+
+    @property
+    def strata_variables(self) -> set[str]:
+        """The columns of the table that give a Cox model's strata."""
+        family = self.family
+        expressions = (
+            self.recipe.responses[family.n_responses :]
+            if isinstance(family, SurvivalFamily)
+            else ()
+        )
+        return {name for expression in expressions for name in expression.factor.columns}
 
     @property
     def intercepts(self) -> int:

@@ -91,6 +91,20 @@ class Imputation:
 
 
 @dataclass(frozen=True)
+class Settings:
+    """How a fit was asked for, beyond what its other fields show."""
+
+    version: str  # of the package
+    penalty: str
+    l1_ratio: float
+    criterion: str  # "pseu-bic" or "adaptive"
+    small_sample: bool
+    refine: bool
+    subject: str | None  # the column
+    sampling_strata: str | None
+
+
+@dataclass(frozen=True)
 class FitRecord:
     experiments: tuple[ExperimentRecord, ...]
     cov: np.ndarray  # on standardised columns
@@ -101,6 +115,7 @@ class FitRecord:
     aliased: list[str]
     strength: np.ndarray  # standardised norm of each selected predictor
     n_predictors: int
+    n_rows: int  # a row that several responses share counts once
     n_subjects: int
     n_shared: int
     n_repeated: int
@@ -121,7 +136,10 @@ class FitRecord:
     by: str | None
     left_out: dict[str, str | None]  # the experiments that could not be fitted, with their sites
     selection_event: SelectionEvent | None  # None without a search, and before version 5
+    settings: Settings | None  # None before version 7
     tests: dict[str, list] | None = None  # the columns of `predictor_tests`, once they are computed
+    # With those, each spline's joint test, by the name of its first parameter; from version 7.
+    curve_pvalues: dict[str, float] | None = None
     imputation: Imputation | None = None
 
     @cached_property

@@ -1,6 +1,6 @@
 """The test of no effect, and of equal effects, of each selected or unpenalised predictor."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from pseudolik.base.messages import listing, warn
 from pseudolik.base.runtime import one_blas_thread
 from pseudolik.inference.record.estimands import Estimand, parameter_estimands
 from pseudolik.inference.record.fit import FitRecord
+from pseudolik.inference.record.fitted_terms import fitted_terms
 from pseudolik.inference.testing.hypotheses import LIBERAL_SIZE
 from pseudolik.inference.testing.joint import JointTest, Reference
 from pseudolik.inference.testing.references import WelchReference, subject_reference
@@ -33,9 +34,22 @@ def with_tests(record: FitRecord) -> FitRecord:
 def by_reference(record: FitRecord, reference: Reference) -> FitRecord:
     """Return the record with its tests under this law."""
     scale = record.to_data_scale()
-    return replace(
-        record, tests=_table(record, lambda r: reference.test(r @ scale, r @ record.params))
-    )
+
+    def test(matrix: np.ndarray) -> JointTest:
+        return reference.test(matrix @ scale, matrix @ record.params)
+
+    unit = np.eye(len(scale))
+    curves = {record.names[own[0]]: test(unit[own]).pvalue for own in curve_columns(record)}
+    return replace(record, tests=_table(record, test), curve_pvalues=curves)
+
+
+def curve_columns(record: FitRecord) -> Iterator[np.ndarray]:
+    """Yield the parameters of each spline or polynomial, in each experiment and class."""
+    for experiment, place in zip(record.experiments, record.param_slices.values(), strict=True):
+        count = experiment.family.equations.count
+        for term in fitted_terms(experiment, start=place.start):
+            if term.basis and len(term.columns) and experiment.converged:
+                yield from (term.columns[first::count] for first in range(count))
 
 
 def as_frame(record: FitRecord) -> pd.DataFrame:

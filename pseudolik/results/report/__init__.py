@@ -1,5 +1,5 @@
 """Summaries, tables and plots.
 
-In: a `FitRecord`. Out: labelled frames, text, HTML, LaTeX and figures. It imports nothing else of
+In: a `FitRecord`. Out: labelled frames, documents and figures. It imports nothing else of
 `results`.
 """

@@ -12,22 +12,28 @@ from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.estimate_frames import ancillary_frame, is_selective
 from pseudolik.results.report.render import Table, number
 
-_STARS = (0.05, 0.01, 0.001)
+STARS_NOTE = "* p<0.05, ** p<0.01, *** p<0.001."
 
 
-def wide_table(record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int) -> Table:
+def stars_for(pvalue: float) -> str:
+    return "*" * sum(pvalue < level for level in (0.05, 0.01, 0.001))
+
+
+def wide_table(
+    record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int, alpha: float
+) -> Table:
     """Return a column for each experiment, and two rows for each coefficient."""
     experiments = record.experiments
     selective = is_selective(tidy)
     baselines = _baseline_classes(record)
-    note = _footnote(record, tidy, baselines)
+    note = _footnote(record, tidy, baselines, alpha)
     if baselines or any(e.family.absorbs_intercept for e in experiments):
         # Their labels differ, but a predictor's rows belong together.
         rank = {name: n for n, name in enumerate(dict.fromkeys(["Intercept", *tidy["predictor"]]))}
         tidy = tidy.sort_values("predictor", key=lambda names: names.map(rank), kind="stable")
     cells = {}
     for row in tidy.itertuples():
-        marks = "*" * sum(row.pvalue < level for level in _STARS) if stars else ""
+        marks = stars_for(row.pvalue) if stars else ""
         below = _uncertainty(row, selective, digits)
         cells[row.column, row.experiment] = number(row.coef, digits) + marks, below
     for row in ancillary_frame(record).itertuples():
@@ -44,7 +50,7 @@ def wide_table(record: FitRecord, tidy: pd.DataFrame, stars: bool, digits: int) 
         rows.append(["Events", *(str(e.n_events or "") for e in experiments)])
     if not all(e.converged for e in experiments):
         rows.append(["Converged", *("yes" if e.converged else "no" for e in experiments)])
-    note += " * p<0.05, ** p<0.01, *** p<0.001." if stars else ""
+    note += f" {STARS_NOTE}" if stars else ""
     return Table(rows, ["", *record.param_slices], "l" + "r" * len(experiments), note=note)
 
 
@@ -56,7 +62,7 @@ def _uncertainty(row: Any, selective: bool, digits: int) -> str:
     return "" if np.isnan(row.ci_lower) else "[{}, {}]".format(*limits)
 
 
-def _footnote(record: FitRecord, tidy: pd.DataFrame, baselines: list[str]) -> str:
+def _footnote(record: FitRecord, tidy: pd.DataFrame, baselines: list[str], alpha: float) -> str:
     experiments = record.experiments
     note = (
         f"Ordinary estimates, with Godambe {record.cov_type} standard errors in parentheses, given "
@@ -65,8 +71,9 @@ def _footnote(record: FitRecord, tidy: pd.DataFrame, baselines: list[str]) -> st
     note += data_sets(record).table_note
     if is_selective(tidy):
         note = (
-            "Selective estimates and p-values, which allow for the choice of predictors, with 95% "
-            f"intervals in brackets from the Godambe {record.cov_type} covariance."
+            "Selective estimates and p-values, which allow for the choice of predictors, with "
+            f"{100 * (1 - alpha):g}% intervals in brackets from the Godambe {record.cov_type} "
+            "covariance."
         )
     note += _blanks(record)
     unlike = UnlikeCodings.of(record).sharing_a_row(tidy["column"].tolist())

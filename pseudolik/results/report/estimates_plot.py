@@ -8,8 +8,8 @@ import pandas as pd
 from pseudolik.base.messages import InputError
 from pseudolik.inference.effects.estimate_set import EstimateSet
 from pseudolik.results.report import canvas
-from pseudolik.results.report.escaping import for_plot
 from pseudolik.results.report.estimates_summary import common_name, row_names, varying
+from pseudolik.results.report.labels import printed
 
 _LEAST_POINTS = 3  # of a curve
 _MOST_CURVES = 6  # or rows of a forest, before a panel counts as crowded
@@ -18,12 +18,14 @@ _DASHES = ("-", "--", ":", "-.")
 _NO_EFFECT = {"difference": 0.0, "link": 0.0, "ratio": 1.0}
 
 
-def plot_estimates(estimates: EstimateSet, table: pd.DataFrame, ax: Any) -> Any:
+def plot_estimates(
+    estimates: EstimateSet, table: pd.DataFrame, labels: pd.DataFrame, ax: Any
+) -> Any:
     """Draw panels, each titled by what its rows have in common."""
     counts = {column: table[column].nunique() for column in estimates.curves}
     axis = max(counts, key=counts.__getitem__, default=None)
     axis = axis if axis is not None and counts[axis] >= _LEAST_POINTS else None
-    labels = estimates.labels.drop(columns=[axis] if axis else [])
+    labels = labels.drop(columns=[axis] if axis else [])
     is_curve = table[axis].notna().to_numpy() if axis else np.zeros(len(table), dtype=bool)
     units = np.full(len(table), "") if estimates.kind == "ratio" else estimates.units
     panels = _panels(labels, units, is_curve)
@@ -36,7 +38,7 @@ def plot_estimates(estimates: EstimateSet, table: pd.DataFrame, ax: Any) -> Any:
     for rows, panel in zip(panels, axes, strict=True):
         own = labels.iloc[rows]
         shown = varying(own)
-        panel.set_title(for_plot(common_name(own, shown)), fontsize=10)
+        canvas.title(panel, common_name(own, shown), width=60)
         if is_curve[rows[0]]:
             _curves(panel, table.iloc[rows], str(axis), own[shown])
         else:
@@ -119,17 +121,15 @@ def _curves(ax: Any, table: pd.DataFrame, axis: str, labels: pd.DataFrame) -> No
             curve[axis], curve["ci_lower"], curve["ci_upper"], color=colour, alpha=0.18, lw=0
         )
         handles += ax.plot(curve[axis], curve["estimate"], color=colour, ls=line, lw=1.6)
-    ax.set_xlabel(for_plot(axis))
+    ax.set_xlabel(canvas.wrapped(axis, 60))
     if len(firsts) > 1:
         canvas.legend(ax, handles, [names[first] for first in firsts])
 
 
 def _value_axis(ax: Any, estimates: EstimateSet, unit: str, side: str) -> None:
     """Name the axis of the estimates, and mark where there would be no effect."""
-    from matplotlib import ticker
-
     kind, axis = estimates.kind, getattr(ax, f"{side}axis")
-    unit = for_plot(unit)
+    unit = printed(unit)
     what = {
         "mean": unit.capitalize() if unit in ("probability", "risk") else f"Mean {unit}",
         "difference": f"Difference in {unit}",
@@ -139,17 +139,11 @@ def _value_axis(ax: Any, estimates: EstimateSet, unit: str, side: str) -> None:
     interval = (
         f"{100 * (1 - estimates.alpha):g}%{' simultaneous' * estimates.simultaneous} interval"
     )
-    axis.set_label_text(f"{what}\n({interval})" if side == "y" else f"{what} ({interval})")
+    upright = f"{canvas.wrapped(what, 32)}\n({interval})"
+    axis.set_label_text(upright if side == "y" else canvas.wrapped(f"{what} ({interval})", 64))
     if kind in _NO_EFFECT:
         line = ax.axvline if side == "x" else ax.axhline
         line(_NO_EFFECT[kind], color=canvas.GREY, lw=0.8, zorder=0)
         ax.autoscale(axis=side)
     if kind == "ratio":
-        getattr(ax, f"set_{side}scale")("log")
-        low, high = axis.get_view_interval()
-        is_wide = high > 4 * low
-        axis.set_major_locator(
-            ticker.LogLocator(subs=(1, 2, 5)) if is_wide else ticker.MaxNLocator(5)
-        )
-        axis.set_major_formatter("{x:.3g}")
-        axis.set_minor_locator(ticker.NullLocator())
+        canvas.ratio_axis(ax, side)

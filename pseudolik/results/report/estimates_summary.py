@@ -8,6 +8,7 @@ from pseudolik.base.notes import merged_texts
 from pseudolik.inference.effects.estimate_set import EstimateSet
 from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.footnotes import estimates_remarks
+from pseudolik.results.report.labels import Labels, printed
 from pseudolik.results.report.render import Report, Table, interval_header, number, probability
 
 _TITLES = {
@@ -30,7 +31,9 @@ def row_names(labels: pd.DataFrame) -> list[str]:
     for row in labels.to_dict("records"):
         effect = ": ".join(filter(None, [row.pop("variable", ""), row.pop("contrast", "")]))
         parts = [row.pop("experiment", ""), effect]
-        parts += [f"{key} = {_short(value)}" for key, value in row.items() if not pd.isna(value)]
+        parts += [
+            f"{printed(key)} = {_short(value)}" for key, value in row.items() if not pd.isna(value)
+        ]
         names.append(", ".join(part.strip() for part in parts if part.strip()))
     return names
 
@@ -54,8 +57,10 @@ def common_name(labels: pd.DataFrame, shown: list[str]) -> str:
     return "".join(row_names(labels.drop(columns=shown).head(1)))
 
 
-def summarize_estimates(estimates: EstimateSet, table: pd.DataFrame, title: str | None) -> Report:
-    labels = estimates.labels
+def summarize_estimates(
+    estimates: EstimateSet, table: pd.DataFrame, names: Labels, title: str | None
+) -> Report:
+    labels = names.of_estimates(estimates.labels)
     shown = varying(labels) or list(labels)
     heading = title or ", ".join(filter(None, [_title(estimates), common_name(labels, shown)]))
     columns = {"estimate": list(map(number, table["estimate"]))}
@@ -70,12 +75,12 @@ def summarize_estimates(estimates: EstimateSet, table: pd.DataFrame, title: str 
     rows = list(zip(row_names(labels[shown]), *columns.values(), strict=True))
     tables = [Table(rows, ["", *columns], "l" + "r" * len(columns), heading)]
     if estimates.tests is not None:
-        tables.append(_joint_tests(estimates.tests))
+        tables.append(_joint_tests(estimates.tests, names))
     return Report(tables, _notes(estimates))
 
 
-def _joint_tests(tests: pd.DataFrame) -> Table:
-    labels = tests.drop(columns=["statistic", "df", "pvalue"])
+def _joint_tests(tests: pd.DataFrame, given: Labels) -> Table:
+    labels = given.of_estimates(tests.drop(columns=["statistic", "df", "pvalue"]))
     names = row_names(labels[varying(labels)]) if varying(labels) else ["all rows"]
     rows = [
         [name, number(test.statistic, 2), str(test.df), probability(test.pvalue)]
@@ -116,6 +121,6 @@ def _units(estimates: EstimateSet) -> str:
     for name, unit in zip(estimates.labels["experiment"], estimates.units, strict=True):
         if unit == "probability" or estimates.kind == "link":
             by_unit.setdefault(str(unit), {})[name] = None
-    parts = [f"{unit} in {listing(list(names))}" for unit, names in by_unit.items()]
+    parts = [f"{unit} in {listing(list(map(printed, names)))}" for unit, names in by_unit.items()]
     what = "The scale is" if estimates.kind == "link" else "The mean is a"
     return f"{what} {'; '.join(parts)}." if parts else ""

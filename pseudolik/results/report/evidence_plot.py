@@ -8,6 +8,7 @@ from pseudolik.inference.record.fit import FitRecord
 from pseudolik.results.report import canvas
 from pseudolik.results.report.escaping import for_plot
 from pseudolik.results.report.evidence_tables import error_rate, saved_evidence
+from pseudolik.results.report.labels import printed
 
 _LINEAR = 10  # -log10 p up to which the axis is linear
 
@@ -56,7 +57,7 @@ def _label(ax: Any, points: list[tuple[float, float, str]]) -> None:
     places = [to_axes.transform((x, y)) for x, y, _ in points]
     taken = [(across - 0.005, across + 0.005, up) for across, up in places]
     for (x, y, name), (across, up) in zip(points, places, strict=True):
-        text = for_plot(name)
+        text = for_plot(printed(name))
         width = 0.014 * len(text)
         left = across + 0.02 if across + width < 0.97 else across - 0.02 - width
         level = up

@@ -9,7 +9,6 @@ from pseudolik.inference.prediction.linear_predictors import LinearPredictor, Li
 from pseudolik.inference.prediction.scoring import observed
 from pseudolik.likelihoods.abilities import outcomes
 from pseudolik.results.report import canvas, survival_plot
-from pseudolik.results.report.escaping import for_plot
 from pseudolik.results.report.summary import MOST_IN_FULL
 
 _BINS = 10
@@ -44,7 +43,7 @@ def plot_fit(predictions: LinearPredictors, ax: Any) -> Any:
             continue
         handles += _scatter(panel, forecasts, canvas.style(k), overlay)
         if not overlay:
-            panel.set_title(for_plot(name), fontsize=11)
+            canvas.title(panel, name)
     if overlay:
         canvas.legend(ax, handles, list(panels))
     return figure
@@ -93,7 +92,7 @@ def _levels_or_times(ax: Any, name: str, forecasts: list[LinearPredictor]) -> No
     ]
     ax.axline((0, 0), slope=1, color=canvas.GREY, lw=0.8, zorder=0)
     ax.set(xlabel="Predicted", ylabel="Observed share, \u00b1 2 std err")
-    ax.set_title(for_plot(name), fontsize=11)
+    canvas.title(ax, name, width=26)
     canvas.legend(ax, handles, list(map(str, levels)))
 
 

@@ -11,15 +11,20 @@ from pseudolik.base.messages import InputError, show, suggest
 from pseudolik.base.notes import Notes
 from pseudolik.design.predictors import as_list
 from pseudolik.inference.record.directions import in_one_direction
+from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.sites.groups import Group, doubt_units, site_groups
 from pseudolik.inference.sites.pooled import pooled_table
+from pseudolik.inference.testing.predictor_tests import curve_columns
 from pseudolik.results.report import canvas
-from pseudolik.results.report.escaping import for_plot
 from pseudolik.results.report.estimate_frames import is_selective, slopes, strength
+from pseudolik.results.report.labels import printed
 
 _MOST_ABREAST = 6
 _MOST_PANELS = 24
+_TITLE_WIDTH = 26  # characters
+_FARTHEST = 50  # log ratio, where an unbounded interval ends
+_POOLED = ["coef", "ci_lower", "ci_upper", "pi_lower", "pi_upper"]
 _WIDEST = 3.0  # times the median interval, beyond which one may run off the axes
 
 
@@ -32,22 +37,88 @@ class Row:
     diamond: bool = False
 
 
-def plot_coef(
-    record: FitRecord, tidy: pd.DataFrame, alpha: float, columns: Any, random: bool, ax: Any
-) -> Any:
-    """Draw a panel for each column with a row for each site, or else one for each experiment."""
-    axis = f"Coefficient, {tidy.attrs['intervals']} {100 * (1 - alpha):g}% interval"
+@dataclass(frozen=True)
+class Axis:
+    """What the numbers of a panel are."""
+
+    text: str
+    shows_ratios: bool = False  # their exponentials, on a log scale
+
+    def shown(self, values: Any) -> Any:
+        return np.exp(np.clip(values, -_FARTHEST, _FARTHEST)) if self.shows_ratios else values
+
+    def set_ticks(self, ax: Any, count: int = 4) -> None:
+        if self.shows_ratios:
+            canvas.ratio_axis(ax)
+        else:
+            ax.locator_params(axis="x", nbins=count)
+
+
+@dataclass(frozen=True)
+class Request:
+    experiments: list[ExperimentRecord]
+    columns: Any
+    alpha: float
+    random: bool  # effects, for the diamonds
+    exponentiate: bool
+
+    def ratios(self, experiments: list[ExperimentRecord]) -> set[str | None]:
+        return {e.family.words.ratio if self.exponentiate else None for e in experiments}
+
+    def axis(self, experiments: list[ExperimentRecord], tidy: pd.DataFrame) -> Axis:
+        """Return the axis that these experiments share."""
+        ratios = self.ratios(experiments)
+        if None in ratios and len(ratios) > 1:
+            raise InputError(
+                "Only some of these experiments have ratios, so they cannot share an axis. Choose "
+                "with experiment=, or leave out exponentiate."
+            )
+        what = "ratio" if len(ratios) > 1 else ratios.copy().pop() or "coefficient"
+        interval = f"{tidy.attrs['intervals']} {100 * (1 - self.alpha):g}% interval"
+        if self.exponentiate:
+            interval = interval.removeprefix("ordinary ")
+        return Axis(f"{what.capitalize()}, {interval}", None not in ratios)
+
+
+def plot_coef(record: FitRecord, tidy: pd.DataFrame, request: Request, ax: Any) -> Any:
+    """Draw a panel for each column with a row for each experiment, or else the other way round.
+
+    The first suits sites, many experiments, and the ratios of a few named columns.
+    """
+    experiments, columns = request.experiments, request.columns
+    names = [experiment.name for experiment in experiments]
     selective = is_selective(tidy)
-    tidy = slopes(record, tidy) if columns is None else _asked(tidy, columns)
+    if columns is not None:
+        tidy = _asked(tidy, columns)
+    else:
+        tidy = slopes(record, tidy)
+        if request.exponentiate:  # The ratio of a spline's coefficient compares nothing.
+            curves = [record.names[n] for own in curve_columns(record) for n in own]
+            tidy = tidy.drop(index=curves)
+    tidy = tidy[tidy["experiment"].isin(names)]
     aligned, turned = in_one_direction(record)
-    shared = [group for group in site_groups(aligned) if _share_a_column(group, tidy)]
+    groups = ([site for site in group if site.name in names] for group in site_groups(aligned))
+    shared = [group for group in groups if _share_a_column(group, tidy)]
     alike = any(not doubt_units(group, Notes()) for group in shared)
-    if tidy.empty or not (alike or len(record.experiments) > _MOST_ABREAST):
-        return _by_experiment(list(record.param_slices), tidy, axis, ax)
+    ratios = request.ratios(experiments)
+    few_ratios = (
+        None not in ratios and columns is not None and tidy["column"].nunique() < len(names)
+    )
+    is_mixed = None in ratios and len(ratios) > 1 and len(names) <= _MOST_PANELS
+    if tidy.empty or is_mixed or not (alike or few_ratios or len(names) > _MOST_ABREAST):
+        return _by_experiment(tidy, request, ax)
+    axis = request.axis(experiments, tidy)
     tidy = _with_signs_changed(tidy, turned)
     # Pooled effects do not allow for the selection.
-    rows = _rows(aligned, [] if selective else shared, tidy, alpha, random)
-    rows = [replace(r, label=f"{r.label} (reversed)") if r.label in turned else r for r in rows]
+    rows = _rows(aligned, [] if selective else shared, tidy, request)
+    remarks = {e.name: e.family.words.ratio for e in experiments if len(ratios) > 1}
+    remarks |= dict.fromkeys(turned, "reversed")
+    rows = [
+        replace(row, label=f"{printed(row.label)} ({remarks[row.label]})")
+        if row.label in remarks
+        else row
+        for row in rows
+    ]
     labels = list(tidy["column"].unique())
     strongest = strength(tidy).groupby(tidy["column"]).sum().nlargest(_MOST_PANELS).index
     shown = [label for label in labels if columns is not None or label in strongest]
@@ -57,7 +128,7 @@ def plot_coef(
     return figure
 
 
-def draw_rows(rows: list[Row], references: dict[str, float], axis: str, ax: Any) -> Any:
+def draw_rows(rows: list[Row], references: dict[str, float], axis: Axis, ax: Any) -> Any:
     """Draw a panel for each column in `references`, with a line at its value there.
 
     In one `ax`, the panels stand one below another.
@@ -65,22 +136,26 @@ def draw_rows(rows: list[Row], references: dict[str, float], axis: str, ax: Any)
     if ax is not None:
         names: list[str] = []
         for label, reference in references.items():
-            _draw(ax, rows, label, reference, start=len(names) + 1)
+            _draw(ax, rows, label, reference, axis, start=len(names) + 1)
             names += [label, *(row.label for row in rows)]
         canvas.label_rows(ax, names)
         for tick in ax.get_yticklabels()[:: len(rows) + 1]:
             tick.set_fontweight("bold")
-        ax.set_xlabel(axis)
+        ax.set_xlabel(axis.text)
+        axis.set_ticks(ax, 8)
         return canvas.figure_of(ax)
     row_height = 0.22 if len(rows) <= 20 else 0.135
-    size = 2.4 + 1.2 / min(len(references), _MOST_ABREAST), 1.2 + row_height * len(rows)
+    size = 2.4 + 1.8 / min(len(references), _MOST_ABREAST), 1.2 + row_height * len(rows)
     figure, axes = canvas.grid(len(references), size, _MOST_ABREAST, sharey=True)
     for (label, reference), panel in zip(references.items(), axes, strict=True):
-        _frame(panel, _draw(panel, rows, label, reference), reference)
-        panel.set_title(for_plot(label), fontsize=10)
-        panel.locator_params(axis="x", nbins=4)
+        _frame(panel, _draw(panel, rows, label, reference, axis), reference, axis)
+        canvas.title(panel, label, width=_TITLE_WIDTH)
+        axis.set_ticks(panel)
         canvas.label_rows(panel, [row.label for row in rows])
-    figure.supxlabel(axis, fontsize=10)
+    if len(axes) > 1:
+        figure.supxlabel(axis.text, fontsize=10)
+    else:
+        axes[0].set_xlabel(axis.text)
     return figure
 
 
@@ -108,7 +183,7 @@ def _asked(tidy: pd.DataFrame, columns: Any) -> pd.DataFrame:
 
 
 def _rows(
-    record: FitRecord, groups: list[Group], tidy: pd.DataFrame, alpha: float, random: bool
+    record: FitRecord, groups: list[Group], tidy: pd.DataFrame, request: Request
 ) -> list[Row]:
     """Return each group's sites followed by their diamond, and then the other experiments."""
 
@@ -116,19 +191,21 @@ def _rows(
         return Row(name, tidy[tidy["experiment"] == name].set_index("column"))
 
     rows = []
-    notes = Notes()
+    notes, random = Notes(), request.random
     for group in groups:
         doubt_units(group, notes)
-        name = "Pooled" if len(groups) == 1 else f"Pooled {group[0].response_name}"
-        table = pooled_table(record, group, random, alpha, notes)
+        name = "Pooled" if len(groups) == 1 else f"Pooled {printed(group[0].response_name)}"
+        table = pooled_table(record, group, random, request.alpha, notes)
         rows += [of(site.name) for site in group]
         rows.append(Row(f"{name} ({'random' if random else 'fixed'})", table, diamond=True))
     notes.raise_warnings()
     inside = {site.name for group in groups for site in group}
-    return rows + [of(name) for name in record.param_slices if name not in inside]
+    return rows + [of(e.name) for e in request.experiments if e.name not in inside]
 
 
-def _draw(ax: Any, rows: list[Row], label: str, reference: float, start: int = 0) -> pd.DataFrame:
+def _draw(
+    ax: Any, rows: list[Row], label: str, reference: float, axis: Axis, start: int = 0
+) -> pd.DataFrame:
     """Draw one column's intervals from row `start` on, and return those of the sites.
 
     Their squares are sized by precision.
@@ -139,15 +216,18 @@ def _draw(ax: Any, rows: list[Row], label: str, reference: float, start: int = 0
     heights = [y for y, _ in plain]
     sites = pd.DataFrame([values for _, values in plain])
     colour = canvas.COLOURS[0]
-    ax.hlines(heights, sites["ci_lower"], sites["ci_upper"], color=colour, lw=1)
+    shown = axis.shown
+    if axis.shows_ratios:
+        ax.set_xscale("log")
+    ax.hlines(heights, shown(sites["ci_lower"]), shown(sites["ci_upper"]), color=colour, lw=1)
     precision = np.nan_to_num(1 / (sites["ci_upper"] - sites["ci_lower"] + SMALL).to_numpy() ** 2)
     area = 5 + (40 if len(rows) <= 20 else 22) * precision / (precision.max() or 1)
-    ax.scatter(sites["coef"], heights, s=area, c=colour, marker="s", linewidths=0, zorder=3)
-    ax.axvline(reference, color=canvas.GREY, lw=0.8, zorder=0)
+    ax.scatter(shown(sites["coef"]), heights, s=area, c=colour, marker="s", linewidths=0, zorder=3)
+    ax.axvline(shown(reference), color=canvas.GREY, lw=0.8, zorder=0)
     top = start - 0.5
     for y, row in present:
         if row.diamond:
-            pooled = row.estimates.loc[label]
+            pooled = shown(row.estimates.loc[label, _POOLED].astype(float))
             colour = canvas.COLOURS[1]
             corners = [pooled["ci_lower"], pooled["coef"], pooled["ci_upper"], pooled["coef"]]
             ys = [y, y - 0.45, y, y + 0.45]
@@ -158,16 +238,17 @@ def _draw(ax: Any, rows: list[Row], label: str, reference: float, start: int = 0
     return sites
 
 
-def _frame(ax: Any, sites: pd.DataFrame, reference: float) -> None:
+def _frame(ax: Any, sites: pd.DataFrame, reference: float, axis: Axis) -> None:
     """Keep a tiny site's interval from squeezing the others, and point to where it runs off."""
     width = sites["ci_upper"] - sites["ci_lower"]
     narrow_sites = sites[width <= _WIDEST * width.median()]
     if len(narrow_sites) in (0, len(sites)):
         return
     ends = [reference, narrow_sites["ci_lower"].min(), narrow_sites["ci_upper"].max()]
-    ends += [x for patch in ax.patches for x in patch.get_xy()[:, 0]]
+    corners = [x for patch in ax.patches for x in patch.get_xy()[:, 0]]
+    ends += list(np.log(corners) if axis.shows_ratios else corners)
     margin = 0.06 * np.ptp(ends)
-    low, high = min(ends) - margin, max(ends) + margin
+    low, high = axis.shown(np.array([min(ends) - margin, max(ends) + margin]))
     for (left, y), (right, _) in (s for s in ax.collections[0].get_segments() if len(s)):
         for beyond, x, marker in ((left < low, low, "<"), (right > high, high, ">")):
             if beyond:
@@ -175,38 +256,39 @@ def _frame(ax: Any, sites: pd.DataFrame, reference: float) -> None:
     ax.set_xlim(low, high)
 
 
-def _by_experiment(names: list[str], tidy: pd.DataFrame, axis: str, ax: Any) -> Any:
+def _by_experiment(tidy: pd.DataFrame, request: Request, ax: Any) -> Any:
     """Give each experiment a panel, since scales differ; in one axes, offset their rows."""
-    labels = pd.Index(tidy["column"].unique())
-    panels = ax is None and len(names) <= _MOST_ABREAST
+    experiments = request.experiments
+    count, labels = len(experiments), pd.Index(tidy["column"].unique())
+    panels = ax is None and count <= _MOST_PANELS
     if panels:
-        size = 2.3 + 1.5 / len(names), canvas.height_for(len(labels))
-        figure, axes = canvas.grid(len(names), size, _MOST_ABREAST, sharey=True)
+        size = 2.3 + 1.5 / min(count, _MOST_ABREAST), canvas.height_for(len(labels))
+        figure, axes = canvas.grid(count, size, _MOST_ABREAST, sharey=True)
     else:
-        height = canvas.height_for(len(labels) * (len(names) + 1) // 2)
-        figure, ax = canvas.single(ax, (8.0, height))
-        axes = [ax] * len(names)
+        figure, ax = canvas.single(ax, (8.0, canvas.height_for(len(labels) * (count + 1) // 2)))
+        axes = [ax] * count
     handles = []
-    for k, (name, panel) in enumerate(zip(names, axes, strict=True)):
-        of_experiment = tidy[tidy["experiment"] == name]
-        nudge = 0.0 if panels else 0.7 * ((k + 0.5) / len(names) - 0.5)
-        rows = labels.get_indexer(of_experiment["column"]) + nudge
-        colour = canvas.style(k)["color"]
-        panel.hlines(
-            rows, of_experiment["ci_lower"], of_experiment["ci_upper"], color=colour, lw=1.3
-        )
-        handles += panel.plot(of_experiment["coef"], rows, ls="", ms=4, **canvas.style(k))
-        if panels or k == 0:
-            panel.axvline(0, color=canvas.GREY, lw=0.8, zorder=0)
+    for k, (experiment, panel) in enumerate(zip(experiments, axes, strict=True)):
+        axis = request.axis([experiment] if panels else experiments, tidy)
+        own = tidy[tidy["experiment"] == experiment.name]
+        nudge = 0.0 if panels else 0.7 * ((k + 0.5) / count - 0.5)
+        rows = labels.get_indexer(own["column"]) + nudge
+        if axis.shows_ratios:
+            panel.set_xscale("log")
+        coef, lower, upper = (axis.shown(own[name]) for name in _POOLED[:3])
+        panel.hlines(rows, lower, upper, color=canvas.style(k)["color"], lw=1.3)
+        handles += panel.plot(coef, rows, ls="", ms=4, **canvas.style(k))
+        if panels or k == count - 1:
+            panel.axvline(axis.shown(0.0), color=canvas.GREY, lw=0.8, zorder=0)
             panel.grid(axis="y", color="#EEEEEE")
             panel.set_axisbelow(True)
-            panel.set_xlabel(axis)
-            panel.locator_params(axis="x", nbins=4 if panels else 8)
+            panel.set_xlabel(axis.text.replace(", ", ",\n") if panels and count > 1 else axis.text)
+            axis.set_ticks(panel, 4 if panels else 8)
             canvas.label_rows(panel, list(labels))
         if panels:
-            panel.set_title(for_plot(name), fontsize=11)
+            canvas.title(panel, experiment.name, width=_TITLE_WIDTH)
     if not panels:
-        canvas.legend(ax, handles, names)
+        canvas.legend(ax, handles, [experiment.name for experiment in experiments])
     if not len(labels):
         canvas.say(axes[0], "No predictor was selected")
     return figure

@@ -9,10 +9,8 @@ from pseudolik.base.linalg import TINY
 from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.results.report import canvas
-from pseudolik.results.report.escaping import for_plot
 from pseudolik.results.report.estimate_frames import slopes
 
-_MOST_PANELS = 6
 _HEAT_COLUMNS = 300  # in all; beyond that neighbouring rows are averaged
 
 
@@ -47,8 +45,7 @@ def plot_heatmap(record: FitRecord, tidy: pd.DataFrame, values: str, ax: Any) ->
         if of_data and (response := experiment.required_training.response).likelihood.can_classify:
             ax.axvline(k + 1 - response.y.mean(), color="black", lw=1, ls="--")
     ax.set(facecolor="#BBBBBB", xlim=(0, len(strips)))
-    slant = {"rotation": 90} if len(strips) > _MOST_PANELS else {}
-    ax.set_xticks(np.arange(len(strips)) + 0.5, list(map(for_plot, record.param_slices)), **slant)
+    canvas.label_strips(ax, list(record.param_slices), 6.0 if of_data else 3.6)
     canvas.label_rows(ax, list(labels))
     if of_data:
         ax.set_xlabel("Rows of each experiment, by increasing response")

@@ -10,6 +10,7 @@ from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.sites.groups import Group, doubt_units, site_groups
 from pseudolik.inference.sites.pooled import for_pooling, pooled_table
 from pseudolik.results.report.estimate_frames import is_selective, strength
+from pseudolik.results.report.labels import printed
 from pseudolik.results.report.render import Table, interval_header, number, probability
 
 _BLOCK = 5  # signs between spaces
@@ -42,8 +43,8 @@ def _span(values: list[float], form: str) -> str:
 def _sizes(groups: list[Group], others: Group) -> Table:
     """Return a row for each group of sites and each other experiment, with ranges of figures."""
     rows = []
-    named = [(f"{sites[0].response_name} ({len(sites)})", sites) for sites in groups]
-    for name, sites in named + [(f"{n}. {e.name}", [e]) for n, e in enumerate(others, 1)]:
+    named = [(f"{printed(sites[0].response_name)} ({len(sites)})", sites) for sites in groups]
+    for name, sites in named + [(f"{n}. {printed(e.name)}", [e]) for n, e in enumerate(others, 1)]:
         families = ", ".join(dict.fromkeys(e.family.name for e in sites))
         family = sites[0].family
         scales = [e.scale for e in with_whole_model(sites) or sites]
@@ -63,9 +64,11 @@ def _pooled(group: Group, table: pd.DataFrame, alpha: float) -> Table:
     for row in table.itertuples():
         test = number(row.coef), number(row.std_err), probability(row.pvalue)
         spread = (number(value, 3) for value in (row.ci_lower, row.ci_upper, np.sqrt(row.tau2)))
-        rows.append([str(row.Index), *test, *spread, f"{row.i2:.0%}", str(row.n_experiments)])
+        rows.append(
+            [printed(str(row.Index)), *test, *spread, f"{row.i2:.0%}", str(row.n_experiments)]
+        )
     header = ["", "coef", "std err", "P>|t|", *interval_header(alpha), "tau", "I2", "k"]
-    title = f"{group[0].response_name}: random effects pooled over k experiments"
+    title = f"{printed(group[0].response_name)}: random effects pooled over k experiments"
     return Table(rows, header, "l" + "r" * 8, title)
 
 
@@ -82,8 +85,12 @@ def _signs(experiments: Group, tidy: pd.DataFrame, alpha: float) -> Table:
         signs = "".join(pd.Series(marks, column["experiment"]).reindex(names, fill_value="_"))
         best = column.iloc[int(np.argmax(strength(column).fillna(-1)))]
         strip = " ".join(signs[low : low + _BLOCK] for low in range(0, len(signs), _BLOCK))
-        strongest = best["experiment"], number(best["coef"]), *map(number, best[list(spread)])
-        rows.append([str(label), strip, *strongest])
+        strongest = (
+            printed(best["experiment"]),
+            number(best["coef"]),
+            *map(number, best[list(spread)]),
+        )
+        rows.append([printed(str(label)), strip, *strongest])
     header = ["", f"1 to {len(names)}", "strongest", "coef", *spread.values()]
     note = f"+ and -: significant at {100 * alpha:g}%. Dot: not so. Underscore: no estimate."
     align = "lllr" + "r" * len(spread)

@@ -1,9 +1,11 @@
 """statsmodels' tables and summaries, rendered within 78 characters and with text escaped."""
 
+from __future__ import annotations
+
 import csv
 import io
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,9 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from pseudolik.results.report.escaping import for_csv, for_html, for_latex, plain
+from pseudolik.results.report.markdown import as_markdown
+from pseudolik.results.report.word import write_docx
+from pseudolik.typing import DocumentLike
 
 WIDTH = 78
 _GAP = 2
@@ -53,6 +58,8 @@ class Table(SimpleTable):
     ----------
     header : list of str
         The columns' headings.
+    subheader : list of str
+        In a journal's table, what each column holds.
     rows : list of lists of str
         The cells.
     note : str
@@ -74,17 +81,36 @@ class Table(SimpleTable):
         align: str,
         title: str = "",
         note: str = "",
+        subheader: Sequence[str] = (),
+        indented: Collection[int] = (),
+        n_foot: int = 0,
     ) -> None:
         self.rows = [list(row) for row in rows]
-        self.header = list(header)
+        self.header, self.subheader = list(header), list(subheader)
         self.align, self.note = align, note
+        self.indented, self.n_foot = indented, n_foot
         super().__init__(self.rows or [[""] * len(align)], self.header or None, title=title)
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self.rows, self.header, self.align, self.title, self.note)
+        layout = self.subheader, self.indented, self.n_foot
+        return Table, (self.rows, self.header, self.align, self.title, self.note, *layout)
+
+    @property
+    def header_rows(self) -> list[list[str]]:
+        """The `header` and the `subheader`, where it has them."""
+        return [row for row in (self.header, self.subheader) if row]
+
+    def _body(self, indent: str) -> list[list[str]]:
+        return [
+            [indent + row[0], *row[1:]] if number in self.indented else row
+            for number, row in enumerate(self.rows)
+        ]
+
+    def _starts_foot(self, number: int) -> bool:
+        return number == len(self.rows) - self.n_foot
 
     def to_frame(self) -> pd.DataFrame:
         """Return the cells as a frame.
@@ -92,7 +118,7 @@ class Table(SimpleTable):
         Returns
         -------
         DataFrame
-            Of text, indexed by the first column.
+            Of text, indexed by the first column. A factor's levels are indented.
 
         Examples
         --------
@@ -103,7 +129,7 @@ class Table(SimpleTable):
         '1.209***'
         """
         body = [row[1:] for row in self.rows]
-        return pd.DataFrame(body, [row[0] for row in self.rows], self.header[1:] or None)
+        return pd.DataFrame(body, [row[0] for row in self._body("  ")], self.header[1:] or None)
 
     def as_text(self, **_: Any) -> str:
         """Return plain text.
@@ -127,24 +153,30 @@ class Table(SimpleTable):
             if count:
                 lines.append("")
             fitted = self._fit(widths, columns)
-            for position, row in enumerate(cells):
+            for number, row in enumerate(cells, -len(self.header_rows)):
                 lines += self._lines(row, fitted)
-                if position == 0 and self.header:
+                if number == -1 or (self.n_foot and self._starts_foot(number + 1)):
                     lines.append("-" * WIDTH)
         return "\n".join([*lines, "=" * WIDTH, *_wrap(self.note)])
 
     def _plain_cells(self) -> tuple[list[list[str]], list[int]]:
         """Return the header and rows as plain text, and each column's width in characters."""
-        cells = [[plain(cell) for cell in row] for row in [self.header, *self.rows] if row]
+        cells = [[plain(cell) for cell in row] for row in [*self.header_rows, *self._body("  ")]]
         return cells, [max(len(row[c]) for row in cells) for c in range(len(self.align))]
+
+    @property
+    def _narrowest(self) -> int:
+        """The width below which no column of numbers is squeezed. An interval stays on its line."""
+        widths = (len(cell) for row in self.rows for cell in row[1:]) if self.subheader else ()
+        return min(max([14, *widths]), WIDTH // 2)
 
     def _panels(self, widths: list[int]) -> list[list[int]]:
         """Split the columns after the first into sets that fit on a line."""
         panels = [[0]]
         used = 0
         for column, width in list(enumerate(widths))[1:]:
-            needs = min(width, 6 if self.align[column] == "l" else 14) + _GAP
-            if used + needs > WIDTH - 4:
+            needs = min(width, 6 if self.align[column] == "l" else self._narrowest) + _GAP
+            if used + needs > WIDTH - (min(widths[0], 20) if self.subheader else 4):
                 panels = [*panels, [0]]
                 used = 0
             panels[-1].append(column)
@@ -156,8 +188,10 @@ class Table(SimpleTable):
         fitted = {column: widths[column] for column in columns}
         spare = WIDTH - sum(fitted.values()) - _GAP * (len(columns) - 1)
         text = [column for column in columns[1:] if self.align[column] == "l"]
-        stages = (([0], 20), (text, 24), (columns[1:], 24), ([0], 4), (text, 6), (columns[1:], 14))
-        for narrowed, least in stages:
+        others, narrowest = columns[1:], self._narrowest
+        stages = [(others, narrowest)] if self.subheader else []
+        stages += [([0], 20), (text, 24), (others, max(narrowest, 24)), ([0], 4), (text, 6)]
+        for narrowed, least in [*stages, (others, narrowest)]:
             while spare < 0 and max(map(fitted.__getitem__, narrowed), default=0) > least:
                 fitted[max(narrowed, key=fitted.__getitem__)] -= 1
                 spare += 1
@@ -197,22 +231,26 @@ class Table(SimpleTable):
         True
         """
 
-        def row(cells: list[str], tag: str) -> str:
-            sides = ["left" if side == "l" else "right" for side in self.align]
+        def row(cells: list[str], tag: str, number: int = -1) -> str:
             style = "padding:0.1em 0.6em;text-align:"
+            styles = [style + ("left" if side == "l" else "right") for side in self.align]
+            styles[0] += ";padding-left:1.8em" if number in self.indented else ""
             inner = (
-                f'<{tag} style="{style}{side}">{for_html(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=True)
+                f'<{tag} style="{style}">{for_html(cell)}</{tag}>'
+                for cell, style in zip(cells, styles, strict=True)
             )
-            return f"<tr>{''.join(inner)}</tr>"
+            rule = ' style="border-top:1px solid"' if self._starts_foot(number) else ""
+            return f"<tr{rule}>{''.join(inner)}</tr>"
 
         rules = "border-collapse:collapse;border-top:2px solid;border-bottom:2px solid"
         lines = [f'<div {_NO_MATH}><table class="simpletable" style="{rules};margin:0.8em 0">']
         if self.title:
             lines.append(f"<caption>{for_html(self.title)}</caption>")
         if self.header:
-            lines.append(f'<thead style="border-bottom:1px solid">{row(self.header, "th")}</thead>')
-        lines += ["<tbody>", *(row(cells, "td") for cells in self.rows), "</tbody></table>"]
+            head = "".join(row(cells, "th") for cells in self.header_rows)
+            lines.append(f'<thead style="border-bottom:1px solid">{head}</thead>')
+        body = (row(cells, "td", number) for number, cells in enumerate(self.rows))
+        lines += ["<tbody>", *body, "</tbody></table>"]
         if self.note:
             lines.append(f"<p>{for_html(self.note)}</p>")
         return "\n".join([*lines, "</div>"])
@@ -239,7 +277,7 @@ class Table(SimpleTable):
         >>> "center" in results.coef_table().as_latex_tabular(center=False)
         False
         """
-        parts = [(self.rows, list(range(len(self.align))))]
+        parts = [(list(range(len(self.rows))), list(range(len(self.align))))]
         if center:  # LaTeX lets a tabular run off the page, and those cells are lost
             widths = self._plain_cells()[1]
             parts = [(rows, columns) for columns in self._panels(widths) for rows in self._pages()]
@@ -252,24 +290,28 @@ class Table(SimpleTable):
             lines.append(rf"\par\nopagebreak\smallskip{{\footnotesize {note}\par}}")
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
-    def _pages(self) -> list[list[list[str]]]:
-        """Split the rows into pages. A row with no label stays with the one above it."""
-        pages: list[list[list[str]]] = [[]]
-        for row in self.rows:
-            if len(pages[-1]) >= _PAGE_ROWS and row[0]:
+    def _pages(self) -> list[list[int]]:
+        """Split the rows' numbers into pages. A row with no label stays with the one above it."""
+        pages: list[list[int]] = [[]]
+        for number, row in enumerate(self.rows):
+            follows_heading = number in self.indented and number - 1 not in self.indented
+            if len(pages[-1]) >= _PAGE_ROWS and row[0] and not follows_heading:
                 pages.append([])
-            pages[-1].append(row)
+            pages[-1].append(number)
         return pages
 
-    def _tabular(self, rows: list[list[str]], columns: list[int]) -> str:
+    def _tabular(self, rows: list[int], columns: list[int]) -> str:
         def line(cells: list[str]) -> str:
             return " & ".join(for_latex(cells[c]) for c in columns) + r" \\"
 
         align = "".join(self.align[c] for c in columns)
         lines = [rf"\begin{{tabular}}{{{align}}}", r"\toprule"]
         if self.header:
-            lines += [line(self.header), r"\midrule"]
-        return "\n".join([*lines, *map(line, rows), r"\bottomrule", r"\end{tabular}"])
+            lines += [*map(line, self.header_rows), r"\midrule"]
+        for number in rows:
+            lines += [r"\midrule"] if self._starts_foot(number) else []
+            lines.append(r"\quad " * (number in self.indented) + line(self.rows[number]))
+        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
     def as_latex(self) -> str:
         """Return LaTeX.
@@ -296,7 +338,7 @@ class Table(SimpleTable):
         Returns
         -------
         str
-            Text that starts with =, +, - or @ gets a leading apostrophe, so that no spreadsheet
+            A name that starts with =, +, - or @ gets a leading apostrophe, so that no spreadsheet
             runs it.
 
         Examples
@@ -307,7 +349,42 @@ class Table(SimpleTable):
         >>> '"vote"' in results.coef_table().as_csv()
         True
         """
-        return _csv([[self.title], self.header, *self.rows, [self.note]])
+        return _csv([[self.title], *self.header_rows, *self._body("  "), [self.note]])
+
+    def as_markdown(self) -> str:
+        """Return Markdown.
+
+        Returns
+        -------
+        str
+            With pipe tables, as pandoc, Quarto and GitHub read them.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> "| selfLR " in results.coef_table().as_markdown()
+        True
+        """
+        return as_markdown([self], [])
+
+    def as_docx(self, path: DocumentLike) -> None:
+        """Write a Word document. It needs python-docx.
+
+        Parameters
+        ----------
+        path : path, binary file or python-docx Document
+            A file is replaced. A ``Document`` is added to, and you save it yourself.
+
+        Examples
+        --------
+        >>> import io, pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> results.coef_table().as_docx(io.BytesIO())
+        """
+        write_docx([self], [], path)
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
@@ -414,7 +491,7 @@ class Report(Summary):
         Returns
         -------
         str
-            Text that starts with =, +, - or @ gets a leading apostrophe, so that no spreadsheet
+            A name that starts with =, +, - or @ gets a leading apostrophe, so that no spreadsheet
             runs it.
 
         Examples
@@ -427,6 +504,41 @@ class Report(Summary):
         """
         notes = _csv([[note] for note in self._notes])
         return "\n".join([*(table.as_csv() for table in self.tables), notes])
+
+    def as_markdown(self) -> str:
+        """Return Markdown.
+
+        Returns
+        -------
+        str
+            With pipe tables, as pandoc, Quarto and GitHub read them.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> "| selfLR " in results.summary().as_markdown()
+        True
+        """
+        return as_markdown(self.tables, self._notes)
+
+    def as_docx(self, path: DocumentLike) -> None:
+        """Write a Word document. It needs python-docx.
+
+        Parameters
+        ----------
+        path : path, binary file or python-docx Document
+            A file is replaced. A ``Document`` is added to, and you save it yourself.
+
+        Examples
+        --------
+        >>> import io, pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> results = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial").fit()
+        >>> results.summary().as_docx(io.BytesIO())
+        """
+        write_docx(self.tables, self._notes, path)
 
 
 def header_table(title: str, left: dict[str, str], right: dict[str, str]) -> Table:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from pseudolik.base.messages import plural
 from pseudolik.inference.record.fit import FitRecord, Imputation
+from pseudolik.results.report.labels import printed
 from pseudolik.results.report.render import Table
 
 _NEIGHBOURS = 3  # distinct models shown on each side of the path's best
@@ -45,7 +46,13 @@ def _step(row: pd.Series) -> list[str]:
 
 def left_out(record: FitRecord, missed: pd.DataFrame) -> Table:
     rows = [
-        [str(name), f"{row.pvalue:.1e}", f"{row.pvalue_adjusted:.1e}", row.pattern, row.lead]
+        [
+            printed(str(name)),
+            f"{row.pvalue:.1e}",
+            f"{row.pvalue_adjusted:.1e}",
+            row.pattern,
+            printed(row.lead),
+        ]
         for name, row in missed.head(_LEFT_OUT).iterrows()
     ]
     hidden = len(missed) - len(rows)
@@ -62,7 +69,7 @@ def candidates(record: FitRecord, imputation: Imputation) -> Table:
     shown = table.head(len(record.selected) + _LEFT_OUT)
     rows = [
         [
-            row.predictor,
+            printed(row.predictor),
             f"{row.votes} of {imputation.count}",
             *("" if np.isnan(p) else _small_p(p) for p in (row.pvalue, row.pvalue_adjusted)),
             "kept" if row.predictor in record.selected else "dropped",

@@ -11,6 +11,7 @@ from pseudolik.results.report import evidence_tables
 from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.estimate_frames import ancillary_frame, is_selective
 from pseudolik.results.report.footnotes import footnotes
+from pseudolik.results.report.labels import printed
 from pseudolik.results.report.overview import overview
 from pseudolik.results.report.render import (
     Report,
@@ -74,7 +75,7 @@ def _experiments(record: FitRecord) -> Table:
     """Return a row for each experiment, leaving out the columns that would say nothing."""
     experiments = record.experiments
     columns = {
-        "Experiment": ("l", [e.name for e in experiments]),
+        "Experiment": ("l", [printed(e.name) for e in experiments]),
         "Family": ("l", [e.family.name for e in experiments]),
         "Link": ("l", [e.family.link_name for e in experiments]),
         "Rows": ("r", [str(e.n_rows) for e in experiments]),
@@ -109,18 +110,16 @@ def _coefficients(
     header, rows = (_selective_rows if is_selective(tidy) else _ordinary_rows)(tidy)
     header = ["", "coef", *header, *interval_header(alpha)]
     rows = [
-        [row.column, number(row.coef), *cells, number(row.ci_lower), number(row.ci_upper)]
+        [printed(row.column), number(row.coef), *cells, number(row.ci_lower), number(row.ci_upper)]
         for row, cells in zip(tidy.itertuples(), rows, strict=True)
     ]
     for row in (row for row in ancillary if row.experiment == experiment.name):
         cells = [number(row.std_err) if name == "std err" else "" for name in header[2:-2]]
         interval = number(row.ci_lower), number(row.ci_upper)
         rows.append([f"({row.parameter})", number(row.coef), *cells, *interval])
-    title = (
-        experiment.name
-        if experiment.name == experiment.response_name
-        else f"{experiment.name}: {experiment.response_name}"
-    )
+    title, response = printed(experiment.name), printed(experiment.response_name)
+    if experiment.name != experiment.response_name and title != response:
+        title += f": {response}"
     title += "".join(f" ({caveat})" for caveat in experiment.caveats)
     return Table(rows, header, "l" + "r" * (len(header) - 1), title)
 

@@ -9,7 +9,6 @@ from pseudolik.inference.prediction.linear_predictors import LinearPredictor
 from pseudolik.inference.prediction.scoring import observed
 from pseudolik.likelihoods.survival import SurvivalFamily
 from pseudolik.results.report import canvas
-from pseudolik.results.report.escaping import for_plot
 
 _POINTS = 120  # of a predicted curve
 _ROWS = 2000  # the most that it averages, evenly spaced in risk
@@ -35,7 +34,7 @@ def draw(ax: Any, forecast: LinearPredictor, groups: int = 3) -> None:
     assert isinstance(family, SurvivalFamily)
     what = "Survival if no other cause acted\n" if forecast.rule.competing else "Survival "
     ax.set(xlabel="Time", ylabel=f"{what}(dashed: predicted)", ylim=(0, 1.02))
-    ax.set_title(for_plot(forecast.rule.name), fontsize=11)
+    canvas.title(ax, forecast.rule.name)
     if not len(rows):
         return
     eta = forecast.eta[rows]

@@ -107,9 +107,17 @@ def _from_5(record: Any) -> Any:
 
 
 def _from_6(record: Any) -> Any:
-    """Version 6 has no competing causes, survey design, or fits to the single imputed data sets."""
-    for experiment in (item["experiment"] for item in record["fit"]["experiments"]["tuple"]):
-        experiment["competing"] = None
+    """Version 6 has no competing causes, survey design, settings, or fits to single data sets.
+
+    It does not count the rows of all experiments. Where they share repeated subjects, the largest
+    experiment's rows stand in.
+    """
+    fit = record["fit"]
+    sizes = [item["experiment"]["n_rows"] for item in fit["experiments"]["tuple"]]
+    n_rows = max(fit["n_subjects"], *sizes) if fit["n_shared"] else sum(sizes)
+    fit |= {"settings": None, "curve_pvalues": None, "n_rows": n_rows}
+    for experiment in (item["experiment"] for item in fit["experiments"]["tuple"]):
+        experiment["competing"] = experiment["n_successes"] = None
         if experiment["training"] is not None:
             experiment["training"]["training"] |= {"survey": None, "n_design_units": 0}
     if (imputation := record["fit"]["imputation"]) is not None:

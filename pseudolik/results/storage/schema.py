@@ -24,6 +24,7 @@ from pseudolik.inference.record.fit import (
     Imputation,
     PathRecord,
     SelectionEvent,
+    Settings,
 )
 from pseudolik.inputs.data.survey import SurveyDesign
 from pseudolik.inputs.formula.contrasts import FactorCode, TermCode
@@ -74,7 +75,8 @@ KINDS = {
         FitRecord,
         """experiments cov cov_type chosen_by selected unpenalized aliased strength n_predictors
         n_subjects n_shared n_repeated matched_by c llf df gamma omega table path point notes
-        row_labels pseu_bic fdr evidence tests by left_out selection_event imputation""",
+        row_labels pseu_bic fdr evidence tests by left_out selection_event imputation
+        n_rows settings curve_pvalues""",
     ),
     "experiment": Kind(
         ExperimentRecord,
@@ -82,7 +84,7 @@ KINDS = {
         predictors params center gain information separated fingerprint encoder training
         sampled n_subjects support design_effect llf deviance balance constant converged
         n_filled site resting weights constants penalized absorbed steady
-        ancillary n_events n_strata levels is_imputed competing""",
+        ancillary n_events n_strata levels is_imputed competing n_successes""",
         renamed={
             "encoder": "recipe",
             "gain": "inverse_sd",
@@ -101,6 +103,9 @@ KINDS = {
         EvidenceRecord, "predictors log_p pattern lead count log_threshold alternatives inflation"
     ),
     "selection_event": Kind(SelectionEvent, "gaps obstacle"),
+    "settings": Kind(
+        Settings, "version penalty l1_ratio criterion small_sample refine subject sampling_strata"
+    ),
     "imputation": Kind(Imputation, "count within df ancillary_df candidates fits"),
     "coefficients": Kind(PenalizedEstimates, "recipe params family gap"),
     "absorbed": Kind(Aliasing, "recipe loadings means"),

@@ -42,6 +42,9 @@ for_each(c("efron", "breslow"), function(ties) {
       for (transform in c("km", "rank", "log", "identity")) {
         quantities[[transform]] <- cox.zph(fit, transform)$table[, "chisq"]
       }
+      residuals <- as.matrix(residuals(fit, "schoenfeld"))
+      scaled <- t(coef(fit) + fit$nevent * fit$naive.var %*% t(residuals))
+      quantities$scaled_schoenfeld <- quantile(scaled[, names(coef(fit)) == "x1"], 0:4 / 4)
     }
     for_each(names(quantities), function(quantity) {
       value <- unname(quantities[[quantity]])

@@ -1,0 +1,260 @@
+"""The paragraph for a paper's methods section. Each sentence is made from the record alone."""
+
+import tomllib
+from collections.abc import Iterator, Sequence
+from importlib import resources
+
+from pseudolik.base.messages import plural
+from pseudolik.base.multiplicity import FAMILY_WISE
+from pseudolik.inference.record.experiment import ExperimentRecord, too_small
+from pseudolik.inference.record.fit import FitRecord
+from pseudolik.results.report.labels import Labels, printed
+
+WORKS = tomllib.loads(resources.files(__package__).joinpath("works.toml").read_text("utf-8"))
+_NAMED = 12  # items of a list; the rest are counted
+
+_PENALTIES = {
+    "scad": "group SCAD penalty (Fan and Li 2001)",
+    "mcp": "group minimax concave penalty (Zhang 2010)",
+    "lasso": "group lasso",
+}
+_PRICES = {
+    "auto": f"set for a chance of at most about {FAMILY_WISE:.0%} of any false predictor",
+    "theory": "that of their Theorem 3",
+}
+_COVARIANCES = {
+    "HC0": "",
+    "HC1": ", with a correction for degrees of freedom (HC1)",
+    "HC2": ", in its bias-reduced form (HC2; Bell and McCaffrey 2002)",
+    "HC3": ", in its jackknife form (HC3)",
+}
+_DROPS = {
+    "rows_dropped": "missing values",
+    "zero_weights": "a weight of 0",
+    "no_exposure": "no exposure",
+}
+_WEIGHTS = {
+    "sampling_weights": "sampling weights",
+    "freq_weights": "frequency weights, whose repeats count as rows",
+    "var_weights": "precision weights",
+}
+
+
+def methods_text(record: FitRecord, labels: Labels) -> str:
+    """Return the paragraph, and after a blank line the works that it cites."""
+    writer = _Writer(record, labels)
+    parts = writer.models, writer.rows, writer.choice, writer.corrections, writer.errors
+    with labels.in_use():
+        paragraph = " ".join(sentence for part in parts for sentence in part())
+    version = f" {record.settings.version}" if record.settings else ""
+    paragraph += f" The analysis used the Python package pseudolik{version}."
+    cited = [work for words, work in WORKS.items() if words in paragraph]
+    return "\n".join([paragraph, "", "References", *cited]) if cited else paragraph
+
+
+def _joined(items: Sequence[str]) -> str:
+    """Join with "and", and with semicolons if the items have commas of their own."""
+    if len(items) > _NAMED:
+        items = [*items[:_NAMED], f"{len(items) - _NAMED:,} more"]
+    if len(items) < 2:
+        return "".join(items)
+    gap = "; " if any("," in item for item in items) else ", "
+    return f"{gap.join(items[:-1])}{'; and ' if gap == '; ' else ' and '}{items[-1]}"
+
+
+def _names(names: Sequence[str]) -> str:
+    return _joined(list(map(printed, names)))
+
+
+class _Writer:
+    def __init__(self, record: FitRecord, labels: Labels) -> None:
+        self._record, self._labels = record, labels
+        # The sites of one response and model are spoken of together.
+        self._groups: dict[tuple[str, str], list[ExperimentRecord]] = {}
+        for e in record.experiments:
+            name = e.name if e.site is None else e.response_name
+            self._groups.setdefault((labels.name(name), self._model(e)), []).append(e)
+
+    def _model(self, experiment: ExperimentRecord) -> str:
+        family, recipe = experiment.family, experiment.recipe
+        name = self._labels.name
+        details = []
+        if family.predicts_probability and str(experiment.event) not in ("1", "True"):
+            event = self._labels.level(experiment.response_name, experiment.event)
+            details.append(f"with {event} as the event")
+        if strata := sorted(experiment.strata_variables):
+            details.append(f"stratified by {_joined(list(map(name, strata)))}")
+        offsets = recipe.offsets
+        if offsets.exposure:
+            column = offsets.exposure.column
+            details.append(f"with {name(column) + ' as the' if column else 'an'} exposure")
+        if offsets.offset or offsets.terms:
+            details.append("with an offset")
+        details += [f"with {_WEIGHTS[option]}" for option in experiment.weights or ()]
+        if experiment.weight != 1:
+            details.append(f"with a weight of {experiment.weight:g} among the models")
+        model = (
+            family.words.model
+            or f"{family.name} regression with the {family.link_name.lower()} link"
+        )
+        return ", ".join([model, *details])
+
+    def _terms(self, names: Sequence[str]) -> str:
+        terms = (term for e in self._record.experiments for term in e.model_columns.recipe.terms)
+        by_name = {term.name: self._labels.term(term) for term in terms}
+        return _joined([by_name.get(name) or self._labels.name(name) for name in names])
+
+    def _noted(self, *kinds: str) -> str:
+        """Name the experiments that have a note of one of these kinds."""
+        notes = [note for note in self._record.notes if note.kind in kinds]
+        return _names([name for note in notes for name in note.experiments])
+
+    def models(self) -> Iterator[str]:
+        record = self._record
+        by_model: dict[str, list[str]] = {}
+        for name, model in self._groups:
+            by_model.setdefault(model, []).append(name)
+        models = [f"{_joined(names)} by {model}" for model, names in by_model.items()]
+        yield f"We modelled {_joined(models)}."
+        if record.by is not None:
+            count, by = len({e.site for e in record.experiments}), printed(record.by)
+            yield f"Each of the {count:,} levels of {by} had coefficients of its own."
+        causes = {frozenset([e.name, *e.competing]) for e in record.experiments if e.competing}
+        if causes:
+            names = _names(sorted(*causes)) if len(causes) == 1 else "the events"
+            yield f"We treated {names} as competing causes, each with its cause-specific hazard."
+
+    def rows(self) -> Iterator[str]:
+        record = self._record
+        names_by_count: dict[tuple[int, int], list[str]] = {}
+        events = {}
+        for (name, _), group in self._groups.items():
+            counts = sum(e.n_rows for e in group), sum(e.n_dropped for e in group)
+            names_by_count.setdefault(counts, []).append(name)
+            if None not in (each := [e.n_observed_events for e in group]):
+                events[name] = plural(sum(filter(None, each)), "event")
+        sizes = [
+            plural(used, "row")
+            + (f" of {used + dropped:,}" if dropped else "")
+            + (f" for {_joined(names)}" if len(names_by_count) > 1 else "")
+            for (used, dropped), names in names_by_count.items()
+        ]
+        if len(sizes) == 1 < len(self._groups):
+            sizes[0] += " for each response"
+        yield f"The estimates rest on {plural(record.n_subjects, 'subject')}: {_joined(sizes)}."
+        if any(dropped for _, dropped in names_by_count):
+            kinds = {note.kind for note in record.notes}
+            kinds |= {"rows_dropped"} if any(e.n_filled for e in record.experiments) else set()
+            reasons = [why for kind, why in _DROPS.items() if kind in kinds]
+            yield f"The other rows had {' or '.join(reasons or ['missing values'])}."
+        if events:
+            several = len(self._groups) > 1
+            listed = [f"{count} for {name}" if several else count for name, count in events.items()]
+            yield f"We observed {_joined(listed)}."
+        if any(e.n_filled for e in record.experiments):
+            yield "Missing values of predictors were filled in for the selection."
+        if names := self._noted("estimates_filled"):
+            yield f"The estimates of {names} use those filled values too."
+        if names := _names(list(record.left_out)):
+            yield f"We left out {names}, which could not be fitted."
+
+    def choice(self) -> Iterator[str]:
+        record = self._record
+        if record.chosen_by == "user" or not record.n_predictors:
+            estimated = {name for e in record.experiments for name in e.predictors}
+            given = [*record.unpenalized, *record.selected]
+            terms = self._terms([name for name in given if name in estimated])
+            specified = f"The terms were specified by the analyst: {terms}."
+            yield specified if terms else "The model had no predictors."
+            return
+        if record.unpenalized:
+            yield f"We did not subject {self._terms(record.unpenalized)} to selection."
+        yield from self._search()
+        candidates = plural(record.n_predictors, "candidate")
+        if record.selected:
+            count, names = len(record.selected), self._terms(record.selected)
+            yield f"This selected {count:,} of the {candidates}: {names}."
+            yield "The effects were then estimated without a penalty."
+        else:
+            yield f"None of the {candidates} was selected."
+
+    def _search(self) -> Iterator[str]:
+        record, settings = self._record, self._record.settings
+        path = record.point or settings
+        penalty = f"the {_PENALTIES[path.penalty]}" if path else "a group penalty"
+        if path and (ratio := path.l1_ratio) < 1:
+            penalty += f", mixed with a ridge penalty in the ratio {ratio:g} to {1 - ratio:g},"
+        start = "Predictors were selected"
+        if len(record.experiments) > 1:
+            start += " for all models together"
+        if record.n_data_sets > 1:
+            start += f" in each of {record.n_data_sets} imputed data sets"
+        if record.chosen_by == "cross-validation":
+            yield f"{start} with {penalty} at a strength chosen by cross-validation."
+            return
+        yield (
+            f"{start} with {penalty} and the pseudolikelihood information criterion "
+            "(Gao and Carroll 2017)."
+        )
+        price = _PRICES[record.c] if isinstance(record.c, str) else f"{record.c:g} log(p)"
+        price += "" if isinstance(record.c, str) else ", for p candidates"
+        small = " and a correction for small samples" if settings and settings.small_sample else ""
+        yield f"The criterion had a price for each effective parameter ({price}){small}."
+        if settings and settings.refine:
+            yield (
+                "From the path's best model, single predictors were added, dropped or swapped "
+                "wherever that lowered the criterion."
+            )
+        rate = f"a family-wise error rate of {FAMILY_WISE:.0%}"
+        if record.fdr is not None:
+            rate = f"a false discovery rate of {100 * record.fdr:g}% (Benjamini and Hochberg 1995)"
+        if "adaptive" in (record.chosen_by, settings and settings.criterion):
+            yield (
+                "Predictors were then added and dropped by a test of each given the others, at "
+                f"{rate}."
+            )
+        if record.n_data_sets > 1:
+            yield (
+                "Of those that any data set selected, the weakest was dropped in turn until all "
+                f"passed a pooled test at {rate} (Wood, White and Royston 2008)."
+            )
+
+    def corrections(self) -> Iterator[str]:
+        record, kinds = self._record, ("design_effect", "design_effect_balanced")
+        if record.chosen_by != "user" and record.n_predictors:
+            if effects := [note.facts["effect"] for note in record.notes if note.kind in kinds]:
+                span = " to ".join(dict.fromkeys(f"{x:.3g}" for x in (min(effects), max(effects))))
+                names = self._noted(*kinds)
+                yield f"The selection allowed for a design effect of {span} in {names}."
+            if names := self._noted("excluded_from_search"):
+                yield f"For want of rows, {names} had no part in the selection."
+        if names := _names(too_small(record.experiments)):
+            yield f"For want of rows, {names} had none of the selected terms."
+        if names := _names([e.name for e in record.experiments if e.separated and e.converged]):
+            yield f"Because of separation, the estimates of {names} were bias-reduced (Firth 1993)."
+        if names := _names([e.name for e in record.experiments if not e.converged]):
+            yield f"The estimates of {names} did not converge."
+
+    def errors(self) -> Iterator[str]:
+        record = self._record
+        allowed = []
+        if record.n_repeated:
+            allowed.append("the correlation of rows within subjects")
+        if record.n_shared and len(record.experiments) > 1:
+            allowed.append("the correlation between responses of the same subjects")
+        if n_strata := max(e.n_strata or 0 for e in record.experiments):
+            allowed.append(f"sampling within {n_strata:,} strata (Binder 1983)")
+        yield f"Standard errors are from the sandwich estimator{_COVARIANCES[record.cov_type]}."
+        if allowed:
+            yield f"They allow for {_joined(allowed)}."
+        if record.n_data_sets > 1:
+            yield (
+                f"The estimates from {record.n_data_sets} imputed data sets were combined by "
+                "Rubin's rules (Rubin 1987), with t tests (Barnard and Rubin 1999)."
+            )
+        elif record.uses_t:
+            yield "Tests and intervals use Student's t, with Satterthwaite's degrees of freedom."
+        else:
+            yield "Tests and intervals use the normal distribution."
+        if record.chosen_by != "user" and record.selected:
+            yield "Unless marked as selective, they treat the selected predictors as given."
