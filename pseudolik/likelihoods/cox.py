@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -60,7 +61,6 @@ class Cox(SurvivalFamily):
         sample_unit="events",
         constant="the baseline hazard",
         separation_cause="The likelihood has no maximum, as when a group has no events",
-        model="proportional hazards regression (Cox 1972)",
     )
     takes_scale = False
     n_responses = 2
@@ -70,6 +70,10 @@ class Cox(SurvivalFamily):
 
     def __init__(self, ties: str = "efron") -> None:
         self.ties = choose("ties", ties, ["efron", "breslow"])
+        model = (
+            f"proportional hazards regression (Cox 1972) with {self.ties.title()}'s rule for ties"
+        )
+        self.words = replace(self.words, model=model)
 
     def __repr__(self) -> str:
         return f"Cox(ties={self.ties!r})"

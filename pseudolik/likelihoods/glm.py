@@ -34,6 +34,8 @@ _MODELS = {
     ("Binomial", "Probit"): "probit regression",
     ("Binomial", "Log"): "log-binomial regression",
     ("Poisson", "Log"): "Poisson regression",
+    ("QuasiPoisson", "Log"): "quasi-Poisson regression",
+    ("QuasiBinomial", "Logit"): "quasi-binomial logistic regression",
 }
 
 

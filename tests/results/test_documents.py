@@ -66,6 +66,15 @@ def test_summaries_add_to_a_document_or_write_a_path(fit, tmp_path):
         summary.as_docx(3)
 
 
+def test_a_table_too_wide_for_the_page_is_split_with_its_names():
+    row = ["x", *(f"{k}.00 (0.50, 30.00)" for k in range(15))]
+    document = in_word(Table([row], ["", *"abcdefghijklmno"], "l" + "r" * 15, note="Once."))
+    parts = [cells(grid)[1] for grid in document.tables]
+    assert [part[0] for part in parts] == ["x"] * 3
+    assert [cell for part in parts for cell in part[1:]] == row[1:]
+    assert [paragraph.text for paragraph in document.paragraphs] == ["", "", "Once."]
+
+
 def test_a_missing_extra_is_named(table, monkeypatch):
     monkeypatch.setitem(sys.modules, "docx", None)
     with pytest.raises(ImportError, match="python-docx"):

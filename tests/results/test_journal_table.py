@@ -138,7 +138,24 @@ def test_interactions_and_coded_numbers_are_named():
     labels = LABELS | {("passed", 0): "no", ("passed", 1): "yes", "w": "Weight"}
     rows = fit.coef_table(labels=labels).to_frame().index.tolist()
     assert rows[1:4] == ["Cured", "  no", "  yes"]
-    assert rows[8:12] == ["log(Weight)", "Cured \u00d7 Stage", "  b", "  III"]
+    assert rows[8:12] == ["log(Weight)", "Cured \u00d7 Stage", "  yes \u00d7 b", "  yes \u00d7 III"]
+
+
+def test_the_note_says_what_a_reader_could_misread():
+    def note(formula, frame=FRAME, pooled=False, **options):
+        with quiet():
+            fit = whole(pseudolik.glm(formula, frame, **options))
+            return fit.coef_table(**JOURNAL, pooled=pooled, selective=not pooled).note
+
+    assert note("score ~ x1 + f") == "CI, confidence interval, from the sandwich (HC0) covariance."
+    assert "one end of its range" in note("score ~ f * bs(x1, df=3)")
+    assert "without a reference level" in note("score ~ C(f, Sum)")
+    assert "the counts do not" in note("score ~ x1", sampling_weights="w")
+    unmeasured = FRAME.assign(x2=FRAME.x2.where(FRAME.centre != "s"))
+    pooled = note("score ~ x1 + x2", unmeasured, True, by="centre")
+    assert "random-effects meta-analysis" in pooled
+    assert "The model of s leaves out x2" in pooled
+    assert "Intercept" not in pooled
 
 
 def test_labels_reach_summaries_effects_and_plots(fit):
@@ -167,6 +184,8 @@ def test_bad_labels_are_refused_and_a_slip_is_named(fit):
         fit.summary(labels={"f": {"a": "I"}})
     with pytest.warns(pseudolik.PseudolikWarning, match="Did you mean 'visits'"):
         fit.coef_table(labels={"visit": "Visits", "of another fit": "Other"})
+    with pytest.warns(pseudolik.PseudolikWarning, match="level 'd' of 'f'"):
+        fit.coef_table(labels={("f", "d"): "IV"})
 
 
 def test_the_layout_reaches_every_format(fit):

@@ -16,7 +16,13 @@ GAPS = FRAME.assign(x1=FRAME.x1.where(FRAME.index >= 12))
 # Statements that are true of some fits only.
 CLAIMS = ["SCAD", "lasso", "ridge", "swapped", "small samples", "by the analyst", "cross-valid"]
 CLAIMS += ["family-wise", "false discovery", "missing values", "filled in", "weight of 0", "Firth"]
-CLAIMS += ["within subjects", "between responses", "Student's t", "Rubin's rules", "strata (Binder"]
+CLAIMS += [
+    "within subjects",
+    "between the models",
+    "Student's t",
+    "Rubin's rules",
+    "strata (Binder",
+]
 CLAIMS += ["design effect", "competing", "coefficients of its own", "as given", "sampling weights"]
 SEARCH = ["SCAD", "swapped", "small samples", "as given"]
 
@@ -35,13 +41,13 @@ def imputed():
 KINDS = {
     "default": (
         lambda: mixed_model(FRAME, "x1 + x2 + x4").fit(),
-        [*SEARCH, "between responses"],
-        ["passed by logistic", "300 rows for each", f"{FRAME.passed.sum()} events", "2 of the 3"],
+        [*SEARCH, "between the models"],
+        ["passed by logistic", "on 300 subjects.", f"{FRAME.passed.sum()} events", "2 of the 3"],
     ),
     "prespecified": (
         lambda: glm(frame=GAPS, subject="id").fit_subset(["x1", "x3"], cov_type="HC2"),
         ["by the analyst", "missing values", "within subjects", "Student's t"],
-        ["96 subjects: 288 rows of 300", "analyst: x1 and x3.", "HC2"],
+        ["288 rows of 300, from 96 subjects (by id)", "analyst: x1 and x3.", "HC2"],
     ),
     "as in the paper": (
         lambda: glm(unpenalized="x3").fit("lasso", c=2, small_sample=False, refine=False),
@@ -79,6 +85,21 @@ KINDS = {
         ["by the analyst", "weight of 0", "sampling weights", "strata (Binder"],
         ["295 rows of 300", "3 strata"],
     ),
+    "clustered survey with gaps": (
+        lambda: glm(
+            "score ~ x1 + bs(x2, df=4)",
+            GAPS.assign(w=FRAME.w * (FRAME.index < 290)),
+            subject="id",
+            sampling_weights="w",
+        ).fit_subset(["x1", "bs(x2, df=4)"]),
+        ["by the analyst", "missing values", "weight of 0", "sampling weights"],
+        ["278 rows of 300, from 93 sampling units", "x2 (a spline with 4 degrees of freedom)"],
+    ),
+    "a site without a term": (
+        lambda: glm(frame=FRAME.assign(x2=FRAME.x2.where(FRAME.centre != "s")), by="centre").fit(),
+        [*SEARCH, "coefficients of its own"],
+        ["The model of s leaves out x2"],
+    ),
     "overdispersed": (
         lambda: glm("claims ~ x1 + x4", family="poisson", exposure="w").fit(),
         [*SEARCH, "design effect"],
@@ -92,19 +113,19 @@ KINDS = {
     "sites": (
         lambda: glm("y ~ x1 + x2", sites([60] * 3), by="site").fit(),
         [*SEARCH, "coefficients of its own"],
-        ["y by linear", "3 levels of site", "180 rows"],
+        ["y by linear", "3 levels of site", "180 subjects"],
     ),
     "causes": (
         lambda: glm(
             {n: f"Surv(t, cause == {c}) ~ x1 + strata(centre)" for c, n in ((1, "a"), (2, "b"))},
             family="cox",
         ).fit_subset("x1"),
-        ["by the analyst", "competing", "between responses"],
+        ["by the analyst", "competing", "between the models"],
         ["stratified by centre", f"{sum(FRAME.cause == 2)} events for b"],
     ),
     "families": (
         lambda: own_model(FRAME, right="x1").fit_subset("x1"),
-        ["by the analyst", "between responses"],
+        ["by the analyst", "between the models"],
         ["proportional odds", "multinomial logistic", "negative binomial", "Huber, P. J."],
     ),
 }

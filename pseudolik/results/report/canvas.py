@@ -22,6 +22,8 @@ _CHARACTER = 0.08  # inches, at 10 points
 _LINE = 0.17  # likewise
 _LONGEST_NAME = 64  # characters of a row's name
 _SHORT_NAME = 12  # those that a figure's own size allows for
+# Up to each ratio of an axis's ends, the digits that its ticks start with.
+_RATIO_TICKS = [(7, (1, 1.5, 2, 3, 5, 7)), (30, (1, 2, 5)), (200, (1, 3)), (np.inf, (1,))]
 
 # For each figure made here, the inches that were added to it for each kind of text.
 _ADDED: WeakKeyDictionary[Any, dict[str, float]] = WeakKeyDictionary()
@@ -149,7 +151,7 @@ def ratio_axis(ax: Any, side: str = "x") -> None:
     axis = getattr(ax, f"{side}axis")
     low, high = axis.get_view_interval()
     if high > 4 * low:
-        steps = (1, 2, 5) if high < 30 * low else (1, 3) if high < 200 * low else (1,)
+        steps = next(steps for span, steps in _RATIO_TICKS if high < span * low)
         axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=5 if len(steps) == 1 else 9))
     else:
         axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.base.linalg import SMALL
-from pseudolik.base.messages import InputError, show, suggest
+from pseudolik.base.messages import InputError
 from pseudolik.base.notes import Notes
 from pseudolik.design.predictors import as_list
 from pseudolik.inference.record.directions import in_one_direction
 from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.inference.record.fit import FitRecord
+from pseudolik.inference.record.fitted_terms import labels_named
 from pseudolik.inference.sites.groups import Group, doubt_units, site_groups
 from pseudolik.inference.sites.pooled import pooled_table
 from pseudolik.inference.testing.predictor_tests import curve_columns
@@ -74,10 +75,12 @@ class Request:
                 "with experiment=, or leave out exponentiate."
             )
         what = "ratio" if len(ratios) > 1 else ratios.copy().pop() or "coefficient"
+        if self.exponentiate and all(e.family.link_name == "Identity" for e in experiments):
+            what = "difference"
         interval = f"{tidy.attrs['intervals']} {100 * (1 - self.alpha):g}% interval"
         if self.exponentiate:
             interval = interval.removeprefix("ordinary ")
-        return Axis(f"{what.capitalize()}, {interval}", None not in ratios)
+        return Axis(f"{printed(what.capitalize())}, {interval}", None not in ratios)
 
 
 def plot_coef(record: FitRecord, tidy: pd.DataFrame, request: Request, ax: Any) -> Any:
@@ -89,7 +92,8 @@ def plot_coef(record: FitRecord, tidy: pd.DataFrame, request: Request, ax: Any) 
     names = [experiment.name for experiment in experiments]
     selective = is_selective(tidy)
     if columns is not None:
-        tidy = _asked(tidy, columns)
+        asked = (labels_named(record.experiments, str(name)) for name in as_list(columns))
+        tidy = tidy[tidy["column"].isin(set[str]().union(*asked))]
     else:
         tidy = slopes(record, tidy)
         if request.exponentiate:  # The ratio of a spline's coefficient compares nothing.
@@ -171,15 +175,6 @@ def _with_signs_changed(tidy: pd.DataFrame, experiments: list[str]) -> pd.DataFr
     negated = -tidy.loc[rows, ["coef", "ci_upper", "ci_lower"]].to_numpy()
     tidy.loc[rows, ["coef", "ci_lower", "ci_upper"]] = negated
     return tidy
-
-
-def _asked(tidy: pd.DataFrame, columns: Any) -> pd.DataFrame:
-    names = [str(name) for name in as_list(columns)]
-    known = list(dict.fromkeys([*tidy["column"], *tidy["predictor"]]))
-    for name in names:
-        if name not in known:
-            raise InputError(f"The model has no column {show(name)}. {suggest(name, known)}")
-    return tidy[tidy["column"].isin(names) | tidy["predictor"].isin(names)]
 
 
 def _rows(

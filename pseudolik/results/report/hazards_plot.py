@@ -7,9 +7,10 @@ from scipy.interpolate import CubicSpline
 
 from pseudolik.base.distributions import critical_value
 from pseudolik.base.linalg import row_dots
-from pseudolik.base.messages import InputError, show, suggest
+from pseudolik.base.messages import InputError
 from pseudolik.design.predictors import as_list
 from pseudolik.inference.record.fit import FitRecord
+from pseudolik.inference.record.fitted_terms import labels_named
 from pseudolik.inference.testing.proportionality import ScaledResiduals, scaled_residuals
 from pseudolik.results.report import canvas
 
@@ -20,19 +21,13 @@ _MOST_PANELS = 24
 def plot_hazards(record: FitRecord, name: Any, columns: Any, transform: str, ax: Any) -> Any:
     """Draw a panel for each column of each Cox experiment."""
     found = scaled_residuals(record, name, transform)
-    known = [
-        n for each in found for n in (*each.experiment.labels, *each.experiment.predictors) if n
-    ]
-    names = [str(column) for column in as_list(columns)]
-    for column in (column for column in names if column not in known):
-        raise InputError(f"The model has no column {show(column)}. {suggest(column, known)}")
+    experiments = [each.experiment for each in found]
+    asked = {label for name in as_list(columns) for label in labels_named(experiments, str(name))}
     panels = [
         (each, j)
         for each in found
-        for j, pair in enumerate(
-            zip(each.experiment.labels, each.experiment.predictors, strict=True)
-        )
-        if not names or not set(pair).isdisjoint(names)
+        for j, label in enumerate(each.experiment.labels)
+        if label in asked or not asked
     ]
     if not panels:
         raise InputError("The Cox experiments have no terms, so there is nothing to draw.")

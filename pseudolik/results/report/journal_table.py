@@ -81,21 +81,22 @@ def journal_table(record: FitRecord, tidy: pd.DataFrame, style: Style, labels: L
         columns = journal_columns.of_experiments(record, tidy, labels)
     notes.raise_warnings()
     body = _Body(columns, style, labels)
-    rows, foot = list(body.rows()), _foot(columns, style)
+    shown = [note for note in notes if not (style.exponentiate and note.columns == ("Intercept",))]
+    rows, foot = list(body.rows()), _foot(columns, style, labels)
     return Table(
         [[row.name, *row.cells] for row in rows] + foot,
         ["", *(column.heading for column in columns)],
         "l" + "r" * len(columns),
         note=" ".join(
-            [*_notes(record, tidy, body), *merged_texts(list(map(body.labelled, notes)))]
+            [*_notes(record, tidy, body), *merged_texts(list(map(body.labelled, shown)))]
         ),
-        subheader=["", *(_measure(column, style) for column in columns)],
+        subheader=["", *(_measure(column, style, labels) for column in columns)],
         indented=[number for number, row in enumerate(rows) if row.indented],
         n_foot=len(foot),
     )
 
 
-def _measure(column: Column, style: Style) -> str:
+def _measure(column: Column, style: Style, labels: Labels) -> str:
     """Say what a column holds, as in "Odds ratio (95% CI)"."""
     if column.ratio:
         what = column.ratio if style.exponentiate else f"log {column.ratio}"
@@ -103,7 +104,7 @@ def _measure(column: Column, style: Style) -> str:
         is_linear = column.experiments[0].family.link_name == "Identity"
         what = "difference" if is_linear else "coefficient"
     spread = f"{100 * (1 - style.alpha):g}% CI" if style.intervals else "SE"
-    return f"{what.capitalize()} ({spread})"
+    return f"{labels.name(what.capitalize())} ({spread})"
 
 
 class _Body:
@@ -177,7 +178,7 @@ class _Body:
         else:
             rows = [
                 (
-                    TIMES.join(labels.part(piece) for piece in each if piece.suffix),
+                    TIMES.join(labels.part(piece) for piece in each if labels.part(piece)),
                     self._cells(label),
                 )
                 for label, each in parts.items()
@@ -238,31 +239,36 @@ def _written(values: np.ndarray, digits: int | None, std_err: float) -> list[str
     ]
 
 
-def _foot(columns: Sequence[Column], style: Style) -> list[list[str]]:
+def _foot(columns: Sequence[Column], style: Style, labels: Labels) -> list[list[str]]:
     """Return the counts behind each column."""
 
     def total(column: Column, count: str) -> str:
         counts = [getattr(experiment, count) for experiment in column.experiments]
         return "" if None in counts else f"{sum(counts):,}"
 
-    names = {"Rows": "n_rows", "Subjects": "n_subjects", "Events": "n_observed_events"}
+    names = {"Rows": "n_rows", labels.subjects: "n_subjects", "Events": "n_observed_events"}
     rows = [[name, *(total(column, count) for column in columns)] for name, count in names.items()]
     if style.pooled:
         rows.insert(0, ["Sites", *(str(len(column.experiments)) for column in columns)])
-    return [row for row in rows if any(row[1:])]
+    return [[labels.name(name), *cells] for name, *cells in rows if any(cells)]
 
 
 def _notes(record: FitRecord, tidy: pd.DataFrame, body: _Body) -> Iterator[str]:
     """Yield the sentences that a reader needs to read the table rightly."""
     style, labels = body.style, body.labels
     kind = "CI, confidence interval" if style.intervals else "SE, standard error"
-    yield f"{kind}, from the sandwich ({record.cov_type}) covariance.{data_sets(record).table_note}"
+    source = f"the sandwich ({record.cov_type}) covariance"
     if style.pooled:
-        yield f"The sites are pooled with {style.pooled} effects."
-    if is_selective(tidy):
-        yield "Estimates and intervals allow for the selection of the predictors."
-    elif record.chosen_by != "user" and record.selected:
-        yield "The predictors were selected, and the intervals take them as given."
+        source = f"a {style.pooled}-effects meta-analysis of the sites"
+    yield f"{kind}, from {source}.{data_sets(record).table_note}"
+    if any(experiment.sampled for experiment in record.experiments):
+        yield "The estimates use the sampling weights, and the counts do not."
+    if record.chosen_by != "user" and record.selected:
+        if is_selective(tidy):
+            yield "Estimates and intervals allow for the selection of the predictors."
+        else:
+            yield "The predictors were selected, and the intervals take them as given."
+    yield from labels.lacking()
     yield from _on_terms(
         body, is_selective(tidy) or bool(style.pooled) or record.curve_pvalues is None
     )
@@ -270,7 +276,7 @@ def _notes(record: FitRecord, tidy: pd.DataFrame, body: _Body) -> Iterator[str]:
     terms = [body.terms[name][0] for name in unlike if name in body.terms]
     if names := [labels.term(term) for term in terms if not term.is_basis]:
         yield f"Coded differently between the columns, and not comparable: {', '.join(names)}."
-    for experiment in () if style.pooled else record.experiments:
+    for experiment in record.experiments:
         if experiment.caveats:
             yield f"{labels.experiment(experiment)}: {'; '.join(experiment.caveats)}."
     events = {
@@ -294,8 +300,19 @@ def _on_terms(body: _Body, by_bonferroni: bool) -> Iterator[str]:
         yield f"A curve has the p-value of all its coefficients together, by {how}."
     if any(len(term.factors) > 1 for term in terms):
         yield "A term that is in an interaction has its effect at the reference or 0 of the other."
+    if any(term.is_basis and len(term.factors) > 1 for term in terms):
+        yield (
+            "For a curve, that is where all its columns are 0, which may be at one end of its "
+            "range or nowhere in it."
+        )
     lone = [term for term in terms if len(term.factors) == 1 and term.factors[0].levels]
     if whole := [body.labels.term(t) for t in lone if len(t.labels) == t.factors[0].width]:
         yield f"The levels of {listing(whole)} have their own values, and not contrasts."
+    coded = [
+        t for t in lone if any(piece.level is None for a in t.labels for piece in pieces(t, a))
+    ]
+    coded += [t for t in lone if not t.references and len(t.labels) < t.factors[0].width]
+    if names := list(dict.fromkeys(map(body.labels.term, coded))):
+        yield f"The rows of {listing(names)} are contrasts of a coding without a reference level."
     if any("" in row.cells and any(row.cells) for row in body.rows()):
         yield "A blank cell has no estimate."

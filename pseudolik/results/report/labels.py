@@ -2,21 +2,23 @@
 
 import difflib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pseudolik.base.messages import InputError, show, warn
+from pseudolik.base.messages import InputError, listing, show, warn
 from pseudolik.inference.record.estimands import UnlikeCodings
 from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.inference.record.fit import FitRecord
+from pseudolik.inference.record.fitted_terms import lacking_at_sites
 from pseudolik.inputs.formula.contrasts import FactorCode, TermCode
 from pseudolik.inputs.formula.factors import PLACEHOLDER
 
 TIMES = " \u00d7 "
+_NAMED = 12  # items of a list; the rest are counted
 
 _IN_USE: ContextVar[Mapping[str, str]] = ContextVar("printed_names")
 
@@ -24,6 +26,16 @@ _IN_USE: ContextVar[Mapping[str, str]] = ContextVar("printed_names")
 def printed(name: str) -> str:
     """Return the printed form of a name, by the `Labels` that are `in_use`."""
     return _IN_USE.get({}).get(name, name)
+
+
+def joined(items: Sequence[str]) -> str:
+    """Join with "and", and with semicolons if the items have commas of their own."""
+    if len(items) > _NAMED:
+        items = [*items[:_NAMED], f"{len(items) - _NAMED:,} more"]
+    if len(items) < 2:
+        return "".join(items)
+    gap = "; " if any("," in item for item in items) else ", "
+    return f"{gap.join(items[:-1])}{'; and ' if gap == '; ' else ' and '}{items[-1]}"
 
 
 class Piece(NamedTuple):
@@ -89,7 +101,15 @@ class Labels:
         known |= {str(level) for code in codes for level in code.levels or ()}
         unlabelled = {name.casefold(): name for name in sorted(known) if name not in self._names}
         candidates = " ".join(label for e in record.experiments for label in e.measured)
+        levels: dict[str | None, set[str]] = {}
+        for code in (code for code in codes if code.levels):
+            levels.setdefault(variable_of(code), set()).update(map(str, code.levels or ()))
         for key in self._names:
+            if not isinstance(key, str) and key[-1] not in levels.get(key[0], key):
+                warn(
+                    f"labels names the level {show(key[-1])} of {show(key[0])}, which has only "
+                    f"{listing(sorted(levels[key[0]]))} in this fit."
+                )
             name = key if isinstance(key, str) else key[0]
             if name not in known and name not in candidates:
                 for near in difflib.get_close_matches(name.casefold(), unlabelled, 1, 0.85):
@@ -113,6 +133,30 @@ class Labels:
         is_labelled = site != experiment.site or response in self._names
         return f"{self.name(response)}, {site}" if is_labelled else experiment.name
 
+    @property
+    def subjects(self) -> str:
+        """What the independent units are called."""
+        record = self._record
+        is_survey = any(e.sampled or e.n_strata for e in record.experiments)
+        usual = "Sampling units" if is_survey and record.n_repeated else "Subjects"
+        return self._names.get("Subjects", usual)
+
+    def predictor(self, name: str) -> str:
+        terms = (term for term in self._terms() if term.name == name)
+        return next(map(self.term, terms), self.name(name))
+
+    def lacking(self) -> Iterator[str]:
+        """Say which terms some sites have no estimate of."""
+        by_sites: dict[tuple[str, ...], list[str]] = {}
+        for term, sites in lacking_at_sites(self._record.experiments).items():
+            by_sites.setdefault(tuple(sites), []).append(self.predictor(term))
+        for names, terms in by_sites.items():
+            where = joined([self.experiment(self._record.experiment(name)) for name in names])
+            yield (
+                f"The model of {where} leaves out {joined(terms)}, for want of measurements or of "
+                "variation there."
+            )
+
     def level(self, variable: str | None, level: Any) -> str:
         return self._names.get((str(variable), str(level)), self.name(level))
 
@@ -135,17 +179,16 @@ class Labels:
         return self._names.get(term.name) or TIMES.join(map(self.factor, term.factors))
 
     def part(self, piece: Piece) -> str:
-        """Return its level, or else its suffix."""
-        level = piece.level
-        return piece.suffix if level is None else self.level(variable_of(piece.code), level)
+        """Return its level, or else its suffix. A number with labelled levels stands at 1."""
+        variable = variable_of(piece.code)
+        level = 1 if not piece.suffix and self.has_level(variable, 1) else piece.level
+        return piece.suffix if level is None else self.level(variable, level)
 
     def column(self, term: TermCode, label: str) -> str:
         def whole(piece: Piece) -> str:
-            variable = variable_of(piece.code)
-            if not piece.suffix and self.has_level(variable, 1):
-                return f"{self.factor(piece.code)}: {self.level(variable, 1)}"
-            gap = "" if not piece.suffix else " " if piece.level is None else ": "
-            return self.factor(piece.code) + gap + self.part(piece)
+            part = self.part(piece)
+            gap = "" if not part else " " if part == piece.suffix else ": "
+            return self.factor(piece.code) + gap + part
 
         is_named = label in self._names and not self.has_level(label, 1)
         return self._names[label] if is_named else TIMES.join(map(whole, pieces(term, label)))

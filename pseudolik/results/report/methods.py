@@ -8,10 +8,9 @@ from pseudolik.base.messages import plural
 from pseudolik.base.multiplicity import FAMILY_WISE
 from pseudolik.inference.record.experiment import ExperimentRecord, too_small
 from pseudolik.inference.record.fit import FitRecord
-from pseudolik.results.report.labels import Labels, printed
+from pseudolik.results.report.labels import Labels, joined, printed
 
 WORKS = tomllib.loads(resources.files(__package__).joinpath("works.toml").read_text("utf-8"))
-_NAMED = 12  # items of a list; the rest are counted
 
 _PENALTIES = {
     "scad": "group SCAD penalty (Fan and Li 2001)",
@@ -29,7 +28,6 @@ _COVARIANCES = {
     "HC3": ", in its jackknife form (HC3)",
 }
 _DROPS = {
-    "rows_dropped": "missing values",
     "zero_weights": "a weight of 0",
     "no_exposure": "no exposure",
 }
@@ -52,23 +50,18 @@ def methods_text(record: FitRecord, labels: Labels) -> str:
     return "\n".join([paragraph, "", "References", *cited]) if cited else paragraph
 
 
-def _joined(items: Sequence[str]) -> str:
-    """Join with "and", and with semicolons if the items have commas of their own."""
-    if len(items) > _NAMED:
-        items = [*items[:_NAMED], f"{len(items) - _NAMED:,} more"]
-    if len(items) < 2:
-        return "".join(items)
-    gap = "; " if any("," in item for item in items) else ", "
-    return f"{gap.join(items[:-1])}{'; and ' if gap == '; ' else ' and '}{items[-1]}"
-
-
 def _names(names: Sequence[str]) -> str:
-    return _joined(list(map(printed, names)))
+    return joined(list(map(printed, names)))
 
 
 class _Writer:
     def __init__(self, record: FitRecord, labels: Labels) -> None:
         self._record, self._labels = record, labels
+        self._common_weights = [
+            option
+            for option in _WEIGHTS
+            if all(option in (e.weights or ()) for e in record.experiments)
+        ]
         # The sites of one response and model are spoken of together.
         self._groups: dict[tuple[str, str], list[ExperimentRecord]] = {}
         for e in record.experiments:
@@ -83,14 +76,16 @@ class _Writer:
             event = self._labels.level(experiment.response_name, experiment.event)
             details.append(f"with {event} as the event")
         if strata := sorted(experiment.strata_variables):
-            details.append(f"stratified by {_joined(list(map(name, strata)))}")
+            details.append(f"stratified by {joined(list(map(name, strata)))}")
         offsets = recipe.offsets
         if offsets.exposure:
             column = offsets.exposure.column
             details.append(f"with {name(column) + ' as the' if column else 'an'} exposure")
         if offsets.offset or offsets.terms:
-            details.append("with an offset")
-        details += [f"with {_WEIGHTS[option]}" for option in experiment.weights or ()]
+            variables = joined(list(map(name, sorted(offsets.variables))))
+            details.append(f"with an offset from {variables}" if variables else "with an offset")
+        own = [option for option in experiment.weights or () if option not in self._common_weights]
+        details += [f"with {_WEIGHTS[option]}" for option in own]
         if experiment.weight != 1:
             details.append(f"with a weight of {experiment.weight:g} among the models")
         model = (
@@ -100,9 +95,16 @@ class _Writer:
         return ", ".join([model, *details])
 
     def _terms(self, names: Sequence[str]) -> str:
+        """Name predictors, and say which are curves."""
         terms = (term for e in self._record.experiments for term in e.model_columns.recipe.terms)
-        by_name = {term.name: self._labels.term(term) for term in terms}
-        return _joined([by_name.get(name) or self._labels.name(name) for name in names])
+        forms = {}
+        for term in (term for term in terms if term.is_basis and len(term.factors) == 1):
+            size, code = len(term.labels), term.factors[0].expression.factor.code
+            if code.startswith("poly("):
+                forms[term.name] = f" (a polynomial of degree {size})"
+            elif code.startswith(("bs(", "cr(", "cc(", "te(")):
+                forms[term.name] = f" (a spline with {size} degrees of freedom)"
+        return joined([self._labels.predictor(name) + forms.get(name, "") for name in names])
 
     def _noted(self, *kinds: str) -> str:
         """Name the experiments that have a note of one of these kinds."""
@@ -114,8 +116,9 @@ class _Writer:
         by_model: dict[str, list[str]] = {}
         for name, model in self._groups:
             by_model.setdefault(model, []).append(name)
-        models = [f"{_joined(names)} by {model}" for model, names in by_model.items()]
-        yield f"We modelled {_joined(models)}."
+        models = [f"{joined(names)} by {model}" for model, names in by_model.items()]
+        yield f"We modelled {joined(models)}."
+        yield from (f"The rows had {_WEIGHTS[option]}." for option in self._common_weights)
         if record.by is not None:
             count, by = len({e.site for e in record.experiments}), printed(record.by)
             yield f"Each of the {count:,} levels of {by} had coefficients of its own."
@@ -136,25 +139,32 @@ class _Writer:
         sizes = [
             plural(used, "row")
             + (f" of {used + dropped:,}" if dropped else "")
-            + (f" for {_joined(names)}" if len(names_by_count) > 1 else "")
+            + (f" for {joined(names)}" if len(names_by_count) > 1 else "")
             for (used, dropped), names in names_by_count.items()
         ]
         if len(sizes) == 1 < len(self._groups):
             sizes[0] += " for each response"
-        yield f"The estimates rest on {plural(record.n_subjects, 'subject')}: {_joined(sizes)}."
-        if any(dropped for _, dropped in names_by_count):
-            kinds = {note.kind for note in record.notes}
-            kinds |= {"rows_dropped"} if any(e.n_filled for e in record.experiments) else set()
-            reasons = [why for kind, why in _DROPS.items() if kind in kinds]
-            yield f"The other rows had {' or '.join(reasons or ['missing values'])}."
+        subjects = self._labels.subjects.lower()
+        units = f"{record.n_subjects:,} {subjects}"
+        if record.n_repeated and record.settings and record.settings.subject:
+            units += f" (by {printed(record.settings.subject)})"
+        is_plain = list(names_by_count) == [(record.n_subjects, 0)]
+        yield f"The estimates rest on {units if is_plain else f'{joined(sizes)}, from {units}'}."
+        if n_dropped := sum(e.n_dropped for e in record.experiments):
+            notes = [note for note in record.notes if note.kind in _DROPS]
+            explained = sum(note.facts["count"] * (len(note.experiments) or 1) for note in notes)
+            reasons = ["missing values"] * (n_dropped > explained)
+            reasons += dict.fromkeys(_DROPS[note.kind] for note in notes)
+            yield f"The other rows had {' or '.join(reasons)}."
         if events:
             several = len(self._groups) > 1
             listed = [f"{count} for {name}" if several else count for name, count in events.items()]
-            yield f"We observed {_joined(listed)}."
+            yield f"We observed {joined(listed)}."
         if any(e.n_filled for e in record.experiments):
             yield "Missing values of predictors were filled in for the selection."
         if names := self._noted("estimates_filled"):
             yield f"The estimates of {names} use those filled values too."
+        yield from self._labels.lacking()
         if names := _names(list(record.left_out)):
             yield f"We left out {names}, which could not be fitted."
 
@@ -239,22 +249,25 @@ class _Writer:
         record = self._record
         allowed = []
         if record.n_repeated:
-            allowed.append("the correlation of rows within subjects")
+            allowed.append(f"the correlation of rows within {self._labels.subjects.lower()}")
         if record.n_shared and len(record.experiments) > 1:
-            allowed.append("the correlation between responses of the same subjects")
+            allowed.append("the correlation between the models' estimates")
         if n_strata := max(e.n_strata or 0 for e in record.experiments):
             allowed.append(f"sampling within {n_strata:,} strata (Binder 1983)")
         yield f"Standard errors are from the sandwich estimator{_COVARIANCES[record.cov_type]}."
         if allowed:
-            yield f"They allow for {_joined(allowed)}."
+            yield f"They allow for {joined(allowed)}."
         if record.n_data_sets > 1:
             yield (
                 f"The estimates from {record.n_data_sets} imputed data sets were combined by "
                 "Rubin's rules (Rubin 1987), with t tests (Barnard and Rubin 1999)."
             )
-        elif record.uses_t:
-            yield "Tests and intervals use Student's t, with Satterthwaite's degrees of freedom."
         else:
-            yield "Tests and intervals use the normal distribution."
+            law = "Student's t, with Satterthwaite's degrees of freedom"
+            tests = (
+                "Tests and intervals" if record.by is None else "Each level's tests and intervals"
+            )
+            yield f"{tests} use {law if record.uses_t else 'the normal distribution'}."
         if record.chosen_by != "user" and record.selected:
-            yield "Unless marked as selective, they treat the selected predictors as given."
+            start = "They" if record.n_data_sets > 1 else "Unless marked as selective, they"
+            yield f"{start} treat the selected predictors as given."

@@ -12,6 +12,7 @@ _POINTS = 9  # the size of the text in a table
 _CHARACTER = 0.066  # inches, for a digit of that size with a little to spare
 _PADDING = 0.17  # inches in each cell
 _LONGEST = 34  # characters, beyond which a cell wraps
+_SQUEEZE = 1.15  # times the page's width, beyond which a table is split and not shrunk
 _SHORT = 30  # rows, up to which a table stays on one page
 _PORTRAIT = 6.5  # inches between the margins
 
@@ -44,7 +45,7 @@ def _new_document(docx: Any, tables: Sequence[TableModel]) -> Any:
     document.styles["Normal"].font.name = "Times New Roman"
     page = document.sections[0]
     page.left_margin = page.right_margin = docx.shared.Inches(1)
-    if any(sum(_widths(table)) > 1.1 * _PORTRAIT for table in tables):
+    if any(sum(_widths(table)) > _SQUEEZE * _PORTRAIT for table in tables):
         page.orientation = docx.enum.section.WD_ORIENT.LANDSCAPE
         page.page_width, page.page_height = page.page_height, page.page_width
     return document
@@ -68,12 +69,28 @@ def _add_table(document: Any, table: TableModel) -> None:
         _write(title, table.title, _POINTS + 1, bold=True)
         title.paragraph_format.keep_with_next = True
     page = document.sections[-1]
-    widths = _widths(table)
     room = (page.page_width - page.left_margin - page.right_margin) / Inches(1)
-    stretch = min(room / sum(widths), 1.35)
+    widths = _widths(table)
+    parts = [[0]]
+    for column in range(1, len(widths)):
+        if len(parts[-1]) > 1 and sum(widths[c] for c in [*parts[-1], column]) > _SQUEEZE * room:
+            parts.append([0])
+        parts[-1].append(column)
+    for columns in parts:
+        _add_grid(document, table, {column: widths[column] for column in columns}, room)
+        below = document.add_paragraph()  # Word would join two tables with nothing between them.
+        _write(below, table.note if columns is parts[-1] else "", _POINTS - 1)
+        below.paragraph_format.space_before = Pt(4)
+
+
+def _add_grid(document: Any, table: TableModel, widths: dict[int, float], room: float) -> None:
+    """Add those of a table's columns that have `widths`, within `room` inches."""
+    from docx.shared import Inches, Pt
+
+    stretch = min(room / sum(widths.values()), 1.35)
     grid = document.add_table(0, len(widths))
     grid.autofit = False
-    for column, width in zip(grid.columns, widths, strict=True):
+    for column, width in zip(grid.columns, widths.values(), strict=True):
         column.width = Inches(width * stretch)
     n_header = len(table.header_rows)
     rows = [*table.header_rows, *table.rows]
@@ -84,7 +101,8 @@ def _add_table(document: Any, table: TableModel) -> None:
         if number < n_header:
             _element(row._tr.get_or_add_trPr(), "tblHeader")  # It repeats on every page.
         is_heading = number + 1 - n_header in table.indented and not any(texts[1:])
-        for column, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
+        for column, cell in zip(widths, row.cells, strict=True):
+            text = texts[column]
             (paragraph,) = cell.paragraphs
             _write(
                 paragraph,
@@ -103,9 +121,6 @@ def _add_table(document: Any, table: TableModel) -> None:
                 if is_ruled:
                     is_outer = side == "top" or number == len(rows) - 1
                     _element(borders, side, val="single", sz="8" if is_outer else "4")
-    below = document.add_paragraph()  # Word would join two tables with nothing between them.
-    _write(below, table.note, _POINTS - 1)
-    below.paragraph_format.space_before = Pt(4)
 
 
 def _write(paragraph: Any, text: str, points: float, bold: bool = False) -> None:
