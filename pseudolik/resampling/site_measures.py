@@ -59,9 +59,8 @@ class SiteMeasure:
         row = dict.fromkeys([*_INTERVALS, "pi_lower", "pi_upper", "i2"], np.nan)
         if (effect := self.pooled) is not None:
             error = max(effect.std_err, effect.fixed_std_err)
-            reach = critical_value(alpha, effect.df) * np.sqrt(
-                error**2 + np.array([0, effect.tau2])
-            )
+            new_site = replace(effect, std_err=error).new_site_reach(alpha)
+            reach = np.array([critical_value(alpha, effect.df) * error, new_site])
             limits = self._limits(np.array(effect.coef), reach).T.ravel()
             figures = [float(self.from_scale(np.array(effect.coef))), *limits, effect.i2]
             row = dict(zip(row, figures, strict=True))

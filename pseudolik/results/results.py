@@ -29,7 +29,7 @@ from pseudolik.inference.prediction import requests
 from pseudolik.inference.prediction.linear_predictors import LinearPredictors
 from pseudolik.inference.prediction.scoring import score_frame
 from pseudolik.inference.record.fit import CRITERION_PARTS, FitRecord
-from pseudolik.inference.sites.pooled import pooled_frame
+from pseudolik.inference.sites.pooled import inputs_frame, pooled_frame, with_working_estimates
 from pseudolik.inference.sites.shrinkage import PooledRules
 from pseudolik.inference.testing import hypotheses, predictor_tests
 from pseudolik.inference.testing.hazards import hazards_frame
@@ -154,7 +154,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         return super().__getattribute__(name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._record.without_imputed_rows(), self._source)
+        return type(self), (self._kept(remove_data=False).without_imputed_rows(), self._source)
 
     def __dir__(self) -> list[str]:
         return sorted({*object.__dir__(self), *dir(self._results)})
@@ -761,8 +761,9 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
               "fixed" they are 0 and Higgins and Thompson's (Q - df) / Q.
             - ``heterogeneity_pvalue``: Cochran's Q test of equal effects.
             - ``pi_lower``, ``pi_upper``: where a new site's true effect would lie. NaN with
-              "fixed".
+              "fixed", and with two experiments.
             - ``n_experiments``: how many were pooled.
+            - ``tau2_lower``, ``tau2_upper``: an interval for ``tau2``. NaN with "fixed".
 
         Examples
         --------
@@ -776,6 +777,39 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         exponentiate = check_flag("exponentiate", exponentiate)
         with one_blas_thread():
             return pooled_frame(self._record, experiments, random, alpha, exponentiate)
+
+    @checks_options
+    def pooled_inputs(
+        self, experiments: Label | Iterable[Label] | None = None, method: str = "random"
+    ) -> pd.DataFrame:
+        """List the estimates and standard errors that `pooled` combines.
+
+        With few events or subjects these are not the experiments' own, whose weights would favour
+        the lucky sites. They approach those as the sites grow.
+
+        Parameters
+        ----------
+        experiments, method
+            As in `pooled`. The method changes only the weights.
+
+        Returns
+        -------
+        DataFrame
+            By column and experiment: ``coef`` and ``std_err`` as they are pooled, the ``weight``
+            of ``coef`` in the overall effect, and the fit's ``own_coef`` and ``own_std_err``.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data.query("educ > 2")
+        >>> results = pseudolik.glm("vote ~ selfLR", survey, "binomial", by="educ").fit()
+        >>> inputs = results.pooled_inputs().loc["selfLR"]
+        >>> print(f"{inputs.weight @ inputs.coef:.2f} {results.pooled().coef['selfLR']:.2f}")
+        1.18 1.18
+        """
+        random = choose("method", method, ["random", "fixed"]) == "random"
+        with one_blas_thread():
+            return inputs_frame(self._record, experiments, random)
 
     def _tidy(
         self, alpha: float = 0.05, exponentiate: bool = False, selective: bool = False
@@ -1340,6 +1374,14 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
 
     # Storage
 
+    def _kept(self, remove_data: bool) -> FitRecord:
+        """Return the record to keep. No file or pickle holds the rows of imputed data sets."""
+        record = self._record
+        if remove_data or record.imputation:
+            with one_blas_thread():
+                record = with_working_estimates(record)
+        return record.without_rows() if remove_data else record
+
     def remove_data(self) -> None:
         """Forget the training rows and the model, in place.
 
@@ -1354,7 +1396,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> results.predict(survey.head(2), "vote").round(1).tolist()
         [1.0, 0.1]
         """
-        self._record = predictor_tests.with_tests(self._record).without_rows()
+        self._record = predictor_tests.with_tests(self._record)
+        self._record = self._kept(remove_data=True)
         self._source = None
         self._results = ArrayResults(self._record, None)
         self.__dict__.pop("_pooled", None)
@@ -1383,7 +1426,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         """
         stripped = check_flag("remove_data", remove_data)
         self._record = predictor_tests.with_tests(self._record)
-        archive.write(self._record.without_rows() if stripped else self._record, fname)
+        archive.write(self._kept(stripped), fname)
 
     @classmethod
     def load(

@@ -133,8 +133,6 @@ class FinalModel:
         matrix = self.design.problem.experiments[k].matrix
         null_only = k in self.null_only
         aliasing, model_x = other_estimates.aliasing(named, matrix, chosen, estimate, null_only)
-        scales = [other.family.effect_scale for other in self.design.experiments]
-        poolable = scales.count(scales[k]) > 1
         in_model = {*(predictors.names[j] for j in chosen), *predictors.unpenalized}
         constant = None
         if named.spanning_predictors and not layout.intercept:
@@ -201,9 +199,6 @@ class FinalModel:
             levels=named.levels,
             competing=named.competing,
             aliasing=aliasing,
-            bias_reduced=other_estimates.bias_reduced(experiment, estimate, cov.accuracy.df)
-            if poolable
-            else None,
         )
 
 

@@ -12,7 +12,6 @@ from pseudolik.inference.covariance.godambe import sandwiched
 from pseudolik.inference.record.experiment import (
     Aliasing,
     AncillaryEstimates,
-    BiasReducedEstimates,
     ExperimentRecord,
     SandwichAccuracy,
 )
@@ -110,7 +109,6 @@ def _mean_experiment(fits: Sequence[ExperimentRecord]) -> ExperimentRecord:
     to_each = [fit.from_data_scale() @ pooled.to_data_scale() for fit in fits]
     information = [a.T @ fit.information @ a for a, fit in zip(to_each, fits, strict=True)]
     accuracy = np.mean([(fit.accuracy.df, fit.accuracy.bias) for fit in fits], axis=0)
-    firths = [list(vars(fit.bias_reduced).values()) for fit in fits if fit.bias_reduced]
     return replace(
         pooled,
         family=averaged([fit.family for fit in fits]),
@@ -125,9 +123,6 @@ def _mean_experiment(fits: Sequence[ExperimentRecord]) -> ExperimentRecord:
         aliasing=first.aliasing and _mean_aliasing([fit.model_columns for fit in fits]),
         separated=any(fit.separated for fit in fits),
         converged=all(fit.converged for fit in fits),
-        bias_reduced=BiasReducedEstimates(*np.mean(firths, 0))
-        if len(firths) == len(fits)
-        else None,
         ancillary=first.ancillary and _mean_ancillary(fits),
         n_events=first.n_events and round(float(mean("n_events"))),
         llf=np.nan,

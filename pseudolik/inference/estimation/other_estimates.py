@@ -10,17 +10,9 @@ from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.problem import Matrix
 from pseudolik.design.recipe import Recipe
 from pseudolik.inference.covariance.estimate import Estimate
-from pseudolik.inference.record.experiment import (
-    Aliasing,
-    BiasReducedEstimates,
-    ExperimentRecord,
-    PenalizedEstimates,
-)
+from pseudolik.inference.record.experiment import Aliasing, ExperimentRecord, PenalizedEstimates
 from pseudolik.inference.record.fit import PathRecord
-from pseudolik.inference.sites.pooling_inputs import AMPLE_DF
 from pseudolik.likelihoods.abilities import fitted_family
-from pseudolik.search.solver.firth import firth
-from pseudolik.search.solver.scaling import ScaledExperiment
 
 
 def at_point(design: Design, path: PathRecord, row: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -102,22 +94,3 @@ def aliasing(
         loadings[:, np.isin(columns, kept)] = np.eye(len(loadings))
     recipe = Recipe.of(named.layout, columns, named.offsets, named.responses)
     return Aliasing(recipe, equations.in_each(loadings), means), model_x
-
-
-def bias_reduced(
-    experiment: ScaledExperiment, estimate: Estimate, df: np.ndarray
-) -> BiasReducedEstimates | None:
-    """Return Firth's estimates and model-based variances, if some coefficient has few `df`."""
-    likelihood, fitted = experiment.likelihood, estimate.fitted
-    if likelihood.quadratic or not estimate.converged or np.all(df >= AMPLE_DF):
-        return None
-    x = fitted.x()
-    coef = None
-    if not fitted.separated:  # or it has Firth's estimates already
-        coef = firth(x, likelihood, estimate.coef, fitted.scale, separated=False)
-    coef = estimate.coef if coef is None else coef
-    variances = []
-    for eta in (likelihood.offset + coef @ x, experiment.null.eta):
-        root = linalg.inverse_root(likelihood.curvature(eta).gram(x))
-        variances.append(np.sum((root @ fitted.to_data_scale().T) ** 2, axis=0))
-    return BiasReducedEstimates(experiment.unscale(estimate.columns, coef), *variances)

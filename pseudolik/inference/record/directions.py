@@ -45,22 +45,31 @@ def in_one_direction(record: FitRecord) -> tuple[FitRecord, list[str]]:
             turned.append(e.name)
     if not turned:
         return record, []
+    return _with_turned(record, turned), turned
+
+
+def _with_turned(record: FitRecord, turned: list[str]) -> FitRecord:
     experiments = tuple(_turned(e) if e.name in turned else e for e in record.experiments)
     signs = np.concatenate(
         [np.full(len(e.params), -1 if e.name in turned else 1) for e in experiments]
     )
-    return replace(record, experiments=experiments, cov=record.cov * np.outer(signs, signs)), turned
+    flips = np.outer(signs, signs)
+    if imputation := record.imputation:
+        fits = tuple(_with_turned(fit, turned) for fit in imputation.fits)
+        imputation = replace(imputation, within=imputation.within * flips, fits=fits)
+    return replace(record, experiments=experiments, cov=record.cov * flips, imputation=imputation)
 
 
 def _turned(experiment: ExperimentRecord) -> ExperimentRecord:
-    """Negate what pooling reads. The rows no longer fit the estimates, and are left out."""
+    """Negate what pooling reads. The columns are negated too, so that they still fit the rows."""
     assert experiment.levels is not None
-    firth = experiment.bias_reduced
+    firth, working, rows = experiment.bias_reduced, experiment.working, experiment.training
     return replace(
         experiment,
         params=-experiment.params,
         bias_reduced=firth and replace(firth, params=-firth.params),
+        working=working and replace(working, params=-working.params),
         levels=experiment.levels[::-1],
         event=experiment.event and experiment.levels[0],
-        training=None,
+        training=rows and replace(rows, x=-rows.x),
     )

@@ -90,11 +90,23 @@ class Aliasing:
 
 @dataclass(frozen=True)
 class BiasReducedEstimates:
-    """What a GLM's coefficients are pooled by where they rest on few subjects."""
+    """What a file before version 7 pools a small site by, if it has no rows."""
 
     params: np.ndarray  # Firth's, whose bias does not add up over many sites
     variance: np.ndarray  # model-based, at unit dispersion
     null_variance: np.ndarray  # the same at the null model, so unrelated to the estimates
+
+
+@dataclass(frozen=True)
+class WorkingEstimates:
+    """One scoring step from the site's shrunk pooled fit, which is what pooling takes."""
+
+    params: np.ndarray
+    information: np.ndarray  # at that fit and unit dispersion, on standardised columns
+    variance_ratio: np.ndarray  # the model-based variances there, over those at its own estimates
+    events: np.ndarray  # the effective number that each estimate rests on
+    n_sites: int  # that were shrunk together
+    settled: bool  # the search for that fit converged
 
 
 @dataclass(frozen=True)
@@ -136,7 +148,6 @@ class ExperimentRecord:
     weights: dict[str, str | None] | None  # by option, the column; None before version 3
     constants: dict[str, Any]  # the one value of each of the model's terms that is constant here
     aliasing: Aliasing | None
-    bias_reduced: BiasReducedEstimates | None
     ancillary: AncillaryEstimates | None
     n_events: int | None
     n_strata: int | None  # the sampling strata that its covariance allows for
@@ -145,6 +156,8 @@ class ExperimentRecord:
     competing: tuple[str, ...] | None
     penalized: PenalizedEstimates | None = None  # at the path's best point
     is_imputed: bool = False  # its estimates are means over imputed data sets
+    bias_reduced: BiasReducedEstimates | None = None
+    working: WorkingEstimates | None = None  # kept when the rows that give them are not
 
     @property
     def required_training(self) -> Training:
@@ -183,6 +196,11 @@ class ExperimentRecord:
         """
         by_events = self.is_imputed and self.n_subjects == self.n_rows
         return (by_events and self.n_events) or self.n_subjects
+
+    @property
+    def is_from_older_file(self) -> bool:
+        """Whether it was first saved before format version 7."""
+        return self.competing is None
 
     @property
     def can_be_pooled(self) -> bool:

@@ -1,6 +1,6 @@
 """The pooled effects as one model, with every level that some site has."""
 
-from collections import Counter
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from pseudolik.design.recipe import Recipe
 from pseudolik.inference.record.estimands import Estimand, term_estimands
-from pseudolik.inference.sites.pooled import SitePool
+from pseudolik.inference.record.experiment import ExperimentRecord
+from pseudolik.inference.sites.pooled import SitePool, support
 from pseudolik.inputs.formula.contrasts import FactorCode, TermCode, is_indicator
 
 TermEffects = tuple[TermCode, np.ndarray]  # a term and its coefficients
@@ -23,7 +24,7 @@ class Effect:
 class CommonModel:
     """`effects` are the pooled estimands, and `parts` each term's coefficients on all its levels.
 
-    A term is taken in the coding that most sites give it.
+    A term is taken in the coding that most sites give it, and `center` at the largest one's mean.
     """
 
     def __init__(self, sites: SitePool) -> None:
@@ -36,20 +37,28 @@ class CommonModel:
                 pooled = sites.pooled(column, random=True)
                 effect = Effect(pooled.coef, pooled.tau2)
             self.effects[estimand] = effect
-        variants: dict[str, list[tuple[Any, TermCode, Recipe]]] = {}
-        for recipe in (site.model_columns.recipe for site in sites.experiments):
-            for term in recipe.terms:
-                kind = frozenset((s.coding, s.context) for s in term_estimands(term, recipe.terms))
-                variants.setdefault(term.name, []).append((kind, term, recipe))
+        variants: dict[str, dict[Any, list[tuple[TermCode, ExperimentRecord]]]] = {}
+        for site in sorted(sites.experiments, key=lambda site: support([site]), reverse=True):
+            terms = site.model_columns.recipe.terms
+            for term in terms:
+                kind = frozenset((s.coding, s.context) for s in term_estimands(term, terms))
+                variants.setdefault(term.name, {}).setdefault(kind, []).append((term, site))
         self.unpooled: list[str] = []  # the terms that no two sites code alike
+        self.learnt_apart: list[str] = []  # those that sites centre apart, to no simple effect
         self.codes: dict[str, FactorCode] = {}
         donors = []
         for name, codings in variants.items():
-            commonest, count = Counter(kind for kind, _, _ in codings).most_common(1)[0]
-            if count == 1 < len(codings):
+            usual = max(codings.values(), key=lambda pairs: support([site for _, site in pairs]))
+            if len(usual) == 1 < len(codings):
                 self.unpooled.append(name)
                 continue
-            alike = [(term, recipe) for kind, term, recipe in codings if kind == commonest]
+            alike = [(term, site.model_columns.recipe) for term, site in usual]
+            for codes in zip(*(term.factors for term, _ in alike), strict=True):
+                states = {repr(code.expression.state) for code in codes}
+                if len(states) > 1 and (
+                    len(codes[0].label) < len(name) or _centre(codes[0]) is None
+                ):
+                    self.learnt_apart.append(name)
             donors.append(alike[0])
             for code in (code for term, _ in alike for code in term.factors):
                 label = code.label
@@ -100,13 +109,28 @@ class CommonModel:
         level = estimand.reference
         return 0.0 if level is None else self.at_constant(estimand.term, level) or 0.0
 
+    def at_centre(self, code: FactorCode) -> float | None:
+        """Return what a site's own centre of a factor adds to its intercept.
+
+        That is None if the site learnt anything else of it that the common model does not share.
+        """
+        if (common := self.codes.get(code.label)) is None:
+            return None
+        if repr(code.expression.state) == repr(common.expression.state):
+            return 0.0
+        here, there = _centre(code), _centre(common)
+        slopes = (means[0] for term, means in self.parts if term.name == code.label)
+        slope = next(slopes, None)
+        return None if here is None or there is None or slope is None else slope * (here - there)
+
     def at_constant(self, name: str, value: Any) -> float | None:
         """Return a main effect at one value, or None if it is not known there."""
         for term, params in self.parts:
             code = term.factors[0]
             if term.name == name and len(term.factors) == 1:
                 if code.levels is None:
-                    return None if isinstance(value, str) else float(params[0] * value)
+                    unknown = isinstance(value, str) or code.expression.state  # as centred to 0
+                    return None if unknown else float(params[0] * value)
                 if str(value) in (levels := list(map(str, code.levels))):
                     level_code = np.array([levels.index(str(value))])
                     return (params @ term.columns({code.expression.factor: level_code})).item()
@@ -154,6 +178,15 @@ class CommonModel:
                 borrowed.append((_on_levels(term, codes, stand_ins, codes), means))
                 borrowed.append((_on_levels(term, codes, stand_ins, site_codes), -means))
         return assembled(recipe, intercept, parts + borrowed)
+
+
+def _centre(code: FactorCode) -> float | None:
+    """Return the mean that `center(...)` took off one column, or None for any other factor."""
+    states = list(code.expression.state.values())
+    is_plain = re.fullmatch(r"center\((?:[^()]|\([^()]*\))*\)", code.expression.factor.code)
+    if not (is_plain and len(states) == 1 and code.width == 1):
+        return None
+    return float(np.ravel(states[0]["_sum"])[0] / states[0]["_count"])
 
 
 def with_levels(code: FactorCode, more: tuple[Any, ...] | None) -> FactorCode:

@@ -39,7 +39,7 @@ class Shrinkage:
             if (shift := self._intercept_shift(site)) is not None:
                 root = self._precision_root(site)
                 precision = root.T @ root
-                rest = _estimates(site) - site.model_columns.loadings @ self._priors(site)[0]
+                rest = self._estimates(site) - site.model_columns.loadings @ self._priors(site)[0]
                 level = precision[0] @ rest / precision[0, 0] - shift
                 levels.append((level, 1 / precision[0, 0]))
         self._level = Effect(levels[0][0], np.inf) if levels else None
@@ -47,6 +47,9 @@ class Shrinkage:
             values, variances = np.array(levels).T
             pooled = pool(values, np.diag(variances), random=True)
             self._level = Effect(pooled.coef, pooled.tau2)
+
+    def _estimates(self, site: ExperimentRecord) -> np.ndarray:
+        return (self._sites.inputs.working.get(site.name) or site.bias_reduced or site).params
 
     def _precision_root(self, site: ExperimentRecord) -> np.ndarray:
         """Return R, where R'R is the site's information over its dispersion and sandwich ratio."""
@@ -60,6 +63,8 @@ class Shrinkage:
             df = np.median(np.nan_to_num(site.accuracy.df))
             weighted_ratio = df * sandwich / site.accuracy.bias.mean() / dispersion
             dispersion *= (weighted_ratio + _PRIOR_DF) / (df + _PRIOR_DF)
+        if working := self._sites.inputs.working.get(site.name):
+            information = working.information
         return linalg.damped_cholesky(information / dispersion).T @ site.from_data_scale()
 
     def _priors(self, site: ExperimentRecord) -> tuple[np.ndarray, np.ndarray]:
@@ -75,15 +80,12 @@ class Shrinkage:
         """Return what constant terms add to the site's intercept; None if it is unlike others'."""
         recipe, common = site.model_columns.recipe, self._common
         slopes = estimands(recipe, site.family)[1:]
-        states = {f.label: repr(code.expression.state) for f, code in recipe.factors.items()}
-        alike = all(
-            label in common.codes and repr(common.codes[label].expression.state) == state
-            for label, state in states.items()
-        )
+        centres = [common.at_centre(code) for code in recipe.factors.values()]
+        alike = None not in centres
         if not (recipe.intercept and alike and all(map(common.effect, slopes))):
             return None
         origins = {estimand.term: common.origin(estimand) for estimand in slopes}
-        total = sum(origins.values())
+        total = sum(origins.values()) + sum(filter(None, centres))
         for name in (term.name for term, _ in common.parts if term.name not in origins):
             value = site.constants.get(name)
             if value is None or (effect := common.at_constant(name, value)) is None:
@@ -117,7 +119,9 @@ class Shrinkage:
         estimated = np.isin(recipe.labels, site.labels)
         prior_root *= np.where(free, estimated, np.sqrt(np.where(free, 0, tau2)))
         design = np.vstack([root @ loadings @ prior_root, np.eye(len(mean))[~free]])
-        target = np.append(root @ (_estimates(site) - loadings @ mean), np.zeros(np.sum(~free)))
+        target = np.append(
+            root @ (self._estimates(site) - loadings @ mean), np.zeros(np.sum(~free))
+        )
         length = np.linalg.norm(design, axis=0) + TINY
         params = mean
         if design.size:
@@ -137,20 +141,18 @@ class Shrinkage:
     def newcomer(self, like: ExperimentRecord, name: str, site: str) -> PredictionRule:
         """Return the pooled model itself, for a site with no estimates."""
         recipe, common = like.model_columns.recipe, self._common
-        if common.unpooled or (recipe.intercept and self._level is None):
-            what = listing(common.unpooled) or "the intercept"
+        unpooled = common.unpooled + common.learnt_apart
+        if unpooled or (recipe.intercept and self._level is None):
+            what = listing(unpooled) or "the intercept"
             raise InputError(
-                f"Site {site!r} has no estimates of its own, and no two sites code {what} alike. "
-                "Make such columns for all sites before the fit, or give the term fixed knots."
+                f"Site {site!r} has no estimates of its own, and the sites do not code {what} "
+                "alike. Make such columns for all sites before the fit, or give the term fixed "
+                "knots."
             )
         intercept = [self._level.mean] if recipe.intercept and self._level else []
         recipe, params = assembled(recipe, np.array(intercept), common.parts)
         rule = PredictionRule.of(like, unfitted(like.family), recipe, params)
         return replace(rule, name=name, site=site)
-
-
-def _estimates(site: ExperimentRecord) -> np.ndarray:
-    return site.params if site.bias_reduced is None else site.bias_reduced.params
 
 
 class PooledRules:

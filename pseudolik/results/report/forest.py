@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.base.distributions import critical_value
 from pseudolik.base.linalg import SMALL
 from pseudolik.base.messages import InputError, show, suggest
 from pseudolik.base.notes import Notes
@@ -13,7 +14,7 @@ from pseudolik.design.predictors import as_list
 from pseudolik.inference.record.directions import in_one_direction
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.sites.groups import Group, doubt_units, site_groups
-from pseudolik.inference.sites.pooled import pooled_table
+from pseudolik.inference.sites.pooled import departures, pooled_tables
 from pseudolik.results.report import canvas
 from pseudolik.results.report.escaping import for_plot
 from pseudolik.results.report.estimate_frames import is_selective, slopes, strength
@@ -120,12 +121,22 @@ def _rows(
     for group in groups:
         doubt_units(group, notes)
         name = "Pooled" if len(groups) == 1 else f"Pooled {group[0].response_name}"
-        table = pooled_table(record, group, random, alpha, notes)
-        rows += [of(site.name) for site in group]
+        table, inputs = pooled_tables(record, group, random, alpha, notes)
+        rows += _as_pooled([of(site.name) for site in group], inputs, alpha)
         rows.append(Row(f"{name} ({'random' if random else 'fixed'})", table, diamond=True))
     notes.raise_warnings()
     inside = {site.name for group in groups for site in group}
     return rows + [of(name) for name in record.param_slices if name not in inside]
+
+
+def _as_pooled(sites: list[Row], inputs: pd.DataFrame, alpha: float) -> list[Row]:
+    """Put what was pooled in place of the sites' own estimates, wherever that differs."""
+    estimates = {row.label: row.estimates.copy() for row in sites}
+    for (label, name), row in inputs.loc[departures(inputs).index].iterrows():
+        if label in estimates[name].index:
+            limits = row["coef"] + np.array([0, -1, 1]) * critical_value(alpha) * row["std_err"]
+            estimates[name].loc[label, ["coef", "ci_lower", "ci_upper"]] = limits
+    return [replace(row, estimates=estimates[row.label]) for row in sites]
 
 
 def _draw(ax: Any, rows: list[Row], label: str, reference: float, start: int = 0) -> pd.DataFrame:

@@ -110,6 +110,7 @@ def _from_6(record: Any) -> Any:
     """Version 6 has no competing causes, survey design, or fits to the single imputed data sets."""
     for experiment in (item["experiment"] for item in record["fit"]["experiments"]["tuple"]):
         experiment["competing"] = None
+        experiment["working"] = None
         if experiment["training"] is not None:
             experiment["training"]["training"] |= {"survey": None, "n_design_units": 0}
     if (imputation := record["fit"]["imputation"]) is not None:

@@ -17,6 +17,7 @@ from pseudolik.inference.record.experiment import (
     PenalizedEstimates,
     SandwichAccuracy,
     Training,
+    WorkingEstimates,
 )
 from pseudolik.inference.record.fit import (
     EvidenceRecord,
@@ -82,7 +83,7 @@ KINDS = {
         predictors params center gain information separated fingerprint encoder training
         sampled n_subjects support design_effect llf deviance balance constant converged
         n_filled site resting weights constants penalized absorbed steady
-        ancillary n_events n_strata levels is_imputed competing""",
+        ancillary n_events n_strata levels is_imputed competing working""",
         renamed={
             "encoder": "recipe",
             "gain": "inverse_sd",
@@ -105,6 +106,7 @@ KINDS = {
     "coefficients": Kind(PenalizedEstimates, "recipe params family gap"),
     "absorbed": Kind(Aliasing, "recipe loadings means"),
     "steady": Kind(BiasReducedEstimates, "params variance null_variance"),
+    "working": Kind(WorkingEstimates, "params information variance_ratio events n_sites settled"),
     "ancillary": Kind(AncillaryEstimates, "labels values cov"),
     "note": Kind(Note, "kind wording columns facts experiments"),
     "support": Kind(SandwichAccuracy, "df bias"),
