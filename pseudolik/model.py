@@ -13,6 +13,7 @@ from pseudolik.base.runtime import one_blas_thread, progress_bar, threads
 from pseudolik.design.build import build_design
 from pseudolik.design.experiments import ExperimentsLike, collect, from_formulas
 from pseudolik.design.specification import VECTORS
+from pseudolik.design.trials import one_row_a_subject
 from pseudolik.inference.estimation import search_cautions
 from pseudolik.inference.estimation.assembly import evidence_record, fit_record
 from pseudolik.inference.estimation.path_record import path_record
@@ -43,7 +44,7 @@ from pseudolik.typing import (
 )
 
 _MISSING = ("drop", "raise", "fill")
-_EXPERIMENT_OPTIONS = (*VECTORS, "scale")
+_EXPERIMENT_OPTIONS = (*VECTORS, "scale", "independent_trials")
 
 
 class PseudoLikelihoodModel:
@@ -150,7 +151,8 @@ class PseudoLikelihoodModel:
             its response there.
         **kwargs
             The options of `PseudoLikelihoodModel`. Also `offset`, `exposure`, `scale`,
-            `var_weights`, `sampling_weights` and `freq_weights`, which every `Experiment` gets.
+            `var_weights`, `sampling_weights`, `freq_weights` and `independent_trials`, which every
+            `Experiment` gets.
 
         Returns
         -------
@@ -185,7 +187,7 @@ class PseudoLikelihoodModel:
     @property
     def nobs(self) -> int:
         """The number of subjects."""
-        return self._design.problem.n_subjects
+        return self._design.problem.size
 
     def __repr__(self) -> str:
         counts = (self.experiment_names, "experiment"), (self.predictor_names, "predictor")
@@ -444,7 +446,9 @@ class PseudoLikelihoodModel:
         ['selfLR', 'ClinLR']
         """
         options = FitOptions.from_keywords({"cov_type": "HC2", **fit_options})
-        return splitting.run(self._design, n_splits, Schedule(seed, n_jobs, progress), options)
+        return splitting.run(
+            one_row_a_subject(self._design), n_splits, Schedule(seed, n_jobs, progress), options
+        )
 
     def stability_selection(
         self,
@@ -484,7 +488,9 @@ class PseudoLikelihoodModel:
         ['selfLR', 'ClinLR']
         """
         options = FitOptions.from_keywords(fit_options)
-        return stability.run(self._design, n_resamples, Schedule(seed, n_jobs, progress), options)
+        return stability.run(
+            one_row_a_subject(self._design), n_resamples, Schedule(seed, n_jobs, progress), options
+        )
 
     def cross_validate(
         self,
@@ -530,7 +536,7 @@ class PseudoLikelihoodModel:
         """
         options = PathOptions.from_keywords(path_options)
         schedule = Schedule(seed, n_jobs, progress)
-        return cross_validation.run(self, self._design, folds, schedule, options)
+        return cross_validation.run(self, one_row_a_subject(self._design), folds, schedule, options)
 
     def validate_sites(
         self,
@@ -566,7 +572,9 @@ class PseudoLikelihoodModel:
         ['selfLR', 'ClinLR']
         """
         options = FitOptions.from_keywords(fit_options)
-        return site_validation.run(self._design, Schedule(None, n_jobs, progress), options)
+        return site_validation.run(
+            one_row_a_subject(self._design), Schedule(None, n_jobs, progress), options
+        )
 
 
 def fit_imputed(

@@ -91,6 +91,7 @@ class GlmKeywords(TypedDict, total=False):
     sampling_weights: VectorLike | None
     freq_weights: VectorLike | None
     scale: float | None
+    independent_trials: bool | None
 
 
 class PathKeywords(TypedDict, total=False):

@@ -73,7 +73,7 @@ def pooled(events, patients):
     factor = np.maximum(_sum(w * (z - mean) ** 2) / (k - 1), 10 / (10 + all_events))
     shown = tau2**3 / (tau2**2 + 2 / _sum(w**2))
     shift = _sum(share * np.sqrt(v / effective) * shown / (v + shown))
-    reach = stats.t.ppf(0.975, k - 1) * np.sqrt(factor / _sum(w) + shift**2 / 2)
+    reach = stats.t.ppf(0.975, k - 1) * np.sqrt(factor / _sum(w) + shift**2)
     precision = _sum(used / v)
     return {
         "random": (mean[:, 0], reach[:, 0]),

@@ -90,17 +90,19 @@ def log_saddlepoint_tail(
     return special.log_ndtr(-signed_root - np.log(s * np.sqrt(second) / signed_root) / signed_root)
 
 
-def log_rademacher_tail(terms: np.ndarray) -> np.ndarray:
+def log_rademacher_tail(terms: np.ndarray, copies: np.ndarray | float = 1.0) -> np.ndarray:
     """Return log P(|sum_i s_i a_i| >= |sum_i a_i|) for random signs s, for each row of terms a.
 
     This is Robinson's (1982) saddlepoint approximation. With K(t) = sum_i log cosh(t a_i), the
     root t of K'(t) = |sum a| and u = t sqrt(K''(t)), it is 2 exp(K(t) - t K'(t) + u^2 / 2) Phi(-u).
-    When all n terms agree it tends to 2^-n, which counts the observed signs by half.
+    When all n terms agree it tends to 2^-n, which counts the observed signs by half. Each term
+    is there `copies` times.
     """
-    terms = terms / (np.sqrt(np.einsum("gi,gi->g", terms, terms))[:, None] + TINY)
-    observed = np.abs(terms.sum(axis=1))
-    against = 2 * np.minimum(np.maximum(terms, 0).sum(axis=1), np.maximum(-terms, 0).sum(axis=1))
-    sizes, counts = _binned(np.abs(terms))
+    terms = terms / (np.sqrt(np.einsum("gi,gi->g", terms, terms * copies))[:, None] + TINY)
+    totals = terms * copies
+    observed = np.abs(totals.sum(axis=1))
+    against = 2 * np.minimum(np.maximum(totals, 0).sum(axis=1), np.maximum(-totals, 0).sum(axis=1))
+    sizes, counts = _binned(np.abs(terms), np.broadcast_to(copies, terms.shape[1]))
     t = observed.copy()  # K' is concave, so Newton rises to the root
     curvature = np.ones(len(terms))
     unsettled = np.arange(len(terms))
@@ -120,16 +122,16 @@ def log_rademacher_tail(terms: np.ndarray) -> np.ndarray:
     return np.minimum(t * against + rest + np.log(special.erfcx(t * np.sqrt(curvature / 2))), 0)
 
 
-def _binned(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's values between 0 and 1 with counts of 1, or if they are many, bins' means.
+def _binned(sizes: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's values between 0 and 1 with their `copies`, or if many, bins' means.
 
     A bin is 2% wide, which changes a sum of squares by under 1 in 10,000.
     """
     if sizes.shape[1] <= 2 * _BINS:
-        return sizes, np.ones_like(sizes)
+        return sizes, np.broadcast_to(copies, sizes.shape)
     bins = np.minimum(-48 * np.log(sizes + TINY), _BINS - 1).astype(int)
-    counts = np.array([np.bincount(row, minlength=_BINS) for row in bins], dtype=float)
-    sums = np.array([np.bincount(*pair, _BINS) for pair in zip(bins, sizes, strict=True)])
+    counts = np.array([np.bincount(row, copies, _BINS) for row in bins], dtype=float)
+    sums = np.array([np.bincount(*pair, _BINS) for pair in zip(bins, sizes * copies, strict=True)])
     return sums / np.maximum(counts, 1), counts
 
 

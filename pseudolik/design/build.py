@@ -24,6 +24,7 @@ from pseudolik.design.sampling_units import design_units, sampling_units
 from pseudolik.design.specification import Specification, read_responses, specify
 from pseudolik.design.stacked_imputations import bookkeeping_columns, refuse_stacked
 from pseudolik.design.structure import effect_bases
+from pseudolik.design.trials import in_cells
 from pseudolik.inputs.data.frames import Frame
 from pseudolik.inputs.data.sources import Sources
 from pseudolik.inputs.data.subjects import ExperimentRows, align_rows, number_visits
@@ -49,7 +50,7 @@ def build_design(
     specs = _read_formulas(experiments, notes)
     refuse_stacked(specs)
     terms = _expand(specs, [subject, sampling_strata], notes)
-    sites = JointReading(Reader(scope, missing), specs, terms, notes)
+    sites = JointReading(Reader(scope, missing), specs, terms, subject, sampling_strata, notes)
     cases = sites.cases
     all_terms = list(dict.fromkeys(term for written, _ in terms.values() for term in written))
     names = {term: term_name(term) for term in all_terms}
@@ -72,7 +73,8 @@ def build_design(
     sites.check_events()
 
     members = [ExperimentRows(n, specs[n].frame, r.right.rows.positions) for n, r in cases.items()]
-    subjects, surveys = sampling_units(members, specs, cases, subject, sampling_strata, notes)
+    matching = False if sites.counted >= cases.keys() else subject  # trials are never matched
+    subjects, surveys = sampling_units(members, specs, cases, matching, sampling_strata, notes)
     row_labels, rows = align_rows(members) or _stack_rows(members)
     visits = number_visits(subjects, rows)
     data = []
@@ -98,7 +100,7 @@ def build_design(
         )
     rivals = competing_causes({each.name: (each.response, each.subjects) for each in data})
     notes.raise_warnings()
-    return Design(
+    design = Design(
         problem=Problem(tuple(data), predictors.weights, subjects.count, parents),
         experiments=tuple(replace(named, competing=rivals[named.name]) for named in designs),
         predictors=predictors,
@@ -111,6 +113,7 @@ def build_design(
         subject_column=None if subject is False else subject,
         strata_column=sampling_strata,
     )
+    return in_cells(design, sites.counted)
 
 
 def _read_formulas(experiments: list[Experiment], notes: Notes) -> dict[str, Specification]:

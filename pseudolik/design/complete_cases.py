@@ -13,7 +13,7 @@ from pseudolik.design import leakage, missing_codes
 from pseudolik.design.matrix import MatrixBuilder, RightSide
 from pseudolik.design.recipe import Offsets, OptionSource
 from pseudolik.design.specification import Specification
-from pseudolik.design.weights import weighted_response, weighted_rows
+from pseudolik.design.weights import require_memory, weighted_response, weighted_rows
 from pseudolik.inputs.data.dtypes import Column, as_numbers, check_finite, refuse
 from pseudolik.inputs.data.frames import Frame
 from pseudolik.inputs.data.rows import KeptRows
@@ -37,6 +37,12 @@ class CompleteCases:
     n_dropped: int
     notes: Notes
 
+    @property
+    def learns_from_rows(self) -> bool:
+        """Whether some term takes its centre, knots or the like from the rows."""
+        codes = (code for term in self.right.layout.codes.values() for code in term.factors)
+        return any(code.expression.state or not code.expression.rowwise for code in codes)
+
 
 class Reader:
     """Reads experiments, sharing the work of those that have the same rows and terms."""
@@ -53,11 +59,17 @@ class Reader:
         return self._evaluators[key]
 
     def read(
-        self, spec: Specification, terms: list[Term], intercept: bool, references: Mapping[str, Any]
+        self,
+        spec: Specification,
+        terms: list[Term],
+        intercept: bool,
+        references: Mapping[str, Any],
+        by_trial: bool = False,
     ) -> CompleteCases:
         """Find the rows that have a response, build the right-hand side on them, and read the rest.
 
-        `references` are the levels to compare with, by factor.
+        `references` are the levels to compare with, by factor. With `by_trial`, terms are learnt
+        as from a row for each trial.
         """
         frame = spec.frame
         notes = Notes()
@@ -69,6 +81,8 @@ class Reader:
         evaluator = self._evaluator(frame, usable if "freq_weights" in spec.vectors else assigned)
         rows = KeptRows(usable, frame.index, missing)
         _drop_without_response(spec, evaluator, rows, notes)
+        if by_trial:
+            evaluator = self._evaluator(frame, _each_trial(spec, evaluator, rows, len(terms)))
         unexposed = _unexposed(spec, evaluator, rows, notes)
         usable = usable[~np.isin(usable, unexposed)]
         rows.positions = rows.positions[~np.isin(rows.positions, unexposed)]
@@ -119,14 +133,29 @@ def _observed(spec: Specification, columns: list[Column], rows: KeptRows) -> Obs
     names = [factor.label for factor in spec.observed]
     observed = spec.family.read(columns, names, rows.labels())
     if np.all(observed.y == observed.y[0]):
-        pair = observed.trials is not None
-        value = observed.y[0] if pair else np.asarray(columns[0].values)[0]
-        raise ConstantResponse(
-            f"the response {show(names[0])} is constant: {show(value)} in every complete row. "
-            "There is nothing to fit, so leave this experiment out.",
-            "the response is constant",
-        )
+        if observed.trials is None:
+            raise constant_response(spec, np.asarray(columns[0].values)[0])
+        if observed.y[0] in (0, 1):  # or the trials still vary, which may be enough
+            raise constant_response(spec, observed.y[0])
     return observed
+
+
+def constant_response(spec: Specification, value: Any) -> ConstantResponse:
+    return ConstantResponse(
+        f"the response {show(spec.observed[0].label)} is constant: {show(value)} in every complete "
+        "row. There is nothing to fit, so leave this experiment out.",
+        "the response is constant",
+    )
+
+
+def _each_trial(
+    spec: Specification, evaluator: Evaluator, rows: KeptRows, terms: int
+) -> np.ndarray:
+    """Repeat the rows' positions by their trials."""
+    counts = (as_numbers(_learn(evaluator, f, rows)[1], f.label) for f in spec.responses)
+    trials = np.round(np.sum(list(counts), axis=0))
+    require_memory(terms, trials.sum(), "a term that is learnt from the rows, as center or bs is,")
+    return np.repeat(rows.positions, trials.astype(np.int64))
 
 
 def _check_for_codes(

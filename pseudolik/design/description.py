@@ -42,6 +42,7 @@ class ExperimentDesign:
     spanning_predictors: tuple[int, ...]  # the predictors that the formula takes its constant from
     competing: tuple[str, ...] = ()  # the other causes that can end its follow-up
     keeps_fills: bool = False  # in its final estimates, for want of complete rows
+    independent_trials: bool = False  # a table's trials are its subjects
 
     @classmethod
     def of(

@@ -46,6 +46,11 @@ class Experiment:
         A survey's inverse probabilities of inclusion. Their scale changes nothing.
     freq_weights : str or array_like, optional
         Whole numbers. The fit is that of a frame with each row repeated so many times.
+    independent_trials : bool, optional
+        For a ``cbind(successes, failures)`` response. If true, each trial is a subject, and the fit
+        is that of a row for each. If false, a row is one subject, such as a litter, whose trials
+        may be alike. By default it is true if no `subject` is named and the rows are too few for a
+        sandwich, as with under 15. The summary says which was taken.
 
     Examples
     --------
@@ -66,6 +71,7 @@ class Experiment:
     var_weights: VectorLike | None = field(default=None, repr=False)
     sampling_weights: VectorLike | None = field(default=None, repr=False)
     freq_weights: VectorLike | None = field(default=None, repr=False)
+    independent_trials: bool | None = None
 
 
 Experiment.__init__ = checks_options(Experiment.__init__)  # type: ignore[method-assign]

@@ -6,24 +6,31 @@ from typing import Any
 from pseudolik.base.messages import ConstantResponse, InputError, TooFewRows, in_experiment, show
 from pseudolik.base.notes import Notes
 from pseudolik.columns.store import UNPENALIZED
-from pseudolik.design.complete_cases import CompleteCases, Reader
+from pseudolik.design.complete_cases import CompleteCases, Reader, constant_response
 from pseudolik.design.problem import Matrix
 from pseudolik.design.sample_size import FEW_ROWS, can_fit, left_out
 from pseudolik.design.specification import Specification
+from pseudolik.design.trials import independent_trials
 from pseudolik.inputs.data.dtypes import clean
 from pseudolik.inputs.formula.terms import Term
 from pseudolik.likelihoods.abilities import ByLevel
+from pseudolik.likelihoods.likelihood import Response
 from pseudolik.likelihoods.survival import EVENT, SurvivalFamily
 
 
 class JointReading:
-    """The experiments that were read, in `cases`, and the names of those that were left out."""
+    """The experiments that were read, in `cases`, and the names of those that were left out.
+
+    `counted` names those whose trials are their subjects.
+    """
 
     def __init__(
         self,
         reader: Reader,
         specs: dict[str, Specification],
         terms: dict[str, tuple[list[Term], bool]],
+        subject: Any,
+        sampling_strata: Any,
         notes: Notes,
     ) -> None:
         """Read each experiment. A site is left out if it is constant, or so few rows explain it.
@@ -47,12 +54,32 @@ class JointReading:
                     if spec.site is None or not excused:
                         raise
                     failed[name] = error
+        self.counted = independent_trials(specs, self.cases, subject, sampling_strata, notes)
+        for name, complete in list(self.cases.items()):
+            response = complete.response
+            if name in self.counted:
+                if complete.learns_from_rows:
+                    self._read_again(name, {})
+            elif response.trials is not None and response.likelihood.constant:
+                failed[name] = constant_response(specs[name], response.y[0])
+                del self.cases[name]
         fitted = {specs[name].experiment.formula for name in self.cases}
         for name, failure in failed.items():
-            if specs[name].experiment.formula not in fitted:
+            if specs[name].site is None or specs[name].experiment.formula not in fitted:
                 with in_experiment(name):
                     raise failure
             self._leave_out(name, failure.reason)
+
+    def _read_again(self, name: str, references: dict[str, Any]) -> None:
+        by_trial = name in self.counted and self.cases[name].learns_from_rows
+        with in_experiment(name):
+            spec, terms = self._specs[name], self._terms[name]
+            self.cases[name] = self._reader.read(spec, *terms, references, by_trial)
+
+    def _response(self, name: str) -> Response:
+        """Return an experiment's response as it will be fitted."""
+        response = self.cases[name].response
+        return response.in_cells()[1] if name in self.counted else response
 
     def _leave_out(self, name: str, reason: str) -> None:
         self.left_out.append(name)
@@ -67,10 +94,10 @@ class JointReading:
         """Leave out the minor experiments that cannot fit the null model; say if any were."""
         names = list(matrices)
         forced = parents.get(UNPENALIZED, ())
-        responses = [self.cases[name].response for name in names]
+        responses = list(map(self._response, names))
         # A formula without an intercept may be given one.
         sizes = [matrix.size(forced) + (not matrix.centred) for matrix in matrices.values()]
-        unfit = left_out([len(r.y) for r in responses], lambda k: can_fit(responses[k], sizes[k]))
+        unfit = left_out([r.size for r in responses], lambda k: can_fit(responses[k], sizes[k]))
         for k in unfit:
             unit = responses[k].family.words.sample_unit
             self._leave_out(names[k], f"it has too few {unit} for the unpenalised terms")
@@ -111,7 +138,7 @@ class JointReading:
         }
         levels: dict[str, list[tuple[Any, ...]]] = {}
         used: dict[str, set[Any]] = {}
-        voters = [name for name in layouts if len(self.cases[name].response.y) >= FEW_ROWS]
+        voters = [name for name in layouts if self._response(name).size >= FEW_ROWS]
         for name, layout in layouts.items():
             codes = {c.label: c for t in layout.codes.values() for c in t.factors}
             for label, level in layout.references.items():
@@ -124,9 +151,7 @@ class JointReading:
                 chosen.get(label, reference) != reference
                 for label, reference in layout.references.items()
             ):
-                with in_experiment(name):
-                    spec, terms = self._specs[name], self._terms[name]
-                    self.cases[name] = self._reader.read(spec, *terms, chosen)
+                self._read_again(name, chosen)
         for label, level in chosen.items():
             references = (self.cases[name].right.layout.references for name in layouts)
             if {in_use.get(label, level) for in_use in references} == {level}:

@@ -132,12 +132,30 @@ class ExperimentData:
         return len(self.subjects)
 
     @property
+    def size(self) -> int:
+        """The rows, each as often as its count says."""
+        return self.response.size
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.distinct_subjects) + self.size - self.n_rows
+
+    @property
+    def counts(self) -> np.ndarray | float:
+        """The identical subjects that each row stands for. Such subjects are in no other row."""
+        return 1.0 if self.response.counts is None else self.response.counts
+
+    def for_squares(self, totals: np.ndarray) -> np.ndarray:
+        """Scale (..., rows) totals so that their products add up as their single subjects' do."""
+        return totals if self.response.counts is None else totals / np.sqrt(self.response.counts)
+
+    @property
     def equations(self) -> Equations:
         return self.response.family.equations
 
     @property
     def has_one_residual_a_subject(self) -> bool:
-        return self.repeats is None and self.equations.count == 1
+        return self.repeats is None and self.equations.count == 1 and self.response.counts is None
 
     @property
     def sample_size(self) -> int:
@@ -182,10 +200,16 @@ class LinkedExperiments:
     experiments: tuple[int, ...]
     positions: tuple[np.ndarray | slice, ...]  # where each one's distinct subjects stand
     subjects: np.ndarray  # sorted
+    counts: np.ndarray | float  # that each of those stands for
 
     @property
     def n_subjects(self) -> int:
         return len(self.subjects)
+
+    @property
+    def size(self) -> int:
+        """The subjects, each as often as its count says."""
+        return round(np.broadcast_to(self.counts, self.n_subjects).sum())
 
 
 def linked_experiments(experiments: Sequence[ExperimentData]) -> tuple[LinkedExperiments, ...]:
@@ -204,7 +228,7 @@ def linked_experiments(experiments: Sequence[ExperimentData]) -> tuple[LinkedExp
             else np.searchsorted(union, subjects[k])
             for k in inside
         )
-        sets.append(LinkedExperiments(inside, positions, union))
+        sets.append(LinkedExperiments(inside, positions, union, experiments[inside[0]].counts))
     return tuple(sets)
 
 
@@ -221,6 +245,11 @@ class Problem:
     @property
     def n_predictors(self) -> int:
         return len(self.penalty_weights)
+
+    @property
+    def size(self) -> int:
+        """The subjects, each as often as its count says."""
+        return self.n_subjects + sum(data.size - data.n_rows for data in self.experiments)
 
     def with_matrices(self, matrices: list[Matrix]) -> "Problem":
         pairs = zip(self.experiments, matrices, strict=True)
@@ -295,7 +324,7 @@ class Problem:
             columns = data.matrix.columns_of(selected)
             lacking = data.matrix.rows_lacking(columns) if data.matrix.filled else False
             rows = np.flatnonzero(~np.broadcast_to(lacking, data.n_rows))
-            most = 2 * len(rows) >= data.n_rows
+            most = 2 * np.broadcast_to(data.counts, data.n_rows)[rows].sum() >= data.size
             if len(rows) == data.n_rows or (
                 most and can_fit(data.response.take(rows), len(columns))
             ):

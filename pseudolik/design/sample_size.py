@@ -7,6 +7,7 @@ import numpy as np
 from pseudolik.likelihoods.likelihood import Response
 
 FEW_ROWS = 20  # below which a site's levels, spread and failures say little about the data
+FEW_CLUSTERS = 15  # below which a sandwich is unreliable, whatever the design
 
 
 def has_spare_rows(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.ndarray:
@@ -24,7 +25,7 @@ def supports(rows: int | np.ndarray, parameters: int | np.ndarray, two_rows: boo
 
 def can_fit(response: Response, n_columns: int) -> bool:
     """Say whether a response varies, and has the rows or events for so many columns."""
-    if len(response.y) < 2:
+    if response.size < 2:
         return False
     likelihood = response.likelihood
     return bool(has_spare_rows(likelihood.sample_size, n_columns)) and not likelihood.constant

@@ -53,6 +53,15 @@ def _repeated(spec: Specification, rows: np.ndarray, terms: int) -> np.ndarray:
     return np.repeat(rows, rounded.astype(np.int64))
 
 
+def require_memory(columns: int, trials: float, task: str) -> None:
+    """Refuse a `task` that takes a row for each trial of a table, if those would not fit."""
+    if not fits_in_memory(columns + _COLUMNS_BESIDE, trials):
+        raise InputError(
+            f"{task} takes a row for each of its {trials:,.0f} trials, which do not fit in memory. "
+            "Do without it, or pass independent_trials=False."
+        )
+
+
 def weighted_response(
     spec: Specification, rows: np.ndarray, observed: Observed, offset: np.ndarray, notes: Notes
 ) -> Response:

@@ -23,6 +23,7 @@ class Response:
     """One experiment's observations.
 
     `prior` multiplies a row's deviance: its variance weight, `trials` and `sampling` weight.
+    With `counts`, a row stands for so many identical subjects, and `prior` is that count.
     """
 
     family: "Family"
@@ -31,11 +32,39 @@ class Response:
     offset: np.ndarray
     trials: np.ndarray | None = None
     sampling: np.ndarray | None = None  # of mean 1 over the experiment's rows
+    counts: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> "Response":
-        trials, sampling = (None if v is None else v[rows] for v in (self.trials, self.sampling))
+        optional = self.trials, self.sampling, self.counts
+        trials, sampling, counts = (None if v is None else v[rows] for v in optional)
         y, prior, offset = (values[rows] for values in (self.y, self.prior, self.offset))
-        return Response(self.family, y, prior, offset, trials, sampling)
+        return Response(self.family, y, prior, offset, trials, sampling, counts)
+
+    @property
+    def size(self) -> int:
+        """The rows, each as often as its count says."""
+        return len(self.prior) if self.counts is None else round(self.counts.sum())
+
+    @property
+    def own_prior(self) -> np.ndarray:
+        """The `prior` of each of the subjects that a row stands for."""
+        return self.prior if self.counts is None else self.prior / self.counts
+
+    def in_cells(self) -> tuple[np.ndarray, "Response"]:
+        """Split each row of `trials` into its successes and its failures, where it has any.
+
+        Returns the row that each of these cells is from, and their 0/1 response with its counts.
+        """
+        assert self.trials is not None
+        table = np.round(self.trials * np.array([self.y, 1 - self.y])).T
+        rows, failed = np.nonzero(table)
+        counts = table[rows, failed]
+        return rows, Response(self.family, 1.0 - failed, counts, self.offset[rows], counts=counts)
+
+    def in_rows(self, starts: np.ndarray) -> "Response":
+        """Undo `in_cells`, given the position of each row's first cell."""
+        successes, trials = (np.add.reduceat(v, starts) for v in (self.prior * self.y, self.prior))
+        return Response(self.family, successes / trials, trials, self.offset[starts], trials)
 
     @cached_property
     def likelihood(self) -> "Likelihood":
@@ -96,7 +125,7 @@ class Likelihood(ABC):
     @property
     def sample_size(self) -> int:
         """The rows, or the family's other `sample_unit`, against which columns are counted."""
-        return len(self.prior)
+        return self.response.size
 
     @property
     def constant(self) -> bool:
@@ -144,7 +173,7 @@ class Likelihood(ABC):
         information = self.curvature(eta).diagonal
         if self.law_is_known:
             by_row = self.family.equations.split(information).sum(axis=0)
-            return float(np.average(self.prior, weights=by_row + TINY))
+            return float(np.average(self.response.own_prior, weights=by_row + TINY))
         gradient = self.evaluate(eta)[1]
         return float(gradient @ gradient / information.sum())
 

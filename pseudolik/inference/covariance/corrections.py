@@ -39,8 +39,8 @@ def inflation(data: ExperimentData, n_params: int, cov_type: str) -> float:
     A survey's G counts the units outside the fitted domain too, whose scores are 0. Strata bring
     their own factor in place of G / (G - 1).
     """
-    subjects = data.n_design_units or len(data.distinct_subjects)
-    n = data.n_rows
+    subjects = data.n_design_units or data.n_subjects
+    n = data.size
     clusters = 1.0 if data.survey else subjects / max(subjects - 1, 1)
     if cov_type == "HC1":
         return clusters * (n - 1) / (n - n_params / data.equations.count)

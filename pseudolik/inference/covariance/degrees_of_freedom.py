@@ -30,14 +30,17 @@ def coefficient_accuracy(
     contrasts = working.whiten(working.fitted.to_data_scale())
     df, bias = np.ones((2, len(contrasts)))
     if cov_type == "HC2":
-        df[:] = [satterthwaite(*working.residual_products(contrast)) for contrast in contrasts]
+        df[:] = [
+            satterthwaite(*working.residual_products(c), working.data.counts) for c in contrasts
+        ]
     else:
         for chunk in linalg.chunks_of(working.data.n_rows, len(contrasts), least=8):
             influence = contrasts[chunk] @ working.influence
             share = working.data.by_subject(influence**2)
             share /= share.sum(axis=1, keepdims=True) + TINY
             one_minus_h = np.maximum(1 - working.leverage(influence), HALF_DIGITS)
-            df[chunk] = 1 / (np.sum(share * np.minimum(share / one_minus_h, 1), axis=1) + TINY)
+            noise = np.minimum(share / working.data.counts / one_minus_h, 1)
+            df[chunk] = 1 / (np.sum(share * noise, axis=1) + TINY)
             expected = share / one_minus_h if cov_type == "HC3" else share * one_minus_h
             bias[chunk] = inflation * np.sum(expected, axis=1)
     if survey := working.data.survey:  # each stratum's mean costs one sampling unit's df
@@ -71,7 +74,9 @@ def contrast_df(
             (factor,) = on_common_subjects(factors, [places[k] for k in products], len(diagonal))
             middle = block_diag(*(middle for _, _, middle in products.values()))
             variances.append(diagonal.sum() + np.sum(factor * (middle @ factor)))
-            squares.append(variances[-1] ** 2 / satterthwaite(diagonal, factor, middle))
+            squares.append(
+                variances[-1] ** 2 / satterthwaite(diagonal, factor, middle, linked.counts)
+            )
     return float(sum(variances) ** 2 / sum(squares))
 
 
@@ -88,14 +93,17 @@ def counted_df(n_subjects: int, n_params: int, clustered: bool, n_strata: int = 
     return max(n_subjects - n_strata - (0 if clustered else n_params - 1), 1)
 
 
-def satterthwaite(diagonal: np.ndarray, factor: np.ndarray, middle: np.ndarray) -> float:
+def satterthwaite(
+    diagonal: np.ndarray, factor: np.ndarray, middle: np.ndarray, counts: np.ndarray | float = 1.0
+) -> float:
     """Return tr(G)^2 / tr(G^2) for G = diag(`diagonal`) + F'JF, without forming G.
 
     A variance estimate that is a sum of squares with covariance G has these df (Satterthwaite
-    1946). `factor` F is (d, subjects) and `middle` J is (d, d).
+    1946). `factor` F is (d, subjects) and `middle` J is (d, d). For `counts` of identical
+    subjects, the diagonal has their total, and F is scaled `for_squares`.
     """
     mixed = middle @ factor
     cross_diagonal = np.einsum("ig,ig->g", factor, mixed)
     inner = mixed @ factor.T
-    squares = diagonal @ (diagonal + 2 * cross_diagonal) + np.sum(inner * inner.T)
+    squares = (diagonal / counts) @ (diagonal + 2 * cross_diagonal) + np.sum(inner * inner.T)
     return float((diagonal.sum() + cross_diagonal.sum()) ** 2 / squares) if squares > 0 else np.nan

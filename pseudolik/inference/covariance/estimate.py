@@ -66,5 +66,5 @@ def _pearson_dispersion(
     likelihood: Likelihood, eta: np.ndarray, n_params: int, fitted: float
 ) -> float:
     """Return X^2 / (n - d), kept above rounding so that an exact fit has a finite covariance."""
-    pearson = float(np.sum(likelihood.pearson(eta) ** 2)) / (len(likelihood.prior) - n_params)
+    pearson = float(np.sum(likelihood.pearson(eta) ** 2)) / (likelihood.response.size - n_params)
     return max(pearson, ALIASED**2 * fitted)

@@ -36,13 +36,15 @@ class FittedExperiment:
         """Rebuild it from a record that has its rows and their subjects."""
         rows = record.required_training
         assert rows.subjects is not None
-        matrix = Matrix(OwnedColumns(rows.x), np.zeros(len(rows.x), int), record.recipe.intercept)
-        data = ExperimentData(
-            record.name, matrix, rows.response, rows.subjects, record.weight, record.scale
-        )
-        eta = record.family.equations.linear(record.params, rows.x, rows.response.offset)
+        x, response, subjects = rows.x, rows.response, rows.subjects
+        if record.independent_trials:  # a row's failures have the number after its successes'
+            cells, response = response.in_cells()
+            x, subjects = x[:, cells], subjects[cells] + (np.diff(cells, prepend=-1) == 0)
+        matrix = Matrix(OwnedColumns(x), np.zeros(len(x), int), record.recipe.intercept)
+        data = ExperimentData(record.name, matrix, response, subjects, record.weight, record.scale)
+        eta = record.family.equations.linear(record.params, x, response.offset)
         scaling = record.center, record.inverse_sd
-        return cls(data, *scaling, rows.response.likelihood, eta, record.scale, record.separated)
+        return cls(data, *scaling, response.likelihood, eta, record.scale, record.separated)
 
     @property
     def values(self) -> np.ndarray:

@@ -129,7 +129,7 @@ def _of_experiment(
     expected = cov_type == "HC2" or sampled
     lower, x = whitened = fitted.whitened(expected)
     curvature = likelihood.curvature(fitted.eta, observed=not expected)
-    leverage = curvature.leverage(x)
+    leverage = curvature.leverage(x) / data.counts
     factor = corrections.inflation(data, len(x), cov_type)
     if cov_type != "HC2":
         per_row = fitted.row_scores()

@@ -6,6 +6,9 @@ the small-sample corrections only: in large samples nothing depends on its being
 Here X is the whitened columns, each row times the root of its expected information without its
 sampling weight. With S those weights, XSX' = I, and the standardised residuals e have the
 covariance C = I - X'XS - SX'X + X'QX, where Q = XSSX'.
+
+Where a row stands for several identical subjects, its X is theirs times the root of their count,
+and its leverage is that of one of them.
 """
 
 from collections.abc import Iterator
@@ -59,7 +62,7 @@ class WorkingModel:
             information = fitted.likelihood.curvature(fitted.eta).diagonal
             self._root_information = np.sqrt(information / self.sampling) + np.sqrt(TINY)
             self.x *= self._root_information
-        self.row_leverage = self.sampling * np.einsum("ij,ij->j", self.x, self.x)
+        self.row_leverage = self.sampling * np.einsum("ij,ij->j", self.x, self.x) / self.data.counts
 
     @cached_property
     def influence(self) -> np.ndarray:
@@ -119,9 +122,8 @@ class WorkingModel:
             unit = self.sampling * self._root_information
             residuals = likelihood.evaluate(eta)[1] / unit
         if self.data.repeats is None:
-            residual_variance = (
-                1 - 2 * self.row_leverage + np.einsum("ij,ij->j", self.variance @ self.x, self.x)
-            )
+            fitted_variance = np.einsum("ij,ij->j", self.variance @ self.x, self.x)
+            residual_variance = 1 - 2 * self.row_leverage + fitted_variance / self.data.counts
             factor = _inverse_root(residual_variance, 1 - FULL_LEVERAGE)
             return BiasReduced(unit * factor * residuals, influence * factor)
         response_variance = unit if self.fitted.coupled else likelihood.response_variance(eta)
@@ -228,7 +230,7 @@ class WorkingModel:
             columns = np.vstack([self.x, self.influence]) if self._weighted else self.x
             squares = self.data.by_subject(row_weights**2)
             factor = self.data.by_subject(columns * row_weights)
-        unit = np.eye(d)
+        unit, factor = np.eye(d), self.data.for_squares(factor)
         if not self._weighted:
             return squares, factor, -unit
         return squares, factor, np.block([[self.variance, -unit], [-unit, np.zeros_like(unit)]])

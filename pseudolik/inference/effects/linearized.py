@@ -94,6 +94,14 @@ class _Rows:
         self.fitted = replace(fitted, data=self.data)
         self.root_inflation = np.sqrt(inflation(self.data, len(experiment.params), cov_type))
         self._cov_type = cov_type
+        self._table = training.response if experiment.independent_trials else None
+
+    def as_fitted(self, by_row: np.ndarray | float) -> np.ndarray | float:
+        """Share out (estimates, rows) totals of a table's rows to their cells, if it has those."""
+        if self._table is None or not isinstance(by_row, np.ndarray):
+            return by_row
+        rows, cells = self._table.in_cells()
+        return by_row[:, rows] * cells.prior / self._table.prior[rows]
 
     @cached_property
     def influence(self) -> np.ndarray:
@@ -155,7 +163,7 @@ class DeltaMethod:
             for name in block.by_params:
                 rows = self._rows_of(name)
                 indirect = jacobian[place, self._record.param_slices[name]] @ rows.influence
-                whole = indirect + rows.root_inflation * of_block.get(name, 0.0)
+                whole = indirect + rows.root_inflation * rows.as_fitted(of_block.get(name, 0.0))
                 members.append((rows.data, whole, indirect))
                 owners.append(np.arange(place.start, place.stop))
         middle = _middle([(data, whole) for data, whole, _ in members])

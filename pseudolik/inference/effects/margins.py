@@ -115,7 +115,9 @@ class _Experiment:
             mean, by_row = self.outcome.summed(of_group, shares * multipliers[rows])
             if self._request.population:
                 assert population.training_rows is not None
-                deviations = np.zeros((len(by_row), population.causes[0].n_rows))
+                deviations = np.zeros(
+                    (len(by_row), len(population.causes[0].required_training.rows))
+                )
                 own = population.training_rows[rows]
                 deviations[:, own] = shares * (by_row * multipliers[rows] - mean.value[:, None])
                 mean = replace(mean, by_rows={self.name: deviations})

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,10 @@ def assemble(
     experiments = tuple(map(final.experiment_record, range(len(design.experiments))))
     if point is not None:
         experiments = other_estimates.with_penalized(design, experiments, point)
+    experiments = tuple(
+        replace(e, training=e.required_training.as_table()) if e.independent_trials else e
+        for e in experiments
+    )
     selected = _estimated_predictors(final.scaled, final.model)
     subjects = final.design.subjects
     assert selection.evidence is not None
@@ -71,7 +76,7 @@ def assemble(
         aliased=final.aliased_labels(),
         strength=final.strengths()[selected],
         n_predictors=len(names),
-        n_subjects=subjects.count,
+        n_subjects=final.design.problem.size,
         n_shared=subjects.shared,
         n_repeated=subjects.repeated,
         matched_by=subjects.matched_by,

@@ -13,6 +13,7 @@ from pseudolik.inference.estimation import other_estimates, search_cautions
 from pseudolik.inference.estimation.cautions import (
     note_aliases,
     note_estimates,
+    note_overdispersed_trials,
     note_standard_errors,
 )
 from pseudolik.inference.record.experiment import ExperimentRecord, Training
@@ -86,6 +87,7 @@ class FinalModel:
                 )
                 effect = selection.effects.typical[k]
                 search_cautions.note_design_effect(searched[k], effect, was_searched, about)
+        note_overdispersed_trials(design, self.scaled, notes)
         for experiment, aliases in zip(design.experiments, self.aliases, strict=True):
             note_aliases(experiment, aliases, notes.about(experiment.name))
         return notes
@@ -148,7 +150,7 @@ class FinalModel:
             weight=data.weight,
             scale=fitted.scale,
             scale_fixed=data.scale is not None and not named.family.estimates_scale,
-            n_rows=data.n_rows,
+            n_rows=data.size,
             n_dropped=named.n_dropped,
             measured=named.labels,
             labels=[named.labels[column] for column in estimate.columns],
@@ -173,7 +175,7 @@ class FinalModel:
                 survey=data.survey,
                 n_design_units=data.n_design_units,
             ),
-            n_subjects=len(data.distinct_subjects),
+            n_subjects=data.n_subjects,
             sampled=data.response.sampling is not None,
             accuracy=cov.accuracy,
             design_effect=float(self.selection.effects.typical[k]),
@@ -199,6 +201,7 @@ class FinalModel:
             levels=named.levels,
             competing=named.competing,
             aliasing=aliasing,
+            independent_trials=named.independent_trials,
         )
 
 

@@ -46,7 +46,7 @@ def with_penalized(
         record = records[k]
         training = records[k].required_training
         eta = data.linear(columns, params)
-        if record.n_rows < data.n_rows:  # the estimates have the complete rows only
+        if record.n_rows < data.size:  # the estimates have the complete rows only
             eta = data.equations.on_rows(eta, np.isin(named.rows, training.rows))
         likelihood = training.response.likelihood
         refit = record.family.equations.linear(record.params, training.x, training.response.offset)

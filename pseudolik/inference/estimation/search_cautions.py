@@ -195,7 +195,7 @@ def note_design_effect(
 ) -> None:
     if abs(np.log(effect)) >= _NOTABLE_EFFECT:
         causes = "dispersion"
-        causes += " or weights" if np.any(experiment.likelihood.prior != 1) else ""
+        causes += " or weights" if np.any(experiment.data.response.own_prior != 1) else ""
         causes += " or repeated rows" if experiment.data.repeats is not None else ""
         if not was_searched:
             notes.add("design_effect_unsearched", causes=causes, effect=effect)

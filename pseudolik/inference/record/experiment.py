@@ -1,7 +1,7 @@
 """One fitted experiment as plain data."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,13 @@ class Training:
     survey: SurveyDesign | None  # as in `ExperimentData`, like the next; from version 7
     n_design_units: int
     source: TableRows | None = None  # the same rows of the user's table, which no file holds
+
+    def as_table(self) -> "Training":
+        """Join the cells or single trials that came from one row of a table of counts."""
+        starts = np.flatnonzero(np.diff(self.rows, prepend=-1))
+        by_row = ("x", "rows", "subjects", "penalized", "model_x")
+        arrays = {k: v[..., starts] for k in by_row if (v := getattr(self, k)) is not None}
+        return replace(self, response=self.response.in_rows(starts), **arrays)
 
 
 @dataclass(frozen=True)
@@ -156,6 +163,8 @@ class ExperimentRecord:
     competing: tuple[str, ...] | None
     penalized: PenalizedEstimates | None = None  # at the path's best point
     is_imputed: bool = False  # its estimates are means over imputed data sets
+    # Each trial is a row of `n_rows` and a subject, though `training` has the table's own rows.
+    independent_trials: bool = False
     bias_reduced: BiasReducedEstimates | None = None
     working: WorkingEstimates | None = None  # kept when the rows that give them are not
 

@@ -245,6 +245,8 @@ class FitRecord:
     def with_sources(self, sources: Sources) -> "FitRecord":
         """Return it with the rows of the user's tables beside its own."""
         rows = sources.rows()
+        for name in rows.keys() & {e.name for e in self.experiments if e.independent_trials}:
+            rows[name] = rows[name].take(np.unique(rows[name].positions, return_index=True)[1])
         experiments = (
             replace(e, training=replace(e.required_training, source=rows.get(e.name)))
             for e in self.experiments

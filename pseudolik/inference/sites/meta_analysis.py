@@ -85,7 +85,7 @@ def _for_few_events(
     A site with a larger true effect may have more events, and so more weight, or fewer. That
     depends on which arm's risk goes with the effect, which few events hardly show. It moves the
     mean by up to about h tau2 v / (v + tau2), where h^2 = 1 / (events v) is the squared reach of
-    the predictor. Half the square of that is added, with tau2 shrunk by its own standard error.
+    the predictor. The square of that is added, with tau2 shrunk by its own standard error.
     """
     w = 1 / (variances + tau2)
     shares = w / w.sum()
@@ -94,7 +94,7 @@ def _for_few_events(
     signal = np.sum((w * tau2) ** 2) / 2  # the square of tau2 over its standard error
     shown = tau2 * signal / (1 + signal)
     shift = shares @ (np.sqrt(variances / events) * shown / (variances + shown))
-    return float(least_factor), float(shift**2 / 2)
+    return float(least_factor), float(shift**2)
 
 
 class _WeightedMean(NamedTuple):

@@ -48,6 +48,7 @@ def _unbiased_scale(site: ExperimentRecord) -> float:
 def _has_known_law(site: ExperimentRecord) -> bool:
     """Say whether its rows are lone classes or times, whose variance the model fixes."""
     by_class = site.levels is not None or bool(outcomes(site.family)) or site.n_events is not None
+    by_class |= site.independent_trials
     weighted = "var_weights" in (site.weights or ())
     return by_class and site.n_subjects == site.n_rows and not (weighted or site.family.quasi)
 

@@ -105,6 +105,7 @@ class SubjectReference(Reference):
                     members.append(_Loadings(self.models[k].data, units, left[:, rank], influence))
             trace, squares, leveraged = sums + [[TINY], [0], [0]]
             residual_share = np.maximum(1 - leveraged / trace, HALF_DIGITS)
+            residual_share *= linked.counts  # so that the parts are those of single subjects
             # Products between experiments are left out of `squares`; this bound allows for them.
             squared_part = np.minimum(np.maximum(squares / trace, trace / q) / residual_share, 1)
             for data, units, directions, influence in members:

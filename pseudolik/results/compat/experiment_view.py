@@ -44,6 +44,7 @@ class ExperimentView:
         # A version 1 file does not know which experiment has the repeated subjects.
         unknown = training.subjects is None and record.n_repeated > 0
         repeated = experiment.n_subjects < experiment.n_rows or unknown
+        repeated |= experiment.independent_trials  # statsmodels would take a row as one subject
         self.repeated_or_sampled = repeated or experiment.sampled or bool(experiment.n_strata)
         self.has_unequal_rows = experiment.sampled or training.response.trials is not None
 

@@ -73,7 +73,7 @@ class ViewResults(SubjectTests):
         if self._view.repeated_or_sampled:
             raise Unavailable(
                 f"statsmodels' {what} knows neither repeated subjects nor sampling weights or "
-                f"strata. {instead}"
+                f"strata, and takes a row of independent trials for one subject. {instead}"
             )
 
     def _require_equal_rows(self, options: dict[str, Any]) -> None:

@@ -107,12 +107,16 @@ def _from_5(record: Any) -> Any:
 
 
 def _from_6(record: Any) -> Any:
-    """Version 6 has no competing causes, survey design, or fits to the single imputed data sets."""
+    """Version 6 has no competing causes, survey design, or fits to the single imputed data sets.
+
+    Nor has it working estimates or independent trials.
+    """
     for experiment in (item["experiment"] for item in record["fit"]["experiments"]["tuple"]):
         experiment["competing"] = None
-        experiment["working"] = None
+        experiment |= {"working": None, "independent_trials": False}
         if experiment["training"] is not None:
             experiment["training"]["training"] |= {"survey": None, "n_design_units": 0}
+            experiment["training"]["training"]["response"]["response"]["counts"] = None
     if (imputation := record["fit"]["imputation"]) is not None:
         imputation["imputation"]["fits"] = {"tuple": []}
     return record

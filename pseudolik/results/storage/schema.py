@@ -83,7 +83,7 @@ KINDS = {
         predictors params center gain information separated fingerprint encoder training
         sampled n_subjects support design_effect llf deviance balance constant converged
         n_filled site resting weights constants penalized absorbed steady
-        ancillary n_events n_strata levels is_imputed competing working""",
+        ancillary n_events n_strata levels is_imputed competing working independent_trials""",
         renamed={
             "encoder": "recipe",
             "gain": "inverse_sd",
@@ -116,7 +116,7 @@ KINDS = {
         {"whole": "model_x"},
     ),
     "survey": Kind(SurveyDesign, "units strata unit_of_row"),
-    "response": Kind(Response, "family y prior offset trials sampling"),
+    "response": Kind(Response, "family y prior offset trials sampling counts"),
     "encoder": Kind(Recipe, "intercept terms take offsets responses", {"take": "kept_columns"}),
     "offsets": OffsetsKind(Offsets, "terms offset exposure"),
     "term": Kind(TermCode, "name factors blocks labels"),

@@ -110,6 +110,6 @@ def _distance(scaled: ScaledProblem, phi: np.ndarray) -> np.ndarray:
     """
     experiments = scaled.problem.experiments
     quasi = np.array([data.response.family.estimates_scale for data in experiments])
-    rows = np.array([data.n_rows for data in experiments])
+    rows = np.array([data.size for data in experiments])
     widths = np.log(phi) / np.log1p(2 * np.sqrt(2 / rows))
     return np.where(quasi & (phi != 1), np.inf, np.maximum(widths, -widths / 2))

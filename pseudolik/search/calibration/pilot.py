@@ -138,7 +138,7 @@ def _residual_moments(experiment: ScaledExperiment, refit: ExperimentRefit) -> l
         products = np.sum(data.by_subject(residuals) ** 2) - squares
         correlation = products / (counts @ (counts - 1)) * data.n_rows / squares
     variance = likelihood.score_variance(eta)
-    phi = [variance / refit.scale, variance / (data.scale or squares / data.n_rows)]
+    phi = [variance / refit.scale, variance / (data.scale or squares / data.size)]
     known = experiment.rank.any() and not refit.exact and 0 < min(phi) <= max(phi) < np.inf
     credence = float(known)
     if known and phi[0] < 1 and likelihood.family.discrete and not likelihood.law_is_known:

@@ -55,7 +55,7 @@ def choose_gamma(scaled: ScaledProblem, pilot: Candidate, c: float | str) -> Gam
         return Gamma(float(6 * omega * (log_p + np.log(log_p))), omega)
     if not isinstance(c, str):
         return Gamma(float(c * np.log(p)), omega)
-    alpha = min(_FALSE_SELECTION, scaled.problem.n_subjects**-0.5)
+    alpha = min(_FALSE_SELECTION, scaled.problem.size**-0.5)
     shapes = shapes or [_Shape(p, np.ones((1, 1)), 1.0)]
     width = max(shape.weights.shape[1] for shape in shapes)
     padded = [np.pad(s.weights, ((0, 0), (width - s.weights.shape[1], 0))) for s in shapes]
@@ -72,7 +72,7 @@ def choose_gamma(scaled: ScaledProblem, pilot: Candidate, c: float | str) -> Gam
 def _shapes(scaled: ScaledProblem, pilot: Candidate) -> list[_Shape]:
     """Sample the unselected predictors of each shape, or if there are none the selected."""
     approximation = approximate(scaled, pilot)
-    budget = int(np.clip(2e6 / scaled.problem.n_subjects, _MOST_SAMPLED // 4, _MOST_SAMPLED))
+    budget = int(np.clip(2e6 / scaled.problem.size, _MOST_SAMPLED // 4, _MOST_SAMPLED))
     shapes = []
     for groups in scaled.by_shape(scaled.usable):
         unselected = np.setdiff1d(groups, pilot.selected)
@@ -134,5 +134,5 @@ def _eigenvalues(
             values.append(np.maximum(np.linalg.eigvalsh(outer_sum(scores)), 0))
             lengths = np.einsum("gdi,gdi->gi", scores, scores)
             squared_norm = np.sum(values[-1] ** 2, axis=1)
-            noise += np.sum(lengths**2, axis=1) - squared_norm / linked.n_subjects
+            noise += np.sum(lengths**2 / linked.counts, axis=1) - squared_norm / linked.size
     return np.hstack(values), noise

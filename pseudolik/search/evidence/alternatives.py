@@ -92,12 +92,14 @@ def _correlation(scaled: ScaledProblem, first: int, second: int) -> float:
     for store, members in scaled.sharing.items():
         if store.width[first] and store.width[second]:
             sides = []
+            data = scaled.experiments[members[0]].data
             for group in (first, second):
                 x = store.gather(store.columns_of([group]))
-                x -= x.mean(axis=1, keepdims=True)
-                (whiten,) = linalg.whitener((x @ x.T)[None], NO_INFORMATION * store.n_rows)
+                x -= np.average(x, 1, data.response.counts)[:, None]
+                x *= np.sqrt(data.counts)
+                (whiten,) = linalg.whitener((x @ x.T)[None], NO_INFORMATION * data.size)
                 sides.append(whiten.T @ x)
             cross = sides[0] @ sides[1].T
             values.append(cross.item() if cross.size == 1 else np.linalg.norm(cross, 2))
-            weights.append(store.n_rows * len(members))
+            weights.append(data.size * len(members))
     return float(np.clip(np.average(values, weights=weights), -1, 1))

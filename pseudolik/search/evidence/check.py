@@ -40,6 +40,7 @@ def checked_log_p(
         log_flipped = log_flip_tail(
             [linked.contributions[doubted] for linked in stacked.sets],
             [contrasts[doubted] for contrasts in stacked.contrasts_by_set(test)],
+            counts=[linked.counts for linked in stacked.sets],
         )
         # As a score statistic's does, the flips' z^2 estimates n R^2, and so has the same beta law.
         log_flipped = log_beta_tail(squared_deviate(log_flipped) * understated, 1, df)
@@ -58,9 +59,7 @@ def _subjects_df(stacked: StackedScores, direction: np.ndarray) -> tuple[np.ndar
     Satterthwaite's rule.
     """
     share = direction**2 / np.sum(direction**2, axis=1, keepdims=True)
-    counts = {
-        k: len(scores.quadratic.data.distinct_subjects) for k, scores in stacked.scores.items()
-    }
+    counts = {k: scores.quadratic.data.n_subjects for k, scores in stacked.scores.items()}
     subjects = np.array([counts[k] for k in stacked.owner])
     noise = np.zeros(len(share))
     for place in stacked.places:

@@ -6,8 +6,11 @@ Q = |sum_i w_i|^2. Two saddlepoint approximations give its tail, so no signs are
 towards a large P where the other is close, so the smaller is taken.
 
 Both take a pair of arrays for each independent set of subjects: the (batch, D, subjects)
-contributions to its D scores, and the (batch, D, m) weights of those scores in the contrasts.
+contributions to its D scores, and the (batch, D, m) weights of those scores in the contrasts. With
+`counts`, each contribution is the total of so many identical subjects.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,8 +24,12 @@ from pseudolik.base.distributions import (
 from pseudolik.base.linalg import TINY
 from pseudolik.search.scores.variability import outer_sum
 
+Counts = Sequence[np.ndarray | float] | None  # by set
 
-def log_directed_tail(contributions: list[np.ndarray], contrasts: list[np.ndarray]) -> np.ndarray:
+
+def log_directed_tail(
+    contributions: list[np.ndarray], contrasts: list[np.ndarray], counts: Counts = None
+) -> np.ndarray:
     """Return log P from the law of the signs along the observed direction, on m df for choosing it.
 
     For one contrast that is the whole test. It keeps falling as more subjects agree, however
@@ -32,13 +39,15 @@ def log_directed_tail(contributions: list[np.ndarray], contrasts: list[np.ndarra
     pairs = zip(contributions, contrasts, strict=True)
     along = np.hstack([((a @ total).transpose(0, 2, 1) @ w)[:, 0] for w, a in pairs])
     df = np.any([a.any(axis=1) for a in contrasts], axis=0).sum(axis=1)
-    return log_beta_tail(squared_deviate(log_rademacher_tail(along)), df, np.inf)
+    copies = np.concatenate(_by_subject(counts, contributions))
+    return log_beta_tail(squared_deviate(log_rademacher_tail(along / copies, copies)), df, np.inf)
 
 
 def log_quadratic_tail(
     contributions: list[np.ndarray],
     contrasts: list[np.ndarray],
     statistic: np.ndarray | None = None,
+    counts: Counts = None,
 ) -> np.ndarray:
     """Return log P for the observed Q or another `statistic`, from Q's first three cumulants.
 
@@ -49,18 +58,20 @@ def log_quadratic_tail(
     holds the products w_i'w_j for i != j. The weights are shrunk to give that skew, and a normal
     term makes up the variance.
     """
-    pairs = list(zip(contributions, contrasts, strict=True))
+    copies = _by_subject(counts, contributions)
+    for_squares = [w / np.sqrt(c) for w, c in zip(contributions, copies, strict=True)]
+    pairs = list(zip(for_squares, contrasts, strict=True))
     spread = np.sum([a.transpose(0, 2, 1) @ outer_sum(w) @ a for w, a in pairs], axis=0)
     values = np.maximum(np.linalg.eigvalsh(spread), 0)
     squares = np.sum(values**2, axis=1) + TINY
     cubes = np.sum(values**3, axis=1) + TINY
     second = squares.copy()
     third = cubes.copy()
-    for w, a in pairs:
+    for (w, a), c in zip(pairs, copies, strict=True):
         own = np.sum(w * (a @ a.transpose(0, 2, 1) @ w), axis=1)
         through_spread = np.sum(w * (a @ spread @ a.transpose(0, 2, 1) @ w), axis=1)
-        second -= linalg.row_dots(own, own)
-        third -= linalg.row_dots(own, 3 * through_spread - 2 * own**2)
+        second -= linalg.row_dots(own, own / c)
+        third -= linalg.row_dots(own / c, 3 * through_spread - 2 * own**2 / c)
     second = np.maximum(second, linalg.NO_INFORMATION * squares)
     shrink = np.minimum(np.cbrt(np.maximum(third, 0) / cubes), np.sqrt(second / squares))
     normal_variance = 2 * np.maximum(second - shrink**2 * squares, 0)
@@ -73,6 +84,11 @@ def log_quadratic_tail(
         threshold = weights.sum(axis=1) + excess[far]
         log_p[far] = log_saddlepoint_tail(weights, threshold, normal_variance[far])
     return log_p
+
+
+def _by_subject(counts: Counts, contributions: list[np.ndarray]) -> list[np.ndarray]:
+    pairs = zip(counts or [1.0] * len(contributions), contributions, strict=True)
+    return [np.broadcast_to(of_set, w.shape[2]) for of_set, w in pairs]
 
 
 def _observed(contributions: list[np.ndarray], contrasts: list[np.ndarray]) -> np.ndarray:

@@ -72,13 +72,16 @@ def _squared_correlation(approximation: ModelApproximation, groups: np.ndarray) 
     """
     approximation.scaled.prefetch(groups)
     means, rows = [], []
-    for store in approximation.scaled.sharing:
+    for store, members in approximation.scaled.sharing.items():
+        data = approximation[members[0]].data
         x = store.gather(store.columns_of(groups))
         varies = np.ptp(x, axis=1) > 0
         owner = store.group[store.columns_of(groups)][varies]
         if (pairs := owner[:, None] != owner).any():
-            means.append(np.mean(np.corrcoef(x[varies])[pairs] ** 2) - 1 / (store.n_rows - 1))
-            rows.append(store.n_rows)
+            cov = np.cov(x[varies], aweights=data.response.counts)
+            squares = cov**2 / np.outer(cov.diagonal(), cov.diagonal())
+            means.append(np.mean(squares[pairs]) - 1 / (data.size - 1))
+            rows.append(data.size)
     return float(np.average(means, weights=rows)) if rows else 0.0
 
 
@@ -96,8 +99,9 @@ def _log_p_of_factor(approximation: ModelApproximation, groups: np.ndarray, fact
         pairs = zip(batch.contrasts_by_set(batch.scattered()), batch.sets, strict=True)
         by_set = [weights.transpose(0, 2, 1) @ linked.contributions for weights, linked in pairs]
         shares += list(np.concatenate(by_set, axis=2))
+        counts = np.concatenate([np.broadcast_to(s.counts, s.n_subjects) for s in batch.sets])
     contributions = np.vstack(shares)[None]  # (1, all predictors' contrasts, subjects)
     contrasts = np.eye(contributions.shape[1])[None]
     observed = np.sum(contributions.sum(axis=2) ** 2, axis=1)
-    statistic = np.minimum(observed, factor * np.sum(contributions**2)) / _TOLERATED
-    return log_quadratic_tail([contributions], [contrasts], statistic).item()
+    statistic = np.minimum(observed, factor * np.sum(contributions**2 / counts)) / _TOLERATED
+    return log_quadratic_tail([contributions], [contrasts], statistic, [counts]).item()

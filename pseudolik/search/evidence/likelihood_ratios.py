@@ -130,7 +130,7 @@ def with_wald_statistics(scores: EfficientScores) -> EfficientScores:
         return scores
     squares = np.sum(scores.z**2, axis=1) + TINY
     wald = squares * quadratic.refit.scale / likelihood.score_variance(quadratic.eta)
-    statistic = _as_beta(wald, max(quadratic.data.n_rows - scores.n_params, 1))
+    statistic = _as_beta(wald, max(quadratic.data.size - scores.n_params, 1))
     factor = np.sqrt(statistic * own_variance(scores) / squares)[:, None]
     return replace(
         scores, z=factor * scores.z, contributions=factor[:, None] * scores.contributions
@@ -188,7 +188,7 @@ def _beta_statistic(
     Pearson's X^2 that the larger fit leaves.
     """
     likelihood = quadratic.experiment.likelihood
-    df = max(quadratic.data.n_rows - len(quadratic.x), 1)
+    df = max(quadratic.data.size - len(quadratic.x), 1)
     deviance = likelihood.evaluate(quadratic.eta)[0]
     fall = deviance - larger_deviance
     fall = max(

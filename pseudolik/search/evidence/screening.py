@@ -37,7 +37,7 @@ def screening_tests(approximation: ModelApproximation, groups: np.ndarray) -> Pa
     """
     scaled = approximation.scaled
     df = np.array(
-        [max(quadratic.store.n_rows - len(quadratic.x), 1) for quadratic in approximation],
+        [max(quadratic.data.size - len(quadratic.x), 1) for quadratic in approximation],
         dtype=float,
     )
     pairs = zip(approximation.column_scores, df, strict=True)
@@ -78,9 +78,9 @@ def _standardized(scores: ColumnScores, groups: np.ndarray, df: float) -> np.nda
     z = np.zeros(len(groups))
     if quadratic.has_residuals:
         measured = quadratic.store.width[groups] > 0
-        residuals = quadratic.scores.values
+        residuals = quadratic.data.for_squares(quadratic.scores.values)
         variance = heteroskedasticity(quadratic) * (residuals @ residuals) / scores.unit
-        variance *= quadratic.store.n_rows / df
+        variance *= quadratic.data.size / df
         remaining = scores.accurate_remaining(groups[measured])
         gradient = scores.gradient[quadratic.store.columns_of(groups[measured])]
         error = np.sqrt(remaining * variance)

@@ -34,7 +34,7 @@ class LinkedScores:
         self.scores = [scores[k] for k in self.experiments]
         self.data = [each.quadratic.data for each in self.scores]
         self.owner = np.repeat(np.arange(len(self.data)), [s.z.shape[1] for s in self.scores])
-        self.n_subjects = linked.n_subjects
+        self.n_subjects, self.counts = linked.n_subjects, linked.counts
         self.repeated = any(data.repeats is not None for data in self.data)
         if self.repeated:
             visits = [data.visits for data in self.data if data.visits is not None]
@@ -101,8 +101,8 @@ def score_variance(linked: LinkedScores) -> ScoreVariance:
     repeats, only their sum appears.
     """
     scores, owner = linked.scores, linked.owner
-    rows = np.array([data.n_rows for data in linked.data])
-    subjects = np.array([len(data.distinct_subjects) for data in linked.data])
+    rows = np.array([data.size for data in linked.data])
+    subjects = np.array([data.n_subjects for data in linked.data])
     rows_df = np.maximum(rows - [each.n_params for each in scores], 1)
     subjects_df = np.maximum(subjects - [_params_between(each) for each in scores], 1)
     levels = [linked.by_subject, linked.by_visit] if linked.repeated else [linked.by_subject]
@@ -111,8 +111,9 @@ def score_variance(linked: LinkedScores) -> ScoreVariance:
     columns = [each.x * (inflation * sd) for each, sd in zip(scores, working_sd, strict=True)]
     designs = [outer_sum(summed(columns)) for summed in levels]
     weights = [outer_sum(summed(working_sd)) for summed in levels]
+    residuals = [each.quadratic.data.for_squares(each.null)[:, None] for each in scores]
     sums = [
-        outer_sum(summed([each.null[:, None] for each in scores])) / np.sqrt(np.outer(share, share))
+        outer_sum(summed(residuals)) / np.sqrt(np.outer(share, share))
         for summed, share in zip(levels, [subjects_df / subjects, rows_df / rows], strict=False)
     ]
     total = _ratio(sums[-1], weights[-1])
@@ -141,17 +142,17 @@ def own_variance(scores: EfficientScores) -> np.ndarray:
     working = _working_sd(quadratic) ** 2
     width = np.maximum(scores.columns.any(axis=2).sum(axis=1), 1)
     design = np.sum(scores.x**2 @ working, axis=1) / width / (working.sum() + TINY)
-    df = max(quadratic.data.n_rows - scores.n_params, 1)
-    squares = linalg.row_dots(scores.null, scores.null) * quadratic.data.n_rows / df
+    df = max(quadratic.data.size - scores.n_params, 1)
+    residuals = quadratic.data.for_squares(scores.null)
+    squares = linalg.row_dots(residuals, residuals) * quadratic.data.size / df
     return design * squares
 
 
 def has_exact_ratio(quadratic: QuadraticApproximation) -> bool:
     """Say whether the likelihood is the rows' true one: a known law, for lone unweighted rows."""
     likelihood = quadratic.experiment.likelihood
-    return (
-        likelihood.law_is_known and quadratic.data.repeats is None and not np.ptp(likelihood.prior)
-    )
+    is_unweighted = not np.ptp(likelihood.response.own_prior)
+    return likelihood.law_is_known and quadratic.data.repeats is None and is_unweighted
 
 
 def _working_sd(quadratic: QuadraticApproximation) -> np.ndarray:

@@ -90,13 +90,13 @@ def subject_scores(
 ) -> np.ndarray:
     """Return each subject's share of the scores, as (groups, width, subjects).
 
-    Without `adjust`, only the unpenalised columns are regressed out.
+    Without `adjust`, only the unpenalised columns are regressed out. They are scaled `for_squares`.
     """
     x = quadratic.residual_columns(
         groups, len(quadratic.x) if adjust else len(quadratic.experiment.null.coef)
     )[0]
     by_row = quadratic.scores.of(x.reshape(-1, x.shape[2]))
-    return quadratic.data.by_subject(by_row).reshape(*x.shape[:2], -1)
+    return quadratic.data.for_squares(quadratic.data.by_subject(by_row)).reshape(*x.shape[:2], -1)
 
 
 def traces_per_parameter(quadratic: QuadraticApproximation, scaled: ScaledProblem) -> np.ndarray:

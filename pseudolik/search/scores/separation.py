@@ -19,5 +19,5 @@ def overfitted_deviance(likelihood: Likelihood, high: float, low: float, n_param
     """
     if not likelihood.law_is_known or low >= high:
         return 0.0
-    turn = (n_params + 2) * float(likelihood.prior.mean())
+    turn = (n_params + 2) * float(likelihood.response.own_prior.mean())
     return min(high, turn) - min(low, turn) + turn * float(np.log(max(high, turn) / max(low, turn)))

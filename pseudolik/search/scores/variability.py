@@ -23,7 +23,7 @@ def outer_sum(scores: np.ndarray) -> np.ndarray:
 
 def variability(data: ExperimentData, row_scores: np.ndarray) -> np.ndarray:
     """Return one experiment's V from its (d, rows) scores."""
-    return outer_sum(data.by_subject(row_scores))
+    return outer_sum(data.for_squares(data.by_subject(row_scores)))
 
 
 def stratified_variability(
@@ -105,5 +105,7 @@ def joint_variability(
                 batch[places[k], subjects[k][rows] - low] = scores_of(rows)
             else:
                 np.add.at(batch[places[k]].T, subjects[k][rows] - low, scores_of(rows).T)
+        if np.ndim(linked.counts):
+            batch /= np.sqrt(linked.counts[low:high])  # type: ignore[index]
         total += outer_sum(batch)
     return total

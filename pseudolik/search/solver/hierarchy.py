@@ -59,28 +59,32 @@ def for_search(problem: Problem, hierarchy: Hierarchy, clear: bool) -> Problem:
     predictor's origin or a factor's reference level, so neither do the path and the search.
     """
     changed = {}
-    for matrix in dict.fromkeys(experiment.matrix for experiment in problem.experiments):
+    for matrix, counts in {
+        data.matrix: data.response.counts for data in problem.experiments
+    }.items():
         forced = np.isin(matrix.predictor, list(hierarchy.forced))
         freed = replace(matrix, predictor=np.where(forced, UNPENALIZED, matrix.predictor))
-        changed[matrix] = _cleared(freed) if clear and matrix.margins else freed
+        changed[matrix] = _cleared(freed, counts) if clear and matrix.margins else freed
     return problem.with_matrices([changed[experiment.matrix] for experiment in problem.experiments])
 
 
-def _cleared(matrix: Matrix) -> Matrix:
+def _cleared(matrix: Matrix, counts: np.ndarray | None) -> Matrix:
     """Replace each interaction's columns by their residuals on its lower-order terms.
 
     With Z = X - M B for the margins M, a coefficient c on Z is c on X and -B c on M. The result's
-    `to_formula_columns` is that map. Margins that are collinear count once.
+    `to_formula_columns` is that map. Margins that are collinear count once. Rows weigh by their
+    `counts`.
     """
     size = len(matrix.predictor)
     interactions = np.concatenate([columns for columns, _ in matrix.margins])
     values = np.empty((len(interactions), matrix.values.shape[1]))
+    root = 1.0 if counts is None else np.sqrt(counts)
     to_formula = sparse.eye(size, format="lil")
     places = linalg.slices([len(columns) for columns, _ in matrix.margins])
     for place, (columns, lower) in zip(places, matrix.margins, strict=True):
         stacked = matrix.dense(np.concatenate([columns, lower]))
-        center = stacked.mean(axis=1) if matrix.centred else np.zeros(len(stacked))
-        product, margins = np.split(stacked - center[:, None], [len(columns)])
+        center = np.average(stacked, 1, counts) if matrix.centred else np.zeros(len(stacked))
+        product, margins = np.split((stacked - center[:, None]) * root, [len(columns)])
         length = np.linalg.norm(margins, axis=1)
         length[length == 0] = np.inf
         regression = (
@@ -88,7 +92,7 @@ def _cleared(matrix: Matrix) -> Matrix:
         )
         residual = product - regression.T @ margins
         residual[np.sum(residual**2, axis=1) <= linalg.ALIASED * np.sum(product**2, axis=1)] = 0.0
-        values[place] = residual
+        values[place] = residual / root
         to_formula[np.ix_(lower, columns)] = -regression
         if matrix.intercept:
             to_formula[0, columns] = center[len(columns) :] @ regression - center[: len(columns)]

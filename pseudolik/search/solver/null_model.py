@@ -36,7 +36,7 @@ def null_model(data: ExperimentData, store: ColumnStore, weight_per_subject: flo
     if store.intercept:
         likelihood, shift = recentred(likelihood)
     fit = _fit(store.gather(store.unpenalized), likelihood)
-    pearson = float(np.mean(likelihood.score_residuals(fit.eta) ** 2))
+    pearson = _mean_square(likelihood.score_residuals(fit.eta), data)
     if _is_exact(fit, likelihood):
         pearson = 1.0
         if not data.matrix.null_only:
@@ -46,6 +46,10 @@ def null_model(data: ExperimentData, store: ColumnStore, weight_per_subject: flo
             )
     factor = weight_per_subject / (data.scale or pearson)
     return NullModel(likelihood, shift, fit, factor, likelihood.curvature(fit.eta).scaled(factor))
+
+
+def _mean_square(residuals: np.ndarray, data: ExperimentData) -> float:
+    return float(np.mean(residuals**2)) * (data.n_rows / data.size)
 
 
 def null_fits_exactly(data: ExperimentData, n_predictors: int) -> bool:

@@ -110,7 +110,7 @@ class PathSolver:
         """Say whether the last point is so near the full model that smaller lambdas add nothing."""
         state = self._working.state
         # A dispersion in the loss's units: the null model's Pearson statistic, and what is left.
-        dispersion = max(self.scaled.residual_size**2, 1) / self.scaled.problem.n_subjects
+        dispersion = max(self.scaled.residual_size**2, 1) / self.scaled.problem.size
         dispersion *= min((state.deviance / (self._null.deviance + TINY)).tolist())
         limit = _SATURATED * dispersion / 2
         # The score's length is quick, and shows of most points that they are far off.

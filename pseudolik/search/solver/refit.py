@@ -144,6 +144,7 @@ def _newton(
     # The rounding of eta grows with this, which is vast for large counts or an exact fit.
     magnitude = float(likelihood.curvature(eta).diagonal @ eta**2)
     gradient = x @ score
+    n = len(eta) + likelihood.response.size - len(likelihood.prior)  # a counted row is many
     fresh, previous = True, np.inf
     steps = NewtonSteps(likelihood.family)
 
@@ -153,7 +154,7 @@ def _newton(
     for iteration in range(_MAXITER):
         step = steps.direction(lower, gradient)
         # The fall in deviance that the step promises, in units of the dispersion.
-        dispersion = max(deviance / len(eta), TINY if likelihood.family.has_dispersion else 1.0)
+        dispersion = max(deviance / n, TINY if likelihood.family.has_dispersion else 1.0)
         decrement = max(float(gradient @ step) - _ROUNDED_DECREMENT * magnitude, 0.0) / dispersion
         if decrement < enough:
             return finish(True)
@@ -176,7 +177,7 @@ def _newton(
             moved = eta + (move if length == 1 else length * move)
             trial = likelihood.evaluate(moved)
             slopes = -2 * length * float(gradient @ step), -2 * length * float(trial[1] @ move)
-            size = len(eta) * dispersion + _LEAST_SIZE * magnitude
+            size = n * dispersion + _LEAST_SIZE * magnitude
             if likelihood.quadratic or descends(trial[0] - deviance, *slopes, size):
                 break
         else:

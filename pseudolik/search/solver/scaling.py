@@ -220,7 +220,7 @@ def _scale_all(
     nulls = []
     for data, store, balance in zip(problem.experiments, stores, path_balance, strict=True):
         with in_experiment(data.name):
-            nulls.append(null_model(data, store, float(data.weight * balance) / problem.n_subjects))
+            nulls.append(null_model(data, store, float(data.weight * balance) / problem.size))
     weights = [null.curvature.diagonal for null in nulls]
     moments = shared_moments(stores, weights, [null.factor * null.fit.score for null in nulls])
     experiments = tuple(
