@@ -40,7 +40,7 @@ def _sum(values):
     return values.sum(axis=-1, keepdims=True)
 
 
-def working_values(events, patients, steps=150):
+def working_values(events, patients, steps=60):
     """Return z, its variance, its effective events, the sites that have events, and tau2."""
     used = events.sum(axis=0) > 0
     y = np.where(used, events, 1)

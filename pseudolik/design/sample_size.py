@@ -11,8 +11,11 @@ FEW_CLUSTERS = 15  # below which a sandwich is unreliable, whatever the design
 
 
 def has_spare_rows(rows: int | np.ndarray, parameters: int | np.ndarray) -> np.ndarray:
-    """Say whether there are two more rows than parameters, which the small-sample d* needs."""
-    return np.greater_equal(rows, parameters + 2)
+    """Say whether there are two more rows than parameters, which the small-sample d* needs.
+
+    A model without parameters has no d*, and needs one row, such as a survival site's only event.
+    """
+    return np.greater_equal(rows, parameters + 1 + np.greater(parameters, 0))
 
 
 def supports(rows: int | np.ndarray, parameters: int | np.ndarray, two_rows: bool) -> np.ndarray:

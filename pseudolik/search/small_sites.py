@@ -6,7 +6,7 @@ One tiny site must not limit the model that the others can afford. So it gives w
 - It is *excluded from the search* if the model would nearly use up its rows
   (`excluded_from_search`). It is still fitted afterwards.
 - It is *null only*, with just the unpenalised terms, if it cannot estimate the chosen model
-  (`cannot_estimate`).
+  (`cannot_estimate`). A survival experiment can `borrow_events` for that from the other sites.
 
 Only experiments with under a fifth of all rows give way. For a larger one that is an error or a
 limit on the model, since the user surely cares about it.
@@ -19,6 +19,7 @@ import numpy as np
 from pseudolik.columns.store import UNPENALIZED
 from pseudolik.design.problem import Problem
 from pseudolik.design.sample_size import can_fit, is_minor, left_out, supports
+from pseudolik.likelihoods.survival import SurvivalFamily
 from pseudolik.search.solver.null_model import null_fits_exactly
 
 _SEARCH_ROWS = 3  # rows for each parameter; with fewer, a site's overfitting would steer the search
@@ -74,6 +75,26 @@ def excluded_from_search(problem: Problem, selected: Sequence[int]) -> frozenset
         if too_few and in_large[owner].any() and in_large[owner[in_model]].all():
             excluded.append(k)
     return frozenset(excluded)
+
+
+def borrow_events(problem: Problem, selected: Sequence[int], two_rows: bool = False) -> set[int]:
+    """Return the survival experiments whose model the events of other subjects help to support.
+
+    One event gives such a site a score, which is all that pooling needs. It must have the rows.
+    """
+    events = [
+        data.sample_size if isinstance(data.response.family, SurvivalFamily) else 0
+        for data in problem.experiments
+    ]
+    borrowers = set()
+    for linked in problem.linked if any(events) else ():
+        elsewhere = sum(events) - sum(events[k] for k in linked.experiments)
+        for k in (k for k in linked.experiments if events[k] and elsewhere):
+            data = problem.experiments[k]
+            size = min(data.n_rows, events[k] + elsewhere)
+            if supports(size, data.matrix.size(selected), two_rows):
+                borrowers.add(k)
+    return borrowers
 
 
 def cannot_estimate(

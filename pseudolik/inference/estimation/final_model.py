@@ -28,7 +28,7 @@ from pseudolik.search.scores.approximation import LastApproximation
 from pseudolik.search.scores.candidates import Candidates
 from pseudolik.search.scores.shared_work import SharedWorks
 from pseudolik.search.selection.search import Selection
-from pseudolik.search.small_sites import cannot_estimate
+from pseudolik.search.small_sites import borrow_events, cannot_estimate
 from pseudolik.search.solver.scaling import scale_problem
 
 
@@ -41,9 +41,10 @@ class FinalModel:
         self.options = options
         self.scaled, self.model = selection.criterion.scaled, selection.model
         chosen = selection.chosen
-        excluded = sorted(selection.excluded_from_search)
         # A site that sat out the search meets the limit on size that the search would have set.
         two_rows = selection.solver is not None and options.max_selected is None
+        borrowers = borrow_events(design.problem, chosen, two_rows)
+        excluded = sorted(selection.excluded_from_search - borrowers)
         self.null_only = cannot_estimate(design.problem, chosen, excluded, two_rows)
         shared = selection.shared
         if self.scaled.problem is not design.problem:  # the search had other columns, or fills

@@ -188,6 +188,8 @@ def note_small_sites(
             site.warn("null_only", unit=unit, advice=advice if can_borrow else "")
         elif was_searched:
             site.add("excluded_from_search", unit=unit)
+        else:
+            site.add("excluded_from_evidence", unit=unit)
 
 
 def note_design_effect(

@@ -92,6 +92,8 @@ class PoolingInputs:
         names = [each.site.name for each in by_data_set[0]]
         # The search for the shrunk fit takes its variances at the sites' own estimates.
         self.working |= {each.site.name: each.estimates() for each in by_data_set[0]}
+        if len(names) == 1:
+            return
         effects: dict[str, dict[int, int]] = {name: {} for name in names}
         log_ratios: dict[str, list[float]] = {name: [] for name in names}
         slopes = (

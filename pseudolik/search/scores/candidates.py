@@ -142,4 +142,4 @@ def small_sample_factor(experiment: ScaledExperiment, refit: ExperimentRefit) ->
     """Return n / (n - d - 1) for d parameters, as in Hurvich and Tsai's (1989) corrected AIC."""
     rows = experiment.sample_size
     size = len(refit.coef)
-    return rows / (rows - size - 1) if has_spare_rows(rows, size) else np.inf
+    return rows / max(rows - size - 1, 1) if has_spare_rows(rows, size) else np.inf

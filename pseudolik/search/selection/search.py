@@ -129,9 +129,9 @@ def score_subset(problem: Problem, selected: tuple[int, ...], options: FitOption
     # Where the set has every lower-order term, it is scored as the search would score it.
     hierarchy = Hierarchy(problem.parents)
     hierarchical = hierarchy.with_forced(hierarchy.closure(selected)) == selected
-    excluded = small_sites.cannot_estimate(
-        problem, selected, small_sites.small_experiments(problem)
-    )
+    may_sit_out = small_sites.borrow_events(problem, selected)
+    may_sit_out.update(small_sites.small_experiments(problem))
+    excluded = small_sites.cannot_estimate(problem, selected, sorted(may_sit_out))
     scaled = scale_problem(
         tuned_to(problem.without_predictors(excluded), selected), hierarchy=hierarchical
     )

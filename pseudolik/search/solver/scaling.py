@@ -233,11 +233,12 @@ def _scale_all(
         multiplier *= np.sqrt(np.maximum(rank.sum(axis=0), 1))
     squares = sum(e.columns.sum_by_predictor(e.null_gradient**2) for e in experiments)
     entry = np.sqrt(squares) / multiplier
-    size = min(
+    sizes = [
         float(np.sqrt(e.factor * np.sum(e.likelihood.score_residuals(e.null.eta) ** 2)))
         for e in experiments
         if not e.data.matrix.null_only
-    )
+    ]
+    size = min(sizes, default=1.0)
     return ScaledProblem(
         problem, experiments, rank, multiplier, entry, size, standardize, hierarchy
     )
