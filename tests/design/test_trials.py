@@ -87,7 +87,9 @@ def test_selection_errors_tests_and_effects_are_those_of_the_subjects(family, op
 def test_errors_in_a_saturated_table_are_statsmodels_own():
     table = counts().groupby(["arm", "f"], as_index=False)[["yes", "no"]].sum()
     fit = pseudolik.glm(f"{LEFT} ~ arm * f", table, "binomial").fit_subset(["arm", "f", "arm:f"])
-    expected = smf.glm("yes ~ arm * f", subjects(table), family=sm.families.Binomial()).fit(tol=1e-13)
+    expected = smf.glm("yes ~ arm * f", subjects(table), family=sm.families.Binomial()).fit(
+        tol=1e-13
+    )
     assert_allclose(np.sort(fit.bse), np.sort(expected.bse), rtol=1e-6)
     assert "each trial counts as a row and a subject" in " ".join(str(fit.summary()).split())
 
@@ -133,7 +135,9 @@ def test_sites_pool_alike_also_when_saved_and_with_separation():
         grouped, single = (m.fit_subset(["arm", "dose"]) for m in both(table=table, by="site"))
     assert_same(grouped.summary_frame(), single.summary_frame())
     assert_same(grouped.pooled(), single.pooled(), rtol=1e-4)
-    assert_same(*(f.predict(table, "own", estimates="pooled").values for f in (grouped, single)), 1e-4)
+    assert_same(
+        *(f.predict(table, "own", estimates="pooled").values for f in (grouped, single)), 1e-4
+    )
     grouped.save(file := io.BytesIO())
     for again in (pseudolik.load(io.BytesIO(file.getvalue())), pickle.loads(pickle.dumps(grouped))):
         assert again.pooled().equals(grouped.pooled())

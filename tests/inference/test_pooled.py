@@ -21,13 +21,28 @@ def by_site(formula, frame, family=None):
 
 
 @pytest.mark.parametrize("method", ["random", "fixed"])
-@pytest.mark.parametrize(("response", "family"), [("y", None), ("event", "binomial")])
-def test_independent_sites_match_metafor(response, family, method):
-    table = by_site(f"{response} ~ x1 + x2", sites(LARGE), family).pooled(method=method)
-    expected = FROZEN.loc[response, method]
-    assert list(table) == [*expected, "n_experiments"]
-    assert_allclose(table.loc[expected.index, list(expected)], expected, rtol=1e-7, atol=1e-14)
+def test_independent_sites_match_metafor(method):
+    table = by_site("y ~ x1 + x2", sites(LARGE)).pooled(method=method)
+    expected = FROZEN.loc["y", method]
+    assert list(table.drop(columns="n_experiments")) == list(expected)
+    table, equal = table.loc[expected.index], expected.drop(columns=["pi_lower", "pi_upper"])
+    assert_allclose(table[list(equal)], equal, rtol=1e-7, atol=1e-14)
     assert (table.n_experiments == 6).all()
+    assert not table.attrs["notes"]
+    if method == "random":  # a new site's interval is the usual one, unless tau2 is near 0
+        clear = expected.tau2_lower > 0
+        assert_allclose(table.pi_upper[clear], expected.pi_upper[clear], rtol=1e-7)
+        assert (table.pi_upper > expected.pi_upper + 0.005)[expected.tau2 == 0].all()
+        assert 0 < (expected.tau2 == 0).sum() < clear.sum()
+
+
+@pytest.mark.parametrize("method", ["random", "fixed"])
+def test_binary_sites_with_hundreds_of_events_are_close_to_metafor(method):
+    """The gap is of order 1 / events, which `test_rare_events` follows to its limit."""
+    expected = FROZEN.loc["event", method]
+    table = by_site("event ~ x1 + x2", sites(LARGE), "binomial").pooled(method=method)
+    gaps = (table - expected)[["coef", "ci_lower", "ci_upper"]].div(expected.std_err, axis=0)
+    assert gaps.abs().to_numpy().max() < 0.15
 
 
 @pytest.mark.parametrize("method", ["random", "fixed"])

@@ -43,7 +43,9 @@ def test_the_forest_has_every_site_and_the_pooled_diamond(sixty):
     figure = sixty.plot_coef(alpha=0.1, method="fixed")
     ax, pooled = figure.axes[0], sixty.pooled(method="fixed", alpha=0.1).loc["x1"]
     ends = np.array(ax.collections[0].get_segments())[:, :, 0]
-    assert_allclose(ends, sixty.conf_int(0.1).filter(like=".x1", axis=0))
+    inputs = sixty.pooled_inputs().loc["x1"]
+    assert_allclose(ends.mean(axis=1), inputs.coef)
+    assert_allclose(np.ptp(ends, axis=1), 2 * 1.6448536 * inputs.std_err)
     assert_allclose(ax.patches[0].get_xy()[:3, 0], pooled[["ci_lower", "coef", "ci_upper"]])
     figure.canvas.draw()
     boxes = [label.get_window_extent() for label in ax.get_yticklabels()]

@@ -4,7 +4,6 @@ Two experiments can both have `f[T.b]` and mean different things by it: their re
 differ, or one may have `f:x` beside it, so that the effect holds only at x = 0.
 """
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -13,6 +12,7 @@ import numpy as np
 
 from pseudolik.design.recipe import Recipe
 from pseudolik.inference.record.directions import unusual_orders
+from pseudolik.inference.record.experiment import ExperimentRecord, support
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inputs.formula.contrasts import FactorCode, TermCode, is_indicator
 from pseudolik.likelihoods.family import Family
@@ -135,6 +135,7 @@ class UnlikeCodings:
 
     estimands: list[Estimand]  # of every parameter
     by_label: dict[str, list[int]]  # the positions of those
+    owners: list[ExperimentRecord]  # of every parameter
 
     @classmethod
     def of(cls, record: FitRecord) -> "UnlikeCodings":
@@ -148,7 +149,7 @@ class UnlikeCodings:
             codings = {coding for estimand in distinct for coding in estimand.codings.values()}
             if len({factor for factor, _, _ in codings}) < len(codings):
                 clashing[label] = positions
-        return cls(estimands, clashing)
+        return cls(estimands, clashing, [e for e in record.experiments for _ in e.labels])
 
     def mixed_by(self, contrast: np.ndarray) -> tuple[int, int, list[str]] | None:
         """Return two unlike parameters that a contrast combines, and the factors to blame."""
@@ -163,7 +164,10 @@ class UnlikeCodings:
         """Give a row of its own to each slope with another reference level than most have."""
         rows = list(labels)
         for label, positions in self.by_label.items():
-            commonest = Counter(self.estimands[n] for n in positions).most_common(1)[0][0]
+            sites: dict[Estimand, list[ExperimentRecord]] = {}
+            for n in positions:
+                sites.setdefault(self.estimands[n], []).append(self.owners[n])
+            commonest = max(sites, key=lambda estimand: support(sites[estimand]))
             for n in positions if commonest.coding else ():
                 estimand = self.estimands[n]
                 codings = map(estimand.codings.__getitem__, estimand.clashes(commonest))

@@ -1,6 +1,6 @@
 """One fitted experiment as plain data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -165,6 +165,7 @@ class ExperimentRecord:
     is_imputed: bool = False  # its estimates are means over imputed data sets
     # Each trial is a row of `n_rows` and a subject, though `training` has the table's own rows.
     independent_trials: bool = False
+    is_from_older_file: bool = False  # than version 7, so that it may lack `working`
     bias_reduced: BiasReducedEstimates | None = None
     working: WorkingEstimates | None = None  # kept when the rows that give them are not
 
@@ -205,11 +206,6 @@ class ExperimentRecord:
         """
         by_events = self.is_imputed and self.n_subjects == self.n_rows
         return (by_events and self.n_events) or self.n_subjects
-
-    @property
-    def is_from_older_file(self) -> bool:
-        """Whether it was first saved before format version 7."""
-        return self.competing is None
 
     @property
     def can_be_pooled(self) -> bool:
@@ -273,6 +269,12 @@ class ExperimentRecord:
 def with_whole_model(experiments: Iterable[ExperimentRecord]) -> list[ExperimentRecord]:
     """Return those that are large enough to have all of the model's terms."""
     return [experiment for experiment in experiments if not experiment.null_only]
+
+
+def support(sites: Sequence[ExperimentRecord]) -> tuple[int, int, list[float]]:
+    """Rank sets of sites by their number, then their rows, and never by their names or order."""
+    estimates = sorted(value for site in sites for value in site.params.tolist())
+    return len(sites), sum(site.n_rows for site in sites), estimates
 
 
 def too_small(experiments: Iterable[ExperimentRecord]) -> list[str]:

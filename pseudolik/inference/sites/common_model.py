@@ -8,8 +8,8 @@ import numpy as np
 
 from pseudolik.design.recipe import Recipe
 from pseudolik.inference.record.estimands import Estimand, term_estimands
-from pseudolik.inference.record.experiment import ExperimentRecord
-from pseudolik.inference.sites.pooled import SitePool, support
+from pseudolik.inference.record.experiment import ExperimentRecord, support
+from pseudolik.inference.sites.pooled import SitePool
 from pseudolik.inputs.formula.contrasts import FactorCode, TermCode, is_indicator
 
 TermEffects = tuple[TermCode, np.ndarray]  # a term and its coefficients

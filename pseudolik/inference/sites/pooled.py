@@ -11,7 +11,7 @@ from pseudolik.base.linalg import SINGLE_PRECISION
 from pseudolik.base.notes import Notes
 from pseudolik.inference.record.directions import in_one_direction
 from pseudolik.inference.record.estimands import Estimand, estimands
-from pseudolik.inference.record.experiment import too_small
+from pseudolik.inference.record.experiment import support, too_small
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.record.ratios import with_ratios
 from pseudolik.inference.sites.groups import Group, chosen_group, on_one_scale
@@ -29,6 +29,7 @@ _COLUMNS += [
     "tau2_upper",
 ]
 _FIGURES = ["coef", "std_err", "df", "tau2", "i2", "heterogeneity_pvalue", "fixed_std_err"]
+_FEW_EVENTS = 10  # a site, below which the bias of an intercept passes about 0.05
 _ENOUGH_SITES = 5  # for the interval of a new site to say much
 
 
@@ -38,15 +39,6 @@ class PooledColumn:
 
     label: str
     members: list[Member]
-
-
-def support(sites: Group) -> tuple[int, int, list[float]]:
-    """Rank sets of sites by their number, then their rows, and never by their names or order."""
-    return (
-        len(sites),
-        sum(s.n_rows for s in sites),
-        sorted(np.concatenate([s.params for s in sites])),
-    )
 
 
 def _pool(inputs: ColumnInputs, random: bool) -> PooledEffect:
@@ -152,6 +144,13 @@ def pooled_tables(
     )
     by_site = _inputs_table(columns, inputs, table["tau2"].to_numpy())
     _note_inputs(sites, by_site, notes)
+    if intercepts := [
+        column.label
+        for column, each in zip(columns, inputs, strict=True)
+        if all(j < site.intercepts for site, j in column.members)
+        and np.median(each.events) < _FEW_EVENTS
+    ]:
+        notes.add("intercept_of_few_events", intercepts)
     return table[_COLUMNS], by_site
 
 

@@ -113,7 +113,7 @@ def _from_6(record: Any) -> Any:
     """
     for experiment in (item["experiment"] for item in record["fit"]["experiments"]["tuple"]):
         experiment["competing"] = None
-        experiment |= {"working": None, "independent_trials": False}
+        experiment |= {"working": None, "independent_trials": False, "is_from_older_file": True}
         if experiment["training"] is not None:
             experiment["training"]["training"] |= {"survey": None, "n_design_units": 0}
             experiment["training"]["training"]["response"]["response"]["counts"] = None

@@ -83,7 +83,8 @@ KINDS = {
         predictors params center gain information separated fingerprint encoder training
         sampled n_subjects support design_effect llf deviance balance constant converged
         n_filled site resting weights constants penalized absorbed steady
-        ancillary n_events n_strata levels is_imputed competing working independent_trials""",
+        ancillary n_events n_strata levels is_imputed competing working independent_trials
+        is_from_older_file""",
         renamed={
             "encoder": "recipe",
             "gain": "inverse_sd",

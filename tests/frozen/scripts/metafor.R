@@ -3,10 +3,12 @@
 suppressPackageStartupMessages(library(metafor))
 
 summary_row <- function(response, method, column, fit) {
-  interval <- if (method == "random") predict(fit) else list(pi.lb = NA, pi.ub = NA)
+  interval <- if (method == "random") predict(fit, pi.type = "riley") else list(pi.lb = NA, pi.ub = NA)
+  tau2 <- if (method == "random") confint(fit, control = list(tol = 1e-14))$random[1, ] else rep(NA, 3)
   data.frame(response, method, column, coef = c(fit$beta), std_err = fit$se, pvalue = fit$pval,
              ci_lower = fit$ci.lb, ci_upper = fit$ci.ub, tau2 = fit$tau2, i2 = fit$I2 / 100,
-             heterogeneity_pvalue = fit$QEp, pi_lower = interval$pi.lb, pi_upper = interval$pi.ub)
+             heterogeneity_pvalue = fit$QEp, pi_lower = interval$pi.lb, pi_upper = interval$pi.ub,
+             tau2_lower = tau2[[2]], tau2_upper = tau2[[3]])
 }
 
 # Independent sites have REML with Knapp and Hartung's test, or fixed effects.
