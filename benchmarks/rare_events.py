@@ -48,16 +48,39 @@ def _rates(estimate: np.ndarray, reach: np.ndarray, truth: float) -> list[float]
 
 
 def tables(share: float) -> None:
-    rows = []
+    """Print the worst of the allocations and truths, and the power for two equal arms."""
+    cells = {}
     for design in product(SITES, RISKS, TREATED):
         for truth in TRUTHS:
             counts = draw_tables(round(1000 * share), *design, *truth)
             found = two_by_two.pooled(*counts) | {"MH": two_by_two.mantel_haenszel(*counts)}
-            rates = [rate for each in found.values() for rate in _rates(*each, truth[0])]
-            rows.append([*design, *truth, *(f"{rate:.3f}" for rate in rates)])
-    figures = [" ".join(pair) for pair in product(found, ["bias", "coverage", "power"])]
-    header = ["sites", "risk", "treated", "effect", "tau", "split", *figures]
-    print_table("Rare events in 2 x 2 tables", header, rows)
+            for method, each in found.items():
+                cells[method, *design, *truth] = _rates(*each, truth[0])
+    keys = ["method", "sites", "risk", "treated", "effect", "tau", "split"]
+    table = pd.DataFrame(
+        [[*key, *rates] for key, rates in cells.items()], None, [*keys, "bias", "cover", "power"]
+    )
+
+    def worst(cell: pd.DataFrame, query: str) -> str:
+        cell = cell.query(query)
+        return f"{cell.bias.abs().max():.2f}, {100 * cell.cover.min():.0f}"
+
+    columns = {
+        "tau up to 0.3": "method == 'random' and tau < 0.4",
+        "tau = 0.5": "method == 'random' and tau > 0.4",
+        "plain Knapp-Hartung": "method == 'plain Knapp-Hartung'",
+        "fixed, tau = 0": "method == 'fixed' and tau == 0",
+        "MH, tau = 0": "method == 'MH' and tau == 0",
+        "MH, tau = 0.5": "method == 'MH' and tau > 0.4",
+    }
+    rows = []
+    for (sites, risk), cell in table.groupby(["sites", "risk"]):
+        power = cell.query("treated == 0.5 and effect > 0 and tau == 0").set_index("method").power
+        powers = " / ".join(f"{100 * power[method]:.0f}" for method in ("random", "fixed", "MH"))
+        rows.append([sites, f"{risk:.1%}", *(worst(cell, q) for q in columns.values()), powers])
+    print_table("Rare events", ["sites", "risk", *columns, "power: random / fixed / MH"], rows)
+    short = table.query("method == 'random' and (abs(bias) > 0.1 or cover < 0.92)")
+    print_table("With a bias over 0.1 or a coverage under 92%", list(short), short.round(3).values)
 
 
 def fit_family(rng: np.random.Generator, family: str, sites: int, effect: float, tau: float) -> Any:
@@ -85,7 +108,7 @@ def families(share: float) -> None:
     for family, (effect, tau) in product(kinds, [(0, 0), (EFFECT, 0.3)]):
         label = "x[1]" if family == "multinomial" else "x"
         found = []
-        for seed in range(round(200 * share)):
+        for seed in range(round(80 * share)):
             fit = fit_family(np.random.default_rng(seed), family, 20, effect, tau)
             row = fit.pooled().loc[label]
             own = fit.pooled_inputs(method="fixed").loc[label] if not tau else None
@@ -96,7 +119,6 @@ def families(share: float) -> None:
         error = estimate.std() / np.sqrt(len(estimate))
         cells = [f"{bias:.2f} ± {error:.2f}", *(f"{100 * rate:.0f}" for rate in rates)]
         rows.append([family, effect, tau, *cells, "" if tau else f"{plain.mean():.2f}"])
-        print(rows[-1], flush=True)
     header = ["family", "effect", "tau", "bias", "coverage", "rejects", "bias of plain weights"]
     print_table("Rare events in each family", header, rows)
 

@@ -75,8 +75,10 @@ def pooled(events, patients):
     shift = _sum(share * np.sqrt(v / effective) * shown / (v + shown))
     reach = stats.t.ppf(0.975, k - 1) * np.sqrt(factor / _sum(w) + shift**2)
     precision = _sum(used / v)
+    unguarded = stats.t.ppf(0.975, k - 1) * np.sqrt(_sum(share * (z - mean) ** 2) / (k - 1))
     return {
         "random": (mean[:, 0], reach[:, 0]),
+        "plain Knapp-Hartung": (mean[:, 0], unguarded[:, 0]),
         "fixed": ((_sum(used * z / v) / precision)[:, 0], 1.96 / np.sqrt(precision[:, 0])),
     }
 

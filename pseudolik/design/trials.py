@@ -22,6 +22,8 @@ from pseudolik.design.weights import require_memory
 from pseudolik.inputs.data.subjects import count_subjects
 from pseudolik.likelihoods.likelihood import Response
 
+_IF_INDEPENDENT = " If a row only counts separate subjects, pass independent_trials=True."
+
 
 def independent_trials(
     specs: Mapping[str, Specification],
@@ -39,12 +41,11 @@ def independent_trials(
     for name, spec in ((name, specs[name]) for name in cases):
         alike.setdefault(name if spec.site is None else (spec.experiment.formula,), []).append(name)
     counted: set[str] = set()
+    has_tables = any(complete.response.trials is not None for complete in cases.values())
     for names in alike.values():
         with in_experiment(names[0]):
-            asked = specs[names[0]].experiment.independent_trials
-            if asked is not None:
-                asked = check_flag("independent_trials", asked)
-        if cases[names[0]].response.trials is None:  # so a row is one trial, or has none
+            asked = _asked(specs[names[0]], [cases[name].response for name in names], has_tables)
+        if cases[names[0]].response.trials is None:
             continue
         obstacles = (_obstacle(name, specs, cases, subject, sampling_strata) for name in names)
         obstacle = next(filter(None, obstacles), None)
@@ -66,7 +67,20 @@ def independent_trials(
     return counted
 
 
-_IF_INDEPENDENT = " If a row only counts separate subjects, pass independent_trials=True."
+def _asked(spec: Specification, responses: list[Response], has_tables: bool) -> bool | None:
+    """Return the option. `glm` gives it to every formula, so one without trials may ignore it."""
+    if (asked := spec.experiment.independent_trials) is None:
+        return None
+    if check_flag("independent_trials", asked) and responses[0].trials is None:
+        is_binomial = spec.family.predicts_probability
+        if not has_tables or (
+            is_binomial and not all(r.likelihood.can_classify for r in responses)
+        ):
+            raise InputError(
+                "independent_trials=True needs a binomial response of counts. Write it as "
+                "cbind(successes, failures), or leave the option out."
+            )
+    return bool(asked)
 
 
 def _has_few_rows(cases: CompleteCases) -> bool:
@@ -88,9 +102,10 @@ def _obstacle(
     spec, response = specs[name], cases[name].response
     if subject is not None and subject is not False:
         return "subject=, which says what a subject is. Leave out one of the two"
-    options = [option for option in ("var_weights", "sampling_weights") if option in spec.vectors]
-    for option in options + ["sampling_strata"] * (sampling_strata is not None):
-        return f"{option}. Give a row for each outcome, with its count as freq_weights"
+    if sampling_strata is not None:
+        return "sampling_strata. Give a row for each subject"
+    if weights := [each for each in ("var_weights", "sampling_weights") if each in spec.vectors]:
+        return f"{weights[0]}. Give a row for each outcome, with its count as freq_weights"
     counts = np.array([response.y, 1 - response.y]) * response.trials
     if np.any(np.abs(counts - np.round(counts)) > HALF_DIGITS * (1 + counts)):
         return "successes or failures that are not whole numbers. Correct them"

@@ -234,6 +234,8 @@ def test_what_cannot_go_with_independent_trials_is_named(left, options, words):
             assert pseudolik.glm(formulas, litters(8), "binomial", **options).nobs == 8
 
 
-def test_the_option_is_a_flag():
+def test_the_option_is_a_flag_and_is_not_lost_on_proportions():
+    with refused("cbind(successes, failures)"):
+        pseudolik.glm("I(yes / 20) ~ arm", litters(8), "binomial", independent_trials=True)
     with refused("independent_trials must be True or False"):
         pseudolik.glm(f"{LEFT} ~ arm", litters(8), "binomial", independent_trials="yes")

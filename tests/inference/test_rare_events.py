@@ -44,8 +44,9 @@ def test_the_formulas_written_out_for_two_arms(design):
     events, patients = one_draw(*design)
     fit = meta_analysis(events, patients)
     assert (events == 0).any()
-    for method, (coef, reach) in two_by_two.pooled(events[:, None], patients[:, None]).items():
-        row = fit.pooled(method=method).loc["arm"]
+    expected = two_by_two.pooled(events[:, None], patients[:, None])
+    for method in ("random", "fixed"):
+        row, (coef, reach) = fit.pooled(method=method).loc["arm"], expected[method]
         assert_allclose(row.coef, coef, atol=2e-3)
         assert_allclose(row.ci_upper - row.coef, reach, rtol=0.02)
         assert row.n_experiments == np.count_nonzero(events.sum(axis=0))

@@ -11,7 +11,7 @@ from pseudolik.base.linalg import SINGLE_PRECISION
 from pseudolik.base.notes import Notes
 from pseudolik.inference.record.directions import in_one_direction
 from pseudolik.inference.record.estimands import Estimand, estimands
-from pseudolik.inference.record.experiment import support, too_small
+from pseudolik.inference.record.experiment import WorkingEstimates, support, too_small
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.record.ratios import with_ratios
 from pseudolik.inference.sites.groups import Group, chosen_group, on_one_scale
@@ -157,7 +157,8 @@ def pooled_tables(
 def _inputs_table(
     columns: list[PooledColumn], inputs: list[ColumnInputs], tau2: np.ndarray
 ) -> pd.DataFrame:
-    keys, rows = [], []
+    keys: list[tuple[str, str]] = []
+    rows: list[tuple[float, ...]] = []
     for column, each, between in zip(columns, inputs, tau2, strict=True):
         ones = np.ones(len(each.coef))
         weights = np.linalg.solve(each.cov + between * np.diag(ones), ones)
@@ -198,7 +199,7 @@ def with_working_estimates(record: FitRecord) -> FitRecord:
     """Return the record with all that pooling takes from its rows, so that it can lose them."""
     aligned, turned = in_one_direction(record)
     scales = [site.family.effect_scale for site in record.experiments]
-    working = {}
+    working: dict[str, WorkingEstimates] = {}
     for group in on_one_scale(aligned.experiments):
         if scales.count(group[0].family.effect_scale) > 1:
             working |= SitePool(aligned, group).inputs.working
