@@ -22,6 +22,7 @@ from tests import two_by_two
 
 SIZE = 300  # patients a site
 EFFECT = 0.5
+FAMILIES = ("binomial", "poisson", "cox", "ordinal", "multinomial")
 SITES = (5, 20, 100)
 RISKS = (0.005, 0.03, 0.2)
 TREATED = (0.5, 0.1, 0.9)
@@ -102,23 +103,22 @@ def fit_family(rng: np.random.Generator, family: str, sites: int, effect: float,
     return pseudolik.glm(f"{left} ~ x + z", frame, family, by="site").fit_subset(["x", "z"])
 
 
-def families(share: float) -> None:
+def families(share: float, kinds: Any = FAMILIES, truths: Any = ((0, 0), (EFFECT, 0.3))) -> None:
     rows = []
-    kinds = ["binomial", "poisson", "cox", "ordinal", "multinomial"]
-    for family, (effect, tau) in product(kinds, [(0, 0), (EFFECT, 0.3)]):
+    for family, (effect, tau) in product(kinds, truths):
         label = "x[1]" if family == "multinomial" else "x"
         found = []
         for seed in range(round(80 * share)):
             fit = fit_family(np.random.default_rng(seed), family, 20, effect, tau)
             row = fit.pooled().loc[label]
-            own = fit.pooled_inputs(method="fixed").loc[label] if not tau else None
-            plain = np.nan if own is None else np.average(own.own_coef, 0, own.own_std_err**-2)
+            own = fit.summary_frame().query(f"column == '{label}'")
+            plain = np.average(own.coef, weights=own.std_err**-2) - effect
             found.append([row.coef, row.ci_upper - row.coef, plain])
         estimate, reach, plain = np.array(found).T
         bias, *rates = _rates(estimate, reach, effect)
         error = estimate.std() / np.sqrt(len(estimate))
         cells = [f"{bias:.2f} ± {error:.2f}", *(f"{100 * rate:.0f}" for rate in rates)]
-        rows.append([family, effect, tau, *cells, "" if tau else f"{plain.mean():.2f}"])
+        rows.append([family, effect, tau, *cells, f"{plain.mean():.2f}" if not tau else ""])
     header = ["family", "effect", "tau", "bias", "coverage", "rejects", "bias of plain weights"]
     print_table("Rare events in each family", header, rows)
 
