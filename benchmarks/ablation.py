@@ -93,7 +93,7 @@ def _undiscounted(without: Any, *arguments: Any, **options: Any) -> patterns.Pat
     return replace(tests, discount=np.ones_like(tests.discount))
 
 
-def _no_tail(contributions: list[np.ndarray], _: Any) -> np.ndarray:
+def _no_tail(contributions: list[np.ndarray], _: Any, counts: Any) -> np.ndarray:
     return np.zeros(len(contributions[0]))
 
 

@@ -73,7 +73,9 @@ def build_design(
     sites.check_events()
 
     members = [ExperimentRows(n, specs[n].frame, r.right.rows.positions) for n, r in cases.items()]
-    matching = False if sites.counted >= cases.keys() else subject  # trials are never matched
+    # Trials are matched with nothing, so it takes two other experiments to pair any rows.
+    unpaired = sites.counted and subject is None and len(cases.keys() - sites.counted) < 2
+    matching = False if unpaired else subject
     subjects, surveys = sampling_units(members, specs, cases, matching, sampling_strata, notes)
     row_labels, rows = align_rows(members) or _stack_rows(members)
     visits = number_visits(subjects, rows)

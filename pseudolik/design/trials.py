@@ -57,8 +57,10 @@ def independent_trials(
         if asked or (asked is None and few and not (obstacle or dispersed)):
             counted.update(names)
         for about in map(notes.about, names):
-            if names[0] in counted:
-                about.add("trials_independent" if asked else "trials_independent_by_default")
+            if asked:
+                about.add("trials_independent")
+            elif names[0] in counted:
+                about.add("trials_independent_by_default")
             elif asked is None and few and obstacle and subject in (None, False):
                 about.warn("trials_clustered_in_few_rows", obstacle=obstacle)
             else:

@@ -805,7 +805,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> results = pseudolik.glm("vote ~ selfLR", survey, "binomial", by="educ").fit()
         >>> inputs = results.pooled_inputs().loc["selfLR"]
         >>> print(f"{inputs.weight @ inputs.coef:.2f} {results.pooled().coef['selfLR']:.2f}")
-        1.18 1.18
+        1.30 1.30
         """
         random = choose("method", method, ["random", "fixed"]) == "random"
         with one_blas_thread():

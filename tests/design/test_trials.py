@@ -167,6 +167,14 @@ def test_imputed_tables_are_imputed_subjects():
         assert_same(grouped.effects().table, single.effects().table, rtol=1e-5)
 
 
+def test_a_table_beside_a_study_of_subjects_shares_none_with_it():
+    table = counts().groupby("arm", as_index=False)[["yes", "no"]].sum()
+    triples = [(f"{LEFT} ~ arm", "binomial", table), ("yes ~ arm", "binomial", subjects(table))]
+    fit = PseudoLikelihoodModel(triples).fit_subset("arm")
+    assert not any("paired" in note for note in fit.notes)
+    assert_allclose(fit.pooled(method="fixed").std_err["arm"], fit.bse.iloc[1] / 2**0.5, rtol=0.01)
+
+
 def test_frequencies_multiply_the_counts():
     table = counts().assign(times=lambda d: 1 + d.index % 3)
     multiplied = table.assign(yes=table.yes * table.times, no=table.no * table.times)

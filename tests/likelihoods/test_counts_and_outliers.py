@@ -167,5 +167,5 @@ def test_small_huber_sites_are_pooled_from_their_own_estimates(seed):
     frame["y"] = frame.x + rng.standard_t(2, 80)
     with quiet():
         fit = pseudolik.glm("y ~ x", frame, "huber", by="site").fit_subset("x")
-    for site in fit._record.experiments:
-        assert_allclose(site.bias_reduced.params, site.params, rtol=1e-10)
+        inputs = fit.pooled_inputs()
+    assert_allclose(inputs.coef.sort_values(), fit.params.sort_values(), rtol=1e-10)

@@ -54,10 +54,8 @@ class CommonModel:
                 continue
             alike = [(term, site.model_columns.recipe) for term, site in usual]
             for codes in zip(*(term.factors for term, _ in alike), strict=True):
-                states = {repr(code.expression.state) for code in codes}
-                if len(states) > 1 and (
-                    len(codes[0].label) < len(name) or _centre(codes[0]) is None
-                ):
+                is_movable = codes[0].label == name and _centre(codes[0]) is not None
+                if len({repr(code.expression.state) for code in codes}) > 1 and not is_movable:
                     self.learnt_apart.append(name)
             donors.append(alike[0])
             for code in (code for term, _ in alike for code in term.factors):

@@ -20,14 +20,8 @@ from pseudolik.inference.sites.pooling_inputs import ColumnInputs, Member, Pooli
 from pseudolik.inference.sites.working_estimates import has_events
 
 _COLUMNS = ["coef", "std_err", "pvalue", "ci_lower", "ci_upper", "tau2", "i2"]
-_COLUMNS += [
-    "heterogeneity_pvalue",
-    "pi_lower",
-    "pi_upper",
-    "n_experiments",
-    "tau2_lower",
-    "tau2_upper",
-]
+_COLUMNS += ["heterogeneity_pvalue", "pi_lower", "pi_upper", "n_experiments"]
+_COLUMNS += ["tau2_lower", "tau2_upper"]
 _FIGURES = ["coef", "std_err", "df", "tau2", "i2", "heterogeneity_pvalue", "fixed_std_err"]
 _FEW_EVENTS = 10  # a site, below which the bias of an intercept passes about 0.05
 _ENOUGH_SITES = 5  # for the interval of a new site to say much

@@ -182,12 +182,11 @@ def _averaged(
     if len(each) == 1:
         return each[0]
     to_fit = [fit.from_data_scale() @ site.to_data_scale() for fit in fits]
+    information = [a.T @ e.information @ a for a, e in zip(to_fit, each, strict=True)]
     return replace(
         each[0],
         params=np.mean([e.params for e in each], axis=0),
-        information=np.mean(
-            [a.T @ e.information @ a for a, e in zip(to_fit, each, strict=True)], 0
-        ),
+        information=np.mean(information, axis=0),
         variance_ratio=np.mean([e.variance_ratio for e in each], axis=0),
         events=np.mean([e.events for e in each], axis=0),
         settled=all(e.settled for e in each),
