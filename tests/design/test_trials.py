@@ -112,6 +112,7 @@ def test_learnt_terms_and_filled_gaps_weigh_each_subject(right):
         assert_same_fit(*(model.fit() for model in both(right, table, missing="fill")))
 
 
+@pytest.mark.slow
 def test_many_predictors_and_a_study_of_another_kind():
     """Those are screened, and these checked by sign flips."""
     rng = np.random.default_rng(1)
@@ -145,6 +146,7 @@ def test_sites_pool_alike_also_when_saved_and_with_separation():
             assert_same(again.wald_test_terms().table, grouped.wald_test_terms().table)
 
 
+@pytest.mark.slow
 def test_resampling_draws_subjects():
     models = both("arm + dose + z", counts(most=20, sites=list("stu")), by="site")
     with quiet():
@@ -157,6 +159,7 @@ def test_resampling_draws_subjects():
     assert len(grouped.fittedvalues) == len(counts())
 
 
+@pytest.mark.slow
 def test_imputed_tables_are_imputed_subjects():
     rng = np.random.default_rng(0)
     tables = [counts().assign(z=lambda d: d.z.mask(d.index < 3, rng.normal())) for _ in range(3)]

@@ -152,6 +152,7 @@ def test_naming_some_sites_is_fitting_just_those_and_without_rows_says_that_it_i
     assert any("have no rows" in note for note in stripped.pooled(list(alone)).attrs["notes"])
 
 
+@pytest.mark.slow
 def test_reversed_and_imputed_sites_pool_alike_with_and_without_rows():
     def fit(reverse):
         models = []
@@ -172,6 +173,7 @@ def test_reversed_and_imputed_sites_pool_alike_with_and_without_rows():
         assert_allclose(each.pooled(), expected, rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_nearly_collinear_columns_leave_the_other_effects_alone():
     frame = sites([150] * 6).assign(year=lambda d: 2000 + 5 * d.x2)
     rows = []
@@ -234,6 +236,7 @@ def test_few_sites_are_owned_up_to():
 
 
 @pytest.mark.parametrize("edge", ["constant arm", "every arm constant", "exact fit"])
+@pytest.mark.slow
 def test_a_variance_of_zero_breaks_nothing(edge):
     pytest.importorskip("matplotlib")
     frame = sites([200] * 4).assign(x=lambda d: d.index % 2, y=lambda d: d.x3 + d.index % 2)
