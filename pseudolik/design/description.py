@@ -42,6 +42,7 @@ class ExperimentDesign:
     spanning_predictors: tuple[int, ...]  # the predictors that the formula takes its constant from
     competing: tuple[str, ...] = ()  # the other causes that can end its follow-up
     keeps_fills: bool = False  # in its final estimates, for want of complete rows
+    independent_trials: bool = False  # a table's trials are its subjects
 
     @classmethod
     def of(
@@ -106,7 +107,7 @@ class Design:
         most = np.zeros(max(map(np.max, codes)) + 1, dtype=int)
         for subjects in codes:
             np.maximum(most, np.bincount(subjects, minlength=len(most)), out=most)
-        return int(most.sum())
+        return int(most.sum()) + self.problem.size - self.problem.n_subjects  # with counted trials
 
     @cached_property
     def searched(self) -> "Design":

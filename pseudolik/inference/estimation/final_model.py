@@ -13,6 +13,7 @@ from pseudolik.inference.estimation import other_estimates, search_cautions
 from pseudolik.inference.estimation.cautions import (
     note_aliases,
     note_estimates,
+    note_overdispersed_trials,
     note_standard_errors,
 )
 from pseudolik.inference.record.experiment import ExperimentRecord, Training
@@ -28,7 +29,7 @@ from pseudolik.search.scores.approximation import LastApproximation
 from pseudolik.search.scores.candidates import Candidates
 from pseudolik.search.scores.shared_work import SharedWorks
 from pseudolik.search.selection.search import Selection
-from pseudolik.search.small_sites import cannot_estimate
+from pseudolik.search.small_sites import borrow_events, cannot_estimate
 from pseudolik.search.solver.scaling import scale_problem
 
 
@@ -41,9 +42,10 @@ class FinalModel:
         self.options = options
         self.scaled, self.model = selection.criterion.scaled, selection.model
         chosen = selection.chosen
-        excluded = sorted(selection.excluded_from_search)
         # A site that sat out the search meets the limit on size that the search would have set.
         two_rows = selection.solver is not None and options.max_selected is None
+        borrowers = borrow_events(design.problem, chosen, two_rows)
+        excluded = sorted(selection.excluded_from_search - borrowers)
         self.null_only = cannot_estimate(design.problem, chosen, excluded, two_rows)
         shared = selection.shared
         if self.scaled.problem is not design.problem:  # the search had other columns, or fills
@@ -87,6 +89,7 @@ class FinalModel:
                 )
                 effect = selection.effects.typical[k]
                 search_cautions.note_design_effect(searched[k], effect, was_searched, about)
+        note_overdispersed_trials(design, self.scaled, notes)
         for experiment, aliases in zip(design.experiments, self.aliases, strict=True):
             note_aliases(experiment, aliases, notes.about(experiment.name))
         return notes
@@ -134,8 +137,6 @@ class FinalModel:
         matrix = self.design.problem.experiments[k].matrix
         null_only = k in self.null_only
         aliasing, model_x = other_estimates.aliasing(named, matrix, chosen, estimate, null_only)
-        scales = [other.family.effect_scale for other in self.design.experiments]
-        poolable = scales.count(scales[k]) > 1
         in_model = {*(predictors.names[j] for j in chosen), *predictors.unpenalized}
         constant = None
         if named.spanning_predictors and not layout.intercept:
@@ -151,7 +152,7 @@ class FinalModel:
             weight=data.weight,
             scale=fitted.scale,
             scale_fixed=data.scale is not None and not named.family.estimates_scale,
-            n_rows=data.n_rows,
+            n_rows=data.size,
             n_dropped=named.n_dropped,
             measured=named.labels,
             labels=[named.labels[column] for column in estimate.columns],
@@ -176,7 +177,7 @@ class FinalModel:
                 survey=data.survey,
                 n_design_units=data.n_design_units,
             ),
-            n_subjects=len(data.distinct_subjects),
+            n_subjects=data.n_subjects,
             sampled=data.response.sampling is not None,
             accuracy=cov.accuracy,
             design_effect=float(self.selection.effects.typical[k]),
@@ -203,9 +204,7 @@ class FinalModel:
             levels=named.levels,
             competing=named.competing,
             aliasing=aliasing,
-            bias_reduced=other_estimates.bias_reduced(experiment, estimate, cov.accuracy.df)
-            if poolable
-            else None,
+            independent_trials=named.independent_trials,
         )
 
 

@@ -188,6 +188,8 @@ def note_small_sites(
             site.warn("null_only", unit=unit, advice=advice if can_borrow else "")
         elif was_searched:
             site.add("excluded_from_search", unit=unit)
+        else:
+            site.add("excluded_from_evidence", unit=unit)
 
 
 def note_design_effect(
@@ -195,7 +197,7 @@ def note_design_effect(
 ) -> None:
     if abs(np.log(effect)) >= _NOTABLE_EFFECT:
         causes = "dispersion"
-        causes += " or weights" if np.any(experiment.likelihood.prior != 1) else ""
+        causes += " or weights" if np.any(experiment.data.response.own_prior != 1) else ""
         causes += " or repeated rows" if experiment.data.repeats is not None else ""
         if not was_searched:
             notes.add("design_effect_unsearched", causes=causes, effect=effect)

@@ -1,7 +1,7 @@
 """One fitted experiment as plain data."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,13 @@ class Training:
     n_design_units: int
     source: TableRows | None = None  # the same rows of the user's table, which no file holds
 
+    def as_table(self) -> "Training":
+        """Join the cells or single trials that came from one row of a table of counts."""
+        starts = np.flatnonzero(np.diff(self.rows, prepend=-1))
+        by_row = ("x", "rows", "subjects", "penalized", "model_x")
+        arrays = {k: v[..., starts] for k in by_row if (v := getattr(self, k)) is not None}
+        return replace(self, response=self.response.in_rows(starts), **arrays)
+
 
 @dataclass(frozen=True)
 class PenalizedEstimates:
@@ -91,11 +98,23 @@ class Aliasing:
 
 @dataclass(frozen=True)
 class BiasReducedEstimates:
-    """What a GLM's coefficients are pooled by where they rest on few subjects."""
+    """What a file before version 7 pools a small site by, if it has no rows."""
 
     params: np.ndarray  # Firth's, whose bias does not add up over many sites
     variance: np.ndarray  # model-based, at unit dispersion
     null_variance: np.ndarray  # the same at the null model, so unrelated to the estimates
+
+
+@dataclass(frozen=True)
+class WorkingEstimates:
+    """One scoring step from the site's shrunk pooled fit, which is what pooling takes."""
+
+    params: np.ndarray
+    information: np.ndarray  # at that fit and unit dispersion, on standardised columns
+    variance_ratio: np.ndarray  # the model-based variances there, over those at its own estimates
+    events: np.ndarray  # the effective number that each estimate rests on
+    n_sites: int  # that were shrunk together
+    settled: bool  # the search for that fit converged
 
 
 @dataclass(frozen=True)
@@ -137,7 +156,6 @@ class ExperimentRecord:
     weights: dict[str, str | None] | None  # by option, the column; None before version 3
     constants: dict[str, Any]  # the one value of each of the model's terms that is constant here
     aliasing: Aliasing | None
-    bias_reduced: BiasReducedEstimates | None
     ancillary: AncillaryEstimates | None
     n_events: int | None  # of a censored time
     n_successes: int | None  # of a binary response; None before version 7
@@ -147,6 +165,11 @@ class ExperimentRecord:
     competing: tuple[str, ...] | None
     penalized: PenalizedEstimates | None = None  # at the path's best point
     is_imputed: bool = False  # its estimates are means over imputed data sets
+    # Each trial is a row of `n_rows` and a subject, though `training` has the table's own rows.
+    independent_trials: bool = False
+    is_from_older_file: bool = False  # than version 7, so that it may lack `working`
+    bias_reduced: BiasReducedEstimates | None = None
+    working: WorkingEstimates | None = None  # kept when the rows that give them are not
 
     @property
     def required_training(self) -> Training:
@@ -264,6 +287,12 @@ class ExperimentRecord:
 def with_whole_model(experiments: Iterable[ExperimentRecord]) -> list[ExperimentRecord]:
     """Return those that are large enough to have all of the model's terms."""
     return [experiment for experiment in experiments if not experiment.null_only]
+
+
+def support(sites: Sequence[ExperimentRecord]) -> tuple[int, int, list[float]]:
+    """Rank sets of sites by their number, then their rows, and never by their names or order."""
+    estimates = sorted(value for site in sites for value in site.params.tolist())
+    return len(sites), sum(site.n_rows for site in sites), estimates
 
 
 def too_small(experiments: Iterable[ExperimentRecord]) -> list[str]:

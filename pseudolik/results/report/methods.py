@@ -132,7 +132,8 @@ class _Writer:
         names_by_count: dict[tuple[int, int], list[str]] = {}
         events = {}
         for (name, _), group in self._groups.items():
-            counts = sum(e.n_rows for e in group), sum(e.n_dropped for e in group)
+            dropped = sum(e.n_dropped for e in group if not e.independent_trials)
+            counts = sum(e.n_rows for e in group), dropped
             names_by_count.setdefault(counts, []).append(name)
             if None not in (each := [e.n_observed_events for e in group]):
                 events[name] = plural(sum(filter(None, each)), "event")
@@ -150,6 +151,12 @@ class _Writer:
             units += f" (by {printed(record.settings.subject)})"
         is_plain = list(names_by_count) == [(record.n_subjects, 0)]
         yield f"The estimates rest on {units if is_plain else f'{joined(sizes)}, from {units}'}."
+        if tables := [e for e in record.experiments if e.independent_trials]:
+            yield "Each trial in a table of counts was taken as an independent subject."
+            if lost := sum(e.n_dropped for e in tables):
+                yield f"We left out {plural(lost, 'row')} of counts."
+        elif self._noted("trials_clustered"):
+            yield "The trials of one row of counts were taken as a cluster."
         if n_dropped := sum(e.n_dropped for e in record.experiments):
             notes = [note for note in record.notes if note.kind in _DROPS]
             explained = sum(note.facts["count"] * (len(note.experiments) or 1) for note in notes)

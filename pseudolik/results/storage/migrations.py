@@ -109,8 +109,8 @@ def _from_5(record: Any) -> Any:
 def _from_6(record: Any) -> Any:
     """Version 6 has no competing causes, survey design, settings, or fits to single data sets.
 
-    It does not count the rows of all experiments. Where they share repeated subjects, the largest
-    experiment's rows stand in.
+    Nor has it working estimates or independent trials. It does not count the rows of all
+    experiments: where they share repeated subjects, the largest experiment's rows stand in.
     """
     fit = record["fit"]
     sizes = [item["experiment"]["n_rows"] for item in fit["experiments"]["tuple"]]
@@ -118,8 +118,10 @@ def _from_6(record: Any) -> Any:
     fit |= {"settings": None, "curve_pvalues": None, "n_rows": n_rows}
     for experiment in (item["experiment"] for item in fit["experiments"]["tuple"]):
         experiment["competing"] = experiment["n_successes"] = None
+        experiment |= {"working": None, "independent_trials": False, "is_from_older_file": True}
         if experiment["training"] is not None:
             experiment["training"]["training"] |= {"survey": None, "n_design_units": 0}
+            experiment["training"]["training"]["response"]["response"]["counts"] = None
     if (imputation := record["fit"]["imputation"]) is not None:
         imputation["imputation"]["fits"] = {"tuple": []}
     return record

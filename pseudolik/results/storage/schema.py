@@ -17,6 +17,7 @@ from pseudolik.inference.record.experiment import (
     PenalizedEstimates,
     SandwichAccuracy,
     Training,
+    WorkingEstimates,
 )
 from pseudolik.inference.record.fit import (
     EvidenceRecord,
@@ -84,7 +85,8 @@ KINDS = {
         predictors params center gain information separated fingerprint encoder training
         sampled n_subjects support design_effect llf deviance balance constant converged
         n_filled site resting weights constants penalized absorbed steady
-        ancillary n_events n_strata levels is_imputed competing n_successes""",
+        ancillary n_events n_strata levels is_imputed competing n_successes working
+        independent_trials is_from_older_file""",
         renamed={
             "encoder": "recipe",
             "gain": "inverse_sd",
@@ -110,6 +112,7 @@ KINDS = {
     "coefficients": Kind(PenalizedEstimates, "recipe params family gap"),
     "absorbed": Kind(Aliasing, "recipe loadings means"),
     "steady": Kind(BiasReducedEstimates, "params variance null_variance"),
+    "working": Kind(WorkingEstimates, "params information variance_ratio events n_sites settled"),
     "ancillary": Kind(AncillaryEstimates, "labels values cov"),
     "note": Kind(Note, "kind wording columns facts experiments"),
     "support": Kind(SandwichAccuracy, "df bias"),
@@ -119,7 +122,7 @@ KINDS = {
         {"whole": "model_x"},
     ),
     "survey": Kind(SurveyDesign, "units strata unit_of_row"),
-    "response": Kind(Response, "family y prior offset trials sampling"),
+    "response": Kind(Response, "family y prior offset trials sampling counts"),
     "encoder": Kind(Recipe, "intercept terms take offsets responses", {"take": "kept_columns"}),
     "offsets": OffsetsKind(Offsets, "terms offset exposure"),
     "term": Kind(TermCode, "name factors blocks labels"),
