@@ -274,7 +274,7 @@ def test_every_table_and_plot_shows_the_same_numbers_and_says_which(weak):
     assert "Selective estimates" in wide
     assert "Ordinary estimates" in flat(weak.coef_table())
     panel = weak.plot_coef(selective=True).axes[0]
-    assert panel.get_xlabel() == "Coefficient, selective 95% interval"
+    assert panel.get_xlabel() == "Coefficient,\nselective 95% interval"
     assert_allclose(panel.collections[0].get_segments()[1][:, 0], [row.ci_lower, row.ci_upper])
     assert "ordinary" in weak.plot_coef().axes[0].get_xlabel()
 
