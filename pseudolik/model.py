@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,28 @@ from pseudolik.inference.estimation.assembly import evidence_record, fit_record
 from pseudolik.inference.estimation.path_record import path_record
 from pseudolik.inputs.data.tables import is_frame
 from pseudolik.inputs.formula.scope import user_scope
-from pseudolik.resampling import cross_validation, imputed, site_validation, splitting, stability
+from pseudolik.resampling import (
+    blend,
+    cross_validation,
+    fold_paths,
+    imputed,
+    site_validation,
+    splitting,
+    stability,
+)
 from pseudolik.resampling.runner import Schedule
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.report.evidence_tables import associations_frame
 from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.search.evidence.associations import marginal_evidence
-from pseudolik.search.options import MAXITER, TOLERANCE, FitOptions, PathOptions
+from pseudolik.search.options import (
+    AUTO,
+    MAXITER,
+    TOLERANCE,
+    FitOptions,
+    PathOptions,
+    ValidationOptions,
+)
 from pseudolik.search.selection.search import score_subset, select
 from pseudolik.search.selection.whole_path import WholePath
 from pseudolik.typing import (
@@ -33,11 +48,11 @@ from pseudolik.typing import (
     FitKeywords,
     Formulas,
     GlmKeywords,
+    GridKeywords,
     GridLike,
     HasValues,
     Label,
     Names,
-    PathKeywords,
     Scope,
     Seed,
     TableLike,
@@ -314,8 +329,13 @@ class PseudoLikelihoodModel:
 
         Parameters
         ----------
-        penalty, a, l1_ratio, lambdas, n_lambda, lambda_min_ratio, max_selected
-            As in `fit`. By default the grid falls to 0.001 of ``lambda_max``.
+        penalty : {"scad", "mcp", "lasso", "ridge"}
+            The group penalty. "ridge" selects nothing.
+        a, l1_ratio, lambdas, n_lambda, lambda_min_ratio
+            As in `fit`. By default the grid falls to 0.001 of ``lambda_max``. That of ridge runs
+            from nearly the null model to nearly no penalty.
+        max_selected : int, optional
+            As in `fit`, but by default the lasso has no limit.
         standardize, hierarchy, tol, maxiter, n_jobs, progress
             As in `fit`.
 
@@ -492,18 +512,43 @@ class PseudoLikelihoodModel:
             one_row_a_subject(self._design), n_resamples, Schedule(seed, n_jobs, progress), options
         )
 
+    @overload
+    def cross_validate(  # type: ignore[overload-overlap]
+        self,
+        folds: int | str | Sequence[Any] | HasValues = ...,
+        seed: Seed = ...,
+        n_jobs: int | None = ...,
+        *,
+        penalty: Literal["auto"],
+        progress: bool | None = ...,
+        **path_options: Unpack[GridKeywords],
+    ) -> blend.Blend: ...
+
+    @overload
+    def cross_validate(
+        self,
+        folds: int | str | Sequence[Any] | HasValues = ...,
+        seed: Seed = ...,
+        n_jobs: int | None = ...,
+        *,
+        penalty: str = ...,
+        progress: bool | None = ...,
+        **path_options: Unpack[GridKeywords],
+    ) -> cross_validation.CrossValidation: ...
+
     def cross_validate(
         self,
         folds: int | str | Sequence[Any] | HasValues = 10,
         seed: Seed = None,
         n_jobs: int | None = 1,
         *,
+        penalty: str = "scad",
         progress: bool | None = None,
-        **path_options: Unpack[PathKeywords],
-    ) -> cross_validation.CrossValidation:
+        **path_options: Unpack[GridKeywords],
+    ) -> cross_validation.CrossValidation | blend.Blend:
         """Choose lambda for prediction, by the held-out deviance over folds of subjects.
 
-        For prediction, pass ``penalty="lasso"``. Its shrinkage helps there, and SCAD has little.
+        For the best prediction, pass ``penalty="auto"``. It blends the lasso with ridge regression.
 
         Parameters
         ----------
@@ -514,6 +559,8 @@ class PseudoLikelihoodModel:
             One seed gives one answer, for any `n_jobs` and any joblib back end.
         n_jobs : int
             The number of parallel workers, as in joblib.
+        penalty : {"scad", "mcp", "lasso", "ridge", "auto"}
+            The group penalty. "ridge" selects nothing.
         progress : bool, optional
             As in `fit`.
         **path_options
@@ -522,21 +569,27 @@ class PseudoLikelihoodModel:
 
         Returns
         -------
-        CrossValidation
-            The deviance along the path, and the predictions at the best lambda.
+        CrossValidation or Blend
+            The deviance along the path, and the predictions at the best lambda. "auto" gives a
+            `Blend`.
 
         Examples
         --------
         >>> import pseudolik, statsmodels.api as sm
         >>> survey = sm.datasets.anes96.load_pandas().data
         >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey, "binomial")
-        >>> cv = model.cross_validate(folds=5, seed=0, penalty="lasso")
+        >>> cv = model.cross_validate(folds=5, seed=0, penalty="auto")
         >>> cv.predict(survey.head(2), "vote").round(1).tolist()
         [1.0, 0.1]
         """
-        options = PathOptions.from_keywords(path_options)
+        options = ValidationOptions.from_keywords({"penalty": penalty, **path_options})
         schedule = Schedule(seed, n_jobs, progress)
-        return cross_validation.run(self, one_row_a_subject(self._design), folds, schedule, options)
+        design = one_row_a_subject(self._design)
+        masks = fold_paths.training_masks(design, folds, schedule)
+        if options.penalty == AUTO:
+            return blend.run(self, design, masks, schedule, options)
+        run = fold_paths.follow(design, masks, schedule, options)
+        return cross_validation.CrossValidation(self, run)
 
     def validate_sites(
         self,

@@ -102,10 +102,9 @@ class GlmKeywords(TypedDict, total=False):
     independent_trials: bool | None
 
 
-class PathKeywords(TypedDict, total=False):
-    """The options of `fit_path`."""
+class GridKeywords(TypedDict, total=False):
+    """The options of `fit_path` beside its penalty."""
 
-    penalty: str
     a: float
     l1_ratio: float
     lambdas: GridLike | None
@@ -116,6 +115,12 @@ class PathKeywords(TypedDict, total=False):
     tol: float
     maxiter: int
     hierarchy: bool
+
+
+class PathKeywords(GridKeywords, total=False):
+    """The options of `fit_path`."""
+
+    penalty: str
 
 
 class FitKeywords(PathKeywords, total=False):

@@ -542,3 +542,30 @@ def ordinal_scores(
     weights = {"sampling_weights": rng.lognormal(0, 0.6, n)} if design == "weighted" else {}
     model = pseudolik.glm("y ~ x + rare + z", frame, "ordinal", subject="id", **weights)
     return model.fit_subset(model.predictor_names).proportional_odds().pvalue["y"].to_dict()
+
+
+def spectra(rng: np.random.Generator, n: int = 100, channels: int = 200) -> pd.DataFrame:
+    """Broad bands on a large, sloping baseline. y is a second difference of three channels."""
+    axis = np.linspace(0, 1, channels)
+    bands = np.exp(-0.5 * ((axis - np.linspace(0, 1, 12)[:, None]) / 0.05) ** 2)
+    x = 40 * rng.normal(size=(n, 2)) @ [np.ones(channels), axis] + rng.normal(size=(n, 12)) @ bands
+    x += 0.01 * rng.normal(size=x.shape)
+    signal = x[:, channels * np.array([9, 10, 11]) // 20] @ [1, -2, 1]
+    return table(x, y=signal / signal.std() + 0.3 * rng.normal(size=n))
+
+
+def blend_error(rng: np.random.Generator, n: int, real: int) -> dict[str, float]:
+    """Return the blend's true mean squared error, the one that it reports, and the flattering one.
+
+    There are 200 predictors, of which `real` explain half of the variance.
+    """
+    x, beta = rng.normal(size=(n, 200)), np.zeros(200)
+    beta[:real] = rng.choice([-1, 1], real) / np.sqrt(max(real, 1))
+    model = pseudolik.glm("y ~ .", table(x, y=x @ beta + rng.normal(size=n)))
+    cv = model.cross_validate(10, rng, penalty="auto")
+    intercept, *slopes = cv.params
+    return {
+        "true": 1 + intercept**2 + float(np.sum((slopes - beta) ** 2)),
+        "reported": cv.table.at["blend", "deviance.y"],
+        "least": min(part.table["deviance.y"].min() for part in cv.parts.values()),
+    }

@@ -29,5 +29,6 @@ def public_objects():
         "splits": model.split_inference(1, seed=0),
         "stability": model.stability_selection(2, seed=0),
         "cross_validation": model.cross_validate(3, seed=0),
+        "blend": model.cross_validate(3, seed=0, penalty="auto", n_lambda=10),
         "site_validation": pseudolik.glm("y ~ x1", sites([80] * 3), by="site").validate_sites(),
     }

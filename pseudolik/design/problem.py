@@ -17,6 +17,8 @@ from pseudolik.design.sample_size import can_fit
 from pseudolik.inputs.data.survey import SurveyDesign
 from pseudolik.likelihoods.likelihood import Response
 
+_AT_ONCE = 1 << 21  # elements of a design that are made dense together
+
 
 @dataclass(frozen=True, eq=False)
 class EffectBasis:
@@ -164,8 +166,13 @@ class ExperimentData:
 
     def linear(self, columns: np.ndarray, params: np.ndarray) -> np.ndarray:
         """Return eta for these parameters, which are numbered by column and class."""
-        x = self.matrix.dense(self.equations.columns(columns))
-        return self.equations.linear(params, x, self.response.offset)
+        equations, eta = self.equations, self.response.offset
+        step = equations.count * max(_AT_ONCE // max(self.n_rows, 1), 64)
+        for low in range(0, max(len(columns), 1), step):
+            x = self.matrix.dense(equations.columns(columns[low : low + step]))
+            flat = equations.linear(params[..., low : low + step], x, eta)
+            eta = equations.split(flat) if equations.count > 1 else flat
+        return flat
 
     @cached_property
     def repeats(self) -> sparse.csr_matrix | None:

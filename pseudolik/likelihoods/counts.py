@@ -32,6 +32,15 @@ def at_known_alpha(
     return max(deviance, 0.0), prior * (y - mu) / (1 + alpha * mu)
 
 
+def weights_at_alpha(
+    y: np.ndarray, prior: np.ndarray, eta: np.ndarray, alpha: float, observed: bool
+) -> np.ndarray:
+    """Return the negative binomial's -d2 l / d eta2, or its expectation."""
+    mu = count_mean(eta)
+    expected = prior * mu / (1 + alpha * mu)
+    return expected * (1 + alpha * y) / (1 + alpha * mu) if observed else expected
+
+
 class PoissonFamily(GLMFamily):
     """A class of its own, so that the log link gets the closed form."""
 
@@ -68,11 +77,7 @@ class FixedAlphaLikelihood(GLMLikelihood, of=FixedAlphaFamily):
         return at_known_alpha(self.y, self.prior, eta, self.family.sm.alpha)
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
-        mu, alpha = count_mean(eta), self.family.sm.alpha
-        expected = self.prior * mu / (1 + alpha * mu)
-        return Curvature(
-            expected * (1 + alpha * self.y) / (1 + alpha * mu) if observed else expected
-        )
+        return Curvature(weights_at_alpha(self.y, self.prior, eta, self.family.sm.alpha, observed))
 
     def step_curvature(self, eta: np.ndarray) -> Curvature:
         return self.curvature(eta, observed=True)

@@ -10,7 +10,13 @@ from statsmodels.genmod import families
 
 from pseudolik.columns.operators import Curvature, Scores
 from pseudolik.likelihoods.abilities import Ancillary, HoldsEstimates, Profiled, ReportsAncillary
-from pseudolik.likelihoods.counts import FixedAlphaFamily, PoissonFamily, at_known_alpha, count_mean
+from pseudolik.likelihoods.counts import (
+    FixedAlphaFamily,
+    PoissonFamily,
+    at_known_alpha,
+    count_mean,
+    weights_at_alpha,
+)
 from pseudolik.likelihoods.family import Family
 from pseudolik.likelihoods.glm import GLMFamily
 from pseudolik.likelihoods.likelihood import Likelihood, Remembering, Response
@@ -89,14 +95,17 @@ class NegativeBinomialLikelihood(
 
     def curvature(self, eta: np.ndarray, observed: bool = False) -> Curvature:
         """The observed W loses cross cross' / information to the size; in expectation that is 0."""
-        at_alpha = self.with_dispersion_at(eta).curvature(eta, observed)
+        at_alpha = self._at_alpha(eta, observed)
         if not observed or (profile := self._profile(eta)) is None:
             return at_alpha
         cross = profile.cross[None] / np.sqrt(profile.information)
         return Curvature(at_alpha.diagonal, lambda x: x @ cross.T @ cross, lambda x: x @ cross.T)
 
     def step_curvature(self, eta: np.ndarray) -> Curvature:
-        return self.with_dispersion_at(eta).step_curvature(eta)
+        return self._at_alpha(eta, observed=True)
+
+    def _at_alpha(self, eta: np.ndarray, observed: bool) -> Curvature:
+        return Curvature(weights_at_alpha(self.y, self.prior, eta, self._solution(eta), observed))
 
     def with_dispersion_at(self, eta: np.ndarray) -> Likelihood:
         return replace(self.response, family=with_known_alpha(self._solution(eta))).likelihood

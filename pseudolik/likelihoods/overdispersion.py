@@ -5,6 +5,7 @@ simplified by hand, and only its remainders are computed.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,17 +51,29 @@ class Overdispersion:
         """Return twice the saturated Poisson log-likelihood less that at `alpha`."""
         return -2 * float(self._of_counts(1 / alpha)[0] @ self._weight) if alpha else 0.0
 
-    def best_alpha(self, mu: np.ndarray) -> float:
-        """Maximise over alpha, by Newton's method on its logarithm within a bracket.
+    def _moment_estimate(self, mu: np.ndarray) -> float:
+        return float(self._prior.dot((self._y - mu) ** 2 - self._y) / self._prior.dot(mu * mu))
 
-        It starts from the moment estimate, and is 0 if the counts are not overdispersed.
+    @cached_property
+    def _moment_bias(self) -> float:
+        """The best alpha over its moment estimate at a constant mean, which changes little."""
+        mu = np.full(len(self._y), np.average(self._y, weights=self._prior))
+        moment = self._moment_estimate(mu)
+        return (self._best_from(moment, mu) / moment if moment > 0 else 0.0) or 1.0
+
+    def best_alpha(self, mu: np.ndarray) -> float:
+        """Maximise over alpha. It is 0 if the counts are not overdispersed.
+
+        The start depends on `mu` alone, so that no digit depends on earlier calls.
         """
-        excess = self._prior.dot((self._y - mu) ** 2 - self._y)
-        if not excess > 0:
-            return 0.0
+        moment = self._moment_estimate(mu)
+        return self._best_from(moment * self._moment_bias, mu) if moment > 0 else 0.0
+
+    def _best_from(self, start: float, mu: np.ndarray) -> float:
+        """Use Newton's method on the logarithm, within a bracket."""
         floor = low = math.log(_LEAST_ALPHA / max(mu.max(), 1))
         high = math.log(1e8)
-        log_alpha = min(max(float(np.log(excess / self._prior.dot(mu * mu))), low), 3)
+        log_alpha = min(max(math.log(start), low), 3)
         for _ in range(100):
             size = math.exp(-log_alpha)
             by_row, second = self._of_means(mu, size)

@@ -2,41 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pseudolik.base.messages import InputError, check_count, checks_options, choose, warn
+from pseudolik.base.messages import InputError, checks_options, choose, listing, warn
 from pseudolik.base.runtime import one_blas_thread
-from pseudolik.design.description import Design
-from pseudolik.design.predictors import as_list
-from pseudolik.inference.estimation import search_cautions
 from pseudolik.inference.estimation.assembly import fit_record
-from pseudolik.inference.estimation.other_estimates import at_point, recipe_of
-from pseudolik.inference.estimation.path_record import path_record
-from pseudolik.inference.prediction.forecaster import COMBINED, OWN, Forecaster
-from pseudolik.inference.prediction.requests import predicted
-from pseudolik.inference.record.fit import PathRecord
-from pseudolik.inference.record.rules import PredictionRule
-from pseudolik.likelihoods.abilities import fitted_family
-from pseudolik.likelihoods.likelihood import Response
+from pseudolik.inference.prediction.forecaster import COMBINED, OWN
 from pseudolik.resampling import held_out
-from pseudolik.resampling.combined import Combination, is_dict_of_tables
-from pseudolik.resampling.folds import deal, from_labels
+from pseudolik.resampling.fold_paths import Run, per_subject
+from pseudolik.resampling.penalized_fit import PenalizedFit, weight_rows
 from pseudolik.resampling.resampled import Resampled
-from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule
-from pseudolik.resampling.stacking import obstacle
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.report import canvas
 from pseudolik.results.report.render import Report, Table, number
 from pseudolik.results.report.summary import MOST_IN_FULL
 from pseudolik.results.results import PseudoLikelihoodResults
-from pseudolik.search.options import FitOptions, PathOptions
+from pseudolik.search.options import RIDGE, FitOptions
 from pseudolik.search.selection.search import score_subset
-from pseudolik.search.selection.whole_path import WholePath
+from pseudolik.search.small_sites import cannot_estimate, small_experiments
 from pseudolik.typing import Axes, Figure, GridLike, Label, Names, TableLike, VectorLike
 
 
@@ -68,62 +55,45 @@ class CrossValidation(Resampled):
     ['x1', 'x2']
     """
 
-    def __init__(
-        self,
-        model: Any,
-        design: Design,
-        path: PathRecord,
-        outcomes: Outcomes,
-        responses: Sequence[Response],
-    ) -> None:
-        """Average the folds by their subjects, and find both choices of lambda.
-
-        The `responses` are as the path tuned them.
-        """
-        super().__init__(design, outcomes)
+    def __init__(self, model: Any, run: Run) -> None:
+        """Average the folds by their subjects, and find both choices of lambda."""
+        design, path, folds = run.design, run.path, run.folds
+        super().__init__(design, run.outcomes)
         self._model = model
         self._design = design
         self._path = path
+        self._two_rows = run.options.max_selected is None
         self.path = PenalizedPath(path)
-        folds: list[held_out.Fold] = outcomes.values
-        size = min(len(path.lambdas), *(len(fold.deviance) for fold in folds))
-        shares = np.array([fold.subjects for fold in folds]) / sum(fold.subjects for fold in folds)
-        per_subject = np.array([np.divide(fold.total[:size], fold.subjects) for fold in folds])
-        mean = shares @ per_subject
+        size = run.size
+        mean, error = per_subject(np.array([fold.total[:size] for fold in folds]), folds)
         with np.errstate(invalid="ignore"):
-            error = np.sqrt(shares @ (per_subject - mean) ** 2 / (len(folds) - 1 or np.nan))
             n_rows = sum(fold.rows for fold in folds)
             per_row = np.sum([fold.deviance[:size] for fold in folds], axis=0) / n_rows
         columns = {"n_selected": self.path.n_selected[:size], "deviance": mean, "std_err": error}
         columns |= {f"deviance.{e.name}": per_row[:, k] for k, e in enumerate(design.experiments)}
         self.table = pd.DataFrame(columns, pd.Index(path.lambdas[:size], name="lambda"))
-        best = int(np.argmin(mean))
-        simplest = int(np.argmax(mean <= mean[best] + np.nan_to_num(error[best])))
-        self._position = {"min": best, "1se": simplest}
+        self._position = _choices(self.table)
+        best, simplest = self._position.values()
         self.lambda_min, self.lambda_1se = float(path.lambdas[best]), float(path.lambdas[simplest])
         if size < len(path.lambdas):
             self._notes.append(f"Only the first {size} lambdas were reached in every fold.")
+        is_ridge = path.penalty == RIDGE
         at_end = best == size - 1 and not held_out.all_saturated(folds)
-        if at_end and self.path.n_selected[best] < design.problem.n_predictors:
+        if at_end and (is_ridge or self.path.n_selected[best] < design.problem.n_predictors):
+            limit = " or raise max_selected" if run.is_limited else ""
             self._notes.append(
                 "The held-out deviance is lowest at the end of the path, so a smaller lambda may "
-                "be better. Lower lambda_min_ratio or raise max_selected."
+                f"be better. Lower lambda_min_ratio{limit}."
             )
             warn(self._notes[-1])
-        self._combinations: dict[int, Combination] = {}  # by position on the path
-        problem = design.searched.problem
-        for position in {best, simplest} if any(fold.scored for fold in folds) else ():
-            etas = held_out.held_out_linear(problem, folds, position)
-            estimates = at_point(design, path, position)
-            self._combinations[position] = Combination(
-                design, self._rules(position), estimates, responses, etas
-            )
+        self._fits = {position: run.at(position) for position in (best, simplest)}
 
     def results(self, choice: str = "min", *, cov_type: str = "HC0") -> PseudoLikelihoodResults:
         """Refit the predictors that cross-validation chose, without a penalty.
 
         The refit can predict much worse than the penalised estimates that were validated. So its
         predictions warn where the two differ by 5% of the dispersion, unless you name `estimates`.
+        If the chosen model is too large to refit, it warns and takes the best smaller one.
 
         Parameters
         ----------
@@ -146,7 +116,7 @@ class CrossValidation(Resampled):
         >>> cv.results("1se").selected
         ['selfLR', 'ClinLR']
         """
-        position = self._position_of(choice)
+        position = self._refittable(choice)
         path = self._path
         options = FitOptions(cov_type=cov_type)
         design = self._design
@@ -161,27 +131,45 @@ class CrossValidation(Resampled):
             record = fit_record(design, selection, options, path, point)
         return PseudoLikelihoodResults(record, self._model)
 
+    def _refittable(self, choice: str) -> int:
+        """Return the chosen position, or else the choice among those that can be refitted."""
+        position = self._position_of(choice)
+        if self._path.penalty == RIDGE:
+            raise InputError(
+                "penalty='ridge' selects nothing, so there is no model to refit. Use predict, or "
+                "path.params.loc[lambda_min] for its estimates."
+            )
+        problem = self._design.searched.problem
+        large = np.setdiff1d(range(len(problem.experiments)), small_experiments(problem)).tolist()
+        numbers = pd.Index(self._design.predictors.names).get_indexer(self._path.predictors)
+
+        def lacking(row: int) -> list[str]:
+            selected = numbers[self._path.included[row]].tolist()
+            found = cannot_estimate(problem, selected, large, self._two_rows) & set(large)
+            return [problem.experiments[k].name for k in sorted(found)]
+
+        if not (names := lacking(position)):
+            return position
+        size = next(row for row in range(position + 1) if lacking(row))
+        facts = (
+            f"The {self.path.n_selected[position]:,} predictors of the chosen lambda are too many "
+            f"for an unpenalised refit of {listing(names)}"
+        )
+        if not size:
+            raise InputError(f"{facts}, and so are the first lambda's. Start the grid higher.")
+        position = _choices(self.table.iloc[:size])[choose("choice", choice, ["min", "1se"])]
+        warn(
+            f"{facts}. These results have the {self.path.n_selected[position]:,} of the best "
+            "lambda that can be refitted, and may predict much worse. To predict, use the "
+            "cross-validation's own predict."
+        )
+        return position
+
     def _position_of(self, choice: str) -> int:
         return self._position[choose("choice", choice, ["min", "1se"])]
 
-    def _rules(self, position: int) -> list[PredictionRule]:
-        """Return each experiment's penalised estimates at a position on the path."""
-        design = self._design.searched
-        rules = []
-        for k, (columns, params) in enumerate(at_point(self._design, self._path, position)):
-            named = design.experiments[k]
-            training = design.problem.experiments[k]
-            family = fitted_family(training.response.likelihood, training.linear(columns, params))
-            rules.append(PredictionRule.of(named, family, recipe_of(named, columns), params))
-        return rules
-
-    def _combination(self, choice: str) -> Combination:
-        if not self._combinations:
-            raise InputError(
-                "A combined prediction needs several experiments for one response of the same "
-                f"subjects, but {obstacle(self._design.searched.problem)}."
-            )
-        return self._combinations[self._position_of(choice)]
+    def _fit(self, choice: str) -> PenalizedFit:
+        return self._fits[self._position_of(choice)]
 
     @checks_options
     def predict(
@@ -230,20 +218,7 @@ class CrossValidation(Resampled):
         is_name = str(choice) in (OWN, COMBINED, *design.experiment_names, *design.left_out)
         if is_name and experiment is None and str(choice) not in self._position:
             experiment, choice = choice, "min"
-        if experiment == COMBINED and COMBINED not in design.experiment_names:
-            with one_blas_thread():
-                predictions = self._combination(choice).on_new(data, offset, exposure)
-        elif is_dict_of_tables(data):
-            raise InputError(
-                "A dict of tables needs experiment='combined'. For one experiment, pass its table "
-                "and its name."
-            )
-        else:
-            forecaster = Forecaster(
-                self._rules(self._position_of(choice)), design.by, design.left_out
-            )
-            predictions = forecaster.on_new(data, experiment, offset, exposure)
-        return predicted(predictions, which, times)
+        return self._fit(choice).predict(data, experiment, which, times, offset, exposure)
 
     @checks_options
     def weights(self, choice: str = "min", *, experiments: Names | None = None) -> pd.Series:
@@ -272,10 +247,7 @@ class CrossValidation(Resampled):
         >>> cv.weights().round(1).to_dict()
         {'vote_1': 1.0, 'vote_2': 0.6}
         """
-        combination = self._combination(choice)
-        names = self._design.experiment_names if experiments is None else as_list(experiments)
-        with one_blas_thread():
-            return combination.weights(combination.numbers(names))
+        return self._fit(choice).weights(experiments)
 
     def summary(self) -> Report:
         """Report both choices of lambda, and the weights of any combined prediction.
@@ -308,27 +280,17 @@ class CrossValidation(Resampled):
         notes = [
             "The overall deviance divides each experiment's by its null dispersion and applies "
             "its weight. `table` has each one's own.",
-            "Cross-validation tunes prediction, and its minimum tends to keep false predictors.",
         ]
-        if self._combinations:
-            more, note = self._weight_rows()
-            rows += more
-            notes.append(note)
+        if self.path.penalty != RIDGE:
+            notes.append(
+                "Cross-validation tunes prediction, and its minimum tends to keep false predictors."
+            )
+        more, remarks = weight_rows([self._fit("1se"), self._fit("min")])
+        rows += [[name, "", *cells] for name, *cells in more]
+        notes += remarks
         body = Table(rows, ["", "start", "one std err", "minimum"], "lrrr")
         facts = {"Penalty": self.path.penalty}
         return self._report("Cross-Validation", "Folds", facts, [body], notes)
-
-    def _weight_rows(self) -> tuple[list[list[str]], str]:
-        """Return the summary's rows for the combined prediction, and their note."""
-        try:
-            weights = pd.concat([self.weights("1se"), self.weights("min")], axis=1)
-        except FAILURES as error:
-            return [], f"There are no weights for all the blocks together. {error}"
-        rows = [[f"{name}, weight", "", *map(number, pair)] for name, *pair in weights.itertuples()]
-        return rows, (
-            "predict(data, experiment='combined') adds up the linear predictors with these "
-            "weights. A subject who lacks a block gets weights of its own: see weights()."
-        )
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the held-out deviance and its standard error against lambda.
@@ -360,40 +322,16 @@ class CrossValidation(Resampled):
         handles, labels = ax.plot(table.index, mean, color=colour), ["mean \u00b1 std err"]
         for (choice, position), dashes in zip(self._position.items(), ("--", ":"), strict=True):
             handles.append(ax.axvline(self.table.index[position], color="black", ls=dashes, lw=1))
-            labels.append(f"{choice}: {self.path.n_selected[position]} selected")
+            size = f": {self.path.n_selected[position]} selected"
+            labels.append(choice if self.path.penalty == RIDGE else choice + size)
         canvas.lambda_axis(ax)
         canvas.legend(ax, handles, labels)
         ax.set_ylabel("Held-out deviance per subject")
         return figure
 
 
-def run(
-    model: Any, design: Design, folds: Any, schedule: Schedule, options: PathOptions
-) -> CrossValidation:
-    """Make the folds, follow them down the grid, and follow the whole path as far as they went."""
-    problem = design.searched.problem
-    rng = schedule.generator()
-    if isinstance(folds, str) or np.ndim(folds):
-        fold = from_labels(design, folds)
-    elif check_count("folds", folds, 2) > problem.n_subjects:
-        raise InputError(
-            f"folds={folds} is more than the {problem.n_subjects} subjects. Use fewer."
-        )
-    else:
-        (fold,) = deal(problem, folds, rng)
-    whole_grid = options.lambdas is not None or options.lambda_min_ratio is not None
-    with one_blas_thread():
-        path = WholePath(problem, options)
-        path.advance()
-        held_out.require_points(path)
-        masks = [fold != number for number in np.unique(fold)]
-        outcomes, end = held_out.follow(problem, masks, schedule, path, whole_grid)
-        while len(path.points) != end and path.advance():
-            pass
-    if len(path.points) == end and end != len(path.grid):
-        path.stop_reason = "the held-out deviance is clearly past its minimum"
-        if held_out.all_saturated(outcomes.values):
-            path.stop_reason = "the fit is so near the unpenalised one that little can change"
-    outcomes.notes.extend(search_cautions.warn_of_path(design, path))
-    record = path_record(design, path, path.points)
-    return CrossValidation(model, design, record, outcomes, path.responses)
+def _choices(table: pd.DataFrame) -> dict[str, int]:
+    """Return the position of the minimum, and the first within a standard error of it."""
+    mean, error = table["deviance"].to_numpy(), np.nan_to_num(table["std_err"])
+    best = int(np.argmin(mean))
+    return {"min": best, "1se": int(np.argmax(mean <= mean[best] + error[best]))}

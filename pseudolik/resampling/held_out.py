@@ -8,21 +8,24 @@ import numpy as np
 from pseudolik.base.linalg import TINY
 from pseudolik.base.messages import InputError
 from pseudolik.base.runtime import one_blas_thread, progress_bar
-from pseudolik.design.problem import Problem
+from pseudolik.design.problem import ExperimentData, Problem
 from pseudolik.likelihoods.abilities import Profiled, Validator, validator
-from pseudolik.resampling import stacking
 from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report
-from pseudolik.search.options import PathOptions
+from pseudolik.search.options import RIDGE, PathOptions
 from pseudolik.search.selection.whole_path import WholePath
 from pseudolik.search.small_sites import left_out_of_resample, small_experiments
 from pseudolik.search.solver.points import PathPoint, coefficients
+from pseudolik.search.solver.ridge import AT_ONCE
 
 # Clearly past the minimum is so many lambdas and predictors later, with a deviance so much higher.
 # A true rise of D dispersions has a standard error of about 2 sqrt(D), so 36 is three of them.
 _LAMBDAS = 5
 _PREDICTORS = 10
 _RISE = 36.0
-_COARSER = 100  # a fold only scores lambdas, which takes fewer digits than estimates do
+# A fold only scores lambdas, which takes fewer digits than estimates do. It is solved to so many
+# times `tol`, and under a convex penalty to so many times `tol` of its lambda if that is more.
+_COARSER = 100
+_OF_LAMBDA = 1e5
 _JOB_BYTES = 1 << 28  # of the copies of the data that one job's folds hold together
 
 
@@ -37,20 +40,24 @@ class Fold:
     sizes: list[int] = field(default_factory=list)  # by lambda, the predictors
     converged: list[bool] = field(default_factory=list)
     saturated: list[bool] = field(default_factory=list)  # smaller lambdas hardly change the fit
+    number: int = 0  # among all the folds, also those that fail
     ended: bool = False  # its path can go no further
-    # For stacking, by experiment: the held-out rows, and by lambda their `centred_linear`.
+    # For stacking and blending, by experiment: the held-out rows. Then by lambda their (linear
+    # predictors, rows) eta less the offset, and the mean of that over the training rows.
     scored: dict[int, np.ndarray] = field(default_factory=dict)
     linear: dict[int, list[np.ndarray]] = field(default_factory=dict)
+    centre: dict[int, list[np.ndarray]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class _Plan:
     options: PathOptions
+    slack: float  # as in `PathSolver`
     folds: int
     least: int  # lambdas
     whole_grid: bool
     multipliers: dict[int, float]  # of small experiments, whose training dispersions are too noisy
-    stacked: bool  # the experiments can be combined, from their held-out predictions
+    keeps_linear: bool  # the held-out predictions will be stacked or blended
 
 
 def _end(folds: Sequence[Fold], share: float = 1.0, least: int = 0) -> int | None:
@@ -80,18 +87,28 @@ def all_saturated(folds: Sequence[Fold]) -> bool:
     return all(fold.saturated[-1] for fold in folds)
 
 
-def held_out_linear(problem: Problem, folds: Sequence[Fold], position: int) -> list[np.ndarray]:
-    """Return each experiment's `centred_linear` at one lambda, as the folds predicted its rows."""
-    etas = [np.full((e.equations.count, e.n_rows), np.nan) for e in problem.experiments]
+def held_out_linear(
+    data: ExperimentData, k: int, folds: Sequence[Fold], position: int, centred: bool = True
+) -> np.ndarray:
+    """Return experiment k's eta less its offset at one lambda, as the folds predicted its rows.
+
+    It is (linear predictors, rows), and NaN where no fold did. Unless they are `centred` on their
+    training means, the folds of a family with no intercept each have their own origin.
+    """
+    eta = np.full((data.equations.count, data.n_rows), np.nan)
     for fold in folds:
-        for k, rows in fold.scored.items():
-            if len(rows):
-                etas[k][:, rows] = fold.linear[k][position].reshape(-1, len(rows))
-    return etas
+        if len(rows := fold.scored.get(k, ())):
+            eta[:, rows] = fold.linear[k][position] - centred * fold.centre[k][position]
+    return eta
 
 
 def follow(
-    problem: Problem, masks: list[np.ndarray], schedule: Schedule, path: WholePath, whole_grid: bool
+    problem: Problem,
+    masks: list[np.ndarray],
+    schedule: Schedule,
+    path: WholePath,
+    whole_grid: bool,
+    keeps_linear: bool,
 ) -> tuple[Outcomes, int | None]:
     """Return the folds, and the number of lambdas at which they were ended early, if they were.
 
@@ -99,10 +116,12 @@ def follow(
     stop, and those that stop too soon are run again.
     """
     multipliers = {k: path.factors[k] * problem.n_subjects for k in small_experiments(problem)}
-    options = replace(path.options, lambdas=path.grid, tol=_COARSER * path.options.tol)
+    tol = path.options.tol
+    options = replace(path.options, lambdas=path.grid, tol=_COARSER * tol)
     least = len(path.grid) if whole_grid else 0
-    stacked = stacking.obstacle(problem) is None
-    plan = _Plan(options, len(masks), least, whole_grid, multipliers, stacked)
+    plan = _Plan(
+        options, _OF_LAMBDA * tol, len(masks), least, whole_grid, multipliers, keeps_linear
+    )
     results: dict[int, Fold | str] = {}
     waiting = list(range(len(masks)))
     end = None
@@ -119,14 +138,16 @@ def follow(
     size = end or min(lengths, default=0)
     ordered = [results[n] for n in range(len(masks))]
     values = [
-        f if isinstance(f, str) else (_cut(f, size), all(f.converged[:size])) for f in ordered
+        f if isinstance(f, str) else (_cut(f, n, size), all(f.converged[:size]))
+        for n, f in enumerate(ordered)
     ]
     return report("folds", problem, masks, values), end
 
 
-def _cut(fold: Fold, size: int) -> Fold:
+def _cut(fold: Fold, number: int, size: int) -> Fold:
     return replace(
         fold,
+        number=number,
         deviance=fold.deviance[:size],
         total=fold.total[:size],
         saturated=fold.saturated[:size],
@@ -202,7 +223,7 @@ class _FoldPath:
         self._held_out = problem.subset(rows_out, rows_in, unfit)
         if not self._held_out.n_subjects:
             raise InputError("The fold has only rows of experiments that it leaves too few to fit.")
-        self._path = WholePath(fitted, plan.options)
+        self._path = WholePath(fitted, plan.options, plan.slack)
         self._least = plan.least if plan.whole_grid else 0
         multiplier, rows = np.zeros((2, len(problem.experiments)))
         multiplier[self._kept] = np.array(self._path.factors) * fitted.n_subjects
@@ -214,9 +235,9 @@ class _FoldPath:
             for trained, test in pairs
         ]
         self.fold = Fold(multiplier, rows, self._held_out.n_subjects, len(self._path.scaled.usable))
-        for k in self._kept.tolist() if plan.stacked else ():
+        for k in self._kept.tolist() if plan.keeps_linear else ():
             self.fold.scored[k] = rows_out[k]
-            self.fold.linear[k] = []
+            self.fold.linear[k], self.fold.centre[k] = [], []
 
     def advance(self) -> None:
         """Take some more lambdas, and score them together.
@@ -243,18 +264,22 @@ class _FoldPath:
 
     def _stride(self) -> int:
         """Return how many lambdas to take at once, at the size that the model has reached."""
+        if self._path.options.penalty == RIDGE:  # whose points are solved together in any case
+            return AT_ONCE
         columns = (self._path.points or [self._path.empty])[-1].working_columns
-        return int(np.clip(256 // max(*map(len, columns), 1), 1, 16))
+        return min(max(256 // max(*map(len, columns), 1), 1), 16)
 
     def _deviances(self, k: int, validate: Validator, points: list[PathPoint]) -> list[float]:
         columns, params = coefficients(self._path.scaled, k, points)
-        held_out = self._held_out.experiments[k].linear(columns, params)
-        data = self._fitted.experiments[k]
-        if (linear := self.fold.linear.get(self._kept[k])) is not None:
-            scored = self._held_out.experiments[k]
-            linear.extend(stacking.centred_linear(data, scored, columns, params))
-        trained = held_out[:, :0]
-        if isinstance(data.response.likelihood, Profiled):
+        scored, data = self._held_out.experiments[k], self._fitted.experiments[k]
+        held_out = scored.linear(columns, params)
+        number, trained = self._kept[k], held_out[:, :0]
+        if number in self.fold.linear or isinstance(data.response.likelihood, Profiled):
             trained = data.linear(columns, params)
+        if number in self.fold.linear:
+            split = data.equations.split
+            self.fold.linear[number].extend(split(held_out) - scored.response.offset)
+            centres = np.mean(split(trained) - data.response.offset, axis=-1, keepdims=True)
+            self.fold.centre[number].extend(centres)
         deviances = [point.deviance[k] for point in points]
         return list(map(validate, trained, deviances, held_out))

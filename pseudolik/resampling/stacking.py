@@ -73,18 +73,6 @@ def _difference(first: ExperimentData, second: ExperimentData) -> str | None:
     return None
 
 
-def centred_linear(
-    training: ExperimentData, scored: ExperimentData, columns: np.ndarray, params: np.ndarray
-) -> np.ndarray:
-    """Return eta_k on the `scored` rows, for each row of `params`.
-
-    Without the centring, the folds of a family with no intercept would each have their own origin.
-    """
-    base = training.equations.columns(columns)
-    x = scored.matrix.dense(base) - training.matrix.dense(base).mean(axis=1, keepdims=True)
-    return training.equations.linear(params, x, np.zeros(scored.n_rows))
-
-
 @dataclass(frozen=True)
 class Stack:
     """The fitted combination of some blocks."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -20,6 +20,13 @@ from pseudolik.search.penalties import PENALTIES
 
 TOLERANCE = 1e-8
 MAXITER = 500
+RIDGE, AUTO = "ridge", "auto"
+_ONLY_FOR = {
+    RIDGE: "penalty='ridge' selects nothing, so there is no model to choose and refit. To predict "
+    "with it, use cross_validate(penalty='ridge'), and for its estimates fit_path('ridge').",
+    AUTO: "penalty='auto' blends predictions, and so has no path and no selected set. Use it in "
+    "cross_validate.",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +45,8 @@ class PathOptions:
     maxiter: int = MAXITER
     hierarchy: bool = True
 
+    _PENALTIES: ClassVar = (*PENALTIES, RIDGE)
+
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
         reject_unknown(keywords, [field.name for field in fields(cls)])
@@ -51,15 +60,37 @@ class PathOptions:
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)  # the class is frozen
 
+    def _refuse_changed(self, names: list[str]) -> None:
+        for name in names:
+            if not np.array_equal(getattr(self, name), getattr(PathOptions, name)):
+                raise InputError(
+                    f"{name} has no meaning with penalty={self.penalty!r}. Leave it out."
+                )
+
+    def grid(self, lambda_max: float, default_ratio: float) -> np.ndarray:
+        """Return the lambdas that were given, or else a geometric grid down from `lambda_max`."""
+        if self.lambdas is not None:
+            return self.lambdas
+        if lambda_max == 0:
+            return np.zeros(1)
+        return lambda_max * np.geomspace(1, self.lambda_min_ratio or default_ratio, self.n_lambda)
+
     def __post_init__(self) -> None:
         """Check each option, and put it in its standard form."""
-        self._set("penalty", choose("penalty", self.penalty, list(PENALTIES)))
-        PENALTIES[self.penalty](self.a)
+        self._set("penalty", choose("penalty", self.penalty, [*PENALTIES, RIDGE, AUTO]))
+        if self.penalty not in self._PENALTIES:
+            raise InputError(_ONLY_FOR[self.penalty])
+        if self.penalty in PENALTIES:
+            PENALTIES[self.penalty](self.a)
+        else:
+            self._refuse_changed(["l1_ratio", "max_selected"])
+        if self.penalty == AUTO:
+            self._refuse_changed(["lambdas", "lambda_min_ratio"])
         ratio = check_number("l1_ratio", self.l1_ratio, -np.inf)
         if not 0 < ratio <= 1:
             raise InputError(
-                f"l1_ratio must be above 0 and at most 1, not {show(self.l1_ratio)}. A pure ridge "
-                "penalty selects nothing; for nearly that, use 0.01."
+                f"l1_ratio must be above 0 and at most 1, not {show(self.l1_ratio)}. For a pure "
+                "ridge penalty, which selects nothing, use penalty='ridge'."
             )
         self._set("l1_ratio", ratio)
         if self.lambdas is not None:
@@ -75,9 +106,17 @@ class PathOptions:
         check_count("maxiter", self.maxiter, 1)
 
 
+class ValidationOptions(PathOptions):
+    """What `cross_validate` takes."""
+
+    _PENALTIES: ClassVar = (*PENALTIES, RIDGE, AUTO)
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(PathOptions):
     """What `fit` takes."""
+
+    _PENALTIES: ClassVar = tuple(PENALTIES)
 
     c: float | str = "auto"
     small_sample: bool = True

@@ -49,8 +49,8 @@ def refine(
     """Yield the best move for as long as it lowers pseu-BIC; swaps are tried last."""
     while True:
         neighbours = _Neighbourhood(criterion, model, approximate_at(model), max_selected)
-        best = _best(candidates, criterion, model, neighbours.drops() + neighbours.additions())
-        best = best or _best(candidates, criterion, model, neighbours.swaps())
+        best = best_of(candidates, criterion, model, neighbours.drops() + neighbours.additions())
+        best = best or best_of(candidates, criterion, model, neighbours.swaps())
         if best is None:
             return
         del neighbours
@@ -58,7 +58,7 @@ def refine(
         model = best
 
 
-def _best(
+def best_of(
     candidates: Candidates, criterion: Criterion, model: Candidate, trials: list[Selected]
 ) -> Candidate | None:
     """Refit the `trials`, and return the one with the lowest pseu-BIC if that beats `model`."""
@@ -85,7 +85,7 @@ def best_without(
     while free := [j for j in rival.selected if not hierarchy.needs(rival.selected, j)]:
         rise = _rise_on_dropping(criterion, approximate(criterion.scaled, rival))[free]
         trials = [hierarchy.without(rival.selected, free[rise.argmin()])] if rise.min() < 0 else []
-        smaller = _best(candidates, criterion, rival, trials)
+        smaller = best_of(candidates, criterion, rival, trials)
         if smaller is None or criterion(smaller) <= criterion(model):
             break
         rival = smaller

@@ -19,8 +19,9 @@ from pseudolik.search.scores.approximation import LastApproximation
 from pseudolik.search.scores.candidates import Candidate, Candidates
 from pseudolik.search.scores.shared_work import SharedWorks
 from pseudolik.search.selection.adaptive import AdaptiveSearch
+from pseudolik.search.selection.backward import spanning_set
 from pseudolik.search.selection.criterion import Criterion
-from pseudolik.search.selection.refine import Move, refine
+from pseudolik.search.selection.refine import Move, best_of, refine
 from pseudolik.search.selection.walk import SMALLEST_RATIO, PathWalk
 from pseudolik.search.solver.hierarchy import Hierarchy
 from pseudolik.search.solver.path import PathSolver
@@ -104,12 +105,8 @@ def _search(
     model = walk.visited[best][1]
     moves = []
     if options.refine:
-        for move in refine(
-            walk.candidates, walk.approximate_at, criterion, model, options.max_selected
-        ):
-            moves.append(move)
-            model = move.model
-            tick()
+        moves = _refined(walk, criterion, model, options, tick)
+        model = moves[-1].model if moves else model
     walk.workspace.release()
     tester = PredictorTester(walk.candidates, walk.approximate_at)
     evidence = None
@@ -122,6 +119,32 @@ def _search(
         selection = _explained(selection, tester, evidence)
         walk.workspace.release()
     return selection
+
+
+def _refined(
+    walk: PathWalk,
+    criterion: Criterion,
+    model: Candidate,
+    options: FitOptions,
+    tick: Callable[[], object],
+) -> list[Move]:
+    """Descend from `model`, and jump to where a second start leads if that is lower."""
+
+    def descent(start: Candidate) -> tuple[list[Move], Candidate]:
+        moves = []
+        for move in refine(
+            walk.candidates, walk.approximate_at, criterion, start, options.max_selected
+        ):
+            moves.append(move)
+            tick()
+        return moves, moves[-1].model if moves else start
+
+    moves, end = descent(model)
+    if spanning := spanning_set(criterion.scaled, options.max_selected):
+        other = descent(walk.candidates(spanning))[1]
+        if best_of(walk.candidates, criterion, end, [other.selected]):
+            moves.append(Move.between(end, other))
+    return moves
 
 
 def score_subset(problem: Problem, selected: tuple[int, ...], options: FitOptions) -> Selection:

@@ -7,22 +7,25 @@ import numpy as np
 from pseudolik.design.problem import Problem
 from pseudolik.search.calibration.design_effects import design_effects
 from pseudolik.search.calibration.robust_scale import scaled_for_search
-from pseudolik.search.options import PathOptions
+from pseudolik.search.options import RIDGE, PathOptions
 from pseudolik.search.small_sites import excluded_from_search, fitted_exactly
 from pseudolik.search.solver.path import PathSolver
 from pseudolik.search.solver.points import PathPoint
+from pseudolik.search.solver.ridge import RidgeSolver
 
 
 class WholePath:
     """Weights the experiments as `select` does by default, and lets no small one end the path.
 
-    Where one runs out of rows it keeps its last coefficients, and the others go on without it.
+    Where one runs out of rows under a concave penalty, it keeps its last coefficients, and
+    the others go on without it.
     """
 
-    def __init__(self, problem: Problem, options: PathOptions) -> None:
-        self._problem, self.options = problem, options
+    def __init__(self, problem: Problem, options: PathOptions, slack: float = 0.0) -> None:
+        """`slack` is as in `PathSolver`."""
+        self._problem, self.options, self._slack = problem, options, slack
         null_only = fitted_exactly(problem)
-        self._solver = first = _solver(problem.without_predictors(null_only), options)
+        self._solver = first = _solver(problem.without_predictors(null_only), options, slack)
         self.grid, self.lambda_max = first.grid, first.lambda_max
         self.empty, self.hierarchy = first.empty, first.hierarchy
         self.responses = [data.response for data in first.scaled.problem.experiments]  # as tuned
@@ -63,12 +66,16 @@ class WholePath:
         if more:
             self.frozen |= dict.fromkeys(more, self.points[-1] if self.points else self.empty)
             options = replace(self.options, lambdas=self.grid)
-            self._solver = _solver(self._problem.without_predictors(self.frozen), options)
+            self._solver = _solver(
+                self._problem.without_predictors(self.frozen), options, self._slack
+            )
         return bool(more)
 
 
-def _solver(problem: Problem, options: PathOptions) -> PathSolver:
+def _solver(problem: Problem, options: PathOptions, slack: float) -> PathSolver | RidgeSolver:
     scaled = scaled_for_search(problem, options)
     if len(scaled.experiments) > 1:
         scaled = design_effects(scaled).balance(scaled)
-    return PathSolver(scaled, options)
+    if options.penalty == RIDGE:
+        return RidgeSolver(scaled, options)
+    return PathSolver(scaled, options, refits=False, slack=slack)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pseudolik.base.linalg import TINY
 from pseudolik.columns.buffers import Workspace
+from pseudolik.inputs.data.limits import fits_in_memory
 from pseudolik.search.options import PathOptions
 from pseudolik.search.penalties import PENALTIES
 from pseudolik.search.solver.optimality import Screen
@@ -22,6 +23,7 @@ _PATIENCE = 8  # After this many unconverged points in a row, smaller lambdas on
 # steps are added.
 _DUE = 1.2
 _AHEAD = 3
+_GROWTH = 4  # By so much the Hessians may grow in one step.
 _FEW_COLUMNS = 32  # So few columns cost less to work on from the start than to screen.
 _SEPARATED = 1e-6  # A classifier that leaves only this share of the null deviance has separated.
 # A deviance within so many dispersions of its least leaves every estimate within a third of a
@@ -33,23 +35,36 @@ class PathSolver:
     """Follows the path down a grid, and can be paused between its points."""
 
     def __init__(
-        self, scaled: ScaledProblem, options: PathOptions, workspace: Workspace | None = None
+        self,
+        scaled: ScaledProblem,
+        options: PathOptions,
+        workspace: Workspace | None = None,
+        refits: bool = True,
+        slack: float = 0.0,
     ) -> None:
-        """Start at the null model. Copies of columns are kept in the `workspace`, if given."""
+        """Start at the null model. Copies of columns are kept in the `workspace`, if given.
+
+        The path ends where a model has too few rows for an unpenalised fit. That does not hold if
+        there will be no `refits` and the penalty is convex, so that it never stops shrinking.
+        A convex problem's optimality conditions may also be off by the share `slack` of lambda.
+        """
         self.scaled, self.options = scaled, options
         self.lambda_max = scaled.lambda_max / options.l1_ratio
-        self.grid = _grid(self.lambda_max, options)
+        self.grid = options.grid(self.lambda_max, DEFAULT_RATIO)
         self.points: list[PathPoint] = []
         self.stop_reason: str | None = None
         self.refused: tuple[int, ...] | None = None  # This model was too large to go on.
         self.hierarchy = scaled.hierarchy
         penalty = PENALTIES[options.penalty](options.a)
         penalty = replace(penalty, ridge=1 / options.l1_ratio - 1)
+        self._needs_rows = refits or bool(penalty.bend)
         # Residuals are measured in standardised units, which raw columns can magnify.
         largest = np.clip(max(e.unit.max(initial=1) for e in scaled.experiments), 1, 100)
         tolerance = float(options.tol * scaled.residual_size / largest)
         self._working = WorkingSet(scaled, workspace or Workspace())
-        self._newton = ProximalNewton(self._working, penalty, tolerance, options.maxiter)
+        self._newton = ProximalNewton(
+            self._working, penalty, tolerance, slack / largest, options.maxiter
+        )
         self._null = self._working.state
         self._can_classify = all(e.likelihood.can_classify for e in scaled.experiments)
         self._unconverged_in_a_row = 0
@@ -77,6 +92,9 @@ class PathSolver:
         if self._unconverged_in_a_row == _PATIENCE:
             self.stop_reason = f"{_PATIENCE} points in a row did not converge"
             return None
+        if not fits_in_memory(self._working.gram.size, _GROWTH):
+            self.stop_reason = "a larger model might not fit in memory"
+            return None
         lambda_ = float(self.grid[len(self.points)])
         converged = lambda_ >= self.lambda_max or self._solve(lambda_ * self.options.l1_ratio)
         if not converged and self._runs_away():
@@ -86,7 +104,11 @@ class PathSolver:
         point = self._point(lambda_, converged)
         limit = self.options.max_selected
         unchanged = self.points and point.selected == self.points[-1].selected
-        if not (unchanged or self.scaled.fits(point.selected, limit)):
+        if self._needs_rows:
+            allowed = unchanged or self.scaled.fits(point.selected, limit)
+        else:
+            allowed = limit is None or len(point.selected) <= limit
+        if not allowed:
             self.refused = point.selected
             units = dict.fromkeys(
                 e.likelihood.family.words.sample_unit for e in self.scaled.experiments
@@ -213,12 +235,3 @@ def _strong_rule(previous: float, lambda_: float) -> float:
     predictor that is missed, so neither affects the answer.
     """
     return max(2 * lambda_ - previous, 0.9 * lambda_)
-
-
-def _grid(lambda_max: float, options: PathOptions) -> np.ndarray:
-    if options.lambdas is not None:
-        return options.lambdas
-    if lambda_max == 0:
-        return np.zeros(1)
-    ratio = options.lambda_min_ratio or DEFAULT_RATIO
-    return lambda_max * np.geomspace(1, ratio, options.n_lambda)

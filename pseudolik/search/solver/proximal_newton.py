@@ -45,15 +45,17 @@ class ProximalNewton:
     """Takes proximal Newton steps (Lee, Sun and Saunders 2014) on the `working` set."""
 
     def __init__(
-        self, working: WorkingSet, penalty: Penalty, tolerance: float, maxiter: int
+        self, working: WorkingSet, penalty: Penalty, tolerance: float, slack: float, maxiter: int
     ) -> None:
         self._working = working
         self._hessians = Hessians(working)
         self._penalty, self._tolerance, self._maxiter = penalty, tolerance, maxiter
         self._multiplier = np.append(working.scaled.multiplier, 0.0)
+        self._least_multiplier = float(working.scaled.multiplier.min(initial=1))
         self._null_loss = working.state.loss
         likelihoods = [experiment.likelihood for experiment in working.scaled.experiments]
         self._is_convex = not penalty.bend and all(each.is_concave for each in likelihoods)
+        self._least_tolerance, self._slack = tolerance, slack * self._is_convex
         self._past: deque[_Solution] = deque(maxlen=3)
 
     def add(self, groups: np.ndarray) -> None:
@@ -68,6 +70,7 @@ class ProximalNewton:
         """Move to the solution at `lambda_`, and say if it converged."""
         working = self._working
         threshold = lambda_ * self._multiplier[working.groups]
+        self._tolerance = max(self._least_tolerance, self._slack * lambda_ * self._least_multiplier)
         quadratic = Quadratic(working.gram, working.unit, working.index, threshold, self._penalty)
         guess = None
         if self._past and self._past[-1].lambda_ == lambda_:

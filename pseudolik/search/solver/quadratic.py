@@ -1,53 +1,23 @@
 """The inner problem: a penalised quadratic on the working set."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from pseudolik.base import linalg
 from pseudolik.base.linalg import LAST_DIGITS, ROUNDING
 from pseudolik.search.penalties import Penalty
 from pseudolik.search.solver import descent
+from pseudolik.search.solver.collinear import ReweightedRidge
+from pseudolik.search.solver.group_index import GroupIndex
 
+_FIRST_SWEEPS = 8  # They settle most problems.
+_MOST_STEPS = 60
+# What the two methods cost, in a sweep's multiplications: a sweep's work for each coordinate, a
+# Newton step's calls for each experiment, and the steps that are usually needed.
+_PER_COORDINATE = 30
+_PER_STEP = 4e5
+_NEWTON_STEPS = 4
 _ROUNDS = 30  # Sweeps and Newton steps alternate this often, and then the outer loop takes over.
 _LENGTHS = 2.0 ** np.arange(-12, 6)  # These multiples of a Newton step are tried.
-
-
-@dataclass(frozen=True)
-class GroupIndex:
-    """Where each group's coordinates stand in the (experiments, slots) arrays.
-
-    Coordinates are numbered group by group, so group g has those from `start[g]` to `start[g + 1]`.
-    Coordinate c belongs to `group[c]`, and stands at [`owner[c]`, `slot[c]`]. Experiment k uses
-    its first `size[k]` slots.
-    """
-
-    size: np.ndarray
-    start: np.ndarray
-    owner: np.ndarray
-    slot: np.ndarray
-    group: np.ndarray
-
-    @classmethod
-    def of(cls, width: np.ndarray) -> "GroupIndex":
-        """List the coordinates of (experiments, groups) `width`; slots follow the groups' order."""
-        by_group = width.T.ravel()
-        cell = np.arange(len(by_group)).repeat(by_group)
-        ends = width.cumsum(axis=1)
-        slot = np.arange(len(cell)) + (ends.T.ravel() - by_group.cumsum())[cell]
-        start = np.concatenate([[0], width.sum(axis=0).cumsum()])
-        group, owner = np.divmod(cell, len(width))
-        return cls(ends[:, -1].copy(), start, owner, slot, group)
-
-    def norms(self, beta: np.ndarray) -> np.ndarray:
-        """Return the norm of each group's part of an (experiments, slots) array."""
-        norms = np.empty(len(self.start) - 1)
-        descent.group_norms(self.start, self.owner, self.slot, beta, norms)
-        return norms
-
-    def total(self, values: np.ndarray) -> np.ndarray:
-        """Sum an (experiments, slots) array within each group."""
-        return np.bincount(self.group, values[self.owner, self.slot], len(self.start) - 1)
 
 
 class Quadratic:
@@ -96,7 +66,41 @@ class Quadratic:
         )
 
     def minimize(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:
-        """Descend in place; where collinearity makes that crawl, add Newton steps."""
+        """Descend in place; where collinearity makes that crawl, take Newton steps."""
+        if self.penalty.bend:
+            self._minimize_concave(beta, score, tolerance)
+        else:
+            self._minimize_convex(beta, score, tolerance)
+
+    def _minimize_convex(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:
+        """Sweep for as long as that promises to be quicker than `ReweightedRidge`.
+
+        That then starts afresh, since sweeps spread small coefficients over many like columns.
+        """
+        start = beta.copy(), score.copy()
+        if (residual := self._descend(beta, score, tolerance, _FIRST_SWEEPS)) <= tolerance:
+            return
+        moving = np.count_nonzero(start[0], axis=1) + 1.0
+        sweep = moving @ self.index.size + _PER_COORDINATE * len(self.index.slot)
+        affordable = _NEWTON_STEPS * np.sum(_PER_STEP + moving**3 / 3) / sweep
+        each = max(_FIRST_SWEEPS, min(int(affordable) // 8, int(3e8 / sweep)))
+        for _ in range(int(affordable) // each + 1):
+            before, residual = residual, self._descend(beta, score, tolerance, each)
+            if residual <= tolerance:
+                return
+            if np.log(residual / tolerance) * each > 2 * affordable * np.log(before / residual):
+                break
+        ridge = self.penalty.ridge * self.threshold
+        newton = ReweightedRidge(self.gram, self.index, self.threshold, ridge, *start)
+        for _ in range(_MOST_STEPS):
+            solution = newton.solution
+            if self.residual(solution.beta, solution.score) <= tolerance or not newton.step():
+                break
+        beta[:], score[:] = newton.solution.beta, newton.solution.score
+        self._descend(beta, score, tolerance, _FIRST_SWEEPS)
+
+    def _minimize_concave(self, beta: np.ndarray, score: np.ndarray, tolerance: float) -> None:
+        """Let sweeps choose the groups, since the minimum that is reached depends on the way."""
         # Sweep for about as long as a Newton step takes, in calls short enough for Ctrl-C.
         slots = beta.shape[1]
         sweeps = 40 + slots // 2

@@ -8,7 +8,7 @@ from pseudolik.base import linalg
 from pseudolik.columns.buffers import Workspace
 from pseudolik.columns.store import ColumnStore
 from pseudolik.search.solver.block_diagonal import BlockDiagonal
-from pseudolik.search.solver.quadratic import GroupIndex
+from pseudolik.search.solver.group_index import GroupIndex
 from pseudolik.search.solver.scaling import ScaledProblem
 
 

@@ -1,0 +1,126 @@
+"""Predictions from the estimates that cross-validation chose."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudolik.base.messages import InputError
+from pseudolik.base.runtime import one_blas_thread
+from pseudolik.design.description import Design
+from pseudolik.design.predictors import as_list
+from pseudolik.inference.estimation.other_estimates import recipe_of
+from pseudolik.inference.prediction.forecaster import COMBINED, Forecaster
+from pseudolik.inference.prediction.requests import predicted
+from pseudolik.inference.record.rules import PredictionRule
+from pseudolik.likelihoods.abilities import fitted_family
+from pseudolik.likelihoods.likelihood import Response
+from pseudolik.resampling.combined import Combination, is_dict_of_tables
+from pseudolik.resampling.runner import FAILURES
+from pseudolik.resampling.stacking import obstacle
+from pseudolik.results.report.render import number
+
+
+class PenalizedFit:
+    """Each experiment's columns and their coefficients, as `estimates`.
+
+    `held_out` has the folds' centred predictions, if the experiments can be combined.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        estimates: Sequence[tuple[np.ndarray, np.ndarray]],
+        responses: Sequence[Response],
+        held_out: Sequence[np.ndarray] | None,
+    ) -> None:
+        self._design, self._responses = design, responses
+        self.estimates, self.held_out = estimates, held_out
+
+    @classmethod
+    def blended(cls, fits: Sequence["PenalizedFit"], shares: Sequence[float]) -> "PenalizedFit":
+        """Return the weighted sum of the fits. One without a share brings no columns."""
+        used = [(fit, share) for fit, share in zip(fits, shares, strict=True) if share]
+        first, estimates = fits[0], []
+        for k in range(len(first.estimates)):
+            columns = np.concatenate([fit.estimates[k][0] for fit, _ in used])
+            values = np.concatenate([share * fit.estimates[k][1] for fit, share in used])
+            distinct, place = np.unique(columns, return_inverse=True)
+            estimates.append((distinct, np.bincount(place, values, len(distinct))))
+        held_out = first.held_out and [
+            np.sum([share * fit.held_out[k] for fit, share in used if fit.held_out], axis=0)
+            for k in range(len(estimates))
+        ]
+        return cls(first._design, estimates, first._responses, held_out)
+
+    def params(self) -> pd.Series:
+        """Return the estimates of all columns, labelled ``experiment.column``."""
+        parts = []
+        for named, (columns, params) in zip(
+            self._design.searched.experiments, self.estimates, strict=True
+        ):
+            values = np.zeros(len(named.labels))
+            values[columns] = params
+            parts.append(pd.Series(values, [f"{named.name}.{label}" for label in named.labels]))
+        return pd.concat(parts)
+
+    @cached_property
+    def _rules(self) -> list[PredictionRule]:
+        design, rules = self._design.searched, []
+        for named, data, (columns, params) in zip(
+            design.experiments, design.problem.experiments, self.estimates, strict=True
+        ):
+            family = fitted_family(data.response.likelihood, data.linear(columns, params))
+            rules.append(PredictionRule.of(named, family, recipe_of(named, columns), params))
+        return rules
+
+    @cached_property
+    def _combination(self) -> Combination:
+        if self.held_out is None:
+            raise InputError(
+                "A combined prediction needs several experiments for one response of the same "
+                f"subjects, but {obstacle(self._design.searched.problem)}."
+            )
+        return Combination(
+            self._design, self._rules, self.estimates, self._responses, self.held_out
+        )
+
+    def predict(
+        self, data: Any, experiment: Any, which: str, times: Any, offset: Any, exposure: Any
+    ) -> pd.DataFrame | pd.Series:
+        design = self._design
+        if experiment == COMBINED and COMBINED not in design.experiment_names:
+            with one_blas_thread():
+                predictions = self._combination.on_new(data, offset, exposure)
+        elif is_dict_of_tables(data):
+            raise InputError(
+                "A dict of tables needs experiment='combined'. For one experiment, pass its table "
+                "and its name."
+            )
+        else:
+            forecaster = Forecaster(self._rules, design.by, design.left_out)
+            predictions = forecaster.on_new(data, experiment, offset, exposure)
+        return predicted(predictions, which, times)
+
+    def weights(self, experiments: Any) -> pd.Series:
+        """Return those of the combined prediction, for a subject who has these experiments."""
+        names = self._design.experiment_names if experiments is None else as_list(experiments)
+        with one_blas_thread():
+            return self._combination.weights(self._combination.numbers(names))
+
+
+def weight_rows(fits: Sequence[PenalizedFit]) -> tuple[list[list[str]], list[str]]:
+    """Return a summary's rows for any combined prediction, a column for each fit, and the notes."""
+    if fits[0].held_out is None:
+        return [], []
+    try:
+        weights = pd.concat([fit.weights(None) for fit in fits], axis=1)
+    except FAILURES as error:
+        return [], [f"There are no weights for all the blocks together. {error}"]
+    rows = [[f"{name}, weight", *map(number, each)] for name, *each in weights.itertuples()]
+    return rows, [
+        "predict(data, experiment='combined') adds up the linear predictors with these "
+        "weights. A subject who lacks a block gets weights of its own: see weights()."
+    ]
