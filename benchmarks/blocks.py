@@ -1,6 +1,5 @@
 """The combined prediction of several blocks, beside each block and a fit of all their columns."""
 
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
@@ -10,7 +9,7 @@ import pandas as pd
 import statsmodels.api as sm
 
 import pseudolik
-from benchmarks.common import print_table
+from benchmarks.common import has_glmnet, print_table
 from benchmarks.race import PEERS
 from tests.designs import block_model, omics_blocks
 
@@ -23,7 +22,7 @@ def _measures(chances: pd.DataFrame, classes: pd.Series) -> list[float]:
 
 def _glmnet(train: pd.DataFrame, test: pd.DataFrame, seed: int) -> list[float]:
     """Return the `_measures` of `cv.glmnet`'s grouped lasso, or NaN without R."""
-    if not shutil.which("Rscript"):
+    if not has_glmnet():
         return [np.nan, np.nan]
     with tempfile.TemporaryDirectory() as folder:
         train.to_csv(f"{folder}/train", index=False)
@@ -47,15 +46,18 @@ def tcga(folder: Path, repeats: int = 10) -> None:
     fit = model.fit()
     runs = {(b, "`fit()`"): [_measures(fit.predict(t, b), subtype)] for b, t in test.items()}
     for seed in range(repeats):
-        lasso = model.cross_validate(seed=seed, penalty="lasso")
+        auto = model.cross_validate(seed=seed, penalty="auto")
+        lasso = auto.parts["lasso"]
         scad = model.cross_validate(seed=seed)
         row = {}
         for block, table in test.items():
             row[block, "SCAD"] = _measures(scad.predict(table, experiment=block), subtype)
             row[block, "lasso"] = _measures(lasso.predict(table, experiment=block), subtype)
+            row[block, "auto"] = _measures(auto.predict(table, block), subtype)
             without_ids = [tables[block].drop(columns="id") for tables in (train, test)]
             row[block, "`cv.glmnet`"] = _glmnet(*without_ids, seed)
-        row["both", "combined"] = _measures(lasso.predict(test, experiment="combined"), subtype)
+        for name, cv in ("lasso", lasso), ("auto", auto):
+            row["both", f"{name}, combined"] = _measures(cv.predict(test, "combined"), subtype)
         row["both", "`cv.glmnet`, joined"] = _glmnet(*joined, seed)
         for key, measures in row.items():
             runs.setdefault(key, []).append(measures)

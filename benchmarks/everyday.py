@@ -1,7 +1,6 @@
 """Small and mid-sized jobs, most on real data, each beside what an analyst would run instead."""
 
 import gc
-import shutil
 import subprocess
 import tempfile
 import timeit
@@ -16,7 +15,8 @@ import pandas as pd
 
 import pseudolik
 from benchmarks import race_compact
-from benchmarks.common import print_table
+from benchmarks.common import has_glmnet, print_table
+from benchmarks.costs import traced
 from benchmarks.race import PEERS
 from pseudolik.families import NegativeBinomial
 from tests.designs import skewed_counts, table
@@ -31,6 +31,7 @@ class Job:
     family: str
     by: str | None = None
     n_folds: int = 10
+    is_joint: bool = False  # glmnet fits Gaussian responses together, by its group lasso
 
     @cached_property
     def model(self) -> pseudolik.PseudoLikelihoodModel:
@@ -46,21 +47,29 @@ class Job:
 
     def in_r(self, task: str) -> float:
         """Return R's seconds for all responses and levels, on matrices made beforehand."""
-        probe = ["Rscript", "-e", "library(glmnet); library(MASS)"]
-        if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        if not has_glmnet():
             return np.nan
         rng = np.random.default_rng(0)
         predictors = self.frame.drop(columns=[*np.ravel(self.responses), *filter(None, [self.by])])
         x = pd.get_dummies(predictors, drop_first=True, dtype=float)
         sites = self.frame.groupby(self.by).groups.values() if self.by else [self.frame.index]
         with tempfile.TemporaryDirectory() as folder:
-            problems = ((rows, y) for rows in sites for y in self.responses)
+            responses = [self.responses] if self.is_joint else self.responses
+            problems = ((rows, y) for rows in sites for y in responses)
             for k, (rows, y) in enumerate(problems, start=1):
                 np.savetxt(f"{folder}/x{k}", x.loc[rows])
                 np.savetxt(f"{folder}/y{k}", self.frame.loc[rows, y])
                 np.savetxt(f"{folder}/folds{k}", 1 + rng.permutation(len(rows)) % self.n_folds)
-            command = ["Rscript", PEERS / "everyday.R", task, self.family, folder]
+            family = "mgaussian" if self.is_joint else self.family
+            command = ["Rscript", PEERS / "everyday.R", task, family, folder]
             return float(subprocess.run(command, check=True, capture_output=True).stdout)
+
+
+def _few_rows_of_many_genes() -> pd.DataFrame:
+    """Five factors lie behind both the predictors and the responses."""
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(60, 5)) @ rng.normal(0, 0.5, (5, 3010)) + rng.normal(size=(60, 3010))
+    return table(values[:, 10:], **{f"y{k}": values[:, k] for k in range(10)})
 
 
 def jobs(folder: Path) -> dict[str, Job]:
@@ -70,10 +79,18 @@ def jobs(folder: Path) -> dict[str, Job]:
     tumours = pd.read_csv(folder / "rotterdam.csv").drop(columns=["pid", "dtime", "death"])
     exam = pd.read_csv(folder / "exam.csv")[["school", "normexam", "standLRT", "sex", "intake"]]
     few_rows = skewed_counts(np.random.default_rng(1), n=21, count=12)
+    soil = pd.read_csv(folder / "soil_spectra.csv.gz").drop(columns="train").dropna()
+    wide = _few_rows_of_many_genes()
     return {
         "logistic, `genes_2`": Job(genes, ["status"], "binomial"),
         "Poisson, `nmes`": Job(nmes.drop(columns=counts[1:]), ["visits"], "poisson"),
         "Cox, `rotterdam`": Job(tumours, [["rtime", "recur"]], "cox"),
+        "three soil properties on 700 wavelengths": Job(
+            soil, list(soil.columns[:3]), "gaussian", is_joint=True
+        ),
+        "ten responses on 60 x 3,000": Job(
+            wide, list(wide.columns[-10:]), "gaussian", is_joint=True
+        ),
         "65 schools, `exam`": Job(exam, ["normexam"], "gaussian", by="school"),
         "six negative binomials, `nmes`": Job(nmes, counts, "negative_binomial"),
         "twelve Poissons, 21 rows": Job(few_rows, list(few_rows.columns[6:]), "poisson", n_folds=4),
@@ -148,8 +165,19 @@ def _threads() -> tuple[str, float, str, float]:
     return "Work I, `n_jobs=2`", two, "one thread", one
 
 
+def memory(folder: Path) -> None:
+    """Print the peak of traced allocations in ten folds of each job."""
+    rows = [
+        [name, f"{job.frame.memory_usage().sum() / 1e6:.1f}", f"{traced(job.cross_validate):.0f}"]
+        for name, job in jobs(folder).items()
+    ]
+    print_table("Memory of the folds", ["job", "data, MB", "peak, MB"], rows)
+
+
 def everyday(folder: Path | None) -> None:
     """Print the table; without the `folder` of real data, only its simulated rows."""
     rows = [*(_beside_r(folder) if folder else ()), _firth(), *_gaps(), _threads()]
     cells = [[job, f"{a:.3f}", peer, f"{b:.3f}", f"{a / b:.2f}"] for job, a, peer, b in rows]
     print_table("Everyday jobs", ["job", "seconds", "beside", "seconds", "ratio"], cells)
+    if folder:
+        memory(folder)

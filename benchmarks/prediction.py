@@ -1,14 +1,12 @@
 """Prediction on real data, by outer cross-validation: ``python -m benchmarks.prediction FOLDER``.
 
-The folder holds exam.csv, hiv.csv, impact.csv and the TCGA tables. scikit-learn and R's glmnet are
-compared if they are installed.
+The folder holds the data that the bibliography credits. R's glmnet is compared if it is installed.
 """
 
 import argparse
 import time
 import warnings
 from collections.abc import Callable
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +15,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import pseudolik
-from benchmarks import blocks
+from benchmarks import blending, blocks
 from benchmarks.common import print_table
 from tests.designs import errors, shared_predictors
-
-DRUGS = ["ABC", "3TC", "AZT", "D4T", "DDI"]
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -64,42 +60,6 @@ def exam(data: pd.DataFrame, repeats: int = 3) -> None:
     print_table(f"exam: sex is found in {sum(found)} of {len(found)} fits", header, rows[1:])
 
 
-def hiv(data: pd.DataFrame, repeats: int = 5) -> None:
-    """Five outer and five inner folds; squared errors are over those of the training means."""
-    mutations, formulas = data.columns.difference(DRUGS), [f"`{drug}` ~ ." for drug in DRUGS]
-
-    def ours(train: pd.DataFrame, test: pd.DataFrame) -> Any:
-        model = pseudolik.glm(formulas, train)
-        return model.cross_validate(5, seed=0, penalty="lasso").predict(test)
-
-    def theirs(train: pd.DataFrame, test: pd.DataFrame) -> Any:
-        from sklearn.linear_model import MultiTaskLassoCV
-
-        return MultiTaskLassoCV(cv=5).fit(train[mutations], train[DRUGS]).predict(test[mutations])
-
-    methods: dict[str, Any] = {
-        "null": lambda train, test: train[DRUGS].mean(),
-        "`cv.predict`": ours,
-    }
-    if find_spec("sklearn"):
-        methods["`MultiTaskLassoCV`"] = theirs
-    squares = {name: np.zeros((repeats, len(DRUGS))) for name in methods}
-    seconds: dict[str, list[float]] = {name: [] for name in methods}
-    for repeat, number in np.ndindex(repeats, 5):
-        held = np.random.default_rng(repeat).permutation(len(data)) % 5 == number
-        for name, method in methods.items():
-            predicted, spent = timed(method, data[~held], data[held])
-            misses = data.loc[held, DRUGS].to_numpy() - np.asarray(predicted)
-            squares[name][repeat] += np.sum(misses**2, axis=0)
-            seconds[name].append(spent)
-    rows = []
-    for name in list(methods)[1:]:
-        each = np.mean(squares[name] / squares["null"], axis=1)
-        splits = ", ".join(f"{value:.4f}" for value in each)
-        rows.append([name, f"{each.mean():.4f}", splits, f"{np.median(seconds[name]):.2f}"])
-    print_table("hiv", ["method", "mean", "by split", "seconds"], rows)
-
-
 def impact(folder: Path) -> None:
     """Leave out each of 15 studies of brain injury. A pupil's level "None" is no gap."""
     data = pd.read_csv(folder / "impact.csv", keep_default_na=False)
@@ -137,22 +97,23 @@ def cost() -> None:
 
 
 def main() -> None:
+    parts: dict[str, Callable[[Path], Any]] = {
+        "auto": blending.real_data,
+        "error": lambda _: blending.reported_error(),
+        "exam": lambda folder: exam(pd.read_csv(folder / "exam.csv")),
+        "tcga": blocks.tcga,
+        "blocks": lambda _: blocks.simulated(),
+        "impact": impact,
+        "cost": lambda _: cost(),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--parts", nargs="+", default=["exam", "hiv", "blocks", "impact", "cost"])
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        for name, part in (("exam", exam), ("hiv", hiv)):
-            if name in options.parts:
-                part(pd.read_csv(options.folder / f"{name}.csv"))
-        if "blocks" in options.parts:
-            blocks.tcga(options.folder)
-            blocks.simulated()
-        if "impact" in options.parts:
-            impact(options.folder)
-        if "cost" in options.parts:
-            cost()
+        for name in options.parts:
+            parts[name](options.folder)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ suppressMessages({library(glmnet); library(MASS)})
 read <- function(name) as.matrix(read.table(name))
 problems <- lapply(seq_along(Sys.glob("x*")), function(k) {
   y <- read(paste0("y", k))
-  if (family == "cox") colnames(y) <- c("time", "status") else y <- c(y)
+  if (family == "cox") colnames(y) <- c("time", "status") else y <- drop(y)
   list(x = read(paste0("x", k)), y = y, folds = c(read(paste0("folds", k))))
 })
 fit <- function(problem) {
