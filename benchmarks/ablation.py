@@ -155,6 +155,10 @@ CORRECTIONS = {
     "refinement": Correction(
         [(search, "refine", _returning(()))], [Trial(40, default, f"{PROBES}, fixed")]
     ),
+    "second_start": Correction(
+        [(search, "spanning_set", _returning(()))],
+        [Trial(60, exposed.spectra_fit, True), Trial(300, exposed.spectra_fit, False)],
+    ),
     "short_search": Correction(
         [(walk, "_PAST_MINIMUM", 10**6), (refine, "_SHORTLIST", 10**6), (refine, "_REFITS", 20)],
         [Trial(30, default, f"{PROBES}, fixed")],

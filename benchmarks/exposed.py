@@ -249,6 +249,13 @@ def log10_adjusted_p(rng: np.random.Generator, name: str) -> Outcomes:
     return np.log10(DESIGNS[name].draw(rng).associations().pvalue_adjusted).to_dict()
 
 
+def spectra_fit(rng: np.random.Generator, has_signal: bool) -> Outcomes:
+    """Say whether anything is selected from spectra with a sloping baseline."""
+    frame = designs.spectra(rng)
+    frame = frame if has_signal else frame.assign(y=rng.normal(size=len(frame)))
+    return {"any": bool(pseudolik.glm("y ~ .", frame).fit().selected)}
+
+
 def log_statistic(rng: np.random.Generator, name: str) -> Outcomes:
     """Return the log of each real predictor's z^2, at the true model."""
     draw, real = DESIGNS[name]

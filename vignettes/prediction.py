@@ -12,7 +12,9 @@
 # # Prediction
 #
 # `fit()` looks for the predictors that surely matter. A good prediction also wants the many that
-# might, with their effects shrunk. So for prediction, use `cross_validate(penalty="lasso")`.
+# might, with their effects shrunk. So for prediction, use `cross_validate(penalty="auto")`. It
+# blends the group lasso, which suits a few large effects, with ridge regression, which suits many
+# small ones.
 #
 # Here 150 simulated patients have three related outcomes, and 30 of 200 markers have small effects.
 
@@ -35,32 +37,37 @@ def patients(n):
 
 training, later = patients(150), patients(2000)
 model = pseudolik.glm([f"{outcome} ~ ." for outcome in outcomes], training)
-cv = model.cross_validate(seed=0, penalty="lasso")
-cv.plot()
+cv = model.cross_validate(seed=0, penalty="auto")
+print(cv.summary())
 
 # %% [markdown]
-# The curve is the held-out deviance. `cv.predict` uses the lambda at its minimum. With `"1se"` it
-# uses the largest lambda within one standard error of that, which gives a smaller model.
+# The rows "per row" are held-out mean squared errors, and "start" is the model without markers.
+# They allow for the choice of the lambdas and the shares, so they are the figures to quote.
 
 # %%
 print(cv.predict(later.head(3)).round(2))
 
 # %% [markdown]
-# `score` measures predictions on rows that the fit did not see. `cv.results()` gives results that
-# have it, and that you can save. Ask them for the `"penalized"` estimates, which are the ones that
-# were validated.
+# Here is how each method does on 2,000 later patients.
 
 # %%
-lasso, selection = cv.results(), model.fit(criterion="adaptive")
-scores = {
-    f"lasso, {len(lasso.selected)} markers": lasso.score(later, estimates="penalized").r2,
-    f"adaptive, {len(selection.selected)} markers": selection.score(later).r2,
-}
-print(pd.DataFrame(scores).round(2))
+selection = model.fit(criterion="adaptive")
+methods = {"blend": cv, **cv.parts, f"{len(selection.selected)} selected": selection}
+errors = {name: (fit.predict(later) - later[outcomes]) ** 2 for name, fit in methods.items()}
+print(pd.DataFrame({name: squares.mean() for name, squares in errors.items()}).round(2))
 
 # %% [markdown]
-# The lasso predicts far better here, since few of these effects are large enough to be selected.
+# The selection predicts worst, since few of these effects are large enough to be selected.
 #
+# If new patients cannot have every marker measured, take the lasso alone. Its curve is the held-out
+# deviance. `predict` uses the lambda at the minimum, and with `"1se"` the largest lambda within one
+# standard error of that, which gives a smaller model.
+
+# %%
+lasso = cv.parts["lasso"]
+lasso.plot()
+
+# %% [markdown]
 # Only an unpenalised fit has standard errors. Its intervals are for the mean response, and they
 # treat the selected markers as given.
 
@@ -69,4 +76,5 @@ print(selection.get_prediction(later.head(3), "pain").summary_frame().round(2))
 
 # %% [markdown]
 # For one prediction from several kinds of data, see [Omics blocks](omics_blocks.md). For
-# predictions at a new site, see [Many sites](many_sites.md).
+# predictions at a new site, see [Many sites](many_sites.md). [Prediction](../reference/prediction.md)
+# has the limits, and the estimators for scikit-learn.

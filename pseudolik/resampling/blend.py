@@ -80,7 +80,7 @@ class Blend(Resampled):
         lambdas = [
             run.path.lambdas[position] for run, position in zip(runs, positions, strict=True)
         ]
-        columns = {
+        columns: dict[str, Any] = {
             "share": [np.nan, share, 1 - share, np.nan],
             "lambda": [np.nan, *lambdas, np.nan],
         }

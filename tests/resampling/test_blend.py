@@ -75,8 +75,10 @@ def test_every_family_blends_with_subjects_weights_and_gaps(name):
         cv = model.cross_validate(3, 0, penalty="auto", n_lambda=25)
     linear = [cv.table.share[n] * part.predict(new, which="linear") for n, part in cv.parts.items()]
     assert_allclose(cv.predict(new, which="linear"), sum(linear), atol=1e-9)
-    least = cv.parts["lasso"].table.deviance
-    assert_allclose(cv.table.deviance[["start", "lasso"]], [least.iloc[0], least.min()], rtol=0.03)
+    ours, least = cv.table.deviance[["start", "lasso"]], cv.parts["lasso"].table.deviance
+    if name == "wild":  # A path's folds each tune Huber's scale, and the blend takes that of all.
+        ours, least = ours / ours.iloc[0], least / least.iloc[0]
+    assert_allclose(ours, [least.iloc[0], least.min()], rtol=0.03)
     assert cv.table.deviance["blend"] < cv.table.deviance["start"]
     if name in ("grade", "kind"):
         assert_allclose(cv.predict(new).sum(axis=1), 1)

@@ -147,7 +147,8 @@ def test_an_early_stop_gives_its_reason(model):
     assert short.n_selected.max() == 2
     assert "max_selected=2" in short.stop_reason
     wide = pseudolik.simulate.continuous(n=30, p=100, q=2, seed=0).experiments
-    path = PseudoLikelihoodModel(wide).fit_path("lasso")
+    assert PseudoLikelihoodModel(wide).fit_path("lasso").n_selected.max() > 30
+    path = PseudoLikelihoodModel(wide).fit_path("scad")
     assert path.n_selected.max() <= 14
     assert "two rows per parameter" in path.stop_reason
 

@@ -269,10 +269,10 @@ class RidgeSolver:
             members = [k for k, each in enumerate(regressions) if each.directions is directions]
             stacked = directions.standardized(np.vstack([on_rows[k] for k in members]))
             parts = (np.split(values, len(members)) for values in stacked)
-            total = 0.0
+            total = np.zeros((len(lambdas), directions.experiment.columns.n_columns))
             for k, beta, change in zip(members, *parts, strict=True):
                 coef[k] = regressions[k].experiment.null_coef + change
-                total = total + (beta / regressions[k].scale) ** 2
+                total += (beta / regressions[k].scale) ** 2
             squares += list(map(directions.experiment.columns.sum_by_predictor, total))
         norms = np.sqrt(squares[:, list(self._selected)])
         return [
