@@ -76,5 +76,5 @@ print(selection.get_prediction(later.head(3), "pain").summary_frame().round(2))
 
 # %% [markdown]
 # For one prediction from several kinds of data, see [Omics blocks](omics_blocks.md). For
-# predictions at a new site, see [Many sites](many_sites.md). [Prediction](../reference/prediction.md)
-# has the limits, and the estimators for scikit-learn.
+# predictions at a new site, see [Many sites](many_sites.md).
+# [Prediction](../reference/prediction.md) has the limits, and the estimators for scikit-learn.
