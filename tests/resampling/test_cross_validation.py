@@ -60,7 +60,7 @@ def test_the_users_folds_give_what_they_give_by_hand(frame):
     frame["fold"] = np.array(list("pqr"))[frame.index % 7 % 3]
     frame.loc[:4, "x2"] = np.nan
     model, total = pseudolik.glm("score ~ x1 + x2 + x3", frame), 0
-    grid = {"penalty": "lasso", "lambdas": [0.5, 0.1, 0.01]}
+    grid = {"penalty": "lasso", "lambdas": [0.5, 0.1, 0.01], "tol": 1e-11}
     for _, test in frame.dropna().groupby("fold"):
         params = (
             pseudolik.glm("score ~ x1 + x2 + x3", frame.drop(test.index)).fit_path(**grid).params
@@ -75,6 +75,8 @@ def test_the_users_folds_give_what_they_give_by_hand(frame):
         assert_allclose(
             model.cross_validate(folds, **grid).table["deviance.score"], total / 295, rtol=1e-6
         )
+    by_default = model.cross_validate(labels, penalty="lasso", lambdas=grid["lambdas"])
+    assert_allclose(by_default.table["deviance.score"], total / 295, rtol=1e-4)
     copy = pickle.loads(pickle.dumps(model))
     assert_allclose(
         copy.cross_validate(labels, **grid).table["deviance.score"], total / 295, rtol=1e-6
