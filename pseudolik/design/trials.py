@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pseudolik.base.linalg import HALF_DIGITS
-from pseudolik.base.messages import InputError, check_flag, in_experiment
+from pseudolik.base.messages import InputError, check_flag, in_experiment, show
 from pseudolik.base.notes import Notes
 from pseudolik.design.complete_cases import CompleteCases
 from pseudolik.design.description import Design
@@ -46,6 +46,7 @@ def independent_trials(
         with in_experiment(names[0]):
             asked = _asked(specs[names[0]], [cases[name].response for name in names], has_tables)
         if cases[names[0]].response.trials is None:
+            _refuse_a_table_of_rates(specs[names[0]], [cases[name] for name in names])
             continue
         obstacles = (_obstacle(name, specs, cases, subject, sampling_strata) for name in names)
         obstacle = next(filter(None, obstacles), None)
@@ -83,6 +84,16 @@ def _asked(spec: Specification, responses: list[Response], has_tables: bool) -> 
                 "cbind(successes, failures), or leave the option out."
             )
     return bool(asked)
+
+
+def _refuse_a_table_of_rates(spec: Specification, sites: list[CompleteCases]) -> None:
+    """Counts in a row for each of two arms leave a sandwich nothing to work with."""
+    if spec.family.words.ratio == "rate ratio" and all(len(s.response.y) == 2 for s in sites):
+        raise InputError(
+            f"The counts {show(spec.observed[0].label)} have only two rows in each experiment, too "
+            "few for a sandwich. For events and person-time by arm, use the binomial family with "
+            "cbind(events, time - events), and a unit of time in which an event is rare."
+        )
 
 
 def _has_few_rows(cases: CompleteCases) -> bool:

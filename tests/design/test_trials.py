@@ -259,7 +259,49 @@ def test_the_journal_table_and_the_methods_count_the_subjects():
     assert [row[1:] for row in tables[0].rows] == [row[1:] for row in tables[1].rows]
     assert grouped.n_subjects == len(subjects(counts()))
     assert f"We observed {counts().yes.sum()} events" in grouped.methods()
-    assert "taken as an independent subject" in grouped.methods()
+    assert "table of counts were taken as independent" in grouped.methods()
     assert "table of counts" not in single.methods()
     litters = pseudolik.glm(f"{LEFT} ~ arm", counts(), "binomial").fit_subset("arm")
     assert "taken as a cluster" in litters.methods()
+
+
+def trials_with_empty_arms():
+    yes = [0, 6, 0, 3, 4, 9, 2, 5]
+    table = {"trial": list("aabbccdd"), "arm": [1, 0] * 4, "yes": yes}
+    return pd.DataFrame(table).assign(no=lambda d: 200 - d.yes)
+
+
+def test_a_meta_analysis_is_printed_for_its_readers():
+    pytest.importorskip("matplotlib")
+    with quiet():
+        model = pseudolik.glm(f"{LEFT} ~ arm", trials_with_empty_arms(), "binomial", by="trial")
+        fit = model.fit_subset("arm")
+        options = {"exponentiate": True, "intervals": True, "labels": {"yes": "Infection"}}
+        by_trial, pooled = (fit.coef_table(pooled=each, **options) for each in (False, True))
+        figure = fit.plot_coef(exponentiate=True)
+    assert 0 < np.exp(fit.conf_int().loc["a.arm", 0]) < 0.005
+    assert "(<0.01, " in by_trial.rows[0][1]
+    assert "a, b: Firth estimates." in by_trial.note
+    assert pooled.header[1] == "Infection"
+    assert "adjusted for few events" in pooled.note
+    assert not any(word in pooled.note for word in ("Firth", "()", "yes + no"))
+    assert "as adjusted for pooling" in figure.axes[0].get_xlabel()
+
+
+def test_person_time_by_arm_is_refused_with_advice_that_works():
+    table = trials_with_empty_arms().assign(yes=lambda d: d.yes + 30, days=[9000, 8000] * 4)
+    with refused("'yes'", "cbind(events, time - events)"):
+        pseudolik.glm("yes ~ arm", table, "poisson", by="trial", exposure="days")
+    model = pseudolik.glm("cbind(yes, days - yes) ~ arm", table, "binomial", by="trial")
+    with quiet():
+        ours = model.fit_subset("arm").pooled(method="fixed").loc["arm"]
+    theirs = smf.poisson("yes ~ arm + trial", table, exposure=table.days).fit(disp=0)
+    assert_allclose([ours.coef, ours.std_err], [theirs.params.arm, theirs.bse.arm], atol=0.005)
+
+
+def test_the_identity_link_with_an_empty_arm_leaks_no_warning_of_numpys():
+    family = sm.families.Binomial(sm.families.links.Identity())
+    model = pseudolik.glm(f"{LEFT} ~ arm", trials_with_empty_arms(), family, by="trial")
+    with pytest.warns(PseudolikWarning, match="converge") as caught:
+        model.fit_subset("arm")
+    assert all(issubclass(each.category, PseudolikWarning) for each in caught)

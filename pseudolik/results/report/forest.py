@@ -37,6 +37,7 @@ class Row:
     label: str
     estimates: pd.DataFrame  # by column: coef, ci_lower, ci_upper, and for a diamond pi_*
     diamond: bool = False
+    adjusted: bool = False  # for pooling, so that these are not the site's own estimates
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,8 @@ def plot_coef(record: FitRecord, tidy: pd.DataFrame, request: Request, ax: Any) 
     tidy = _with_signs_changed(tidy, turned)
     # Pooled effects do not allow for the selection.
     rows = _rows(aligned, [] if selective else shared, tidy, request)
+    if any(row.adjusted for row in rows):
+        axis = replace(axis, text=f"{axis.text}\n(sites as adjusted for pooling)")
     remarks = {e.name: e.family.words.ratio for e in experiments if len(ratios) > 1}
     remarks |= dict.fromkeys(turned, "reversed")
     rows = [
@@ -202,11 +205,13 @@ def _rows(
 def _as_pooled(sites: list[Row], inputs: pd.DataFrame, alpha: float) -> list[Row]:
     """Put what was pooled in place of the sites' own estimates, wherever that differs."""
     estimates = {row.label: row.estimates.copy() for row in sites}
+    adjusted = set()
     for (label, name), row in inputs.loc[departures(inputs).index].iterrows():
         if label in estimates[name].index:
+            adjusted.add(name)
             limits = row["coef"] + np.array([0, -1, 1]) * critical_value(alpha) * row["std_err"]
             estimates[name].loc[label, ["coef", "ci_lower", "ci_upper"]] = limits
-    return [replace(row, estimates=estimates[row.label]) for row in sites]
+    return [Row(row.label, estimates[row.label], adjusted=row.label in adjusted) for row in sites]
 
 
 def _draw(

@@ -82,6 +82,10 @@ def journal_table(record: FitRecord, tidy: pd.DataFrame, style: Style, labels: L
     notes.raise_warnings()
     body = _Body(columns, style, labels)
     shown = [note for note in notes if not (style.exponentiate and note.columns == ("Intercept",))]
+    shown = [
+        Note.of("inputs_differ_in_table") if note.kind == "inputs_differ" else note
+        for note in shown
+    ]
     rows, foot = list(body.rows()), _foot(columns, style, labels)
     return Table(
         [[row.name, *row.cells] for row in rows] + foot,
@@ -216,6 +220,8 @@ class _Body:
                 values = np.exp(values)
             std_err *= values[0]
         estimate, *spread = _written(values, style.digits, std_err)
+        if style.exponentiate and column.ratio:
+            estimate, *spread = map(_above_zero, [estimate, *spread])
         inside = ", ".join(spread[:2]) if style.intervals else spread[2]
         marks = stars_for(row["pvalue"]) if style.stars else ""
         return f"{estimate}{marks} ({inside})" if inside.strip(", ") else estimate
@@ -237,6 +243,11 @@ def _written(values: np.ndarray, digits: int | None, std_err: float) -> list[str
         number(value, digits) if tiny or not abs(value) < 1e5 else f"{value:z.{digits}f}"
         for value in [*values, std_err]
     ]
+
+
+def _above_zero(ratio: str) -> str:
+    """Write "<0.01" for "0.00", since no ratio is 0."""
+    return f"<{ratio[:-1]}1" if re.fullmatch(r"0\.0+", ratio) else ratio
 
 
 def _foot(columns: Sequence[Column], style: Style, labels: Labels) -> list[list[str]]:
@@ -276,16 +287,18 @@ def _notes(record: FitRecord, tidy: pd.DataFrame, body: _Body) -> Iterator[str]:
     terms = [body.terms[name][0] for name in unlike if name in body.terms]
     if names := [labels.term(term) for term in terms if not term.is_basis]:
         yield f"Coded differently between the columns, and not comparable: {', '.join(names)}."
-    for experiment in record.experiments:
-        if experiment.caveats:
-            yield f"{labels.experiment(experiment)}: {'; '.join(experiment.caveats)}."
+    with_caveats: dict[str, list[str]] = {}
+    for e in record.experiments:
+        if e.caveats and not style.pooled:  # Pooling has its own notes on such sites.
+            with_caveats.setdefault("; ".join(e.caveats), []).append(labels.experiment(e))
+    yield from (f"{', '.join(names)}: {caveats}." for caveats, names in with_caveats.items())
     events = {
         labels.name(e.response_name): labels.level(e.response_name, e.event)
         for column in body.columns
         for e in column.experiments
         if e.family.predicts_probability and str(e.event) not in ("1", "True")
     }
-    if events:
+    if events := {name: event for name, event in events.items() if name != event}:
         yield f"The event is {'; '.join(f'{event} for {name}' for name, event in events.items())}."
     if any(e.levels and not e.family.predicts_probability for e in record.experiments):
         yield "For an ordered response, a larger value means higher levels."

@@ -86,6 +86,9 @@ class Labels:
                 )
             self._names[tuple(map(str, key)) if isinstance(key, tuple) else str(key)] = text
         self._warn_of_slips()
+        for e in record.experiments:  # A table of counts goes by the label of its successes.
+            if e.response_name.startswith(f"{e.event} + ") and str(e.event) in self._names:
+                self._names.setdefault(e.response_name, self._names[str(e.event)])
 
     def _terms(self) -> Iterator[TermCode]:
         return (term for e in self._record.experiments for term in e.model_columns.recipe.terms)

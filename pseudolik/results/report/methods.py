@@ -152,7 +152,7 @@ class _Writer:
         is_plain = list(names_by_count) == [(record.n_subjects, 0)]
         yield f"The estimates rest on {units if is_plain else f'{joined(sizes)}, from {units}'}."
         if tables := [e for e in record.experiments if e.independent_trials]:
-            yield "Each trial in a table of counts was taken as an independent subject."
+            yield "The subjects in a table of counts were taken as independent."
             if lost := sum(e.n_dropped for e in tables):
                 yield f"We left out {plural(lost, 'row')} of counts."
         elif self._noted("trials_clustered"):

@@ -43,6 +43,7 @@ class OneStepFits(NamedTuple):
     deviance: np.ndarray  # after the step; NaN where none was taken
 
 
+@np.errstate(invalid="ignore")  # Outside a family's range the deviances are infinite.
 def one_step_fits(scores: EfficientScores, in_model: bool) -> OneStepFits:
     """Take one Newton step for each predictor whose score is large enough to be worth a refit.
 
