@@ -6,6 +6,7 @@ They need the extra ``sklearn``, and so ``import pseudolik`` does not import thi
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import product
 from numbers import Integral
 from typing import Any, Self
 
@@ -90,10 +91,13 @@ class _Estimator(BaseEstimator):
         """Names of our own, since the user's need not suit a formula."""
         return [f"x{j}" for j in range(self.n_features_in_)]
 
-    def _keep(self, params: pd.Series, forms: list[str]) -> None:
-        """Set a row of `coef_` for each linear predictor, whose labels have one of the `forms`."""
-        labels = [form.format(column) for form in forms for column in ["Intercept", *self._columns]]
-        values = params.reindex(labels, fill_value=0.0).to_numpy().reshape(len(forms), -1)
+    def _keep(
+        self, params: pd.Series, responses: Iterable[str], ends: Iterable[str] = ("",)
+    ) -> None:
+        """Set a row of `coef_` for each response, or for each of the `ends` that mark a class."""
+        columns = ["Intercept", *self._columns]
+        labels = [f"{y}.{column}{end}" for y, end, column in product(responses, ends, columns)]
+        values = params.reindex(labels, fill_value=0.0).to_numpy().reshape(-1, len(columns))
         self.intercept_, self.coef_ = values[:, 0], values[:, 1:]
 
     def _linear(self, X: Any) -> np.ndarray:
@@ -197,7 +201,7 @@ class PseudoLikelihoodRegressor(RegressorMixin, _Estimator):
                     "PseudoLikelihoodClassifier, and otherwise pseudolik.glm."
                 )
         params = self._estimates(X, responses, self.family, sample_weight, groups)
-        self._keep(params, [f"{name}.{{}}" for name in responses])
+        self._keep(params, responses)
         if y.ndim == 1:
             self.intercept_, self.coef_ = self.intercept_[0], self.coef_[0]
         return self
@@ -339,6 +343,8 @@ class PseudoLikelihoodClassifier(ClassifierMixin, _Estimator):
                 int if y.dtype.kind in "fO" and responses.isna().any(axis=None) else y.dtype
             )
         else:
+            if gaps := int(pd.isna(y).sum()):
+                raise InputError(f"y contains NaN for the class of {gaps:,} rows. Leave them out.")
             y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
             multiclass.check_classification_targets(y)
             self.classes_, codes = np.unique(y, return_inverse=True)
@@ -352,12 +358,13 @@ class PseudoLikelihoodClassifier(ClassifierMixin, _Estimator):
             responses = pd.DataFrame({"y0": codes})
         if self._has_labels or len(self.classes_) == 2:
             params = self._estimates(X, responses, "binomial", sample_weight, groups)
-            self._keep(params, [f"{name}.{{}}" for name in responses])
+            self._keep(params, responses)
             return self
-        params = self._estimates(
-            X, responses.astype("category"), "multinomial", sample_weight, groups
-        )
-        self._keep(params, [f"y0.{{}}[{code}]" for code in range(len(self.classes_))])
+        # The numbers keep classes such as "a" and "A" from passing for one, misspelt.
+        names = [f"{label} (class {code})" for code, label in enumerate(self.classes_)]
+        responses["y0"] = pd.Categorical.from_codes(codes, names)
+        params = self._estimates(X, responses, "multinomial", sample_weight, groups)
+        self._keep(params, responses, [f"[{name}]" for name in names])
         self.intercept_, self.coef_ = (a - a.mean(axis=0) for a in (self.intercept_, self.coef_))
         return self
 

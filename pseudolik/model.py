@@ -565,7 +565,8 @@ class PseudoLikelihoodModel:
             As in `fit`.
         **path_options
             As in `fit_path`. Without `lambdas` or `lambda_min_ratio`, the path ends once the
-            deviance is clearly past its minimum, or the fit is all but unpenalised.
+            deviance is clearly past its minimum, or the fit is all but unpenalised. "auto" refuses
+            `lambdas`, `max_selected` and `l1_ratio`, which would suit only one of its penalties.
 
         Returns
         -------

@@ -110,3 +110,16 @@ def test_only_the_estimators_need_scikit_learn():
     )
     assert done.stdout == "fine\n"
     assert "needs scikit-learn" in done.stderr
+
+
+def test_the_classifier_speaks_of_the_users_classes():
+    x = np.random.default_rng(0).normal(size=(62, 3))
+    y = np.array(["a"] * 30 + ["A"] * 30 + ["{rare}"] * 2, dtype=object)
+    x[:30, 0] += 6
+    with pytest.warns(pseudolik.PseudolikWarning) as caught:
+        classifier = Classifier(penalty="ridge").fit(x, y)
+    assert any("{rare}" in str(each.message) for each in caught)
+    assert classifier.predict(x[[0, 30]]).tolist() == ["a", "A"]
+    y[:4] = np.nan
+    with refused("y contains NaN", "4 rows"):
+        Classifier().fit(x, y)

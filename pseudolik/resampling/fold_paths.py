@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pseudolik.base.messages import InputError, check_count
+from pseudolik.base.messages import InputError, check_count, warn
 from pseudolik.base.runtime import one_blas_thread
 from pseudolik.design.description import Design
 from pseudolik.inference.estimation import search_cautions
@@ -77,7 +77,28 @@ def training_masks(design: Design, folds: Any, schedule: Schedule) -> list[np.nd
         )
     else:
         (fold,) = deal(problem, folds, rng)
+    _warn_of_copies(design, fold)
     return [fold != number for number in np.unique(fold)]
+
+
+def _warn_of_copies(design: Design, fold: np.ndarray) -> None:
+    """Warn if a model could learn rows by heart, and be scored on their copies.
+
+    That is fair where the copies are separate subjects, as in a table of counts. But such a table
+    has more rows than columns.
+    """
+    for named, data in zip(design.experiments, design.problem.experiments, strict=True):
+        if "freq_weights" in named.weights:
+            placed = np.unique([named.rows, fold[data.subjects]], axis=1)
+            distinct = len(np.unique(named.rows))
+            if placed.shape[1] > distinct and len(named.layout.labels) >= distinct:
+                warn(
+                    f"Experiment {named.name!r}: freq_weights puts copies of a row in different "
+                    "folds, and there are more columns than rows. Unless the copies are separate "
+                    "subjects, the held-out deviance is far too low and the penalty too weak. "
+                    "Pass subject= to keep them together, or use sampling_weights."
+                )
+                return
 
 
 def follow(

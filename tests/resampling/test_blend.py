@@ -1,6 +1,7 @@
 """Cross-validation with more predictors than rows, and the blend of two penalties."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -132,3 +133,20 @@ def test_results_say_when_the_best_model_is_too_large_to_refit():
         results = cv.results()
     assert any("too many for an unpenalised refit of 'a', 'b'" in str(w.message) for w in caught)
     assert 0 < len(results.selected) < 15
+
+
+def test_copies_of_wide_rows_in_different_folds_are_warned_of():
+    rng = np.random.default_rng(0)
+    frame = table(rng.normal(size=(20, 30)), y=rng.normal(size=20), n=3, id=np.arange(20))
+    grid = {"penalty": "ridge", "lambdas": [10, 1, 1e-3]}
+    leaky = pseudolik.glm("y ~ . - id", frame, freq_weights="n")
+    with pytest.warns(pseudolik.PseudolikWarning) as caught:
+        too_low = leaky.cross_validate(5, 0, **grid).table["deviance.y"].min()
+    assert any("copies of a row" in str(each.message) for each in caught)
+    together = pseudolik.glm("y ~ .", frame, freq_weights="n", subject="id")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        honest = together.cross_validate(5, 0, **grid).table["deviance.y"].min()
+        pseudolik.glm("y ~ x1", frame, freq_weights="n").cross_validate(5, 0, **grid)
+    assert not any("copies of a row" in str(each.message) for each in caught)
+    assert too_low < 0.3 * frame.y.var() < honest
