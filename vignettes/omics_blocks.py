@@ -37,18 +37,18 @@ training, later = patients(300), patients(2000)
 
 # %% [markdown]
 # Each block is an experiment, and `subject` says which rows are one patient. Cross-validation tunes
-# the lasso, and predicts every patient from a fit that did not see them. From those predictions it
-# learns a weight for each block.
+# the penalties, and predicts every patient from a fit that did not see them. From those predictions
+# it learns a weight for each block.
 
 # %%
 experiments = {block: ("responds ~ .", "binomial", table) for block, table in training.items()}
 model = pseudolik.PseudoLikelihoodModel(experiments, subject="id")
-cv = model.cross_validate(seed=0, penalty="lasso")
+cv = model.cross_validate(seed=0, penalty="auto")
 print(cv.summary())
 
 # %% [markdown]
 # `experiment="combined"` gives the one prediction. The weights are above 1, which undoes some of
-# the lasso's shrinkage. A patient who lacks a block is predicted from the others, with weights that
+# the shrinkage. A patient who lacks a block is predicted from the others, with weights that
 # are learnt for just those.
 
 # %%
