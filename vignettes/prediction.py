@@ -42,7 +42,7 @@ print(cv.summary())
 
 # %% [markdown]
 # The rows "per row" are held-out mean squared errors, and "start" is the model without markers.
-# They allow for the choice of the lambdas and the shares, so they are the figures to quote.
+# They allow for the choice of the lambdas and the shares, though with few rows not in full.
 
 # %%
 print(cv.predict(later.head(3)).round(2))

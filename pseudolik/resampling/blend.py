@@ -40,7 +40,7 @@ class Blend(Resampled):
         A row for the start, which has no predictors, for the lasso, for ridge and for their blend.
         The two penalties have their ``share`` and ``lambda``. ``deviance``, ``std_err`` and
         ``deviance.<name>`` are as in `CrossValidation`. But each fold is scored with the lambdas
-        and shares that the other folds chose, so they are not flattered by that choice.
+        and shares that the other folds chose, so they are less flattered by that choice.
     parts : dict
         The `CrossValidation` of "lasso" and of "ridge".
     params : Series
@@ -222,7 +222,8 @@ class Blend(Resampled):
             "The overall deviance divides each experiment's by its null dispersion and applies "
             "its weight. `table` has each one's own.",
             "Each fold is scored with the lambdas and shares that the other folds chose, so these "
-            "deviances can be above the minima of `parts`.",
+            "deviances can be above the minima of `parts`. With few subjects they are still a "
+            "little too low.",
         ]
         body = Table(rows, ["", *table.index], "lrrrr")
         return self._report(
