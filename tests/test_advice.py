@@ -375,9 +375,9 @@ FOLLOWED = [
         lambda: full("score ~ x1", var_weights="w"),
     ),
     (
-        "use 0.01",
+        "use penalty='ridge'",
         lambda: glm("score ~ x1", D).fit_path(l1_ratio=0),
-        lambda: glm("score ~ x1", D).fit_path(l1_ratio=0.01),
+        lambda: glm("score ~ x1", D).fit_path(penalty="ridge"),
     ),
     # Subjects
     (

@@ -3,7 +3,8 @@
 import inspect
 import re
 import runpy
-from operator import attrgetter
+from functools import cache
+from pkgutil import resolve_name
 
 import pytest
 
@@ -65,9 +66,10 @@ def test_the_developers_page_names_files_that_exist():
 
 def reference_entries():
     names = re.findall(r"~pseudolik\.(\S+)", (DOCS / "reference/api.md").read_text("utf-8"))
-    return {name: attrgetter(name)(pseudolik) for name in names}
+    return {name: resolve_name(f"pseudolik.{name}") for name in names}
 
 
+@cache
 def public_callables():
     """Return the reference's functions, and the methods that we define for its classes."""
     found = {}

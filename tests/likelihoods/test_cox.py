@@ -121,7 +121,8 @@ def test_events_limit_the_model_and_are_counted():
     frame = pd.DataFrame(rng.normal(size=(400, 30))).add_prefix("x")
     frame = frame.assign(time=rng.exponential(size=400), died=frame.index < 16)
     model = pseudolik.glm("Surv(time, died) ~ .", frame, "cox")
-    assert 6 <= model.fit_path("lasso").n_selected.max() <= 8
+    assert 6 <= model.fit_path("scad").n_selected.max() <= 8
+    assert model.fit_path("lasso").n_selected.max() > 16  # which refits nothing
     assert "Events" in (text := flat(model.fit().summary())) and "400 0 16" in text
     with refused("16 events", "15 parameters"):
         model.fit_subset(model.predictor_names[:15])

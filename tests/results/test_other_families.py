@@ -50,7 +50,8 @@ def by_statsmodels(name, offset, cov):
         elif name == "time":
             fit = sm.PHReg(FRAME.time, x, FRAME.died, offset=offset, ties="efron").fit()
         elif name == "grade":
-            fit = OrderedModel(FRAME.grade, x, offset, "logit").fit(**newton)
+            # Its derivatives are numerical, so its steps never fall under 1e-12.
+            fit = OrderedModel(FRAME.grade, x, offset, "logit").fit(**newton | {"tol": 1e-8})
         elif name == "kind":
             fit = sm.MNLogit(FRAME.kind.astype("category"), x).fit(**newton)
         else:

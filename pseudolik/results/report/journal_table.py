@@ -23,6 +23,8 @@ from pseudolik.results.report.labels import TIMES, Labels, pieces, variable_of
 from pseudolik.results.report.render import Table, number, probability
 
 _REFERENCE = "Reference"
+# A journal's reader cannot call the functions that the note in a summary points to.
+_ADJUSTED = "The sites' estimates and weights are adjusted for few events or subjects."
 _DIGITS = 2  # decimals, unless an interval needs more
 _MOST_DIGITS = 5
 _STEPS = 3  # of the last decimal, that an interval must span
@@ -82,10 +84,7 @@ def journal_table(record: FitRecord, tidy: pd.DataFrame, style: Style, labels: L
     notes.raise_warnings()
     body = _Body(columns, style, labels)
     shown = [note for note in notes if not (style.exponentiate and note.columns == ("Intercept",))]
-    shown = [
-        Note.of("inputs_differ_in_table") if note.kind == "inputs_differ" else note
-        for note in shown
-    ]
+    shown = [replace(n, wording=_ADJUSTED) if n.kind == "inputs_differ" else n for n in shown]
     rows, foot = list(body.rows()), _foot(columns, style, labels)
     return Table(
         [[row.name, *row.cells] for row in rows] + foot,
