@@ -35,7 +35,7 @@ def test_the_commands_work_in_either_order_and_uninstall_cleanly(clone):
     environment |= {
         # To save time, pip compiles no bytecode in advance and pytest runs one test.
         "PIP_COMPILE": "0",
-        "PYTEST_ADDOPTS": "tests/test_compilation.py -k compiled_once",
+        "PYTEST_ADDOPTS": "tests/base/test_compilation.py -k compiled_once",
         "PYTEST_XDIST_AUTO_NUM_WORKERS": "1",
     }
 

@@ -39,7 +39,7 @@ def wrong(model: PseudoLikelihoodModel, frame: pd.DataFrame) -> None:
     pseudolik.glm("y ~ x", "data.csv")  # type: ignore[arg-type]
     pseudolik.glm("y ~ x", frame, subjects="id")  # type: ignore[call-arg]
     model.fit(lambdas="auto")  # type: ignore[arg-type]
-    model.cross_validate(cov_type="HC3")  # type: ignore[call-arg]
+    model.cross_validate(cov_type="HC3")  # type: ignore[call-overload]
     model.stability_selection(seed="one")  # type: ignore[arg-type]
     model.fit().predict([1, 2])  # type: ignore[arg-type]
     model.fit().save(3)  # type: ignore[arg-type]

@@ -30,6 +30,7 @@ def traits(gaps=0.0):
 
 
 @pytest.mark.parametrize("form", ["by rows", "by columns", "memory map"])
+@pytest.mark.slow
 def test_threads_share_the_work_and_give_the_same_digits(form, monkeypatch):
     monkeypatch.setattr(dense, "_PANEL", 1 << 13)
     monkeypatch.setattr(dense, "_RUN", 128)

@@ -70,6 +70,7 @@ def test_every_family_has_the_numerical_jacobian(name):
     assert_allclose(effects.cov_params() / spread, cov / spread, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_covariance_is_the_infinitesimal_jackknife_across_all_kinds_of_response():
     """Reweighting a subject moves the coefficients, thresholds and hazards, and the rows' mean."""
     frame = causes(144).assign(id=np.arange(144) // 12, rounded=lambda d: np.ceil(10 * d.t) / 10)

@@ -102,6 +102,7 @@ def test_the_pivot_is_uniform_among_simulated_selections():
         ({"fdr": 0.2}, [4.0, 1.0], 0.0),
     ],
 )
+@pytest.mark.slow
 def test_a_gap_is_where_the_whole_search_loses_the_predictor(options, z, correlation):
     x, ys = planted(z, correlation=correlation)
     fit = fit_to(x, ys, **options)

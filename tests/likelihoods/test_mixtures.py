@@ -148,7 +148,8 @@ def test_sites_pool_and_predict(name):
         pooled, own = (
             fit.score(frame[480:], estimates=kind).deviance.mean() for kind in ("pooled", "refit")
         )
-    table, large = fit.pooled(), own_model(frame, name).fit_subset(TERMS).params[f"{name}.x1"]
+        table = fit.pooled()  # Huber's estimates agree closely here by chance, which it warns of.
+    large = own_model(frame, name).fit_subset(TERMS).params[f"{name}.x1"]
     assert abs(table.coef["x1"] - large) < 3 * table.std_err["x1"]
     assert pooled < own
 

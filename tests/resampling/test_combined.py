@@ -85,6 +85,7 @@ def test_it_is_the_regression_on_predictions_from_hand_made_folds(name, family):
 
 
 @pytest.mark.parametrize("name", LEFT_SIDES)
+@pytest.mark.slow
 def test_every_family_predicts_about_as_the_joined_model_does(name):
     frame, new = outcomes(2000), outcomes(500, seed=1)
     frames = {"a": frame, "b": frame.sample(frac=1, random_state=0), "c": frame}
@@ -208,6 +209,7 @@ def test_without_any_predictor_it_is_the_mean():
     assert_allclose(cv.predict(frame, "combined"), frame.score.mean())
 
 
+@pytest.mark.slow
 def test_jobs_and_pickles_change_nothing(cv):
     again = blocks(outcomes()).cross_validate(5, seed=0, penalty="lasso", n_jobs=2)
     assert pickle.loads(pickle.dumps(again)).weights("1se").equals(cv.weights("1se"))

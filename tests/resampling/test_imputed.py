@@ -55,6 +55,7 @@ def test_estimates_errors_and_df_are_those_of_mice(frames):
 
 
 @pytest.mark.parametrize("cov_type", ["HC0", "HC2", "HC3"])
+@pytest.mark.slow
 def test_the_covariance_is_rubins_between_experiments_too(frames, cov_type):
     models = [mixed_model(f.assign(x1=f.x1 + 1e3), subject="id") for f in frames]
     with quiet():
@@ -119,6 +120,7 @@ def test_a_predictor_that_separates_is_kept():
     assert sum("separation" in str(warning.message) for warning in caught) == 1
 
 
+@pytest.mark.slow
 def test_the_options_of_fit_shape_the_selection(frames, models):
     with pytest.warns(PseudolikWarning, match="max_selected"):
         assert len(fit_imputed(models, max_selected=1).selected) == 1
@@ -137,6 +139,7 @@ def test_the_options_of_fit_shape_the_selection(frames, models):
 
 
 @pytest.mark.parametrize("name", OWN)
+@pytest.mark.slow
 def test_each_family_predicts_about_the_mean_of_its_fits(frames, name):
     models = [own_model(frame, name, var_weights="w") for frame in frames]
     with quiet():

@@ -67,6 +67,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_the_parts_of_a_long_table_give_what_the_separate_frames_do(frames, name):
     table = shuffled(stacked(frames)) if name.startswith("ids") else stacked(frames)
     with quiet():

@@ -38,6 +38,7 @@ def at_sites(frame):
 
 @pytest.mark.parametrize("name", GLMS)
 @pytest.mark.parametrize("options", [{}, {"sampling_weights": "w", "offset": "o", "subject": "id"}])
+@pytest.mark.slow
 def test_it_is_the_fit_by_hand_without_each_site(trial, name, options):
     frame = trial.assign(w=1.0 + trial.index % 3, o=trial.x4 / 5, id=trial.index // 2)
     with quiet():
@@ -70,6 +71,7 @@ def test_a_sites_responses_cannot_leak_into_its_predictions(trial, validation):
     assert "x3" in other.selected["s0"] and "x3" not in validation.selected["s0"]
 
 
+@pytest.mark.slow
 def test_cox_and_ordinal_sites_get_what_needs_no_baseline():
     frame = at_sites(outcomes(900))
     validation = own_model(frame, ["time", "grade"], RIGHT, by="site").validate_sites()
@@ -89,6 +91,7 @@ def test_cox_and_ordinal_sites_get_what_needs_no_baseline():
 
 
 @pytest.mark.parametrize("name", ["claims", "wild"])
+@pytest.mark.slow
 def test_the_other_families_agree_with_score(name):
     frame = at_sites(outcomes(900))
     table = own_model(frame, name, RIGHT, by="site").validate_sites().table

@@ -60,6 +60,7 @@ def model_of(family, kind, slope, seed):
 
 @pytest.mark.parametrize("kind", PREDICTORS)
 @pytest.mark.parametrize("family", RESPONSES)
+@pytest.mark.slow
 def test_the_median_p_value_falls_as_the_slope_grows(family, kind):
     def pvalue(slope, seed):
         return model_of(family, kind, slope, seed)[0].associations().pvalue["x"]

@@ -1,6 +1,7 @@
 """The path with its refits, followed only as far as the criterion needs it."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -40,14 +41,16 @@ class PathWalk:
 
     def best(self, criterion: Criterion) -> int:
         """Return the position in `visited` of the lowest pseu-BIC, going further if need be."""
-        values = [criterion(model) for _, model in self.visited]
+        # Many lambdas in a row select one set, which is priced once.
+        priced = cache(lambda selected: criterion(self.candidates(selected)))
+        values = [priced(model.selected) for _, model in self.visited]
         while not self._can_stop(criterion, values):
             point = self.solver.advance()
             self.workspace.release(only_large=True)
             if point is None:
                 break
             self.visited.append((point, self.candidates(point.selected)))
-            values.append(criterion(self.visited[-1][1]))
+            values.append(priced(point.selected))
             self._tick()
         return int(np.argmin(values))
 
