@@ -10,7 +10,7 @@ eigendecomposition gives it for every lambda.
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg import eigh, qr, solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from pseudolik.base import linalg
 from pseudolik.base.linalg import DEPENDENT, NO_INFORMATION, TINY
@@ -110,9 +110,7 @@ class Directions:
 
 def _eigen(gram: np.ndarray, removed: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the eigenpairs that are no rounding, of it or of the squares that were `removed`."""
-    values, vectors = (
-        eigh(gram, overwrite_a=True, driver="evd") if len(gram) else (gram[:, :0].sum(1), gram)
-    )
+    values, vectors = np.linalg.eigh(gram)
     kept = values > DEPENDENT * max(values.max(initial=0), DEPENDENT * removed)
     return values[kept], vectors[:, kept]
 
