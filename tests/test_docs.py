@@ -46,6 +46,8 @@ def test_vignettes_run_and_their_pages_are_current(script, tmp_path, monkeypatch
             pytest.skip("the market data are not in ../shared/data")
         monkeypatch.setenv("MARKET_DATA", str(SHARED))
     runpy.run_path(ROOT / "docs" / "render_vignettes.py")["render"](script, tmp_path)
+    if script.stem == "imputation":
+        pytest.importorskip("sklearn", "1.9", "it ran, but older releases impute other digits")
     fresh, shown = (folder / f"{script.stem}.md" for folder in (tmp_path, DOCS / "guides"))
     assert words(fresh) == words(shown), "run docs/render_vignettes.py"
     assert list(tmp_path.glob("*.png"))
