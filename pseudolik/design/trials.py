@@ -45,9 +45,9 @@ def independent_trials(
     for names in alike.values():
         with in_experiment(names[0]):
             asked = _asked(specs[names[0]], [cases[name].response for name in names], has_tables)
-        if cases[names[0]].response.trials is None:
-            _refuse_a_table_of_rates(specs[names[0]], [cases[name] for name in names])
-            continue
+            if cases[names[0]].response.trials is None:
+                _refuse_a_table_of_rates(specs[names[0]], [cases[name] for name in names])
+                continue
         obstacles = (_obstacle(name, specs, cases, subject, sampling_strata) for name in names)
         obstacle = next(filter(None, obstacles), None)
         if asked and obstacle:
@@ -87,7 +87,7 @@ def _asked(spec: Specification, responses: list[Response], has_tables: bool) -> 
 
 
 def _refuse_a_table_of_rates(spec: Specification, sites: list[CompleteCases]) -> None:
-    """Counts in a row for each of two arms leave a sandwich nothing to work with."""
+    """Refuse counts with one row an arm: two rows leave no residuals for a sandwich."""
     if spec.family.words.ratio == "rate ratio" and all(len(s.response.y) == 2 for s in sites):
         raise InputError(
             f"The counts {show(spec.observed[0].label)} have only two rows in each experiment, too "
