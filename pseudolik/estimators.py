@@ -92,11 +92,11 @@ class _Estimator(BaseEstimator):
         return [f"x{j}" for j in range(self.n_features_in_)]
 
     def _keep(
-        self, params: pd.Series, responses: Iterable[str], ends: Iterable[str] = ("",)
+        self, params: pd.Series, responses: Iterable[str], suffixes: Iterable[str] = ("",)
     ) -> None:
-        """Set a row of `coef_` for each response, or for each of the `ends` that mark a class."""
+        """Set a row of `coef_` for each response, or for each class by its label's suffix."""
         columns = ["Intercept", *self._columns]
-        labels = [f"{y}.{column}{end}" for y, end, column in product(responses, ends, columns)]
+        labels = [f"{y}.{x}{suffix}" for y, suffix, x in product(responses, suffixes, columns)]
         values = params.reindex(labels, fill_value=0.0).to_numpy().reshape(-1, len(columns))
         self.intercept_, self.coef_ = values[:, 0], values[:, 1:]
 
@@ -360,7 +360,7 @@ class PseudoLikelihoodClassifier(ClassifierMixin, _Estimator):
             params = self._estimates(X, responses, "binomial", sample_weight, groups)
             self._keep(params, responses)
             return self
-        # The numbers keep classes such as "a" and "A" from passing for one, misspelt.
+        # Without the codes, the check of spelling would take "a" and "A" for one class.
         names = [f"{label} (class {code})" for code, label in enumerate(self.classes_)]
         responses["y0"] = pd.Categorical.from_codes(codes, names)
         params = self._estimates(X, responses, "multinomial", sample_weight, groups)

@@ -40,7 +40,7 @@ class Blend(Resampled):
         A row for the start, which has no predictors, for the lasso, for ridge and for their blend.
         The two penalties have their ``share`` and ``lambda``. ``deviance``, ``std_err`` and
         ``deviance.<name>`` are as in `CrossValidation`. But each fold is scored with the lambdas
-        and shares that the other folds chose, so they are less flattered by that choice.
+        and shares that the other folds chose, which removes part of that choice's optimism.
     parts : dict
         The `CrossValidation` of "lasso" and of "ridge".
     params : Series

@@ -6,7 +6,7 @@ folds predicted them (Breiman 1996).
 
 That least deviance flatters the blend, as a path's minimum flatters its lambda. So each fold is
 scored with the lambdas and the share that the other folds choose (Tsamardinos, Greasidou and
-Borboudakis 2018). Some optimism remains, as those folds were trained on this one's rows.
+Borboudakis 2018). Some optimism remains, since the other folds train on the scored fold's rows.
 """
 
 from collections.abc import Sequence

@@ -82,16 +82,17 @@ def training_masks(design: Design, folds: Any, schedule: Schedule) -> list[np.nd
 
 
 def _warn_of_copies(design: Design, fold: np.ndarray) -> None:
-    """Warn if a model could learn rows by heart, and be scored on their copies.
+    """Warn if `freq_weights` puts copies of a row on both sides of a split, with p >= n.
 
-    That is fair where the copies are separate subjects, as in a table of counts. But such a table
-    has more rows than columns.
+    A model with as many columns as distinct rows can interpolate them, so its deviance on the
+    held-out copies is near 0. A true table of counts has fewer columns, and is not warned of.
+    `fold` is each subject's fold.
     """
     for named, data in zip(design.experiments, design.problem.experiments, strict=True):
         if "freq_weights" in named.weights:
-            placed = np.unique([named.rows, fold[data.subjects]], axis=1)
-            distinct = len(np.unique(named.rows))
-            if placed.shape[1] > distinct and len(named.layout.labels) >= distinct:
+            n_distinct = len(np.unique(named.rows))
+            row_fold_pairs = np.unique([named.rows, fold[data.subjects]], axis=1)
+            if row_fold_pairs.shape[1] > n_distinct and len(named.layout.labels) >= n_distinct:
                 warn(
                     f"Experiment {named.name!r}: freq_weights puts copies of a row in different "
                     "folds, and there are more columns than rows. Unless the copies are separate "

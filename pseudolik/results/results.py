@@ -1366,8 +1366,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         Sites of one response get a panel for each column, unless their units are in doubt. Squares
         grow with a site's precision. The diamond is the pooled interval, and the line through it
         the interval for a new site. An arrow marks an interval that runs off the axes. Above a
-        diamond, the sites are drawn as `pooled_inputs` has them, and the axis says if that differs
-        from their own estimates.
+        diamond, the sites' rows show `pooled_inputs`, and the axis says if those differ from the
+        sites' own estimates.
 
         Parameters
         ----------

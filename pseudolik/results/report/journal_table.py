@@ -23,7 +23,7 @@ from pseudolik.results.report.labels import TIMES, Labels, pieces, variable_of
 from pseudolik.results.report.render import Table, number, probability
 
 _REFERENCE = "Reference"
-# A journal's reader cannot call the functions that the note in a summary points to.
+# It replaces the summary's note, whose advice to call pooled_inputs() does not suit a paper.
 _ADJUSTED = "The sites' estimates and weights are adjusted for few events or subjects."
 _DIGITS = 2  # decimals, unless an interval needs more
 _MOST_DIGITS = 5
@@ -288,7 +288,7 @@ def _notes(record: FitRecord, tidy: pd.DataFrame, body: _Body) -> Iterator[str]:
         yield f"Coded differently between the columns, and not comparable: {', '.join(names)}."
     with_caveats: dict[str, list[str]] = {}
     for e in record.experiments:
-        if e.caveats and not style.pooled:  # Pooling has its own notes on such sites.
+        if e.caveats and not style.pooled:  # Pooling notes the sites that it leaves out.
             with_caveats.setdefault("; ".join(e.caveats), []).append(labels.experiment(e))
     yield from (f"{', '.join(names)}: {caveats}." for caveats, names in with_caveats.items())
     events = {

@@ -86,7 +86,7 @@ class Labels:
                 )
             self._names[tuple(map(str, key)) if isinstance(key, tuple) else str(key)] = text
         self._warn_of_slips()
-        for e in record.experiments:  # A table of counts goes by the label of its successes.
+        for e in record.experiments:  # cbind(yes, no), named "yes + no", takes the label of yes.
             if e.response_name.startswith(f"{e.event} + ") and str(e.event) in self._names:
                 self._names.setdefault(e.response_name, self._names[str(e.event)])
 

@@ -41,16 +41,16 @@ class PathWalk:
 
     def best(self, criterion: Criterion) -> int:
         """Return the position in `visited` of the lowest pseu-BIC, going further if need be."""
-        # Many lambdas in a row select one set, which is priced once.
-        priced = cache(lambda selected: criterion(self.candidates(selected)))
-        values = [priced(model.selected) for _, model in self.visited]
+        # Many lambdas in a row select the same set, so its pseu-BIC is computed once.
+        pseu_bic = cache(lambda selected: criterion(self.candidates(selected)))
+        values = [pseu_bic(model.selected) for _, model in self.visited]
         while not self._can_stop(criterion, values):
             point = self.solver.advance()
             self.workspace.release(only_large=True)
             if point is None:
                 break
             self.visited.append((point, self.candidates(point.selected)))
-            values.append(priced(point.selected))
+            values.append(pseu_bic(point.selected))
             self._tick()
         return int(np.argmin(values))
 
