@@ -20,6 +20,7 @@ from benchmarks import exposed, planted
 from benchmarks.common import print_table
 from benchmarks.exposed import adaptive, alone, default, evidence, joint
 from benchmarks.study import Study
+from pseudolik.design.kinship.cross_covariance import CrossCovariance
 from pseudolik.inference.estimation import conditioning
 from pseudolik.inference.testing import joint as joint_tests
 from pseudolik.inference.testing import selection_event
@@ -237,6 +238,13 @@ CORRECTIONS = {
     "stand_in_discount": Correction(
         [_wrapped(tester.PredictorTester, "without", _undiscounted)],
         [Trial(100, exposed.stand_ins, 1.0)],
+    ),
+    "between_relatives": Correction(
+        [(CrossCovariance, "excess", _returning(np.zeros((1, 1, 1))))],
+        [
+            Trial(100, exposed.among_relatives, {"genetic": 0.8}),
+            Trial(100, exposed.among_relatives, {"sites": 4}),
+        ],
     ),
     # Inference.
     "fragile_constraints": Correction(

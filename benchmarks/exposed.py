@@ -279,3 +279,12 @@ def limits_in_errors(rng: np.random.Generator, family: str) -> Outcomes:
     """Return the lower selective limits in standard errors, for gains of about three prices."""
     rows = WeakEffects((7,), family, p=50, real=5).intervals(rng)
     return (rows.ci_lower_selective / rows.std_err).to_dict()
+
+
+def among_relatives(rng: np.random.Generator, options: dict[str, Any]) -> Outcomes:
+    """Twenty large sibships, with traits that no marker acts on."""
+    panel = relatives.sibships(rng, 20, 15, 500)
+    count = 1 if "sites" in options else 4
+    traits = panel.traits(rng, count, "pedigree", genetic=options.get("genetic", 0))
+    scan = panel.model(traits, "pedigree", options.get("sites", 0)).associations()
+    return {"false": scan["pvalue_adjusted"].min() <= 0.05}

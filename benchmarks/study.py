@@ -20,6 +20,7 @@ from benchmarks import (
     paper,
     patterns,
     planted,
+    relatives,
     responses,
     scenarios,
     selective,
@@ -157,6 +158,28 @@ def related(study: Study) -> None:
         figures = f"{outcomes.inflation.median():.2f}", cell(outcomes.selects), cell(outcomes.warns)
         rows.append([structure, "yes" if remedy else "", *figures])
     print_table("Related subjects", ["design", "remedy", "inflation", "selects", "warns"], rows)
+
+
+def kinship(study: Study) -> None:
+    if (folder := study.data) is None:
+        print("\nThe wheat lines are real data: give --data.")
+        return
+
+    def selects(rng: np.random.Generator, name: str) -> dict[str, bool]:
+        return relatives.noise(rng, folder, name)
+
+    def finds(rng: np.random.Generator, name: str) -> dict[str, float]:
+        return relatives.planted(rng, folder, name)
+
+    columns = {"fit()": "`fit()` selects", "adaptive": "adaptive selects"}
+    _table(study, "Noise among relatives", relatives.NOISE, 200, selects, columns)
+    rows, methods = [], ["scans", "adaptive", "no kinship"]
+    for name in relatives.PLANTED:
+        outcomes = study.run(100, finds, name)
+        false = [f"{outcomes[f'false, {method}'].mean():.2f}" for method in methods]
+        rows.append([name, *(cell(outcomes[method]) for method in methods), *false])
+    header = ["design", *methods, *(f"false, {method}" for method in methods)]
+    print_table("Planted markers", header, rows)
 
 
 def stand_ins(study: Study) -> None:
@@ -399,6 +422,7 @@ PARTS = {
         planted_effects,
         separation,
         related,
+        kinship,
         stand_ins,
         rates,
         correlated,
@@ -443,6 +467,7 @@ def main(arguments: Any = None) -> None:
                 paper,
                 patterns,
                 planted,
+                relatives,
                 responses,
                 scenarios,
                 selective,

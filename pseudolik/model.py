@@ -8,15 +8,23 @@ from typing import Any, Literal, Unpack, overload
 import numpy as np
 import pandas as pd
 
-from pseudolik.base.messages import InputError, checks_options, choose, plural, reject_unknown
+from pseudolik.base.messages import (
+    InputError,
+    check_flag,
+    checks_options,
+    choose,
+    plural,
+    reject_unknown,
+)
 from pseudolik.base.runtime import one_blas_thread, progress_bar, threads
 from pseudolik.design.build import build_design
 from pseudolik.design.experiments import ExperimentsLike, collect, from_formulas
 from pseudolik.design.specification import VECTORS
 from pseudolik.design.trials import one_row_a_subject
 from pseudolik.inference.estimation import search_cautions
-from pseudolik.inference.estimation.assembly import evidence_record, fit_record
+from pseudolik.inference.estimation.assembly import fit_record
 from pseudolik.inference.estimation.path_record import path_record
+from pseudolik.inference.estimation.scan import scan_record
 from pseudolik.inputs.data.tables import is_frame
 from pseudolik.inputs.formula.scope import user_scope
 from pseudolik.resampling import (
@@ -32,7 +40,6 @@ from pseudolik.resampling.runner import Schedule
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.report.evidence_tables import associations_frame
 from pseudolik.results.results import PseudoLikelihoodResults
-from pseudolik.search.evidence.associations import marginal_evidence
 from pseudolik.search.options import (
     AUTO,
     MAXITER,
@@ -50,6 +57,7 @@ from pseudolik.typing import (
     GlmKeywords,
     GridKeywords,
     GridLike,
+    HasColumns,
     HasValues,
     Label,
     Names,
@@ -92,6 +100,10 @@ class PseudoLikelihoodModel:
         Where formulas find your functions: so many frames above the caller, a dict, or -1 for none.
     sampling_strata : str, optional
         The column of a survey's strata. The `subject` ids are then nested in them.
+    kinship : DataFrame or "predictors", optional
+        For Gaussian responses of related subjects, fits a mixed model. It is a square matrix of
+        relationships on any scale, labelled by the `subject` ids or else by the table's index, and
+        may have more subjects than the data. "predictors" makes it from the penalised columns.
 
     Attributes
     ----------
@@ -126,6 +138,7 @@ class PseudoLikelihoodModel:
         missing: str = "drop",
         eval_env: Scope = 0,
         sampling_strata: Label | None = None,
+        kinship: HasColumns | str | None = None,
     ) -> None:
         self._design = build_design(
             collect(experiments),
@@ -135,6 +148,7 @@ class PseudoLikelihoodModel:
             penalty_weights=penalty_weights,
             missing=choose("missing", missing, _MISSING),
             sampling_strata=sampling_strata,
+            kinship=kinship,
             scope=user_scope(eval_env, 2),
         )
 
@@ -398,11 +412,21 @@ class PseudoLikelihoodModel:
             selection = score_subset(self._design.searched.problem, chosen, options)
             return PseudoLikelihoodResults(fit_record(self._design, selection, options), self)
 
-    def associations(self) -> pd.DataFrame:
+    @checks_options
+    def associations(self, *, estimates: bool = False, n_jobs: int | None = 1) -> pd.DataFrame:
         """Test each predictor on its own, given only the unpenalised terms.
 
         This says which predictors are associated with the responses, and lists all of a correlated
         group. `fit` says which add something to the others, and may need only one of that group.
+
+        Parameters
+        ----------
+        estimates : bool
+            Add each predictor's slope in each experiment, as ``coef.<name>`` and
+            ``std_err.<name>``. For least squares on lone rows the errors are the classical ones, as
+            in a genome scan. Otherwise they are `fit_subset`'s, at the cost of a fit each.
+        n_jobs : int
+            As in `fit`.
 
         Returns
         -------
@@ -410,6 +434,7 @@ class PseudoLikelihoodModel:
             A row for each penalised predictor, the strongest first. ``pvalue``,
             ``pvalue_adjusted``, ``pattern`` and ``lead`` are as in a fit's `evidence`. ``qvalue``
             is Benjamini and Hochberg's: the rows up to 0.1 have a false discovery rate of 10%.
+            ``attrs["inflation"]`` is as a fit's `inflation`, and ``attrs["notes"]`` has remarks.
 
         Examples
         --------
@@ -420,11 +445,10 @@ class PseudoLikelihoodModel:
         >>> sorted(model.associations().query("qvalue < 0.01").index), len(model.fit().selected)
         (['copy', 'x1'], 1)
         """
-        with one_blas_thread():
-            evidence = marginal_evidence(self._design.searched.problem)
-        return associations_frame(
-            evidence_record(self.predictor_names, evidence), self.experiment_names
-        )
+        with_estimates = check_flag("estimates", estimates)
+        with one_blas_thread(), threads(n_jobs):
+            record = scan_record(self._design, with_estimates)
+        return associations_frame(record, self.experiment_names)
 
     def split_inference(
         self,

@@ -88,6 +88,7 @@ class GlmKeywords(TypedDict, total=False):
 
     subject: Label | None
     sampling_strata: Label | None
+    kinship: HasColumns | str | None
     predictors: Mapping[str, Iterable[str]] | None
     unpenalized: Names
     penalty_weights: Mapping[str, float] | None

@@ -48,8 +48,9 @@ print(len(naive.selected), "selected, with an inflation of", round(naive.inflati
 
 # %% [markdown]
 # That fit took the people as independent. But siblings share their genotypes and their homes, so
-# useless markers are associated with the traits. `inflation` shows this: it should be near 1. The
-# remedy is to make the family the subject.
+# useless markers are associated with the traits. `inflation` shows this: it should be near 1. For
+# Gaussian traits the best remedy is [a kinship](relatives.md). One trait here is binary, so we make
+# the family the subject.
 
 # %%
 model = pseudolik.glm(["height ~ .", "ill ~ ."], data, subject="family", **options)
@@ -61,6 +62,4 @@ results.plot_evidence(top=2)
 # If the cause is ancestry, add the leading principal components of the genotypes to the frame, and
 # name them in `unpenalized`. Real pedigrees may need both remedies.
 #
-# Neighbouring markers of real genomes are correlated, and a fit keeps only one of them.
-# `results.alternatives()` lists the markers that could stand in its place.
 # [Large data and parallel jobs](../reference/wide.md) has the rules for matrices.

@@ -65,6 +65,13 @@ class NotPooled(Unavailable):
         super().__init__(f"Results of fit_imputed have no {what}. {instead}")
 
 
+class NotWithKinship(Unavailable):
+    """What takes the subjects as independent."""
+
+    def __init__(self, what: str, instead: str) -> None:
+        super().__init__(f"{what} cannot go with kinship=. {instead}")
+
+
 class PseudolikWarning(UserWarning):
     """Something about the data or the fit that may change how the results are read.
 

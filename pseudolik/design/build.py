@@ -20,6 +20,7 @@ from pseudolik.design.experiments import Experiment, Stratum, number_repeats
 from pseudolik.design.joint_reading import JointReading
 from pseudolik.design.predictors import Predictors
 from pseudolik.design.problem import ExperimentData, Matrix, Problem, share
+from pseudolik.design.relatives import with_kinship
 from pseudolik.design.sampling_units import design_units, sampling_units
 from pseudolik.design.specification import Specification, read_responses, specify
 from pseudolik.design.stacked_imputations import bookkeeping_columns, refuse_stacked
@@ -43,6 +44,7 @@ def build_design(
     penalty_weights: Any,
     missing: str,
     sampling_strata: Any,
+    kinship: Any,
     scope: Mapping[str, Any],
 ) -> Design:
     """Read every experiment, and match their predictors and subjects."""
@@ -115,6 +117,8 @@ def build_design(
         subject_column=None if subject is False else subject,
         strata_column=sampling_strata,
     )
+    if kinship is not None:
+        return with_kinship(design, kinship, specs, members, subject)
     return in_cells(design, sites.counted)
 
 

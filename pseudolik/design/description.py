@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudolik.base.messages import NotWithKinship
 from pseudolik.base.notes import Note
 from pseudolik.design import structure
 from pseudolik.design.complete_cases import CompleteCases
@@ -108,6 +109,10 @@ class Design:
         for subjects in codes:
             np.maximum(most, np.bincount(subjects, minlength=len(most)), out=most)
         return int(most.sum()) + self.problem.size - self.problem.n_subjects  # with counted trials
+
+    def refuse_kinship(self, method: str, instead: str) -> None:
+        if self.problem.kinship:
+            raise NotWithKinship(method, instead)
 
     @cached_property
     def searched(self) -> "Design":

@@ -10,9 +10,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pseudolik.base.equations import Equations
+from pseudolik.columns.decorrelated import DecorrelatedColumns
 from pseudolik.columns.interface import Columns
 from pseudolik.columns.stacked import replaced, zeros_like
 from pseudolik.columns.store import UNPENALIZED, ColumnStore
+from pseudolik.design.kinship.cross_covariance import CrossCovariance
+from pseudolik.design.kinship.mixed_model import MixedModel, mixed_models
+from pseudolik.design.kinship.polygenic import Kinship, Polygenic
 from pseudolik.design.sample_size import can_fit
 from pseudolik.inputs.data.survey import SurveyDesign
 from pseudolik.likelihoods.likelihood import Response
@@ -128,6 +132,7 @@ class ExperimentData:
     visits: np.ndarray | None = None  # (rows,) equal for the rows of one subject and index label
     survey: SurveyDesign | None = None  # where the subjects were sampled within strata
     n_design_units: int = 0  # with sampling weights, the sampling units of the whole survey
+    mixed: MixedModel | None = None  # by which the rows of relatives have been decorrelated
 
     @property
     def n_rows(self) -> int:
@@ -174,6 +179,15 @@ class ExperimentData:
             eta = equations.split(flat) if equations.count > 1 else flat
         return flat
 
+    def decorrelated(self, mixed: MixedModel) -> "ExperimentData":
+        """Return it with rows of equal variance, which the weights give back as sigma^2."""
+        given, transform = self.response, mixed.decorrelation
+        y, offset = transform(np.array([given.y, given.offset]))
+        prior = given.prior / mixed.variance
+        response = Response(given.family, y, prior, offset, log_jacobian=mixed.log_determinant)
+        matrix = replace(self.matrix, values=DecorrelatedColumns(self.matrix.values, transform))
+        return replace(self, matrix=matrix, response=response, mixed=mixed)
+
     @cached_property
     def repeats(self) -> sparse.csr_matrix | None:
         """The (subjects, rows) indicator matrix, or None if every row is its own subject."""
@@ -219,12 +233,19 @@ class LinkedExperiments:
         return round(np.broadcast_to(self.counts, self.n_subjects).sum())
 
 
-def linked_experiments(experiments: Sequence[ExperimentData]) -> tuple[LinkedExperiments, ...]:
-    """Return the sets of experiments that share subjects; between sets all covariances are 0."""
+def linked_experiments(
+    experiments: Sequence[ExperimentData], related: bool = False
+) -> tuple[LinkedExperiments, ...]:
+    """Return the sets of experiments that share subjects; between sets all covariances are 0.
+
+    Where the subjects are `related`, there is one set.
+    """
     subjects = [experiment.distinct_subjects for experiment in experiments]
     owner = np.repeat(np.arange(len(subjects)), [len(distinct) for distinct in subjects])
     member = sparse.csr_matrix((np.ones(len(owner)), (owner, np.concatenate(subjects))))
     count, labels = connected_components(member @ member.T, directed=False)
+    if related:
+        count, labels = 1, np.zeros_like(labels)
     sets = []
     for label in range(count):
         inside = tuple(np.flatnonzero(labels == label).tolist())
@@ -248,6 +269,7 @@ class Problem:
     n_subjects: int
     # By predictor, or UNPENALIZED, the predictors that hold its interactions' lower-order terms.
     parents: dict[int, frozenset[int]] = field(default_factory=dict)
+    kinship: Kinship | None = None
 
     @property
     def n_predictors(self) -> int:
@@ -272,7 +294,63 @@ class Problem:
     def __sizeof__(self) -> int:
         # Dask sends an argument to each worker once only if it reports a large size.
         matrices = {experiment.matrix for experiment in self.experiments}
-        return 1024 + sum(matrix.values.nbytes for matrix in matrices)
+        return 1024 + sum(matrix.values.nbytes for matrix in matrices) + self._mixing_bytes
+
+    @property
+    def _mixing_bytes(self) -> int:
+        return sum(8 * data.n_rows**2 for data in self.experiments) if self.kinship else 0
+
+    def __getstate__(self) -> dict[str, object]:
+        large = "_decorrelated", "cross_covariance"
+        return {key: value for key, value in vars(self).items() if key not in large}
+
+    @property
+    def decorrelated(self) -> "Problem":
+        """The problem whose rows can be taken as independent: without a kinship, itself."""
+        return self._decorrelated if self.kinship and not self.experiments[0].mixed else self
+
+    @cached_property
+    def _decorrelated(self) -> "Problem":
+        assert self.kinship is not None
+        nulls = (
+            (e.subjects, e.response.y - e.response.offset, e.matrix.dense(e.matrix.columns_of(())))
+            for e in self.experiments
+        )
+        pairs = zip(self.experiments, mixed_models(self.kinship.root(), nulls), strict=True)
+        return replace(self, experiments=tuple(data.decorrelated(mixed) for data, mixed in pairs))
+
+    @cached_property
+    def cross_covariance(self) -> CrossCovariance | None:
+        """What relatives add to the covariance of a decorrelated problem's scores, if anything."""
+        if self.kinship is None:
+            return None
+        return CrossCovariance(
+            self.kinship.root(),
+            [
+                (data.mixed, data.subjects, data.matrix.dense(data.matrix.columns_of(())))
+                for data in self.experiments
+                if data.mixed
+            ],
+        )
+
+    def polygenic(self, k: int, eta: np.ndarray) -> Polygenic | None:
+        """Return what relatives add to the predictions of a fit with this eta in experiment k."""
+        if self.kinship is None:
+            return None
+        return self.kinship.polygenic(self._loadings(k, eta), self.experiments[k].subjects)
+
+    def polygenic_in(self, other: "Problem", k: int, eta: np.ndarray) -> np.ndarray | float:
+        """Return the same for (fits, rows) eta, on the rows of another `subset` of the subjects."""
+        if other.kinship is None:
+            return 0.0
+        return self._loadings(k, eta) @ other.kinship.root(other.experiments[k].subjects).T
+
+    def _loadings(self, k: int, eta: np.ndarray) -> np.ndarray:
+        """Return u, where any subject's polygenic part is its row of the kinship's root times u."""
+        data, mixed = self.experiments[k], self.decorrelated.experiments[k].mixed
+        assert self.kinship is not None
+        assert mixed is not None
+        return mixed.blup_weights(data.response.y - eta) @ self.kinship.root(data.subjects)
 
     @property
     def remote(self) -> bool:
@@ -281,7 +359,7 @@ class Problem:
 
     @cached_property
     def linked(self) -> tuple[LinkedExperiments, ...]:
-        return linked_experiments(self.experiments)
+        return linked_experiments(self.experiments, related=self.kinship is not None)
 
     def rows_of(self, subjects: np.ndarray) -> dict[int, np.ndarray]:
         """Return, by experiment, the rows of the subjects that a mask marks."""
@@ -319,7 +397,12 @@ class Problem:
                 visits=None if data.visits is None else data.visits[rows[k]],
                 survey=data.survey and data.survey.take(rows[k]),
             )
-        return replace(self, experiments=tuple(kept.values()), n_subjects=int(present.sum()))
+        return replace(
+            self,
+            experiments=tuple(kept.values()),
+            n_subjects=int(present.sum()),
+            kinship=self.kinship and self.kinship.take(present),
+        )
 
     def complete_rows(self, selected: Sequence[int]) -> dict[int, np.ndarray]:
         """Return, by experiment, the rows in which a model has no filled value.

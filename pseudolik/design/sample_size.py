@@ -7,6 +7,7 @@ import numpy as np
 from pseudolik.likelihoods.likelihood import Response
 
 FEW_ROWS = 20  # below which a site's levels, spread and failures say little about the data
+MANY_PREDICTORS = 100  # from which a few real effects hardly move what all of them show together
 FEW_CLUSTERS = 15  # below which a sandwich is unreliable, whatever the design
 
 

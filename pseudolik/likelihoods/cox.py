@@ -400,7 +400,8 @@ class PartialLikelihood(Remembering[_State], MovesPredictions, BiasReducible, of
     def validator(self, test: Response) -> Validator:
         """Verweij and van Houwelingen's (1993): what held-out rows add to the training deviance."""
         pairs = (self.y, test.y), (self.prior, test.prior), (self.offset, test.offset)
-        both = Response(self.family, *map(np.concatenate, pairs)).likelihood
+        y, prior, offset = map(np.concatenate, pairs)
+        both = Response(self.family, y, prior, offset).likelihood
         return lambda fit, deviance, eta: (
             both.held_out_deviance(np.concatenate([fit, eta])) - deviance
         )

@@ -28,6 +28,9 @@ class LinearLikelihood(GLMLikelihood, Recentrable, of=LinearFamily):
     def step_curvature(self, eta: np.ndarray) -> Curvature:
         return self.curvature(eta)
 
+    def loglike(self, deviance: float, scale: float) -> float:
+        return super().loglike(deviance, scale) + self.response.log_jacobian
+
     def recentred(self) -> tuple[Likelihood, float]:
         shift = float(np.mean(self.y - self.offset))
         moved = copy.copy(self)

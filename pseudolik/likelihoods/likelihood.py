@@ -33,6 +33,7 @@ class Response:
     trials: np.ndarray | None = None
     sampling: np.ndarray | None = None  # of mean 1 over the experiment's rows
     counts: np.ndarray | None = None
+    log_jacobian: float = 0.0  # of a linear map that made `y` from the response as it was given
 
     def take(self, rows: np.ndarray) -> "Response":
         optional = self.trials, self.sampling, self.counts

@@ -274,8 +274,10 @@ class _FoldPath:
         scored, data = self._held_out.experiments[k], self._fitted.experiments[k]
         held_out = scored.linear(columns, params)
         number, trained = self._kept[k], held_out[:, :0]
-        if number in self.fold.linear or isinstance(data.response.likelihood, Profiled):
+        is_profiled = isinstance(data.response.likelihood, Profiled)
+        if number in self.fold.linear or is_profiled or self._fitted.kinship:
             trained = data.linear(columns, params)
+            held_out = held_out + self._fitted.polygenic_in(self._held_out, k, trained)
         if number in self.fold.linear:
             split = data.equations.split
             self.fold.linear[number].extend(split(held_out) - scored.response.offset)

@@ -54,6 +54,8 @@ class _Elimination(NamedTuple):
 
 def run(designs: Sequence[Design], schedule: Schedule, options: FitOptions) -> FitRecord:
     """Select, estimate on each data set, pool, and warn."""
+    for design in designs:
+        design.refuse_kinship("fit_imputed", "For gaps in the markers, use missing='fill'.")
     check_alike(designs)
     first = designs[0]
     names = first.predictors.names

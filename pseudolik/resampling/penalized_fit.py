@@ -13,7 +13,7 @@ from pseudolik.design.description import Design
 from pseudolik.design.predictors import as_list
 from pseudolik.inference.estimation.other_estimates import recipe_of
 from pseudolik.inference.prediction.forecaster import COMBINED, Forecaster
-from pseudolik.inference.prediction.requests import predicted
+from pseudolik.inference.prediction.requests import is_fixed_only, predicted
 from pseudolik.inference.record.rules import PredictionRule
 from pseudolik.likelihoods.abilities import fitted_family
 from pseudolik.likelihoods.likelihood import Response
@@ -69,11 +69,11 @@ class PenalizedFit:
     @cached_property
     def _rules(self) -> list[PredictionRule]:
         design, rules = self._design.searched, []
-        for named, data, (columns, params) in zip(
-            design.experiments, design.problem.experiments, self.estimates, strict=True
-        ):
-            family = fitted_family(data.response.likelihood, data.linear(columns, params))
-            rules.append(PredictionRule.of(named, family, recipe_of(named, columns), params))
+        for k, (columns, params) in enumerate(self.estimates):
+            named, data = design.experiments[k], design.problem.experiments[k]
+            eta = data.linear(columns, params)
+            model = fitted_family(data.response.likelihood, eta), recipe_of(named, columns), params
+            rules.append(PredictionRule.of(named, *model, design.problem.polygenic(k, eta)))
         return rules
 
     @cached_property
@@ -100,7 +100,9 @@ class PenalizedFit:
                 "and its name."
             )
         else:
-            forecaster = Forecaster(self._rules, design.by, design.left_out)
+            forecaster = Forecaster(
+                self._rules, design.by, design.left_out, None, is_fixed_only(which)
+            )
             predictions = forecaster.on_new(data, experiment, offset, exposure)
         return predicted(predictions, which, times)
 

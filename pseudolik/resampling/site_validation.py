@@ -310,6 +310,7 @@ def _measures(design: Design, held_out: list[HeldOutSite], notes: Notes) -> list
 
 
 def run(design: Design, schedule: Schedule, options: FitOptions) -> SiteValidation:
+    design.refuse_kinship("validate_sites", "Use cross_validate, with families as its folds.")
     sites = Sites.of(design)
     check_directions(design, sites)
     design.sources.require_frames("validate_sites")

@@ -167,6 +167,9 @@ def aggregate(pvalues: np.ndarray) -> np.ndarray:
 
 
 def run(design: Design, n_splits: int, schedule: Schedule, options: FitOptions) -> SplitInference:
+    design.refuse_kinship(
+        "split_inference", "Halves of relatives are not independent. Use selective()."
+    )
     halves = deal(design.problem, 2, schedule.generator(), check_count("n_splits", n_splits, 1))
     masks = [half == 0 for half in halves]
     outcomes = schedule.map("splits", _split, design.searched.problem, masks, options)

@@ -183,6 +183,9 @@ class StabilitySelection(Resampled):
 def run(
     design: Design, n_resamples: int, schedule: Schedule, options: FitOptions
 ) -> StabilitySelection:
+    design.refuse_kinship(
+        "stability_selection", "Halves of relatives are not independent. Use alternatives()."
+    )
     if check_count("n_resamples", n_resamples, 2) % 2:
         raise InputError(
             f"n_resamples counts halves in pairs, so it must be even, not {n_resamples}."

@@ -31,6 +31,8 @@ def obstacle(problem: Problem) -> str | None:
     experiments = problem.experiments
     if len(experiments) < 2:
         return "the model has only one experiment"
+    if problem.kinship:
+        return "each has a polygenic part of its own, which kinship= cannot combine"
     if len(problem.linked) > 1:
         first, second = (experiments[linked.experiments[0]].name for linked in problem.linked[:2])
         return (

@@ -226,7 +226,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
 
         It is near 1 when all is well, and larger when subjects are related or share an ancestry or
         a batch that the model lacks. With few or correlated predictors it varies much by chance,
-        and with none unselected it is NaN. A fit warns if it is beyond chance.
+        and with none unselected it is NaN. A search warns if it is beyond chance.
 
         Examples
         --------
@@ -236,6 +236,25 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         True
         """
         return saved_inflation(self._record)
+
+    @property
+    def heritability(self) -> pd.DataFrame:
+        """With `kinship`, the share of each experiment's variance that it explains.
+
+        ``heritability`` is REML's estimate beside only the unpenalised terms, so it includes the
+        selected predictors' share. ``ci_lower`` and ``ci_upper`` are its 95% profile interval.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, pseudolik
+        >>> rng, family = np.random.default_rng(0), np.repeat(range(50), 4)
+        >>> twins = pd.DataFrame(1.0 * (family[:, None] == family))
+        >>> y = rng.normal(size=50)[family] + rng.normal(size=200)
+        >>> frame = pd.DataFrame({"y": y, "x": rng.normal(size=200)})
+        >>> pseudolik.glm("y ~ x", frame, kinship=twins).fit().heritability.round(1).values.tolist()
+        [[0.4, 0.2, 0.5]]
+        """
+        return estimate_frames.heritability_frame(self._record)
 
     def alternatives(self, level: float = 0.95) -> pd.DataFrame:
         """List the predictors that could stand in for each selected one.
@@ -961,8 +980,9 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
             NaN.
         experiment : str, optional
             One experiment's name. With `by`, "own" predicts each row from its own site.
-        which : {"mean", "linear"}
-            The mean response, or the linear predictor.
+        which : {"mean", "linear", "fixed"}
+            The mean response, or the linear predictor. With `kinship` both include the subject's
+            polygenic effect (its BLUP), and "fixed" is the mean without it.
         estimates : {"refit", "penalized", "pooled"}, optional
             By default the refit, which is `params`. "penalized" takes `penalized_params`. "pooled"
             shrinks each experiment towards the pooled effects, and predicts a new site from those.
@@ -993,7 +1013,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         if data is not None and exog is not None:
             raise InputError("exog= is another name for data=. Pass one of them.")
         data = exog if data is None else data
-        predictions = self._predictions(data, experiment, offset, exposure, estimates)
+        predictions = self._predictions(data, experiment, offset, exposure, estimates, which)
         return requests.predicted(predictions, which, times)
 
     @checks_options
@@ -1028,6 +1048,11 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> results.get_prediction(survey.head(2), "vote").se_mean.round(3).tolist()
         [0.004, 0.015]
         """
+        self._record.refuse_kinship(
+            "get_prediction",
+            "Its errors would leave out the polygenic part's. Use predict, or margins for the "
+            "fixed effects.",
+        )
         if estimates is not None and str(estimates).lower() != "refit":
             raise InputError("Only estimates='refit' has standard errors. For others, use predict.")
         predictions = self._predictions(data, experiment, offset, exposure, estimates)
@@ -1210,6 +1235,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         return self._estimates(Request.checked(kind, variables, locals()))
 
     def _estimates(self, request: Request) -> Estimates:
+        if request.population:
+            self._record.refuse_kinship("population=True", "Relatives are no independent sample.")
         with one_blas_thread():
             return Estimates(margins.estimate(self._record, request))
 

@@ -355,7 +355,7 @@ def test_a_version_7_file_keeps_its_competing_causes_and_its_survey():
 
 def as_version_6(archive):
     """Return a file that claims to be older, so that its migration forgets what was added."""
-    return edited(archive, lambda _, text: text.replace(b'"version": 7', b'"version": 6', 1))
+    return edited(archive, lambda _, text: text.replace(b'"version": 8', b'"version": 6', 1))
 
 
 def test_an_older_file_finds_its_competing_causes_or_says_that_it_cannot():

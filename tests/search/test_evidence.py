@@ -282,7 +282,10 @@ def test_fdr_keeps_what_the_family_wise_search_found():
         x = hidden @ rng.normal(size=(3, 200)) + 0.7 * rng.normal(size=(150, 200))
         ys = hidden @ rng.normal(size=(3, 5)) + rng.normal(size=(150, 5))
         model = designs.shared_predictors(x, ys.T, [None] * 5)
-        strict, loose = (model.fit(criterion="adaptive", fdr=q, n_lambda=10) for q in (None, 0.1))
+        with quiet():  # the hidden factors inflate the statistics
+            strict, loose = (
+                model.fit(criterion="adaptive", fdr=q, n_lambda=10) for q in (None, 0.1)
+            )
         assert set(strict.selected) <= set(loose.selected)
         passing = multipletests(loose.evidence.pvalue, 0.1, "fdr_bh")[0]
         names = loose.evidence.index[loose.evidence.selected & ~passing]
@@ -414,3 +417,30 @@ def test_correlations_that_contradict_each_other_still_give_tests():
     found = pd.DataFrame([tested(np.random.default_rng(seed)) for seed in range(60)])
     assert found.notna().all(axis=None)
     assert (found.x1 < 0.05).mean() > 0.85
+
+
+def test_a_set_of_stand_ins_has_every_rival_in_a_long_block():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 1)) + 0.01 * rng.normal(size=(300, 400))
+    fit = designs.shared_predictors(x, [x[:, 0] + rng.normal(size=300)], [None]).fit_subset("x1")
+    table = fit.alternatives(0.999999)
+    assert len(table) == 400
+    assert_allclose(
+        table.correlation, np.corrcoef(x.T)[0][[int(n[1:]) - 1 for n in table.alternative]]
+    )
+    assert len(fit.alternatives()) > 350
+
+
+@pytest.mark.parametrize("level", [0.01, 0.5, 0.95])
+def test_identical_columns_are_in_a_set_or_out_of_it_together(level):
+    rng = np.random.default_rng(0)
+    x = rng.binomial(2, 0.3, (400, 60)).astype(float)
+    x[:, :40] = x[:, [0]]
+    x[:, 10:20] = 2 - x[:, 10:20]
+    x[:3, 20:40] = 1.0
+    with quiet():
+        fit = designs.shared_predictors(x, [x[:, 0] + rng.normal(size=400)], [None]).fit()
+    members = set(fit.alternatives(level).alternative)
+    counts = [len(members & {f"x{j + 1}" for j in range(low, low + 20)}) for low in (0, 20)]
+    assert set(counts) <= {0, 20}
+    assert len(members) == sum(counts) > 0

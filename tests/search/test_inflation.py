@@ -1,7 +1,6 @@
 """The genomic control factor, its warning, and the remedies that it gives."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -10,7 +9,7 @@ import pseudolik
 from pseudolik import PseudolikWarning
 from tests import designs
 from tests.archives import archive_of, load
-from tests.helpers import quiet
+from tests.helpers import flat, quiet
 
 
 def test_one_gaussian_response_gives_the_usual_factor():
@@ -25,7 +24,7 @@ def test_one_gaussian_response_gives_the_usual_factor():
 
 @pytest.mark.parametrize("structure", ["sibships", "ancestry"])
 def test_related_subjects_are_warned_of_and_the_remedy_works(structure):
-    with pytest.warns(PseudolikWarning, match="inflated.*`subject`.*`unpenalized`"):
+    with pytest.warns(PseudolikWarning, match="inflated.*kinship=.*`subject`.*`unpenalized`"):
         fit = designs.genotype_study(np.random.default_rng(0), structure).fit(criterion="adaptive")
     assert fit.inflation > 1.5
     model = designs.genotype_study(np.random.default_rng(0), structure, remedy=True)
@@ -48,23 +47,28 @@ def test_subjects_on_larger_scales_inflate_nothing():
     assert abs(fit.inflation - 1) < 0.2
 
 
-def test_factors_that_the_predictors_share_are_signal():
+def test_factors_that_the_predictors_share_get_both_readings():
     rng = np.random.default_rng(0)
     hidden = rng.normal(size=(1000, 3))
     x = hidden @ rng.normal(size=(3, 300)) + 2 * rng.normal(size=(1000, 300))
     ys = rng.normal(size=(2, 3)) @ hidden.T + rng.normal(size=(2, 1000))
-    fit = designs.shared_predictors(x, ys, [None] * 2).fit(criterion="adaptive")
-    assert fit.inflation > 1.5
-    assert "inflated" not in " ".join(fit.notes)
+    with pytest.warns(PseudolikWarning, match="If the subjects are related.*expression data"):
+        table = designs.shared_predictors(x, ys, [None] * 2).associations()
+    assert table.attrs["inflation"] > 10
+    assert "inflated" in table.attrs["notes"][0]
 
 
-def test_real_expression_data_and_linked_markers_are_quiet(real_data):
-    lines = real_data("multitrait.csv")
-    probes = real_data("genes_2.csv").iloc[:, 2:]
+@pytest.mark.parametrize("seed", range(3))
+def test_a_panel_from_few_founders_shows_its_inflation(seed):
+    rng = np.random.default_rng(seed)
+    founders, cross = rng.binomial(1, 0.5, (8, 1000)), rng.integers(25, size=500)
+    first, second = founders[rng.choice(8, (2, 25))[:, cross]]
+    markers = np.where(rng.random(first.shape) < 0.5, first, second)
+    traits = 0.7 * rng.normal(size=(3, 25))[:, cross] + rng.normal(size=(3, 500))
+    model = designs.shared_predictors(markers, traits, [None] * 3)
+    with pytest.warns(PseudolikWarning, match="inflated"):
+        model.associations()
     with quiet():
-        models = [
-            pseudolik.glm([f"`{y}` ~ ." for y in lines.columns[:24]], lines, missing="fill"),
-            pseudolik.glm([f"`{y}` ~ ." for y in probes.columns[:3]], probes),
-        ]
-        notes = pd.Series([note for model in models for note in model.fit().notes])
-    assert not notes.str.contains("inflated").any()
+        fit = model.fit(criterion="adaptive")
+    assert f"Inflation: {fit.inflation:.2f}" in flat(fit.summary())
+    assert "kinship=" in flat(fit.summary())

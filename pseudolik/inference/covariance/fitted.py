@@ -36,7 +36,8 @@ class FittedExperiment:
         """Rebuild it from a record that has its rows and their subjects."""
         rows = record.required_training
         assert rows.subjects is not None
-        x, response, subjects = rows.x, rows.response, rows.subjects
+        x, response = rows.decorrelated or (rows.x, rows.response)
+        subjects = rows.subjects
         if record.independent_trials:  # a row's failures have the number after its successes'
             cells, response = response.in_cells()
             x, subjects = x[:, cells], subjects[cells] + (np.diff(cells, prepend=-1) == 0)

@@ -158,7 +158,7 @@ class Population:
                 x -= model.means[:, None]
             estimated = x[np.isin(model.recipe.labels, cause.recipe.labels)]
             gaps = np.abs(x - loadings.T @ estimated).max(axis=1)
-            spreads = np.abs(loadings.T) @ equations.per_column(1 / cause.inverse_sd)
+            spreads = np.abs(loadings.T) @ equations.per_column(cause.column_moments[1])
             if np.any(is_moved & (gaps > SINGLE_PRECISION * spreads + ROUNDING * size)):
                 return False
         return True

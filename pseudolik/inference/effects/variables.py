@@ -77,8 +77,8 @@ def _was_binary(causes: Sequence[ExperimentRecord], name: str) -> bool | None:
         labels = cause.recipe.labels
         if name in labels and (cause.intercepts or cause.family.absorbs_intercept):
             first = labels.index(name) * cause.family.equations.count
-            mean, variance = cause.center[first], cause.inverse_sd[first] ** -2
-            return bool(abs(variance - mean * (1 - mean)) < SINGLE_PRECISION * variance)
+            mean, sd = (values[first] for values in cause.column_moments)
+            return bool(abs(sd**2 - mean * (1 - mean)) < SINGLE_PRECISION * sd**2)
     return None
 
 

@@ -105,6 +105,7 @@ def assemble(
         left_out=dict(design.left_out),
         selection_event=selection_event_of(final, experiments) if solver else None,
         settings=settings_of(design, options),
+        relatives=final.relatives,
     )
     return record.with_sources(final.design.sources), notes
 

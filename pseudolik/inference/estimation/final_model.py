@@ -16,6 +16,7 @@ from pseudolik.inference.estimation.cautions import (
     note_overdispersed_trials,
     note_standard_errors,
 )
+from pseudolik.inference.estimation.relatives import among_relatives, as_given, mixed_estimates
 from pseudolik.inference.record.experiment import ExperimentRecord, Training
 from pseudolik.inputs.formula.terms import term_name
 from pseudolik.likelihoods.abilities import fitted_family
@@ -48,7 +49,7 @@ class FinalModel:
         excluded = sorted(selection.excluded_from_search - borrowers)
         self.null_only = cannot_estimate(design.problem, chosen, excluded, two_rows)
         shared = selection.shared
-        if self.scaled.problem is not design.problem:  # the search had other columns, or fills
+        if self.scaled.problem is not design.problem.decorrelated:  # other columns, or fills
             shared = None
             self.scaled = scale_problem(
                 tuned_to(design.problem.without_predictors(self.null_only), chosen)
@@ -56,6 +57,7 @@ class FinalModel:
             self.model = Candidates(self.scaled)(chosen)
         self.estimates = final_estimates(self.scaled, self.model)
         self.cov = covariance([estimate.fitted for estimate in self.estimates], options.cov_type)
+        self.cov, self.relatives = among_relatives(self.scaled.problem, self.estimates, self.cov)
         aliases = find_aliases(self.scaled, self.model, shared or SharedWorks(self.scaled))
         self.aliases = [[] if k in self.null_only else labels for k, labels in enumerate(aliases)]
 
@@ -136,7 +138,9 @@ class FinalModel:
         predictors, chosen = self.design.predictors, self.selection.chosen
         matrix = self.design.problem.experiments[k].matrix
         null_only = k in self.null_only
-        aliasing, model_x = other_estimates.aliasing(named, matrix, chosen, estimate, null_only)
+        params = experiment.unscale(estimate.columns, estimate.coef)
+        given = as_given(self.design.problem.experiments[k], estimate)
+        aliasing, model_x = other_estimates.aliasing(named, matrix, chosen, given, null_only)
         in_model = {*(predictors.names[j] for j in chosen), *predictors.unpenalized}
         constant = None
         if named.spanning_predictors and not layout.intercept:
@@ -160,7 +164,7 @@ class FinalModel:
                 None if term < 0 else predictors.of_term[term_name(layout.terms[term])]
                 for term in terms
             ],
-            params=experiment.unscale(estimate.columns, estimate.coef),
+            params=params,
             center=fitted.center,
             inverse_sd=fitted.inverse_sd,
             information=data.weight / fitted.scale * cov.information,
@@ -168,14 +172,15 @@ class FinalModel:
             fingerprint=_fingerprint(data),
             recipe=other_estimates.recipe_of(named, estimate.columns),
             training=Training(
-                x=fitted.values,
-                response=data.response,
+                x=given.fitted.values,
+                response=given.fitted.data.response,
                 rows=named.rows,
                 subjects=data.subjects,
                 penalized=None,
                 model_x=model_x,
                 survey=data.survey,
                 n_design_units=data.n_design_units,
+                decorrelated=(fitted.values, data.response) if data.mixed else None,
             ),
             n_subjects=data.n_subjects,
             sampled=data.response.sampling is not None,
@@ -205,6 +210,7 @@ class FinalModel:
             competing=named.competing,
             aliasing=aliasing,
             independent_trials=named.independent_trials,
+            mixed=mixed_estimates(self.design.problem, k, data.mixed, given.fitted.values, params),
         )
 
 

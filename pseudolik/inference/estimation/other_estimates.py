@@ -46,14 +46,20 @@ def with_penalized(
         record = records[k]
         training = records[k].required_training
         eta = data.linear(columns, params)
+        polygenic = design.searched.problem.polygenic(k, eta)
         if record.n_rows < data.size:  # the estimates have the complete rows only
-            eta = data.equations.on_rows(eta, np.isin(named.rows, training.rows))
+            complete = np.isin(named.rows, training.rows)
+            eta = data.equations.on_rows(eta, complete)
+            if polygenic and polygenic.of_training is not None:
+                polygenic = replace(polygenic, of_training=polygenic.of_training[complete])
         likelihood = training.response.likelihood
         refit = record.family.equations.linear(record.params, training.x, training.response.offset)
+        if polygenic and record.mixed:  # which make up for part of the coefficients' difference
+            refit = refit + record.mixed.polygenic.of_training - polygenic.of_training
         gap = likelihood.curvature(refit).gram((eta - refit)[None]).item() / record.n_rows
         recipe = recipe_of(named, columns)
         family = fitted_family(likelihood, eta)
-        penalized = PenalizedEstimates(recipe, params, family, gap / record.scale)
+        penalized = PenalizedEstimates(recipe, params, family, gap / record.scale, polygenic)
         training = replace(training, penalized=eta)
         completed.append(replace(record, penalized=penalized, training=training))
     return tuple(completed)

@@ -11,6 +11,7 @@ from pseudolik.design.description import Design
 from pseudolik.design.problem import Problem
 from pseudolik.inference.estimation.cautions import range_advice
 from pseudolik.inference.record.rules import has_pooled_predictions
+from pseudolik.search.evidence.inflation import Inflation
 from pseudolik.search.options import FitOptions
 from pseudolik.search.scores.candidates import Candidate
 from pseudolik.search.selection.adaptive import log_threshold
@@ -98,8 +99,17 @@ def note_search(
             notes.warn("at_end_of_path")
     _note_left_out(predictors, selection, options, is_full, notes)
     _note_unsupported(predictors, selection, options, notes)
-    if selection.inflation.alarming:
-        notes.warn("inflated", factor=selection.inflation.factor)
+    note_inflation(selection.inflation, criterion.scaled.problem, notes)
+
+
+def note_inflation(inflation: Inflation, problem: Problem, notes: Notes) -> None:
+    """Warn of an inflation beyond chance, and remark on one that could be due to chance."""
+    if inflation.is_beyond_chance:
+        kind = "inflated_despite_kinship" if problem.kinship else "inflated"
+        notes.warn(kind, factor=inflation.factor)
+    elif inflation.is_notable:
+        advice = "" if problem.kinship else " If the subjects may be related, pass kinship=."
+        notes.add("perhaps_inflated", factor=inflation.factor, advice=advice)
 
 
 def _is_default(options: FitOptions) -> bool:

@@ -1,7 +1,7 @@
 """Which estimates predict which rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -45,7 +45,10 @@ class Forecaster:
         by: str | None,
         left_out: dict[str, str | None],
         pooled: PooledRules | None = None,
+        fixed_only: bool = False,
     ) -> None:
+        """With `fixed_only`, the polygenic part of a kinship is left out."""
+        plain = [replace(rule, polygenic=None) for rule in plain] if fixed_only else plain
         self._plain = {rule.name: rule for rule in plain}
         self._by = by
         self._left_out = left_out
@@ -53,6 +56,7 @@ class Forecaster:
         self._notes = Notes()
         # Messages advise pooled predictions only to the families that have them.
         self._can_pool = all(has_pooled_predictions(rule.family) for rule in plain)
+        self._can_pool &= not any(rule.polygenic for rule in plain)
         firsts = {rule.outcome: rule for rule in reversed(plain)}
         examples = [firsts[outcome] for outcome in dict.fromkeys(rule.outcome for rule in plain)]
         names = number_repeats([rule.recipe.response_name(rule.family) for rule in examples])
@@ -60,10 +64,15 @@ class Forecaster:
         self._outcomes = dict(zip(names, examples, strict=True))
 
     @classmethod
-    def of(cls, record: FitRecord, estimates: str, pooled: PooledRules) -> "Forecaster":
+    def of(
+        cls, record: FitRecord, estimates: str, pooled: PooledRules, fixed_only: bool = False
+    ) -> "Forecaster":
+        if estimates == "pooled":
+            record.refuse_kinship("estimates='pooled'", "Use 'refit' or 'penalized'.")
         rule_of = penalized_rule if estimates == "penalized" else refit_rule
         plain = list(map(rule_of, record.experiments))
-        return cls(plain, record.by, record.left_out, pooled if estimates == "pooled" else None)
+        shrunk = pooled if estimates == "pooled" else None
+        return cls(plain, record.by, record.left_out, shrunk, fixed_only)
 
     def _rule(self, name: str) -> PredictionRule:
         return self._plain[name] if self._pooled is None else self._pooled.rule(name, self._notes)
@@ -159,6 +168,8 @@ class Forecaster:
                 if rule.fitted is None
                 else rule.fitted
             )
+            if rule.polygenic:
+                eta = eta + rule.polygenic.of_training
             column = column_of[rule.outcome] if by_site else job.column
             output_rows = np.searchsorted(rows, training.rows)
             forecasts.append(
@@ -193,7 +204,8 @@ class Forecaster:
             excuse = partial(self._is_excused, rule, job_frame) if several_sites else None
             with once(warned):
                 x, total = encode_rows(rule, job_frame, given, excuse)
-            eta = rule.family.equations.linear(rule.params, x, total)
+                polygenic = rule.polygenic.effects.on(job_frame) if rule.polygenic else 0.0
+            eta = rule.family.equations.linear(rule.params, x, total) + polygenic
             forecasts.append(LinearPredictor(rule, x, total, eta, rows, job.column, job_frame))
         return self._collected(forecasts, frame.index, experiment, by_site)
 

@@ -17,6 +17,7 @@ from pseudolik.typing import Label
 # The refit's predictions count as unlike the cross-validated ones if the deviance a row between
 # them is over this share of the dispersion, which is about the loss that it could add.
 _FAR_APART = 0.05
+_WHICH = ["mean", "linear", "fixed"]
 
 
 def linear_predictors(
@@ -27,11 +28,12 @@ def linear_predictors(
     offset: Any = None,
     exposure: Any = None,
     estimates: str | None = "refit",
+    which: str = "mean",
 ) -> LinearPredictors:
     """Return the linear predictors of `data`, or of the fit's rows. `pooled` is the record's."""
     kinds = ["refit", "penalized", "pooled"]
     kind = "refit" if estimates is None else choose("estimates", estimates, kinds)
-    forecaster = Forecaster.of(record, kind, pooled)
+    forecaster = Forecaster.of(record, kind, pooled, is_fixed_only(which))
     if data is not None:
         predictions = forecaster.on_new(data, experiment, offset, exposure)
     elif offset is not None or exposure is not None:
@@ -49,6 +51,10 @@ def linear_predictors(
     return predictions
 
 
+def is_fixed_only(which: str) -> bool:
+    return choose("which", which, _WHICH) == "fixed"
+
+
 def own_site_by_default(record: FitRecord, experiment: Label | None) -> Label | None:
     """A response belongs to its own site, so by default no other site is held against it."""
     by_site = record.by is not None and OWN not in record.param_slices
@@ -63,7 +69,7 @@ def asked_times(times: Any) -> np.ndarray:
 
 def predicted(predictions: LinearPredictors, which: str, times: Any) -> pd.DataFrame | pd.Series:
     """Return means, linear predictors, or survival at `times`, as `predict` does."""
-    linear = choose("which", which, ["mean", "linear"]) == "linear"
+    linear = choose("which", which, _WHICH) == "linear"
     if times is None and linear:
         return predictions.collect(
             lambda p: p.equations.as_shown(p.eta), keys=lambda p: p.equations.classes

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from pseudolik.base.messages import InputError, NotPooled, Unavailable
+from pseudolik.design.kinship.polygenic import Polygenic
 from pseudolik.design.recipe import Recipe
 from pseudolik.inputs.data.sources import TableRows
 from pseudolik.inputs.data.survey import SurveyDesign
@@ -56,6 +57,19 @@ def to_data_scale(center: np.ndarray, inverse_sd: np.ndarray, intercepts: int) -
 
 
 @dataclass(frozen=True)
+class MixedEstimates:
+    """What a fit with a kinship holds of an experiment, beside its coefficients."""
+
+    heritability: float
+    lower: float  # of its 95% interval
+    upper: float
+    polygenic: Polygenic
+    # Of the columns as they were given. The record's own standardisation is of decorrelated ones.
+    means: np.ndarray
+    sds: np.ndarray
+
+
+@dataclass(frozen=True)
 class Training:
     """The rows that an experiment was fitted on."""
 
@@ -67,6 +81,8 @@ class Training:
     model_x: np.ndarray | None  # the columns of `Aliasing.recipe`
     survey: SurveyDesign | None  # as in `ExperimentData`, like the next; from version 7
     n_design_units: int
+    # With a kinship, `x` and `response` as they were fitted.
+    decorrelated: tuple[np.ndarray, Response] | None = None
     source: TableRows | None = None  # the same rows of the user's table, which no file holds
 
     def as_table(self) -> "Training":
@@ -85,6 +101,7 @@ class PenalizedEstimates:
     params: np.ndarray
     family: Family  # as settled at them
     gap: float  # the deviance a row between their predictions and the refit's, over the dispersion
+    polygenic: Polygenic | None = None
 
 
 @dataclass(frozen=True)
@@ -170,6 +187,23 @@ class ExperimentRecord:
     is_from_older_file: bool = False  # than version 7, so that it may lack `working`
     bias_reduced: BiasReducedEstimates | None = None
     working: WorkingEstimates | None = None  # kept when the rows that give them are not
+    mixed: MixedEstimates | None = None  # with a kinship
+
+    def without_rows(self) -> "ExperimentRecord":
+        """Return it without its training rows, and without any subject's polygenic effect."""
+        mixed, penalized = self.mixed, self.penalized
+        if mixed:
+            mixed = replace(mixed, polygenic=mixed.polygenic.without_subjects())
+        if penalized and penalized.polygenic:
+            penalized = replace(penalized, polygenic=penalized.polygenic.without_subjects())
+        return replace(self, training=None, mixed=mixed, penalized=penalized)
+
+    @property
+    def column_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each estimated column's centre and spread in the data."""
+        if self.mixed:
+            return self.mixed.means, self.mixed.sds
+        return self.center, 1 / self.inverse_sd
 
     @property
     def required_training(self) -> Training:

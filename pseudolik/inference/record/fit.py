@@ -11,7 +11,14 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from pseudolik.base.linalg import slices
-from pseudolik.base.messages import InputError, NotPooled, Unavailable, show, suggest
+from pseudolik.base.messages import (
+    InputError,
+    NotPooled,
+    NotWithKinship,
+    Unavailable,
+    show,
+    suggest,
+)
 from pseudolik.base.notes import Note
 from pseudolik.design.predictors import as_list
 from pseudolik.inference.record.experiment import ExperimentRecord
@@ -69,6 +76,15 @@ class EvidenceRecord:
 
 
 @dataclass(frozen=True)
+class ScanRecord:
+    """What `associations` found. No file holds it."""
+
+    evidence: EvidenceRecord
+    effects: np.ndarray | None  # (experiments, 2, predictors) slopes and standard errors
+    notes: list[str]
+
+
+@dataclass(frozen=True)
 class SelectionEvent:
     """What selective intervals condition on."""
 
@@ -88,6 +104,14 @@ class Imputation:
     ancillary_df: dict[str, np.ndarray]  # by experiment
     candidates: dict[str, list]  # predictor, votes, pvalue and pvalue_adjusted; the kept ones first
     fits: "tuple[FitRecord, ...]" = ()  # of the selected model to each data set; from version 7
+
+
+@dataclass(frozen=True)
+class Relatives:
+    """What a fit with a kinship holds beside its experiments' `mixed` estimates."""
+
+    n_markers: int | None  # the predictors that made the kinship, or None for a user's matrix
+    excess: np.ndarray  # the part of `cov` that no sum over subjects shows
 
 
 @dataclass(frozen=True)
@@ -141,6 +165,7 @@ class FitRecord:
     # With those, each spline's joint test, by the name of its first parameter; from version 7.
     curve_pvalues: dict[str, float] | None = None
     imputation: Imputation | None = None
+    relatives: Relatives | None = None  # with a kinship
 
     @cached_property
     def param_slices(self) -> dict[str, slice]:
@@ -213,6 +238,10 @@ class FitRecord:
         if self.imputation:
             raise NotPooled(what, *instead)
 
+    def refuse_kinship(self, method: str, instead: str) -> None:
+        if self.relatives:
+            raise NotWithKinship(method, instead)
+
     @property
     def converged(self) -> np.ndarray:
         """Marks the parameters of the experiments whose estimates converged."""
@@ -278,7 +307,7 @@ class FitRecord:
         return replace(self, imputation=replace(self.imputation, fits=fits))
 
     def without_rows(self) -> "FitRecord":
-        experiments = tuple(replace(experiment, training=None) for experiment in self.experiments)
+        experiments = tuple(experiment.without_rows() for experiment in self.experiments)
         return replace(self.without_imputed_rows(), experiments=experiments, row_labels=None)
 
 

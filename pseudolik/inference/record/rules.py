@@ -6,6 +6,7 @@ import numpy as np
 
 from pseudolik.base.equations import SINGLE
 from pseudolik.design.description import ExperimentDesign
+from pseudolik.design.kinship.polygenic import Polygenic
 from pseudolik.design.recipe import Recipe
 from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.likelihoods.family import Family
@@ -25,6 +26,7 @@ class PredictionRule:
     params: np.ndarray
     competing: tuple[str, ...] | None  # the other causes that can end its follow-up
     fitted: np.ndarray | None = None  # on the training rows, where that is not params @ x
+    polygenic: Polygenic | None = None  # which a kinship adds to both
 
     @classmethod
     def of(
@@ -33,9 +35,20 @@ class PredictionRule:
         family: Family,
         recipe: Recipe,
         params: np.ndarray,
+        polygenic: Polygenic | None = None,
     ) -> "PredictionRule":
-        names = named.name, named.site, named.formula
-        return cls(*names, family, named.event, named.weights, recipe, params, named.competing)
+        return cls(
+            name=named.name,
+            site=named.site,
+            formula=named.formula,
+            family=family,
+            event=named.event,
+            weights=named.weights,
+            recipe=recipe,
+            params=params,
+            competing=named.competing,
+            polygenic=polygenic,
+        )
 
     @property
     def outcome(self) -> tuple[str, str, str]:
@@ -49,10 +62,13 @@ def has_pooled_predictions(family: Family) -> bool:
 
 
 def refit_rule(experiment: ExperimentRecord) -> PredictionRule:
-    return PredictionRule.of(experiment, experiment.family, experiment.recipe, experiment.params)
+    polygenic = experiment.mixed.polygenic if experiment.mixed else None
+    model = experiment.family, experiment.recipe, experiment.params
+    return PredictionRule.of(experiment, *model, polygenic)
 
 
 def penalized_rule(experiment: ExperimentRecord) -> PredictionRule:
     estimates = experiment.required_penalized
-    rule = PredictionRule.of(experiment, estimates.family, estimates.recipe, estimates.params)
+    model = estimates.family, estimates.recipe, estimates.params
+    rule = PredictionRule.of(experiment, *model, estimates.polygenic)
     return replace(rule, fitted=experiment.training.penalized if experiment.training else None)

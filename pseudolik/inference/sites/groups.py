@@ -86,8 +86,8 @@ def doubt_units(group: Group, notes: Notes) -> bool:
         doubts.warn("events_pooled", responses, events=events)
     by_label: dict[str, list[float]] = {}
     for site in ample:
-        for label, inverse_sd in zip(site.labels, site.inverse_sd.tolist(), strict=True):
-            by_label.setdefault(label, []).append(inverse_sd)
+        for label, sd in zip(site.labels, site.column_moments[1].tolist(), strict=True):
+            by_label.setdefault(label, []).append(sd)
     if odd := [label for label, sds in by_label.items() if max(sds) > _SUSPECT_COLUMNS * min(sds)]:
         doubts.warn("predictor_units", odd, ratio=_SUSPECT_COLUMNS)
     notes.take(doubts)

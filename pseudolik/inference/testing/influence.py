@@ -18,6 +18,7 @@ from pseudolik.inference.record.fit import FitRecord
 
 def influence_frame(record: FitRecord, bse: np.ndarray) -> pd.DataFrame:
     """Return a row for each subject: its `distance`, and each coefficient's move over its `bse`."""
+    record.refuse_kinship("influence()", "A subject's row also acts through its relatives' rows.")
     trainings = [experiment.required_training for experiment in record.experiments]
     numbers = [training.subjects for training in trainings if training.subjects is not None]
     if not numbers:

@@ -50,11 +50,19 @@ class _SubjectTerms(NamedTuple):
 
 
 class SubjectReference(Reference):
-    """HC2's law, from the subjects themselves. `cov` is the HC2 covariance, if that is known."""
+    """HC2's law, from the subjects themselves.
 
-    def __init__(self, fits: Sequence[FittedExperiment], cov: np.ndarray | None = None) -> None:
+    `cov` is the HC2 covariance, if that is known. Otherwise a kinship's `excess` is added to it.
+    """
+
+    def __init__(
+        self,
+        fits: Sequence[FittedExperiment],
+        cov: np.ndarray | None = None,
+        excess: np.ndarray | float = 0.0,
+    ) -> None:
         self.models = list(map(WorkingModel, fits))
-        self.cov = sandwich(list(map(hc2_scores, self.models))) if cov is None else cov
+        self.cov = sandwich(list(map(hc2_scores, self.models))) + excess if cov is None else cov
         self._places = linalg.slices([len(model.x) for model in self.models])
         self._linked = linked_experiments([model.data for model in self.models])
         self._scale = []  # each experiment's observed standard errors over its working ones
@@ -216,4 +224,6 @@ def subject_reference(record: FitRecord) -> SubjectReference | None:
     if any(e.training is None or e.training.subjects is None for e in record.experiments):
         return None
     fits = list(map(FittedExperiment.from_record, record.experiments))
-    return SubjectReference(fits, record.cov if record.cov_type == "HC2" else None)
+    if record.cov_type == "HC2":
+        return SubjectReference(fits, record.cov)
+    return SubjectReference(fits, excess=record.relatives.excess if record.relatives else 0.0)

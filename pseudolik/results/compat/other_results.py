@@ -35,6 +35,7 @@ from pseudolik.results.compat.other_classes import (
 
 def as_statsmodels(record: FitRecord, experiment: ExperimentRecord) -> Any:
     """Return one experiment as the statsmodels results class that matches its family."""
+    record.refuse_kinship("results[name]", "Use summary_frame(), cov_params() and predict().")
     view = ExperimentView(record, experiment)
     family = experiment.family
     weighted = bool(np.any(view.response.prior != 1))

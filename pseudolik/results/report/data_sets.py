@@ -10,6 +10,7 @@ import pandas as pd
 
 from pseudolik.base.linalg import TINY, row_dots
 from pseudolik.base.messages import Unavailable, show
+from pseudolik.design.sample_size import MANY_PREDICTORS
 from pseudolik.inference.record.fit import FitRecord, Imputation
 from pseudolik.inference.testing import rubin
 from pseudolik.results.report import evidence_tables, search_tables
@@ -42,6 +43,9 @@ class OneDataSet:
             f"Gamma (c = {c})": f"{record.gamma:.3f}",
             "pseu-BIC": f"{record.pseu_bic:.2f}",
         }
+        inflation = record.evidence.inflation if record.evidence else None
+        if inflation and record.n_predictors - len(record.selected) >= MANY_PREDICTORS:
+            facts["Inflation"] = f"{inflation:.2f}"
         return {key: value for key, value in facts.items() if value}
 
     def search_tables(self, compact: bool) -> list[Table]:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from pseudolik.base.distributions import critical_value, squared_deviate, two_sided
 from pseudolik.base.linalg import TINY
+from pseudolik.base.messages import Unavailable
 from pseudolik.inference.covariance.godambe import sandwiched
 from pseudolik.inference.record.estimands import UnlikeCodings
 from pseudolik.inference.record.fit import FitRecord
@@ -118,3 +119,11 @@ def variability(record: FitRecord) -> pd.DataFrame:
 
 def godambe(record: FitRecord) -> pd.DataFrame:
     return _dual(record, precision(record.cov)[0])
+
+
+def heritability_frame(record: FitRecord) -> pd.DataFrame:
+    if not record.relatives:
+        raise Unavailable("These results have no heritability, since the model had no kinship=.")
+    rows = [(m.heritability, m.lower, m.upper) for e in record.experiments if (m := e.mixed)]
+    index = pd.Index(record.param_slices, name="experiment")
+    return pd.DataFrame(rows, index, ["heritability", "ci_lower", "ci_upper"])

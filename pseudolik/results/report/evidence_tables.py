@@ -1,13 +1,18 @@
 """The evidence for each predictor and its stand-ins, with names."""
 
+from collections import Counter
+from math import isclose
+
 import numpy as np
 import pandas as pd
 
-from pseudolik.base.messages import Unavailable, check_number, listing, show
+from pseudolik.base.linalg import SINGLE_PRECISION
+from pseudolik.base.messages import Unavailable, check_number, listing, show, warn
 from pseudolik.base.multiplicity import FAMILY_WISE, STRONG, qvalues
-from pseudolik.inference.record.fit import EvidenceRecord, FitRecord
+from pseudolik.inference.record.fit import EvidenceRecord, FitRecord, ScanRecord
 
 _NAMED = 5  # predictors with stand-ins, in the summary
+_ONCE_TRIED = 200  # rivals of a predictor, in a file of an earlier release
 
 
 def saved_evidence(record: FitRecord) -> EvidenceRecord:
@@ -46,10 +51,16 @@ def evidence_frame(record: FitRecord, below: float = np.inf) -> pd.DataFrame:
     return table
 
 
-def associations_frame(evidence: EvidenceRecord, experiments: list[str]) -> pd.DataFrame:
+def associations_frame(scan: ScanRecord, experiments: list[str]) -> pd.DataFrame:
     """Return all predictors, the strongest first, with Benjamini and Hochberg's q-values."""
+    evidence = scan.evidence
     table = _named(evidence, experiments)
     table.insert(2, "qvalue", qvalues(table["pvalue"].to_numpy(), evidence.count))
+    if scan.effects is not None:
+        columns = [f"{kind}.{name}" for name in experiments for kind in ("coef", "std_err")]
+        values = scan.effects.reshape(len(columns), -1).T
+        table = table.join(pd.DataFrame(values, evidence.predictors, columns))
+    table.attrs |= {"inflation": evidence.inflation, "notes": scan.notes}
     return table
 
 
@@ -77,20 +88,32 @@ def alternatives_frame(record: FitRecord, level: float) -> pd.DataFrame:
     level = check_number("level", level, 0, 1)
     columns = saved_evidence(record).alternatives
     kept = _within(columns, record.selected, level)
+    sizes = Counter(columns["predictor"])
+    if record.settings is None and (cut := [n for n in sizes if sizes[n] == _ONCE_TRIED + 1]):
+        warn(
+            f"The sets of {listing(cut)} are cut short, since a file before format version 7 holds "
+            f"only {_ONCE_TRIED} rivals. Fit the model again."
+        )
     table = pd.DataFrame({key: [values[row] for row in kept] for key, values in columns.items()})
     return table.astype({"share": float, "correlation": float})
 
 
 def _within(columns: dict[str, list], selected: list[str], level: float) -> list[int]:
-    """Return the rows of each predictor itself, and of its best rivals until they reach `level`."""
+    """Return the rows of each predictor itself, and of its best rivals until they reach `level`.
+
+    A rival that ties with a member is one too, since no data can tell identical columns apart.
+    """
     rows = list(zip(columns["predictor"], columns["alternative"], columns["share"], strict=True))
-    total = {name: share for name, other, share in rows if name == other}
+    own = {name: share for name, other, share in rows if name == other}
+    total, last = dict(own), dict(own)
     kept = []
     chosen = set(selected)
     for row, (name, other, share) in enumerate(rows):
-        if name in chosen and (name == other or total[name] < level):
+        is_tied = any(isclose(share, of[name], rel_tol=SINGLE_PRECISION) for of in (own, last))
+        if name in chosen and (is_tied or total[name] < level):
             kept.append(row)
-            total[name] += 0.0 if name == other else share
+            if name != other:
+                total[name], last[name] = total[name] + share, share
     return kept
 
 

@@ -46,6 +46,12 @@ def _on_subjects(record: FitRecord) -> list[str]:
         texts.append(f"{matched} {record.n_repeated:,} have repeated rows.")
     elif record.n_shared and not any(note.kind == "paired_by_index" for note in record.notes):
         texts.append(matched)
+    if shares := [e.mixed.heritability for e in record.experiments if e.mixed]:
+        span = " to ".join(dict.fromkeys(f"{end:.2f}" for end in (min(shares), max(shares))))
+        texts.append(
+            "The estimates are those of generalised least squares under the kinship, at a "
+            f"heritability of {span}."
+        )
     if weighted := [e.name for e in record.experiments if e.sampled]:
         texts.append(f"Sampling weights, with the subjects as sampling units: {listing(weighted)}.")
     if n_strata := max(e.n_strata or 0 for e in record.experiments):

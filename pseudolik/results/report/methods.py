@@ -122,6 +122,15 @@ class _Writer:
         if record.by is not None:
             count, by = len({e.site for e in record.experiments}), printed(record.by)
             yield f"Each of the {count:,} levels of {by} had coefficients of its own."
+        if record.relatives:
+            source = "a given matrix of relationships"
+            if n_markers := record.relatives.n_markers:
+                source = f"the relationship matrix of {n_markers:,} standardised predictors"
+            yield (
+                f"Each model had a random effect with a covariance proportional to {source}. Its "
+                "share of the variance was estimated by restricted maximum likelihood without the "
+                "candidate predictors, and then held fixed (Kang et al. 2010)."
+            )
         causes = {frozenset([e.name, *e.competing]) for e in record.experiments if e.competing}
         if causes:
             names = _names(sorted(*causes)) if len(causes) == 1 else "the events"
@@ -257,7 +266,9 @@ class _Writer:
         allowed = []
         if record.n_repeated:
             allowed.append(f"the correlation of rows within {self._labels.subjects.lower()}")
-        if record.n_shared and len(record.experiments) > 1:
+        if record.relatives:
+            allowed.append("the correlation between relatives")
+        if (record.n_shared or record.relatives) and len(record.experiments) > 1:
             allowed.append("the correlation between the models' estimates")
         if n_strata := max(e.n_strata or 0 for e in record.experiments):
             allowed.append(f"sampling within {n_strata:,} strata (Binder 1983)")

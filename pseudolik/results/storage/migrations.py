@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-VERSION = 7
+VERSION = 8
 _UNKNOWN = {"float": "nan"}
 
 
@@ -127,6 +127,24 @@ def _from_6(record: Any) -> Any:
     return record
 
 
+def _from_7(record: Any) -> Any:
+    """Version 7 has no kinship."""
+    fit = record["fit"]
+    fit["relatives"] = None
+    for experiment in (item["experiment"] for item in fit["experiments"]["tuple"]):
+        experiment["mixed"] = None
+        if experiment["penalized"] is not None:
+            experiment["penalized"]["coefficients"]["polygenic"] = None
+        if experiment["training"] is not None:
+            training = experiment["training"]["training"]
+            training["decorrelated"] = None
+            training["response"]["response"]["log_jacobian"] = 0.0
+    if (imputation := fit["imputation"]) is not None:
+        for data_set in imputation["imputation"]["fits"]["tuple"]:
+            _from_7(data_set)
+    return record
+
+
 def _number(value: Any) -> float:
     return float(value["float"] if isinstance(value, dict) else value)
 
@@ -139,6 +157,7 @@ STEPS: dict[int, Callable[[Any], Any]] = {
     4: _from_4,
     5: _from_5,
     6: _from_6,
+    7: _from_7,
 }
 
 

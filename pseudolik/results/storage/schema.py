@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pseudolik.base.notes import Note
+from pseudolik.design.kinship.polygenic import MarkerEffects, Polygenic, SubjectEffects
 from pseudolik.design.recipe import Offsets, OptionSource, Recipe
 from pseudolik.inference.record.experiment import (
     Aliasing,
     AncillaryEstimates,
     BiasReducedEstimates,
     ExperimentRecord,
+    MixedEstimates,
     PenalizedEstimates,
     SandwichAccuracy,
     Training,
@@ -24,6 +26,7 @@ from pseudolik.inference.record.fit import (
     FitRecord,
     Imputation,
     PathRecord,
+    Relatives,
     SelectionEvent,
     Settings,
 )
@@ -77,7 +80,7 @@ KINDS = {
         """experiments cov cov_type chosen_by selected unpenalized aliased strength n_predictors
         n_subjects n_shared n_repeated matched_by c llf df gamma omega table path point notes
         row_labels pseu_bic fdr evidence tests by left_out selection_event imputation
-        n_rows settings curve_pvalues""",
+        n_rows settings curve_pvalues relatives""",
     ),
     "experiment": Kind(
         ExperimentRecord,
@@ -86,7 +89,7 @@ KINDS = {
         sampled n_subjects support design_effect llf deviance balance constant converged
         n_filled site resting weights constants penalized absorbed steady
         ancillary n_events n_strata levels is_imputed competing n_successes working
-        independent_trials is_from_older_file""",
+        independent_trials is_from_older_file mixed""",
         renamed={
             "encoder": "recipe",
             "gain": "inverse_sd",
@@ -109,7 +112,12 @@ KINDS = {
         Settings, "version penalty l1_ratio criterion small_sample refine subject sampling_strata"
     ),
     "imputation": Kind(Imputation, "count within df ancillary_df candidates fits"),
-    "coefficients": Kind(PenalizedEstimates, "recipe params family gap"),
+    "coefficients": Kind(PenalizedEstimates, "recipe params family gap polygenic"),
+    "relatives": Kind(Relatives, "n_markers excess"),
+    "mixed": Kind(MixedEstimates, "heritability lower upper polygenic means sds"),
+    "polygenic": Kind(Polygenic, "effects of_training"),
+    "subject_effects": Kind(SubjectEffects, "column ids values"),
+    "marker_effects": Kind(MarkerEffects, "names center slopes"),
     "absorbed": Kind(Aliasing, "recipe loadings means"),
     "steady": Kind(BiasReducedEstimates, "params variance null_variance"),
     "working": Kind(WorkingEstimates, "params information variance_ratio events n_sites settled"),
@@ -118,11 +126,11 @@ KINDS = {
     "support": Kind(SandwichAccuracy, "df bias"),
     "training": Kind(
         Training,
-        "x response rows subjects penalized whole survey n_design_units",
+        "x response rows subjects penalized whole survey n_design_units decorrelated",
         {"whole": "model_x"},
     ),
     "survey": Kind(SurveyDesign, "units strata unit_of_row"),
-    "response": Kind(Response, "family y prior offset trials sampling counts"),
+    "response": Kind(Response, "family y prior offset trials sampling counts log_jacobian"),
     "encoder": Kind(Recipe, "intercept terms take offsets responses", {"take": "kept_columns"}),
     "offsets": OffsetsKind(Offsets, "terms offset exposure"),
     "term": Kind(TermCode, "name factors blocks labels"),

@@ -15,7 +15,7 @@ from pseudolik.base.linalg import ROUNDING, SMALL, TINY
 from pseudolik.columns.store import batches
 from pseudolik.search.scores.approximation import ModelApproximation, approximate
 from pseudolik.search.scores.candidates import Candidate
-from pseudolik.search.scores.efficient import subject_scores
+from pseudolik.search.scores.efficient import cleared_columns, subject_scores
 from pseudolik.search.scores.variability import on_common_subjects, outer_sum
 from pseudolik.search.solver.scaling import ScaledProblem
 
@@ -131,8 +131,28 @@ def _eigenvalues(
                 for quadratic, _ in measured
             ]
             scores = on_common_subjects(each, [places for _, places in measured], linked.n_subjects)
-            values.append(np.maximum(np.linalg.eigvalsh(outer_sum(scores)), 0))
+            block = outer_sum(scores)
+            excess = _between_relatives(approximation, groups, adjust)
+            values.append(np.maximum(np.linalg.eigvalsh(block + excess), 0))
             lengths = np.einsum("gdi,gdi->gi", scores, scores)
-            squared_norm = np.sum(values[-1] ** 2, axis=1)
+            squared_norm = np.sum(block**2, axis=(1, 2))
             noise += np.sum(lengths**2 / linked.counts, axis=1) - squared_norm / linked.size
     return np.hstack(values), noise
+
+
+def _between_relatives(
+    approximation: ModelApproximation, groups: np.ndarray, adjust: bool
+) -> np.ndarray | float:
+    """Return what a kinship adds to B_j. All experiments are then one linked set."""
+    if (relatives := approximation.scaled.problem.cross_covariance) is None:
+        return 0.0
+    measured = {k: each for k, each in enumerate(approximation) if each.store.width[groups[0]]}
+    parts = (
+        (
+            cleared_columns(each, groups, adjust) * np.sqrt(each.experiment.weight),
+            each.scores.values[None],
+            each.x,
+        )
+        for each in measured.values()
+    )
+    return relatives.excess(list(measured), *zip(*parts, strict=True))

@@ -7,16 +7,18 @@ from scipy import special
 
 from pseudolik.base import linalg
 from pseudolik.base.linalg import NO_INFORMATION
+from pseudolik.columns.store import ColumnStore, batches
+from pseudolik.design.problem import ExperimentData
 from pseudolik.search.evidence.tester import PredictorTester
 from pseudolik.search.scores.approximation import ModelApproximation
 from pseudolik.search.scores.candidates import Candidate
+from pseudolik.search.scores.variability import outer_sum
 from pseudolik.search.solver.scaling import ScaledProblem
 
 # Squared correlations with a selected predictor, given the rest of the model. A `_CLOSE` one is
 # always tried as a stand-in, and a `_RELATED` one if it has half of that predictor's statistic.
 _RELATED = 0.3**2
 _CLOSE = 0.7**2
-_MOST_RIVALS = 200  # of one predictor, which bounds the time in a block of linked markers
 _NEGLIGIBLE = 1e-6  # a share that is not kept
 
 
@@ -46,11 +48,11 @@ def alternatives(tester: PredictorTester, model: Candidate) -> list[Alternative]
             ratio = tests.ratio * tests.discount[itself]
             log_width = np.log1p(ratio[itself] / max(tests.df[itself], 1))
             shares = special.softmax((ratio - tests.df * log_width) / 2)
-        for position in np.argsort(-shares, kind="stable"):
-            other = int(groups[position])
-            if other == j or shares[position] > _NEGLIGIBLE:
-                correlation = 1.0 if other == j else _correlation(scaled, j, other)
-                rows.append(Alternative(j, other, float(shares[position]), correlation))
+        order = np.argsort(-shares, kind="stable")
+        order = order[(groups[order] == j) | (shares[order] > _NEGLIGIBLE)]
+        correlations = _correlations(scaled, j, groups[order])
+        figures = groups[order].tolist(), shares[order].tolist(), correlations.tolist()
+        rows += [Alternative(j, *row) for row in zip(*figures, strict=True)]
     return rows
 
 
@@ -80,26 +82,32 @@ def _rivals(approximation: ModelApproximation, model: tuple[int, ...]) -> dict[i
         others = np.flatnonzero(possible[:, position])
         if len(others) and not hierarchy.needs(model, j):
             rest = hierarchy.without(model, j)
-            best = others[np.argsort(-statistic[others, position], kind="stable")][:_MOST_RIVALS]
-            sizes = [len(hierarchy.closure([*rest, i])) for i in best.tolist()]
-            rivals[j] = best[np.equal(sizes, len(model))].tolist()
+            sizes = [len(hierarchy.closure([*rest, i])) for i in others.tolist()]
+            rivals[j] = others[np.equal(sizes, len(model))].tolist()
     return rivals
 
 
-def _correlation(scaled: ScaledProblem, first: int, second: int) -> float:
+def _correlations(scaled: ScaledProblem, predictor: int, others: np.ndarray) -> np.ndarray:
     """Average over experiments, by rows; for several columns, the largest canonical correlation."""
-    values, weights = [], []
-    for store, members in scaled.sharing.items():
-        if store.width[first] and store.width[second]:
-            sides = []
-            data = scaled.experiments[members[0]].data
-            for group in (first, second):
-                x = store.gather(store.columns_of([group]))
-                x -= np.average(x, 1, data.response.counts)[:, None]
-                x *= np.sqrt(data.counts)
-                (whiten,) = linalg.whitener((x @ x.T)[None], NO_INFORMATION * data.size)
-                sides.append(whiten.T @ x)
-            cross = sides[0] @ sides[1].T
-            values.append(cross.item() if cross.size == 1 else np.linalg.norm(cross, 2))
-            weights.append(data.size * len(members))
-    return float(np.clip(np.average(values, weights=weights), -1, 1))
+    total, weight = np.zeros((2, scaled.problem.n_predictors))
+    for alike in scaled.by_shape(others[others != predictor]):
+        for store, members in scaled.sharing.items():
+            if store.width[predictor] and (width := store.width[alike[0]]):
+                data = scaled.experiments[members[0]].data
+                (own,) = _orthonormal(data, store, np.array([predictor]))
+                for batch in batches(alike, width * store.n_rows, store):
+                    cross = _orthonormal(data, store, batch) @ own.T
+                    is_single = cross[0].size == 1
+                    values = cross.ravel() if is_single else np.linalg.norm(cross, 2, axis=(1, 2))
+                    total[batch] += data.size * len(members) * values
+                    weight[batch] += data.size * len(members)
+    total[predictor] = weight[predictor] = 1.0
+    return np.clip(total[others] / weight[others], -1, 1)
+
+
+def _orthonormal(data: ExperimentData, store: ColumnStore, groups: np.ndarray) -> np.ndarray:
+    """Return a (groups, width, rows) basis of each predictor's centred columns."""
+    x = store.gather(store.columns_of(groups))
+    x -= np.average(x, 1, data.response.counts)[:, None]
+    x = (x * np.sqrt(data.counts)).reshape(len(groups), -1, store.n_rows)
+    return linalg.whitener(outer_sum(x), NO_INFORMATION * data.size).transpose(0, 2, 1) @ x

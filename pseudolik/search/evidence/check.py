@@ -37,6 +37,7 @@ def checked_log_p(
         if not len(doubted):
             break
         df, understated = _subjects_df(stacked, test.direction[doubted])
+        understated *= stacked.subjects_share(test.direction, doubted)
         log_flipped = log_flip_tail(
             [linked.contributions[doubted] for linked in stacked.sets],
             [contrasts[doubted] for contrasts in stacked.contrasts_by_set(test)],

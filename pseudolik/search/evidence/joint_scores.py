@@ -12,7 +12,7 @@ from pseudolik.design.problem import SINGLE_COLUMN, EffectBasis
 from pseudolik.search.evidence import patterns
 from pseudolik.search.evidence.patterns import ChiSquare
 from pseudolik.search.evidence.variance import LinkedScores, score_variance
-from pseudolik.search.scores.efficient import EfficientScores
+from pseudolik.search.scores.efficient import EfficientScores, between_relatives
 from pseudolik.search.scores.near_refit import QuadraticApproximation
 from pseudolik.search.solver.scaling import ScaledProblem
 
@@ -76,6 +76,8 @@ class StackedScores:
         for linked, variance, place in zip(self.sets, self.variances, self.places, strict=True):
             cov[:, place, place] = variance.cov
             self.df[place] = variance.subjects_df[linked.owner]
+        self._between_relatives = between_relatives(scaled.problem, self.scores)
+        cov += self._between_relatives
         diagonal = np.einsum("gdd->gd", cov)
         same_owner = self.owner[:, None] == self.owner
         mean = (diagonal @ same_owner) / np.maximum((diagonal > 0) @ same_owner.astype(float), 1)
@@ -93,6 +95,12 @@ class StackedScores:
         pairs = zip(self.variances, self.places, strict=True)
         variance, noise = np.sum([each.along(direction[:, place]) for each, place in pairs], axis=0)
         return np.maximum((variance**2 + TINY) / (noise + TINY), self.df.min())
+
+    def subjects_share(self, direction: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """Return the share of `which` predictors' test variances that a sum over subjects sees."""
+        raw = (direction * self.unit)[which]
+        unseen = np.broadcast_to(self._between_relatives, self.cov.shape)[which]
+        return np.maximum(1 - np.einsum("gd,gde,ge->g", raw, unseen, raw), TINY)
 
     def contrasts_by_set(self, test: ChiSquare) -> list[np.ndarray]:
         """Return the test's contrasts for each linked set's own, unscaled scores."""

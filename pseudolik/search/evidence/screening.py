@@ -16,6 +16,7 @@ from pseudolik.search.evidence.predictor_correlation import predictor_correlatio
 from pseudolik.search.evidence.variance import heteroskedasticity
 from pseudolik.search.scores.approximation import ModelApproximation
 from pseudolik.search.scores.column_scores import ColumnScores
+from pseudolik.search.scores.near_refit import QuadraticApproximation
 from pseudolik.search.scores.variability import outer_sum
 from pseudolik.search.solver.scaling import ScaledProblem
 
@@ -94,21 +95,29 @@ def _inverse_correlation(
     groups: np.ndarray,
     measured: np.ndarray,
 ) -> np.ndarray:
-    """Return (groups, K, K) R^-1. R is the residuals' correlation times the predictor's.
-
-    A slight ridge lets two experiments have the same response.
-    """
+    """Return (groups, K, K) R^-1. A slight ridge lets two experiments have the same response."""
     members = [approximation[k] for k in linked.experiments]
-    count = len(linked.experiments)
-    residuals = np.zeros((count, linked.n_subjects))
+    count = len(members)
+    if relatives := approximation.scaled.problem.cross_covariance:
+        correlation = relatives.typical_correlation([each.scores.values for each in members])[None]
+    else:
+        correlation = _by_shared_subjects(linked, members, groups)
+    if not measured.all():
+        correlation = correlation * measured[:, :, None] * measured[:, None, :]
+    correlation[:, np.arange(count), np.arange(count)] = 1 + SINGLE_PRECISION
+    return np.broadcast_to(np.linalg.inv(correlation), (len(groups), count, count))
+
+
+def _by_shared_subjects(
+    linked: LinkedExperiments, members: list[QuadraticApproximation], groups: np.ndarray
+) -> np.ndarray:
+    """Return (groups or 1, K, K) R, as the residuals' correlation times the predictor's."""
+    residuals = np.zeros((len(members), linked.n_subjects))
     for row, quadratic, places in zip(residuals, members, linked.positions, strict=True):
         row[places] = quadratic.scores.values / (np.linalg.norm(quadratic.scores.values) + TINY)
     correlation = outer_sum(residuals)[None]
     stores = [quadratic.store for quadratic in members]
     same_rows = all(isinstance(places, slice) for places in linked.positions)
-    if count > 1 and not (same_rows and len(set(stores)) == 1):
-        correlation = correlation * predictor_correlation(linked, stores, groups)
-    if not measured.all():
-        correlation = correlation * measured[:, :, None] * measured[:, None, :]
-    correlation[:, np.arange(count), np.arange(count)] = 1 + SINGLE_PRECISION
-    return np.broadcast_to(np.linalg.inv(correlation), (len(groups), count, count))
+    if len(members) > 1 and not (same_rows and len(set(stores)) == 1):
+        return correlation * predictor_correlation(linked, stores, groups)
+    return correlation

@@ -12,6 +12,7 @@ from pseudolik.base import linalg
 from pseudolik.base.linalg import TINY
 from pseudolik.columns.operators import Operator
 from pseudolik.columns.store import batches, map_predictors
+from pseudolik.design.problem import Problem
 from pseudolik.search.scores.near_refit import QuadraticApproximation
 from pseudolik.search.scores.variability import variability
 from pseudolik.search.solver.scaling import ScaledProblem
@@ -80,9 +81,25 @@ def of_selected(quadratic: QuadraticApproximation, groups: np.ndarray) -> Effici
     return EfficientScores(quadratic, x, quadratic.scores.values + rise, z, contributions, n_params)
 
 
+def between_relatives(problem: Problem, scores: dict[int, EfficientScores]) -> np.ndarray | float:
+    """Return what a kinship adds to the (batch, D, D) covariance of the stacked `scores`."""
+    if (relatives := problem.cross_covariance) is None:
+        return 0.0
+    parts = zip(*((s.columns, s.null, s.quadratic.x) for s in scores.values()), strict=True)
+    return relatives.excess(list(scores), *parts)
+
+
 def _by_column(operator: Operator, x: np.ndarray) -> np.ndarray:
     """Apply an operator on (columns, rows) to a (batch, width, rows) array."""
     return operator(x.reshape(-1, x.shape[2])).reshape(x.shape)
+
+
+def cleared_columns(
+    quadratic: QuadraticApproximation, groups: np.ndarray, adjust: bool
+) -> np.ndarray:
+    """Return the residual columns; without `adjust`, on the unpenalised columns alone."""
+    size = len(quadratic.x) if adjust else len(quadratic.experiment.null.coef)
+    return quadratic.residual_columns(groups, size)[0]
 
 
 def subject_scores(
@@ -90,11 +107,9 @@ def subject_scores(
 ) -> np.ndarray:
     """Return each subject's share of the scores, as (groups, width, subjects).
 
-    Without `adjust`, only the unpenalised columns are regressed out. They are scaled `for_squares`.
+    They are those of the `cleared_columns`, and are scaled `for_squares`.
     """
-    x = quadratic.residual_columns(
-        groups, len(quadratic.x) if adjust else len(quadratic.experiment.null.coef)
-    )[0]
+    x = cleared_columns(quadratic, groups, adjust)
     by_row = quadratic.scores.of(x.reshape(-1, x.shape[2]))
     return quadratic.data.for_squares(quadratic.data.by_subject(by_row)).reshape(*x.shape[:2], -1)
 

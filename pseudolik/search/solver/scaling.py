@@ -186,6 +186,7 @@ def scale_problem(
     rules = Hierarchy(problem.parents if hierarchy else {})
     if hierarchy and any(data.matrix.margins for data in problem.experiments):
         problem = for_search(problem, rules, clear=standardize)
+    problem = problem.decorrelated
     # Experiments with the same matrix and number of equations share one store.
     matrices = dict.fromkeys(data.matrix for data in problem.experiments)
     bases = {matrix: matrix.store(problem.n_predictors) for matrix in matrices}

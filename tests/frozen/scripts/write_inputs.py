@@ -10,6 +10,7 @@ import pseudolik
 from tests.helpers import DATA, causes, outcomes, people, sites, survey
 from tests.imputed_data import completed
 from tests.inference.stratified_sample import stratified
+from tests.relatives import frozen_panel
 from tests.search.hard_problems import KINDS, OTHERS, hard_problem
 
 
@@ -42,6 +43,13 @@ def shared_estimates():
     return fit.params[slopes].to_frame("coef").join(fit.cov_params().loc[slopes, slopes])
 
 
+def relatives():
+    """Return the traits, the markers m0, m1, ... and the kinships k0, k1, ... of some siblings."""
+    panel, traits = frozen_panel()
+    markers = pd.DataFrame(panel.markers, columns=panel.names)
+    return traits.join(markers).join(pd.DataFrame(panel.pedigree).add_prefix("k"))
+
+
 def studies():
     return pd.read_csv(DATA / "studies.csv")
 
@@ -56,6 +64,7 @@ INPUTS = [
     hard_problems,
     site_estimates,
     shared_estimates,
+    relatives,
 ]
 
 if __name__ == "__main__":
