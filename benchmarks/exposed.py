@@ -15,7 +15,7 @@ import pseudolik
 from benchmarks import few_subjects, planted, scenarios, selective
 from benchmarks.study import NOISE
 from pseudolik import PseudoLikelihoodModel
-from tests import designs
+from tests import designs, relatives
 from tests.designs import errors, shared_predictors
 from tests.weak_effects import WeakEffects, covers
 

@@ -21,6 +21,7 @@ NOISE: dict[str, tuple[str, str | None, dict[str, Any]]] = {
     "the same, with 25% gaps": ("wheat", "markers", {"genetic": 0.8, "gaps": 0.25}),
     "wheat, polygenic, residual correlation 0.8": ("wheat", "markers", {"residual": 0.8}),
     "wheat, polygenic, one trait at 4 sites": ("wheat", "markers", {"sites": 4}),
+    "the same at 20 sites of 30": ("wheat", "markers", {"sites": 20}),
     "wheat, pedigree noise": ("wheat", "pedigree", {"noise": "pedigree", "genetic": 0.8}),
     "the same, kinship from the markers": (
         "wheat",

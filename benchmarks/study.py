@@ -39,6 +39,19 @@ NOISE_COLUMNS = {
 }
 
 
+def seeded(function: Callable[..., Any], *arguments: Any) -> tuple[str, Callable[[int], Any]]:
+    """Return a cell's name, and what runs a replicate of it. Its seeds depend on that name alone."""
+    label = " ".join([function.__name__, *map(str, arguments)])
+
+    def replicate(number: int) -> Any:
+        rng = np.random.default_rng([zlib.crc32(label.encode()), number])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # separation and limits are part of the study
+            return function(rng, *arguments)
+
+    return label, replicate
+
+
 class Study:
     def __init__(self, share: float, n_jobs: int, data: Path | None = None) -> None:
         self.share = share
@@ -46,15 +59,8 @@ class Study:
         self.data = data  # the folder of real data
 
     def run(self, replicates: int, function: Callable[..., Any], *arguments: Any) -> pd.DataFrame:
-        """Return a row of outcomes for each replicate; a cell's seeds depend on its name alone."""
-        label = " ".join([function.__name__, *map(str, arguments)])
-
-        def replicate(number: int) -> Any:
-            rng = np.random.default_rng([zlib.crc32(label.encode()), number])
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # separation and limits are part of the study
-                return function(rng, *arguments)
-
+        """Return a row of outcomes for each replicate."""
+        label, replicate = seeded(function, *arguments)
         jobs = [(number,) for number in range(max(2, round(replicates * self.share)))]
         return pd.DataFrame(Schedule(None, self.n_jobs, True).run(label[:40], replicate, jobs))
 

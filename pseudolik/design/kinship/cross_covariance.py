@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pseudolik.base import linalg
-from pseudolik.base.linalg import NO_INFORMATION, TINY
+from pseudolik.base.linalg import NO_INFORMATION, SMALL, TINY
 from pseudolik.design.kinship.mixed_model import MixedModel
 
 _AT_ONCE = 1 << 22  # cells of the experiments' Gram matrices
@@ -97,6 +97,10 @@ class CrossCovariance:
         self._ss = np.maximum(self._ss, 1)
         self._mean = sa / self._ss
         self._dd = np.maximum(aa - self._mean * sa, 0)
+        # Beta is h^2 times the genetic correlation less the residual one. So the mean h^2 is its
+        # prior standard deviation, and without heritability nothing is added.
+        heritability = np.mean([rows.root_heritability**2 for rows in self._rows])
+        self._prior_precision = 1 / (heritability**2 + SMALL)
 
     def _forms(self, experiments: Sequence[int], arrays: Sequence[np.ndarray]) -> _Forms:
         """Take each experiment's (batch or 1, width, rows) vectors x."""
@@ -133,7 +137,7 @@ class CrossCovariance:
         residuals: Sequence[np.ndarray],
         models: Sequence[np.ndarray],
     ) -> np.ndarray:
-        """Return the (batch, experiments, experiments) beta = r'Dr / tr(D'D), with three mends."""
+        """Return the (batch, experiments, experiments) beta: r'Dr / tr(D'D), shrunk towards 0."""
         cells, rows = np.ix_(experiments, experiments), [self._rows[k] for k in experiments]
         r = self._forms(experiments, [each[:, None] for each in residuals])
         alpha = r.with_s / self._ss[cells]
@@ -141,8 +145,7 @@ class CrossCovariance:
         bases = [each.beyond_null(model)[None] for each, model in zip(rows, models, strict=True)]
         fitted = self._forms(experiments, bases)
         taken = fitted.member @ (fitted.with_s * fitted.with_d) @ fitted.member.T
-        # No |beta| is much over a residual variance. As a prior, that steadies it where D is 0.
-        beta = (r.with_d + alpha * taken) / (self._dd[cells] + 1)
+        beta = (r.with_d + alpha * taken) / (self._dd[cells] + self._prior_precision)
         # The genetic covariance that beta implies is raised until it is semi-definite.
         shares = np.array([each.root_heritability for each in rows])
         genetic = (alpha - self._mean[cells] * beta) * np.outer(shares, shares) + beta
