@@ -15,7 +15,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import pseudolik
-from benchmarks import blending, blocks
+from benchmarks import blending, blocks, relatives
 from benchmarks.common import print_table
 from tests.designs import errors, shared_predictors
 
@@ -60,16 +60,6 @@ def exam(data: pd.DataFrame, repeats: int = 3) -> None:
     print_table(f"exam: sex is found in {sum(found)} of {len(found)} fits", header, rows[1:])
 
 
-def impact(folder: Path) -> None:
-    """Leave out each of 15 studies of brain injury. A pupil's level "None" is no gap."""
-    data = pd.read_csv(folder / "impact.csv", keep_default_na=False)
-    model = pseudolik.glm("mort ~ . - type", data, "binomial", by="name")
-    validation, seconds = timed(model.validate_sites)
-    pooled = validation.pooled().loc["mort"]
-    rows = [[name, *(f"{value:.2f}" for value in row[:6])] for name, *row in pooled.itertuples()]
-    print_table(f"impact, in {seconds:.1f} s", ["measure", *pooled.columns[:6]], rows)
-
-
 def cost() -> None:
     """Ten default folds against one default fit, and against folds that follow the whole grid."""
     rows = []
@@ -103,7 +93,7 @@ def main() -> None:
         "exam": lambda folder: exam(pd.read_csv(folder / "exam.csv")),
         "tcga": blocks.tcga,
         "blocks": lambda _: blocks.simulated(),
-        "impact": impact,
+        "wheat": relatives.wheat_predictions,
         "cost": lambda _: cost(),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 import pseudolik
+from benchmarks.common import print_table
 from tests.relatives import Panel, selects_any, sibships
 
 YIELDS = ["yield1", "yield2", "yield4", "yield5"]
@@ -80,8 +81,8 @@ def planted(rng: np.random.Generator, folder: Path, name: str) -> dict[str, floa
     return {key: count / len(real) for key, count in found.items()} | false
 
 
-def wheat_predictions(folder: Path) -> pd.DataFrame:
-    """Return the held-out R^2 of the four yields, by method, in five folds of the lines."""
+def wheat_predictions(folder: Path) -> None:
+    """Print the held-out R^2 of the four yields, by method, in five folds of the lines."""
     wheat = pd.read_csv(folder / "wheat.csv.gz")
     pedigree = pd.read_csv(folder / "wheat_pedigree.csv.gz", index_col=0)
     folds = np.random.default_rng(0).permutation(len(wheat)) % 5
@@ -105,4 +106,6 @@ def wheat_predictions(folder: Path) -> pd.DataFrame:
         for name, rule in rules.items():
             predicted.setdefault(name, []).append(rule.predict(test))
     errors = {name: ((pd.concat(p) - wheat[YIELDS]) ** 2).mean() for name, p in predicted.items()}
-    return 1 - pd.DataFrame(errors).T / wheat[YIELDS].var(ddof=0)
+    shares = 1 - pd.DataFrame(errors).T / wheat[YIELDS].var(ddof=0)
+    rows = shares.assign(mean=shares.mean(axis=1)).map("{:.3f}".format).reset_index().to_numpy()
+    print_table("Among relatives", ["kinship, and prediction", *YIELDS, "mean"], rows.tolist())

@@ -1,4 +1,4 @@
-"""The accuracy study: ``python -m benchmarks.study``. It prints the tables of docs/accuracy.md."""
+"""The accuracy study: ``python -m benchmarks.study``. It prints the figures of docs/accuracy."""
 
 import argparse
 import itertools

@@ -32,9 +32,7 @@ html_title = f"pseudolik {release}"
 html_static_path = ["_static"]
 html_css_files = ["pages.css"]
 html_show_sourcelink = False
-html_sidebars: dict[str, list[str]] = {
-    page: [] for page in ("index", "accuracy", "speed", "development")
-}
+html_sidebars: dict[str, list[str]] = {page: [] for page in ("index", "speed", "development")}
 html_theme_options = {"header_links_before_dropdown": 7, "show_toc_level": 2}
 
 

@@ -20,7 +20,7 @@ def table(page: str, heading: str) -> pd.DataFrame:
 
 
 def accuracy() -> None:
-    rates = table("accuracy.md", "Patterns of effects")
+    rates = table("accuracy/selection.md", "Patterns of effects")
     titles = {"studies": "Separate studies", "shared": "Correlated responses"}
     labels = {"fit()": "fit()", "separate": "separate analyses", "adaptive": "adaptive"}
     figure, axes = pyplot.subplots(1, 2, figsize=(7, 2.9), sharey=True, layout="constrained")
@@ -53,16 +53,7 @@ def speed() -> None:
     figure.savefig(DOCS / "speed.png", dpi=110)
 
 
-def readme() -> None:
-    """Run the README's example, and keep its figure."""
-    text = (DOCS.parent / "README.md").read_text(encoding="utf-8")
-    exec(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)[0], {})
-    pyplot.gcf().set_size_inches(6.2, 1.9)
-    pyplot.savefig(DOCS / "readme.png", dpi=100)
-
-
 if __name__ == "__main__":
     pyplot.switch_backend("Agg")
     accuracy()
     speed()
-    readme()

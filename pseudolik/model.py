@@ -250,7 +250,9 @@ class PseudoLikelihoodModel:
         """Choose the predictors, and estimate their effects.
 
         It follows the penalised path, takes the set with the lowest pseu-BIC, and refits that set
-        without a penalty. Most analyses need no option but `criterion` or `cov_type`.
+        without a penalty. Start with ``criterion="adaptive"``, which finds far more of the effects
+        that are weak or differ between experiments. Few analyses need another option but
+        `cov_type`.
 
         Parameters
         ----------

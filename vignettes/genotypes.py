@@ -60,6 +60,7 @@ results.plot_evidence(top=2)
 
 # %% [markdown]
 # If the cause is ancestry, add the leading principal components of the genotypes to the frame, and
-# name them in `unpenalized`. Real pedigrees may need both remedies.
+# name them in `unpenalized`. Neither remedy is enough for a breeding panel, in which all
+# lines are related.
 #
 # [Large data and parallel jobs](../reference/wide.md) has the rules for matrices.

@@ -40,9 +40,11 @@ print(model.predictor_names)
 # one table, `pseudolik.glm(formulas, table, families)` is a shorter way to build the same model.
 #
 # ## Fit it, and read the summary
+#
+# The adaptive criterion is [the one to start with](../start/which_call.md).
 
 # %%
-results = model.fit()
+results = model.fit(criterion="adaptive")
 print(results.summary())
 
 # %% [markdown]

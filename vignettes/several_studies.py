@@ -51,10 +51,10 @@ studies = {
     "proteomic": ("size ~ .", "gaussian", proteomic),
 }
 model = PseudoLikelihoodModel(studies, subject=False, predictors={"G1": ["G1", "G1_protein"]})
-results = model.fit()
+results = model.fit(criterion="adaptive")
 print("together:", results.selected)
 for name, triple in studies.items():
-    print(f"{name} alone:", PseudoLikelihoodModel([triple]).fit().selected)
+    print(f"{name} alone:", PseudoLikelihoodModel([triple]).fit(criterion="adaptive").selected)
 
 # %% [markdown]
 # `coef` has 0 for a gene that was not selected and NaN for one that a study did not measure.

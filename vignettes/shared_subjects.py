@@ -46,7 +46,7 @@ model = PseudoLikelihoodModel(
     subject="id",
     unpenalized=["age"],
 )
-results = model.fit()
+results = model.fit(criterion="adaptive")
 print(results.coef_table())
 results.plot_coef()
 

@@ -40,7 +40,7 @@ sample["diabetes"] = risk + rng.logistic(size=n) > 3
 # %%
 formulas, families = ["pressure ~ .", "diabetes ~ ."], ["gaussian", "binomial"]
 design = {"sampling_weights": "weight", "subject": "district", "sampling_strata": "region"}
-results = pseudolik.glm(formulas, sample, families, **design).fit()
+results = pseudolik.glm(formulas, sample, families, **design).fit(criterion="adaptive")
 print(results.coef_table())
 results.plot_coef()
 
@@ -52,7 +52,7 @@ results.plot_coef()
 
 # %%
 adults = sample.assign(weight=sample.weight * (sample.age >= 18))
-domain = pseudolik.glm(formulas, adults, families, **design).fit()
+domain = pseudolik.glm(formulas, adults, families, **design).fit(criterion="adaptive")
 print(domain.summary_frame().loc["pressure.smoker", ["coef", "std_err"]].astype(float).round(2))
 
 # %% [markdown]

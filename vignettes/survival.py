@@ -50,8 +50,12 @@ patients = cohort(500)
 
 # %%
 formulas = ["Surv(years, relapsed) ~ . + strata(hospital)", "stage ~ .", "admissions ~ ."]
-alone = pseudolik.glm(formulas[0], patients.drop(columns=["stage", "admissions"]), "cox").fit()
-results = pseudolik.glm(formulas, patients, ["cox", "ordinal", NegativeBinomial()]).fit()
+alone = pseudolik.glm(formulas[0], patients.drop(columns=["stage", "admissions"]), "cox").fit(
+    criterion="adaptive"
+)
+results = pseudolik.glm(formulas, patients, ["cox", "ordinal", NegativeBinomial()]).fit(
+    criterion="adaptive"
+)
 print("survival alone:", alone.selected)
 print(results.coef_table())
 

@@ -46,8 +46,9 @@ class RubinVariance:
         For several, B is too noisy to invert. Li, Raghunathan and Rubin's (1991) test D1 replaces
         it by the multiple of W that has its trace. That is far off if one experiment has most of
         the gaps. So B is shrunk towards that multiple as far as its noise warrants, by Chen,
-        Wiesel, Eldar and Hero's (2010) rule. The df are D1's where the directions have equal
-        shares, and fall to a q-th of those where one has it all.
+        Wiesel, Eldar and Hero's (2010) rule. The df are q (m - 1) / lambda^2 where the
+        directions have equal shares, and fall to a q-th of that where one has it all. D1's own df
+        approach the first as q (m - 1) grows, so the two tests are close but never the same.
         """
         if m == 1:
             return cls(within, 0.0, np.inf)
