@@ -6,7 +6,7 @@ Most are the accuracy study's. The rest are added where the study has none that 
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats

@@ -40,7 +40,7 @@ NOISE_COLUMNS = {
 
 
 def seeded(function: Callable[..., Any], *arguments: Any) -> tuple[str, Callable[[int], Any]]:
-    """Return a cell's name, and what runs a replicate of it. Its seeds depend on that name alone."""
+    """Return a cell's name, and what runs a replicate of it. Seeds depend on that name alone."""
     label = " ".join([function.__name__, *map(str, arguments)])
 
     def replicate(number: int) -> Any:

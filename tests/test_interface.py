@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import pseudolik
+from pseudolik import estimators
 from tests.helpers import DATA, mixed_model, outcomes, own_model, people, quiet, refused
 from tests.public_objects import public_objects
 
@@ -41,7 +42,10 @@ def breaks(old, new):
 
 @pytest.fixture(scope="module")
 def objects():
-    return public_objects()
+    learners = estimators.PseudoLikelihoodRegressor(), estimators.PseudoLikelihoodClassifier()
+    named = zip(("estimators", "regressor", "classifier"), (estimators, *learners), strict=True)
+    related = pseudolik.load(DATA / "version_8.pseudolik")
+    return public_objects() | dict(named) | {"related": related}
 
 
 @pytest.mark.parametrize("owner", RELEASED)

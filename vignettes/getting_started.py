@@ -66,8 +66,8 @@ print(results.summary())
 results.plot_path()
 
 # %% [markdown]
-# Each model on the way is scored by pseu-BIC, which weighs its fit against its size. The lowest
-# score wins.
+# Each model on the way is scored by pseu-BIC, which weighs its fit against its size. The
+# adaptive search goes on from the lowest score, and here exchanges one weak predictor for another.
 
 # %%
 results.plot_bic()

@@ -65,8 +65,8 @@ print(scan.filter(["pvalue_adjusted", "coef.height", "std_err.height"]).head(3).
 
 # %% [markdown]
 # The Manhattan plot puts the markers in the order of the map. The quantile plot sets their p-values
-# against those of useless markers, so only real effects should rise above the diagonal. A joint test of
-# several traits is a little cautious, and lies below it.
+# against those of useless markers, so only real effects should rise above the diagonal. A joint
+# test of several traits is a little cautious, and lies below it.
 
 # %%
 figure, (manhattan, quantiles) = pyplot.subplots(

@@ -50,12 +50,10 @@ patients = cohort(500)
 
 # %%
 formulas = ["Surv(years, relapsed) ~ . + strata(hospital)", "stage ~ .", "admissions ~ ."]
-alone = pseudolik.glm(formulas[0], patients.drop(columns=["stage", "admissions"]), "cox").fit(
-    criterion="adaptive"
-)
-results = pseudolik.glm(formulas, patients, ["cox", "ordinal", NegativeBinomial()]).fit(
-    criterion="adaptive"
-)
+families = ["cox", "ordinal", NegativeBinomial()]
+results = pseudolik.glm(formulas, patients, families).fit(criterion="adaptive")
+survival_only = pseudolik.glm(formulas[0], patients.drop(columns=["stage", "admissions"]), "cox")
+alone = survival_only.fit(criterion="adaptive")
 print("survival alone:", alone.selected)
 print(results.coef_table())
 

@@ -1,4 +1,4 @@
-"""``kinship=``: its numbers beside GEMMA and generalised least squares, its inputs, its refusals."""
+"""``kinship=``: its numbers beside GEMMA and statsmodels, its inputs and its refusals."""
 
 import io
 import pickle

@@ -29,6 +29,7 @@ from tests.helpers import (
     survey,
 )
 from tests.imputed_data import completed
+from tests.relatives import frozen_panel
 
 RICH = (
     "bs(x1, df=4) + center(x2):C(f, Sum) + standardize(np.exp(x3 / 2)) + I(x4.clip(-1, 1) ** 2)"
@@ -351,6 +352,28 @@ def test_a_version_7_file_keeps_its_competing_causes_and_its_survey():
     assert fit.coef_table(intervals=True).rows == then["table"]
     assert (fit.nobs, fit.n_subjects) == (90, 30)
     assert "package pseudolik 0.3.0." in fit.methods()
+
+
+def figures_of_version_8(fit):
+    panel, traits = frozen_panel()
+    new = panel.table(traits)
+    tables = {
+        "heritability": fit.heritability,
+        "predicted": fit.predict(new)[::10],
+        "penalized": fit.predict(new, estimates="penalized")[::10],
+        "fitted": fit.fittedvalues.fillna(0)[::10],
+        "test": fit.t_test(np.ones(len(fit.params)), use_t=True).pvalue,
+    }
+    return {key: np.ravel(table).astype(float).tolist() for key, table in tables.items()}
+
+
+@pytest.mark.parametrize("name", ["version_8", "version_8_markers"])
+def test_a_version_8_file_keeps_its_kinship(name):
+    fit = pseudolik.load(DATA / f"{name}.pseudolik")
+    then = json.loads((DATA / f"{name}.json").read_text())
+    for key, values in figures_of_version_8(fit).items():
+        assert_allclose(values, then[key], rtol=1e-8, err_msg=key)
+    assert "package pseudolik 0.4.0." in fit.methods()
 
 
 def as_version_6(archive):

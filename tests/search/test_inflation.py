@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-import pseudolik
 from pseudolik import PseudolikWarning
 from tests import designs
 from tests.archives import archive_of, load
