@@ -10,6 +10,7 @@ import inspect
 import io
 import json
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
@@ -26,43 +27,34 @@ from benchmarks.study import PARTS, Study, seeded
 from pseudolik import PseudoLikelihoodModel, PseudoLikelihoodResults
 
 RECORD = Path(__file__).with_name("fingerprints.json")
-_TOLERANCE = 1e-4  # above what rounding and the solver's tolerance move, on any machine
+_TOLERANCE = 1e-4  # above what rounding and the solver's tolerance move
 
 
-def numbers(value: Any) -> list[float]:
-    """Return the figures that a result holds."""
+def figures_of(value: Any) -> list[float]:
+    """Return the numbers that a result holds."""
     if isinstance(value, PseudoLikelihoodResults):
-        value = value.params, value.bse, getattr(value, "evidence", None), len(value.notes)
-    elif isinstance(value, pd.DataFrame):  # in an order that ties cannot change
-        value = np.sort(value.select_dtypes("number").to_numpy(float), axis=0)
+        value = value.params, value.bse, getattr(value, "pseu_bic", 0.0), len(value.notes)
     elif isinstance(value, dict):
         value = list(value.values())
+    elif isinstance(value, pd.DataFrame):  # in an order that ties cannot change
+        value = np.sort(value.select_dtypes("number").to_numpy(float), axis=0)
     if isinstance(value, tuple | list):
-        return [figure for item in value for figure in numbers(item)]
-    for name in ("table", "pvalue"):
-        if hasattr(value, name) and not isinstance(value, pd.Series):
-            return numbers(getattr(value, name))
-    array = (
-        np.asarray(value)
-        if isinstance(value, pd.Series | np.ndarray | np.generic | float | int)
-        else None
-    )
-    return (
-        array.astype(float).ravel().tolist()
-        if array is not None and array.dtype.kind in "fiub"
-        else []
-    )
+        return [figure for item in value for figure in figures_of(item)]
+    if isinstance(value, pd.Series | np.ndarray | np.generic | float | int):
+        array = np.ravel(value)
+        return array.astype(float).tolist() if array.dtype.kind in "fiub" else []
+    return figures_of([getattr(value, key) for key in ("table", "pvalue") if hasattr(value, key)])
 
 
-def condensed(figures: list[float]) -> float:
-    """Return a weighted mean, on a scale where no one figure drowns the rest."""
-    finite = np.arcsinh(np.nan_to_num(figures, nan=0.5, posinf=1e9, neginf=-1e9))
-    return float(np.sin(np.arange(1, len(finite) + 1)) @ finite / np.sqrt(max(len(finite), 1)))
+def condensed(value: Any) -> float:
+    """Return a weighted sum of its figures, on a scale where no one of them drowns the rest."""
+    figures = np.arcsinh(np.nan_to_num(figures_of(value), nan=0.5, posinf=1e9, neginf=-1e9))
+    return float(np.sin(np.arange(1, len(figures) + 1)) @ figures / np.sqrt(len(figures) or 1))
 
 
 @contextmanager
 def listening(heard: list[float]) -> Iterator[None]:
-    """Append a figure for whatever a public method returns to the study."""
+    """Append a figure for whatever a public method or property returns to the study."""
     depth = 0
 
     def overheard(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -72,8 +64,10 @@ def listening(heard: list[float]) -> Iterator[None]:
             depth += 1
             try:
                 value = method(*arguments, **options)
+                by_evidence = options.get("criterion") == "adaptive" or options.get("fdr")
+                evidence = getattr(value, "evidence", ()) if by_evidence else ()
                 if depth == 1:  # calls within the package may change freely
-                    heard.append(condensed(numbers(value)))
+                    heard.append(condensed(value) + condensed(evidence))
                 return value
             finally:
                 depth -= 1
@@ -82,9 +76,13 @@ def listening(heard: list[float]) -> Iterator[None]:
 
     with ExitStack() as stack:
         for owner in (PseudoLikelihoodModel, PseudoLikelihoodResults):
-            for name, method in inspect.getmembers(owner, inspect.isfunction):
-                if not name.startswith("_"):
-                    stack.enter_context(mock.patch.object(owner, name, overheard(method)))
+            for name, member in inspect.getmembers(owner):
+                if isinstance(member, property) and member.fget:
+                    stack.enter_context(
+                        mock.patch.object(owner, name, property(overheard(member.fget)))
+                    )
+                elif inspect.isfunction(member) and not name.startswith("_"):
+                    stack.enter_context(mock.patch.object(owner, name, overheard(member)))
         yield
 
 
@@ -94,21 +92,24 @@ class Probe(Study):
     def __init__(self, data: Path | None) -> None:
         super().__init__(0, 1, data)
         self.fingerprints: dict[str, float] = {}
+        self.minutes = 0.0  # that all replicates would take on one core
 
     def run(self, replicates: int, function: Callable[..., Any], *arguments: Any) -> pd.DataFrame:
         label, replicate = seeded(function, *arguments)
         heard: list[float] = []
+        start = time.process_time()
         with listening(heard):
             outcomes = replicate(0)
-        self.fingerprints[label] = round(condensed(heard) + condensed(numbers(outcomes)), 6)
+        self.minutes += replicates * (time.process_time() - start) / 60
+        self.fingerprints[label] = round(condensed(heard) + condensed(outcomes), 6)
         return pd.DataFrame([outcomes] * 2)
 
 
-def fingerprints(part: str, data: Path | None) -> dict[str, float]:
+def probed(part: str, data: Path | None) -> Probe:
     probe = Probe(data)
     with redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
         PARTS[part](probe)
-    return probe.fingerprints
+    return probe
 
 
 def main() -> int:
@@ -119,27 +120,21 @@ def main() -> int:
     parser.add_argument("--accept", action="store_true", help="once their tables are rewritten")
     options = parser.parse_args()
     recorded = json.loads(RECORD.read_text("utf-8"))
-    jobs = (delayed(fingerprints)(part, options.data) for part in options.parts)
+    jobs = (delayed(probed)(part, options.data) for part in options.parts)
+    probes = Parallel(options.jobs, return_as="generator")(jobs)
     stale = []
-    for part, now in zip(
-        options.parts, Parallel(options.jobs, return_as="generator")(jobs), strict=True
-    ):
-        then = recorded.get(part, {})
-        moved = [
-            cell
-            for cell in now | then
-            if not abs(now.get(cell, np.nan) - then.get(cell, np.nan)) < _TOLERANCE
-        ]
-        if not now:
-            print(f"{part}: not checked, since it needs --data", flush=True)
-        elif moved:
-            print(
-                f"{part}: {len(moved)} of {len(now)} cells moved, such as {moved[0]!r}", flush=True
+    for part, probe in zip(options.parts, probes, strict=True):
+        now, then = pd.Series(probe.fingerprints), pd.Series(recorded.get(part), dtype=float)
+        verdict = "holds"
+        if now.empty:
+            verdict = "not checked, since it needs --data"
+        elif moved := np.sum(~(abs(now - then) < _TOLERANCE)):
+            verdict = (
+                f"{moved} of {len(now)} cells moved; it takes {probe.minutes:.0f} core-minutes"
             )
             stale.append(part)
-            recorded[part] = now
-        else:
-            print(f"{part}: holds", flush=True)
+            recorded[part] = probe.fingerprints
+        print(f"{part}: {verdict}", flush=True)
     if options.accept:
         RECORD.write_text(json.dumps(recorded, indent=0) + "\n", "utf-8")
     elif stale:

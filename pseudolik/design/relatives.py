@@ -22,6 +22,7 @@ from pseudolik.inputs.data.kinship import (
     as_keys,
     check_labels,
     kinships_with,
+    may_be_reset,
     read_markers,
 )
 from pseudolik.inputs.data.limits import available_memory
@@ -55,6 +56,9 @@ def with_kinship(
     else:
         subjects = _ids(problem, members, subject, check_labels(kinship)[0])
         ids, values = kinships_with(kinship, subjects)
+        for frame in (member.frame for member in members if subject is None):
+            if may_be_reset(frame, ids):
+                notes.warn("kinship_by_position", count=len(frame), total=len(ids))
         source = GivenMatrix(None if subject is None else str(subject), ids, values)
         matrix = values[ids.get_indexer(subjects)]
     related = Kinship(_root(matrix), np.arange(problem.n_subjects), source)

@@ -27,6 +27,12 @@ def supports(rows: int | np.ndarray, parameters: int | np.ndarray, two_rows: boo
     return has_spare_rows(rows, parameters) & (rows >= 2 * parameters if two_rows else True)
 
 
+def advice_on_counts(response: Response) -> str:
+    """Return the remedy for a table of counts with too few rows, or nothing for other responses."""
+    remedy = " If its rows only count separate subjects, pass independent_trials=True."
+    return "" if response.trials is None else remedy
+
+
 def can_fit(response: Response, n_columns: int) -> bool:
     """Say whether a response varies, and has the rows or events for so many columns."""
     if response.size < 2:

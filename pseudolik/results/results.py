@@ -55,7 +55,7 @@ from pseudolik.results.report.evidence_tables import (
 )
 from pseudolik.results.report.fit_plot import plot_fit
 from pseudolik.results.report.hazards_plot import plot_hazards
-from pseudolik.results.report.journal_table import Style, journal_table
+from pseudolik.results.report.journal_table import Style, journal_table, pooling_method
 from pseudolik.results.report.labels import Labels
 from pseudolik.results.report.methods import methods_text
 from pseudolik.results.report.render import Report, Table
@@ -839,13 +839,15 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
             return journal_table(self._record, tidy, style, Labels(self._record, labels))
 
     @checks_options
-    def methods(self, labels: LabelsLike | None = None) -> str:
+    def methods(self, labels: LabelsLike | None = None, *, pooled: bool | str = False) -> str:
         """Write the paragraph on this fit for a paper's methods section.
 
         Parameters
         ----------
         labels : dict, optional
             The printed names, as in `coef_table`.
+        pooled : bool or {"random", "fixed"}
+            Also describe the meta-analysis, as `coef_table` makes it with this option.
 
         Returns
         -------
@@ -861,7 +863,8 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         >>> results.methods({"vote": "the vote"}).split(". ")[0]
         'We modelled the vote by logistic regression'
         """
-        return methods_text(self._record, Labels(self._record, labels))
+        with one_blas_thread():
+            return methods_text(self._record, Labels(self._record, labels), pooling_method(pooled))
 
     @checks_options
     def pooled(
@@ -1387,6 +1390,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         exponentiate: bool = False,
         experiment: Label | Iterable[Label] | None = None,
         labels: LabelsLike | None = None,
+        own_estimates: bool = False,
     ) -> Figure:
         """Draw a forest plot of the slopes.
 
@@ -1415,6 +1419,9 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
             By default, all.
         labels : dict, optional
             The printed names, as in `coef_table`.
+        own_estimates : bool
+            Draw each site's own estimates above a diamond, as `coef_table` has them. The diamond
+            does not change.
 
         Returns
         -------
@@ -1430,8 +1437,9 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         """
         random = choose("method", method, ["random", "fixed"]) == "random"
         tidy = self._tidy(alpha, exponentiate, selective)
+        own = check_flag("own_estimates", own_estimates)
         request = forest.Request(
-            self._record.named(experiment), columns, alpha, random, exponentiate
+            self._record.named(experiment), columns, alpha, random, exponentiate, own
         )
         with Labels(self._record, labels).in_use():
             return forest.plot_coef(self._record, tidy, request, ax)

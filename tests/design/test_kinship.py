@@ -97,6 +97,8 @@ def test_a_kinship_that_relates_nobody_changes_nothing():
         mixed, plain = (model_of(kinship=k).fit(criterion="adaptive") for k in (identity, None))
     assert mixed.selected
     assert_same_fit(mixed, plain)
+    assert "explains none of the variance" in flat(mixed.summary())
+    assert "cannot tell its heritability" in flat(mixed.summary())
     assert mixed.heritability.values.tolist() == [[0, 0, 1]] * 2
     assert_allclose(mixed.cov_params(), plain.cov_params(), atol=1e-10)
 
@@ -272,6 +274,21 @@ def test_a_row_that_cannot_be_matched_is_never_predicted_in_silence(fit):
     by_position = PANEL.model(TRAITS, "pedigree").fit_subset([])
     with pytest.warns(PseudolikWarning, match="numbered from 0"):
         by_position.predict(FRAME[100:].reset_index())
+    with pytest.warns(PseudolikWarning, match="first 140 of the kinship's 150"):
+        model_of(
+            FRAME[10:].drop(columns="id").reset_index(drop=True),
+            pd.DataFrame(PANEL.pedigree),
+            subject=None,
+        )
+
+
+def test_a_kinship_that_takes_up_a_large_effect_is_remarked_on(real_data):
+    lines = real_data("multitrait.csv")
+    trait = np.log1p(lines["Quercetin.deoxyhexosyl.dihexoside"])
+    model = pseudolik.glm(
+        "y ~ .", lines.iloc[:, 24:].assign(y=trait), kinship="predictors", missing="fill"
+    )
+    assert "kinship from the others" in model.associations().attrs["notes"][0]
 
 
 def test_offsets_interactions_aliases_and_filled_gaps_are_fitted_by_gls():

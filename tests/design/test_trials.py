@@ -91,7 +91,7 @@ def test_errors_in_a_saturated_table_are_statsmodels_own():
         tol=1e-13
     )
     assert_allclose(np.sort(fit.bse), np.sort(expected.bse), rtol=1e-6)
-    assert "each trial counts as a row and a subject" in " ".join(str(fit.summary()).split())
+    assert "each success or failure counts as a subject" in " ".join(str(fit.summary()).split())
 
 
 def test_what_is_by_row_has_the_tables_rows():
@@ -286,6 +286,7 @@ def test_a_meta_analysis_is_printed_for_its_readers():
     assert "adjusted for few events" in pooled.note
     assert not any(word in pooled.note for word in ("Firth", "()", "yes + no"))
     assert "as adjusted for pooling" in figure.axes[0].get_xlabel()
+    assert "adjusted" not in fit.plot_coef(own_estimates=True).axes[0].get_xlabel()
 
 
 def test_person_time_by_arm_is_refused_with_advice_that_works():
@@ -305,3 +306,15 @@ def test_the_identity_link_with_an_empty_arm_leaks_no_warning_of_numpys():
     with pytest.warns(PseudolikWarning, match="converge") as caught:
         model.fit_subset("arm")
     assert all(issubclass(each.category, PseudolikWarning) for each in caught)
+
+
+def test_a_saturated_table_is_told_of_independent_trials_and_of_firths_means():
+    table = pd.DataFrame({"site": np.repeat(range(8), 2).astype(str), "x": [0, 1] * 8})
+    table = table.assign(site="s" + table.site, yes=[3, 0] * 8, no=20)
+    with refused("16 complete rows", "independent_trials=True"):
+        pseudolik.glm("cbind(yes, no) ~ x * site", table, "binomial", unpenalized="x:site").fit()
+    model = pseudolik.glm("cbind(yes, no) ~ x * site", table, "binomial", independent_trials=True)
+    with quiet():
+        fit = model.fit_subset(model.predictor_names)
+    with pytest.warns(pseudolik.PseudolikWarning, match="means come from Firth's"):
+        fit.effects("x")

@@ -211,3 +211,21 @@ def test_table_packages_get_the_rows(options, rows, subjects):
     assert (fit.nobs, fit.n_subjects) == (rows, subjects)
     stargazer = pytest.importorskip("stargazer.stargazer")
     assert f"Observations & {rows} " in stargazer.Stargazer([fit]).render_latex()
+
+
+def test_a_meta_analysis_counts_only_the_trials_behind_its_effect_and_is_described():
+    table = pd.DataFrame({"trial": sorted("ABCDE" * 2), "treated": [0, 1] * 5})
+    table["yes"] = [12, 0, 9, 19, 21, 10, 7, 2, 15, 8]
+    table = table.assign(no=300 - table.yes)[:-1]
+    with quiet():
+        fit = pseudolik.glm("cbind(yes, no) ~ treated", table, "binomial", by="trial").fit_subset(
+            "treated"
+        )
+    printed = fit.coef_table(pooled=True, **JOURNAL)
+    assert [row[1] for row in printed.rows[-4:]] == ["4", "2,400", "2,400", "80"]
+    pooled = fit.pooled().loc["treated"]
+    assert f"I\u00b2 = {pooled.i2:.0%}, tau\u00b2 = {pooled.tau2:.2g}." in printed.note
+    text = fit.methods(pooled=True)
+    assert all(part in text for part in ("of 4 sites by random", "Knapp, G.", "Breslow, N. E."))
+    assert "Knapp" not in fit.methods(pooled="fixed")
+    assert "meta-analysis" not in fit.methods()

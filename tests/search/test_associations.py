@@ -53,9 +53,9 @@ def test_the_long_list_and_the_short_one(real_data):
 def test_estimates_are_those_of_each_predictor_beside_the_unpenalised_terms():
     frame = people().assign(twice=lambda frame: 2 * frame.x2)
     model = mixed_model(frame, "x1 * x4 + x2 + x3 + f + twice", unpenalized="x2")
-    with pytest.warns(pseudolik.PseudolikWarning, match="no single slope for 'f', 'x1:x4'"):
+    with pytest.warns(pseudolik.PseudolikWarning, match="no single slope for 'x1:x4', 'f'"):
         table = model.associations(estimates=True)
-    assert table.drop(columns=table.columns[5:]).equals(model.associations())
+    assert table.iloc[:, :5].equals(model.associations())
     assert table.loc[["f", "x1:x4", "twice"]].iloc[:, 5:].isna().all(axis=None)
     for name, (formula, family, _) in product(("x1", "x3"), mixed_triples(frame, "x2")):
         response = formula.split()[0]

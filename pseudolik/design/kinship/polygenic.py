@@ -14,7 +14,7 @@ from pseudolik.base.linalg import chunks_of, row_dots
 from pseudolik.base.messages import InputError, Unavailable, listing, plural, show, warn
 from pseudolik.columns.interface import Columns, StandardizedColumns
 from pseudolik.inputs.data.frames import Frame
-from pseudolik.inputs.data.kinship import as_keys, read_markers
+from pseudolik.inputs.data.kinship import as_keys, may_be_reset, read_markers
 
 _WITHOUT = "predict(which='fixed') leaves that part out."
 
@@ -42,7 +42,7 @@ class SubjectEffects:
                     f"kinship. Add it. {_WITHOUT}"
                 )
             labels = frame.labels(self.column, "subject")
-        elif self._are_positions(frame):
+        elif may_be_reset(frame, self.ids):
             warn(
                 f"These rows are numbered from 0, and are taken as the first {len(frame):,} of the "
                 f"kinship's {len(self.ids):,} subjects. If they are others, label them as it does."
@@ -55,13 +55,6 @@ class SubjectEffects:
                 "so those predictions have no polygenic part. Fit with a matrix that has them."
             )
         return np.append(self.values, 0.0)[places]
-
-    def _are_positions(self, frame: Frame) -> bool:
-        """Say whether the index of a part of the subjects may have been reset."""
-        assert self.ids is not None
-        is_default = isinstance(frame.index, pd.RangeIndex) and frame.index.start == 0
-        is_part = frame.index.equals(pd.RangeIndex(len(frame))) and 0 < len(frame) < len(self.ids)
-        return is_default and is_part and "0" in self.ids
 
     def without_subjects(self) -> "SubjectEffects":
         return replace(self, ids=None, values=None)

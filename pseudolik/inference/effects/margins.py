@@ -345,6 +345,9 @@ def estimate(record: FitRecord, request: Request) -> EstimateSet:
         )
     deltas = [delta for *_, delta in each]
     law = Law.pooled(CoefficientLaw(record), deltas)
+    for name in rows if request.kind != "link" else ():
+        if record.experiment(name).separated:
+            notes.about(name).warn("means_from_firth")
     notes.raise_warnings()
     warn_if_unconverged(map(record.experiment, rows))
     law.warn_if_liberal()

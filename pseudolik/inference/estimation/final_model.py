@@ -16,7 +16,12 @@ from pseudolik.inference.estimation.cautions import (
     note_overdispersed_trials,
     note_standard_errors,
 )
-from pseudolik.inference.estimation.relatives import among_relatives, as_given, mixed_estimates
+from pseudolik.inference.estimation.relatives import (
+    among_relatives,
+    as_given,
+    mixed_estimates,
+    note_heritabilities,
+)
 from pseudolik.inference.record.experiment import ExperimentRecord, Training
 from pseudolik.inputs.formula.terms import term_name
 from pseudolik.likelihoods.abilities import fitted_family
@@ -91,6 +96,7 @@ class FinalModel:
                 )
                 effect = selection.effects.typical[k]
                 search_cautions.note_design_effect(searched[k], effect, was_searched, about)
+        note_heritabilities(self.scaled.problem, notes)
         note_overdispersed_trials(design, self.scaled, notes)
         for experiment, aliases in zip(design.experiments, self.aliases, strict=True):
             note_aliases(experiment, aliases, notes.about(experiment.name))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pseudolik.base.linalg import TINY
+from pseudolik.base.notes import Notes
 from pseudolik.columns.owned import OwnedColumns
 from pseudolik.design.kinship.mixed_model import MixedModel
 from pseudolik.design.problem import ExperimentData, Problem
@@ -29,6 +30,15 @@ def among_relatives(
     sd = np.sqrt(cov.matrix.diagonal() + TINY)
     total = semidefinite((total / np.outer(sd, sd))[None])[0] * np.outer(sd, sd)
     return replace(cov, matrix=total), Relatives(problem.kinship.n_markers, total - cov.matrix)
+
+
+def note_heritabilities(problem: Problem, notes: Notes) -> None:
+    shares = {data.name: data.mixed.heritability for data in problem.experiments if data.mixed}
+    if shares and not any(share.estimate for share in shares.values()):
+        notes.add("no_heritability")
+    for name, share in shares.items():
+        if (share.lower, share.upper) == (0, 1):
+            notes.about(name).add("heritability_unknown")
 
 
 def as_given(data: ExperimentData, estimate: Estimate) -> Estimate:

@@ -107,9 +107,11 @@ def note_inflation(inflation: Inflation, problem: Problem, notes: Notes) -> None
     if inflation.is_beyond_chance:
         kind = "inflated_despite_kinship" if problem.kinship else "inflated"
         notes.warn(kind, factor=inflation.factor)
-    elif inflation.is_notable:
-        advice = "" if problem.kinship else " If the subjects may be related, pass kinship=."
+    elif inflation.is_notable and inflation.factor > 1:
+        advice = "try kinship='predictors'" if problem.kinship else "pass kinship="
         notes.add("perhaps_inflated", factor=inflation.factor, advice=advice)
+    elif inflation.is_notable and problem.kinship:
+        notes.add("deflated", factor=inflation.factor)
 
 
 def _is_default(options: FitOptions) -> bool:

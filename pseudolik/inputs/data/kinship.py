@@ -20,6 +20,14 @@ def as_keys(ids: Any) -> pd.Index:
     return pd.Index([str(native(label)) for label in ids], dtype=object)
 
 
+def may_be_reset(frame: Frame, keys: pd.Index) -> bool:
+    """Say whether a table has fewer rows than the matrix, and both are numbered from 0."""
+    is_default = isinstance(frame.index, pd.RangeIndex) and frame.index.equals(
+        pd.RangeIndex(len(frame))
+    )
+    return is_default and 0 < len(frame) < len(keys) and "0" in keys
+
+
 def check_labels(matrix: Any) -> tuple[pd.Index, pd.Index]:
     """Return the keys of its rows and of its columns, which name the same subjects once each."""
     if not isinstance(matrix, pd.DataFrame):
@@ -31,7 +39,8 @@ def check_labels(matrix: Any) -> tuple[pd.Index, pd.Index]:
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(
             f"kinship has {plural(len(matrix), 'row')} and {plural(matrix.shape[1], 'column')}, "
-            "but must be square. If its first column has the ids, read it with index_col=0."
+            "but must be square. If its first column has the ids, read it with index_col=0. "
+            "If it lists pairs, pivot it."
         )
     rows, columns = as_keys(matrix.index), as_keys(matrix.columns)
     for keys, side in ((rows, "rows"), (columns, "columns")):

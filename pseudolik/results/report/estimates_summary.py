@@ -20,7 +20,7 @@ _TITLES = {
 
 
 def _title(estimates: EstimateSet) -> str:
-    means = "probabilities" if np.all(estimates.units == "probability") else "means"
+    means = "probabilities" if set(estimates.units) == {"probability"} else "means"
     means = f"group {means}" if estimates.grouped else f"adjusted {means}"
     return _TITLES[estimates.kind].format(means).capitalize()
 

@@ -64,6 +64,7 @@ class Request:
     alpha: float
     random: bool  # effects, for the diamonds
     exponentiate: bool
+    own_estimates: bool  # of the sites, in place of what was pooled
 
     def ratios(self, experiments: list[ExperimentRecord]) -> set[str | None]:
         return {e.family.words.ratio if self.exponentiate else None for e in experiments}
@@ -195,7 +196,8 @@ def _rows(
         doubt_units(group, notes)
         name = "Pooled" if len(groups) == 1 else f"Pooled {printed(group[0].response_name)}"
         table, inputs = pooled_tables(record, group, random, request.alpha, notes)
-        rows += _as_pooled([of(site.name) for site in group], inputs, request.alpha)
+        sites = [of(site.name) for site in group]
+        rows += sites if request.own_estimates else _as_pooled(sites, inputs, request.alpha)
         rows.append(Row(f"{name} ({'random' if random else 'fixed'})", table, diamond=True))
     notes.raise_warnings()
     inside = {site.name for group in groups for site in group}

@@ -13,7 +13,7 @@ from pseudolik.base.notes import Notes
 from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.sites.groups import Group, chosen_group, doubt_units, site_groups
-from pseudolik.inference.sites.pooled import for_pooling, pooled_table
+from pseudolik.inference.sites.pooled import for_pooling, pooled_tables
 from pseudolik.inputs.formula.contrasts import TermCode
 from pseudolik.results.report.estimate_frames import is_selective
 from pseudolik.results.report.labels import Labels
@@ -75,8 +75,11 @@ def of_pooled(
         doubt_units(group, notes)
     columns = []
     for group in groups or [chosen_group(record, None, notes)]:
-        table = pooled_table(record, group, random, alpha, notes)
-        sites = [site for site in group if site.can_be_pooled]
+        table, inputs = pooled_tables(record, group, random, alpha, notes)
+        # A site that lends only its intercept is not one that the effects rest on.
+        lenders = {name for label, name in inputs.index if not label.startswith("Intercept")}
+        sites = [site for site in group if site.name in lenders]
+        sites = sites or [site for site in group if site.can_be_pooled]
         response, equations = sites[0].response_name, sites[0].family.equations
         name = labels.name(response) if groups else "Pooled"
         level = partial(labels.level, response)

@@ -30,6 +30,13 @@ _MOST_DIGITS = 5
 _STEPS = 3  # of the last decimal, that an interval must span
 
 
+def pooling_method(pooled: Any) -> str | None:
+    """Return "random", "fixed" or None for the option `pooled`."""
+    if isinstance(pooled, str):
+        return choose("pooled", pooled, ["random", "fixed"])
+    return "random" if check_flag("pooled", pooled) else None
+
+
 @dataclass(frozen=True)
 class Style:
     exponentiate: bool
@@ -46,11 +53,7 @@ class Style:
             name: check_flag(name, given[name])
             for name in ("exponentiate", "intervals", "selective")
         }
-        stars, digits, pooled = given["stars"], given["digits"], given["pooled"]
-        if isinstance(pooled, str):
-            pooled = choose("pooled", pooled, ["random", "fixed"])
-        else:
-            pooled = "random" if check_flag("pooled", pooled) else None
+        stars, digits, pooled = given["stars"], given["digits"], pooling_method(given["pooled"])
         if pooled and flags["selective"]:
             raise InputError(
                 "Pooled effects do not allow for the selection. Leave out selective or pooled."
@@ -271,6 +274,8 @@ def _notes(record: FitRecord, tidy: pd.DataFrame, body: _Body) -> Iterator[str]:
     if style.pooled:
         source = f"a {style.pooled}-effects meta-analysis of the sites"
     yield f"{kind}, from {source}.{data_sets(record).table_note}"
+    if style.pooled == "random":
+        yield from _on_heterogeneity(body)
     if any(experiment.sampled for experiment in record.experiments):
         yield "The estimates use the sampling weights, and the counts do not."
     if record.chosen_by != "user" and record.selected:
@@ -303,6 +308,16 @@ def _notes(record: FitRecord, tidy: pd.DataFrame, body: _Body) -> Iterator[str]:
         yield "For an ordered response, a larger value means higher levels."
     if style.stars:
         yield STARS_NOTE
+
+
+def _on_heterogeneity(body: _Body) -> Iterator[str]:
+    """Give I2 and tau2 for a column with one effect, and otherwise the range of I2."""
+    for column in body.columns:
+        slopes = column.estimates.drop(index="Intercept", errors="ignore")
+        if len(slopes):
+            ends = dict.fromkeys(f"{end:.0%}" for end in slopes["i2"].agg(["min", "max"]))
+            tau2 = f", tau\u00b2 = {slopes['tau2'].iloc[0]:.2g}" if len(slopes) == 1 else ""
+            yield f"Heterogeneity for {column.heading}: I\u00b2 = {' to '.join(ends)}{tau2}."
 
 
 def _on_terms(body: _Body, by_bonferroni: bool) -> Iterator[str]:

@@ -6,8 +6,11 @@ from importlib import resources
 
 from pseudolik.base.messages import plural
 from pseudolik.base.multiplicity import FAMILY_WISE
+from pseudolik.base.notes import Notes
 from pseudolik.inference.record.experiment import ExperimentRecord, too_small
 from pseudolik.inference.record.fit import FitRecord
+from pseudolik.inference.sites.working_estimates import has_events
+from pseudolik.results.report.journal_columns import of_pooled
 from pseudolik.results.report.labels import Labels, joined, printed
 
 WORKS = tomllib.loads(resources.files(__package__).joinpath("works.toml").read_text("utf-8"))
@@ -38,12 +41,16 @@ _WEIGHTS = {
 }
 
 
-def methods_text(record: FitRecord, labels: Labels) -> str:
-    """Return the paragraph, and after a blank line the works that it cites."""
+def methods_text(record: FitRecord, labels: Labels, pooled: str | None) -> str:
+    """Return the paragraph, and after a blank line the works that it cites.
+
+    `pooled` is the method of a meta-analysis that it should describe too.
+    """
     writer = _Writer(record, labels)
     parts = writer.models, writer.rows, writer.choice, writer.corrections, writer.errors
     with labels.in_use():
-        paragraph = " ".join(sentence for part in parts for sentence in part())
+        sentences = [sentence for part in parts for sentence in part()]
+        paragraph = " ".join([*sentences, *(writer.pooling(pooled) if pooled else ())])
     version = f" {record.settings.version}" if record.settings else ""
     paragraph += f" The analysis used the Python package pseudolik{version}."
     cited = [work for words, work in WORKS.items() if words in paragraph]
@@ -74,7 +81,8 @@ class _Writer:
         details = []
         if family.predicts_probability and str(experiment.event) not in ("1", "True"):
             event = self._labels.level(experiment.response_name, experiment.event)
-            details.append(f"with {event} as the event")
+            if event != name(experiment.response_name):
+                details.append(f"with {event} as the event")
         if strata := sorted(experiment.strata_variables):
             details.append(f"stratified by {joined(list(map(name, strata)))}")
         offsets = recipe.offsets
@@ -289,3 +297,24 @@ class _Writer:
         if record.chosen_by != "user" and record.selected:
             start = "They" if record.n_data_sets > 1 else "Unless marked as selective, they"
             yield f"{start} treat the selected predictors as given."
+
+    def pooling(self, method: str) -> Iterator[str]:
+        notes = Notes()
+        columns = of_pooled(self._record, method == "random", 0.05, self._labels, notes)
+        notes.raise_warnings()
+        sites = [site for column in columns for site in column.experiments]
+        count = len({site.site or site.name for site in sites})
+        yield f"We pooled the estimates of {count:,} sites by {method}-effects meta-analysis."
+        if method == "random":
+            yield (
+                "The variance between sites was estimated by restricted maximum likelihood, and "
+                "the pooled tests and intervals use Student's t (Knapp and Hartung 2003)."
+            )
+        if any(note.kind == "inputs_differ" for note in notes):
+            if any(has_events(site.family) for site in sites):
+                yield (
+                    "To avoid the bias from few events, each site's estimate and weight came from "
+                    "one scoring step at its shrunk pooled fit (Breslow and Clayton 1993), with no "
+                    "continuity correction."
+                )
+            yield "Any variance that rested on few subjects or events was moderated (Smyth 2004)."

@@ -87,6 +87,7 @@ def _experiments(record: FitRecord) -> Table:
     if mixed := [e.mixed for e in experiments if e.mixed]:
         cells = [f"{m.heritability:.2f} ({m.lower:.2f}, {m.upper:.2f})" for m in mixed]
         columns["Heritability (95%)"] = "r", cells
+        del columns["Link"]  # for room: a kinship allows only one
     if any(e.n_events for e in experiments):
         columns["Events"] = "r", [str(e.n_events or "") for e in experiments]
     if any(e.n_filled for e in experiments):

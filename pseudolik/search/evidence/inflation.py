@@ -24,8 +24,8 @@ _MOST_CONTRASTS = 512  # in the test, whose mean statistic then has a standard e
 
 class Inflation(NamedTuple):
     factor: float  # NaN if no predictor is left to test
-    is_notable: bool = False  # beyond chance if the predictors were independent
-    is_beyond_chance: bool = False  # also as they are correlated
+    is_notable: bool = False  # too large or small for chance, if the predictors were independent
+    is_beyond_chance: bool = False  # too large also as they are correlated
 
 
 def inflation(
@@ -44,9 +44,12 @@ def inflation(
     factor = float(np.median(evidence.statistic[tested] / medians[position]))
     # If the predictors were independent, the number above their sample median would be binomial.
     above = special.chdtrc(df, factor * medians)[position].mean()
-    chance = special.bdtrc((len(tested) - 1) // 2, len(tested), above)
-    if factor <= _TOLERATED or chance > _BEYOND_CHANCE or len(tested) < MANY_PREDICTORS:
+    chance = special.bdtrc((len(tested) - 1) // 2, len(tested), min(above, 1 - above))
+    is_tolerated = 1 / _TOLERATED <= factor <= _TOLERATED
+    if is_tolerated or chance > _BEYOND_CHANCE or len(tested) < MANY_PREDICTORS:
         return Inflation(factor)
+    if factor < 1:
+        return Inflation(factor, is_notable=True)
     alike = max(approximation.scaled.by_shape(tested), key=len)
     by_strength = alike[np.argsort(evidence.statistic[alike], kind="stable")]
     sample = _spaced(by_strength, max(int(_MOST_CONTRASTS / evidence.df[alike].max()), 2))

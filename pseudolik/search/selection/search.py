@@ -7,7 +7,7 @@ import numpy as np
 
 from pseudolik.base.messages import InputError
 from pseudolik.design.problem import Problem
-from pseudolik.design.sample_size import has_spare_rows
+from pseudolik.design.sample_size import advice_on_counts, has_spare_rows
 from pseudolik.search import small_sites
 from pseudolik.search.calibration.design_effects import DesignEffects, design_effects
 from pseudolik.search.calibration.robust_scale import scaled_for_search, tuned_to
@@ -167,6 +167,7 @@ def score_subset(problem: Problem, selected: tuple[int, ...], options: FitOption
             raise InputError(
                 f"Experiment {data.name!r}: {data.sample_size} {unit} "
                 f"cannot support {size} parameters. Choose fewer predictors."
+                + advice_on_counts(data.response)
             )
     effects = design_effects(scaled, options.literal)
     scaled = effects.balance(scaled)

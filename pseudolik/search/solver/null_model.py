@@ -8,7 +8,7 @@ from pseudolik.base.messages import InputError, in_experiment, plural
 from pseudolik.columns.operators import Curvature
 from pseudolik.columns.store import ColumnStore
 from pseudolik.design.problem import ExperimentData
-from pseudolik.design.sample_size import has_spare_rows
+from pseudolik.design.sample_size import advice_on_counts, has_spare_rows
 from pseudolik.likelihoods.abilities import recentred
 from pseudolik.likelihoods.likelihood import Likelihood
 from pseudolik.search.solver.refit import Refit, first_guess, refit
@@ -67,7 +67,8 @@ def _fit(x: np.ndarray, likelihood: Likelihood) -> Refit:
     if not has_spare_rows(likelihood.sample_size, size):
         have = plural(likelihood.sample_size, "complete row" if unit == "rows" else unit[:-1])
         need = plural(size, "unpenalised parameter")
-        raise InputError(f"{have} cannot support {need}. Add {unit} or penalise more terms.")
+        advice = f"Add {unit} or penalise more terms.{advice_on_counts(likelihood.response)}"
+        raise InputError(f"{have} cannot support {need}. {advice}")
     if likelihood.constant:
         raise InputError("the response is constant in these rows.")
     return refit(x, likelihood, first_guess(x, likelihood))
