@@ -45,7 +45,8 @@ def test_the_long_list_and_the_short_one(real_data):
     cells = real_data("stemcells.csv")
     data = cells.filter(regex="ENSG|celltype")
     model = pseudolik.glm("celltype ~ .", data, "multinomial")
-    assert (model.associations().qvalue <= 0.1).sum() > 300
+    with pytest.warns(pseudolik.PseudolikWarning, match="inflated.*as in expression data"):
+        assert (model.associations().qvalue <= 0.1).sum() > 300
     with quiet():
         assert len(model.fit(n_lambda=10).selected) <= 2
 
