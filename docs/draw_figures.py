@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib import pyplot
 
-from pseudolik.results.report.canvas import COLOURS, GREY, MARKERS
+from pseudolik.results.report.figures.canvas import COLOURS, GREY, MARKERS
 
 DOCS = Path(__file__).parent
 

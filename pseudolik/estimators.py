@@ -30,7 +30,7 @@ from pseudolik.inputs.data.wide import wide
 from pseudolik.likelihoods.abilities import AbsorbsIntercept, ByLevel
 from pseudolik.likelihoods.registry import resolve
 from pseudolik.model import PseudoLikelihoodModel
-from pseudolik.resampling.blend import Blend
+from pseudolik.resampling.tuning.blend import Blend
 
 __all__ = ["PseudoLikelihoodClassifier", "PseudoLikelihoodRegressor"]
 

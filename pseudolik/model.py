@@ -27,16 +27,9 @@ from pseudolik.inference.estimation.path_record import path_record
 from pseudolik.inference.estimation.scan import scan_record
 from pseudolik.inputs.data.tables import is_frame
 from pseudolik.inputs.formula.scope import user_scope
-from pseudolik.resampling import (
-    blend,
-    cross_validation,
-    fold_paths,
-    imputed,
-    site_validation,
-    splitting,
-    stability,
-)
+from pseudolik.resampling import imputed, site_validation, splitting, stability
 from pseudolik.resampling.runner import Schedule
+from pseudolik.resampling.tuning import blend, cross_validation, fold_paths
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.report.evidence_tables import associations_frame
 from pseudolik.results.results import PseudoLikelihoodResults

@@ -142,6 +142,12 @@ def listing(items: Sequence[Any], most: int = 6) -> str:
     return text if len(items) <= most else f"{text} and {len(items) - most:,} more"
 
 
+def span(values: Iterable[float], form: str) -> str:
+    """Write their range as "1 to 3", or one figure if its ends look alike."""
+    ordered = sorted(values)
+    return " to ".join(dict.fromkeys(format(end, form) for end in (ordered[0], ordered[-1])))
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -17,13 +17,13 @@ from pseudolik.design.competing import competing_causes
 from pseudolik.design.complete_cases import CompleteCases, Reader
 from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.experiments import Experiment, Stratum, number_repeats
+from pseudolik.design.imputations.stacked_imputations import bookkeeping_columns, refuse_stacked
 from pseudolik.design.joint_reading import JointReading
 from pseudolik.design.predictors import Predictors
 from pseudolik.design.problem import ExperimentData, Matrix, Problem, share
 from pseudolik.design.relatives import with_kinship
 from pseudolik.design.sampling_units import design_units, sampling_units
 from pseudolik.design.specification import Specification, read_responses, specify
-from pseudolik.design.stacked_imputations import bookkeeping_columns, refuse_stacked
 from pseudolik.design.structure import effect_bases
 from pseudolik.design.trials import in_cells
 from pseudolik.inputs.data.frames import Frame

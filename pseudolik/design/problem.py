@@ -16,7 +16,7 @@ from pseudolik.columns.stacked import replaced, zeros_like
 from pseudolik.columns.store import UNPENALIZED, ColumnStore
 from pseudolik.design.kinship.cross_covariance import CrossCovariance
 from pseudolik.design.kinship.mixed_model import MixedModel, mixed_models
-from pseudolik.design.kinship.polygenic import Kinship, Polygenic
+from pseudolik.design.kinship.polygenic import Kinship
 from pseudolik.design.sample_size import can_fit
 from pseudolik.inputs.data.survey import SurveyDesign
 from pseudolik.likelihoods.likelihood import Response
@@ -332,25 +332,6 @@ class Problem:
                 if data.mixed
             ],
         )
-
-    def polygenic(self, k: int, eta: np.ndarray) -> Polygenic | None:
-        """Return what relatives add to the predictions of a fit with this eta in experiment k."""
-        if self.kinship is None:
-            return None
-        return self.kinship.polygenic(self._loadings(k, eta), self.experiments[k].subjects)
-
-    def polygenic_in(self, other: "Problem", k: int, eta: np.ndarray) -> np.ndarray | float:
-        """Return the same for (fits, rows) eta, on the rows of another `subset` of the subjects."""
-        if other.kinship is None:
-            return 0.0
-        return self._loadings(k, eta) @ other.kinship.root(other.experiments[k].subjects).T
-
-    def _loadings(self, k: int, eta: np.ndarray) -> np.ndarray:
-        """Return u, where any subject's polygenic part is its row of the kinship's root times u."""
-        data, mixed = self.experiments[k], self.decorrelated.experiments[k].mixed
-        assert self.kinship is not None
-        assert mixed is not None
-        return mixed.blup_weights(data.response.y - eta) @ self.kinship.root(data.subjects)
 
     @property
     def remote(self) -> bool:

@@ -16,8 +16,8 @@ from pseudolik.base.messages import ConvergenceWarning, InputError
 from pseudolik.base.multiplicity import log_level
 from pseudolik.base.notes import Notes, gravest_of_each
 from pseudolik.base.runtime import one_blas_thread
-from pseudolik.design.completed_sets import are_identical, check_alike
 from pseudolik.design.description import Design
+from pseudolik.design.imputations.completed_sets import are_identical, check_alike
 from pseudolik.design.problem import Problem
 from pseudolik.inference.estimation.assembly import assemble, settings_of
 from pseudolik.inference.estimation.imputed_fits import ImputedFits, check_estimable

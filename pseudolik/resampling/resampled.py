@@ -8,8 +8,8 @@ import pandas as pd
 
 from pseudolik.design.description import Design
 from pseudolik.resampling.runner import Outcomes
-from pseudolik.results.report import canvas
-from pseudolik.results.report.render import Report, Table, header_table
+from pseudolik.results.report.figures import canvas
+from pseudolik.results.report.formats.render import Report, Table, header_table
 
 
 class Resampled:

@@ -30,8 +30,8 @@ from pseudolik.resampling.site_measures import (
     calibration,
     discrimination,
 )
-from pseudolik.results.report import forest
-from pseudolik.results.report.render import Report, Table, interval_header
+from pseudolik.results.report.figures import forest
+from pseudolik.results.report.formats.render import Report, Table, interval_header
 from pseudolik.search.options import FitOptions
 from pseudolik.typing import Axes, Figure
 

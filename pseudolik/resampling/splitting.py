@@ -14,7 +14,7 @@ from pseudolik.inference.testing.held_out_tests import joint_pvalues
 from pseudolik.resampling.folds import deal
 from pseudolik.resampling.resampled import Resampled, by_predictor, leading, lollipops
 from pseudolik.resampling.runner import Outcomes, Schedule, on_subjects
-from pseudolik.results.report.render import Report, probability
+from pseudolik.results.report.formats.render import Report, probability
 from pseudolik.search.calibration.robust_scale import tuned_to
 from pseudolik.search.options import FitOptions
 from pseudolik.search.selection.search import select

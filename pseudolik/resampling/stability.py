@@ -13,7 +13,7 @@ from pseudolik.design.problem import Problem
 from pseudolik.resampling.folds import deal
 from pseudolik.resampling.resampled import Resampled, by_predictor, leading, lollipops
 from pseudolik.resampling.runner import Outcomes, Schedule, on_subjects
-from pseudolik.results.report.render import Report, number
+from pseudolik.results.report.formats.render import Report, number
 from pseudolik.search.options import FitOptions
 from pseudolik.search.selection.search import select
 from pseudolik.typing import Axes, Figure

@@ -12,10 +12,10 @@ import pandas as pd
 from pseudolik.base.messages import InputError, check_flag, checks_options, plural
 from pseudolik.base.runtime import one_blas_thread
 from pseudolik.inference.effects.estimate_set import EstimateSet
-from pseudolik.results.report.estimates_plot import plot_estimates
 from pseudolik.results.report.estimates_summary import summarize_estimates
+from pseudolik.results.report.figures.estimates_plot import plot_estimates
+from pseudolik.results.report.formats.render import Report
 from pseudolik.results.report.labels import Labels
-from pseudolik.results.report.render import Report
 from pseudolik.typing import Axes, Figure, HasValues, LabelsLike
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.inference.record.fit import PathRecord
-from pseudolik.results.report import search_plots
+from pseudolik.results.report.figures import search_plots
 from pseudolik.typing import Axes, Figure
 
 

@@ -44,23 +44,24 @@ from pseudolik.results.compat.other_results import as_statsmodels
 from pseudolik.results.estimates import Estimates
 from pseudolik.results.penalized_path import PenalizedPath
 from pseudolik.results.prediction import Prediction
-from pseudolik.results.report import estimate_frames, forest, heatmap, search_plots
+from pseudolik.results.report import estimate_frames
 from pseudolik.results.report.coef_table import wide_table
 from pseudolik.results.report.data_sets import data_sets
-from pseudolik.results.report.evidence_plot import plot_evidence
 from pseudolik.results.report.evidence_tables import (
     alternatives_frame,
     evidence_frame,
     saved_inflation,
 )
-from pseudolik.results.report.fit_plot import plot_fit
-from pseudolik.results.report.hazards_plot import plot_hazards
+from pseudolik.results.report.figures import forest, heatmap, search_plots
+from pseudolik.results.report.figures.evidence_plot import plot_evidence
+from pseudolik.results.report.figures.fit_plot import plot_fit
+from pseudolik.results.report.figures.hazards_plot import plot_hazards
+from pseudolik.results.report.figures.survival_plot import plot_survival
+from pseudolik.results.report.formats.render import Report, Table
 from pseudolik.results.report.journal_table import Style, journal_table, pooling_method
 from pseudolik.results.report.labels import Labels
 from pseudolik.results.report.methods import methods_text
-from pseudolik.results.report.render import Report, Table
 from pseudolik.results.report.summary import summarize
-from pseudolik.results.report.survival_plot import plot_survival
 from pseudolik.results.storage import archive
 from pseudolik.typing import (
     Axes,

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pseudolik
 from pseudolik import PseudolikWarning
-from pseudolik.resampling import held_out
+from pseudolik.resampling.tuning import held_out
 from tests.helpers import mixed_model, people, refused, sites
 
 

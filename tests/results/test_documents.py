@@ -10,7 +10,7 @@ import sys
 import pytest
 
 import pseudolik
-from pseudolik.results.report.render import Report, Table
+from pseudolik.results.report.formats.render import Report, Table
 from tests.helpers import mixed_model, people, refused
 
 docx = pytest.importorskip("docx")

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pseudolik
-from pseudolik.results.report import evidence_plot
+from pseudolik.results.report.figures import evidence_plot
 from tests.helpers import people, quiet, refused, sites
 
 pyplot = pytest.importorskip("matplotlib.pyplot")

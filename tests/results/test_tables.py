@@ -14,7 +14,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import pseudolik
 from pseudolik import Experiment, PseudoLikelihoodModel
-from pseudolik.results.report.render import number
+from pseudolik.results.report.formats.render import number
 from tests.designs import gaussian_noise
 from tests.helpers import F, flat, people
 

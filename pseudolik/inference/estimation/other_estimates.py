@@ -10,6 +10,7 @@ from pseudolik.design.description import Design, ExperimentDesign
 from pseudolik.design.problem import Matrix
 from pseudolik.design.recipe import Recipe
 from pseudolik.inference.covariance.estimate import Estimate
+from pseudolik.inference.prediction.blup import polygenic_part
 from pseudolik.inference.record.experiment import Aliasing, ExperimentRecord, PenalizedEstimates
 from pseudolik.inference.record.fit import PathRecord
 from pseudolik.likelihoods.abilities import fitted_family
@@ -46,7 +47,7 @@ def with_penalized(
         record = records[k]
         training = records[k].required_training
         eta = data.linear(columns, params)
-        polygenic = design.searched.problem.polygenic(k, eta)
+        polygenic = polygenic_part(design.searched.problem, k, eta)
         if record.n_rows < data.size:  # the estimates have the complete rows only
             complete = np.isin(named.rows, training.rows)
             eta = data.equations.on_rows(eta, complete)

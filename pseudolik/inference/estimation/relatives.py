@@ -12,6 +12,7 @@ from pseudolik.design.kinship.mixed_model import MixedModel
 from pseudolik.design.problem import ExperimentData, Problem
 from pseudolik.inference.covariance.estimate import Estimate
 from pseudolik.inference.covariance.godambe import Covariance, sandwiched
+from pseudolik.inference.prediction.blup import polygenic_part
 from pseudolik.inference.record.experiment import MixedEstimates
 from pseudolik.inference.record.fit import Relatives
 from pseudolik.search.evidence.patterns import semidefinite
@@ -56,7 +57,7 @@ def mixed_estimates(
     """Return those of experiment k, whose `params` are for the (columns, rows) `x` as given."""
     if mixed is None:
         return None
-    polygenic = problem.polygenic(k, problem.experiments[k].response.offset + params @ x)
+    polygenic = polygenic_part(problem, k, problem.experiments[k].response.offset + params @ x)
     assert polygenic is not None
     means, sds = x.mean(axis=1), x.std(axis=1)
     means[0], sds[0] = 0.0, 1.0  # the intercept is not centred

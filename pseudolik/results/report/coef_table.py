@@ -10,7 +10,7 @@ from pseudolik.inference.record.experiment import too_small
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.estimate_frames import ancillary_frame, is_selective
-from pseudolik.results.report.render import Table, number
+from pseudolik.results.report.formats.render import Table, number
 
 STARS_NOTE = "* p<0.05, ** p<0.01, *** p<0.001."
 

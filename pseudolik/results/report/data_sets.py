@@ -14,7 +14,7 @@ from pseudolik.design.sample_size import MANY_PREDICTORS
 from pseudolik.inference.record.fit import FitRecord, Imputation
 from pseudolik.inference.testing import rubin
 from pseudolik.results.report import evidence_tables, search_tables
-from pseudolik.results.report.render import Table
+from pseudolik.results.report.formats.render import Table
 
 
 @dataclass(frozen=True)

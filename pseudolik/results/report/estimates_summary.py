@@ -8,8 +8,14 @@ from pseudolik.base.notes import merged_texts
 from pseudolik.inference.effects.estimate_set import EstimateSet
 from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.footnotes import estimates_remarks
+from pseudolik.results.report.formats.render import (
+    Report,
+    Table,
+    interval_header,
+    number,
+    probability,
+)
 from pseudolik.results.report.labels import Labels, printed
-from pseudolik.results.report.render import Report, Table, interval_header, number, probability
 
 _TITLES = {
     "mean": "{}",

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.base.linalg import row_dots
-from pseudolik.base.messages import listing, plural
+from pseudolik.base.messages import listing, plural, span
 from pseudolik.base.multiplicity import FAMILY_WISE
 from pseudolik.base.notes import Note, merged_texts
 from pseudolik.inference.record.fit import FitRecord
@@ -47,10 +47,9 @@ def _on_subjects(record: FitRecord) -> list[str]:
     elif record.n_shared and not any(note.kind == "paired_by_index" for note in record.notes):
         texts.append(matched)
     if shares := [e.mixed.heritability for e in record.experiments if e.mixed]:
-        span = " to ".join(dict.fromkeys(f"{end:.2f}" for end in (min(shares), max(shares))))
         texts.append(
             "The estimates are those of generalised least squares under the kinship, at a "
-            f"heritability of {span}."
+            f"heritability of {span(shares, '.2f')}."
         )
     if weighted := [e.name for e in record.experiments if e.sampled]:
         texts.append(f"Sampling weights, with the subjects as sampling units: {listing(weighted)}.")
@@ -92,10 +91,9 @@ def _on_design_effects(record: FitRecord) -> list[str]:
         return []
     names = [name for note in notes for name in note.experiments]
     effects = [note.facts["effect"] for note in notes]
-    span = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(effects), max(effects))))
     return [
-        f"The selection allows for a design effect of {span} in {listing(names)}, from "
-        "overdispersion, weights or repeated rows. See design_effect."
+        f"The selection allows for a design effect of {span(effects, '.3g')} in "
+        f"{listing(names)}, from overdispersion, weights or repeated rows. See design_effect."
     ]
 
 

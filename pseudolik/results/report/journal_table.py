@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from pseudolik.base.messages import InputError, check_count, check_flag, choose, listing
+from pseudolik.base.messages import InputError, check_count, check_flag, choose, listing, span
 from pseudolik.base.notes import Note, Notes, merged_texts
 from pseudolik.inference.record.estimands import UnlikeCodings
 from pseudolik.inference.record.fit import FitRecord
@@ -18,9 +18,9 @@ from pseudolik.results.report import journal_columns
 from pseudolik.results.report.coef_table import STARS_NOTE, stars_for
 from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.estimate_frames import is_selective
+from pseudolik.results.report.formats.render import Table, number, probability
 from pseudolik.results.report.journal_columns import Column
 from pseudolik.results.report.labels import TIMES, Labels, pieces, variable_of
-from pseudolik.results.report.render import Table, number, probability
 
 _REFERENCE = "Reference"
 # It replaces the summary's note, whose advice to call pooled_inputs() does not suit a paper.
@@ -315,9 +315,9 @@ def _on_heterogeneity(body: _Body) -> Iterator[str]:
     for column in body.columns:
         slopes = column.estimates.drop(index="Intercept", errors="ignore")
         if len(slopes):
-            ends = dict.fromkeys(f"{end:.0%}" for end in slopes["i2"].agg(["min", "max"]))
             tau2 = f", tau\u00b2 = {slopes['tau2'].iloc[0]:.2g}" if len(slopes) == 1 else ""
-            yield f"Heterogeneity for {column.heading}: I\u00b2 = {' to '.join(ends)}{tau2}."
+            i2 = span(slopes["i2"], ".0%")
+            yield f"Heterogeneity for {column.heading}: I\u00b2 = {i2}{tau2}."
 
 
 def _on_terms(body: _Body, by_bonferroni: bool) -> Iterator[str]:

@@ -4,7 +4,7 @@ import tomllib
 from collections.abc import Iterator, Sequence
 from importlib import resources
 
-from pseudolik.base.messages import plural
+from pseudolik.base.messages import plural, span
 from pseudolik.base.multiplicity import FAMILY_WISE
 from pseudolik.base.notes import Notes
 from pseudolik.inference.record.experiment import ExperimentRecord, too_small
@@ -257,9 +257,8 @@ class _Writer:
         record, kinds = self._record, ("design_effect", "design_effect_balanced")
         if record.chosen_by != "user" and record.n_predictors:
             if effects := [note.facts["effect"] for note in record.notes if note.kind in kinds]:
-                span = " to ".join(dict.fromkeys(f"{x:.3g}" for x in (min(effects), max(effects))))
-                names = self._noted(*kinds)
-                yield f"The selection allowed for a design effect of {span} in {names}."
+                size, names = span(effects, ".3g"), self._noted(*kinds)
+                yield f"The selection allowed for a design effect of {size} in {names}."
             if names := self._noted("excluded_from_search"):
                 yield f"For want of rows, {names} had no part in the selection."
         if names := _names(too_small(record.experiments)):

@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from pseudolik.base.messages import plural
+from pseudolik.base.messages import plural, span
 from pseudolik.base.notes import Notes
 from pseudolik.inference.record.experiment import with_whole_model
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.sites.groups import Group, doubt_units, site_groups
 from pseudolik.inference.sites.pooled import for_pooling, pooled_table
 from pseudolik.results.report.estimate_frames import is_selective, strength
+from pseudolik.results.report.formats.render import Table, interval_header, number, probability
 from pseudolik.results.report.labels import printed
-from pseudolik.results.report.render import Table, interval_header, number, probability
 
 _BLOCK = 5  # signs between spaces
 
@@ -35,11 +35,6 @@ def overview(record: FitRecord, tidy: pd.DataFrame, alpha: float) -> tuple[list[
     return tables, notes.texts
 
 
-def _span(values: list[float], form: str) -> str:
-    low, high = (format(value, form) for value in (min(values), max(values)))
-    return low if low == high else f"{low} to {high}"
-
-
 def _sizes(groups: list[Group], others: Group) -> Table:
     """Return a row for each group of sites and each other experiment, with ranges of figures."""
     rows = []
@@ -51,8 +46,8 @@ def _sizes(groups: list[Group], others: Group) -> Table:
         event = ", ".join(dict.fromkeys(e.event for e in sites if e.event))
         if n_events := sum(e.n_events or 0 for e in sites):
             event = f"{n_events} events"
-        counts = _span([e.n_rows for e in sites], "d"), str(sum(e.n_dropped for e in sites))
-        dispersion = _span(scales, ".3g") if family.takes_scale else ""
+        counts = span([e.n_rows for e in sites], "d"), str(sum(e.n_dropped for e in sites))
+        dispersion = span(scales, ".3g") if family.takes_scale else ""
         rows.append([name, families, family.link_name, *counts, dispersion, event])
     header = ["Experiments", "Family", "Link", "Rows", "Dropped", "Dispersion", "Event"]
     width = 7 if any(row[-1] for row in rows) else 6

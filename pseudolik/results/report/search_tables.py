@@ -5,8 +5,8 @@ import pandas as pd
 
 from pseudolik.base.messages import plural
 from pseudolik.inference.record.fit import FitRecord, Imputation
+from pseudolik.results.report.formats.render import Table
 from pseudolik.results.report.labels import printed
-from pseudolik.results.report.render import Table
 
 _NEIGHBOURS = 3  # distinct models shown on each side of the path's best
 _LAST_MOVES = 6

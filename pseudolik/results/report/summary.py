@@ -11,9 +11,7 @@ from pseudolik.results.report import evidence_tables
 from pseudolik.results.report.data_sets import data_sets
 from pseudolik.results.report.estimate_frames import ancillary_frame, is_selective
 from pseudolik.results.report.footnotes import footnotes
-from pseudolik.results.report.labels import printed
-from pseudolik.results.report.overview import overview
-from pseudolik.results.report.render import (
+from pseudolik.results.report.formats.render import (
     Report,
     Table,
     header_table,
@@ -21,6 +19,8 @@ from pseudolik.results.report.render import (
     number,
     probability,
 )
+from pseudolik.results.report.labels import printed
+from pseudolik.results.report.overview import overview
 
 MOST_IN_FULL = 8  # experiments
 

@@ -12,7 +12,7 @@ from pseudolik.design.predictors import as_list
 from pseudolik.inference.record.fit import FitRecord
 from pseudolik.inference.record.fitted_terms import labels_named
 from pseudolik.inference.testing.proportionality import ScaledResiduals, scaled_residuals
-from pseudolik.results.report import canvas
+from pseudolik.results.report.figures import canvas
 
 _KNOTS = 4  # of the natural spline, which then has the 4 df of R's plot.cox.zph
 _MOST_PANELS = 24

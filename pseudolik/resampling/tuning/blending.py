@@ -19,8 +19,8 @@ from scipy import optimize
 from pseudolik.design.sample_size import can_fit
 from pseudolik.likelihoods.abilities import Profiled, validator
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.resampling.fold_paths import Run
-from pseudolik.resampling.held_out import held_out_linear
+from pseudolik.resampling.tuning.fold_paths import Run
+from pseudolik.resampling.tuning.held_out import held_out_linear
 
 _SHARE_TOLERANCE = 1e-3
 

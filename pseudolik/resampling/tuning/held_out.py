@@ -9,6 +9,7 @@ from pseudolik.base.linalg import TINY
 from pseudolik.base.messages import InputError
 from pseudolik.base.runtime import one_blas_thread, progress_bar
 from pseudolik.design.problem import ExperimentData, Problem
+from pseudolik.inference.prediction import blup
 from pseudolik.likelihoods.abilities import Profiled, Validator, validator
 from pseudolik.resampling.runner import FAILURES, Outcomes, Schedule, report
 from pseudolik.search.options import RIDGE, PathOptions
@@ -277,7 +278,7 @@ class _FoldPath:
         is_profiled = isinstance(data.response.likelihood, Profiled)
         if number in self.fold.linear or is_profiled or self._fitted.kinship:
             trained = data.linear(columns, params)
-            held_out = held_out + self._fitted.polygenic_in(self._held_out, k, trained)
+            held_out = held_out + blup.of_held_out(self._fitted, self._held_out, k, trained)
         if number in self.fold.linear:
             split = data.equations.split
             self.fold.linear[number].extend(split(held_out) - scored.response.offset)

@@ -14,12 +14,12 @@ from pseudolik.inference.estimation.other_estimates import at_point
 from pseudolik.inference.estimation.path_record import path_record
 from pseudolik.inference.record.fit import PathRecord
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.resampling import held_out
 from pseudolik.resampling.folds import deal, from_labels
-from pseudolik.resampling.held_out import Fold
-from pseudolik.resampling.penalized_fit import PenalizedFit
 from pseudolik.resampling.runner import Outcomes, Schedule
-from pseudolik.resampling.stacking import obstacle
+from pseudolik.resampling.tuning import held_out
+from pseudolik.resampling.tuning.held_out import Fold
+from pseudolik.resampling.tuning.penalized_fit import PenalizedFit
+from pseudolik.resampling.tuning.stacking import obstacle
 from pseudolik.search.options import PathOptions
 from pseudolik.search.selection.whole_path import WholePath
 

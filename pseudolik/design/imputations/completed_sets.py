@@ -9,7 +9,11 @@ import pandas as pd
 from pseudolik.base.linalg import LAST_DIGITS, ROUNDING
 from pseudolik.base.messages import InputError, listing
 from pseudolik.design.description import Design, ExperimentDesign
-from pseudolik.design.imputed_rows import marker_of_original, row_difference, same_values
+from pseudolik.design.imputations.imputed_rows import (
+    marker_of_original,
+    row_difference,
+    same_values,
+)
 from pseudolik.inputs.formula.expressions import Expression
 from pseudolik.inputs.formula.terms import term_name
 from pseudolik.likelihoods.abilities import outcomes

@@ -8,7 +8,7 @@ from pseudolik.base.messages import InputError
 from pseudolik.inference.prediction.linear_predictors import LinearPredictor, LinearPredictors
 from pseudolik.inference.prediction.scoring import observed
 from pseudolik.likelihoods.abilities import outcomes
-from pseudolik.results.report import canvas, survival_plot
+from pseudolik.results.report.figures import canvas, survival_plot
 from pseudolik.results.report.summary import MOST_IN_FULL
 
 _BINS = 10

@@ -18,7 +18,7 @@ from pseudolik.inputs.data.subjects import ExperimentRows, align_rows, match_sub
 from pseudolik.inputs.data.survey import nest_in_strata
 from pseudolik.inputs.data.tables import is_frame
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.resampling.stacking import Stack, Stacker
+from pseudolik.resampling.tuning.stacking import Stack, Stacker
 
 
 def is_dict_of_tables(data: Any) -> bool:

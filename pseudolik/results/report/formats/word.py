@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from pseudolik.base.messages import InputError
-from pseudolik.results.report.escaping import for_word
-from pseudolik.results.report.table_model import TableModel
+from pseudolik.results.report.formats.escaping import for_word
+from pseudolik.results.report.formats.table_model import TableModel
 
 _POINTS = 9  # the size of the text in a table
 _CHARACTER = 0.066  # inches, for a digit of that size with a little to spare

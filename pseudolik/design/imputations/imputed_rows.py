@@ -13,8 +13,8 @@ from pseudolik.base import linalg
 from pseudolik.base.linalg import NO_INFORMATION, ROUNDING
 from pseudolik.base.messages import listing
 from pseudolik.design.description import Design
+from pseudolik.design.imputations.stacked_imputations import MARKERS, ORIGINAL
 from pseudolik.design.problem import ExperimentData
-from pseudolik.design.stacked_imputations import MARKERS, ORIGINAL
 from pseudolik.likelihoods.survival import STRATUM, SurvivalFamily
 
 # Cohen's kappa of two imputations of a column is about its observed share. That of unrelated rows

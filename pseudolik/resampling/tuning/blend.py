@@ -13,15 +13,15 @@ import pandas as pd
 from pseudolik.base.messages import InputError, checks_options
 from pseudolik.base.runtime import one_blas_thread
 from pseudolik.design.description import Design
-from pseudolik.resampling import fold_paths
-from pseudolik.resampling.blending import Blending
-from pseudolik.resampling.cross_validation import CrossValidation
-from pseudolik.resampling.fold_paths import Run, per_subject
-from pseudolik.resampling.penalized_fit import PenalizedFit, weight_rows
 from pseudolik.resampling.resampled import Resampled
 from pseudolik.resampling.runner import Outcomes, Schedule
-from pseudolik.results.report import canvas
-from pseudolik.results.report.render import Report, Table, number
+from pseudolik.resampling.tuning import fold_paths
+from pseudolik.resampling.tuning.blending import Blending
+from pseudolik.resampling.tuning.cross_validation import CrossValidation
+from pseudolik.resampling.tuning.fold_paths import Run, per_subject
+from pseudolik.resampling.tuning.penalized_fit import PenalizedFit, weight_rows
+from pseudolik.results.report.figures import canvas
+from pseudolik.results.report.formats.render import Report, Table, number
 from pseudolik.results.report.summary import MOST_IN_FULL
 from pseudolik.search.options import RIDGE, PathOptions
 from pseudolik.typing import Axes, Figure, GridLike, Label, Names, TableLike, VectorLike

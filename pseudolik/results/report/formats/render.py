@@ -13,9 +13,9 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from pseudolik.results.report.escaping import for_csv, for_html, for_latex, plain
-from pseudolik.results.report.markdown import as_markdown
-from pseudolik.results.report.word import write_docx
+from pseudolik.results.report.formats.escaping import for_csv, for_html, for_latex, plain
+from pseudolik.results.report.formats.markdown import as_markdown
+from pseudolik.results.report.formats.word import write_docx
 from pseudolik.typing import DocumentLike
 
 WIDTH = 78

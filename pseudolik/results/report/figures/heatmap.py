@@ -8,8 +8,8 @@ import pandas as pd
 from pseudolik.base.linalg import TINY
 from pseudolik.inference.record.experiment import ExperimentRecord
 from pseudolik.inference.record.fit import FitRecord
-from pseudolik.results.report import canvas
 from pseudolik.results.report.estimate_frames import slopes
+from pseudolik.results.report.figures import canvas
 
 _HEAT_COLUMNS = 300  # in all; beyond that neighbouring rows are averaged
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from pseudolik.results.report.escaping import for_markdown
-from pseudolik.results.report.table_model import TableModel
+from pseudolik.results.report.formats.escaping import for_markdown
+from pseudolik.results.report.formats.table_model import TableModel
 
 _INDENT = "\u2003"  # an em space, since Markdown strips plain ones
 

@@ -12,13 +12,13 @@ from pseudolik.base.messages import InputError, checks_options, choose, listing,
 from pseudolik.base.runtime import one_blas_thread
 from pseudolik.inference.estimation.assembly import fit_record
 from pseudolik.inference.prediction.forecaster import COMBINED, OWN
-from pseudolik.resampling import held_out
-from pseudolik.resampling.fold_paths import Run, per_subject
-from pseudolik.resampling.penalized_fit import PenalizedFit, weight_rows
 from pseudolik.resampling.resampled import Resampled
+from pseudolik.resampling.tuning import held_out
+from pseudolik.resampling.tuning.fold_paths import Run, per_subject
+from pseudolik.resampling.tuning.penalized_fit import PenalizedFit, weight_rows
 from pseudolik.results.penalized_path import PenalizedPath
-from pseudolik.results.report import canvas
-from pseudolik.results.report.render import Report, Table, number
+from pseudolik.results.report.figures import canvas
+from pseudolik.results.report.formats.render import Report, Table, number
 from pseudolik.results.report.summary import MOST_IN_FULL
 from pseudolik.results.results import PseudoLikelihoodResults
 from pseudolik.search.options import RIDGE, FitOptions

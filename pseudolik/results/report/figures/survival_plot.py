@@ -8,7 +8,7 @@ from pseudolik.base.messages import InputError, in_experiment
 from pseudolik.inference.prediction.linear_predictors import LinearPredictor
 from pseudolik.inference.prediction.scoring import observed
 from pseudolik.likelihoods.survival import SurvivalFamily
-from pseudolik.results.report import canvas
+from pseudolik.results.report.figures import canvas
 
 _POINTS = 120  # of a predicted curve
 _ROWS = 2000  # the most that it averages, evenly spaced in risk

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from pseudolik.inference.record.fit import FitRecord
-from pseudolik.results.report import canvas
-from pseudolik.results.report.escaping import for_plot
 from pseudolik.results.report.evidence_tables import error_rate, saved_evidence
+from pseudolik.results.report.figures import canvas
+from pseudolik.results.report.formats.escaping import for_plot
 from pseudolik.results.report.labels import printed
 
 _LINEAR = 10  # -log10 p up to which the axis is linear

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pseudolik.base.messages import InputError
 from pseudolik.inference.record.fit import FitRecord, PathRecord
-from pseudolik.results.report import canvas
+from pseudolik.results.report.figures import canvas
 
 _NAMED = 7  # predictors with a colour of their own
 _curve = itemgetter("n_selected", "pseu_bic")  # the x and y of rows of the criterion's table

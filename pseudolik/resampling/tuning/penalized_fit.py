@@ -12,15 +12,16 @@ from pseudolik.base.runtime import one_blas_thread
 from pseudolik.design.description import Design
 from pseudolik.design.predictors import as_list
 from pseudolik.inference.estimation.other_estimates import recipe_of
+from pseudolik.inference.prediction.blup import polygenic_part
 from pseudolik.inference.prediction.forecaster import COMBINED, Forecaster
 from pseudolik.inference.prediction.requests import is_fixed_only, predicted
 from pseudolik.inference.record.rules import PredictionRule
 from pseudolik.likelihoods.abilities import fitted_family
 from pseudolik.likelihoods.likelihood import Response
-from pseudolik.resampling.combined import Combination, is_dict_of_tables
 from pseudolik.resampling.runner import FAILURES
-from pseudolik.resampling.stacking import obstacle
-from pseudolik.results.report.render import number
+from pseudolik.resampling.tuning.combined import Combination, is_dict_of_tables
+from pseudolik.resampling.tuning.stacking import obstacle
+from pseudolik.results.report.formats.render import number
 
 
 class PenalizedFit:
@@ -73,7 +74,7 @@ class PenalizedFit:
             named, data = design.experiments[k], design.problem.experiments[k]
             eta = data.linear(columns, params)
             model = fitted_family(data.response.likelihood, eta), recipe_of(named, columns), params
-            rules.append(PredictionRule.of(named, *model, design.problem.polygenic(k, eta)))
+            rules.append(PredictionRule.of(named, *model, polygenic_part(design.problem, k, eta)))
         return rules
 
     @cached_property

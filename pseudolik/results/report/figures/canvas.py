@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pseudolik.base.messages import InputError, show
-from pseudolik.results.report.escaping import for_plot
+from pseudolik.results.report.formats.escaping import for_plot
 from pseudolik.results.report.labels import printed
 
 # Okabe and Ito's palette, without its yellow. Markers repeat what colour says.

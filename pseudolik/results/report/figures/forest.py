@@ -18,8 +18,8 @@ from pseudolik.inference.record.fitted_terms import labels_named
 from pseudolik.inference.sites.groups import Group, doubt_units, site_groups
 from pseudolik.inference.sites.pooled import departures, pooled_tables
 from pseudolik.inference.testing.predictor_tests import curve_columns
-from pseudolik.results.report import canvas
 from pseudolik.results.report.estimate_frames import is_selective, slopes, strength
+from pseudolik.results.report.figures import canvas
 from pseudolik.results.report.labels import printed
 
 _MOST_ABREAST = 6

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pseudolik.base.messages import InputError
 from pseudolik.inference.effects.estimate_set import EstimateSet
-from pseudolik.results.report import canvas
 from pseudolik.results.report.estimates_summary import common_name, row_names, varying
+from pseudolik.results.report.figures import canvas
 from pseudolik.results.report.labels import printed
 
 _LEAST_POINTS = 3  # of a curve

@@ -1,0 +1,1 @@
+"""A file for each figure. `canvas` has their colours, axes and room for names."""

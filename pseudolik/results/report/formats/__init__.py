@@ -1,0 +1,1 @@
+"""Tables and reports as text, HTML, LaTeX, CSV, Markdown and Word. They know no statistics."""
