@@ -421,3 +421,15 @@ def test_intervals_cover_the_heritability_and_a_sum_over_genetically_correlated_
 
     for _, events in replicate(400, misses).items():
         assert_rate_near(events, 0.05)
+
+
+@pytest.mark.parametrize("kinship", [MATRIX, "predictors"], ids=["matrix", "predictors"])
+def test_a_blend_scores_the_rows_as_they_are_and_not_decorrelated(kinship):
+    folds, formulas = FRAME.index.to_numpy() % 3, ["y0 ~ . - y1"]
+    with quiet():
+        blend = model_of(formulas=formulas, kinship=kinship).cross_validate(folds, penalty="auto")
+    errors = blend.table["deviance.y0"]
+    assert_allclose(errors["start"], blend.parts["lasso"].table["deviance.y0"].iloc[0])
+    for name, part in blend.parts.items():
+        path = part.table["deviance.y0"]
+        assert path.min() - 1e-9 <= errors[name] < 1.1 * path.min()

@@ -575,3 +575,17 @@ def test_crowded_plots_have_a_panel_for_each_class_and_slopes_have_their_own():
     assert [len(ax.get_yticks()) for ax in fit.effects().plot().axes] in ([3, 6], [6, 3])
     assert len(curves.subset("class == 'mid class'").table) == 9
     pyplot.close("all")
+
+
+def test_the_interval_of_a_risk_difference_stays_in_range_and_that_of_a_slope_need_not():
+    frame = pd.DataFrame({"arm": list("aaaaaabbbbbb"), "y": [0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 0]})
+    frame["dose"] = 0.01 * (frame.arm == "b")
+    by_arm, by_dose = (whole(pseudolik.glm(f"y ~ {x}", frame, "binomial")) for x in ("arm", "dose"))
+    with quiet():
+        differences = by_arm.effects("arm"), by_arm.margins({"arm": ["a", "b"]}).compare()
+        assert by_dose.effects("dose").table.ci_lower.item() > 1
+        label = by_arm.effects("arm", scale="ratio").plot().axes[0].get_xlabel()
+    assert label.startswith("Ratio of probabilities")
+    for row in (each.table.iloc[0] for each in differences):
+        assert_allclose(row.estimate, 2 / 3)
+        assert row.estimate + 1.96 * row.std_err > row.ci_upper == 1

@@ -150,3 +150,35 @@ def test_copies_of_wide_rows_in_different_folds_are_warned_of():
         pseudolik.glm("y ~ x1", frame, freq_weights="n").cross_validate(5, 0, **grid)
     assert not any("copies of a row" in str(each.message) for each in caught)
     assert too_low < 0.3 * frame.y.var() < honest
+
+
+def test_score_measures_the_predictions_that_were_cross_validated():
+    training, new = study(2)
+    blend = blend_of(training)
+    lasso, responses = blend.parts["lasso"], new[["a", "b"]]
+    for cv, choice in (blend, []), (lasso, []), (lasso, ["1se"]):
+        errors = ((cv.predict(new, *choice) - responses) ** 2).mean()
+        scores = cv.score(new, *choice)
+        assert_allclose(scores.deviance, errors)
+        assert_allclose(scores.r2, 1 - errors / responses.var(ddof=0))
+    assert list(blend.score(new, "b").index) == ["b"]
+    with refused("one experiment at a time"):
+        blend.score(new, "combined")
+
+
+def test_score_takes_each_site_on_its_own_rows():
+    frame = pd.concat(study(2, p=5)).assign(site=np.arange(560) % 2)
+    cv = pseudolik.glm("a ~ . - b", frame[:300], by="site").cross_validate(3, 0, penalty="lasso")
+    new = frame[300:]
+    errors = ((cv.predict(new, "own") - new.a) ** 2).groupby(new.site).mean()
+    assert_allclose(cv.score(new).deviance, errors)
+
+
+def test_gaps_in_new_rows_are_warned_of_where_the_training_rows_were_filled():
+    training, new = (part.copy() for part in study(150))
+    training.iloc[0, 0] = new.iloc[:3, 1] = np.nan
+    model = pseudolik.glm("a ~ . - b", training, missing="fill")
+    cv = model.cross_validate(3, 0, penalty="auto")
+    with pytest.warns(pseudolik.PseudolikWarning, match="Gaps leave 3 new rows"):
+        assert cv.predict(new).a.isna().sum() == 3
+    assert cv.predict(new.fillna(training.mean(numeric_only=True))).a.notna().all()

@@ -18,6 +18,9 @@ from pseudolik.base.notes import Note, Notes
 from pseudolik.inference.effects.law import Law
 
 MOST_ESTIMATES = 5000  # whose covariance takes 200 MB
+PROBABILITY_SCALES = ("logit", "cloglog")
+RISK_DIFFERENCE = "risk difference"
+SLOPES = ("slope", "per unit")  # the contrasts that are no difference of two means
 
 
 class _Scale(NamedTuple):
@@ -42,7 +45,8 @@ _SCALES = {
 def interval(value: np.ndarray, margin: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Return the (2, estimates) limits of value +- margin, carried over to each one's scale.
 
-    A value at or beyond the edge of its range keeps the plain interval.
+    A value at or beyond the edge of its range keeps the plain interval. That of a difference of
+    two probabilities is cut at -1 and 1.
     """
     sides = np.array([[-1.0], [1.0]])
     limits = value + sides * margin
@@ -51,7 +55,7 @@ def interval(value: np.ndarray, margin: np.ndarray, scales: np.ndarray) -> np.nd
             rows = (scales == name) & np.isfinite(scale.of(value))
             reach = margin[rows] * scale.slope(value[rows])
             limits[:, rows] = scale.inverse(scale.of(value[rows]) + sides * reach)
-    return limits
+    return np.where(scales == RISK_DIFFERENCE, np.clip(limits, -1, 1), limits)
 
 
 def check_size(count: int) -> None:
@@ -70,7 +74,7 @@ class EstimateSet:
     value: np.ndarray
     law: Law
     units: np.ndarray  # in words
-    scales: np.ndarray  # of the intervals: "plain", or one of `_SCALES`
+    scales: np.ndarray  # of the intervals: "plain", `RISK_DIFFERENCE` or one of `_SCALES`
     kind: str  # "mean", "difference", "ratio" or "link"
     alpha: float
     notes: list[Note]
@@ -164,13 +168,14 @@ class EstimateSet:
         if over == "variable":
             labels["contrast"] = ""
         value, law = self._differences(first, second)
+        is_risk = np.isin(self.scales, PROBABILITY_SCALES)
         return replace(
             self,
             labels=labels,
             value=value,
             law=law,
             units=self.units[first],
-            scales=np.full(len(value), "plain"),
+            scales=np.where(is_risk[first] & is_risk[second], RISK_DIFFERENCE, "plain"),
             kind="difference" if self.kind == "mean" else self.kind,
             notes=self.notes + self._warn_of_comparison(over, first, second),
             curves=[column for column in self.curves if column != over],

@@ -15,7 +15,13 @@ import pandas as pd
 from pseudolik.base.messages import InputError, in_experiment, listing, show
 from pseudolik.base.notes import Notes
 from pseudolik.inference.effects import variables
-from pseudolik.inference.effects.estimate_set import EstimateSet, check_size
+from pseudolik.inference.effects.estimate_set import (
+    PROBABILITY_SCALES,
+    RISK_DIFFERENCE,
+    SLOPES,
+    EstimateSet,
+    check_size,
+)
 from pseudolik.inference.effects.law import CoefficientLaw, Law
 from pseudolik.inference.effects.linearized import Delta, DeltaMethod, Linearized
 from pseudolik.inference.effects.outcomes import Risk, outcome_of
@@ -351,7 +357,10 @@ def estimate(record: FitRecord, request: Request) -> EstimateSet:
     notes.raise_warnings()
     warn_if_unconverged(map(record.experiment, rows))
     law.warn_if_liberal()
-    scales = [e.outcome.scale if request.kind == "mean" else "plain" for e in experiments]
+    scales = np.repeat([experiment.outcome.scale for experiment in experiments], sizes)
+    if request.kind != "mean":
+        is_risk = np.isin(scales, PROBABILITY_SCALES) & (request.kind == "difference")
+        scales = np.where(is_risk & ~labels["contrast"].isin(SLOPES), RISK_DIFFERENCE, "plain")
     without = [note for note in notes if note.kind == "no_interaction"]
     numbers = [k for k, v in request.at.items() if experiments[0].variable(k).is_axis(v)]
     return EstimateSet(
@@ -359,7 +368,7 @@ def estimate(record: FitRecord, request: Request) -> EstimateSet:
         value=np.mean([delta.value for delta in deltas], axis=0),
         law=law,
         units=np.repeat([experiment.outcome.unit for experiment in experiments], sizes),
-        scales=np.repeat(scales, sizes),
+        scales=scales,
         kind=request.kind,
         alpha=request.alpha,
         notes=list(notes),

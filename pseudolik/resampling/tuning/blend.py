@@ -162,6 +162,38 @@ class Blend(Resampled):
         return self._fit.predict(data, experiment, which, times, offset, exposure)
 
     @checks_options
+    def score(
+        self,
+        data: TableLike,
+        experiment: Label | None = None,
+        *,
+        weights: VectorLike | None = None,
+        offset: VectorLike | None = None,
+        exposure: VectorLike | None = None,
+    ) -> pd.DataFrame:
+        """Measure how well `predict` does on new rows.
+
+        Parameters
+        ----------
+        data, experiment, weights, offset, exposure
+            As in the results' `score`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each experiment, as in the results' `score`.
+
+        Examples
+        --------
+        >>> import pseudolik, statsmodels.api as sm
+        >>> survey = sm.datasets.anes96.load_pandas().data
+        >>> model = pseudolik.glm("vote ~ selfLR + ClinLR + TVnews", survey[::2], "binomial")
+        >>> model.cross_validate(5, 0, penalty="auto").score(survey[1::2]).columns.tolist()
+        ['n_rows', 'deviance', 'explained', 'auc']
+        """
+        return self._fit.score(data, experiment, weights, offset, exposure)
+
+    @checks_options
     def weights(self, *, experiments: Names | None = None) -> pd.Series:
         """Return the weight of each experiment's linear predictor in the combined prediction.
 

@@ -30,7 +30,7 @@ class Run:
     options: PathOptions
     path: PathRecord
     outcomes: Outcomes
-    responses: Sequence[Response]  # as the path tuned them
+    responses: Sequence[Response]  # of the rows, with the families as the path tuned them
 
     @property
     def folds(self) -> list[Fold]:
@@ -125,4 +125,6 @@ def follow(
         if held_out.all_saturated(outcomes.values):
             path.stop_reason = "the fit is so near the unpenalised one that little can change"
     outcomes.notes.extend(search_cautions.warn_of_path(design, path))
-    return Run(design, options, path_record(design, path, path.points), outcomes, path.responses)
+    # A kinship's path has decorrelated responses, but the folds predict the rows as they are.
+    responses = [e.response for e in problem.experiments] if problem.kinship else path.responses
+    return Run(design, options, path_record(design, path, path.points), outcomes, responses)

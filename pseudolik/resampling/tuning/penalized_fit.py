@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudolik.base.messages import InputError
+from pseudolik.base.messages import InputError, plural, warn
 from pseudolik.base.runtime import one_blas_thread
 from pseudolik.design.description import Design
 from pseudolik.design.predictors import as_list
 from pseudolik.inference.estimation.other_estimates import recipe_of
 from pseudolik.inference.prediction.blup import polygenic_part
-from pseudolik.inference.prediction.forecaster import COMBINED, Forecaster
+from pseudolik.inference.prediction.forecaster import COMBINED, OWN, Forecaster
+from pseudolik.inference.prediction.linear_predictors import LinearPredictors
 from pseudolik.inference.prediction.requests import is_fixed_only, predicted
+from pseudolik.inference.prediction.scoring import score_frame
 from pseudolik.inference.record.rules import PredictionRule
+from pseudolik.inputs.data.frames import Frame
+from pseudolik.inputs.data.vectors import read_vector
 from pseudolik.likelihoods.abilities import fitted_family
 from pseudolik.likelihoods.likelihood import Response
 from pseudolik.resampling.runner import FAILURES
@@ -88,30 +92,57 @@ class PenalizedFit:
             self._design, self._rules, self.estimates, self._responses, self.held_out
         )
 
-    def predict(
-        self, data: Any, experiment: Any, which: str, times: Any, offset: Any, exposure: Any
-    ) -> pd.DataFrame | pd.Series:
+    def _on_new(
+        self, data: Any, experiment: Any, offset: Any, exposure: Any, which: str = "mean"
+    ) -> LinearPredictors:
         design = self._design
         if experiment == COMBINED and COMBINED not in design.experiment_names:
             with one_blas_thread():
-                predictions = self._combination.on_new(data, offset, exposure)
-        elif is_dict_of_tables(data):
+                return self._combination.on_new(data, offset, exposure)
+        if is_dict_of_tables(data):
             raise InputError(
                 "A dict of tables needs experiment='combined'. For one experiment, pass its table "
                 "and its name."
             )
-        else:
-            forecaster = Forecaster(
-                self._rules, design.by, design.left_out, None, is_fixed_only(which)
-            )
-            predictions = forecaster.on_new(data, experiment, offset, exposure)
-        return predicted(predictions, which, times)
+        forecaster = Forecaster(self._rules, design.by, design.left_out, None, is_fixed_only(which))
+        predictions = forecaster.on_new(data, experiment, offset, exposure)
+        if any(named.n_filled for named in design.experiments):
+            _warn_of_gaps(predictions)
+        return predictions
+
+    def predict(
+        self, data: Any, experiment: Any, which: str, times: Any, offset: Any, exposure: Any
+    ) -> pd.DataFrame | pd.Series:
+        return predicted(self._on_new(data, experiment, offset, exposure, which), which, times)
+
+    def score(
+        self, data: Any, experiment: Any, weights: Any, offset: Any, exposure: Any
+    ) -> pd.DataFrame:
+        if experiment == COMBINED and COMBINED not in self._design.experiment_names:
+            raise InputError("score takes one experiment at a time. Leave out 'combined'.")
+        if self._design.by is not None and OWN not in self._design.experiment_names:
+            experiment = OWN if experiment is None else experiment
+        frame = Frame(data)
+        predictions = self._on_new(frame.table, experiment, offset, exposure)
+        given = None if weights is None else read_vector(frame, weights, "weights")[0]
+        return score_frame(predictions.check_means(), given)
 
     def weights(self, experiments: Any) -> pd.Series:
         """Return those of the combined prediction, for a subject who has these experiments."""
         names = self._design.experiment_names if experiments is None else as_list(experiments)
         with one_blas_thread():
             return self._combination.weights(self._combination.numbers(names))
+
+
+def _warn_of_gaps(predictions: LinearPredictors) -> None:
+    """Warn of incomplete new rows, which one who had the training rows filled will not expect."""
+    gaps = [forecast.rows[~forecast.complete] for forecast in predictions.forecasts]
+    if count := len(set().union(*gaps)):
+        warn(
+            f"Gaps leave {plural(count, 'new row')} without a prediction, since missing='fill' "
+            "fills only the training rows. Fill them first, as with "
+            "new.fillna(training.mean(numeric_only=True))."
+        )
 
 
 def weight_rows(fits: Sequence[PenalizedFit]) -> tuple[list[list[str]], list[str]]:

@@ -107,6 +107,8 @@ def _notes(estimates: EstimateSet) -> list[str]:
         else "take the rows as given, without population=True"
     )
     texts.append(f"The Godambe {record.cov_type} errors {whose}.{data_sets(record).table_note}")
+    if estimates.tests is not None and record.uses_t:
+        texts.append("Wald's statistic is referred to Hotelling's law, and not to chi-squared.")
     if estimates.simultaneous:
         count = int(np.sum(estimates.law.total.diagonal() > 0))
         texts.append(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.base.messages import InputError
-from pseudolik.inference.effects.estimate_set import EstimateSet
+from pseudolik.inference.effects.estimate_set import SLOPES, EstimateSet
 from pseudolik.results.report.estimates_summary import common_name, row_names, varying
 from pseudolik.results.report.figures import canvas
 from pseudolik.results.report.labels import printed
@@ -15,6 +15,7 @@ _LEAST_POINTS = 3  # of a curve
 _MOST_CURVES = 6  # or rows of a forest, before a panel counts as crowded
 _CURVE_ROWS = 10  # the height of a panel of curves
 _DASHES = ("-", "--", ":", "-.")
+_RATIOS = {"risk": "Risk ratio", "probability": "Ratio of probabilities"}
 _NO_EFFECT = {"difference": 0.0, "link": 0.0, "ratio": 1.0}
 
 
@@ -44,7 +45,8 @@ def plot_estimates(
         else:
             _forest(panel, table.iloc[rows], row_names(own[shown]) or [""])
         is_risk = "time" in table and table["time"].iloc[rows].notna().all()
-        unit = "risk" if is_risk else str(units[rows[0]])
+        kinds = set(estimates.units[rows])
+        unit = "risk" if is_risk else str(kinds.pop()) if len(kinds) == 1 else ""
         _value_axis(panel, estimates, unit, "y" if is_curve[rows[0]] else "x")
     return figure
 
@@ -55,7 +57,7 @@ def _panels(labels: pd.DataFrame, units: np.ndarray, is_curve: np.ndarray) -> li
     Units differ between panels, and so do slopes and contrasts, or the variables of curves. A
     crowded panel is split by class, and one of curves then by experiment.
     """
-    is_slope = labels["contrast"].isin(["slope", "per unit"]).to_numpy()
+    is_slope = labels["contrast"].isin(SLOPES).to_numpy()
     keys = pd.DataFrame({"unit": units, "curve": is_curve})
     keys["what"] = np.where(is_curve, labels["variable"], is_slope.astype(str))
     panels = _split(np.arange(len(labels)), keys)
@@ -133,7 +135,7 @@ def _value_axis(ax: Any, estimates: EstimateSet, unit: str, side: str) -> None:
     what = {
         "mean": unit.capitalize() if unit in ("probability", "risk") else f"Mean {unit}",
         "difference": f"Difference in {unit}",
-        "ratio": "Risk ratio" if unit == "risk" else "Ratio of means",
+        "ratio": _RATIOS.get(unit, "Ratio of means"),
         "link": unit.capitalize() if unit.startswith("log ") else f"Difference in {unit}",
     }[kind]
     interval = (
