@@ -1,10 +1,25 @@
-"""How pytest runs the tests and the docstrings' examples. Fixtures are in tests/conftest.py."""
+"""Settings shared by the tests and the docstring examples."""
 
 import gc
+import os
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """Start the simulations and the installs first, so that no worker ends on one alone."""
+    """Start the slow simulations and installs first, so that no worker ends on one alone."""
 
     def is_long(item):
         code = getattr(getattr(item, "function", None), "__code__", None)
@@ -14,7 +29,13 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
-    """Spare the collector of cycles its passes over all that was imported, a tenth of the time."""
-    gc.collect()
+    """Spare the collector the imported modules, which the simulations would have it scan often."""
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -244,7 +244,7 @@ def test_a_wide_matrix_gives_what_a_frame_does(form):
 
 
 def test_a_kinship_of_the_predictors_predicts_new_rows_from_their_markers():
-    train = FRAME[:120].astype({"m9": "Int64"}).assign(f=list("abc") * 40)
+    train = FRAME[:120].astype({"m9": "Int64"}).copy().assign(f=list("abc") * 40)
     fit = model_of(train, "predictors").fit_subset(CHOSEN)
     assert "not from 'f'" in " ".join(fit.notes)
     z = (PANEL.markers - PANEL.markers[:120].mean(axis=0)) / PANEL.markers[:120].std(axis=0)
@@ -283,7 +283,7 @@ def test_a_row_that_cannot_be_matched_is_never_predicted_in_silence(fit):
 
 
 def test_a_kinship_that_takes_up_a_large_effect_is_remarked_on(real_data):
-    lines = real_data("multitrait.csv")
+    lines = real_data("multitrait.csv").copy()  # in one block, so that a column can be added
     trait = np.log1p(lines["Quercetin.deoxyhexosyl.dihexoside"])
     model = pseudolik.glm(
         "y ~ .", lines.iloc[:, 24:].assign(y=trait), kinship="predictors", missing="fill"
