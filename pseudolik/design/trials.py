@@ -88,7 +88,9 @@ def _asked(spec: Specification, responses: list[Response], has_tables: bool) -> 
 
 def _refuse_a_table_of_rates(spec: Specification, sites: list[CompleteCases]) -> None:
     """Refuse counts with one row an arm: two rows leave no residuals for a sandwich."""
-    if spec.family.words.ratio == "rate ratio" and all(len(s.response.y) == 2 for s in sites):
+    family = spec.family
+    is_count = family.discrete and family.takes_exposure and not family.predicts_probability
+    if is_count and all(len(site.response.y) == 2 for site in sites):
         raise InputError(
             f"The counts {show(spec.observed[0].label)} have only two rows in each experiment, too "
             "few for a sandwich. For events and person-time by arm, use the binomial family with "

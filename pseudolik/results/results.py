@@ -37,7 +37,6 @@ from pseudolik.inference.testing.proportionality import TRANSFORMS, hazards_fram
 from pseudolik.inference.testing.ratio_test import RatioTest, ratio_test
 from pseudolik.inference.testing.selective import selective_frame
 from pseudolik.inputs.data.frames import Frame
-from pseudolik.inputs.data.vectors import read_vector
 from pseudolik.inputs.formula.scope import user_scope
 from pseudolik.results.compat.array_results import ArrayResults
 from pseudolik.results.compat.other_results import as_statsmodels
@@ -1106,8 +1105,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
         frame = Frame(data)
         experiment = requests.own_site_by_default(self._record, experiment)
         predictions = self._predictions(frame.table, experiment, offset, exposure, estimates)
-        given = None if weights is None else read_vector(frame, weights, "weights")[0]
-        return score_frame(predictions.check_means(), given)
+        return score_frame(predictions, frame, weights)
 
     @property
     def fittedvalues(self) -> pd.DataFrame:

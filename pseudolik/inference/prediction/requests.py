@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pseudolik.base.messages import InputError, choose, listing, nonnegative_numbers, warn
+from pseudolik.design.description import Design
 from pseudolik.inference.prediction.forecaster import OWN, Forecaster
 from pseudolik.inference.prediction.linear_predictors import LinearPredictors
 from pseudolik.inference.record.fit import FitRecord
@@ -55,9 +56,9 @@ def is_fixed_only(which: str) -> bool:
     return choose("which", which, _WHICH) == "fixed"
 
 
-def own_site_by_default(record: FitRecord, experiment: Label | None) -> Label | None:
+def own_site_by_default(fit: FitRecord | Design, experiment: Label | None) -> Label | None:
     """A response belongs to its own site, so by default no other site is held against it."""
-    by_site = record.by is not None and OWN not in record.param_slices
+    by_site = fit.by is not None and all(each.name != OWN for each in fit.experiments)
     return OWN if experiment is None and by_site else experiment
 
 

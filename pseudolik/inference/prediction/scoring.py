@@ -9,6 +9,7 @@ import pandas as pd
 from pseudolik.base.messages import InputError, in_experiment
 from pseudolik.inference.prediction.linear_predictors import LinearPredictor, LinearPredictors
 from pseudolik.inputs.data.dtypes import check_finite, refuse
+from pseudolik.inputs.data.frames import Frame
 from pseudolik.inputs.data.vectors import read_vector
 from pseudolik.likelihoods.abilities import for_scoring, unfitted
 from pseudolik.likelihoods.likelihood import Likelihood, Response
@@ -93,9 +94,11 @@ def score_row(response: Response, eta: np.ndarray, count: float) -> dict[str, An
     }
 
 
-def score_frame(predictions: LinearPredictors, weights: np.ndarray | None) -> pd.DataFrame:
+def score_frame(predictions: LinearPredictors, frame: Frame, given: Any) -> pd.DataFrame:
+    """Measure the `predictions` of the rows of `frame`, with any weights that were `given`."""
+    weights = None if given is None else read_vector(frame, given, "weights")[0]
     rows = {}
-    for forecast in predictions.forecasts:
+    for forecast in predictions.check_means().forecasts:
         with in_experiment(forecast.rule.name):
             each = _weights(forecast, weights)
         rows[forecast.rule.name] = _measures(forecast, each)

@@ -125,6 +125,4 @@ def follow(
         if held_out.all_saturated(outcomes.values):
             path.stop_reason = "the fit is so near the unpenalised one that little can change"
     outcomes.notes.extend(search_cautions.warn_of_path(design, path))
-    # A kinship's path has decorrelated responses, but the folds predict the rows as they are.
-    responses = [e.response for e in problem.experiments] if problem.kinship else path.responses
-    return Run(design, options, path_record(design, path, path.points), outcomes, responses)
+    return Run(design, options, path_record(design, path, path.points), outcomes, path.responses)

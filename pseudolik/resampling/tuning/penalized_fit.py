@@ -13,13 +13,12 @@ from pseudolik.design.description import Design
 from pseudolik.design.predictors import as_list
 from pseudolik.inference.estimation.other_estimates import recipe_of
 from pseudolik.inference.prediction.blup import polygenic_part
-from pseudolik.inference.prediction.forecaster import COMBINED, OWN, Forecaster
+from pseudolik.inference.prediction.forecaster import COMBINED, Forecaster
 from pseudolik.inference.prediction.linear_predictors import LinearPredictors
-from pseudolik.inference.prediction.requests import is_fixed_only, predicted
+from pseudolik.inference.prediction.requests import is_fixed_only, own_site_by_default, predicted
 from pseudolik.inference.prediction.scoring import score_frame
 from pseudolik.inference.record.rules import PredictionRule
 from pseudolik.inputs.data.frames import Frame
-from pseudolik.inputs.data.vectors import read_vector
 from pseudolik.likelihoods.abilities import fitted_family
 from pseudolik.likelihoods.likelihood import Response
 from pseudolik.resampling.runner import FAILURES
@@ -120,12 +119,9 @@ class PenalizedFit:
     ) -> pd.DataFrame:
         if experiment == COMBINED and COMBINED not in self._design.experiment_names:
             raise InputError("score takes one experiment at a time. Leave out 'combined'.")
-        if self._design.by is not None and OWN not in self._design.experiment_names:
-            experiment = OWN if experiment is None else experiment
-        frame = Frame(data)
+        frame, experiment = Frame(data), own_site_by_default(self._design, experiment)
         predictions = self._on_new(frame.table, experiment, offset, exposure)
-        given = None if weights is None else read_vector(frame, weights, "weights")[0]
-        return score_frame(predictions.check_means(), given)
+        return score_frame(predictions, frame, weights)
 
     def weights(self, experiments: Any) -> pd.Series:
         """Return those of the combined prediction, for a subject who has these experiments."""

@@ -28,7 +28,9 @@ class WholePath:
         self._solver = first = _solver(problem.without_predictors(null_only), options, slack)
         self.grid, self.lambda_max = first.grid, first.lambda_max
         self.empty, self.hierarchy = first.empty, first.hierarchy
-        self.responses = [data.response for data in first.scaled.problem.experiments]  # as tuned
+        # With the families as tuned. Predictions are of the rows as given, never decorrelated ones.
+        tuned = problem if problem.kinship else first.scaled.problem
+        self.responses = [data.response for data in tuned.experiments]
         self.scaled = first.scaled  # whose scales hold for the later solvers too
         self.factors = [experiment.factor for experiment in first.scaled.experiments]
         self.points: list[PathPoint] = []
