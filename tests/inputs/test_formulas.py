@@ -205,6 +205,14 @@ def test_a_bad_formula_says_what_to_do(frame, formula, words):
         pseudolik.glm(formula, frame.assign(**{"HLA-A": 1.0}))
 
 
+def test_backticks_are_not_advised_for_a_name_that_arrived_whole(frame):
+    markers = frame.rename(columns={"x1": "wPt.1", "x2": "wPt.2"})
+    results = pseudolik.glm("score ~ `wPt.1`", markers).fit_subset(["wPt.1"])
+    with pytest.raises(pseudolik.InputError, match=r"no column 'wPt\.1'. Did you") as error:
+        results.predict(markers.drop(columns="wPt.1"))
+    assert "backticks" not in str(error.value)
+
+
 @pytest.mark.parametrize("nest", ["({})", "I({})", "+{}"])
 def test_absurd_nesting_is_refused(frame, nest):
     head, tail = nest.split("{}")

@@ -66,7 +66,9 @@ class Frame:
         if 2 * sum(other.startswith("Unnamed: ") for other in self.names) >= len(self.names) > 0:
             return "Most columns have no name: if the file starts with a title, use skiprows=."
         advice = suggest(name, self.names)
-        needs_quotes = advice.startswith("Did") and not advice[14:-2].isidentifier()
+        # A name that needs backticks and has arrived whole had them, or came from no formula.
+        is_cut = name.isidentifier() and advice.startswith("Did")
+        needs_quotes = is_cut and not advice[14:-2].isidentifier()
         return advice + (" In a formula, put such a name in `backticks`." if needs_quotes else "")
 
     def series(self, name: str) -> pd.Series:
