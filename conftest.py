@@ -19,13 +19,8 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """Start the slow simulations and installs first, so that no worker ends on one alone."""
-
-    def is_long(item):
-        code = getattr(getattr(item, "function", None), "__code__", None)
-        return code is not None and not {"replicate", "blocks"}.isdisjoint(code.co_names)
-
-    items.sort(key=lambda item: not (item.get_closest_marker("slow") and is_long(item)))
+    """Start the installs first. They take minutes, and one worker would end on them alone."""
+    items.sort(key=lambda item: item.path.name != "test_install.py")
 
 
 def pytest_collection_finish():
