@@ -241,11 +241,16 @@ def linked_experiments(
     Where the subjects are `related`, there is one set.
     """
     subjects = [experiment.distinct_subjects for experiment in experiments]
-    owner = np.repeat(np.arange(len(subjects)), [len(distinct) for distinct in subjects])
-    member = sparse.csr_matrix((np.ones(len(owner)), (owner, np.concatenate(subjects))))
-    count, labels = connected_components(member @ member.T, directed=False)
-    if related:
-        count, labels = 1, np.zeros_like(labels)
+    sizes = [len(distinct) for distinct in subjects]
+    most_shared = np.bincount(np.concatenate(subjects), minlength=1).max()
+    if related or most_shared == len(subjects):
+        count, labels = 1, np.zeros(len(subjects), dtype=int)
+    elif most_shared <= 1:
+        count, labels = len(subjects), np.arange(len(subjects))
+    else:  # the general case, which would be a twentieth of a small fit's time
+        owner = np.repeat(np.arange(len(subjects)), sizes)
+        member = sparse.csr_matrix((np.ones(len(owner)), (owner, np.concatenate(subjects))))
+        count, labels = connected_components(member @ member.T, directed=False)
     sets = []
     for label in range(count):
         inside = tuple(np.flatnonzero(labels == label).tolist())

@@ -172,15 +172,18 @@ def _bic_table(design: Design, selection: Selection, options: FitOptions) -> dic
     steps = steps or [("subset", np.nan, True, "", selection.model)]
     best = len(steps) - 1 if selection.moves else selection.best
     table: dict[str, list[Any]] = defaultdict(list)
+    last = None
     for number, (step, level, converged, change, model) in enumerate(steps):
-        estimated = _estimated_predictors(criterion.scaled, model)
+        if model is not last:  # many lambdas in a row select the same set
+            last, df, pseu_bic = model, criterion.df(model), criterion(model)
+            estimated = _estimated_predictors(criterion.scaled, model)
         remarks = [change, *step_remarks(design, criterion, model, converged)]
         table["step"].append(step)
         table["lambda"].append(level)
         table["n_selected"].append(len(criterion.scaled.hierarchy.with_forced(estimated)))
         table["llf"].append(model.llf)
-        table["df"].append(criterion.df(model))
-        table["pseu_bic"].append(criterion(model))
+        table["df"].append(df)
+        table["pseu_bic"].append(pseu_bic)
         table["converged"].append(converged and model.converged)
         table["note"].append("; ".join(filter(None, remarks)))
         table["best"].append(number == best)
