@@ -1205,7 +1205,7 @@ class PseudoLikelihoodResults(LikelihoodResultsWrapper):
     ) -> Estimates:
         """Say how much the mean of `margins` changes with a variable, as a risk difference does.
 
-        Each level of a factor or of a 0/1 variable is compared with its reference. Any other number
+        Each level of a factor or of a 0/1 or 1/2 code is set against its reference. Another number
         has its average slope.
 
         Parameters

@@ -567,14 +567,13 @@ def test_the_advice_for_a_subgroup_of_the_population_can_be_followed():
 
 
 def test_crowded_plots_have_a_panel_for_each_class_and_slopes_have_their_own():
-    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pytest.importorskip("matplotlib")
     frame = people().assign(grade=lambda rows: pd.qcut(rows.score, 3, ["low", "mid class", "top"]))
     fit = whole(pseudolik.glm("grade ~ x1 + f", frame, "ordinal"))
     curves = fit.margins({"x1": [-1, 0, 1], "f": list("abc")})
     assert [len(ax.lines) for ax in curves.plot().axes] == [3, 3, 3]
     assert [len(ax.get_yticks()) for ax in fit.effects().plot().axes] in ([3, 6], [6, 3])
     assert len(curves.subset("class == 'mid class'").table) == 9
-    pyplot.close("all")
 
 
 def test_the_interval_of_a_risk_difference_stays_in_range_and_that_of_a_slope_need_not():
@@ -589,3 +588,13 @@ def test_the_interval_of_a_risk_difference_stays_in_range_and_that_of_a_slope_ne
     for row in (each.table.iloc[0] for each in differences):
         assert_allclose(row.estimate, 2 / 3)
         assert row.estimate + 1.96 * row.std_err > row.ci_upper == 1
+
+
+@pytest.mark.parametrize("low", [1, -1, 2019])
+@pytest.mark.parametrize("formula", ["y ~ arm", "y ~ I(arm / 10)"])
+def test_two_neighbouring_codes_give_their_difference_and_no_slope(low, formula):
+    y = np.repeat([1, 0, 1, 0], [10, 50, 50, 10])
+    frame = pd.DataFrame({"arm": np.repeat([low, low + 1], 60), "y": y})
+    row = whole(pseudolik.glm(formula, frame, "binomial")).effects("arm").table.iloc[0]
+    assert row.contrast == f"{low + 1} - {low}"
+    assert_allclose([row.estimate, row.std_err], [2 / 3, np.sqrt(2 * 5 / 36 / 60)], rtol=1e-6)

@@ -71,27 +71,33 @@ def coded_levels(causes: Sequence[ExperimentRecord], name: str) -> list[Any] | N
     return None
 
 
-def _was_binary(causes: Sequence[ExperimentRecord], name: str) -> bool | None:
-    """Tell from its own centred column, if it has one: only 0/1 has the variance m (1 - m)."""
+def _two_codes(causes: Sequence[ExperimentRecord], name: str) -> list[int] | None:
+    """Return the codes of a column such as 0/1 or 1/2, and an empty list for any other.
+
+    Only two neighbouring whole numbers have the variance f (1 - f), where f is the fractional part
+    of their mean. None means that it has no centred column of its own to tell from.
+    """
     for cause in causes:
         labels = cause.recipe.labels
         if name in labels and (cause.intercepts or cause.family.absorbs_intercept):
             first = labels.index(name) * cause.family.equations.count
             mean, sd = (values[first] for values in cause.column_moments)
-            return bool(abs(sd**2 - mean * (1 - mean)) < SINGLE_PRECISION * sd**2)
+            low, share = divmod(float(mean), 1)
+            has_two = abs(sd**2 - share * (1 - share)) < SINGLE_PRECISION * sd**2
+            return [int(low), int(low) + 1] if has_two else []
     return None
 
 
 def all_levels(record: FitRecord, name: str) -> list[Any]:
-    """Return the levels that any experiment has for a factor, or for a column of 0 and 1."""
+    """Return the levels that any experiment has for a factor, or a column's two codes."""
     coded = (coded_levels([experiment], name) or () for experiment in record.experiments)
     levels = list(dict.fromkeys(level for own in coded for level in own))
-    if not levels and not _was_binary(record.experiments, name):
+    if not (levels := levels or _two_codes(record.experiments, name) or []):
         raise InputError(
             f"at names {show(name)} without values, and it is no factor of the final model. Give "
             f"them, as in {{{show(name)}: [50, 60]}}."
         )
-    return levels or [0, 1]
+    return levels
 
 
 def _same(level: Any, value: Any) -> bool:
@@ -161,11 +167,14 @@ class Variable:
         """Return its levels with the reference first, or None if it is a number with a slope."""
         if (levels := self._named_levels()) is not None:
             return levels
-        is_binary = _was_binary(self.population.causes, self.name)
-        if is_binary is None and self.name in self.population.rows.frame:
+        codes = _two_codes(self.population.causes, self.name)
+        if codes is None and self.name in self.population.rows.frame:
             column = self._column()
-            is_binary = column.kind == "number" and set(np.unique(column.values)) == {0, 1}
-        return [0, 1] if is_binary else None
+            values = np.unique(column.values).tolist() if column.kind == "number" else []
+            # Other rows than the fit's may hold just two ages, say, by chance.
+            low = int(values[0]) if values and self.population.training_rows is not None else 0
+            codes = [low, low + 1] if values == [low, low + 1] else []
+        return codes or None
 
     def fitted_range(self) -> tuple[float, float] | None:
         """Return the range of a number in the model's terms, if the rows are the fit's own."""
