@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -29,8 +30,9 @@ class Panel:
     def roots(self):
         """By the source of the noise, R with RR' its covariance, of mean diagonal 1."""
         values, vectors = np.linalg.eigh(self.pedigree / self.pedigree.diagonal().mean())
-        by_markers = self.standardized / np.sqrt(len(self.names))
-        return {"pedigree": vectors * np.sqrt(np.maximum(values, 0)), "markers": by_markers}
+        # The symmetric root is unique. The eigenvectors, and so a seed's traits, vary with LAPACK.
+        by_pedigree = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        return {"pedigree": by_pedigree, "markers": self.standardized / np.sqrt(len(self.names))}
 
     def traits(self, rng, count=4, noise="markers", h2=0.5, genetic=0.0, residual=0.0, gaps=0.0):
         """Return traits that no single marker acts on, with these correlations of their parts."""
@@ -75,13 +77,8 @@ def sibships(rng, families=30, size=8, markers=300):
 
 def frozen_panel():
     """Return the panel and the table on which GEMMA's values were frozen."""
-    rng = np.random.default_rng(0)
-    panel = sibships(rng, 25, 6, 120)
-    traits, _ = panel.plant(rng, panel.traits(rng, 2, "pedigree", genetic=0.5), 0.3, 2)
-    age = rng.normal(50, 10, len(traits))
-    traits = traits.assign(y0=traits.y0 + 0.05 * age, age=age)
-    traits.loc[::5, "y1"] = np.nan
-    return panel, traits
+    traits = pd.read_csv(Path(__file__).parent / "frozen" / "sibling_traits.csv")
+    return sibships(np.random.default_rng(0), 25, 6, 120), traits
 
 
 def selects_any(rng, panel, kinship="markers", sites=0, **noise):
