@@ -13,10 +13,16 @@ import statsmodels.formula.api as smf
 from scipy.linalg import block_diag
 
 from pseudolik import InputError, PseudoLikelihoodModel, families, glm
+from tests.relatives import sibships
 
 DATA = Path(__file__).parent / "frozen"
 F, L = sm.families, sm.families.links
 RIGHT = "x1 + x2 + x3 + x4 + x5 + f"
+
+
+def frozen_panel():
+    """Return the siblings and their traits, on which GEMMA's values were frozen."""
+    return sibships(np.random.default_rng(0), 25, 6, 120), pd.read_csv(DATA / "sibling_traits.csv")
 
 
 def people(n=300, seed=0):

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,8 @@ class Panel:
     def roots(self):
         """By the source of the noise, R with RR' its covariance, of mean diagonal 1."""
         values, vectors = np.linalg.eigh(self.pedigree / self.pedigree.diagonal().mean())
-        # The symmetric root is unique. The eigenvectors, and so a seed's traits, vary with LAPACK.
+        # Eigenvectors differ between builds of LAPACK. The symmetric root V sqrt(D) V' is unique,
+        # so a seed gives the same traits on every machine.
         by_pedigree = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         return {"pedigree": by_pedigree, "markers": self.standardized / np.sqrt(len(self.names))}
 
@@ -73,12 +73,6 @@ def sibships(rng, families=30, size=8, markers=300):
     parents = rng.binomial(2, rng.uniform(0.15, 0.5, markers), (2, families, markers))
     genotypes = rng.binomial(1, parents[:, family] / 2).sum(axis=0).astype("int8")
     return Panel(genotypes, (np.eye(len(family)) + (family[:, None] == family)) / 2)
-
-
-def frozen_panel():
-    """Return the panel and the table on which GEMMA's values were frozen."""
-    traits = pd.read_csv(Path(__file__).parent / "frozen" / "sibling_traits.csv")
-    return sibships(np.random.default_rng(0), 25, 6, 120), traits
 
 
 def selects_any(rng, panel, kinship="markers", sites=0, **noise):

@@ -15,9 +15,9 @@ import pseudolik
 from pseudolik import PseudolikWarning
 from pseudolik.design import relatives
 from tests.archives import archive_of, load
-from tests.helpers import DATA, assert_same_fit, flat, quiet, refused
+from tests.helpers import DATA, assert_same_fit, flat, frozen_panel, quiet, refused
 from tests.rates import assert_rate_at_most, assert_rate_near, replicate
-from tests.relatives import frozen_panel, selects_any, sibships
+from tests.relatives import selects_any, sibships
 
 PANEL, TRAITS = frozen_panel()
 IDS = [f"s{number}" for number in range(len(TRAITS))]

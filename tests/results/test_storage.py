@@ -22,6 +22,7 @@ from tests.helpers import (
     FAMILIES,
     causes,
     family_frame,
+    frozen_panel,
     mixed_model,
     outcomes,
     quiet,
@@ -29,7 +30,6 @@ from tests.helpers import (
     survey,
 )
 from tests.imputed_data import completed
-from tests.relatives import frozen_panel
 
 RICH = (
     "bs(x1, df=4) + center(x2):C(f, Sum) + standardize(np.exp(x3 / 2)) + I(x4.clip(-1, 1) ** 2)"

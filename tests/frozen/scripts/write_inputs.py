@@ -7,10 +7,9 @@ from pathlib import Path
 import pandas as pd
 
 import pseudolik
-from tests.helpers import DATA, causes, outcomes, people, sites, survey
+from tests.helpers import DATA, causes, frozen_panel, outcomes, people, sites, survey
 from tests.imputed_data import completed
 from tests.inference.stratified_sample import stratified
-from tests.relatives import frozen_panel
 from tests.search.hard_problems import KINDS, OTHERS, hard_problem
 
 
